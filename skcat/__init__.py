@@ -1,16 +1,16 @@
 """Models for categorical data, as scikit-learn estimators with statsmodels-style results."""
 
-from skcat._inference.results import Results
-from skcat._models.base import ConstraintFitter
-from skcat._models.classifier import TableClassifier
-from skcat._models.generalized import GeneralizedLoglinear
-from skcat._models.homogeneity import MarginalHomogeneity
-from skcat._models.loglinear import LoglinearModel
-from skcat._models.marginal import MarginalModel
-from skcat._models.relational import RelationalModel
-from skcat._models.simultaneous import SimultaneousModel
-from skcat._models.supplemented import SupplementedMarginsModel
-from skcat._models.symmetry import SymmetryFamily
+from skcat._estimators.base import ConstraintFitter
+from skcat._families.classifier import TableClassifier
+from skcat._families.generalized import GeneralizedLoglinear
+from skcat._families.homogeneity import MarginalHomogeneity
+from skcat._families.loglinear import LoglinearModel
+from skcat._families.marginal import MarginalModel
+from skcat._families.relational import RelationalModel
+from skcat._families.simultaneous import SimultaneousModel
+from skcat._families.supplemented import SupplementedMarginsModel
+from skcat._families.symmetry import SymmetryFamily
+from skcat._results.results import Results
 from skcat._table import Table
 
 __all__ = [

@@ -36,6 +36,8 @@ def test_the_page_lists_every_package_and_each_imports_only_earlier_ones():
 
 
 def test_the_solvers_know_nothing_of_labels():
-    used = {module for path in ROOT.glob("skcat/_solvers/*.py") for module in imports(path)}
+    engine = ("_numerics", "_cells", "_hypothesis", "_likelihood", "_fitting")
+    paths = [path for package in engine for path in ROOT.glob(f"skcat/{package}/**/*.py")]
+    used = {module for path in paths for module in imports(path)}
     labelled = ("pandas", "sklearn", "statsmodels", "skcat._table", "skcat._formula")
     assert [module for module in used if module.startswith(labelled)] == []

@@ -1,1 +1,1 @@
-"""From an estimate to what users read: covariances, residuals, tests and the summary."""
+"""Covariances, degrees of freedom, tests and resampling, as numbers with no labels."""

@@ -3,28 +3,29 @@
 import numpy as np
 from scipy import sparse
 
+from skcat._cells.distribution import Distribution
+from skcat._cells.information import Information
+from skcat._hypothesis.designs import MatrixDesign
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.linearised import Linearisation
+from skcat._hypothesis.loglinear_structure import Piece
+from skcat._hypothesis.surface import Local, Surface
 from skcat._inference.covariance import TableCovariance, Term
-from skcat._solvers.designs import MatrixDesign
-from skcat._solvers.fitted import Fitted
-from skcat._solvers.hypothesis import Hypothesis, Piece
-from skcat._solvers.linearised import Linearisation
-from skcat._solvers.matrices import divide, inverse_root
-from skcat._solvers.observations import Information
-from skcat._solvers.surface import Local, Surface
+from skcat._numerics.linear_algebra import divide, inverse_root
 from skcat._typing import Array
 
 
-def _fixed_totals(hypothesis: Hypothesis, table: Fitted) -> list[Term]:
+def _fixed_totals(hypothesis: Hypothesis, table: Distribution) -> list[Term]:
     """Sampling that fixes the totals takes away their share of the variance (Lang 1996)."""
     return [] if hypothesis.poisson else [Term.saturated(-1, hypothesis.stratum_totals, table)]
 
 
-def unconstrained(hypothesis: Hypothesis, table: Fitted) -> TableCovariance:
+def unconstrained(hypothesis: Hypothesis, table: Distribution) -> TableCovariance:
     """The covariance of the counts themselves."""
     return TableCovariance(table, _fixed_totals(hypothesis, table), with_diagonal=True)
 
 
-def under_constraints(linear: Linearisation, table: Fitted) -> TableCovariance:
+def under_constraints(linear: Linearisation, table: Distribution) -> TableCovariance:
     margins = linear.constraints.margins
     whitened = linear.constraints.forms(linear.whitened).T
     terms = [Term(-1, margins, whitened)]
@@ -33,7 +34,7 @@ def under_constraints(linear: Linearisation, table: Fitted) -> TableCovariance:
     return TableCovariance(table, terms, with_diagonal=True)
 
 
-def piece_term(power: int, piece: Piece, table: Fitted) -> Term:
+def piece_term(power: int, piece: Piece, table: Distribution) -> Term:
     """The projection on one piece's design, apart from its groups."""
     if piece.design is None:
         return Term.saturated(power, piece.space, table)
@@ -47,7 +48,7 @@ def piece_root(piece: Piece, values: Array) -> Array:
     return inverse_root(piece.basis_on(values > 0).design.profile_information(values))
 
 
-def loglinear(hypothesis: Hypothesis, table: Fitted) -> TableCovariance:
+def loglinear(hypothesis: Hypothesis, table: Distribution) -> TableCovariance:
     """One term for each piece, in their order; then the groups and the totals."""
     terms = [piece_term(power, piece, table) for power, piece in hypothesis.pieces]
     piece = hypothesis.pieces[0][1]
@@ -59,7 +60,10 @@ def loglinear(hypothesis: Hypothesis, table: Fitted) -> TableCovariance:
 
 
 def on_surface(
-    hypothesis: Hypothesis, table: Fitted, information: Information, score: Array | None = None
+    hypothesis: Hypothesis,
+    table: Distribution,
+    information: Information,
+    score: Array | None = None,
 ) -> TableCovariance:
     """The inverse of `information` along the model.
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skcat._cells.distribution import Distribution
+from skcat._cells.margins import Margins
+from skcat._hypothesis.designs import Design
 from skcat._limits import MATRIX_ENTRIES
-from skcat._solvers.cells import Margins
-from skcat._solvers.designs import Design
-from skcat._solvers.fitted import Fitted
-from skcat._solvers.matrices import compact, dense, divide, squared_lengths
+from skcat._numerics.linear_algebra import compact, dense, divide, squared_lengths
 from skcat._typing import Array, Sparse
 
 
@@ -66,12 +66,12 @@ class Term:
     design: Design | None = None
 
     @classmethod
-    def saturated(cls, sign: int, margins: Margins, table: Fitted) -> "Term":
+    def saturated(cls, sign: int, margins: Margins, table: Distribution) -> "Term":
         """The projection on one margin."""
         factor = sparse.diags_array(divide(1.0, np.sqrt(table.margins(margins))), format="csr")
         return cls(sign, margins, factor)
 
-    def loadings(self, forms: Forms, table: Fitted) -> Array | Sparse:
+    def loadings(self, forms: Forms, table: Distribution) -> Array | Sparse:
         moments = compact(forms.weights @ table.moments(forms.margins, self.margins))
         if self.design is not None:
             moments = self.design.combine(sparse.csr_array(moments))
@@ -102,7 +102,7 @@ class Term:
 class TableCovariance:
     """The data identify no direction in `flat`, nor any outside the orthonormal `seen`."""
 
-    table: Fitted
+    table: Distribution
     terms: list[Term]
     with_diagonal: bool = False
     flat: Term | None = None

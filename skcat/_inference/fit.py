@@ -6,19 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skcat._cells.counts import Counts
+from skcat._cells.distribution import Distribution
+from skcat._cells.information import Information
+from skcat._fitting.choice import solve
+from skcat._fitting.first_stage import first_stage
+from skcat._fitting.solution import Solution
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.linearised import Linearisation
+from skcat._hypothesis.ranks import effective_df, linearise, nominal_df
 from skcat._inference import asymptotics
 from skcat._inference.covariance import TableCovariance
 from skcat._inference.statement import Statement
-from skcat._solvers.cells import Counts
-from skcat._solvers.degrees import effective_df, linearise, nominal_df
-from skcat._solvers.dispatch import solve
-from skcat._solvers.first_stage import first_stage
-from skcat._solvers.fitted import Fitted
-from skcat._solvers.hypothesis import Hypothesis
-from skcat._solvers.linearised import Linearisation
-from skcat._solvers.matrices import divide
-from skcat._solvers.observations import Information, Observations
-from skcat._solvers.solution import Settings, Solution
+from skcat._likelihood.observations import Observations
+from skcat._numerics.linear_algebra import divide
+from skcat._numerics.settings import Settings
 from skcat._table import TableData
 from skcat._typing import Array
 
@@ -57,7 +59,7 @@ class Fit:
         return self.solution.hypothesis
 
     @property
-    def fitted(self) -> Fitted:
+    def fitted(self) -> Distribution:
         return self.solution.fitted
 
     @cached_property
@@ -65,7 +67,7 @@ class Fit:
         return Counts(self.data.codes, self.data.counts)
 
     @property
-    def point(self) -> Fitted:
+    def point(self) -> Distribution:
         """The table at which derivatives are taken."""
         return self.solution.point or self.fitted
 
@@ -83,7 +85,7 @@ class Fit:
         return solve(hypothesis.saturated(), self.counts, own)
 
     @property
-    def reference(self) -> Fitted:
+    def reference(self) -> Distribution:
         """The method's own estimate under no constraint, from which residuals are measured."""
         return self.solution.pooled or self.saturated.fitted
 
@@ -162,9 +164,13 @@ class Fit:
         return self.hypothesis.n_cells - self.hypothesis.n_totals - self.df_nominal
 
     @cached_property
-    def _weights(self) -> Fitted:
+    def _weights(self) -> Distribution:
         """The table whose covariance the method takes for that of the counts."""
-        return Fitted(self.data.shape, self.counts) if self.settings.method == "gee" else self.point
+        return (
+            Distribution(self.data.shape, self.counts)
+            if self.settings.method == "gee"
+            else self.point
+        )
 
     @cached_property
     def _linearisation(self) -> Linearisation:

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from skcat._cells.counts import gap_patterns
+from skcat._cells.margins import Margins
+from skcat._fitting.first_stage import SingularCovarianceError
+from skcat._fitting.least_squares import least_squares
 from skcat._inference import asymptotics
 from skcat._inference.fit import Fit
+from skcat._likelihood.observations import Observations
 from skcat._limits import LimitError
-from skcat._solvers.cells import Margins, gap_patterns
-from skcat._solvers.first_stage import SingularCovarianceError
-from skcat._solvers.least_squares import least_squares
-from skcat._solvers.observations import Observations
 from skcat._typing import Array
 
 # Past this size a float has no decimals left to compare.

@@ -6,15 +6,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._hypothesis.coding import contrast_variances, contrasts, dummy_to_effect
+from skcat._hypothesis.designs import Basis, TensorDesign
+from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
+from skcat._hypothesis.surface import Surface
 from skcat._inference.asymptotics import piece_root
 from skcat._inference.covariance import Forms, Term, check_covariance_size
 from skcat._inference.fit import Fit
-from skcat._solvers.cells import Margins, Strata
-from skcat._solvers.coding import contrast_variances, contrasts, dummy_to_effect
-from skcat._solvers.designs import Basis, TensorDesign
-from skcat._solvers.hypothesis import Hierarchy, Piece
-from skcat._solvers.matrices import dense, divide
-from skcat._solvers.surface import Surface
+from skcat._numerics.linear_algebra import dense, divide
 from skcat._typing import Array, Axes
 
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from skcat._hypothesis.ranks import effective_df
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import log_likelihood
-from skcat._solvers.degrees import effective_df
 from skcat._table import decode, encode, list_cells
 from skcat._typing import Array
 

@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
+from skcat._hypothesis.constraints import constraints_of
 from skcat._inference.covariance import Covariance, Forms, Term
 from skcat._inference.fit import Fit
 from skcat._inference.joint_parameters import JointParameters
 from skcat._limits import LimitError
-from skcat._solvers.constraints import constraints_of
-from skcat._solvers.matrices import compact, dense, times
+from skcat._numerics.linear_algebra import compact, dense, times
 from skcat._typing import Array
 
 

@@ -4,9 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from skcat._solvers.hypothesis import Hypothesis
-from skcat._typing import Axes
-from skcat.measures._binding import Measure
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat.measures._margins import Focus
 
 
 class Labels(NamedTuple):
@@ -24,15 +23,6 @@ class Labels(NamedTuple):
         """The leading parameters; each is a term of its own unless `terms` groups them."""
         terms = {name: [i] for i, name in enumerate(names)} if terms is None else terms
         return cls(list(names), range(len(names)), terms)
-
-
-class Focus(NamedTuple):
-    """A measure of some margins, in each stratum or `pooled` over them."""
-
-    measure: Measure
-    margins: tuple[Axes, ...]
-    link: str = "identity"
-    pooled: bool = False
 
 
 @dataclass(frozen=True, eq=False)

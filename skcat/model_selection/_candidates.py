@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 from sklearn.base import clone
 
-from skcat._models.base import ConstraintFitter, check_model
-from skcat._models.options import check_options, is_same
-from skcat._models.study import find_strata
+from skcat._estimators.base import ConstraintFitter, check_model
+from skcat._estimators.options import check_options, is_same
+from skcat._estimators.study import find_strata
 from skcat._random import draw_seed
 from skcat._table import Table, TableData, align, as_table
 from skcat._table.data import relabel

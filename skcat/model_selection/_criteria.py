@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skcat._models.base import ConstraintFitter
+from skcat._estimators.base import ConstraintFitter
 from skcat._table import Table
 from skcat.model_selection._candidates import fit_copy
 

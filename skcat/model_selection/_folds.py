@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skcat._cells.counts import cell_keys
 from skcat._limits import SPLIT_INDIVIDUALS
-from skcat._solvers.cells import cell_keys
 from skcat._table import Table, TableData
 from skcat._typing import Array, Axes
 

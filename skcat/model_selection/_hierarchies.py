@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import TypeAlias
 
+from skcat._families.loglinear import LoglinearModel
+from skcat._families.parts.loglinear_formula import read_formula
 from skcat._formula import Factor, Term, quote
 from skcat._formula.terms import check_terms
-from skcat._models.loglinear import LoglinearModel
-from skcat._models.loglinear_formula import read_formula
 from skcat._table import TableData
 from skcat._typing import Axes
 

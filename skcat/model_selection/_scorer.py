@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skcat._inference.margins import find_axes, list_margins
-from skcat._models.base import ConstraintFitter, check_model
+from skcat._estimators.base import ConstraintFitter, check_model
+from skcat.measures._margins import find_axes, list_margins
 
 
 def margin_scorer(margins: Any) -> Callable[..., float]:

@@ -13,8 +13,8 @@ from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import ParameterGrid
 
-from skcat._models.base import check_model
-from skcat._models.schema import Schema, forget_fit
+from skcat._estimators.base import check_model
+from skcat._estimators.schema import Schema, forget_fit
 from skcat._warn import warn
 from skcat.model_selection._candidates import Candidates
 from skcat.model_selection._selector import Selector

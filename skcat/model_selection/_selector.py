@@ -7,7 +7,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skcat._models.base import ConstraintFitter
+from skcat._estimators.base import ConstraintFitter
 from skcat._typing import Array
 
 

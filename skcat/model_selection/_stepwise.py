@@ -4,9 +4,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 from skcat._checks import check_alpha, check_choice, check_count
-from skcat._models.loglinear import LoglinearModel
-from skcat._models.schema import Schema, forget_fit
-from skcat._models.supplemented import SupplementedMarginsModel
+from skcat._estimators.schema import Schema, forget_fit
+from skcat._families.loglinear import LoglinearModel
+from skcat._families.supplemented import SupplementedMarginsModel
 from skcat.model_selection._candidates import Candidates
 from skcat.model_selection._hierarchies import Hierarchies
 from skcat.model_selection._selector import Selector

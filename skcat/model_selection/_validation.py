@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcat._models.base import ConstraintFitter
+from skcat._estimators.base import ConstraintFitter
 from skcat._typing import Array
 from skcat.model_selection._candidates import Candidates, fit_copy
 from skcat.model_selection._folds import Fold

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from skcat._estimators.base import ConstraintFitter
 from skcat._inference.goodness import ChiSquareTest, chi2_test
 from skcat._limits import LimitError
-from skcat._models.base import ConstraintFitter
 from skcat._table import Table
 from skcat._typing import Axes
 from skcat._warn import warn

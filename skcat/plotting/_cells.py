@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcat._inference.margins import find_axes
-from skcat._inference.measuring import Measurement
-from skcat._inference.results import fit_of
-from skcat._inference.statement import Focus
+from skcat._cells.counts import cell_keys, count_cells
 from skcat._limits import DRAWN_CELLS
-from skcat._solvers.cells import cell_keys, count_cells
+from skcat._results.measuring import Measurement
+from skcat._results.results import fit_of
 from skcat._table import TableData
 from skcat._typing import Array, Axes
 from skcat.measures._binding import as_measure
+from skcat.measures._margins import Focus, find_axes
 
 # A mosaic has four sides to label.
 MOST_VARIABLES = 4

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skcat._inference.measuring import choose_focus
-from skcat._inference.results import Results, fit_of, normal_quantile
 from skcat._limits import DRAWN_SERIES
+from skcat._results.measuring import choose_focus
+from skcat._results.results import Results, fit_of, normal_quantile
 from skcat._typing import Array
 from skcat.plotting._canvas import (
     COLOURS,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skcat._inference.results import Results
+from skcat._results.results import Results
 from skcat._typing import Array
 from skcat.plotting._canvas import (
     FONT_SIZE,

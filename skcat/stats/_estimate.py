@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from skcat._inference.results import normal_quantile
-from skcat._models.base import ConstraintFitter
+from skcat._estimators.base import ConstraintFitter
+from skcat._results.results import normal_quantile
 from skcat.stats._data import complete_table
 
 

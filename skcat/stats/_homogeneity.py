@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from skcat._cells.counts import Counts
+from skcat._cells.distribution import Distribution
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
 from skcat._inference.goodness import ChiSquareTest, chi2_test
 from skcat._limits import CONSTRAINTS
-from skcat._solvers.cells import Counts, Margins, Strata
-from skcat._solvers.fitted import Fitted
-from skcat._solvers.matrices import dense
+from skcat._numerics.linear_algebra import dense
 from skcat._table import TableData
 from skcat._table.labels import show
 from skcat._typing import Array
@@ -164,7 +166,7 @@ def _moments(data: TableData) -> tuple[Array, Array]:
     CONSTRAINTS.check(math.prod(shape), "This test", "Use fewer variables or categories.")
     changers = Counts(data.codes, data.counts).select((data.codes != data.codes[:, :1]).any(axis=1))
     margins = Margins(Strata.none(data.shape), tuple((axis,) for axis in range(shape[0])))
-    pairs = dense(Fitted(data.shape, changers).moments(margins, margins))
+    pairs = dense(Distribution(data.shape, changers).moments(margins, margins))
     return pairs.diagonal().reshape(shape), pairs.reshape(*shape, *shape)
 
 

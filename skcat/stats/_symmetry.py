@@ -3,9 +3,9 @@
 import warnings
 from typing import Any
 
+from skcat._families.symmetry import SymmetryFamily
 from skcat._inference.goodness import ChiSquareTest, chi2_test
-from skcat._inference.results import Results
-from skcat._models.symmetry import SymmetryFamily
+from skcat._results.results import Results
 from skcat._table import TableData
 from skcat.exceptions import BoundaryWarning
 from skcat.stats._data import repeated_table

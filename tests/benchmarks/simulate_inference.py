@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from skcat import GeneralizedLoglinear, MarginalModel, Table
-from tests.engine.oracles import gamma, kappa
+from tests.fitting.oracles import gamma, kappa
 
 SAMPLES = 800
 GROUP_SIZES = np.array([500, 700, 800])

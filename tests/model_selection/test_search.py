@@ -11,7 +11,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from skcat import LoglinearModel, SupplementedMarginsModel
 from skcat.datasets import load_crime
 from skcat.model_selection import StepwiseLoglinear, TableSearchCV, cross_val_table, margin_scorer
-from tests.sklearn_contract.cases import run_check
+from tests.estimators.cases import run_check
 
 FORMULAS = [".", "a*b + b*c + d", "saturated"]
 BY_ROWS = {"check_sample_weight_equivalence_on_dense_data": "it sets cv to lists of row numbers"}

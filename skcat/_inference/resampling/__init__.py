@@ -1,5 +1,1 @@
-"""Tests for small samples: the parametric bootstrap and exact conditional tests."""
-
-from skcat._inference.resampling.methods import Resampling
-
-__all__ = ["Resampling"]
+"""New samples from a fit, refits to them, and exact conditional tests."""

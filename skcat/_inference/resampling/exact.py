@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from skcat._checks import check_choice, check_count
+from skcat._fitting.choice import solve
+from skcat._hypothesis.loglinear_structure import Hierarchy
 from skcat._inference.fit import Fit
 from skcat._inference.resampling.orderings import (
     Direction,
@@ -20,10 +22,8 @@ from skcat._inference.resampling.refits import require_converged
 from skcat._inference.resampling.samplers import find_sampler
 from skcat._inference.resampling.terms import TERMS
 from skcat._limits import LimitError
+from skcat._numerics.settings import Settings
 from skcat._random import as_generator
-from skcat._solvers.dispatch import solve
-from skcat._solvers.hypothesis import Hierarchy
-from skcat._solvers.solution import Settings
 from skcat._typing import Array
 
 _SIGNS = {"two-sided": 0, "greater": 1, "less": -1}

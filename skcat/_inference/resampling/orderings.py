@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from skcat._cells.counts import Counts
 from skcat._inference.fit import Fit
 from skcat._inference.resampling.enumeration import Outcomes, Sums, bins, enumerate_outcomes
 from skcat._inference.resampling.reference import ReferenceSet
 from skcat._inference.resampling.refits import distance, refit, sampled_pvalue, table_for
 from skcat._inference.resampling.samplers import Draws, Sampler, find_sampler
 from skcat._inference.resampling.terms import TERMS
-from skcat._solvers.cells import Counts
 from skcat._typing import Array
 
 # Tables are drawn in batches of about this many occupied cells.

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcat._cells.counts import Counts, cell_keys, find_keys, gap_patterns
 from skcat._inference.fit import Fit
-from skcat._solvers.cells import Counts, cell_keys, find_keys, gap_patterns
-from skcat._solvers.matrices import divide
+from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Axes
 
 

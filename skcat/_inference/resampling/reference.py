@@ -6,13 +6,14 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
+from skcat._cells.counts import cell_keys
+from skcat._hypothesis.designs import TensorDesign
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.loglinear_structure import Hierarchy
 from skcat._inference.fit import Fit
 from skcat._inference.nested import recode
 from skcat._inference.resampling.samplers import Draws
 from skcat._limits import ENUMERATED_CELLS, EXACT_CELLS, FACTORED_PARAMETERS
-from skcat._solvers.cells import cell_keys
-from skcat._solvers.designs import TensorDesign
-from skcat._solvers.hypothesis import Hierarchy, Hypothesis
 from skcat._typing import Array
 
 # What elimination leaves of a row whose largest entry was one is rounding if below this.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from skcat._cells.counts import Counts
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import STATISTICS
 from skcat._inference.nested import conditional_pearson, recode
-from skcat._solvers.cells import Counts
 from skcat._table import TableData
 
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from skcat._cells.counts import Counts, cell_keys
+from skcat._hypothesis.designs import MatrixDesign
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
 from skcat._limits import URN
-from skcat._solvers.cells import Counts, cell_keys
-from skcat._solvers.designs import MatrixDesign
-from skcat._solvers.hypothesis import Hierarchy, Hypothesis, Piece
-from skcat._solvers.matrices import divide
+from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Axes
 
 

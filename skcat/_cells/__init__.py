@@ -1,0 +1,1 @@
+"""Tables without labels: counts, strata, margins, and distributions, listed or on a tree."""

@@ -1,0 +1,1 @@
+"""`ConstraintFitter` and what all estimators share: options, prediction and imputation."""

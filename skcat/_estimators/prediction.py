@@ -1,0 +1,95 @@
+"""The smoothed distribution from which scores and predictions come."""
+
+import math
+
+import numpy as np
+
+from skcat._cells.counts import cell_keys
+from skcat._cells.distribution import Distribution
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._fitting.choice import fit_smoothed
+from skcat._inference.fit import Fit
+from skcat._typing import Array
+
+
+def require_distribution(fit: Fit) -> None:
+    if fit.fitted.is_negative:
+        raise ValueError(
+            f'method="{fit.settings.method}" gave a negative fitted count, so the fit is no '
+            'distribution to score, predict or sample from. Use method="ml".'
+        )
+
+
+def even_spread(fit: Fit, total: float = 1.0) -> Distribution:
+    """The same count in every cell but the structural zeros."""
+    return Distribution.uniform(
+        Strata.none(fit.data.shape), np.array([total]), fit.hypothesis.zeros
+    )
+
+
+class Predictor:
+    """The sum of `parts`: a fit to the smoothed table, or the fit and an even spread."""
+
+    def __init__(self, fit: Fit, smoothing: float) -> None:
+        require_distribution(fit)
+        hypothesis = self._hypothesis = fit.hypothesis
+        self._smoothing = smoothing
+        self.parts = [fit.fitted]
+        by_likelihood = fit.statement.refits_smoothed and fit.settings.method == "ml"
+        self.refits = by_likelihood and hypothesis.is_loglinear
+        if smoothing and self.refits:
+            self.parts = [fit_smoothed(fit.solution, fit.counts, fit.settings, smoothing)]
+        elif smoothing:
+            self.parts.append(even_spread(fit, smoothing))
+
+    def margins(self, margins: Margins) -> Array:
+        return sum((part.margins(margins) for part in self.parts), np.zeros(margins.size))
+
+    def log_at(self, codes: Array) -> Array:
+        """Log expected count of each row, summed over its gaps; −∞ in a structural zero."""
+        return np.logaddexp.reduce([part.log_at(codes) for part in self.parts])
+
+    def log_counts(self, codes: Array) -> Array:
+        """As `log_at`, but finite if there is smoothing.
+
+        A row with an unknown label (−2), or in a structural zero, gets what smoothing gives
+        an empty cell.
+        """
+        known = (codes >= -1).all(axis=1)
+        logs = np.full(len(codes), -np.inf)
+        logs[known] = self.log_at(codes[known])
+        unknown = np.isneginf(logs)
+        if self._smoothing and unknown.any():
+            shape = self._hypothesis.shape
+            per_cell = math.log(self._smoothing) - math.log(
+                math.prod(shape) - len(self._hypothesis.zeros)
+            )
+            logs[unknown] = per_cell + (codes[unknown] == -1) @ np.log(shape)
+        return logs
+
+    def log_probabilities(self, codes: Array) -> Array:
+        """Given the row's stratum."""
+        shape, axes = self._hypothesis.shape, list(self._hypothesis.strata.axes)
+        logs = self.log_counts(codes)
+        if not axes:
+            return logs - math.log(sum(part.total for part in self.parts))
+        keys = cell_keys(codes.astype(np.intp) + 2, [size + 2 for size in shape], axes)
+        _, first, stratum = np.unique(keys, return_index=True, return_inverse=True)
+        strata = np.full((len(first), len(shape)), -1)
+        strata[:, axes] = codes[first][:, axes]
+        return logs - np.nan_to_num(self.log_counts(strata), neginf=0.0)[stratum]
+
+
+class Predictors:
+    """Smooths on first use, without changing the estimator's own attributes."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        self._made: dict[float, Predictor] = {}
+
+    def get(self, smoothing: float) -> Predictor:
+        predictor = self._made.get(smoothing) or Predictor(self._fit, smoothing)
+        # Each may be as large as the fit, so only one earlier one is kept.
+        self._made = {**dict(list(self._made.items())[-1:]), smoothing: predictor}
+        return predictor

@@ -1,0 +1,281 @@
+"""Any model of a table as a classifier of one of its variables."""
+
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, column_or_1d
+
+from skcat._estimators.base import check_model
+from skcat._estimators.class_weights import log_weights
+from skcat._estimators.options import check_options
+from skcat._estimators.schema import Schema, forget_fit
+from skcat._families.loglinear import LoglinearModel
+from skcat._results.results import Results
+from skcat._table import TableData
+from skcat._table.columns import Column, read_column
+from skcat._table.intake import choose_weights, is_table, table_of_records
+from skcat._table.labels import positions, show
+from skcat._table.records import Records, as_eager, read_records
+from skcat._table.rows import MISSING
+from skcat._typing import Array
+
+
+@dataclass(repr=False, eq=False)
+class TableClassifier(ClassifierMixin, BaseEstimator):
+    """Fit a model to the table of the features and the class, and predict from P(y | x).
+
+    Parameters
+    ----------
+    model : skcat model, optional
+        A model of the table whose last variable is the class. By default naive Bayes, which
+        takes thousands of features. Predictions use the model's `smoothing`.
+
+        To fit and predict with gaps in the features, use a `SupplementedMarginsModel`. With no
+        model inside it is saturated, here as elsewhere, which suits only a few features; naive
+        Bayes with gaps is ``SupplementedMarginsModel(LoglinearModel("y * ."))``. A fit to rows
+        with gaps lists every cell, so it takes far fewer features than a fit to complete rows.
+    target : str, default="y"
+        The name of the class in the table, for formulas. No column of X may have it.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The classes, sorted. In the table a Categorical keeps its own order.
+    model_ : skcat model
+        The fitted clone of `model`.
+    results_ : Results
+        Its results. Unless `smoothing` is zero, `fit` does not warn of estimates on the boundary,
+        which cannot harm predictions; `summary` reports them.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of str
+        Their names, if X had names that are all text.
+
+    Notes
+    -----
+    A label that training lacked is summed out, like a gap. If training lacked a combination of
+    labels, a loglinear model predicts from its formula, and so does a logit model that has the
+    features as `strata`. Where the fit says nothing of a row, as when it needs an interaction
+    that training never saw, or a parameter that is infinite, the prediction is the share of each
+    class in the fit. A class that would put the row in a structural zero has probability zero.
+
+    Examples
+    --------
+    >>> from skcat import GeneralizedLoglinear, TableClassifier
+    >>> from skcat.datasets import load_verdicts
+    >>> X = load_verdicts().to_records()
+    >>> y = X.pop("verdict")
+    >>> TableClassifier().fit(X, y).predict_proba(X).shape
+    (358, 2)
+    >>> logit = GeneralizedLoglinear(["y"], formula="moral + fault", strata=["moral", "fault"])
+    >>> TableClassifier(logit).fit(X, y).results_.df_resid
+    2
+    """
+
+    model: Any = None
+    _: KW_ONLY
+    target: Hashable = "y"
+
+    # Weights are frequencies, so routing always hands them on.
+    __metadata_request__fit: ClassVar = {"sample_weight": True}
+    __metadata_request__score: ClassVar = {"sample_weight": True}
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model to the features and the class.
+
+        Parameters
+        ----------
+        X : data frame or array
+            Categorical features, one row an individual.
+        y : array of shape (n_rows,)
+            The classes, with no gaps.
+        sample_weight : array or column name, optional
+            The frequency of each row, which may be fractional.
+
+        Returns
+        -------
+        self
+            The fitted classifier.
+
+        Examples
+        --------
+        >>> from skcat import TableClassifier
+        >>> TableClassifier().fit([["a"], ["b"]], ["no", "yes"]).classes_.tolist()
+        ['no', 'yes']
+        """
+        forget_fit(self)
+        if is_table(X):
+            raise TypeError(
+                "TableClassifier takes records and their classes. For a Table, pass the columns "
+                "of table.to_frame() as X, y and sample_weight."
+            )
+        model = LoglinearModel() if self.model is None else clone(check_model(self.model, "model"))
+        options = model._options()
+        check_options(options)
+        weights = choose_weights(sample_weight, model._count_column())
+        features = read_records(as_eager(X), weights, merge=False)
+        column, classes = _read_classes(y)
+        records = self._join(features, column)
+        if self.model is None:
+            model.set_params(formula=[(name, self.target) for name in features.names])
+        data = table_of_records(records, options.categories, options.structural_zeros)
+        model._fit_data(data, options, warn_of_boundary=not options.smoothing)
+        data = model.results_._fit.data
+        self._schema = Schema.of(_without_target(data), X, weights)
+        self._schema.describe(self)
+        self.model_ = model
+        self.classes_ = classes[np.array(positions(classes, data.labels[-1])) >= 0]
+        return self
+
+    def _join(self, features: Records, column: Column) -> Records:
+        if not isinstance(self.target, Hashable) or self.target is None:
+            raise TypeError(f"target must be a name for the class, not {self.target!r}.")
+        if str(self.target) in map(str, features.names):
+            raise ValueError(
+                f"X has a column {self.target!r}, which is the name that target gives the class. "
+                "Drop the column if it is the class, or else choose another target."
+            )
+        if (n_rows := len(features.columns[0].codes)) != len(column.codes):
+            raise ValueError(
+                f"X and y have inconsistent numbers of samples: {n_rows} and {len(column.codes)}."
+            )
+        names, columns = (*features.names, self.target), [*features.columns, column]
+        return features._replace(names=names, columns=columns)
+
+    @property
+    def results_(self) -> Results:
+        """The results of the fitted model."""
+        check_is_fitted(self, "model_")
+        return self.model_.results_
+
+    def summary(self) -> Any:
+        """The report of the fitted model: ``results_.summary()``.
+
+        Examples
+        --------
+        >>> from skcat import TableClassifier
+        >>> "Hypothesis" in str(TableClassifier().fit([["a"], ["b"]], [0, 1]).summary())
+        True
+        """
+        return self.results_.summary()
+
+    def predict_log_proba(self, X: Any) -> Array:
+        """The logarithm of each class's probability, free of underflow.
+
+        Parameters
+        ----------
+        X : data frame or array
+            Rows with the features of the fit.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            A column for each of `classes_`.
+
+        Examples
+        --------
+        >>> from skcat import TableClassifier
+        >>> TableClassifier().fit([["a"], ["b"]], [0, 1]).predict_log_proba([["a"]]).round(3)
+        array([[-0.182, -1.792]])
+        """
+        check_is_fitted(self, "model_")
+        codes, _ = self._schema.encode(self, X.to_records() if is_table(X) else X)
+        if not self.model_._accepts_gaps and (gaps := (codes == MISSING).any(axis=0)).any():
+            names = [self._schema.data.names[axis] for axis in np.flatnonzero(gaps)]
+            raise ValueError(
+                f"X has missing values (NaN, None or blank text) in {show(names)}. To predict from "
+                "rows with gaps, wrap the model in SupplementedMarginsModel."
+            )
+        classes = positions(self.classes_, self.results_._fit.data.labels[-1])
+        logs = log_weights(self.model_, np.maximum(codes, MISSING), classes)
+        return special.log_softmax(logs, axis=1)
+
+    def predict_proba(self, X: Any) -> Array:
+        """The probability of each class.
+
+        Parameters
+        ----------
+        X : data frame or array
+            Rows with the features of the fit.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            A column for each of `classes_`.
+
+        Examples
+        --------
+        >>> from skcat import TableClassifier
+        >>> TableClassifier().fit([["a"], ["b"]], [0, 1]).predict_proba([["a"], ["new"]]).round(3)
+        array([[0.833, 0.167],
+               [0.5  , 0.5  ]])
+        """
+        return np.exp(self.predict_log_proba(X))
+
+    def predict(self, X: Any) -> Array:
+        """The likeliest class.
+
+        Parameters
+        ----------
+        X : data frame or array
+            Rows with the features of the fit.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            One of `classes_` for each row.
+
+        Examples
+        --------
+        >>> from skcat import TableClassifier
+        >>> TableClassifier().fit([["a"], ["b"]], ["no", "yes"]).predict([["b"]]).tolist()
+        ['yes']
+        """
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.categorical = tags.input_tags.string = True
+        tags.input_tags.allow_nan = getattr(self.model, "_accepts_gaps", False)
+        return tags
+
+
+def _read_classes(y: Any) -> tuple[Column, Array]:
+    """The class as a variable of the table, and its sorted values."""
+    if y is None:
+        raise ValueError("TableClassifier requires y to be passed, but the target y is None.")
+    values = column_or_1d(y, warn=True)
+    is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
+    column = read_column(pd.Categorical(y) if is_categorical else values, "y")
+    if len(gaps := np.flatnonzero(column.codes == MISSING)):
+        raise ValueError(
+            f"Input y contains NaN, None or blank text, first in row {gaps[0]}. Drop the rows "
+            "whose class is unknown."
+        )
+    check_classification_targets(values)
+    classes = np.unique(values)
+    if len(set(positions(classes, column.labels))) < len(classes):
+        raise ValueError(f"y spells one class in two ways: {show(classes.tolist())}.")
+    return column, classes
+
+
+def _without_target(data: TableData) -> TableData:
+    """The features' names and labels, with no rows."""
+    none = data.codes[:0, :-1]
+    return replace(
+        data,
+        names=data.names[:-1],
+        labels=data.labels[:-1],
+        ordered=data.ordered[:-1],
+        codes=none,
+        counts=data.counts[:0],
+        zeros=none,
+    )

@@ -1,0 +1,1 @@
+"""What the families build their hypotheses from: formulas, designs and users' matrices."""

@@ -1,0 +1,114 @@
+"""A loglinear formula, in any of its forms, as terms; and those as a hierarchy or a design."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+from skcat._checks import is_collection
+from skcat._estimators.study import Study
+from skcat._formula import (
+    Categorical,
+    Design,
+    Factor,
+    Formula,
+    Term,
+    build_design,
+    close_hierarchy,
+    contrast_names,
+    parse,
+    quote,
+    term_name,
+)
+from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._inference.statement import Labels
+from skcat._table import TableData, check_crossings, variable_scores
+from skcat._typing import Array, Axes
+from skcat.measures._margins import find_axes
+
+
+def _plain(data: TableData, axes: Sequence[int]) -> Term:
+    return tuple(Factor("factor", (str(data.names[axis]),)) for axis in axes)
+
+
+def read_formula(formula: Any, data: TableData, axes: Axes, strata: Axes) -> Formula:
+    """The terms on the variables in `axes`, with their relatives and the term of the strata."""
+    if formula is None:
+        read = Formula(tuple(_plain(data, [axis]) for axis in axes), True)
+    elif isinstance(formula, str):
+        saturated = Formula((_plain(data, axes),), True)
+        names = [str(data.names[axis]) for axis in axes]
+        read = saturated if formula == "saturated" else parse(formula, names)
+    elif is_collection(formula):
+        margins = [find_axes(data, margin, "A margin of the formula") for margin in formula]
+        if outside := [data.names[a] for margin in margins for a in margin if a not in axes]:
+            raise ValueError(f"The formula uses {outside[0]!r}, which is not in the margin.")
+        read = Formula(tuple(_plain(data, margin) for margin in margins), True)
+    else:
+        raise TypeError(f"formula must be text, a list of margins or None, not {formula!r}.")
+    fixed = _plain(data, [axis for axis in axes if axis in strata])
+    terms = (*read.terms, fixed) if fixed else read.terms
+    read = replace(read, terms=close_hierarchy(terms) if read.intercept else terms)
+    used = read.variables
+    if absent := [str(data.names[a]) for a in axes if str(data.names[a]) not in used]:
+        first = quote(absent[0])
+        raise ValueError(
+            f"The formula leaves out {', '.join(map(repr, absent[:10]))}, but every column is a "
+            f"variable of the table. Add a term (+ {first}), give it no effect "
+            f"(+ uniform({first})), drop the column, or name the variables to model in margin=. "
+            f"If it holds counts, write '{first} ~ …' or pass it as sample_weight."
+        )
+    return read
+
+
+def compared_by(formula: Formula, data: TableData) -> list[Axes]:
+    factors = (factor for term in formula.terms for factor in term)
+    return [tuple(map(data.axis, f.variables)) for f in factors if f.kind in ("diag", "symm")]
+
+
+def as_hierarchy(formula: Formula, data: TableData, coding: str) -> Hierarchy:
+    axis_of = {str(name): axis for axis, name in enumerate(data.names)}
+    terms = [term for term in formula.terms if term[0].kind == "factor"]
+    axes = [tuple(axis_of[factor.variables[0]] for factor in term) for term in terms]
+    check_crossings(data, axes)
+    return Hierarchy(data.shape, ((), *axes), coding)
+
+
+def hierarchy_labels(hierarchy: Hierarchy, data: TableData) -> Labels:
+    """Names as in statsmodels, where a term's first factor changes fastest."""
+    pairs = zip(data.names, data.labels, strict=True)
+    levels = [contrast_names(str(name), labels, hierarchy.coding) for name, labels in pairs]
+    names, terms = ["Intercept"], {"Intercept": [0]}
+    for term in hierarchy.terms[1:]:
+        own = [":".join(parts[::-1]) for parts in product(*(levels[a] for a in reversed(term)))]
+        if own:
+            terms[term_name(_plain(data, term))] = list(range(len(names), len(names) + len(own)))
+        names += own
+    return Labels.of(names, terms)
+
+
+def as_design(formula: Formula, study: Study, codes: Array, coding: str) -> Design:
+    data = study.data
+    columns = {
+        study.name(axis): Categorical(
+            codes[:, axis], labels, partial(variable_scores, data, axis, study.scores)
+        )
+        for axis, labels in enumerate(data.labels)
+    }
+    return build_design(formula, columns, len(codes), coding)
+
+
+def in_words(formula: Formula) -> str:
+    """The formula by its highest terms, each standing for its relatives too."""
+    plain = [frozenset(t) for t in formula.terms if all(f.kind == "factor" for f in t)]
+    lower = {term - {factor} for term in plain for factor in term} if formula.intercept else set()
+    words = [
+        ("*" if formula.intercept and all(f.kind == "factor" for f in term) else ":").join(
+            map(str, term)
+        )
+        for term in formula.terms
+        if frozenset(term) not in lower
+    ]
+    shown = words if len(words) <= 30 else [*words[:25], f"… ({len(words)} terms in all)"]
+    return " + ".join(([] if formula.intercept else ["0"]) + shown)

@@ -1,0 +1,177 @@
+"""The design of a marginal model: a row for each stratum, margin and component of the measure."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skcat._cells.counts import count_cells
+from skcat._checks import is_collection
+from skcat._estimators.study import Study
+from skcat._families.parts.user_matrices import as_matrix, as_numbers, as_vector, design_labels
+from skcat._formula import Categorical, Numeric, build_design, parse, response_of
+from skcat._inference.statement import Labels
+from skcat._table import variable_scores
+from skcat._typing import Array, Axes, Sparse
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
+from skcat.measures._binding import Bound, Measure
+from skcat.measures._margins import margin_name
+
+_ROW_ORDER = "values of the measure (by stratum, then margin, then component)"
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """A measure bound to each of some margins."""
+
+    study: Study
+    measure: Measure
+    margins: tuple[Axes, ...]
+    bounds: list[Bound]
+
+    @property
+    def height(self) -> int:
+        return sum(bound.function.size for bound in self.bounds)
+
+    @property
+    def size(self) -> int:
+        return self.height * len(self.study.strata)
+
+    @property
+    def margin_names(self) -> list[str]:
+        return [margin_name(self.study.data, axes) for axes in self.margins]
+
+    def common_levels(self) -> list:
+        """The components' labels, which must be the same in every margin to be compared."""
+        first = self.bounds[0].labels
+        for name, bound in zip(self.margin_names, self.bounds, strict=True):
+            one_association = self.measure.arity == 2 and len(first) == len(bound.labels) == 1
+            if bound.labels != first and not one_association:
+                raise ValueError(
+                    f"The margins {self.margin_names[0]!r} and {name!r} are compared category by "
+                    f"category, but their {self.measure.name} have different labels: {first[:6]} "
+                    f"and {bound.labels[:6]}. Relabel the variables alike, or give them the same "
+                    "list in categories=."
+                )
+        return first
+
+    def equal_margins(self) -> tuple[Sparse, Labels]:
+        """One parameter for each stratum and component, common to the margins."""
+        levels, n_margins = self.common_levels(), len(self.margins)
+        rows = np.arange(self.size).reshape(-1, n_margins, len(levels)).transpose(0, 2, 1).ravel()
+        entries = np.ones(self.size), rows, np.arange(0, self.size + 1, n_margins)
+        names = [f"{prefix}{level}" for prefix in self.study.stratum_names() for level in levels]
+        return sparse.csc_array(entries, shape=(self.size, len(names))), Labels.of(names)
+
+    def _occupied_rows(self, given: int) -> tuple[int, Array | slice]:
+        """Users' matrices may have rows for every stratum, or only for those with individuals."""
+        strata = self.study.strata
+        every = count_cells(strata.shape, strata.axes) * self.height
+        if given != every or every == self.size:
+            return self.size, slice(None)
+        return every, (strata.keys[:, None] * self.height + np.arange(self.height)).ravel()
+
+    def given_design(self, design: Any) -> tuple[Sparse, Labels]:
+        shape = design.shape if sparse.issparse(design) else as_numbers(design, "design").shape
+        size, rows = self._occupied_rows(shape[0] if shape else 0)
+        matrix = as_matrix(design, "design", size, _ROW_ORDER, axis=0)
+        return matrix[rows], design_labels(design, matrix.shape[1])
+
+    def offset(self, offset: Any) -> Array:
+        size, rows = self._occupied_rows(0 if offset is None else as_numbers(offset, "offset").size)
+        return as_vector(offset, "offset", size, _ROW_ORDER)[rows]
+
+    def formula_design(self, text: Any, covariates: Any, coding: str) -> tuple[Sparse, Labels]:
+        if not isinstance(text, str):
+            raise TypeError(f"formula must be text, such as 'level + margin', not {text!r}.")
+        if "~" in text and response_of(text) is not None:
+            raise ValueError(
+                "A marginal formula has no left-hand side. Name the responses in margins, and "
+                "pass counts as sample_weight."
+            )
+        columns = self._columns(covariates)
+        formula = parse(text, ["level", *columns])
+        if "level" in formula.variables:
+            columns["level"] = self._levels()
+        elif (
+            self.measure.is_logit
+            and self.height > len(self.margins)
+            and (formula.terms or formula.intercept)
+        ):
+            warn(
+                f"The formula {text!r} has no 'level' term, so it gives all the "
+                f"{self.measure.name} of one variable the same value. Add 'level +' if not meant.",
+                DataWarning,
+            )
+        design = build_design(formula, columns, self.size, coding)
+        return design.matrix, Labels.of(design.names, design.terms)
+
+    def _levels(self) -> Categorical:
+        levels, positions = self.common_levels(), self.bounds[0].level_scores
+
+        def scores() -> Array:
+            if positions is None:
+                return np.arange(1.0, len(levels) + 1)
+            return _used_scores(self.study, self.margins[0][0], positions)
+
+        return Categorical(np.arange(self.size) % len(levels), levels, scores)
+
+    def _columns(self, covariates: Any) -> dict[str, Categorical | Numeric]:
+        study, n_margins = self.study, len(self.margins)
+        sizes = [bound.function.size for bound in self.bounds]
+        margin = np.tile(np.repeat(np.arange(n_margins), sizes), len(study.strata))
+        order = partial(np.arange, 1.0, n_margins + 1)
+        columns: list[tuple[str, Categorical | Numeric]] = [
+            ("margin", Categorical(margin, self.margin_names, order))
+        ]
+        for axis, codes in zip(study.strata.axes, study.strata.codes.T, strict=True):
+            used, codes = np.unique(codes, return_inverse=True)
+            labels = [study.data.labels[axis][code] for code in used]
+            scores = partial(_used_scores, study, axis, used)
+            columns.append(
+                (study.name(axis), Categorical(np.repeat(codes, self.height), labels, scores))
+            )
+        if covariates is not None and not hasattr(covariates, "items"):
+            raise TypeError("covariates must map each name to one value for each margin.")
+        for name, values in () if covariates is None else covariates.items():
+            columns.append((str(name), _covariate(name, values, self.margin_names, margin)))
+        names = ["level", *(name for name, _ in columns)]
+        if clash := next((name for name in names if names.count(name) > 1), None):
+            raise ValueError(
+                f"The name {clash!r} has two meanings in a marginal formula, where 'level', "
+                "'margin', the strata and the covariates must all differ. Rename the column or "
+                "the covariate."
+            )
+        return dict(columns)
+
+
+def _used_scores(study: Study, axis: int, used: Array) -> Array:
+    return variable_scores(study.data, axis, study.scores)[used]
+
+
+def _covariate(
+    name: Any, values: Any, margins: Sequence[str], margin: Array
+) -> Categorical | Numeric:
+    if isinstance(values, Mapping) or (
+        isinstance(values, pd.Series) and set(values.index) == set(margins)
+    ):
+        by_name = {
+            ":".join(map(str, k)) if isinstance(k, tuple) else str(k): v for k, v in values.items()
+        }
+        values = [by_name.get(each) for each in margins]
+    if not is_collection(values) or len(values) != len(margins) or pd.Series(values).isna().any():
+        raise ValueError(
+            f"The covariate {name!r} needs one value for each of the {len(margins)} margins "
+            f"({', '.join(margins[:10])}), not {values!r}."
+        )
+    series = pd.Series(values)
+    if pd.api.types.is_numeric_dtype(series) and not pd.api.types.is_bool_dtype(series):
+        return Numeric(as_numbers(series, f"The covariate {name!r}")[margin])
+    factor = pd.Categorical(series).remove_unused_categories()
+    order = partial(np.arange, 1.0, len(factor.categories) + 1)
+    return Categorical(factor.codes[margin], list(factor.categories), order)

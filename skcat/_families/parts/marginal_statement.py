@@ -1,0 +1,171 @@
+"""link(measure(margins)) = design β + offset, which three families state."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skcat._cells.counts import Counts, count_cells
+from skcat._cells.margins import Margins
+from skcat._estimators.study import Study
+from skcat._families.parts.marginal_design import Stack
+from skcat._formula.coding import check_coding
+from skcat._hypothesis.block import Block
+from skcat._inference.statement import Statement
+from skcat._limits import CONSTRAINTS
+from skcat._table import TableData, check_crossings
+from skcat._typing import Array, Axes, Sparse
+from skcat.measures._binding import as_measure
+from skcat.measures._functions import Affine, LogContrast
+from skcat.measures._margins import Focus, bind_margins, compared_axes, find_margins, margin_name
+
+
+def compared_in(data: TableData, strata: Axes, margins: Any, measure: Any) -> Sequence[Axes]:
+    measure = as_measure(measure)
+    if margins is None:
+        # Choosing the default margins already binds the measure, which takes a square matrix.
+        _check_width(data, [(axis,) for axis in range(len(data.names)) if axis not in strata])
+    found = find_margins(data, margins, measure, strata)
+    _check_width(data, found)
+    check_crossings(data, [sorted({axis for axes in found for axis in axes})])
+    return compared_axes(data, found, measure)
+
+
+def _check_width(data: TableData, margins: Sequence[Axes]) -> None:
+    """Refuse what the solver would, before the margins' matrices are built."""
+    sizes = {axes: count_cells(data.shape, axes) for axes in margins}
+    largest = margin_name(data, max(sizes, key=sizes.__getitem__))
+    CONSTRAINTS.check(
+        sum(sizes.values()),
+        "This model",
+        f"Use fewer or smaller margins, or merge categories. The largest margin is {largest!r}.",
+    )
+
+
+def stack_measure(study: Study, margins: Any, measure: Any, link: str = "identity") -> Stack:
+    data, measure = study.data, as_measure(measure)
+    found = find_margins(data, margins, measure, study.strata.axes)
+    if fixed := [data.names[axis] for axes in found for axis in axes if axis in study.strata.axes]:
+        raise ValueError(
+            f"{fixed[0]!r} is a stratum variable, so it cannot be in a margin: margins are taken "
+            "within each stratum. Use it in the formula, or take it out of strata."
+        )
+    if twice := [axes for place, axes in enumerate(found) if axes in found[:place]]:
+        raise ValueError(f"The margin {margin_name(data, twice[0])!r} is listed twice.")
+    bounds = bind_margins(data, found, measure, link, study.saturated.poisson, study.scores)
+    stack = Stack(study, measure, found, bounds)
+    _check_defined(stack, link)
+    return stack
+
+
+def _observed_margin(study: Study, axes: Axes) -> Array:
+    """A row for each stratum, of the counts that have no gap in the margin."""
+    seen = (study.data.codes[:, list(axes)] >= 0).all(axis=1)
+    counts = Counts(study.data.codes, study.data.counts).select(seen)
+    return Margins(study.strata, (axes,)).tabulate(counts).reshape(len(study.strata), -1)
+
+
+def _check_cutpoints(stack: Stack, design: Sparse, offset: Array) -> None:
+    """Equal cumulative logits empty the category between them, which a solver only nears."""
+    study, rows = stack.study, design.tocsr()
+    tied = (abs(rows[1:] - rows[:-1]).sum(axis=1) == 0) & (np.diff(offset) <= 0)
+    ends = np.cumsum([bound.function.size for bound in stack.bounds])
+    by_margin = np.split(np.append(tied, False).reshape(-1, stack.height), ends[:-1], axis=1)
+    for axes, own in zip(stack.margins, by_margin, strict=True):
+        if not own[:, :-1].any():
+            continue
+        emptied = (own[:, :-1] & (_observed_margin(study, axes)[:, 1:-1] > 0)).any(axis=0)
+        if emptied.any():
+            category = study.data.describe_cell([int(emptied.argmax()) + 1], axes)
+            raise ValueError(
+                f"The model contradicts the data: its cumulative logits do not rise at {category}, "
+                "which leaves that observed category no probability. Add 'level +' to the "
+                "formula, or give each level its own column or a rising offset."
+            )
+
+
+def _check_defined(stack: Stack, link: str) -> None:
+    """Where a measure is 0/0, any value fits the data as well as any other."""
+    study = stack.study
+    for axes, name, bound in zip(stack.margins, stack.margin_names, stack.bounds, strict=True):
+        is_log = isinstance(bound.function, LogContrast)
+        inner = bound.function.atoms if isinstance(bound.function, LogContrast) else bound.function
+        if isinstance(inner, Affine) and (not is_log or inner.matrix.min() >= 0):
+            continue
+        table = _observed_margin(study, axes)
+        strata = np.flatnonzero(table.any(axis=1))
+        table = table[strata] / (
+            1.0 if bound.on_counts else table[strata].sum(axis=1, keepdims=True)
+        )
+        values = inner.value(table) if len(strata) else np.zeros((0, 1))
+        undefined = np.isnan(values) | (is_log & (values < 0))
+        if undefined.any():
+            codes = study.strata.codes[strata[undefined.any(axis=1).argmax()]]
+            where = study.data.describe_cell(codes, study.strata.axes)
+            linked = "" if link == "identity" else f" under the {link} link"
+            raise ValueError(
+                f"The data leave {stack.measure.name}{linked} undefined in the margin {name!r}"
+                f"{f' of the stratum {where}' if where else ''}: a variable there has too few "
+                "observed categories, or the value is out of range. Merge categories, leave that "
+                "margin out, or choose another measure or link."
+            )
+
+
+def state_marginal(
+    stack: Stack,
+    link: str = "identity",
+    formula: Any = None,
+    covariates: Any = None,
+    coding: str = "dummy",
+    design: Any = None,
+    offset: Any = None,
+) -> Statement:
+    check_coding(coding)
+    study = stack.study
+    if design is not None and formula is not None:
+        raise ValueError("Give a formula or a design, not both.")
+    if covariates is not None and formula is None:
+        raise ValueError("covariates are for use in a formula, and there is none.")
+    if design is not None:
+        (matrix, labels), claim = stack.given_design(design), "follows the given design"
+    elif formula is not None:
+        matrix, labels = stack.formula_design(formula, covariates, coding)
+        claim = f"follows {formula}"
+    else:
+        matrix, labels = stack.equal_margins()
+        claim = f"is the same{study.within_strata}" if len(stack.margins) > 1 else "is free"
+    if not labels.names:
+        claim = "is zero" if offset is None else "equals the offset"
+    elif offset is not None:
+        claim += ", apart from an offset"
+    functions = tuple(bound.function for bound in stack.bounds)
+    shift = stack.offset(offset)
+    if (stack.measure.name, link, study.method) == ("cumulative_logits", "identity", "ml"):
+        _check_cutpoints(stack, matrix, shift)
+    block = Block(stack.margins, functions, matrix, shift, stack.bounds[0].on_counts)
+    description = f"{_subject(stack, link)} {claim}.{_definition(stack)}"
+    focus = Focus(stack.measure, stack.margins, link)
+    return Statement(replace(study.saturated, blocks=(block,)), description, labels, (focus,))
+
+
+def _subject(stack: Stack, link: str) -> str:
+    name = stack.measure.name
+    what = "distribution" if name == "probabilities" else f"measure {name}"
+    what = what if link == "identity" else f"{link} link of the {what}"
+    *others, last = stack.margin_names
+    if len(others) > 5:
+        return f"The {what} of {others[0]}, {others[1]}, …, {last} ({len(others) + 1} margins)"
+    return f"The {what} of {', '.join(others)}{' and ' * bool(others)}{last}"
+
+
+def _definition(stack: Stack) -> str:
+    """Logits come in both directions, so say which these are."""
+    first = stack.study.data.labels[stack.margins[0][0]][0]
+    meaning = {
+        "logits": f"log(p_j / p_first), with {first} as the first category",
+        "cumulative_logits": "logit P(Y ≤ j)",
+        "adjacent_logits": "log(p_j+1 / p_j)",
+        "continuation_logits": "log(p_j / P(Y > j))",
+    }.get(stack.measure.name)
+    return f" Level j is {meaning}." if meaning else ""

@@ -1,0 +1,175 @@
+"""Any model, fitted to data in which some individuals are only partly classified."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.base import TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from skcat._checks import check_choice, check_count
+from skcat._estimators.base import ConstraintFitter, check_model
+from skcat._estimators.filling import as_individuals, fill
+from skcat._estimators.imputation import complete, draw_parameters
+from skcat._estimators.study import Study
+from skcat._estimators.wrapper import Wrapper
+from skcat._inference.statement import Statement
+from skcat._random import as_generator
+from skcat._table.intake import is_table
+from skcat._table.records import as_eager
+from skcat._typing import Array
+
+
+@dataclass(repr=False, eq=False)
+class SupplementedMarginsModel(TransformerMixin, Wrapper):
+    """A model for incomplete data, with values missing at random (Reinfurt 1970; Ehlers 2002).
+
+    It takes records with gaps in any pattern, or a Table with supplemented margins. It is also
+    an imputer: see `transform` and `impute`.
+
+    Parameters
+    ----------
+    model : skcat model, optional
+        The hypothesis about the complete table. By default there is none, and the parameters
+        are the cell probabilities.
+    information : {"observed", "expected"}, default="observed"
+        The source of standard errors. Observed information is valid when data are missing at
+        random; expected information assumes that the design fixed the size of each pattern.
+    **shared
+        The keyword parameters of `ConstraintFitter`. Each defaults to None, which takes the
+        value that `model` has.
+
+    Examples
+    --------
+    >>> from skcat import MarginalHomogeneity, SupplementedMarginsModel
+    >>> from skcat.datasets import load_crime
+    >>> SupplementedMarginsModel().fit(load_crime()).results_.params.round(4).tolist()
+    [0.6971, 0.0986, 0.1358, 0.0685]
+    >>> model = SupplementedMarginsModel(MarginalHomogeneity()).fit(load_crime())
+    >>> round(model.results_.deviance, 4)
+    3.4965
+    """
+
+    model: Any = None
+    _: KW_ONLY
+    information: str = "observed"
+
+    _accepts_gaps: ClassVar[bool] = True
+
+    def _parts(self) -> list[ConstraintFitter]:
+        return [] if self.model is None else [check_model(self.model, "model")]
+
+    def _information(self) -> str:
+        check_choice("information", self.information, ("observed", "expected"))
+        return self.information
+
+    def _title(self) -> str:
+        return f"{type(self).__name__}({''.join(part._title() for part in self._parts())})"
+
+    def _state(self, study: Study) -> Statement:
+        return super()._state(study) if self.model is None else self.model._state(study)
+
+    def transform(self, X: Any) -> Any:
+        """Fill each row's gaps with their likeliest joint completion, with `smoothing`.
+
+        Filled values carry no uncertainty, so for inference use `results_` or `impute`.
+
+        Parameters
+        ----------
+        X : data frame, array or Table
+            Records with the variables of the fit. A label that the fit lacks stays as it is,
+            and counts as unobserved. A Table is expanded to records.
+
+        Returns
+        -------
+        data frame or array
+            A copy of the same kind as X, with its columns in the order of the fit. Observed
+            values, the index and a column of counts are kept, and so is each dtype that can
+            hold the filled labels. No row is completed to a structural zero.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from skcat import SupplementedMarginsModel
+        >>> X = pd.DataFrame({"a": ["x", "x", "y", "y"], "b": ["u", None, "v", None]})
+        >>> SupplementedMarginsModel().fit_transform(X)["b"].tolist()
+        ['u', 'u', 'v', 'v']
+        """
+        check_is_fitted(self, "results_")
+        source = as_eager(X.to_records() if is_table(X) else X)
+        codes, _ = self._encode(source)
+        completed = complete(self.results_._fit, [self._distribution()], codes)
+        filled = fill(source, self._schema, codes, completed)
+        if isinstance(filled, np.ndarray) and isinstance(X, list | tuple):
+            # Lists are read as objects, but numbers should leave as numbers.
+            return pd.DataFrame(filled).infer_objects().to_numpy(copy=True)
+        return filled
+
+    def impute(self, X: Any, n_draws: int = 5, random_state: Any = None) -> list[Any]:
+        """Make proper multiple imputations, to be combined by Rubin's rules.
+
+        Each draw refits the model to a Bayesian bootstrap (Rubin 1981) of the fitted data,
+        within strata, and then draws every row's gaps from that fit. `smoothing` serves only
+        for rows that the fit holds impossible.
+
+        Parameters
+        ----------
+        X : data frame, array or Table
+            As for `transform`. A frame with a column of counts is expanded to records too,
+            since each individual needs a draw of its own.
+        n_draws : int, default=5
+            The number of imputations.
+        random_state : int, RandomState or Generator, optional
+            By default the estimator's own.
+
+        Returns
+        -------
+        list of data frames
+            Completed copies of X; pandas frames unless X is a frame of another kind.
+
+        Examples
+        --------
+        >>> from skcat import SupplementedMarginsModel
+        >>> from skcat.datasets import load_crime
+        >>> model = SupplementedMarginsModel().fit(load_crime())
+        >>> draws = model.impute(load_crime(), n_draws=3, random_state=0)
+        >>> [int(draw.isna().sum().sum()) for draw in draws]
+        [0, 0, 0]
+        """
+        check_is_fitted(self, "results_")
+        check_count("n_draws", n_draws)
+        fit, smoothed = self.results_._fit, self._distribution()
+        rng = as_generator(self._options().random_state if random_state is None else random_state)
+        source = as_individuals(X, self._schema)
+        codes, _ = self._encode(source)
+        draws = []
+        for _ in range(n_draws):
+            completed = complete(fit, [draw_parameters(fit, rng), smoothed], codes, rng)
+            draws.append(fill(source, self._schema, codes, completed))
+        if isinstance(source, np.ndarray):
+            names = list(fit.data.names)
+            return [pd.DataFrame(draw, columns=names).infer_objects() for draw in draws]
+        return draws
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the columns that `transform` returns, which are those of the fit.
+
+        Parameters
+        ----------
+        input_features : list of str, optional
+            Names for the columns, which must be those of the fit if it had names.
+
+        Returns
+        -------
+        ndarray of str
+            A column of counts is among them.
+
+        Examples
+        --------
+        >>> from skcat import SupplementedMarginsModel
+        >>> SupplementedMarginsModel().fit([[0, 1], [1, None]]).get_feature_names_out().tolist()
+        ['x0', 'x1']
+        """
+        check_is_fitted(self, "results_")
+        return self._schema.names_out(input_features)

@@ -1,0 +1,70 @@
+"""Accelerated EM under the joint part alone, which brings Newton's method near the estimate."""
+
+import numpy as np
+
+from skcat._cells.distribution import Distribution
+from skcat._fitting.loglinear import newton
+from skcat._hypothesis.facial_set import facial_set
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.loglinear_structure import Piece
+from skcat._likelihood.observations import Observations
+from skcat._numerics.accelerated_em import accelerate
+from skcat._numerics.linear_algebra import inverse_root
+from skcat._numerics.settings import Settings
+from skcat._typing import Array
+
+_CYCLES = 6
+
+
+def em_start(
+    hypothesis: Hypothesis,
+    data: Observations,
+    settings: Settings,
+    start: Distribution | None = None,
+) -> tuple[Array, int]:
+    """A positive table near the estimate under the joint part alone, and its cycles of EM."""
+    piece, allowed, occupied = hypothesis.whole, hypothesis.whole.allowed, data.complete > 0
+    total = data.complete.sum() + data.partial.values.sum()
+    spread = allowed * (total / allowed.sum())
+    step = None if piece.design is None else _Scoring(piece)
+    if step is not None and not len(data.partial.values):
+        return step.fit(data.complete + spread / 2), 0
+    is_interior = step is not None and occupied.any() and facial_set(piece, occupied)[allowed].all()
+    # A little mass in every cell keeps EM off the boundary, which Newton's method settles.
+    prior = spread * (0.0 if is_interior else min(1e-2, 1 / total))
+
+    def update(table: Array) -> Array:
+        completed = data.completed(table) + prior
+        return completed if step is None else step(completed, table)
+
+    def likelihood(table: Array) -> float:
+        counts = (data.complete + prior)[allowed]
+        return float(counts @ np.log(table[allowed]) - table.sum()) - data.partial_loss(table)
+
+    guess = spread if start is None else start.margins(piece.space) + 1e-6 * spread
+    table = data.completed(guess) + 1e-3 * spread
+    table = table if step is None else step.fit(table)
+    cycles = min(_CYCLES * (3 if is_interior else 1), settings.max_iter)
+    return accelerate(update, likelihood, table, cycles, settings.tol / 3)
+
+
+class _Scoring:
+    """An M-step for a loglinear model: one scoring step, with information kept while it serves."""
+
+    def __init__(self, piece: Piece) -> None:
+        self._piece, self._design = piece, piece.basis.design
+        self._at: Array | None = None
+
+    def fit(self, counts: Array, start: Array | None = None, max_iter: int = 20) -> Array:
+        piece, settings = self._piece, Settings(tol=1e3, max_iter=max_iter)
+        return newton(self._design, piece.offset, counts, piece.allowed, settings, start).values
+
+    def __call__(self, completed: Array, table: Array) -> Array:
+        design = self._design
+        if design.groups is None:
+            if self._at is None or (np.abs(table - self._at) > 0.1 * table).any():
+                self._at, self._root = table, inverse_root(design.information(table))
+            change = design.apply(self._root @ (self._root.T @ design.totals(completed - table)))
+            if np.abs(change[self._piece.allowed]).max() < 0.5:
+                return table * np.exp(change * self._piece.allowed)
+        return self.fit(completed, table, max_iter=1)

@@ -1,0 +1,146 @@
+"""Maximum likelihood for loglinear models: closed forms, Newton's method, proportional fitting."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skcat._cells.counts import Counts
+from skcat._cells.distribution import Distribution
+from skcat._cells.junction_tree import Tree
+from skcat._cells.tree_product import Product
+from skcat._fitting.solution import Solution
+from skcat._hypothesis.designs import Design, TensorDesign
+from skcat._hypothesis.facial_set import facial_set
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
+from skcat._limits import FACTORED_PARAMETERS
+from skcat._numerics.linear_algebra import divide, solve_definite
+from skcat._numerics.settings import LOG_RANGE, Settings
+from skcat._typing import Array
+
+
+class PieceFit(NamedTuple):
+    values: Array
+    solver: str
+    converged: bool = True
+    n_iter: int = 1
+
+
+def fit_loglinear(
+    hypothesis: Hypothesis,
+    counts: Counts,
+    settings: Settings,
+    start: Distribution | None = None,
+    smoothing: float = 0.0,
+) -> Solution:
+    """Fit each piece to its own margin, to which `smoothing` adds an even spread."""
+    # Each piece reads a few columns, and bincount would copy read-only weights every time.
+    counts = Counts(np.asfortranarray(counts.codes), counts.values.copy())
+    pieces = [piece for power, piece in hypothesis.pieces if power > 0]
+    fits = []
+    for piece in pieces:
+        table = piece.space.tabulate(counts)
+        if smoothing:
+            table += smoothing * piece.allowed / piece.allowed.sum()
+        guess = None if start is None or piece.design is None else start.margins(piece.space)
+        fits.append(fit_piece(piece, table, settings, guess))
+    strata, shape = pieces[0].space.strata, hypothesis.shape
+    split = len(pieces) > 1 and isinstance(hypothesis.joint, Hierarchy)
+    tree = hypothesis.joint.tree if split else Tree(pieces[0].space.axes, (-1,))  # type: ignore[union-attr]
+    tables = [
+        fit.values.reshape(len(strata), *(shape[axis] for axis in axes))
+        for fit, axes in zip(fits, tree.cliques, strict=True)
+    ]
+    slowest = max(fits, key=lambda fit: (fit.solver != "closed form", fit.n_iter))
+    converged = all(fit.converged for fit in fits)
+    fitted = Distribution(shape, product=Product(strata, tree, tables))
+    return Solution(hypothesis, fitted, slowest.solver, converged, slowest.n_iter)
+
+
+def fit_piece(
+    piece: Piece, counts: Array, settings: Settings, start: Array | None = None
+) -> PieceFit:
+    design, occupied = piece.design, counts > 0
+    if design is None:
+        return PieceFit(counts, "closed form")
+    if isinstance(design, TensorDesign) and not FACTORED_PARAMETERS.allows(design.n_params):
+        # Without a factorisation there is no rank, so only a fit with no zeros can be reported.
+        positive = piece.allowed.all() and not design.implied_zeros(occupied).any()
+        if positive and settings.solver != "newton":
+            return _proportional_fit(design, counts, piece.allowed, settings)
+    support = facial_set(piece, occupied)
+    if settings.solver == "ipf":
+        assert isinstance(design, TensorDesign)
+        return _proportional_fit(design, counts, support, settings)
+    return newton(piece.basis_on(support).design, piece.offset, counts, support, settings, start)
+
+
+def _expected(logs: Array, support: Array, groups: Array | None, counts: Array) -> Array:
+    """exp(logs) on the support, each group scaled to its observed total."""
+    if groups is None:
+        return np.exp(logs.clip(*LOG_RANGE)) * support
+    highest = np.full(groups.max() + 1, -np.inf)
+    np.maximum.at(highest, groups[support], logs[support])
+    shares = np.exp((logs - highest[groups]).clip(*LOG_RANGE)) * support
+    return shares * divide(np.bincount(groups, counts), np.bincount(groups, shares))[groups]
+
+
+def newton(
+    design: Design,
+    offset: Array | float,
+    counts: Array,
+    support: Array,
+    settings: Settings,
+    start: Array | None,
+) -> PieceFit:
+    occupied = np.flatnonzero(counts)
+    observed = counts[occupied]
+
+    def evaluate(params: Array) -> tuple[Array, float]:
+        fitted = _expected(design.apply(params) + offset, support, design.groups, counts)
+        return fitted, float(observed @ np.log(fitted[occupied] / observed) - fitted.sum())
+
+    if not design.n_params:
+        return PieceFit(evaluate(np.zeros(0))[0], "closed form")
+    total = observed.sum()
+    if start is None or not start[support].all():
+        start = counts + min(0.5 * observed.min(), total / support.sum())
+    params = design.project(start * support, np.log(np.where(support, start, 1.0)) - offset)
+    fitted, likelihood = evaluate(params)
+    # The decrement is the gain in G² that is left; rounding keeps it from reaching zero.
+    enough = max(1e-3 * settings.tol * observed.min(), 1e-22 * total)
+    for iteration in range(1, settings.max_iter + 1):
+        score = design.totals(counts - fitted)
+        step = solve_definite(design.profile_information(fitted), score)
+        decrement = abs(float(score @ step))
+        settings.report("newton", iteration, decrement)
+        for _ in range(60):
+            trial, trial_likelihood = evaluate(params + step)
+            if trial_likelihood >= likelihood - 1e-13 * abs(likelihood):
+                break
+            step = step / 2
+        else:
+            break
+        params, fitted, likelihood = params + step, trial, trial_likelihood
+        if decrement <= enough:
+            return PieceFit(fitted, "newton", True, iteration)
+    return PieceFit(fitted, "newton", False, iteration)
+
+
+def _proportional_fit(
+    design: TensorDesign, counts: Array, support: Array, settings: Settings
+) -> PieceFit:
+    generators = design.generators
+    targets = [design.sufficient_margin(counts, generator) for generator in generators]
+    fitted = support.astype(float).reshape(design.shape)
+    for iteration in range(1, settings.max_iter + 1):
+        error = 0.0
+        for generator, target in zip(generators, targets, strict=True):
+            ratio = divide(target, design.sufficient_margin(fitted, generator))
+            error = max(error, np.abs(ratio - 1)[target > 0].max())
+            fitted *= ratio
+        settings.report("ipf", iteration, error)
+        # The iteration is linear, so the last change understates the distance that is left.
+        if error <= 1e-2 * settings.tol:
+            return PieceFit(fitted.ravel(), "ipf", True, iteration)
+    return PieceFit(fitted.ravel(), "ipf", False, iteration)

@@ -1,0 +1,1 @@
+"""What a model says: loglinear structure, blocks, designs and compiled constraints."""

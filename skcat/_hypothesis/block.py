@@ -1,0 +1,30 @@
+"""A model of some margins, as one part of a hypothesis."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcat._typing import Array, Axes, Sparse
+from skcat.measures._functions import Affine, Function, LogContrast
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """function(margin) = design β + offset, stacked by stratum, then margin, then component.
+
+    A function takes its margin divided by the stratum's total, or as it is if `on_counts`. A
+    `pooled` block adds the strata together. With a `matrix`, the one margin is first
+    multiplied by it.
+    """
+
+    margins: tuple[Axes, ...]
+    functions: tuple[Function, ...]
+    design: Sparse
+    offset: Array
+    on_counts: bool = False
+    pooled: bool = False
+    matrix: Sparse | None = None
+
+
+def logarithms(size: int) -> LogContrast:
+    return LogContrast(np.eye(size), Affine(np.eye(size)))

@@ -1,0 +1,184 @@
+"""What a model says about a table, as plain data that every solver reads."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skcat._cells.counts import Counts, count_cells
+from skcat._cells.distribution import possible_cells
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._hypothesis.block import Block, logarithms
+from skcat._hypothesis.coding import dummy_to_effect
+from skcat._hypothesis.designs import MatrixDesign, TensorDesign
+from skcat._hypothesis.loglinear_structure import FEWER_CELLS, Hierarchy, Piece
+from skcat._limits import CONSTRAINTS
+from skcat._typing import Array
+from skcat.measures._functions import Affine, Function, LogContrast
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """A loglinear structure for the whole table, blocks on its margins, and the sampling."""
+
+    strata: Strata
+    totals: Array
+    poisson: bool
+    zeros: Array
+    joint: Hierarchy | Piece | None = None
+    blocks: tuple[Block, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.strata.shape
+
+    @property
+    def is_saturated(self) -> bool:
+        return self.joint is None and not self.blocks
+
+    @property
+    def n_totals(self) -> int:
+        """How many totals the sampling fixes."""
+        return 0 if self.poisson else len(self.strata)
+
+    @cached_property
+    def stratum_totals(self) -> Margins:
+        return Margins(self.strata, ((),))
+
+    @cached_property
+    def whole(self) -> Piece:
+        """The joint part on a list of every cell."""
+        if isinstance(self.joint, Piece):
+            return self.joint
+        if self.joint is None:
+            space = Margins.whole(self.strata)
+            return Piece(space, None, possible_cells(space, self.zeros))
+        space = Margins.whole(Strata.none(self.shape))
+        return Piece(space, self.joint.design(space.axes[0]), possible_cells(space, self.zeros))
+
+    @cached_property
+    def pieces(self) -> list[tuple[int, Piece]]:
+        """Pieces with powers, whose product is the joint part: cliques, then separators."""
+        if not isinstance(self.joint, Hierarchy) or len(self.zeros):
+            return [(1, self.whole)]
+        tree = self.joint.tree
+        separators = Counter(tree.separator(clique) for clique in range(1, len(tree.cliques)))
+        powers = [(1, axes) for axes in tree.cliques] + [(-n, a) for a, n in separators.items()]
+        return [(power, self.joint.piece(axes)) for power, axes in powers]
+
+    @cached_property
+    def needs_totals(self) -> bool:
+        """Whether a joint part, left alone, would miss the totals that the sampling fixed."""
+        design = self.joint.design if isinstance(self.joint, Piece) else None
+        if self.poisson or design is None or design.groups is not None:
+            return False
+        piece = self.whole
+        stratum = self.strata.locate(piece.space.cell_codes())
+        weights = (piece.allowed & (stratum >= 0)).astype(float)
+        # One arbitrary constant per stratum is in the design's span only if all are.
+        probe = np.sqrt(stratum + 2.0) % 1 + 1
+        design = piece.basis_on(weights > 0).design
+        missed = weights * (probe - design.apply(design.project(weights, probe)))
+        return bool(np.abs(missed).max() > 1e-7)
+
+    @property
+    def is_loglinear(self) -> bool:
+        return self.joint is not None and not self.blocks and not self.needs_totals
+
+    @cached_property
+    def n_cells(self) -> int:
+        """The possible cells that the hypothesis speaks of."""
+        strata = self.strata if self.joint is None else self.pieces[0][1].space.strata
+        n_zeros = int((strata.locate(self.zeros) >= 0).sum()) if len(self.zeros) else 0
+        return len(strata) * count_cells(self.shape, strata.other_axes) - n_zeros
+
+    def with_totals_of(self, counts: Counts) -> "Hypothesis":
+        """Itself, and so all that is compiled for it, unless `counts` has other totals."""
+        if (self.strata.locate(counts.codes) < 0).any():
+            raise ValueError("The counts have a stratum that the hypothesis does not cover.")
+        totals = self.strata.totals(counts)
+        if self.poisson or np.allclose(totals, self.totals, rtol=1e-13, atol=0.0):
+            return self
+        return replace(self, totals=totals)
+
+    def saturated(self) -> "Hypothesis":
+        return replace(self, joint=None, blocks=())
+
+    def joint_as_block(self) -> Block:
+        """The joint part as a model for the logarithms of a margin that is the whole table."""
+        piece = self.whole
+        assert isinstance(piece.design, MatrixDesign | TensorDesign)
+        cells = np.flatnonzero(piece.allowed)
+        CONSTRAINTS.check(len(cells), "A loglinear model fitted as constraints", FEWER_CELLS)
+        everything = Margins(Strata.none(self.shape), (tuple(range(len(self.shape))),))
+        columns = everything.locate(piece.space.cell_codes(cells))
+        entries = (np.ones(len(cells)), columns, np.arange(len(cells) + 1))
+        design = piece.design.ungrouped()
+        assert isinstance(design, MatrixDesign | TensorDesign)
+        matrix = sparse.csr_array(design.matrix)[cells]
+        if isinstance(self.joint, Hierarchy) and self.joint.coding == "effect":
+            assert isinstance(design, TensorDesign)
+            recoding = np.linalg.inv(dummy_to_effect(design.shape, design.cells))
+            matrix = sparse.csr_array((matrix @ recoding).round())
+        return Block(
+            everything.axes,
+            (logarithms(len(cells)),),
+            matrix,
+            np.broadcast_to(piece.offset, piece.space.size)[cells],
+            on_counts=True,
+            pooled=True,
+            matrix=sparse.csr_array(entries, shape=(len(cells), everything.size)),
+        )
+
+    @cached_property
+    def logit_as_joint(self) -> "Hypothesis":
+        """Restate a logit model of the whole table as the loglinear model that it is."""
+        if self.joint is not None or len(self.blocks) != 1 or len(self.zeros):
+            return self
+        (block,) = self.blocks
+        if block.pooled or block.margins != (self.strata.other_axes,):
+            return self
+        inverse = _inverse_contrasts(block.functions[0])
+        if inverse is None:
+            return self
+        space = Margins.whole(self.strata)
+        to_cells = sparse.kron(sparse.eye_array(len(self.strata)), inverse, format="csr")
+        groups = np.repeat(np.arange(len(self.strata)), space.width)
+        design = MatrixDesign.of(to_cells @ block.design, groups)
+        piece = Piece(space, design, np.ones(space.size, dtype=bool), to_cells @ block.offset)
+        return replace(self, joint=piece, blocks=())
+
+
+def _inverse_contrasts(function: Function) -> Array | None:
+    """If `function` is a full set of contrasts of log cells, the map back to those logs."""
+    if not isinstance(function, LogContrast) or not isinstance(function.atoms, Affine):
+        return None
+    atoms = function.atoms.matrix
+    single_cells = ((atoms == 0) | (atoms == 1)).all() and (atoms.sum(axis=1) == 1).all()
+    if not single_cells or np.any(function.atoms.constant):
+        return None
+    contrasts = function.contrasts @ atoms
+    if len(contrasts) != atoms.shape[1] - 1 or np.abs(contrasts.sum(axis=1)).max() > 1e-12:
+        return None
+    if np.linalg.matrix_rank(contrasts) < len(contrasts):
+        return None
+    return np.vstack([np.zeros(len(contrasts)), np.linalg.inv(contrasts[:, 1:])])
+
+
+def join(hypotheses: Sequence[Hypothesis]) -> tuple[Hypothesis, list[int]]:
+    """All at once, and where each one's parameters begin. Later joint parts become blocks."""
+    first = next((part for part in hypotheses if part.joint is not None), hypotheses[0])
+    joint, blocks, starts = first.joint, [], []
+    start = joint.n_params if joint is not None else 0
+    for part in hypotheses:
+        own = list(part.blocks)
+        if part is not first and part.joint is not None:
+            own.insert(0, part.joint_as_block())
+        starts.append(0 if part is first and joint is not None else start)
+        start += sum(block.design.shape[1] for block in own)
+        blocks += own
+    return replace(first, blocks=tuple(blocks)), starts

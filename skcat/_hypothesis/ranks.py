@@ -1,0 +1,59 @@
+"""Degrees of freedom: how many independent constraints a hypothesis places on the table."""
+
+import numpy as np
+
+from skcat._cells.distribution import Distribution
+from skcat._hypothesis.constraints import constraints_of
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.linearised import Linearisation
+from skcat._hypothesis.surface import Local, Surface
+from skcat._typing import Array
+
+
+def linearise(hypothesis: Hypothesis, point: Distribution, weights: Distribution) -> Linearisation:
+    """The blocks at `point`, less the equations that its zeros void."""
+    constraints = constraints_of(hypothesis)
+    features = constraints.features(point)
+    return Linearisation(constraints.at_boundary(features), features, weights)
+
+
+def effective_df(hypothesis: Hypothesis, table: Distribution) -> int:
+    """The constraints that bind on the cells where `table` is positive."""
+    if hypothesis.joint is None:
+        return linearise(hypothesis, table, table).df if hypothesis.blocks else 0
+    if hypothesis.is_loglinear:
+        return table.count_positive() - sum(
+            power * piece.dimension(table.margins(piece.space) != 0)
+            for power, piece in hypothesis.pieces
+        )
+    return _df_on_surface(hypothesis, table.margins(hypothesis.whole.space))
+
+
+def nominal_df(hypothesis: Hypothesis, table: Distribution, effective: int) -> int:
+    """The constraints that would bind near `table` if no cell were zero; `effective` do bind.
+
+    Some redundancies hold only where the model does, so the rank is taken near the fit.
+    """
+    if hypothesis.is_loglinear:
+        dimensions = (power * piece.dimension(piece.allowed) for power, piece in hypothesis.pieces)
+        return hypothesis.n_cells - sum(dimensions)
+    if hypothesis.is_saturated:
+        return 0
+    if hypothesis.joint is None and effective == constraints_of(hypothesis).most_df:
+        return effective
+    uniform = Distribution.uniform(hypothesis.strata, hypothesis.totals, hypothesis.zeros)
+    if hypothesis.joint is not None:
+        space = hypothesis.whole.space
+        even, cells = uniform.margins(space), np.abs(table.margins(space))
+        surface = Surface(hypothesis, even > 0, with_totals=False)
+        return _df_on_surface(hypothesis, surface.table(surface.params(0.9 * cells + 0.1 * even)))
+    constraints = constraints_of(hypothesis)
+    features = constraints.features(table)
+    if table.is_negative or not features.all():
+        features = 0.9 * np.abs(features) + 0.1 * constraints.features(uniform)
+    return Linearisation(constraints, features, uniform).df
+
+
+def _df_on_surface(hypothesis: Hypothesis, table: Array) -> int:
+    free = Local(Surface(hypothesis, table > 0), table).tangent.shape[1]
+    return int(np.count_nonzero(table)) - hypothesis.n_totals - free

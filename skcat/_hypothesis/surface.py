@@ -1,0 +1,197 @@
+"""A hypothesis in the parameters θ of its joint part, on a list of cells.
+
+With no joint part, each cell of the support has a parameter of its own.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skcat._cells.information import Information
+from skcat._hypothesis.constraints import Constraints, constraints_of
+from skcat._hypothesis.designs import Basis, MatrixDesign
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.linearised import row_scales
+from skcat._limits import DENSE_CELLS, MATRIX_ENTRIES
+from skcat._numerics.linear_algebra import block_diagonal, dense, inverse_root, split_space, times
+from skcat._numerics.settings import LOG_RANGE
+from skcat._typing import Array, Sparse
+
+# A direction with less than this share of the complete data's information is not identified.
+_UNIDENTIFIED = 1e-7
+
+
+class Surface:
+    """log m = Xθ + offset on `support`, subject to the blocks and the fixed totals."""
+
+    def __init__(
+        self,
+        hypothesis: Hypothesis,
+        support: Array,
+        with_totals: bool = True,
+        information: Information | None = None,
+    ) -> None:
+        self.piece, self.support = hypothesis.whole, support
+        self.constraints: Constraints | None = None
+        self.incidence = sparse.csr_array((0, len(support)))
+        if hypothesis.blocks or (with_totals and not hypothesis.poisson):
+            constraints = constraints_of(hypothesis)
+            on_margins = constraints.margins.incidence(self.piece.space.cell_codes())
+            self.incidence = sparse.csr_array(constraints.to_features(on_margins))
+            self.constraints = constraints.at_boundary(self.incidence @ support.astype(float))
+        self.basis = self._cell_basis(information) if self.piece.design is None else self._basis()
+        self.design = self.basis.design
+        self.n_unseen = int(support.sum()) - self.basis.rank if self.piece.design is None else 0
+        MATRIX_ENTRIES.check(
+            self.incidence.shape[0] * self.design.n_params,
+            "This model",
+            "Use fewer strata, margins or loglinear terms.",
+        )
+
+    def _basis(self) -> Basis:
+        design = self.piece.design
+        assert design is not None
+        if design.groups is None:
+            return self.piece.basis_on(self.support)
+        return design.ungrouped().restrict(self.support)
+
+    def _cell_basis(self, information: Information | None) -> Basis:
+        """A parameter for each cell; but cells with no count of their own share a few.
+
+        Those enter the likelihood and the constraints only through some sums. Changes that
+        leave the sums alone are `n_unseen` directions with no information, and are left out.
+        """
+        cells = sparse.eye_array(len(self.support), format="csc")
+        columns, is_reduced = cells[:, self.support], False
+        if information is not None and information.rows is not None:
+            shared = self.support & (information.diagonal == 0)
+            sums = sparse.csr_array(sparse.vstack([information.rows, self.incidence]) * shared)
+            sums = sums[abs(sums).sum(axis=1) > 0]
+            if is_reduced := sums.shape[0] < shared.sum():
+                columns = sparse.hstack([cells[:, self.support & ~shared], sums.T])
+        DENSE_CELLS.check(
+            columns.shape[1],
+            "The covariance of this fit to incomplete data",
+            "Leave out variables that the model does not need, add a loglinear part, or use "
+            "results.bootstrap().",
+        )
+        design = MatrixDesign(sparse.csr_array(columns))
+        return (
+            design.restrict(self.support) if is_reduced else Basis(design, None, np.zeros((0, 0)))
+        )
+
+    def table(self, params: Array) -> Array:
+        return (
+            np.exp((self.design.apply(params) + self.piece.offset).clip(*LOG_RANGE)) * self.support
+        )
+
+    def params(self, table: Array) -> Array:
+        """The θ whose logs are nearest to those of `table`, weighted by it."""
+        logs = np.log(np.where(self.support, table, 1.0))
+        return self.design.project(table * self.support, logs - self.piece.offset)
+
+    def violation(self, table: Array) -> Array:
+        if self.constraints is None:
+            return np.zeros(0)
+        return self.constraints.violation(self.incidence @ table).ravel()
+
+
+class Local:
+    """The surface near one table, in coordinates s of unit information: θ = `root` s."""
+
+    def __init__(self, surface: Surface, table: Array) -> None:
+        self.surface, self.table = surface, table
+        self.root = inverse_root(surface.design.information(table))
+        self.jacobian, self.scales = np.zeros((0, len(self.root))), np.zeros(0)
+        if (constraints := surface.constraints) is not None:
+            self._features = surface.incidence @ table
+            self._slopes, sizes = constraints.jacobian(self._features)
+            self._moves = self.response(surface.incidence).reshape(
+                *self._slopes.shape[::2], len(self.root)
+            )
+            variances = (surface.incidence**2 @ table).reshape(len(sizes), -1)
+            scales = row_scales(sizes, variances)
+            if constraints.shared.size:
+                # Eliminating the shared parameters mixes the rows, and their scales with them.
+                scales = np.maximum(scales, np.abs(constraints.shared).max(axis=2) * scales.max())
+            self.scales = scales.ravel()
+            jacobian = constraints.unshared(self._slopes @ self._moves)
+            self.jacobian = (
+                jacobian.reshape(len(self.scales), len(self.root)) / self.scales[:, None]
+            )
+
+    def response(self, rows: Sparse) -> Array:
+        """How `rows @ m` moves with s."""
+        return self.surface.design.combine(rows * self.table) @ self.root
+
+    def gradient(self, slope: Array) -> Array:
+        """A gradient by the cells, as one by s."""
+        return self.root.T @ self.surface.design.totals(self.table * slope)
+
+    def change(self, step: Array) -> Array:
+        """The change in log m."""
+        return self.surface.design.apply(self.root @ step) * self.surface.support
+
+    def _batched(self, multipliers: Array) -> Array:
+        assert self.surface.constraints is not None
+        return self.surface.constraints.unshared(multipliers.reshape(len(self._slopes), -1))
+
+    def pull(self, multipliers: Array) -> Array | float:
+        """Hλ, by the cells."""
+        if self.surface.constraints is None:
+            return 0.0
+        return self.surface.incidence.T @ times(self._slopes.mT, self._batched(multipliers)).ravel()
+
+    def violation_change(self, move: Array) -> Array:
+        """The linear change in the violation when the table moves by `move`."""
+        if self.surface.constraints is None:
+            return np.zeros(0)
+        features = (self.surface.incidence @ move).reshape(len(self._slopes), -1)
+        return self._batched(times(self._slopes, features)).ravel()
+
+    def precision(self, information: Information, bend: Array | float = 0.0) -> Array:
+        """Information on the cells, as information on s, less diag(`bend`) on the logs."""
+        design, table = self.surface.design, self.table
+        matrix = design.information(information.diagonal * table * table - bend)
+        if information.rows is not None:
+            rows = sparse.csr_array(information.rows * table)
+            step = max(MATRIX_ENTRIES.most // 10 // max(design.n_params, 1), 1)
+            for start in range(0, rows.shape[0], step):
+                moves = design.combine(rows[start : start + step])
+                matrix += moves.T @ moves
+        return self.root.T @ matrix @ self.root
+
+    def hessian(self, information: Information, score: Array, multipliers: Array) -> Array:
+        """Minus the Hessian of the Lagrangian by s, given the likelihood's `score` by the cells."""
+        matrix = self.precision(information, self.table * (score + self.pull(multipliers)))
+        constraints = self.surface.constraints
+        if constraints is not None and not constraints.is_linear:
+            bend = constraints.curvature(self._features, self._batched(multipliers))
+            moves = self._moves.reshape(len(self._features), len(self.root))
+            matrix -= moves.T @ dense(block_diagonal(bend) @ moves)
+        return matrix
+
+    @cached_property
+    def _spaces(self) -> tuple[Array, Array, Array]:
+        return split_space(self.jacobian, 1e-6)
+
+    @property
+    def tangent(self) -> Array:
+        """An orthonormal basis of the steps that keep the constraints."""
+        return self._spaces[2]
+
+    def restore(self, violation: Array) -> Array:
+        """The shortest step that undoes `violation`, to first order."""
+        return -self._spaces[1] @ (violation / self.scales)
+
+    def multipliers(self, score: Array) -> Array:
+        """The multipliers that best balance a score."""
+        return -(self._spaces[1].T @ self.gradient(score)) / self.scales
+
+    def invert(self, precision: Array) -> tuple[Array, Array]:
+        """A root of the covariance of s along the surface, and its unidentified directions."""
+        values, vectors = np.linalg.eigh(self.tangent.T @ precision @ self.tangent)
+        vectors = self.tangent @ vectors
+        known = values > _UNIDENTIFIED
+        return vectors[:, known] / np.sqrt(values[known]), vectors[:, ~known]

@@ -1,0 +1,172 @@
+"""Fitted values, probabilities and residuals of a chosen list of cells."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import xlogy
+
+from skcat._cells.distribution import Distribution
+from skcat._cells.margins import Margins
+from skcat._inference.covariance import Forms, check_covariance_size
+from skcat._inference.fit import Fit
+from skcat._limits import LimitError
+from skcat._numerics.linear_algebra import divide
+from skcat._typing import Array
+
+
+def adjusted(raw: Array, wider: Array, narrower: Array) -> Array:
+    """Residuals over their standard errors, from the variances under two nested models.
+
+    A residual that the model forces to zero is 0; any other with no variance is NaN.
+    """
+    variance = wider - narrower
+    with np.errstate(invalid="ignore"):
+        has_variance = variance > 1e-9 * wider
+        forced = (
+            ~has_variance & (np.abs(raw) <= 1e-4 * np.sqrt(wider) + 1e-12) & ~np.isnan(variance)
+        )
+        ratio = raw / np.sqrt(np.where(has_variance, variance, np.nan))
+    return np.where(forced, 0.0, np.where(np.isfinite(ratio), ratio, np.nan))
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Residuals compare the fit with the saturated one, which is the counts if none has a gap."""
+
+    fit: Fit
+    codes: Array
+
+    @cached_property
+    def observed(self) -> Array:
+        return Distribution(self.fit.data.shape, self.fit.counts.complete).at(self.codes)
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self.fit.fitted.at(self.codes)
+
+    @cached_property
+    def _saturated(self) -> Array:
+        return self.fit.reference.at(self.codes) if self.fit.data.has_gaps else self.observed
+
+    @cached_property
+    def _distribution(self) -> Array:
+        """The fitted values, or NaN if a negative one means that they are no distribution."""
+        return self.fitted * (np.nan if self.fit.fitted.is_negative else 1.0)
+
+    @cached_property
+    def _strata(self) -> Margins:
+        return self.fit.hypothesis.stratum_totals
+
+    @cached_property
+    def _totals(self) -> Array:
+        """The fitted total of each cell's stratum; NaN for a stratum with nobody in it."""
+        return np.append(self.fit.fitted.margins(self._strata), np.nan)[self._stratum]
+
+    @cached_property
+    def _stratum(self) -> Array:
+        return self._strata.strata.locate(self.codes)
+
+    @property
+    def probabilities(self) -> Array:
+        return self.fitted / self._totals
+
+    @cached_property
+    def probability_variances(self) -> Array:
+        covariance = self.fit.covariance
+        variances = covariance.cell_variances(self.codes)
+        if self.fit.hypothesis.poisson:
+            # A probability divides by a total that is itself estimated.
+            totals = Forms(self._strata, sparse.eye_array(self._strata.size, format="csr"))
+            own = covariance.of(totals).diagonal()[self._stratum]
+            cross = covariance.with_totals(self.codes, totals)
+            variances = variances - 2 * self.probabilities * cross + self.probabilities**2 * own
+        return np.maximum(variances, 0.0) / self._totals**2
+
+    @property
+    def probability_covariance(self) -> Array:
+        check_covariance_size(len(self.codes))
+        space = Margins.whole(self._strata.strata)
+        same_stratum = self._stratum[:, None] == np.arange(space.size) // space.width
+        slopes = (
+            space.incidence(self.codes).T.toarray() - same_stratum * self.probabilities[:, None]
+        )
+        forms = Forms(space, np.nan_to_num(slopes / self._totals[:, None]))
+        mask = np.where(np.isnan(self.probability_variances), np.nan, 1.0)
+        return self.fit.covariance.of(forms).matrix() * np.outer(mask, mask)
+
+    @property
+    def completed(self) -> Array:
+        if not self.fit.data.has_gaps:
+            return self.observed
+        data = self.fit.observations
+        table = data.completed(self.fit.fitted.margins(data.space))
+        return Distribution.on(data.space, table).at(self.codes) + 0 * self._distribution
+
+    @property
+    def resid_response(self) -> Array:
+        return self._saturated - self.fitted
+
+    @cached_property
+    def _share(self) -> Array | float:
+        """The root of the share of the complete data's information that each cell keeps."""
+        if not self.fit.data.has_gaps:
+            return 1.0
+        variances = self.fit.saturated_covariance.cell_variances(self.codes)
+        complete = self.fitted * (1 if self.fit.hypothesis.poisson else 1 - self.probabilities)
+        return np.sqrt(divide(np.abs(complete), variances))
+
+    @property
+    def resid_pearson(self) -> Array:
+        return divide(self.resid_response, np.sqrt(self._distribution)) * self._share
+
+    @property
+    def resid_deviance(self) -> Array:
+        observed, raw = self._saturated, self.resid_response
+        halves = (
+            xlogy(observed, divide(observed, self._distribution)) - raw + 0 * self._distribution
+        )
+        return np.sign(raw) * np.sqrt(2 * np.abs(halves)) * self._share
+
+    @property
+    def resid_adjusted(self) -> Array:
+        wider = self.fit.saturated_covariance.cell_variances(self.codes)
+        return adjusted(self.resid_response, wider, self.fit.projection.cell_variances(self.codes))
+
+    @property
+    def resid_log(self) -> Array:
+        """√(m / (1 − p)) log(n/m) (Ghoreishi and Meshkani 2013); NaN for an empty cell."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scale = np.sqrt(self._distribution / (1 - self.probabilities))
+            values = scale * np.log(self._saturated / self.fitted)
+        return np.where(np.isfinite(values), values, np.nan) * self._share
+
+
+class CellParameters:
+    """The cell probabilities, as the parameters of a model that has no others."""
+
+    def __init__(self, cells: Cells) -> None:
+        self._cells = cells
+        self.on_boundary = np.isnan(cells.probabilities)
+
+    @cached_property
+    def unidentified(self) -> Array:
+        try:
+            if self._cells.fit.may_be_flat:
+                return np.isnan(self.variances) & ~self.on_boundary
+        except LimitError:
+            pass
+        return np.zeros_like(self.on_boundary)
+
+    @property
+    def values(self) -> Array:
+        return np.where(self.unidentified, np.nan, self._cells.probabilities)
+
+    @property
+    def variances(self) -> Array:
+        return self._cells.probability_variances
+
+    @property
+    def matrix(self) -> Array:
+        return self._cells.probability_covariance

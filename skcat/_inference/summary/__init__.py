@@ -1,5 +1,0 @@
-"""The report of a fit. Importing this package imports statsmodels."""
-
-from skcat._inference.summary.report import summarise
-
-__all__ = ["summarise"]

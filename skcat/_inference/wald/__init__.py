@@ -1,5 +1,0 @@
-"""Wald and z tests of linear hypotheses about the parameters."""
-
-from skcat._inference.wald.methods import WaldTests
-
-__all__ = ["WaldTests"]

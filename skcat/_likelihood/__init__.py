@@ -1,0 +1,1 @@
+"""What the data say, with one file for each kind of data."""

@@ -1,0 +1,99 @@
+"""Fully and partly classified counts on a list of cells, and the information that they carry."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from skcat._cells.counts import Counts, count_cells, gap_patterns
+from skcat._cells.information import Information
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._limits import MATRIX_ENTRIES
+from skcat._numerics.linear_algebra import divide
+from skcat._typing import Array, Sparse
+
+
+def compatible_cells(space: Margins, codes: Array) -> Sparse:
+    """A 0/1 matrix with a row for each row of codes: the cells that it may belong to."""
+    (axes,) = space.axes
+    sizes = np.where(codes < 0, np.array(space.shape, dtype=float), 1.0).prod(axis=1)
+    MATRIX_ENTRIES.check(
+        int(sizes.sum()),
+        "Completing these gaps",
+        "Leave out variables that the model does not need, or rows that observe very little.",
+    )
+    rows, cells = np.arange(len(codes)), space.locate(np.maximum(codes, 0))
+    for place, axis in enumerate(axes):
+        copies = np.where(codes[:, axis] < 0, space.shape[axis], 1)[rows]
+        level = np.arange(copies.sum()) - np.repeat(np.cumsum(copies) - copies, copies)
+        rows = np.repeat(rows, copies)
+        cells = np.repeat(cells, copies) + level * count_cells(space.shape, axes[place + 1 :])
+    pointers = np.append(0, np.cumsum(sizes, dtype=np.intp))
+    return sparse.csr_array((np.ones(len(cells)), cells, pointers), shape=(len(codes), space.size))
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """`complete` has a count for each cell of `space`; `incidence` sums cells to `partial` rows."""
+
+    space: Margins
+    complete: Array
+    partial: Counts
+    incidence: Sparse
+
+    @classmethod
+    def of(cls, space: Margins, counts: Counts) -> "Observations":
+        has_gap = (counts.codes < 0).any(axis=1)
+        partial = counts.select(has_gap)
+        complete = space.tabulate(counts.select(~has_gap))
+        return cls(space, complete, partial, compatible_cells(space, partial.codes))
+
+    def score(self, fitted: Array) -> Array:
+        """The gradient of the partial rows' log-likelihood."""
+        return self.incidence.T @ divide(self.partial.values, self.incidence @ fitted)
+
+    def completed(self, fitted: Array) -> Array:
+        """The E-step: each partial count shared among its cells in proportion to `fitted`."""
+        return self.complete + fitted * self.score(fitted)
+
+    def partial_loss(self, fitted: Array) -> float:
+        counts = self.partial.values
+        return -float(counts @ np.log(self.incidence @ fitted / counts))
+
+    def information(self, fitted: Array, complete: Array, partial: Array) -> Information:
+        """Minus the Hessian of the log-likelihood, were these the counts."""
+        weights = divide(np.sqrt(partial), self.incidence @ fitted)
+        rows = sparse.diags_array(weights) @ self.incidence if len(weights) else None
+        return Information(divide(divide(complete, fitted), fitted), rows)
+
+    def observed_information(self, fitted: Array) -> Information:
+        return self.information(fitted, self.complete, self.partial.values)
+
+    def expected_information(self, fitted: Array, strata: Strata) -> Information:
+        """The information if the design had fixed each pattern's size in each stratum."""
+        cells = np.flatnonzero(fitted)
+        codes = self.space.cell_codes(cells)
+        stratum = strata.locate(codes)
+        totals = np.bincount(stratum, fitted[cells], len(strata))
+        diagonal = np.zeros(len(fitted))
+        complete = np.bincount(stratum, self.complete[cells], len(strata))
+        diagonal[cells] = (complete / totals)[stratum] / fitted[cells]
+        patterns = gap_patterns(self.partial.codes) if len(self.partial.values) else []
+        MATRIX_ENTRIES.check(
+            len(patterns) * len(cells), "Expected information", 'Use information="observed".'
+        )
+        rows = [sparse.csr_array((0, len(fitted)))]
+        for observed, members in patterns:
+            margin = Margins(strata, (tuple(a for a in observed if a not in strata.axes),))
+            share = strata.totals(self.partial.select(members)) / totals
+            places = margin.locate(codes)
+            sums = np.bincount(places, fitted[cells], margin.size)
+            entries = np.sqrt(share[stratum] / sums[places]), (places, cells)
+            rows.append(sparse.csr_array(entries, shape=(margin.size, len(fitted))))
+        return Information(diagonal, sparse.vstack(rows, format="csr"))
+
+    def information_of_kind(self, kind: str, fitted: Array, strata: Strata) -> Information:
+        if kind == "expected":
+            return self.expected_information(fitted, strata)
+        return self.observed_information(fitted)

@@ -1,1 +1,0 @@
-"""`ConstraintFitter`, and one file for each family of models."""

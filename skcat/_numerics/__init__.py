@@ -1,0 +1,1 @@
+"""General linear algebra and optimisation, which know nothing of tables."""

@@ -1,0 +1,23 @@
+"""What a solver is told beside its problem."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "ml"
+    solver: str = "auto"
+    information: str = "observed"
+    tol: float = 1e-8
+    max_iter: int = 1000
+    n_init: int = 1
+    seed: int = 0
+    verbose: int = 0
+
+    def report(self, solver: str, iteration: int, error: float) -> None:
+        if self.verbose:
+            print(f"{solver}: iteration {iteration}, error {error:.2e}")
+
+
+# Cells in the support stay within these logs, so that none overflows or passes for a zero.
+LOG_RANGE = (-600.0, 600.0)

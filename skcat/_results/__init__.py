@@ -1,0 +1,1 @@
+"""What users read: labelled estimates, tests, warnings and the summary."""

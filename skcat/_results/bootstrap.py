@@ -1,0 +1,184 @@
+"""The parametric bootstrap."""
+
+import math
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import FitFailedWarning
+
+from skcat._checks import check_alpha, check_choice, check_count
+from skcat._inference.fit import Fit
+from skcat._inference.goodness import STATISTICS
+from skcat._inference.resampling.population import Population
+from skcat._inference.resampling.refits import distance, refit, require_converged, sampled_pvalue
+from skcat._limits import MATRIX_ENTRIES
+from skcat._parallel import run_tasks
+from skcat._random import draw_seed
+from skcat._results.reported import Reported
+from skcat._typing import Array
+from skcat._warn import warn
+
+# Each batch ships the fit to a worker, and moves the progress bar.
+_N_BATCHES = 50
+# Statistics this close are tied, since the solvers give no more digits.
+_TIE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapResult:
+    """The outcome of `Results.bootstrap`.
+
+    Attributes
+    ----------
+    statistic : float
+        The observed statistic.
+    pvalue : float
+        (1 + hits)/(1 + successful refits), where a hit is a statistic at least as large as the
+        observed one. NaN if every refit failed.
+    n_resamples, n_failed : int
+        The number of tables drawn, and of those left out because their refit failed.
+    statistics : ndarray
+        The statistic of each successful refit.
+    params : DataFrame
+        A row of parameters for each; NaN for one that has no finite, unique estimate.
+    """
+
+    statistic: float
+    pvalue: float
+    n_resamples: int
+    n_failed: int
+    statistics: Array = field(repr=False)
+    params: pd.DataFrame = field(repr=False)
+    _estimable: Array = field(repr=False)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals for the parameters.
+
+        A resample in which a parameter has no finite estimate counts as beyond both limits, so
+        an interval is infinite if a share of ``alpha / 2`` or more are like that.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Lower limits in column 0 and upper limits in column 1; NaN for a parameter that the
+            fit itself has no estimate of.
+
+        Examples
+        --------
+        >>> from skcat import SymmetryFamily
+        >>> from skcat.datasets import load_mobility
+        >>> results = SymmetryFamily("conditional").fit(load_mobility()).results_
+        >>> lower, upper = results.bootstrap(99, random_state=0).conf_int().loc["above"]
+        >>> 0 < lower < upper < 0.4
+        True
+        """
+        check_alpha(alpha)
+        values = self.params.to_numpy()
+        limits = {0: _lower_limit(values, alpha), 1: -_lower_limit(-values, alpha)}
+        known = {side: np.where(self._estimable, each, np.nan) for side, each in limits.items()}
+        return pd.DataFrame(known, index=self.params.columns)
+
+
+def _lower_limit(values: Array, alpha: float) -> Array:
+    """An order statistic, since infinite values cannot be interpolated."""
+    if not len(values):
+        return np.full(values.shape[1], np.nan)
+    ordered = np.sort(np.where(np.isnan(values), -np.inf, values), axis=0)
+    return ordered[math.ceil(len(values) * alpha / 2) - 1]
+
+
+@dataclass(frozen=True, eq=False)
+class _Experiment:
+    """All that a worker needs. A resample's table depends only on the seed and its number."""
+
+    population: Population
+    fit: Fit
+    wider: Fit | None
+    statistic: str
+    has_params: bool
+    seed: int
+
+    def run(self, numbers: Array) -> list[Array | str]:
+        """For each resample, its statistic and then its parameters, or why it failed."""
+        outcomes: list[Array | str] = []
+        with warnings.catch_warnings(action="ignore"):
+            for number in numbers:
+                try:
+                    outcomes.append(self._resample(np.random.default_rng([self.seed, number])))
+                except Exception as error:  # A user's own measure may raise anything.
+                    outcomes.append(f"{type(error).__name__}: {error}")
+        return outcomes
+
+    def _resample(self, rng: np.random.Generator) -> Array:
+        counts = self.population.draw(rng)
+        fit = refit(self.fit, self.fit, counts)
+        wider = self.wider and refit(self.wider, self.fit, counts)
+        statistic = _defined_distance(self.statistic, fit, wider)
+        return np.append(statistic, Reported(fit).values if self.has_params else [])
+
+
+def _defined_distance(name: str, fit: Fit, wider: Fit | None) -> float:
+    if math.isnan(value := distance(name, fit, wider)):
+        raise ValueError(
+            f"Empty cells or negative fitted counts leave statistic={name!r} undefined. Choose "
+            "another row of gof."
+        )
+    return value
+
+
+def _for_refits(fit: Fit) -> Fit:
+    """A silent copy, with its labels made once and none of its cached arrays."""
+    statement = replace(fit.statement, labels=fit.statement.parameter_labels())
+    return replace(fit, statement=statement, settings=replace(fit.settings, verbose=0))
+
+
+def run_bootstrap(
+    fit: Fit,
+    wider: Fit | None,
+    statistic: str,
+    n_resamples: int,
+    random_state: Any,
+    n_jobs: int | None,
+) -> BootstrapResult:
+    check_count("n_resamples", n_resamples)
+    check_choice("statistic", statistic, list(STATISTICS))
+    population = Population(require_converged(fit))
+    observed = _defined_distance(statistic, fit, wider and require_converged(wider))
+    reported = Reported(fit)
+    names = reported.labels.names
+    MATRIX_ENTRIES.check(n_resamples * len(names), "This bootstrap", "Draw fewer resamples.")
+    models = _for_refits(fit), wider and _for_refits(wider)
+    experiment = _Experiment(population, *models, statistic, bool(names), draw_seed(random_state))
+    batches = np.array_split(np.arange(n_resamples), min(n_resamples, _N_BATCHES))
+    tasks = [(experiment, numbers) for numbers in batches]
+    # Threads share the warning filters, and can leave one another's in place.
+    with warnings.catch_warnings():
+        done = run_tasks(_Experiment.run, tasks, n_jobs, fit.settings.verbose, "Bootstrap")
+    outcomes = [outcome for batch in done for outcome in batch]
+    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    if failures:
+        warn(
+            f"{failures.total()} of {n_resamples} refits failed and were left out, which may bias "
+            f"the p-value and the intervals. The commonest cause: {failures.most_common(1)[0][0]}",
+            FitFailedWarning,
+        )
+    rows = np.reshape([row for row in outcomes if not isinstance(row, str)], (-1, 1 + len(names)))
+    hits = rows[:, 0] >= min(observed - _TIE, observed * (1 - _TIE))
+    return BootstrapResult(
+        observed,
+        sampled_pvalue(hits),
+        int(n_resamples),
+        failures.total(),
+        rows[:, 0],
+        pd.DataFrame(rows[:, 1:], columns=names),
+        ~np.isnan(reported.values),
+    )

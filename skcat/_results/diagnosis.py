@@ -1,0 +1,111 @@
+"""What the reader of a fit must be told: in warnings when it is made, and in its summary."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skcat._cells.counts import count_cells
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._inference.fit import Fit
+from skcat._limits import format_size
+from skcat._results.reported import Reported
+from skcat._typing import Array, Axes
+from skcat.exceptions import BoundaryWarning, DataWarning
+
+_SHOWN = 6
+# Up to this many cells, looking for a flat likelihood costs little beside the fit.
+_QUICK_CHECK = 500
+
+
+class Finding(NamedTuple):
+    message: str
+    category: type[Warning]
+
+
+def listing(items: Sequence[str], total: int | None = None) -> str:
+    more = (len(items) if total is None else total) - min(len(items), _SHOWN)
+    return "; ".join(items[:_SHOWN]) + (f"; and {format_size(more)} more" if more > 0 else "")
+
+
+def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[Finding]:
+    """Unless `thorough`, a costly search for unidentified parameters waits for a reason."""
+    if not fit.solution.converged:
+        yield Finding(
+            f"The fit did not converge (iterations: {fit.solution.n_iter}), so its estimates and "
+            "tests are not to be trusted. Raise max_iter or n_init, or simplify the model.",
+            ConvergenceWarning,
+        )
+        return
+    if fit.has_zeros and fit.statement.labels is not None:
+        yield from _boundary(fit, reported)
+    worth_it = thorough or not fit.has_complete_cases or fit.n_positive <= _QUICK_CHECK
+    if fit.data.has_gaps and worth_it and (names := reported.names_where("unidentified")):
+        yield Finding(
+            "The patterns of missing values do not identify these parameters, which have no "
+            f"estimate or standard error: {listing(names)}. {_never_together(fit)}Fitted cells "
+            "that depend on them are one of many equally likely solutions.",
+            DataWarning,
+        )
+
+
+def _never_together(fit: Fit) -> str:
+    seen = (fit.data.codes >= 0).astype(float)
+    first, second = np.nonzero(np.triu(seen.T @ seen == 0, 1))
+    pairs = [
+        f"{fit.data.names[a]} and {fit.data.names[b]}" for a, b in zip(first, second, strict=True)
+    ]
+    return f"Never observed together: {listing(pairs)}. " if pairs else ""
+
+
+def _boundary(fit: Fit, reported: Reported) -> Iterator[Finding]:
+    names, lost = reported.names_where("on_boundary"), fit.df_nominal - fit.df_complete
+    if not (names or lost):
+        return
+    message = f"The estimate is on the boundary. Fitted at zero: {_zeros(fit)}."
+    if lost:
+        message += (
+            f" Tests use df = {format_size(fit.df_resid)} in place of the nominal "
+            f"{format_size(fit.df_nominal)}."
+        )
+    if names:
+        message += f" Parameters with no finite, unique estimate are NaN: {listing(names)}."
+    yield Finding(message, BoundaryWarning)
+
+
+def _zeros(fit: Fit) -> str:
+    """The smallest margins that are fitted at zero, or else the cells."""
+    data, found = fit.data, []
+    explained: list[tuple[Axes, Array]] = []
+    for margins in _suspects(fit):
+        (axes,) = margins.axes
+        codes = margins.cell_codes(np.flatnonzero(fit.point.margins(margins) == 0)[:1000])
+        axes = tuple(sorted(margins.strata.axes + axes))
+        new = np.ones(len(codes), dtype=bool)
+        for earlier, cells in [*explained, (tuple(range(len(data.names))), data.zeros[:1000])]:
+            if set(earlier) <= set(axes):
+                equal = codes[:, None, list(earlier)] == cells[None, :, list(earlier)]
+                new &= ~equal.all(axis=2).any(axis=1)
+        if new.any():
+            explained.append((axes, codes[new]))
+            kind = "cell" if len(axes) == len(data.names) else "margin"
+            found += [f"{kind} ({data.describe_cell(row[list(axes)], axes)})" for row in codes[new]]
+        if len(found) > _SHOWN:
+            return "; ".join(found[:_SHOWN]) + "; and others"
+    return "; ".join(found) or f"{format_size(fit.hypothesis.n_cells - fit.n_positive)} cells"
+
+
+def _suspects(fit: Fit) -> Iterator[Margins]:
+    hypothesis = fit.hypothesis
+    strata, pooled = hypothesis.strata, Strata.none(hypothesis.shape)
+    if isinstance(hypothesis.joint, Hierarchy):
+        yield from (Margins(pooled, (term,)) for term in hypothesis.joint.terms if term)
+    else:
+        yield from (Margins(pooled, ((axis,),)) for axis in strata.other_axes)
+    for block in hypothesis.blocks:
+        yield from (Margins(pooled if block.pooled else strata, (axes,)) for axes in block.margins)
+    if len(strata) * count_cells(hypothesis.shape, strata.other_axes) <= 1_000_000:
+        yield Margins.whole(strata)

@@ -1,0 +1,162 @@
+"""Any measure of any margins of a fit, with its covariance by the delta method."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcat._cells.counts import count_cells
+from skcat._cells.distribution import Distribution
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._inference.cell_estimates import adjusted
+from skcat._inference.covariance import Forms, TableCovariance
+from skcat._inference.fit import Fit
+from skcat._inference.nested import check_nested
+from skcat._limits import MATRIX_ENTRIES
+from skcat._numerics.linear_algebra import block_diagonal, times
+from skcat._table import align, check_crossings
+from skcat._typing import Array
+from skcat.measures._binding import as_measure, invert_link
+from skcat.measures._margins import (
+    Focus,
+    bind_margins,
+    find_margins,
+    margin_name,
+    places_in,
+    warn_of_clashing_orders,
+)
+
+
+def choose_focus(fit: Fit, measure: Any, margins: Any) -> Focus:
+    """What the user left open is the model's own measure or margins, where those fit."""
+    own = fit.statement.focus[0] if fit.statement.focus else None
+    if measure is None and margins is None and own is not None:
+        return own
+    own = None if own is None or own.pooled else own
+    chosen = as_measure(measure if measure is not None else own.measure if own else "probabilities")
+    strata = fit.hypothesis.strata.axes
+    if margins is None and own and all(chosen.arity in (None, len(axes)) for axes in own.margins):
+        return Focus(chosen, own.margins)
+    found = find_margins(fit.data, margins, chosen, strata)
+    if measure is None and any(chosen.arity not in (None, len(axes)) for axes in found):
+        chosen = as_measure("probabilities")
+    return Focus(chosen, found, pooled=any(axis in strata for axes in found for axis in axes))
+
+
+class Measurement:
+    """Stacked by stratum, then margin, then component."""
+
+    def __init__(self, fit: Fit, focus: Focus) -> None:
+        self._fit, self._focus, hypothesis = fit, focus, fit.hypothesis
+        strata = Strata.none(hypothesis.shape) if focus.pooled else hypothesis.strata
+        self._margins = Margins(strata, focus.margins)
+        MATRIX_ENTRIES.check(self._margins.size, "This measure", "Use smaller margins.")
+        check_crossings(fit.data, focus.margins)
+        self._aligned = align(fit.data, focus.margins if focus.measure.compares else ())
+        self._totals = hypothesis.totals.sum(keepdims=True) if focus.pooled else hypothesis.totals
+        self._bounds = self._bind("identity")
+        if focus not in fit.statement.focus:
+            warn_of_clashing_orders(self._aligned, focus)
+
+    def _bind(self, link: str) -> list:
+        fit, focus = self._fit, self._focus
+        poisson = fit.hypothesis.poisson
+        return bind_margins(self._aligned, focus.margins, focus.measure, link, poisson, fit.scores)
+
+    def _evaluate(self, table: Distribution, bounds: list, slopes: bool = False) -> Array:
+        """The measure in batches, or its Jacobian by the margins' cells."""
+        margins, stacked = self._margins, table.margins(self._margins)
+        height = sum(bound.function.size for bound in bounds)
+        shape = (len(self._totals), height, *([margins.width] if slopes else []))
+        MATRIX_ENTRIES.check(int(np.prod(shape)), "This measure", "Use fewer or smaller margins.")
+        result, row = np.zeros(shape), 0
+        for number, (axes, bound) in enumerate(zip(margins.axes, bounds, strict=True)):
+            scale = 1.0 if bound.on_counts else 1 / self._totals[:, None]
+            places = places_in(self._aligned, self._fit.data, axes)
+            cells = np.zeros((len(self._totals), count_cells(self._aligned.shape, axes)))
+            cells[:, places] = stacked[margins.positions(number)] * scale
+            rows = slice(row, row := row + bound.function.size)
+            if slopes:
+                jacobian = bound.function.jacobian(cells)[:, :, places] * np.expand_dims(scale, -1)
+                result[:, rows, margins.starts[number] : margins.starts[number + 1]] = jacobian
+            else:
+                result[:, rows] = bound.function.value(cells)
+        return np.where(np.isfinite(result), result, 0.0) if slopes else result
+
+    def _of(self, fit: Fit) -> Array:
+        """After one linear step the measure is linearised too, so that it meets the model."""
+        if fit.solution.point is None:
+            return self._evaluate(fit.fitted, self._bounds).ravel()
+        bounds = self._bind(self._focus.link)
+        move = fit.fitted.margins(self._margins) - fit.point.margins(self._margins)
+        change = times(
+            self._evaluate(fit.point, bounds, slopes=True), move.reshape(len(self._totals), -1)
+        )
+        return invert_link(self._focus.link, self._evaluate(fit.point, bounds) + change).ravel()
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self._of(self._fit)
+
+    @cached_property
+    def observed(self) -> Array:
+        return self._evaluate(self._fit.reference, self._bounds).ravel()
+
+    @cached_property
+    def _forms(self) -> Forms:
+        slopes = self._evaluate(self._fit.point, self._bounds, slopes=True)
+        return Forms(self._margins, block_diagonal(slopes))
+
+    def _mask(self, covariance: TableCovariance) -> Array:
+        defined = np.isfinite(self.fitted) & ~covariance.unidentified(self._forms)
+        return np.where(defined, 1.0, np.nan)
+
+    def _if_known(self, values: Array, covariance: TableCovariance) -> Array:
+        return np.where(covariance.unidentified(self._forms), np.nan, values)
+
+    def variances(self, covariance: TableCovariance) -> Array:
+        return covariance.of(self._forms).diagonal() * self._mask(covariance)
+
+    def covariance(self) -> pd.DataFrame:
+        mask = self._mask(self._fit.covariance)
+        matrix = self._fit.covariance.of(self._forms).matrix() * np.outer(mask, mask)
+        return pd.DataFrame(matrix, index=self.index, columns=self.index)
+
+    def frame(self, against: Fit | None = None) -> pd.DataFrame:
+        fit = self._fit
+        reference, wider = self.observed, None
+        if against is not None:
+            check_nested(against, fit)
+            if against.data.labels != fit.data.labels or against.data.names != fit.data.names:
+                raise ValueError(
+                    "Conditional residuals need both models to have the same variables and "
+                    "categories, in the same order. Give both the same categories=."
+                )
+            reference, wider = self._of(against), fit.covariance_under(against.hypothesis)
+        variances = self.variances(fit.covariance)
+        narrower = variances if fit.covariance is fit.projection else self.variances(fit.projection)
+        with np.errstate(invalid="ignore"):
+            raw = reference - self.fitted
+        columns = {
+            "observed": self._if_known(self.observed, fit.saturated_covariance),
+            "fitted": self._if_known(self.fitted, fit.covariance),
+            "se": np.sqrt(variances),
+            "resid_adjusted": adjusted(
+                raw, self.variances(wider or fit.saturated_covariance), narrower
+            ),
+        }
+        return pd.DataFrame(columns, index=self.index)
+
+    @cached_property
+    def index(self) -> pd.MultiIndex:
+        data, strata = self._fit.data, self._margins.strata
+        pairs = zip(self._margins.axes, self._bounds, strict=True)
+        rows = [(margin_name(data, axes), label) for axes, bound in pairs for label in bound.labels]
+        groups = [
+            tuple(data.labels[axis][code] for axis, code in zip(strata.axes, codes, strict=True))
+            for codes in strata.codes
+        ]
+        names = [*(data.names[axis] for axis in strata.axes), "margin", "level"]
+        return pd.MultiIndex.from_tuples([g + row for g in groups for row in rows], names=names)

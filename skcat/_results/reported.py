@@ -1,0 +1,67 @@
+"""The parameters that a family reports, under their names."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from skcat._inference.cell_estimates import CellParameters, Cells
+from skcat._inference.fit import Fit
+from skcat._inference.parameters import Parameters
+from skcat._inference.statement import Labels
+from skcat._table import list_cells
+from skcat._typing import Array
+
+
+class Reported:
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+
+    def __reduce__(self) -> tuple:
+        # What is cached holds closures, and is quick to compute again.
+        return Reported, (self._fit,)
+
+    @cached_property
+    def _all(self) -> Parameters | CellParameters:
+        if self._fit.statement.labels is None:
+            return CellParameters(Cells(self._fit, list_cells(self._fit.data)))
+        return Parameters(self._fit)
+
+    @cached_property
+    def labels(self) -> Labels:
+        if (labels := self._fit.statement.parameter_labels()) is not None:
+            return labels
+        data = self._fit.data
+        rows = list_cells(data).tolist()
+        return Labels.of(
+            [":".join(str(data.labels[a][c]) for a, c in enumerate(row)) for row in rows]
+        )
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.labels.names)
+
+    def _pick(self, values: Array) -> Array:
+        return values[np.asarray(self.labels.places, dtype=np.intp)]
+
+    def names_where(self, flag: str) -> list[str]:
+        flags = getattr(self._all, flag)
+        if not flags.any():
+            return []
+        return [self.labels.names[place] for place in np.flatnonzero(self._pick(flags))]
+
+    @property
+    def values(self) -> Array:
+        return self._pick(self._all.values)
+
+    def series(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._index, dtype=float)
+
+    @property
+    def standard_errors(self) -> Array:
+        return np.sqrt(self._pick(self._all.variances))
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        names = self.labels.names
+        return pd.DataFrame(self._pick(self._pick(self._all.matrix).T), index=names, columns=names)

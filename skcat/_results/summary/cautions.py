@@ -1,0 +1,133 @@
+"""Notes that say why a figure is NaN, or why a test should not be taken at its word."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._hypothesis.block import Block
+from skcat._inference.fit import Fit
+from skcat._inference.goodness import wald_and_reason
+from skcat._results.diagnosis import listing
+from skcat._results.summary.figures import counted, rounded
+from skcat._typing import Array
+
+if TYPE_CHECKING:
+    from skcat._results.results import Results
+
+_CHEAP_TO_LIST = 1_000_000
+
+
+def on_convergence(results: "Results") -> Iterator[str]:
+    fit = results._fit
+    if fit.data.has_gaps and not fit.saturated.converged:
+        yield (
+            "The saturated fit did not converge. The tests of fit, the MCAR test and the "
+            "residuals are measured from it, so they are not to be trusted."
+        )
+    if len(fit.solution.losses) > 1 and len(optima := results.local_optima) > 1:
+        yield (
+            f"The starts reached {len(optima)} different optima, with the statistics "
+            f"{listing([rounded(value, 4) for value in optima])}. The best is reported, and "
+            "there may be a better one: raise n_init."
+        )
+
+
+def on_statistics(fit: Fit, statistics: pd.Series) -> Iterator[str]:
+    if fit.fitted.is_negative:
+        yield (
+            "Some fitted cells are negative, since this method takes one linear step. They are "
+            "no distribution, so the log-likelihood, AIC, BIC and the statistics that need one "
+            'are NaN. method="ml" gives no negative cell.'
+        )
+    if fit.expectation.elsewhere and math.isnan(statistics["neyman"]):
+        yield (
+            "The Neyman, discrimination and symmetric statistics are NaN: they divide by each "
+            "count or take its logarithm, and some empty cells have a positive fitted value."
+        )
+    if math.isnan(statistics["wald"]):
+        yield f"The Wald statistic is NaN. {wald_and_reason(fit)[1]}"
+    if math.isinf(statistics["pearson"]):
+        yield "X² is infinite: an occupied cell has a fitted value too near zero to divide by."
+
+
+def on_parameters(results: "Results") -> Iterator[str]:
+    """What `findings` leaves unsaid."""
+    fit, params = results._fit, results.params
+    unknown = results._reported.names_where("on_boundary")
+    if unknown and fit.statement.labels is None:
+        yield f"These probabilities are NaN, since their stratum is empty: {listing(unknown)}."
+    elif unknown and (len(fit.data.zeros) or not (fit.has_zeros and results.converged)):
+        causes = {
+            "structural zeros": len(fit.data.zeros),
+            "cells fitted at zero": fit.has_zeros,
+            "columns of the design that depend on each other": True,
+        }
+        cause = ", or ".join(name for name, applies in causes.items() if applies)
+        yield f"Because of {cause}, these have no unique value and are NaN: {listing(unknown)}."
+    if not results.converged and (names := results._reported.names_where("unidentified")):
+        yield f"The patterns of missing values leave these parameters NaN: {listing(names)}."
+    if names := list(params.index[params.notna() & results.bse.isna()]):
+        yield f"The information is singular, so these have no standard error: {listing(names)}."
+    if names := list(params.index[results.bse.notna() & results.tvalues.isna()]):
+        yield (
+            "z is NaN for parameters with no variance, which the model, the sampling scheme or "
+            f"empty cells fix: {listing(names)}."
+        )
+
+
+def on_small_counts(fit: Fit) -> Iterator[str]:
+    """Cochran's (1954) rule: no expected count below 1, and at most a fifth below 5."""
+    if fit.df_resid <= 0:
+        return
+    hypothesis, in_cells = fit.statement.hypothesis, _sparse_cells(fit)
+    doubt = "Expected counts are too small for the chi-square approximation (Cochran's rule)"
+    if hypothesis.joint is not None and in_cells:
+        exact = " or results.exact_test()" if fit.hypothesis.is_loglinear else ""
+        remedy = "results.bootstrap()" + ("" if fit.data.has_gaps else exact)
+        yield f"{doubt}: {in_cells}. For a p-value that does not rest on it, use {remedy}."
+    elif hypothesis.blocks:
+        margins = np.concatenate([_fitted_margins(fit, block) for block in hypothesis.blocks])
+        if in_margins := _too_small(margins, "marginal cells"):
+            yield f"{doubt}: {in_margins}. Use results.bootstrap() for the p-value."
+        if in_cells:
+            yield (
+                f"The full table is sparse: {in_cells}. X² sums over these cells and is "
+                "unreliable. G² and the Wald statistic suffer less, but can be too large if "
+                "there are many constraints or many small strata. results.bootstrap() checks this."
+            )
+
+
+def _fitted_margins(fit: Fit, block: Block) -> Array:
+    strata = Strata.none(fit.data.shape) if block.pooled else fit.hypothesis.strata
+    values = fit.fitted.margins(Margins(strata, block.margins))
+    if block.matrix is None:
+        return values
+    return (abs(block.matrix.sign()) @ values.reshape(-1, block.matrix.shape[1]).T).ravel()
+
+
+def _sparse_cells(fit: Fit) -> str:
+    n_cells = fit.hypothesis.n_cells
+    if n_cells <= _CHEAP_TO_LIST:
+        return _too_small(fit.fitted.margins(Margins.whole(fit.hypothesis.strata)), "cells")
+    # A cell that expects 5 is hardly ever empty, so the occupied ones are enough to look at.
+    n_large = int((fit.fitted.at(fit.counts.complete.codes) >= 5).sum())
+    if 5 * n_large >= 4 * fit.n_positive:
+        return ""
+    return f"of {counted(n_cells, 'cell')}, {n_large:,} are occupied and expect 5 or more"
+
+
+def _too_small(expected: Array, what: str) -> str:
+    """Cells fitted at zero do not count, since no test uses them."""
+    what += " not fitted at zero" * (not expected.all())
+    expected = expected[expected != 0]
+    below_five, below_one = (int((expected < least - 1e-6).sum()) for least in (5, 1))
+    if not below_one and 5 * below_five <= len(expected):
+        return ""
+    return f"of the {len(expected):,} {what}, {below_five:,} expect less than 5" + (
+        f" and {below_one:,} less than 1" if below_one else ""
+    )

@@ -1,0 +1,82 @@
+"""Test statistics from estimates that may be missing and a covariance that may be singular."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from skcat._inference.goodness import ChiSquareTest, chi2_test
+from skcat._results.wald.restrictions import Restrictions
+from skcat._typing import Array
+
+if TYPE_CHECKING:
+    from skcat._results.results import Results
+
+# A variance this small beside the terms that it is a sum of is rounding error.
+_NO_VARIANCE = 1e-11
+
+
+class Estimates:
+    def __init__(self, results: "Results", covariance: Any = None) -> None:
+        self._results, self._values = results, results.params.to_numpy()
+        if covariance is None:
+            self._errors = (results.bse * results.tvalues.notna()).to_numpy()
+            return
+        self._matrix = np.asarray(covariance, dtype=float)
+        if self._matrix.shape != (len(self._values),) * 2 or (self._matrix.diagonal() < 0).any():
+            raise ValueError(
+                f"cov_p must be a covariance matrix of the {len(self._values)} parameters."
+            )
+        self._errors = np.sqrt(self._matrix.diagonal())
+
+    @cached_property
+    def _matrix(self) -> Array:
+        return self._results.cov_params().to_numpy()
+
+    def _moments(self, hypothesis: Restrictions) -> tuple[Array, Array, Array]:
+        """Rβ, its covariance, and the largest standard error that each row could have."""
+        columns, matrix, _ = hypothesis
+        values, errors = self._values[columns], self._errors[columns]
+        if len(columns) == 1:
+            # A model too large for its covariance matrix still has standard errors.
+            covariance = errors[:, None] ** 2
+        else:
+            covariance = self._matrix[np.ix_(columns, columns)]
+        covariance = np.where(np.outer(errors > 0, errors > 0), covariance, 0.0)
+        return (
+            _weighted_sums(matrix, values),
+            matrix @ covariance @ matrix.T,
+            _weighted_sums(np.abs(matrix), errors),
+        )
+
+    def each(self, hypothesis: Restrictions) -> tuple[Array, Array, Array]:
+        """Each row's estimate, standard error and z."""
+        effects, covariance, scales = self._moments(hypothesis)
+        variances = covariance.diagonal()
+        errors = np.sqrt(np.where(variances > _NO_VARIANCE * scales**2, variances, 0 * scales))
+        return effects, errors, (effects - hypothesis.values) / np.where(errors > 0, errors, np.nan)
+
+    def jointly(self, hypothesis: Restrictions) -> ChiSquareTest:
+        """The quadratic form in a generalised inverse, on the rank of the covariance.
+
+        It is NaN if the hypothesis departs from the estimate in a direction with no variance,
+        for then it depends on which inverse is taken.
+        """
+        effects, covariance, scales = self._moments(hypothesis)
+        gaps = effects - hypothesis.values
+        if np.isnan(gaps + scales).any():
+            return chi2_test(np.nan, int(np.linalg.matrix_rank(hypothesis.matrix)))
+        varies = scales > 0
+        scales, fixed_gaps = scales[varies], gaps[~varies]
+        variances, axes = np.linalg.eigh(covariance[varies][:, varies] / np.outer(scales, scales))
+        parts, free = (gaps[varies] / scales) @ axes, variances > _NO_VARIANCE
+        is_possible = np.allclose(fixed_gaps, 0, atol=1e-7) and (
+            np.linalg.norm(parts[~free]) <= 1e-3 * max(float(np.linalg.norm(parts)), 1.0)
+        )
+        statistic = (parts[free] ** 2 / variances[free]).sum()
+        return chi2_test(statistic if is_possible and free.any() else np.nan, int(free.sum()))
+
+
+def _weighted_sums(matrix: Array, vector: Array) -> Array:
+    """matrix @ vector, in which a NaN reaches only the rows that give it a weight."""
+    return np.where(matrix != 0, matrix * vector, 0.0).sum(axis=1)

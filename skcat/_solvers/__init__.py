@@ -1,1 +1,0 @@
-"""The hypothesis and its maximisers. Arrays only: no labels, pandas or scikit-learn."""

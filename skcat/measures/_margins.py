@@ -1,0 +1,167 @@
+"""From margins and a measure as users give them, to functions bound to a table's variables."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skcat._checks import is_collection
+from skcat._limits import LimitError
+from skcat._table import TableData, align, check_order, pool_ridits, variable_scores
+from skcat._table.labels import positions
+from skcat._typing import Array, Axes
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
+from skcat.measures._binding import Bound, MarginInfo, Measure, bind
+
+_OF_ANY_MARGIN = ("probabilities", "log_probabilities", "frequencies")
+
+
+class Focus(NamedTuple):
+    """A measure of some margins, in each stratum or `pooled` over them."""
+
+    measure: Measure
+    margins: tuple[Axes, ...]
+    link: str = "identity"
+    pooled: bool = False
+
+
+def find_axes(data: TableData, variables: Any, what: str) -> Axes:
+    """The axes of one variable or of a list of them."""
+    if isinstance(variables, set | frozenset | dict):
+        raise TypeError(f"{what} must be a variable or a list of variables, in order.")
+    axes = tuple(map(data.axis, variables if is_collection(variables) else [variables]))
+    if len(set(axes)) < len(axes):
+        raise ValueError(f"{what} names a variable twice: {list(variables)!r}.")
+    return axes
+
+
+def list_margins(margins: Any) -> list[Any]:
+    """One margin or several as a list, checked as far as that can be without a table."""
+    if isinstance(margins, set | frozenset | dict) or margins is None:
+        raise TypeError("margins must be a list of variables or of tuples of variables.")
+    margins = list(margins) if is_collection(margins) else [margins]
+    if not margins or any(is_collection(margin) and not len(margin) for margin in margins):
+        raise ValueError("margins must list at least one margin, and each needs a variable.")
+    return margins
+
+
+def find_margins(data: TableData, margins: Any, measure: Measure, strata: Axes) -> tuple[Axes, ...]:
+    if margins is None:
+        return _default_margins(data, measure, strata)
+    margins = list_margins(margins)
+    if measure.arity == 2 and len(margins) == 2 and not any(map(is_collection, margins)):
+        margins = [margins]
+    return tuple(find_axes(data, margin, "A margin") for margin in margins)
+
+
+def _default_margins(data: TableData, measure: Measure, strata: Axes) -> tuple[Axes, ...]:
+    others = tuple(axis for axis in range(len(data.names)) if axis not in strata)
+    if measure.arity == 2:
+        if len(others) != 2:
+            raise ValueError(
+                f"{measure.name} is a measure of two variables, and the table has {len(others)} "
+                "besides the strata. Say which pairs: margins=[('a', 'b'), ('c', 'd')]."
+            )
+        return (others,)
+    singles = tuple((axis,) for axis in others)
+    if measure.arity == 1 or len(others) == 1 or measure.name in _OF_ANY_MARGIN:
+        return singles
+    # A matrix or a function that does not take one variable is meant for all of them.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            aligned = align(data, compared_axes(data, singles, measure))
+            bind(measure, _margin_info(aligned, singles[0], None))
+        except LimitError:
+            raise
+        except (ValueError, IndexError, TypeError):
+            return (others,)
+    return singles
+
+
+def compared_axes(data: TableData, margins: Sequence[Axes], measure: Measure) -> list[Axes]:
+    """Variables to align: in a margin of agreement, and in one place if they share labels."""
+    groups = list(margins) if measure.compares else []
+    if measure.name == "cronbach_alpha":
+        groups += [group for axes in margins for group in _sharing_labels(data, axes)]
+    for size in {len(axes) for axes in margins}:
+        for in_one_place in zip(*(axes for axes in margins if len(axes) == size), strict=True):
+            groups += _sharing_labels(data, in_one_place)
+    return groups
+
+
+def _sharing_labels(data: TableData, axes: Axes) -> list[Axes]:
+    kinds: dict[tuple, list[int]] = {}
+    for axis in axes:
+        kinds.setdefault(data.labels[axis], []).append(axis)
+    listed = list(kinds.items())
+    overlaps = [
+        (first[0], second[0])
+        for place, (labels, first) in enumerate(listed)
+        for others, second in listed[:place]
+        if max(positions(labels, others)) >= 0
+    ]
+    return [*map(tuple, kinds.values()), *(pair[::-1] for pair in overlaps)]
+
+
+def warn_of_clashing_orders(data: TableData, focus: Focus) -> None:
+    """Outside a model each variable keeps its own order, which reads as a difference or a sign."""
+    if focus.measure.name in _OF_ANY_MARGIN:
+        return
+    first: dict[frozenset, int] = {}
+    for axis in (axis for axes in focus.margins for axis in axes):
+        other = first.setdefault(frozenset(data.labels[axis]), axis)
+        if data.labels[other] != data.labels[axis]:
+            warn(
+                f"{data.names[other]!r} and {data.names[axis]!r} have the same labels in different "
+                f"orders, and {focus.measure.name} takes each in its own. Give both the same "
+                "list in categories= if they are to be compared.",
+                DataWarning,
+            )
+            return
+
+
+def margin_name(data: TableData, axes: Axes) -> str:
+    return ":".join(str(data.names[axis]) for axis in axes)
+
+
+def _margin_info(data: TableData, axes: Axes, scores: Any) -> MarginInfo:
+    return MarginInfo(
+        tuple(str(data.names[axis]) for axis in axes),
+        tuple(data.labels[axis] for axis in axes),
+        lambda place: variable_scores(data, axes[place], scores),
+    )
+
+
+def bind_margins(
+    data: TableData,
+    margins: Sequence[Axes],
+    measure: Measure,
+    link: str,
+    poisson: bool,
+    scores: Any,
+) -> list[Bound]:
+    """The measure of each margin. Margins alike share a function, which is then called once."""
+    if measure.ordinal:
+        check_order(data, [axis for axes in margins for axis in axes], measure.name)
+    if measure.arity == 1 and scores:
+        scores = pool_ridits(data, [axes[0] for axes in margins], scores)
+    alike: dict[tuple, Bound] = {}
+    bounds = []
+    for axes in margins:
+        key = axes if scores else tuple((data.labels[a], data.ordered[a]) for a in axes)
+        if key not in alike:
+            alike[key] = bind(measure, _margin_info(data, axes, scores), link, poisson)
+        bounds.append(alike[key])
+    return bounds
+
+
+def places_in(aligned: TableData, data: TableData, axes: Axes) -> Array:
+    """Where each cell of a margin of `data` lies in that margin of its aligned copy."""
+    places = np.zeros((), dtype=np.intp)
+    for axis in axes:
+        own = np.array(positions(data.labels[axis], aligned.labels[axis]))
+        places = places[..., None] * aligned.shape[axis] + own
+    return places.ravel()
