@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -33,6 +34,26 @@ def test_the_page_lists_every_package_and_each_imports_only_earlier_ones():
         if module.startswith("skcat.") and order.index(module.split(".")[1]) > order.index(owner)
     ]
     assert backwards == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and under TYPE_CHECKING count. The error names the circle."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in ROOT.glob("skcat/**/*.py")
+    }
+
+    def modules_used(path):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                members = (f"{node.module}.{alias.name}" for alias in node.names)
+                yield from (member if member in paths else node.module for member in members)
+            elif isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+
+    graph = {name: set(modules_used(path)) & set(paths) for name, path in paths.items()}
+    assert set(TopologicalSorter(graph).static_order()) == set(paths)
 
 
 def test_the_solvers_know_nothing_of_labels():

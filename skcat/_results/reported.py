@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from skcat._inference.cell_estimates import CellParameters, Cells
 from skcat._inference.fit import Fit
@@ -37,10 +36,6 @@ class Reported:
             [":".join(str(data.labels[a][c]) for a, c in enumerate(row)) for row in rows]
         )
 
-    @cached_property
-    def _index(self) -> pd.Index:
-        return pd.Index(self.labels.names)
-
     def _pick(self, values: Array) -> Array:
         return values[np.asarray(self.labels.places, dtype=np.intp)]
 
@@ -54,14 +49,10 @@ class Reported:
     def values(self) -> Array:
         return self._pick(self._all.values)
 
-    def series(self, values: Array) -> pd.Series:
-        return pd.Series(values, index=self._index, dtype=float)
-
     @property
     def standard_errors(self) -> Array:
         return np.sqrt(self._pick(self._all.variances))
 
     @property
-    def covariance(self) -> pd.DataFrame:
-        names = self.labels.names
-        return pd.DataFrame(self._pick(self._pick(self._all.matrix).T), index=names, columns=names)
+    def covariance(self) -> Array:
+        return self._pick(self._pick(self._all.matrix).T)

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 from skcat._inference.fit import Fit
 from skcat._inference.nested import check_nested
+from skcat._results.fit_statistics import FitStatistics, fit_of
 
 # The implementations are imported on first use, which keeps `import skcat` light.
 if TYPE_CHECKING:
     from skcat._inference.resampling.exact import ExactTestResult
     from skcat._results.bootstrap import BootstrapResult
-    from skcat._results.results import Results
 
 
 class Resampling:
@@ -22,7 +22,7 @@ class Resampling:
         n_resamples: int = 999,
         *,
         statistic: str = "likelihood_ratio",
-        against: "Results | None" = None,
+        against: FitStatistics | None = None,
         random_state: Any = None,
         n_jobs: int | None = None,
     ) -> "BootstrapResult":
@@ -83,7 +83,7 @@ class Resampling:
         self,
         *,
         statistic: str = "probability",
-        against: "Results | None" = None,
+        against: FitStatistics | None = None,
         alternative: str = "two-sided",
         n_resamples: int = 9999,
         random_state: Any = None,
@@ -137,10 +137,7 @@ class Resampling:
         wider = self._wider(against)
         return run_exact_test(self._fit, wider, statistic, alternative, n_resamples, random_state)
 
-    def _wider(self, against: "Results | None") -> Fit | None:
-        # The module of Results imports this one.
-        from skcat._results.results import fit_of
-
+    def _wider(self, against: FitStatistics | None) -> Fit | None:
         if against is None:
             return None
         wider = fit_of(against, "against")

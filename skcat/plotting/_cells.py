@@ -7,8 +7,8 @@ import numpy as np
 
 from skcat._cells.counts import cell_keys, count_cells
 from skcat._limits import DRAWN_CELLS
+from skcat._results.fit_statistics import fit_of
 from skcat._results.measuring import Measurement
-from skcat._results.results import fit_of
 from skcat._table import TableData
 from skcat._typing import Array, Axes
 from skcat.measures._binding import as_measure

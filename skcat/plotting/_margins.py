@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from skcat._limits import DRAWN_SERIES
+from skcat._results.fit_statistics import fit_of
 from skcat._results.measuring import choose_focus
-from skcat._results.results import Results, fit_of, normal_quantile
+from skcat._results.results import Results
 from skcat._typing import Array
 from skcat.plotting._canvas import (
     COLOURS,
@@ -84,7 +85,7 @@ def plot_margins(
     >>> plot_margins(results, "cumulative_logits").get_ylabel()
     'cumulative logits'
     """
-    quantile = normal_quantile(alpha)
+    quantile = results._reference.quantile(alpha)
     name = choose_focus(fit_of(results, "results"), measure, margins).measure.name
     frame = results.measure(measure, margins)
     frame = frame.where(np.isfinite(frame))

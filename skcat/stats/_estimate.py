@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from skcat._estimators.base import ConstraintFitter
-from skcat._results.results import normal_quantile
+from skcat._inference.reference import NormalReference
 from skcat.stats._data import complete_table
 
 
@@ -58,7 +58,7 @@ def estimate(
     margin     level
     right:left kappa    0.5954  0.0073  0.5811  0.6097
     """
-    quantile = normal_quantile(alpha)
+    quantile = NormalReference().quantile(alpha)
     data = complete_table(X, sample_weight, categories, "estimate")
     frame = ConstraintFitter(scores=scores).fit(data).results_.measure(measure, margins)
     value, se = frame["observed"], frame["se"]

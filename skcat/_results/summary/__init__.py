@@ -1,5 +1,1 @@
-"""The report of a fit. Importing this package imports statsmodels."""
-
-from skcat._results.summary.report import summarise
-
-__all__ = ["summarise"]
+"""The report of a fit: a draft, the parts that write into it, and its layout."""

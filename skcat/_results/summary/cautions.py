@@ -1,8 +1,6 @@
 """Notes that say why a figure is NaN, or why a test should not be taken at its word."""
 
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,76 +9,90 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
 from skcat._inference.fit import Fit
-from skcat._inference.goodness import wald_and_reason
-from skcat._results.diagnosis import listing
+from skcat._results.diagnosis import findings, listing
+from skcat._results.fit_statistics import FitStatistics
+from skcat._results.reported import Reported
+from skcat._results.summary.draft import Draft, Gravity
 from skcat._results.summary.figures import counted, rounded
 from skcat._typing import Array
-
-if TYPE_CHECKING:
-    from skcat._results.results import Results
 
 _CHEAP_TO_LIST = 1_000_000
 
 
-def on_convergence(results: "Results") -> Iterator[str]:
+def on_findings(fit: Fit, reported: Reported, draft: Draft) -> None:
+    """What the fit warned of, and what a more thorough search finds."""
+    for finding in findings(fit, reported, thorough=True):
+        draft.note(finding.message, Gravity.DOUBT if fit.solution.converged else Gravity.UNSOUND)
+
+
+def on_convergence(results: FitStatistics, draft: Draft) -> None:
     fit = results._fit
     if fit.data.has_gaps and not fit.saturated.converged:
-        yield (
+        draft.note(
             "The saturated fit did not converge. The tests of fit, the MCAR test and the "
             "residuals are measured from it, so they are not to be trusted."
         )
     if len(fit.solution.losses) > 1 and len(optima := results.local_optima) > 1:
-        yield (
+        draft.note(
             f"The starts reached {len(optima)} different optima, with the statistics "
             f"{listing([rounded(value, 4) for value in optima])}. The best is reported, and "
             "there may be a better one: raise n_init."
         )
 
 
-def on_statistics(fit: Fit, statistics: pd.Series) -> Iterator[str]:
+def on_statistics(results: FitStatistics, draft: Draft) -> None:
+    fit, statistics = results._fit, results.gof["statistic"]
     if fit.fitted.is_negative:
-        yield (
+        draft.note(
             "Some fitted cells are negative, since this method takes one linear step. They are "
             "no distribution, so the log-likelihood, AIC, BIC and the statistics that need one "
             'are NaN. method="ml" gives no negative cell.'
         )
     if fit.expectation.elsewhere and math.isnan(statistics["neyman"]):
-        yield (
+        draft.note(
             "The Neyman, discrimination and symmetric statistics are NaN: they divide by each "
             "count or take its logarithm, and some empty cells have a positive fitted value."
         )
     if math.isnan(statistics["wald"]):
-        yield f"The Wald statistic is NaN. {wald_and_reason(fit)[1]}"
+        draft.note(f"The Wald statistic is NaN. {results._wald[1]}")
     if math.isinf(statistics["pearson"]):
-        yield "X² is infinite: an occupied cell has a fitted value too near zero to divide by."
+        draft.note(
+            "X² is infinite: an occupied cell has a fitted value too near zero to divide by."
+        )
 
 
-def on_parameters(results: "Results") -> Iterator[str]:
+def on_parameters(fit: Fit, reported: Reported, frame: pd.DataFrame, draft: Draft) -> None:
     """What `findings` leaves unsaid."""
-    fit, params = results._fit, results.params
-    unknown = results._reported.names_where("on_boundary")
+    converged = fit.solution.converged
+    unknown = reported.names_where("on_boundary")
     if unknown and fit.statement.labels is None:
-        yield f"These probabilities are NaN, since their stratum is empty: {listing(unknown)}."
-    elif unknown and (len(fit.data.zeros) or not (fit.has_zeros and results.converged)):
+        draft.note(
+            f"These probabilities are NaN, since their stratum is empty: {listing(unknown)}."
+        )
+    elif unknown and (len(fit.data.zeros) or not (fit.has_zeros and converged)):
         causes = {
             "structural zeros": len(fit.data.zeros),
             "cells fitted at zero": fit.has_zeros,
             "columns of the design that depend on each other": True,
         }
         cause = ", or ".join(name for name, applies in causes.items() if applies)
-        yield f"Because of {cause}, these have no unique value and are NaN: {listing(unknown)}."
-    if not results.converged and (names := results._reported.names_where("unidentified")):
-        yield f"The patterns of missing values leave these parameters NaN: {listing(names)}."
-    if names := list(params.index[params.notna() & results.bse.isna()]):
-        yield f"The information is singular, so these have no standard error: {listing(names)}."
-    if names := list(params.index[results.bse.notna() & results.tvalues.isna()]):
-        yield (
+        draft.note(
+            f"Because of {cause}, these have no unique value and are NaN: {listing(unknown)}."
+        )
+    if not converged and (names := reported.names_where("unidentified")):
+        draft.note(f"The patterns of missing values leave these parameters NaN: {listing(names)}.")
+    if names := list(frame.index[frame["estimate"].notna() & frame["se"].isna()]):
+        draft.note(
+            f"The information is singular, so these have no standard error: {listing(names)}."
+        )
+    if names := list(frame.index[frame["se"].notna() & frame["statistic"].isna()]):
+        draft.note(
             "z is NaN for parameters with no variance, which the model, the sampling scheme or "
             f"empty cells fix: {listing(names)}."
         )
 
 
-def on_small_counts(fit: Fit) -> Iterator[str]:
+def on_small_counts(fit: Fit, draft: Draft) -> None:
     """Cochran's (1954) rule: no expected count below 1, and at most a fifth below 5."""
     if fit.df_resid <= 0:
         return
@@ -89,13 +101,13 @@ def on_small_counts(fit: Fit) -> Iterator[str]:
     if hypothesis.joint is not None and in_cells:
         exact = " or results.exact_test()" if fit.hypothesis.is_loglinear else ""
         remedy = "results.bootstrap()" + ("" if fit.data.has_gaps else exact)
-        yield f"{doubt}: {in_cells}. For a p-value that does not rest on it, use {remedy}."
+        draft.note(f"{doubt}: {in_cells}. For a p-value that does not rest on it, use {remedy}.")
     elif hypothesis.blocks:
         margins = np.concatenate([_fitted_margins(fit, block) for block in hypothesis.blocks])
         if in_margins := _too_small(margins, "marginal cells"):
-            yield f"{doubt}: {in_margins}. Use results.bootstrap() for the p-value."
+            draft.note(f"{doubt}: {in_margins}. Use results.bootstrap() for the p-value.")
         if in_cells:
-            yield (
+            draft.note(
                 f"The full table is sparse: {in_cells}. X² sums over these cells and is "
                 "unreliable. G² and the Wald statistic suffer less, but can be too large if "
                 "there are many constraints or many small strata. results.bootstrap() checks this."

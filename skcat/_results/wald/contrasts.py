@@ -7,11 +7,12 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from skcat._inference.goodness import ChiSquareTest
+from skcat._inference.reference import NormalReference, Reference
 from skcat._typing import Array
 
 
 class SingleContrast(ContrastResults):
-    """One z test. statsmodels' tables index the statistic, so they come from a vector of one."""
+    """One test. statsmodels' tables index the statistic, so they come from a vector of one."""
 
     def __init__(self, vector: ContrastResults) -> None:
         self.__dict__.update(vars(vector))
@@ -25,23 +26,38 @@ class SingleContrast(ContrastResults):
         return self._vector.summary_frame(xname, alpha)
 
 
-def z_results(effects: Array, errors: Array, statistics: Array) -> ContrastResults:
-    results = ContrastResults(effect=effects, sd=errors, statistic=statistics, distribution="norm")
+def single_tests(
+    effects: Array, errors: Array, statistics: Array, reference: Reference
+) -> ContrastResults:
+    if isinstance(reference, NormalReference):
+        law: dict[str, Any] = {"statistic": statistics, "distribution": "norm"}
+    else:
+        law = {"t": statistics, "df_denom": reference.df}
+    results = ContrastResults(effect=effects, sd=errors, **law)
     return SingleContrast(results) if len(effects) == 1 else results
 
 
-def chi2_results(test: ChiSquareTest) -> ContrastResults:
+def _statistic_name(reference: Reference) -> str:
+    """statsmodels prints this name. W is not called F, since only a multiple of it is one."""
+    return "chi2" if isinstance(reference, NormalReference) else "W"
+
+
+def joint_test(test: ChiSquareTest, reference: Reference) -> ContrastResults:
     results = ContrastResults(
         statistic=test.statistic, df_denom=test.df, distribution="chi2", dist_args=(test.df,)
     )
-    results.pvalue, results.df = test.pvalue, test.df
+    results.pvalue, results.df = reference.joint_pvalue(test.statistic, test.df), test.df
+    results.distribution = _statistic_name(reference)
     return results
 
 
-def term_results(names: list[str], tests: list[ChiSquareTest]) -> WaldTestResults:
+def term_tests(
+    names: list[str], tests: list[ChiSquareTest], reference: Reference
+) -> WaldTestResults:
+    rows = [(value, reference.joint_pvalue(value, df), df) for value, _, df in tests]
     table = pd.DataFrame(
-        np.reshape(tests, (-1, 3)), index=names, columns=["statistic", "pvalue", "df_constraint"]
-    )
-    results = WaldTestResults(None, "chi2", None, table=table.astype({"df_constraint": int}))
+        np.reshape(rows, (-1, 3)), index=names, columns=["statistic", "pvalue", "df_constraint"]
+    ).astype({"df_constraint": int})
+    results = WaldTestResults(None, _statistic_name(reference), None, table=table)
     results.pvalue, results.df = results.pvalues, results.df_constraints
     return results

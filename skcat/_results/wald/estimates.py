@@ -1,7 +1,8 @@
 """Test statistics from estimates that may be missing and a covariance that may be singular."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,29 +10,26 @@ from skcat._inference.goodness import ChiSquareTest, chi2_test
 from skcat._results.wald.restrictions import Restrictions
 from skcat._typing import Array
 
-if TYPE_CHECKING:
-    from skcat._results.results import Results
-
 # A variance this small beside the terms that it is a sum of is rounding error.
 _NO_VARIANCE = 1e-11
 
 
 class Estimates:
-    def __init__(self, results: "Results", covariance: Any = None) -> None:
-        self._results, self._values = results, results.params.to_numpy()
-        if covariance is None:
-            self._errors = (results.bse * results.tvalues.notna()).to_numpy()
-            return
-        self._matrix = np.asarray(covariance, dtype=float)
-        if self._matrix.shape != (len(self._values),) * 2 or (self._matrix.diagonal() < 0).any():
-            raise ValueError(
-                f"cov_p must be a covariance matrix of the {len(self._values)} parameters."
-            )
-        self._errors = np.sqrt(self._matrix.diagonal())
+    """`covariance` is called only if a test needs the whole matrix."""
+
+    def __init__(self, values: Array, errors: Array, covariance: Callable[[], Array]) -> None:
+        self._values, self._errors, self._covariance = values, errors, covariance
+
+    @classmethod
+    def with_covariance(cls, values: Array, covariance: Any) -> "Estimates":
+        matrix = np.asarray(covariance, dtype=float)
+        if matrix.shape != (len(values),) * 2 or (matrix.diagonal() < 0).any():
+            raise ValueError(f"cov_p must be a covariance matrix of the {len(values)} parameters.")
+        return cls(values, np.sqrt(matrix.diagonal()), lambda: matrix)
 
     @cached_property
     def _matrix(self) -> Array:
-        return self._results.cov_params().to_numpy()
+        return self._covariance()
 
     def _moments(self, hypothesis: Restrictions) -> tuple[Array, Array, Array]:
         """Rβ, its covariance, and the largest standard error that each row could have."""

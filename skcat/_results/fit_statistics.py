@@ -1,0 +1,178 @@
+"""The part of `Results` that says how well the model fits, alone and beside another."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcat._inference import goodness
+from skcat._inference.fit import Fit
+from skcat._inference.goodness import ChiSquareTest, chi2_pvalue, chi2_test, penalised
+from skcat._inference.nested import conditional_pearson, df_between
+from skcat._typing import Array
+
+
+class FitStatistics:
+    """Likelihood, degrees of freedom, information criteria and tests of fit."""
+
+    _fit: Fit
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached a maximum."""
+        return self._fit.solution.converged
+
+    @property
+    def nobs(self) -> float:
+        """The number of individuals, leaving out any with nothing observed."""
+        return self._fit.data.total
+
+    @cached_property
+    def deviance(self) -> float:
+        """G², against the saturated fit; with gaps, the one under missingness at random."""
+        return goodness.likelihood_ratio(self._fit)
+
+    @property
+    def deviance_pvalue(self) -> float:
+        """The p-value of `deviance` on `df_resid`: the likelihood-ratio test of fit."""
+        return chi2_pvalue(self.deviance, self.df_resid)
+
+    @cached_property
+    def pearson_chi2(self) -> float:
+        """Pearson's X²."""
+        return goodness.pearson(self._fit)
+
+    @property
+    def df_resid(self) -> int:
+        """The degrees of freedom of tests: the constraints that empty cells do not void."""
+        return self._fit.df_resid
+
+    @property
+    def df_nominal(self) -> int:
+        """The number of independent constraints."""
+        return self._fit.df_nominal
+
+    @property
+    def df_model(self) -> int:
+        """The number of free parameters, of which a fixed total is not one."""
+        return self._fit.df_model
+
+    @cached_property
+    def llf(self) -> float:
+        """Σ n log p, or under Poisson sampling the full Poisson log-likelihood."""
+        return goodness.log_likelihood(self._fit)
+
+    @property
+    def aic(self) -> float:
+        """−2 llf + 2 df_model; NaN if too large to keep its decimals."""
+        return penalised(-2 * self.llf, self.df_model, 2.0)
+
+    @property
+    def bic(self) -> float:
+        """−2 llf + df_model log(nobs); NaN if too large to keep its decimals."""
+        return penalised(-2 * self.llf, self.df_model, math.log(self.nobs))
+
+    @property
+    def aic_deviance(self) -> float:
+        """G² − 2 df_nominal."""
+        return penalised(self.deviance, self.df_nominal, -2.0)
+
+    @property
+    def bic_deviance(self) -> float:
+        """G² − df_nominal log(nobs)."""
+        return penalised(self.deviance, self.df_nominal, -math.log(self.nobs))
+
+    @property
+    def local_optima(self) -> Array:
+        """The distinct optima that the starts reached, best first: G², or what was minimised."""
+        losses = 2 * np.array(self._fit.solution.losses or (0.0,))
+        distinct = np.append(True, np.diff(losses) > 1e-5 + 1e-11 * self.nobs)
+        own = {"mdi": "discrimination", "gee": "neyman"}.get(self._fit.settings.method)
+        best = goodness.STATISTICS[own](self._fit) if own else self.deviance
+        return best + (losses - losses[0])[distinct]
+
+    # Tests
+
+    @cached_property
+    def _wald(self) -> tuple[float, str]:
+        """The Wald statistic of fit, and the reason if it is NaN."""
+        return goodness.wald_and_reason(self._fit)
+
+    @cached_property
+    def gof(self) -> pd.DataFrame:
+        """Six tests of fit, with the columns ``statistic``, ``df`` and ``pvalue``."""
+        values = [
+            self._wald[0] if name == "wald" else statistic(self._fit)
+            for name, statistic in goodness.STATISTICS.items()
+        ]
+        df = self.df_resid
+        columns = {
+            "statistic": values,
+            "df": np.array([df] * len(values), dtype=np.int64 if df < 2**63 else object),
+            "pvalue": [chi2_pvalue(value, df) for value in values],
+        }
+        return pd.DataFrame(columns, index=list(goodness.STATISTICS))
+
+    @cached_property
+    def mcar_test(self) -> ChiSquareTest:
+        """The likelihood-ratio test that values are missing completely at random."""
+        return goodness.mcar_test(self._fit)
+
+    def compare_lr_test(self, restricted: "FitStatistics") -> ChiSquareTest:
+        """Test a restricted model against this one by the difference in G².
+
+        Parameters
+        ----------
+        restricted : Results
+            The fit of a nested model to the same data.
+
+        Returns
+        -------
+        tuple
+            ``statistic``, ``pvalue`` and ``df``, by name or by position.
+
+        Examples
+        --------
+        >>> from skcat import SymmetryFamily
+        >>> from skcat.datasets import load_mobility
+        >>> wide = SymmetryFamily("quasi_symmetry").fit(load_mobility()).results_
+        >>> test = wide.compare_lr_test(SymmetryFamily().fit(load_mobility()).results_)
+        >>> round(test.statistic, 2), test.df
+        (32.8, 4)
+        """
+        df = df_between(self._fit, fit_of(restricted, "restricted"))
+        return chi2_test(np.maximum(restricted.deviance - self.deviance, 0.0), df)
+
+    def compare_pearson_test(self, restricted: "FitStatistics") -> ChiSquareTest:
+        """Test a restricted model against this one by Σ (m₁ − m₂)²/m₂, with m₂ its fit.
+
+        Parameters
+        ----------
+        restricted : Results
+            The fit of a nested model to the same data.
+
+        Returns
+        -------
+        tuple
+            ``statistic``, ``pvalue`` and ``df``, by name or by position.
+
+        Examples
+        --------
+        >>> from skcat import SymmetryFamily
+        >>> from skcat.datasets import load_mobility
+        >>> wide = SymmetryFamily("quasi_symmetry").fit(load_mobility()).results_
+        >>> wide.compare_pearson_test(SymmetryFamily().fit(load_mobility()).results_).df
+        4
+        """
+        df = df_between(self._fit, fit_of(restricted, "restricted"))
+        return chi2_test(conditional_pearson(self._fit, restricted._fit), df)
+
+
+def fit_of(results: Any, argument: str) -> Fit:
+    if not isinstance(results, FitStatistics):
+        raise TypeError(
+            f"{argument} must be a fitted model's results_, not {type(results).__name__}."
+        )
+    return results._fit

@@ -1,0 +1,343 @@
+"""`ParameterResults`: labelled estimates with their tests, which need no table behind them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from skcat._checks import check_alpha
+from skcat._inference.reference import NormalReference, Reference
+from skcat._inference.statement import Labels
+from skcat._results.diagnosis import listing
+from skcat._results.summary.draft import Draft, Parts, write_summary
+from skcat._results.summary.parameter_table import write_parameters
+from skcat._results.wald.estimates import Estimates
+from skcat._results.wald.restrictions import Restrictions, read_restrictions
+from skcat._typing import Array
+
+# statsmodels is slow to import, so the methods that return its classes import it when called.
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+
+class ParameterSource(Protocol):
+    """Where the numbers come from. Each may be computed on first use, and may hold NaN."""
+
+    @property
+    def labels(self) -> Labels: ...
+    @property
+    def values(self) -> Array: ...
+    @property
+    def standard_errors(self) -> Array: ...
+    @property
+    def covariance(self) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class GivenParameters:
+    """Estimates whose covariance matrix is already at hand."""
+
+    labels: Labels
+    values: Array
+    covariance: Array
+
+    @property
+    def standard_errors(self) -> Array:
+        return np.sqrt(self.covariance.diagonal())
+
+
+class ParameterResults:
+    """The members that all results share: parameters, their tests, and a summary.
+
+    A subclass passes its parameters to the constructor, and may override the private hooks.
+    """
+
+    def __init__(self, reported: ParameterSource) -> None:
+        self._reported = reported
+
+    # Hooks
+
+    @property
+    def _reference(self) -> Reference:
+        """The distribution behind every p-value and interval."""
+        return NormalReference()
+
+    @property
+    def _complete_df(self) -> float:
+        """The degrees of freedom that `stats.pool` takes the fit to have with no value missing."""
+        return self._reference.df
+
+    def _without_variance(self) -> pd.Series:
+        """True for each parameter that cannot vary, and so has no test."""
+        return self.bse == 0
+
+    def _summary_parts(self) -> Parts:
+        """The summary's parts in order: each one's name, and the function that writes it."""
+        return {"overview": self._write_overview, "table of parameters": self._write_parameters}
+
+    def _summary_title(self) -> str:
+        return "Results"
+
+    def _summary_facts(self) -> dict[str, str]:
+        """The lines at the head of the summary, which say what was fitted, to what, and how."""
+        return {"Parameters": str(len(self.params))}
+
+    def _write_overview(self, draft: Draft) -> None:
+        draft.add_table(self._summary_title(), (), self._summary_facts().items(), n_labels=2)
+
+    def _write_parameters(self, draft: Draft) -> None:
+        write_parameters(draft, "Parameters", self.summary_frame(draft.alpha), self._reference)
+
+    # Estimates
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """The parameters; NaN for those that cannot be estimated."""
+        names = pd.Index(self._reported.labels.names)
+        return pd.Series(self._reported.values, names, dtype=float, copy=True)
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Standard errors under the sampling scheme."""
+        return pd.Series(self._reported.standard_errors, self.params.index, dtype=float, copy=True)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Parameters over their standard errors; NaN for one that has no variance."""
+        return self.params / self.bse.mask(self._without_variance())
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of the parameters: normal, or from t for a survey."""
+        return self._reference.pvalues(self.tvalues)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Lower limits in column 0 and upper limits in column 1, as in statsmodels.
+
+        Examples
+        --------
+        >>> from skcat import SymmetryFamily
+        >>> from skcat.datasets import load_mobility
+        >>> results = SymmetryFamily("conditional").fit(load_mobility()).results_
+        >>> results.conf_int().round(3).to_numpy()
+        array([[0.144, 0.319]])
+        """
+        margin = self._reference.quantile(alpha) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the parameters.
+
+        Examples
+        --------
+        >>> from skcat import SymmetryFamily
+        >>> from skcat.datasets import load_mobility
+        >>> SymmetryFamily("two_ratios").fit(load_mobility()).results_.cov_params().shape
+        (2, 2)
+        """
+        names = self._reported.labels.names
+        return pd.DataFrame(self._reported.covariance, index=names, columns=names, copy=True)
+
+    def summary_frame(self, alpha: float = 0.05, *, exp: bool = False) -> pd.DataFrame:
+        """The parameters with their tests and intervals, as one table for a paper.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the confidence level.
+        exp : bool, default=False
+            Exponentiate ``estimate``, ``lower`` and ``upper``, which turns log odds ratios into
+            odds ratios. The other columns stay on the scale of the model.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``statistic``, ``pvalue``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from skcat import LoglinearModel, Table
+        >>> results = LoglinearModel("x0*x1").fit(Table([[18, 7], [9, 16]])).results_
+        >>> odds_ratio = results.summary_frame(exp=True).iloc[-1]
+        >>> odds_ratio[["estimate", "lower", "upper"]].round(2).tolist()
+        [4.57, 1.38, 15.11]
+        """
+        limits = self.conf_int(alpha).to_numpy()
+        columns = {
+            "estimate": self.params.to_numpy(),
+            "se": self.bse.to_numpy(),
+            "statistic": self.tvalues.to_numpy(),
+            "pvalue": self.pvalues.to_numpy(),
+            "lower": limits[:, 0],
+            "upper": limits[:, 1],
+        }
+        if exp:
+            with np.errstate(over="ignore"):
+                columns |= {name: np.exp(columns[name]) for name in ("estimate", "lower", "upper")}
+        return pd.DataFrame(columns, index=self.params.index)
+
+    def summary(self, alpha: float = 0.05, *, full: bool = False) -> "Summary":
+        """A report of the hypothesis, the tests and the estimates, with notes on what to doubt.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the confidence level of the parameters' intervals.
+        full : bool, default=False
+            Show every test, and the rows that the short report folds away.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Prints as text, and has ``as_html``, ``as_latex`` (for booktabs) and ``as_csv``.
+            Long tables are cut, and a note says where the rest is.
+
+        Examples
+        --------
+        >>> from skcat import MarginalHomogeneity
+        >>> from skcat.datasets import load_vision
+        >>> print(MarginalHomogeneity().fit(load_vision()).results_.summary())
+        MarginalHomogeneity results
+        ...
+        Likelihood ratio G²    11.9872    3    0.0074
+        ...
+        """
+        check_alpha(alpha)
+        return write_summary(self._summary_parts(), alpha, bool(full))
+
+    # Tests
+
+    def _estimates(self, covariance: Any = None) -> Estimates:
+        values = self.params.to_numpy()
+        if covariance is not None:
+            return Estimates.with_covariance(values, covariance)
+        errors = (self.bse * self.tvalues.notna()).to_numpy()
+        return Estimates(values, errors, lambda: self.cov_params().to_numpy())
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None) -> "ContrastResults":
+        """Test each row of Rβ = q on its own, as `pvalues` tests each parameter.
+
+        Parameters
+        ----------
+        r_matrix : array, tuple, str or list of str
+            A vector or a matrix R with a column for each parameter (pandas objects are matched
+            by name); a tuple (R, q); or constraints such as ``"a[T.x] = 2 * b[T.y]"``, in a list
+            or separated by commas. A name that could be read as a number goes in backticks.
+        cov_p : array, optional
+            A covariance matrix to use in place of `cov_params`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``effect``, ``sd``, ``conf_int()``, ``statistic`` and ``pvalue``. The last two
+            are numbers if there is one row. They are NaN for a row that involves a parameter
+            with no estimate, or that the model does not let vary.
+
+        Examples
+        --------
+        >>> from skcat import MarginalModel
+        >>> from skcat.datasets import load_vision
+        >>> model = MarginalModel(measure="mean", formula="0 + margin").fit(load_vision())
+        >>> round(model.results_.t_test("margin[right] = margin[left]").statistic, 2)
+        -3.46
+        """
+        from skcat._results.wald.contrasts import single_tests
+
+        hypothesis = read_restrictions(r_matrix, self._reported.labels.names)
+        return single_tests(*self._estimates(cov_p).each(hypothesis), self._reference)
+
+    def wald_test(
+        self, r_matrix: Any, cov_p: Any = None, *, scalar: bool = True
+    ) -> "ContrastResults":
+        """Test all the rows of Rβ = q at once, against chi-square (or F, for a survey).
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As for `t_test`.
+        scalar : ignored
+            Accepted for statsmodels' sake. The statistic is always a number.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``statistic``, ``pvalue`` and ``df``, which leaves out redundant rows. The test
+            is NaN if it involves a parameter with no estimate, if nothing in it can vary, or if
+            the model rules it out, as it does probabilities that do not sum to one.
+
+        Examples
+        --------
+        >>> from skcat import SymmetryFamily
+        >>> from skcat.datasets import load_mobility
+        >>> results = SymmetryFamily("two_ratios").fit(load_mobility()).results_
+        >>> results.wald_test([[1, 0], [0, 1]]).df
+        2
+        """
+        from skcat._results.wald.contrasts import joint_test
+
+        hypothesis = read_restrictions(r_matrix, self._reported.labels.names)
+        return joint_test(self._estimates(cov_p).jointly(hypothesis), self._reference)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        *,
+        scalar: bool = True,
+    ) -> "WaldTestResults":
+        """For each term of the model, test that all its parameters are zero.
+
+        Parameters
+        ----------
+        skip_single : bool, default=False
+            Leave out the terms that have one parameter.
+        extra_constraints : list of (name, r_matrix), optional
+            More hypotheses, each as for `wald_test`.
+        combine_terms : list of str, optional
+            For each text, also test at once all the terms whose names contain it.
+        scalar : ignored
+            Accepted for statsmodels' sake.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has the columns ``statistic``, ``pvalue`` and ``df_constraint``.
+
+        Examples
+        --------
+        >>> from skcat import MarginalModel
+        >>> from skcat.datasets import load_symbolism
+        >>> model = MarginalModel(measure="mean", formula="group + margin", strata="group")
+        >>> tests = model.fit(load_symbolism()).results_.wald_test_terms()
+        >>> tests.table["df_constraint"].to_dict()
+        {'Intercept': 1, 'group': 1, 'margin': 2}
+        """
+        from skcat._results.wald.contrasts import term_tests
+
+        names, _, terms = self._reported.labels
+        groups = [(term, at) for term, at in terms.items() if len(at) > int(skip_single)]
+        for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+            columns = [place for term, at in terms.items() if text in term for place in at]
+            if not columns:
+                raise ValueError(f"No term contains {text!r}. The terms: {listing(list(terms))}.")
+            groups.append((text, columns))
+        tested = [(name, Restrictions.all_zero(columns)) for name, columns in groups]
+        tested += [(name, read_restrictions(r, names)) for name, r in extra_constraints or ()]
+        estimates = self._estimates()
+        tests = [estimates.jointly(restrictions) for _, restrictions in tested]
+        return term_tests([name for name, _ in tested], tests, self._reference)

@@ -1,0 +1,110 @@
+"""The draft that a summary's parts write into: tables of text, and notes."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from enum import IntEnum
+from typing import TYPE_CHECKING, NamedTuple
+
+import pandas as pd
+
+from skcat._limits import LimitError
+from skcat._results.summary.escaping import printable
+from skcat._results.summary.figures import decimal
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+# The longest table in the short summary, and in the full one.
+_MOST_ROWS = {False: 60, True: 60}
+
+
+class Gravity(IntEnum):
+    """How much a note matters. Notes are printed in this order."""
+
+    UNSOUND = 0  # No figure can be trusted, as when the fit did not converge.
+    DOUBT = 1  # Some figure should not be taken at its word.
+    GAP = 2  # Why a figure is NaN, or where the rest of a table is.
+    DETAIL = 3  # Only the full summary has room for it.
+
+
+class _Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    n_labels: int
+
+
+class Draft:
+    """`alpha` and `full` are the arguments of ``summary``."""
+
+    def __init__(self, alpha: float, full: bool) -> None:
+        self.alpha, self.full = alpha, full
+        self._tables: list[_Table] = []
+        self._notes: dict[str, Gravity] = {}
+
+    def add_table(
+        self, title: str, header: Sequence[str], rows: Iterable[Sequence[str]], n_labels: int = 1
+    ) -> None:
+        """Add rows of text, whose first `n_labels` entries are words and the others numbers."""
+        table = _Table(title, list(header), [list(row) for row in rows], n_labels)
+        # Two parts of a simultaneous model may speak of the same margins.
+        if table not in self._tables:
+            self._tables.append(table)
+
+    def add_frame(self, title: str, frame: pd.DataFrame, source: str) -> None:
+        """Add a frame of numbers. If it is long it is cut, and a note points to `source`."""
+        frame = self.cut(frame, f"rows of {title!r}", f"All are in {source}.")
+        labels = frame.index.to_frame().astype(str).to_numpy().tolist()
+        numbers = frame.to_numpy(dtype=float)
+        rows = [[*words, *map(decimal, row)] for words, row in zip(labels, numbers, strict=True)]
+        names = ["" if name is None else str(name) for name in frame.index.names]
+        self.add_table(title, [*names, *map(str, frame.columns)], rows, len(names))
+
+    def cut(self, frame: pd.DataFrame, what: str, rest: str) -> pd.DataFrame:
+        """As many of the first rows as there is room for. `rest` says where the others are."""
+        most = _MOST_ROWS[self.full]
+        if len(frame) > most:
+            self.note(f"The first {most} of {len(frame):,} {what} are shown. {rest}", Gravity.GAP)
+        return frame.head(most)
+
+    def note(self, text: str, gravity: Gravity = Gravity.DOUBT) -> None:
+        """Add a note, which is printed once however often it is added."""
+        if self.full or gravity < Gravity.DETAIL:
+            self._notes.setdefault(text, gravity)
+
+    @contextmanager
+    def attempt(self, name: str, refusal: type[Exception] = LimitError) -> Iterator[None]:
+        """If the work inside is refused, say so in a note and go on."""
+        try:
+            yield
+        except refusal as error:
+            self.note(f"The {name} is left out. {error}", Gravity.GAP)
+
+    def finish(self) -> "Summary":
+        # statsmodels is slow to import, and only a summary needs it.
+        from skcat._results.summary.layout import Report, Section
+
+        report = Report()
+        report.tables = [Section(*table) for table in self._tables]
+        notes = sorted(self._notes, key=self._notes.__getitem__)
+        if notes:
+            lines = [f"[{number}] {printable(note)}" for number, note in enumerate(notes, 1)]
+            report.add_extra_txt(["Notes", *lines])
+        return report
+
+
+Parts = dict[str, Callable[[Draft], None]]
+
+
+def insert_before(parts: Parts, name: str, added: Parts) -> Parts:
+    """The parts, with some more in front of the one called `name`."""
+    items, place = list(parts.items()), list(parts).index(name)
+    return dict([*items[:place], *added.items(), *items[place:]])
+
+
+def write_summary(parts: Parts, alpha: float, full: bool) -> "Summary":
+    draft = Draft(alpha, full)
+    for name, write in parts.items():
+        with draft.attempt(name):
+            write(draft)
+    return draft.finish()
