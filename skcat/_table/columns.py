@@ -40,7 +40,7 @@ def read_column(values: Any, name: Hashable, *, sort: bool = True) -> Column:
         values = values.__arrow_array__().to_pandas().array
         values = values if values.ordered else np.asarray(values)
     declared = isinstance(values, pd.Categorical)
-    codes, found = (values.codes, values.categories) if declared else _factorize(values, name)
+    codes, found = (values.codes, values.categories) if declared else factorize(values, name)
     CATEGORIES.check(
         len(found), f"Variable {name!r}", "Drop an identifier, and bin a continuous column."
     )
@@ -62,7 +62,8 @@ def read_column(values: Any, name: Hashable, *, sort: bool = True) -> Column:
     return Column(recode(codes, mapping), tuple(labels), bool(ordered))
 
 
-def _factorize(values: Any, name: Hashable) -> tuple[Array, Any]:
+def factorize(values: Any, name: Hashable) -> tuple[Array, Any]:
+    """A code for each value, with -1 for a missing one, and the distinct values as they come."""
     if values.dtype.kind == "f" and getattr(values.dtype, "itemsize", 8) < 8:
         # Through text, so that single-precision 0.1 is the label 0.1.
         codes, found = pd.factorize(pd.Series(values).to_numpy("float32", na_value=np.nan))

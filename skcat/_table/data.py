@@ -4,13 +4,28 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcat._table.labels import find_name, show
+from skcat._table.labels import find_name, numeric_values, show
 from skcat._table.rows import MISSING, merge_rows, recode
 from skcat._typing import Array
+
+
+class Occasions(NamedTuple):
+    """What a table remembers of long data: which variables are one response at several times."""
+
+    name: Hashable  # of the column of times
+    response: Hashable  # the name of the column of answers
+    times: tuple  # in order; each is the name of a variable, unless a margin has summed it out
+    ordered: bool  # False where the order of the times is a guess, as it is for raters
+
+    @property
+    def values(self) -> dict[Hashable, float] | None:
+        """Each time as a number, if they all are numbers."""
+        values = numeric_values(self.times)
+        return None if values is None else dict(zip(self.times, values, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +38,7 @@ class TableData:
     counts: Array  # positive floats, one for each row of codes
     zeros: Array  # codes of the structural zeros, distinct and sorted
     ordered: tuple[bool, ...]  # False where the order of the labels is a guess
+    occasions: Occasions | None = None
 
     def __post_init__(self) -> None:
         for array in (self.codes, self.counts, self.zeros):
@@ -52,6 +68,12 @@ class TableData:
     def axis(self, key: Any) -> int:
         """A variable's position. An integer is a position unless some name is an integer."""
         return find_name(self.names, key)
+
+    def times_of(self, margins: Sequence[Sequence[int]]) -> list[Hashable] | None:
+        """Each margin's time, if the table came from long data and each has just one."""
+        times = set(self.occasions.times) if self.occasions else set()
+        found = [[self.names[a] for a in axes if self.names[a] in times] for axes in margins]
+        return [own[0] for own in found] if all(len(own) == 1 for own in found) else None
 
     def describe_cell(self, codes: Sequence[int] | Array, axes: Sequence[int] | None = None) -> str:
         """Name a cell of the table, or of its margin on `axes`, for a message."""

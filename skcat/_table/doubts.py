@@ -26,7 +26,12 @@ def warn_of_labels(data: TableData, declared: Collection[int]) -> None:
 
 
 def _label_doubts(data: TableData, declared: Collection[int]) -> Iterator[str]:
+    times = data.occasions.times if data.occasions else ()
     for axis, (name, labels) in enumerate(zip(data.names, data.labels, strict=True)):
+        if data.occasions and name in times:
+            if axis:
+                continue
+            name = data.occasions.response
         texts = [label for label in labels if isinstance(label, str)]
         if axis in declared or not texts:
             continue

@@ -138,6 +138,19 @@ def _column_values(source: Any) -> list[Any]:
     return [_narwhals_values(column, column.dtype) for column in source.iter_columns()]
 
 
+def select_values(source: Any, names: list[Hashable]) -> dict[Hashable, Any]:
+    """The values of some columns, row by row. A lazy frame loads no others."""
+    places = [column_names(source).index(name) for name in names]
+    if isinstance(source, np.ndarray):
+        values = [source[:, place] for place in places]
+    elif isinstance(source, pd.DataFrame):
+        values = [pandas_values(source.iloc[:, place]) for place in places]
+    else:
+        schema, frame = source.collect_schema(), as_eager(source.select(nw.nth(places)))
+        values = [_narwhals_values(each, schema[each.name]) for each in frame.iter_columns()]
+    return dict(zip(names, values, strict=True))
+
+
 def pandas_values(column: pd.Series | pd.Index) -> Any:
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 

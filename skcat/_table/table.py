@@ -15,6 +15,7 @@ from skcat._table.data import TableData, require_complete
 from skcat._table.declare import check_possible, declare
 from skcat._table.intake import as_table, table_of_counts
 from skcat._table.labels import check_names, show
+from skcat._table.long import table_of_long
 from skcat._table.rows import MISSING, merge_rows
 from skcat._typing import Array
 
@@ -109,6 +110,63 @@ class Table:
         data = as_table(X, weights, categories=categories, structural_zeros=structural_zeros)
         return cls._wrap(data)
 
+    @classmethod
+    def from_long(
+        cls,
+        X: Any,
+        *,
+        subject: Any,
+        time: Any,
+        response: Any,
+        by: Any = None,
+        weights: Any = None,
+        categories: Any = None,
+    ) -> "Table":
+        """Tabulate long data, with a row for each answer, as one variable for each time.
+
+        Parameters
+        ----------
+        X : data frame or array-like
+            Any frame that `from_records` takes. Columns that no argument names are ignored, and
+            the order of the rows does not matter.
+        subject : column name, or list of them
+            Whose answer a row is. List several if subjects are numbered afresh in each group.
+        time : column name
+            When the answer was given, or by which rater, or to which item. A subject has at most
+            one row for each time, and an absent row is a gap.
+        response : column name
+            The answer. It has the same categories at every time.
+        by : column name, or list of them, optional
+            Columns that are constant within a subject, and become variables. It is enough that
+            one of a subject's rows gives the value.
+        weights : column name or array-like, optional
+            The frequency of each row's subject, so constant within a subject.
+        categories : dict, optional
+            Maps `response`, `time` or a column in `by` to its labels in order. By default a
+            Categorical's own, else sorted, with the time "wave 2" before "wave 10".
+
+        Returns
+        -------
+        Table
+            Its variables are the times, named by their labels, and then those of `by`. In a
+            marginal formula the name of the `time` column is a slope if the times are numbers,
+            and otherwise a factor.
+
+        Examples
+        --------
+        >>> from skcat import GeneralizedLoglinear, Table
+        >>> from skcat.datasets import load_koch
+        >>> trial = Table.from_long(load_koch(), subject="id", time="day", response="y", by="trt")
+        >>> trial
+        <Table of 72 individuals: 3 (3) × 7 (3) × 10 (3) × 14 (3) × trt (2)>
+        >>> model = GeneralizedLoglinear(
+        ...     measure="cumulative_logits", formula="level + trt + day", strata="trt"
+        ... )
+        >>> model.fit(trial).results_.params.index.tolist()
+        ['Intercept', 'level[T.2]', 'trt[T.1]', 'day']
+        """
+        return cls._wrap(table_of_long(X, subject, time, response, by, weights, categories))
+
     @property
     def names(self) -> tuple[Hashable, ...]:
         """The names of the variables."""
@@ -156,7 +214,8 @@ class Table:
         codes, counts = merge_rows(list(data.codes.T[axes]), shape, data.counts)
         zeros, n_zeros = merge_rows(list(data.zeros.T[axes]), shape)
         n_summed = data.n_cells // np.prod(shape, dtype=object)
-        margin = TableData(
+        margin = replace(
+            data,
             names=tuple(data.names[axis] for axis in axes),
             labels=tuple(data.labels[axis] for axis in axes),
             codes=codes,

@@ -1,4 +1,4 @@
-"""Published tables of counts, each loaded as a ``Table``."""
+"""Published data: tables of counts, each loaded as a ``Table``, and records as data frames."""
 
 from skcat.datasets._loaders import (
     load_calves,
@@ -8,8 +8,10 @@ from skcat.datasets._loaders import (
     load_framingham,
     load_hand,
     load_infants,
+    load_koch,
     load_mobility,
     load_occupations,
+    load_ohio,
     load_perinatal,
     load_politics,
     load_six_cities,
@@ -26,8 +28,10 @@ __all__ = [
     "load_framingham",
     "load_hand",
     "load_infants",
+    "load_koch",
     "load_mobility",
     "load_occupations",
+    "load_ohio",
     "load_perinatal",
     "load_politics",
     "load_six_cities",

@@ -1,4 +1,4 @@
-"""A loader for each published table."""
+"""A loader for each published data set."""
 
 from importlib.resources import files
 
@@ -7,12 +7,16 @@ import pandas as pd
 from skcat._table import Table
 
 
+def _read(name: str) -> pd.DataFrame:
+    with (files("skcat.datasets") / "data" / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)
+
+
 def _load(
     name: str, order: list[str] | None = None, structural_zeros: list[tuple] | None = None
 ) -> Table:
     """Read a file with a row a cell. Categories run as they first appear, unless given."""
-    with (files("skcat.datasets") / "data" / f"{name}.csv").open("rb") as file:
-        cells = pd.read_csv(file)
+    cells = _read(name)
     categories = {
         variable: order or cells[variable].dropna().unique() for variable in cells.columns[:-1]
     }
@@ -185,6 +189,32 @@ def load_infants() -> Table:
     return _load("infants")
 
 
+def load_koch() -> pd.DataFrame:
+    """An ordered response of 72 patients in a trial, on four days, as long records.
+
+    ``y`` is the response (1, 2 or 3) of patient ``id`` on ``day`` 3, 7, 10 or 14, and ``trt``
+    the patient's treatment (0 or 1).
+
+    Returns
+    -------
+    DataFrame
+        A row for each answer. `Table.from_long` makes a table of it.
+
+    References
+    ----------
+    Koch's trial, as distributed with the R package geepack (Højsgaard, Halekoh and Yan 2006).
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_koch
+    >>> load_koch().head(2)
+       trt  day  y  id
+    0    1    3  3   1
+    1    1    7  2   1
+    """
+    return _read("koch")
+
+
 def load_mobility() -> Table:
     """Occupational status of 3,500 British fathers and their sons.
 
@@ -232,6 +262,34 @@ def load_occupations() -> Table:
         order=["white-collar", "manual", "farm"],
         structural_zeros=[("white-collar", "white-collar"), ("farm", "farm")],
     )
+
+
+def load_ohio() -> pd.DataFrame:
+    """Wheeze in 537 children at four ages, as long records.
+
+    ``resp`` is 1 if child ``id`` wheezed at ``age``, which is in years from the ninth birthday
+    (−2 to 1). ``smoke`` is 1 if the mother smoked in the study's first year. The children are
+    those of the Six Cities study of air pollution who lived in Ohio.
+
+    Returns
+    -------
+    DataFrame
+        A row for each answer. `Table.from_long` makes a table of it.
+
+    References
+    ----------
+    Ware et al. (1984) and Fitzmaurice and Laird (1993), as distributed with the R package
+    geepack.
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_ohio
+    >>> load_ohio().head(2)
+       resp  id  age  smoke
+    0     0   0   -2      0
+    1     0   0   -1      0
+    """
+    return _read("ohio")
 
 
 def load_perinatal() -> Table:

@@ -2,14 +2,17 @@ import numpy as np
 import pytest
 from scipy.stats import chi2_contingency
 
-from skcat import datasets
+from skcat import Table, datasets
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 WITH_GAPS = {"crime", "drug_pairs", "hand", "infants", "perinatal", "six_cities"}
+TABLES = [
+    name for name in datasets.__all__ if getattr(datasets, name).__annotations__["return"] is Table
+]
 
 
-@pytest.mark.parametrize("loader", datasets.__all__)
+@pytest.mark.parametrize("loader", TABLES)
 def test_order_is_declared_and_gaps_are_kept(loader):
     data = getattr(datasets, loader)()._data
     assert all(data.ordered)
@@ -47,3 +50,15 @@ def test_structural_zeros():
     assert occupations.categories["respondent"] == ["white-collar", "manual", "farm"]
     assert occupations._data.zeros.tolist() == [[0, 0], [2, 2]]
     assert occupations.to_numpy()[0].tolist() == [0, 6313, 2776]
+
+
+def test_ohio_has_the_published_numbers_of_children():
+    ohio = datasets.load_ohio()
+    assert ohio.groupby("smoke").id.nunique().tolist() == [350, 187]
+    never = ohio.groupby(["smoke", "id"]).resp.sum().eq(0)
+    assert never.groupby("smoke").sum().tolist() == [237, 118]
+
+
+def test_koch_is_balanced():
+    koch = datasets.load_koch()
+    assert koch.groupby(["trt", "day"]).size().tolist() == [36] * 8

@@ -16,6 +16,8 @@ from skcat._families.parts.user_matrices import as_matrix, as_numbers, as_vector
 from skcat._formula import Categorical, Numeric, build_design, parse, response_of
 from skcat._inference.statement import Labels
 from skcat._table import variable_scores
+from skcat._table.data import Occasions
+from skcat._table.labels import show
 from skcat._typing import Array, Axes, Sparse
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -138,20 +140,43 @@ class Stack:
             )
         if covariates is not None and not hasattr(covariates, "items"):
             raise TypeError("covariates must map each name to one value for each margin.")
-        for name, values in () if covariates is None else covariates.items():
+        given = {} if covariates is None else dict(covariates.items())
+        for name, values in given.items():
             columns.append((str(name), _covariate(name, values, self.margin_names, margin)))
+        occasions, times = study.data.occasions, study.data.times_of(self.margins)
+        if occasions and times and str(occasions.name) not in map(str, given):
+            columns.append((str(occasions.name), _time(occasions, times, margin)))
         names = ["level", *(name for name, _ in columns)]
         if clash := next((name for name in names if names.count(name) > 1), None):
             raise ValueError(
                 f"The name {clash!r} has two meanings in a marginal formula, where 'level', "
-                "'margin', the strata and the covariates must all differ. Rename the column or "
-                "the covariate."
+                "'margin', the strata, the time and the covariates must all differ. Rename the "
+                "column or the covariate."
             )
         return dict(columns)
 
 
 def _used_scores(study: Study, axis: int, used: Array) -> Array:
     return variable_scores(study.data, axis, study.scores)[used]
+
+
+def _time(occasions: Occasions, times: list, margin: Array) -> Categorical | Numeric:
+    """The time column of long data: a slope if the times are numbers, and otherwise a factor."""
+    if values := occasions.values:
+        return Numeric(np.array([values[time] for time in times])[margin])
+    used, codes = np.unique([occasions.times.index(time) for time in times], return_inverse=True)
+
+    def scores() -> Array:
+        if not occasions.ordered:
+            warn(
+                f"The order of {occasions.name!r} matters for its scores, but none was declared, "
+                f"so this order was used: {show(occasions.times)}. Give Table.from_long "
+                f"categories={{{occasions.name!r}: [...]}}.",
+                DataWarning,
+            )
+        return used + 1.0
+
+    return Categorical(codes[margin], [occasions.times[place] for place in used], scores)
 
 
 def _covariate(
