@@ -7,6 +7,9 @@ import numpy as np
 
 from skcat._typing import Array
 
+# Counts that are put in empty cells sum to at most this multiple of the data's total.
+_MOST_ADDED = 3.0
+
 
 class Criterion(NamedTuple):
     """Functions of the fitted counts m and the observed n, both positive unless `signed`."""
@@ -28,3 +31,13 @@ CRITERIA = {
         lambda m, n: (m - n) ** 2 / (2 * n), lambda m, n: m / n - 1, lambda m, n: n, signed=True
     ),
 }
+
+
+def typical_count(counts: Array) -> float:
+    """The geometric mean of the positive counts, which makes thresholds free of their unit."""
+    return float(np.exp(np.log(counts[counts > 0]).mean()))
+
+
+def first_barrier(typical: float, total: float, n_empty: float) -> float:
+    """A count for each empty cell: a typical one, unless together they would swamp the data."""
+    return min(typical, _MOST_ADDED * total / max(n_empty, 1.0))

@@ -14,14 +14,14 @@ from skcat._fitting.newton_systems import System, newton_system
 from skcat._numerics.line_search import Merit
 from skcat._numerics.linear_algebra import divide, times
 from skcat._numerics.quadratic_step import Miss, Step
-from skcat._numerics.restarts import PATIENCE, ROUNDING_FLOOR
-from skcat._numerics.settings import Settings
+from skcat._numerics.settings import PATIENCE, ROUNDING_FLOOR, Settings
 from skcat._typing import Array
 
 # Bounding x/z on the free unknowns bounds the condition of the Newton system.
 _LEAST_DUAL = 1e-6
 # A step may raise the relative violation of the constraints to this, and no further.
 _STRAY = 0.03
+FADING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class _Iteration:
         start = point.multipliers
         self.multipliers = np.zeros_like(self.violation) if start is None else start
         self.skips_redundant = not problem.is_convex
-        self.merit = Merit(problem.total, 0 if problem.is_convex else 2)
+        self.merit = Merit(problem.total, not problem.is_convex)
 
     def set_barrier(self, barrier: float) -> None:
         self.barrier = barrier

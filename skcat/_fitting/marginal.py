@@ -14,8 +14,8 @@ from skcat._fitting.solution import Solution
 from skcat._fitting.unknowns import on_cells, with_empty_cells
 from skcat._hypothesis.constraints import Atoms, constraints_of
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._numerics.restarts import ESCAPES, ContradictionError, best_of_starts, can_be_met
-from skcat._numerics.settings import Settings
+from skcat._numerics.restarts import ContradictionError, best_of_starts, can_be_met
+from skcat._numerics.settings import ESCAPES, Settings
 from skcat._typing import Array
 
 # Extra costs on mass in empty cells: one that only breaks ties, and one that forbids.

@@ -6,13 +6,34 @@ import numpy as np
 
 from skcat._typing import Array
 
+# A penalty must exceed its multiplier, or a Newton step need not lower the merit.
+_PENALTY_MARGIN = 1.1
+# Armijo's rule: the share of the predicted fall that a step must achieve.
+_SUFFICIENT_FALL = 1e-4
+# The relative rounding error of a log-likelihood. A smaller rise is no rise.
+ROUNDING = 1e-13
+# After this many halvings a step is too short to matter.
+_HALVINGS = 25
+# Curved constraints would reject good steps near the optimum, unless trials are pulled back.
+_CORRECTIONS = 2
+
 
 class Merit:
-    """The loss plus Σ ν|h|, with penalties ν that follow the multipliers."""
+    """The loss plus Σ ν|h|, with penalties ν that follow the multipliers (Powell 1978)."""
 
-    def __init__(self, total: float, n_corrections: int) -> None:
-        self._total, self._n_corrections = total, n_corrections
-        self._penalties: Array | float = 0.0
+    def __init__(self, total: float, is_curved: bool) -> None:
+        self._total, self._n_corrections = total, _CORRECTIONS if is_curved else 0
+        self._penalties: Array = np.zeros(())
+
+    def _penalty(self, violation: Array) -> float:
+        return float((self._penalties * np.abs(violation)).sum())
+
+    def _update_penalties(self, multipliers: Array, violation: Array, rise: float) -> None:
+        """Let the penalties fall only by halves, and raise them until the step leads downhill."""
+        needed = np.abs(multipliers)
+        self._penalties = np.maximum(_PENALTY_MARGIN * needed, (self._penalties + needed) / 2)
+        if 0 < (penalty := self._penalty(violation)) < rise:
+            self._penalties *= 2 * rise / penalty
 
     def search(
         self,
@@ -25,26 +46,22 @@ class Merit:
         evaluate: Callable[[Array], tuple[float, Array]],
         correct: Callable[[Array, Array], Array],
     ) -> tuple[float, Array]:
-        """Backtrack from `length`: the length accepted, or zero, and the new point.
+        """Backtrack from `length`, and return the length accepted, or zero, and the new point.
 
         `rise` is the loss's slope along the step. `evaluate` gives a trial's change in loss and
-        its violation, and `correct` moves a trial so as to undo the constraints' bend.
+        its violation, and `correct` moves a trial so as to undo an excess of violation.
         """
-        needed = np.abs(multipliers)
-        penalties = np.maximum(1.1 * needed, (self._penalties + needed) / 2)
-        penalty = float((penalties * np.abs(violation)).sum())
-        if 0 < penalty < rise:
-            penalties, penalty = penalties * (2 * rise / penalty), 2 * rise
-        self._penalties = penalties
-        noise = 1e-13 * (self._total + penalties.sum())
-        for _ in range(25):
+        self._update_penalties(multipliers, violation, rise)
+        penalty = self._penalty(violation)
+        wanted_slope = _SUFFICIENT_FALL * min(rise - penalty, 0.0)
+        noise = ROUNDING * (self._total + self._penalties.sum())
+        for _ in range(_HALVINGS):
             trial = start + length * step
             for corrections_left in range(self._n_corrections, -1, -1):
                 change, left = evaluate(trial)
                 if not np.isfinite(left).all():
                     break
-                change += (penalties * np.abs(left)).sum() - penalty
-                if change <= 1e-4 * length * min(rise - penalty, 0.0) + noise:
+                if change + self._penalty(left) - penalty <= length * wanted_slope + noise:
                     return length, trial
                 if corrections_left:
                     trial = correct(trial, left - (1 - length) * violation)

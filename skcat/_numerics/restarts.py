@@ -11,10 +11,6 @@ from skcat._typing import Array
 _RESCUES = 4
 # The log of a squared violation that counts as none.
 _MET = np.log(1e-13)
-# From one start: the iterations before it counts as stalled, and the saddle points it may leave.
-PATIENCE, ESCAPES = 200, 3
-# An error this small is accepted once no step reduces it.
-ROUNDING_FLOOR = 1e-6
 
 
 class ContradictionError(ValueError):

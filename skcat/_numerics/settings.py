@@ -21,3 +21,9 @@ class Settings:
 
 # Cells in the support stay within these logs, so that none overflows or passes for a zero.
 LOG_RANGE = (-600.0, 600.0)
+# An error this small is accepted once rounding keeps every step from reducing it.
+ROUNDING_FLOOR = 1e-6
+# The iterations from one start after which it counts as stalled, so that another is tried.
+PATIENCE = 200
+# How many saddle points one start may leave, and how far it moves a log probability to leave one.
+ESCAPES, ESCAPE_LENGTH = 3, 0.5
