@@ -17,7 +17,7 @@ from skcat._families.parts.user_matrices import (
     as_vector,
     design_labels,
 )
-from skcat._formula import Formula, response_of
+from skcat._formula import Formula, response_of, warn_of_collapsed_slopes
 from skcat._formula.coding import check_coding
 from skcat._hypothesis.block import Block, logarithms
 from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
@@ -37,8 +37,9 @@ class LoglinearModel(ConstraintFitter):
     ----------
     formula : str or list of margins, optional
         Such as ``"a*b + b*c"``, ``".**2"``, ``"saturated"`` or ``[("a", "b"), ("b", "c")]``;
-        independence by default. Special terms are ``linear(a)``, ``diag(a, b)``, ``symm(a, b)``
-        and ``uniform(a)``, and ``Freq ~ …`` names a column of counts. An interaction brings its
+        independence by default. Special terms are ``linear(a)``, ``power(a, 2)``,
+        ``diag(a, b)``, ``symm(a, b)``, ``crossings(a, b)``, ``topo(a, b, name)`` and
+        ``uniform(a)``, and ``Freq ~ …`` names a column of counts. An interaction brings its
         lower-order terms, and the interaction of the strata is always included.
     margin : list of variables, optional
         Model the expected counts of this margin only, and leave the rest of the table free.
@@ -49,6 +50,9 @@ class LoglinearModel(ConstraintFitter):
         Added to the linear predictor of each cell.
     coding : {"dummy", "effect"}, default="dummy"
         Contrasts with the first category, or with the mean of all.
+    levels : dict, optional
+        Maps the name in each ``topo(a, b, name)`` to a matrix of level labels, with a row for
+        each category of a and a column for each of b. A data frame is matched by label.
     **shared
         The keyword parameters of `ConstraintFitter`.
 
@@ -67,6 +71,7 @@ class LoglinearModel(ConstraintFitter):
     design: Any = None
     offset: Any = None
     coding: str = "dummy"
+    levels: Any = None
 
     def _count_column(self) -> Hashable | None:
         return (
@@ -94,6 +99,7 @@ class LoglinearModel(ConstraintFitter):
         formula, claim = None, "the given design"
         if self.design is None:
             formula = formulas.read_formula(self.formula, data, axes, study.strata.axes)
+            warn_of_collapsed_slopes(formula)
             claim = formulas.in_words(formula)
         claim += "" if self.offset is None else ", plus an offset"
         # A design or an offset follows the order in which the margin lists its variables.
@@ -117,7 +123,7 @@ class LoglinearModel(ConstraintFitter):
         if formula is None:
             matrix = as_matrix(self.design, "design", len(codes), CELL_ORDER, axis=0)
             return matrix, design_labels(self.design, matrix.shape[1])
-        design = formulas.as_design(formula, study, codes, self.coding)
+        design = formulas.as_design(formula, study, codes, self.coding, self.levels)
         return design.matrix, Labels.of(design.names, design.terms)
 
     def _on_margin(

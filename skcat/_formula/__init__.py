@@ -2,7 +2,7 @@
 
 from skcat._formula.coding import Categorical, Numeric, contrast_matrix, contrast_names
 from skcat._formula.design import Design, build_design
-from skcat._formula.parser import parse, response_of
+from skcat._formula.parser import parse, response_of, warn_of_collapsed_slopes
 from skcat._formula.terms import Factor, Formula, Term, close_hierarchy, term_name
 from skcat._formula.tokens import quote
 
@@ -21,4 +21,5 @@ __all__ = [
     "quote",
     "response_of",
     "term_name",
+    "warn_of_collapsed_slopes",
 ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 from math import comb
 from typing import Any, NamedTuple
 
@@ -29,6 +29,7 @@ class Numeric:
     values: Array
 
 
+# Keyed by name. The levels of a `topo` term are a Categorical under the name of the term.
 Columns = Mapping[str, Categorical | Numeric]
 
 
@@ -66,14 +67,15 @@ def contrast_names(name: str, labels: Sequence[Any], coding: str) -> list[str]:
 
 def code_factor(factor: Factor, columns: Columns, coding: str | None) -> Coded:
     """Code a factor; a categorical one by contrasts or, with no coding, a column a level."""
-    if factor.kind in ("diag", "symm"):
-        code = _diagonal if factor.kind == "diag" else _symmetric
-        return code(factor, *_aligned(factor, columns))
+    if factor.kind in COMPARISONS:
+        return COMPARISONS[factor.kind](factor, *_aligned(factor, columns))
+    if factor.kind == "topo":
+        return _topological(factor, columns)
     column = columns[factor.variables[0]]
     if isinstance(column, Numeric):
         return _slope(factor, column.values)
     codes = np.asarray(column.codes, dtype=np.intp)
-    if factor.kind == "linear":
+    if factor.is_scored:
         return _slope(factor, np.asarray(column.scores())[codes])
     if coding is None:
         return _indicators([f"{factor}[{label}]" for label in column.labels], codes)
@@ -93,8 +95,30 @@ def _slope(factor: Factor, values: Array) -> Coded:
     values = np.asarray(values, dtype=float)
     if not np.isfinite(values).all():
         raise ValueError(f"The values of the slope {factor} must be finite.")
+    if factor.kind == "power":
+        values = _raised(factor, values)
     start = np.zeros(len(values), dtype=np.intp)
     return Coded([str(factor)], start, (values != 0).astype(np.intp), values)
+
+
+def _raised(factor: Factor, scores: Array) -> Array:
+    with np.errstate(all="ignore"):
+        values = scores ** float(str(factor.option))
+    if len(bad := scores[~np.isfinite(values)]):
+        raise ValueError(
+            f"{factor} has no finite value where {factor.variables[0]!r} is {bad[0]:g}. Choose "
+            "another power, or give the variable other scores."
+        )
+    return values
+
+
+def _topological(factor: Factor, columns: Columns) -> Coded:
+    levels = columns.get(str(factor))
+    if not isinstance(levels, Categorical):
+        raise ValueError(f"{factor} is a term of loglinear formulas only.")
+    # The first level comes last, so that it is the one that an intercept makes redundant.
+    names = [f"{factor}[{label}]" for label in [*levels.labels[1:], levels.labels[0]]]
+    return _indicators(names, (np.asarray(levels.codes, dtype=np.intp) - 1) % len(names))
 
 
 def _aligned(factor: Factor, columns: Columns) -> tuple[Array, list[Any]]:
@@ -127,3 +151,13 @@ def _symmetric(factor: Factor, codes: Array, labels: list[Any]) -> Coded:
     positions = [position[tuple(row)] for row in np.sort(codes, axis=1).tolist()]
     names = [f"{factor}[{':'.join(str(labels[i]) for i in at)}]" for at in sets]
     return _indicators(names, np.array(positions, dtype=np.intp))
+
+
+def _crossings(factor: Factor, codes: Array, labels: list[Any]) -> Coded:
+    """A column for each barrier between adjacent categories, with a one if the cell crosses it."""
+    names = [f"{factor}[{below}|{above}]" for below, above in pairwise(labels)]
+    return Coded(names, codes.min(axis=1), np.ptp(codes, axis=1), np.ones(len(codes)))
+
+
+# The functions whose variables must have the same categories.
+COMPARISONS = {"diag": _diagonal, "symm": _symmetric, "crossings": _crossings}

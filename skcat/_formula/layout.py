@@ -1,6 +1,6 @@
 """Which blocks of columns a formula has, in the order and coding of statsmodels' formulas.
 
-Terms are grouped by their slopes, among which `diag` and `symm` count. Within a group a term
+Terms are grouped by their slopes, among which every function counts. Within a group a term
 adds only the products of contrasts that earlier terms lack, and a factor gets a column for each
 level where that merges two such products into one block.
 """
@@ -53,9 +53,9 @@ def _group_by_slopes(formula: Formula, columns: Columns) -> dict[Factors, list[T
 
 def _spanned_by_levels(slopes: Factors, spanned: dict[Factors, set[Factors]]) -> set[Factors]:
     """Find the products with these slopes that earlier groups span, as `a` spans `linear(a)`."""
-    linear = [factor for factor in slopes if factor.kind == "linear"]
+    scored = [factor for factor in slopes if factor.is_scored]
     found: set[Factors] = set()
-    for replaced in [linear, *([factor] for factor in linear)]:
+    for replaced in [scored, *([factor] for factor in scored)]:
         plain = {Factor("factor", factor.variables) for factor in replaced}
         products = spanned.get(slopes.difference(replaced), set())
         found.update(product for product in products if product | plain in products)

@@ -4,15 +4,17 @@ formulaic settles the operators' precedence. It is given placeholders in place o
 words, so it has no Python to run, and the terms are expanded here, within the size limits.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from skcat._formula.algebra import Algebra, TermSet
+from skcat._formula.calls import read_call
 from skcat._formula.terms import Factor, Formula, term_name
 from skcat._formula.tokens import Token, quote, split_formula
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 
-_FUNCTIONS = ("linear", "diag", "symm", "uniform")
 _NAMES_SHOWN = 30
 
 
@@ -50,7 +52,21 @@ def _parse(text: str, names: tuple[str, ...]) -> Formula:
             raise ValueError(
                 f"uniform() must be a term alone, but the formula has {term_name(term)}."
             )
-    return Formula(tuple(sorted(terms.values(), key=len)), intercept is not False)
+    ordered = tuple(sorted(terms.values(), key=len))
+    return Formula(ordered, intercept is not False, tuple(dict.fromkeys(evaluator.collapsed)))
+
+
+def warn_of_collapsed_slopes(formula: Formula, numeric: Container[str] = ()) -> None:
+    """Warn if a slope was multiplied by itself. The names in `numeric` are slopes too."""
+    for factor in formula.collapsed:
+        name = factor.variables[0]
+        if factor.is_scored or (factor.kind == "factor" and name in numeric):
+            warn(
+                f"The formula multiplies a term in {name!r} by itself, which adds nothing: ^, **, "
+                f"* and : cross terms, and do no arithmetic. For a slope in the square, write "
+                f"power({quote(name)}, 2).",
+                DataWarning,
+            )
 
 
 def _in_postfix_order(tokens: list[Token]) -> Iterator[Token | str]:
@@ -78,19 +94,37 @@ class _Evaluator:
     def __init__(self, names: tuple[str, ...]) -> None:
         self._names = dict.fromkeys(names)
         self._algebra = Algebra()
+        self.collapsed: list[Factor] = []
 
     def apply(self, symbol: str, left: Token | _Value, right: Token | _Value) -> _Value:
         algebra = self._algebra
         if symbol in ("**", "^"):
-            return _Value(algebra.power(self._terms_of(left, symbol), _exponent(right, symbol)))
+            return _Value(self._power(left, symbol, right))
         if symbol in ("+", "-"):
             first, second = self.value_of(left), self.value_of(right)
             adding = symbol == "+"
             terms = (algebra.add if adding else algebra.remove)(first.terms, second.terms)
             said = second.intercept
             return _Value(terms, first.intercept if said is None else said == adding)
-        multiply = {":": algebra.interact, "*": algebra.cross, "/": algebra.nest}[symbol]
-        return _Value(multiply(self._terms_of(left, symbol), self._terms_of(right, symbol)))
+        return _Value(self._product(left, symbol, right))
+
+    def _power(self, left: Token | _Value, symbol: str, right: Token | _Value) -> TermSet:
+        base, exponent = self._terms_of(left, symbol), _exponent(right, symbol)
+        terms = self._algebra.power(base, exponent)
+        if exponent > 1 and len(terms) == len(base):
+            # The power of one bare name can only have been meant as that of its scores.
+            is_name = isinstance(left, Token) and left.kind == "name"
+            factors = _factors_in(base)
+            self.collapsed += [Factor("linear", factors[0].variables)] if is_name else factors
+        return terms
+
+    def _product(self, left: Token | _Value, symbol: str, right: Token | _Value) -> TermSet:
+        first, second = self._terms_of(left, symbol), self._terms_of(right, symbol)
+        if not any(isinstance(side, Token) and side.kind == "." for side in (left, right)):
+            shared = set(_factors_in(second))
+            self.collapsed += [factor for factor in _factors_in(first) if factor in shared]
+        algebra = self._algebra
+        return {":": algebra.interact, "*": algebra.cross, "/": algebra.nest}[symbol](first, second)
 
     def value_of(self, operand: Token | _Value) -> _Value:
         if isinstance(operand, _Value):
@@ -118,7 +152,7 @@ class _Evaluator:
     def _factors_of(self, token: Token) -> list[Factor]:
         if token.kind == ".":
             return [Factor("factor", (name,)) for name in self._names]
-        factor = _read_call(token) if token.kind == "call" else Factor("factor", (token.text,))
+        factor = read_call(token) if token.kind == "call" else Factor("factor", (token.text,))
         for name in factor.variables:
             if name not in self._names:
                 known = ", ".join(map(quote, list(self._names)[:_NAMES_SHOWN]))
@@ -130,18 +164,8 @@ class _Evaluator:
         return [factor]
 
 
-def _read_call(token: Token) -> Factor:
-    function, variables = token.text, token.arguments
-    if function not in _FUNCTIONS:
-        raise token.error(
-            f"unknown function {function!r}. The functions are {', '.join(_FUNCTIONS)}"
-        )
-    if function in ("diag", "symm"):
-        if len(variables) < 2 or len(set(variables)) < len(variables):
-            raise token.error(f"{function}() takes two or more variables, all different")
-    elif len(variables) != 1:
-        raise token.error(f"{function}() takes one variable")
-    return Factor(function, variables)
+def _factors_in(terms: TermSet) -> list[Factor]:
+    return list(dict.fromkeys(factor for term in terms.values() for factor in term))
 
 
 def _exponent(operand: Token | _Value, symbol: str) -> int:

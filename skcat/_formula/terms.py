@@ -1,7 +1,7 @@
 """What a formula says, apart from how it was written."""
 
 from collections.abc import Container, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import TypeAlias
 
@@ -12,14 +12,24 @@ INTERCEPT = "Intercept"
 
 @dataclass(frozen=True)
 class Factor:
-    """A plain name (kind "factor"), or `linear`, `diag`, `symm` or `uniform` of names."""
+    """A plain name (kind "factor"), or a function of names, such as `linear` or `diag`.
+
+    `option` is a last argument that is no variable: the exponent of `power`, or the name of the
+    levels of `topo`.
+    """
 
     kind: str
     variables: tuple[str, ...]
+    option: str | None = None
 
     def __str__(self) -> str:
-        listed = ", ".join(self.variables)
+        listed = ", ".join(self.variables + (() if self.option is None else (self.option,)))
         return listed if self.kind == "factor" else f"{self.kind}({listed})"
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether it is one slope in a function of its variable's scores."""
+        return self.kind in ("linear", "power")
 
 
 Term: TypeAlias = tuple[Factor, ...]
@@ -27,10 +37,18 @@ Term: TypeAlias = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Formula:
-    """Distinct terms, in order of degree, and whether there is an intercept."""
+    """Distinct terms, in order of degree, and whether there is an intercept.
+
+    `collapsed` lists the factors that the text multiplied by themselves, which changes nothing.
+    """
 
     terms: tuple[Term, ...]
     intercept: bool
+    collapsed: tuple[Factor, ...] = field(default=(), compare=False)
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
     @property
     def variables(self) -> frozenset[str]:

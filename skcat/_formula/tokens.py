@@ -9,8 +9,10 @@ from skcat._limits import FORMULA_LENGTH, FORMULA_NESTING
 # \w alone leaves out combining accents and the vowel signs of many scripts.
 _WORD = r"(?:[\w.]|[^\x00-\x7f\s])+"
 _NAME = rf"`(?:[^`]|``)*`|{_WORD}"
+_ARGUMENT = rf"{_NAME}|-[0-9.]+"
+_ARGUMENTS = rf"\s*(?:{_NAME})(?:\s*,\s*(?:{_ARGUMENT}))*"
 _TOKEN = re.compile(
-    rf"(?P<call>(?P<function>{_WORD})\s*\((?P<arguments>\s*(?:{_NAME})(?:\s*,\s*(?:{_NAME}))*)\s*\))"
+    rf"(?P<call>(?P<function>{_WORD})\s*\((?P<arguments>{_ARGUMENTS})\s*\))"
     rf"|(?P<name>{_NAME})|(?P<operator>\*\*|[-+:*/^])|(?P<mark>[()~])|(?P<other>\S)"
 )
 _NUMBER = re.compile(r"[0-9.]+")
@@ -59,7 +61,7 @@ def split_formula(text: str) -> tuple[str | None, list[Token]]:
 def _read_token(match: re.Match[str]) -> Token:
     kind, text, position = str(match.lastgroup), match[0], match.start()
     if kind == "call":
-        arguments = tuple(map(_unquote, re.findall(_NAME, match["arguments"])))
+        arguments = tuple(map(_unquote, re.findall(_ARGUMENT, match["arguments"])))
         return Token(kind, match["function"], position, arguments)
     if kind == "mark" or text == ".":
         return Token(text, text, position)
@@ -95,7 +97,7 @@ def _check_order(tokens: list[Token]) -> None:
         if not wants_term and token.kind not in ("operator", ")"):
             raise token.error(
                 f"an operator is missing before {token.text!r}. A function takes only variables, "
-                "and a name with spaces goes in backticks"
+                "a square is power(a, 2), and a name with spaces goes in backticks"
             )
         wants_term = token.kind in ("operator", "(")
     if wants_term:

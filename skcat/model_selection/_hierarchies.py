@@ -90,4 +90,5 @@ def _is_special(term: Term) -> bool:
 
 
 def _written(factor: Factor) -> str:
-    return str(Factor(factor.kind, tuple(map(quote, factor.variables))))
+    option = quote(str(factor.option)) if factor.kind == "topo" else factor.option
+    return str(Factor(factor.kind, tuple(map(quote, factor.variables)), option))

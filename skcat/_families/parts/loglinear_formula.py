@@ -8,6 +8,7 @@ from typing import Any
 
 from skcat._checks import is_collection
 from skcat._estimators.study import Study
+from skcat._families.parts.topology import cell_levels
 from skcat._formula import (
     Categorical,
     Design,
@@ -21,9 +22,10 @@ from skcat._formula import (
     quote,
     term_name,
 )
+from skcat._formula.coding import COMPARISONS
 from skcat._hypothesis.loglinear_structure import Hierarchy
 from skcat._inference.statement import Labels
-from skcat._table import TableData, check_crossings, variable_scores
+from skcat._table import TableData, check_crossings, check_order, variable_scores
 from skcat._typing import Array, Axes
 from skcat.measures._margins import find_axes
 
@@ -63,8 +65,7 @@ def read_formula(formula: Any, data: TableData, axes: Axes, strata: Axes) -> For
 
 
 def compared_by(formula: Formula, data: TableData) -> list[Axes]:
-    factors = (factor for term in formula.terms for factor in term)
-    return [tuple(map(data.axis, f.variables)) for f in factors if f.kind in ("diag", "symm")]
+    return [tuple(map(data.axis, f.variables)) for f in formula.factors if f.kind in COMPARISONS]
 
 
 def as_hierarchy(formula: Formula, data: TableData, coding: str) -> Hierarchy:
@@ -88,7 +89,10 @@ def hierarchy_labels(hierarchy: Hierarchy, data: TableData) -> Labels:
     return Labels.of(names, terms)
 
 
-def as_design(formula: Formula, study: Study, codes: Array, coding: str) -> Design:
+def as_design(
+    formula: Formula, study: Study, codes: Array, coding: str, levels: Any = None
+) -> Design:
+    """A row for each cell in `codes`. `levels` holds the matrices that `topo` terms name."""
     data = study.data
     columns = {
         study.name(axis): Categorical(
@@ -96,6 +100,11 @@ def as_design(formula: Formula, study: Study, codes: Array, coding: str) -> Desi
         )
         for axis, labels in enumerate(data.labels)
     }
+    for factor in formula.factors:
+        if factor.kind == "topo":
+            columns[str(factor)] = cell_levels(factor, levels, data, codes)
+        elif factor.kind == "crossings":
+            check_order(data, map(data.axis, factor.variables), str(factor))
     return build_design(formula, columns, len(codes), coding)
 
 

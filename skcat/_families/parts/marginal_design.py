@@ -13,11 +13,18 @@ from skcat._cells.counts import count_cells
 from skcat._checks import is_collection
 from skcat._estimators.study import Study
 from skcat._families.parts.user_matrices import as_matrix, as_numbers, as_vector, design_labels
-from skcat._formula import Categorical, Numeric, build_design, parse, response_of
+from skcat._formula import (
+    Categorical,
+    Numeric,
+    build_design,
+    parse,
+    response_of,
+    warn_of_collapsed_slopes,
+)
 from skcat._inference.statement import Labels
 from skcat._table import variable_scores
 from skcat._table.data import Occasions
-from skcat._table.labels import show
+from skcat._table.labels import numeric_values, show
 from skcat._typing import Array, Axes, Sparse
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -98,6 +105,8 @@ class Stack:
             )
         columns = self._columns(covariates)
         formula = parse(text, ["level", *columns])
+        numeric = [name for name, column in columns.items() if isinstance(column, Numeric)]
+        warn_of_collapsed_slopes(formula, numeric)
         if "level" in formula.variables:
             columns["level"] = self._levels()
         elif (
@@ -123,13 +132,26 @@ class Stack:
 
         return Categorical(np.arange(self.size) % len(levels), levels, scores)
 
+    def _margin_scores(self) -> Array:
+        """1, 2, … in order, whatever the margins are called."""
+        times = numeric_values(self.margin_names) or []
+        steps = np.diff(times)
+        if len(steps) and not np.allclose(steps, steps[0]):
+            listed = ", ".join(f"{time:.10g}" for time in times)
+            warn(
+                f"A slope in 'margin' spaces the margins evenly, as 1, 2, 3, …, but their names "
+                f"are unevenly spaced. For a slope in those numbers, give the model "
+                f"covariates={{'time': [{listed}]}} and write time in place of linear(margin).",
+                DataWarning,
+            )
+        return np.arange(1.0, len(self.margins) + 1)
+
     def _columns(self, covariates: Any) -> dict[str, Categorical | Numeric]:
         study, n_margins = self.study, len(self.margins)
         sizes = [bound.function.size for bound in self.bounds]
         margin = np.tile(np.repeat(np.arange(n_margins), sizes), len(study.strata))
-        order = partial(np.arange, 1.0, n_margins + 1)
         columns: list[tuple[str, Categorical | Numeric]] = [
-            ("margin", Categorical(margin, self.margin_names, order))
+            ("margin", Categorical(margin, self.margin_names, self._margin_scores))
         ]
         for axis, codes in zip(study.strata.axes, study.strata.codes.T, strict=True):
             used, codes = np.unique(codes, return_inverse=True)

@@ -1,0 +1,56 @@
+"""The functions that a formula may call, and the arguments that each takes."""
+
+import math
+from typing import NamedTuple
+
+from skcat._formula.terms import Factor
+from skcat._formula.tokens import Token
+
+
+class _Signature(NamedTuple):
+    """How many variables a function takes, whether an option follows them, and that in words."""
+
+    fewest: int
+    most: float
+    has_option: bool
+    usage: str
+
+
+_ONE = _Signature(1, 1, False, "one variable")
+_SEVERAL = _Signature(2, math.inf, False, "two or more variables, all different")
+_SIGNATURES = {
+    "linear": _ONE,
+    "diag": _SEVERAL,
+    "symm": _SEVERAL,
+    "uniform": _ONE,
+    "power": _Signature(1, 1, True, "a variable and a number other than 0, as in power(a, 2)"),
+    "crossings": _Signature(2, 2, False, "two different variables"),
+    "topo": _Signature(2, math.inf, True, "two or more different variables, then a key of levels"),
+}
+
+
+def read_call(token: Token) -> Factor:
+    """Return the factor that a call stands for, once its arguments are checked."""
+    function, variables, option = token.text, token.arguments, None
+    if function not in _SIGNATURES:
+        raise token.error(
+            f"unknown function {function!r}. The functions are {', '.join(_SIGNATURES)}"
+        )
+    fewest, most, has_option, usage = _SIGNATURES[function]
+    if has_option:
+        variables, option = variables[:-1], variables[-1]
+    if function == "power":
+        option = _spell_exponent(str(option))
+    is_counted_right = fewest <= len(variables) == len(set(variables)) <= most
+    if not is_counted_right or (has_option and option is None):
+        raise token.error(f"{function}() takes {usage}")
+    return Factor(function, variables, option)
+
+
+def _spell_exponent(text: str) -> str | None:
+    """Return one spelling for 2, 2.0 and 02, or None if the text is no usable exponent."""
+    try:
+        exponent = float(text)
+    except ValueError:
+        return None
+    return repr(exponent).removesuffix(".0") if exponent and math.isfinite(exponent) else None
