@@ -138,7 +138,9 @@ def test_a_stepwise_search_keeps_the_options_of_special_terms():
     formula = "father + son + topo(father, son, `my m`) + power(father, 2):linear(son)"
     start = LoglinearModel(formula, levels={"my m": LEVELS})
     search = StepwiseLoglinear(start, max_order=1).fit(load_mobility())
-    assert search.best_estimator_.results_.deviance == approx(start.fit(load_mobility()).results_.deviance)
+    assert search.best_estimator_.results_.deviance == approx(
+        start.fit(load_mobility()).results_.deviance
+    )
 
 
 @pytest.mark.parametrize(
