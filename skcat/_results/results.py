@@ -154,9 +154,10 @@ class Results(ParameterResults, FitStatistics, Resampling):
         ----------
         measure : str, measure or callable, optional
             By default the model's own, before any link, or else ``"probabilities"``.
-        margins : list, optional
-            Variables, or tuples of them. By default the model's own if the measure suits them.
-            A margin is taken in each stratum, unless some margin holds a stratum variable.
+        margins : list or "pairs", optional
+            Variables, tuples of them, or every pair. By default the model's own if the measure
+            suits them. A margin is taken in each stratum, unless some margin holds a stratum
+            variable.
         against : Results, optional
             A wider model's results. The residuals are then of its fit from this one.
 

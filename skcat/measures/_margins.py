@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,6 @@ from skcat._typing import Array, Axes
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import Bound, MarginInfo, Measure, bind
-
-_OF_ANY_MARGIN = ("probabilities", "log_probabilities", "frequencies")
 
 
 class Focus(NamedTuple):
@@ -48,12 +47,26 @@ def list_margins(margins: Any) -> list[Any]:
 
 
 def find_margins(data: TableData, margins: Any, measure: Measure, strata: Axes) -> tuple[Axes, ...]:
+    """The axes of each margin. The measure decides the default, and if two names are a pair."""
     if margins is None:
         return _default_margins(data, measure, strata)
-    margins = list_margins(margins)
-    if measure.arity == 2 and len(margins) == 2 and not any(map(is_collection, margins)):
-        margins = [margins]
-    return tuple(find_axes(data, margin, "A margin") for margin in margins)
+    if measure.arity == 2 and len(listed := list_margins(margins)) == 2:
+        margins = margins if any(map(is_collection, listed)) else [listed]
+    return given_margins(data, margins, strata)
+
+
+def given_margins(data: TableData, margins: Any, strata: Axes) -> tuple[Axes, ...]:
+    """The axes of the margins that the user listed, or of all pairs."""
+    is_keyword = isinstance(margins, str) and margins == "pairs" and "pairs" not in data.names
+    if not is_keyword:
+        return tuple(find_axes(data, margin, "A margin") for margin in list_margins(margins))
+    others = [axis for axis in range(len(data.names)) if axis not in strata]
+    if len(others) < 2:
+        raise ValueError(
+            'margins="pairs" needs two or more variables besides the strata, but there is only '
+            f"{data.names[others[0]]!r}."
+        )
+    return tuple(combinations(others, 2))
 
 
 def _default_margins(data: TableData, measure: Measure, strata: Axes) -> tuple[Axes, ...]:
@@ -62,11 +75,12 @@ def _default_margins(data: TableData, measure: Measure, strata: Axes) -> tuple[A
         if len(others) != 2:
             raise ValueError(
                 f"{measure.name} is a measure of two variables, and the table has {len(others)} "
-                "besides the strata. Say which pairs: margins=[('a', 'b'), ('c', 'd')]."
+                "besides the strata. Say which pairs: margins=[('a', 'b'), ('c', 'd')], or "
+                'margins="pairs" for all of them.'
             )
         return (others,)
     singles = tuple((axis,) for axis in others)
-    if measure.arity == 1 or len(others) == 1 or measure.name in _OF_ANY_MARGIN:
+    if measure.arity == 1 or len(others) == 1 or measure.is_cellwise:
         return singles
     # A matrix or a function that does not take one variable is meant for all of them.
     with warnings.catch_warnings():
@@ -84,7 +98,7 @@ def _default_margins(data: TableData, measure: Measure, strata: Axes) -> tuple[A
 def compared_axes(data: TableData, margins: Sequence[Axes], measure: Measure) -> list[Axes]:
     """Variables to align: in a margin of agreement, and in one place if they share labels."""
     groups = list(margins) if measure.compares else []
-    if measure.name == "cronbach_alpha":
+    if measure.sums_items:
         groups += [group for axes in margins for group in _sharing_labels(data, axes)]
     for size in {len(axes) for axes in margins}:
         for in_one_place in zip(*(axes for axes in margins if len(axes) == size), strict=True):
@@ -108,7 +122,7 @@ def _sharing_labels(data: TableData, axes: Axes) -> list[Axes]:
 
 def warn_of_clashing_orders(data: TableData, focus: Focus) -> None:
     """Outside a model each variable keeps its own order, which reads as a difference or a sign."""
-    if focus.measure.name in _OF_ANY_MARGIN:
+    if focus.measure.is_cellwise:
         return
     first: dict[frozenset, int] = {}
     for axis in (axis for axes in focus.margins for axis in axes):

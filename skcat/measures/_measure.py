@@ -65,10 +65,15 @@ class Measure(ABC):
     fewest_categories: int = 1
     ordinal: bool = False  # depends on the order of the categories, apart from their scores
     compares: bool = False  # the variables must share their labels
+    sums_items: bool = False  # variables that share labels must give each the same score
+    is_cellwise: bool = False  # each component is one cell's own, so labels need no order
     is_logit: bool = False
+    is_cumulative: bool = False  # its components must rise from each category to the next
     links: tuple[str, ...] = tuple(LINKS)
     takes_counts: bool = False  # under Poisson sampling
     always_counts: bool = False
+    noun: str = ""  # for a hypothesis in words; by default "measure" and the name
+    level_formula: str = ""  # the component j, where the name leaves its direction open
 
     @property
     @abstractmethod
@@ -78,6 +83,10 @@ class Measure(ABC):
     @abstractmethod
     def _build(self, margin: MarginInfo) -> Components:
         """Give the measure of a margin whose arity and size have been checked."""
+
+    def _describe_level(self, labels: Sequence) -> str:
+        """What the component j is, for a variable with these categories; "" if it is plain."""
+        return self.level_formula
 
     def _set(self, **attributes: Any) -> None:
         vars(self).update(attributes)

@@ -15,7 +15,7 @@ from skcat.measures._functions import (
     Ratio,
 )
 from skcat.measures._measure import Components, MarginInfo, Measure, cell_labels
-from skcat.measures._quadratic import Covariances, Diversity, PairScores
+from skcat.measures._quadratic import Covariances, Diversity, PairScores, PooledDisagreement
 
 Builder = Callable[[MarginInfo], Components]
 
@@ -57,20 +57,20 @@ def _measure(**traits: Any) -> Callable[[Builder], Builder]:
 # Any margin
 
 
-@_measure()
+@_measure(is_cellwise=True, noun="distribution")
 def probabilities(margin: MarginInfo) -> Components:
     cells = Affine(_identity(margin))
     positions = np.arange(margin.cells) if len(margin.shape) == 1 else None
     return Components(cells, cell_labels(margin.labels), positions)
 
 
-@_measure(**_LOGGED)
+@_measure(is_cellwise=True, **_LOGGED)
 def log_probabilities(margin: MarginInfo) -> Components:
     cells = probabilities(margin)
     return cells._replace(function=LogContrast(_identity(margin), cells.function))
 
 
-@_measure(takes_counts=True, always_counts=True, **_UNBOUNDED)
+@_measure(is_cellwise=True, takes_counts=True, always_counts=True, **_UNBOUNDED)
 def frequencies(margin: MarginInfo) -> Components:
     return probabilities(margin)
 
@@ -80,19 +80,28 @@ def diversity(margin: MarginInfo) -> Components:
     return Components(Diversity())
 
 
-@_measure()
+@_measure(sums_items=True)
 def cronbach_alpha(margin: MarginInfo) -> Components:
-    items = len(margin.shape)
-    if items < 2:
-        raise ValueError(
-            f"cronbach_alpha needs a margin of 2 or more variables, but {margin} has {items}. "
-            "Give the items together, as in margins=[('a', 'b', 'c')]."
-        )
+    items = _count_variables(margin, "cronbach_alpha", "items")
     scores = _cell_scores(margin)
     total = scores.sum(axis=0, keepdims=True)
     with_rest = Covariances(scores, total - scores)
     shared = Chain(Affine(np.full((1, items), items / (items - 1))), with_rest)
     return Components(Ratio(shared, Covariances(total, total)))
+
+
+@_measure(compares=True, fewest_categories=2)
+def fleiss_kappa(margin: MarginInfo) -> Components:
+    raters, n_categories = _count_variables(margin, "fleiss_kappa", "raters"), margin.shape[0]
+    margin.check_size(n_categories + 1)
+    # How many of the raters choose each category, in each cell.
+    votes = np.zeros((n_categories, 1))
+    for _ in range(raters):
+        votes = (votes[:, :, None] + np.eye(n_categories)[:, None, :]).reshape(n_categories, -1)
+    disagreeing_pairs = (votes * (raters - votes)).sum(axis=0) / (raters * (raters - 1))
+    moments = Affine(np.vstack([votes / raters, disagreeing_pairs]))
+    gain, chance = (Chain(PooledDisagreement(observed), moments) for observed in (1.0, 0.0))
+    return Components(Ratio(gain, chance))
 
 
 # One variable
@@ -105,19 +114,19 @@ def baseline_logits(margin: MarginInfo, reference: int) -> Components:
     return _by_category(function, margin, others)
 
 
-@_measure(ordinal=True, **_LOGIT)
+@_measure(ordinal=True, is_cumulative=True, level_formula="logit P(Y ≤ j)", **_LOGIT)
 def cumulative_logits(margin: MarginInfo) -> Components:
     margin.check_size(2 * margin.cells)
     return _by_category(LogContrast(*_split_at_each_cut(margin.cells)), margin)
 
 
-@_measure(ordinal=True, **_LOGIT)
+@_measure(ordinal=True, level_formula="log(p_j+1 / p_j)", **_LOGIT)
 def adjacent_logits(margin: MarginInfo) -> Components:
     cells = _identity(margin)
     return _by_category(LogContrast(np.diff(cells, axis=0), Affine(cells)), margin)
 
 
-@_measure(ordinal=True, **_LOGIT)
+@_measure(ordinal=True, level_formula="log(p_j / P(Y > j))", **_LOGIT)
 def continuation_logits(margin: MarginInfo) -> Components:
     margin.check_size(2 * margin.cells)
     contrasts, sides = _split_at_each_cut(margin.cells)
@@ -229,6 +238,16 @@ def somers_d(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
     untied = PairScores((rows != 0, np.ones_like(columns)))
     return Components(Ratio(PairScores((rows, columns)), untied))
+
+
+def _count_variables(margin: MarginInfo, name: str, what: str) -> int:
+    """Give the number of variables, for a measure that needs several."""
+    if len(margin.shape) < 2:
+        raise ValueError(
+            f"{name} needs a margin of 2 or more variables, but {margin} has 1. "
+            f"Give the {what} together, as in margins=[('a', 'b', 'c')]."
+        )
+    return len(margin.shape)
 
 
 def _identity(margin: MarginInfo) -> Array:

@@ -1,6 +1,7 @@
 """Named measures that have options."""
 
 import math
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -127,6 +128,11 @@ class Logits(Measure):
 
     def __repr__(self) -> str:
         return f"Logits(reference={self.reference!r})"
+
+    def _describe_level(self, labels: Sequence) -> str:
+        if self.reference is None:
+            return f"log(p_j / p_first), with {labels[0]} as the first category"
+        return f"log(p_j / p_reference), with {self.reference} as the reference"
 
     def _build(self, margin: MarginInfo) -> Components:
         labels = list(margin.labels[0])

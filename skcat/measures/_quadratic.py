@@ -87,3 +87,19 @@ class Disagreement(Quadratic):
         chance = (by_row[:, :, None] + by_column[:, None, :]).reshape(p.shape)
         actual = (p @ self.actual)[:, None] + p.sum(axis=1, keepdims=True) * self.actual
         return (chance - actual)[:, None, :]
+
+
+class PooledDisagreement(Quadratic):
+    """As `Disagreement`, for any number of raters whose answers are pooled (Fleiss 1971).
+
+    It takes each category's share of all the answers, and last the share of pairs that disagree.
+    """
+
+    def __init__(self, observed: float) -> None:
+        self.observed = observed
+
+    def jacobian(self, p: Array) -> Array:
+        shares, actual = p[:, :-1], p[:, -1:]
+        total = shares.sum(axis=1, keepdims=True)
+        by_share = 2 * (total - shares) - self.observed * actual
+        return np.hstack([by_share, -self.observed * total])[:, None, :]

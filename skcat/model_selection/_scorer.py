@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skcat._estimators.base import ConstraintFitter, check_model
-from skcat.measures._margins import find_axes, list_margins
+from skcat.measures._margins import given_margins, list_margins
 
 
 def margin_scorer(margins: Any) -> Callable[..., float]:
@@ -20,8 +20,9 @@ def margin_scorer(margins: Any) -> Callable[..., float]:
 
     Parameters
     ----------
-    margins : list
+    margins : list or "pairs"
         Variables, or tuples of them: ``["a", "b"]`` is two margins, and ``[("a", "b")]`` one.
+        ``"pairs"`` is every pair of variables outside the strata.
 
     Returns
     -------
@@ -40,18 +41,18 @@ def margin_scorer(margins: Any) -> Callable[..., float]:
     >>> round(margin_scorer(["right", "left"])(model, load_vision()), 2)
     -1.32
     """
-    return _MarginScorer(list_margins(margins))
+    return _MarginScorer(margins if isinstance(margins, str) else list_margins(margins))
 
 
 @dataclass(repr=False, eq=False)
 class _MarginScorer:
-    margins: list[Any]
+    margins: str | list[Any]
 
     def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         model, X = _unwrap(estimator, X)
         codes, weights = model._encode(X, sample_weight, tabulate=True)
-        data = model.results_._fit.data
-        margins = [find_axes(data, margin, "A margin") for margin in self.margins]
+        fit = model.results_._fit
+        margins = given_margins(fit.data, self.margins, fit.hypothesis.strata.axes)
         logs = [model._log_probabilities(codes, axes) for axes in margins]
         return float(np.average(np.mean(logs, axis=0), weights=weights))
 

@@ -141,7 +141,7 @@ def state_marginal(
         claim += ", apart from an offset"
     functions = tuple(bound.function for bound in stack.bounds)
     shift = stack.offset(offset)
-    if (stack.measure.name, link, study.method) == ("cumulative_logits", "identity", "ml"):
+    if stack.measure.is_cumulative and (link, study.method) == ("identity", "ml"):
         _check_cutpoints(stack, matrix, shift)
     block = Block(stack.margins, functions, matrix, shift, stack.bounds[0].on_counts)
     description = f"{_subject(stack, link)} {claim}.{_definition(stack)}"
@@ -150,8 +150,7 @@ def state_marginal(
 
 
 def _subject(stack: Stack, link: str) -> str:
-    name = stack.measure.name
-    what = "distribution" if name == "probabilities" else f"measure {name}"
+    what = stack.measure.noun or f"measure {stack.measure.name}"
     what = what if link == "identity" else f"{link} link of the {what}"
     *others, last = stack.margin_names
     if len(others) > 5:
@@ -161,11 +160,5 @@ def _subject(stack: Stack, link: str) -> str:
 
 def _definition(stack: Stack) -> str:
     """Logits come in both directions, so say which these are."""
-    first = stack.study.data.labels[stack.margins[0][0]][0]
-    meaning = {
-        "logits": f"log(p_j / p_first), with {first} as the first category",
-        "cumulative_logits": "logit P(Y ≤ j)",
-        "adjacent_logits": "log(p_j+1 / p_j)",
-        "continuation_logits": "log(p_j / P(Y > j))",
-    }.get(stack.measure.name)
+    meaning = stack.measure._describe_level(stack.study.data.labels[stack.margins[0][0]])
     return f" Level j is {meaning}." if meaning else ""
