@@ -1,16 +1,18 @@
 """Expected counts that factor along a junction tree, used without listing their cells."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from skcat._cells.counts import Counts, cell_keys, count_cells, gap_patterns
+from skcat._cells.counts import Counts, cell_keys, count_cells
+from skcat._cells.evidence import Evidence
 from skcat._cells.junction_tree import Tree
+from skcat._cells.posterior import Posterior
 from skcat._cells.strata import Strata
-from skcat._limits import LISTED_CELLS
+from skcat._limits import LISTED_CELLS, LimitError
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Axes
 
@@ -144,27 +146,40 @@ class Product:
         own = codes[:, list(self.strata.axes)]
         if (own < 0).any():
             return self._log_over_strata(codes, own)
-        stratum = self.strata.locate(codes)
-        logs = np.empty(len(codes))
+        stratum, has_gap = self.strata.locate(codes), (codes < 0).any(axis=1)
         # A linearised estimate can have negative cells, whose logarithm is NaN.
         with np.errstate(divide="ignore", invalid="ignore"):
-            for observed, rows in gap_patterns(np.where(self._looks_up_gaps, 0, codes)):
-                missing = set(range(codes.shape[1])) - set(observed)
-                widest = max(
-                    count_cells(self.strata.shape, [axis for axis in axes if axis in missing])
-                    for axes in self.tree.cliques
-                )
-                for part in np.array_split(rows, min(len(rows) * widest // _CHUNK, len(rows)) + 1):
-                    logs[part] = self._log_probability(codes[part], stratum[part], missing)
-            return np.where(stratum >= 0, logs + np.log(self.totals)[stratum], -np.inf)
+            logs = np.log(self.totals)[stratum]
+            whole = np.flatnonzero(~has_gap) if has_gap.any() else slice(None)
+            cells = codes[whole]
+            for axes, table in zip(self.tree.cliques, self.conditionals, strict=True):
+                logs[whole] += np.log(table[(stratum[whole], *(cells[:, axis] for axis in axes))])
+        gaps = np.flatnonzero(has_gap)
+        for rows, posterior in self.posteriors(codes[gaps]):
+            logs[gaps[rows]] += posterior.logs
+        return np.where(stratum >= 0, logs, -np.inf)
+
+    def posteriors(self, codes: Array) -> Iterator[tuple[Array, Posterior]]:
+        """Batches of rows: their numbers, and the distribution of their gaps given their stratum.
+
+        The number of the stratum joins each row as one more variable, which every clique holds.
+        """
+        shape, last = (*self.strata.shape, len(self.strata)), len(self.strata.shape)
+        tree = Tree(tuple((*axes, last) for axes in self.tree.cliques), self.tree.parents)
+        stratum = np.maximum(self.strata.locate(codes), 0).astype(np.min_scalar_type(-shape[-1]))
+        codes, batches = np.column_stack([codes, stratum]), [np.arange(len(codes))]
+        while len(codes) and batches:
+            rows = batches.pop()
+            try:
+                yield rows, Posterior(Evidence(shape, tree, codes[rows]), self._stacked)
+            except LimitError:
+                if len(rows) == 1:
+                    raise
+                batches += np.array_split(rows, 2)[::-1]
 
     @cached_property
-    def _looks_up_gaps(self) -> Array:
-        """Axes in one small clique, whose gaps need no message: its table gains their totals."""
-        uses = np.zeros(len(self.strata.shape), dtype=int)
-        for axes in self.tree.cliques:
-            uses[list(axes)] += 1 if len(axes) <= 3 else 2
-        return uses == 1
+    def _stacked(self) -> Array:
+        return np.concatenate([np.moveaxis(table, 0, -1).ravel() for table in self.conditionals])
 
     def _log_over_strata(self, codes: Array, own: Array) -> Array:
         logs = np.full(len(codes), -np.inf)
@@ -173,32 +188,6 @@ class Product:
             filled = codes[rows]
             filled[:, list(self.strata.axes)] = stratum
             logs[rows] = np.logaddexp(logs[rows], self.log_at(filled))
-        return logs
-
-    def _log_probability(self, codes: Array, stratum: Array, missing: set[int]) -> Array:
-        logs = np.zeros(len(codes))
-        if not len(codes):
-            return logs
-        inbox: dict[int, list[Factor]] = defaultdict(list)
-        for clique, axes in reversed(list(enumerate(self.tree.cliques))):
-            seen = [axis for axis in axes if axis not in missing]
-            unseen = tuple(axis for axis in axes if axis in missing)
-            order = [axes.index(axis) + 1 for axis in (*seen, *unseen)]
-            table = self.conditionals[clique].transpose(0, *order)
-            for place, axis in enumerate(seen, start=1):
-                if codes[:, axis].min() < 0:
-                    # The total comes last, where a gap's code of −1 finds it.
-                    table = np.append(table, table.sum(axis=place, keepdims=True), axis=place)
-            values = table[(stratum, *(codes[:, axis] for axis in seen))]
-            if unseen:
-                factors = [(unseen, values), *inbox[clique]]
-                kept, message = self._multiply(factors, self.tree.separator(clique))
-                # Rescaling each message keeps a long product from underflowing.
-                values = message.reshape(len(codes), -1).max(axis=1)
-                if kept:
-                    scaled = divide(message, values.reshape(-1, *[1] * len(kept)))
-                    inbox[self.tree.parents[clique]].append((kept, scaled))
-            logs += np.log(values)
         return logs
 
     def draw(self, sizes: Array, rng: np.random.Generator) -> Counts:

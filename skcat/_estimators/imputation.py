@@ -2,10 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from skcat._cells.completions import (
+    codes_of_cells,
+    count_completions,
+    draw_within,
+    likeliest_within,
+    list_completions,
+)
 from skcat._cells.counts import count_cells
 from skcat._cells.distribution import Distribution
 from skcat._estimators.prediction import Predictor, even_spread
@@ -39,73 +47,83 @@ def complete(
     A row follows the first predictor that gives it any probability, and failing all an even
     spread. Unknown labels are summed over.
     """
-    completed, shape = codes.copy(), fit.data.shape
-    rows = np.flatnonzero((codes == MISSING).any(axis=1))
-    if not len(rows):
-        return completed
-    keys = row_keys(list(codes[rows].T.astype(np.intp) + 1), [size + 1 for size in shape])
-    _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
-    distinct = codes[rows[first]]
-    sources: list[Predictor | Distribution] = [*predictors, even_spread(fit)]
-    batches = np.cumsum(_count_completions(distinct, shape)) * len(shape) // _CODES_AT_ONCE
-    for batch in np.unique(batches):
-        start, stop = np.searchsorted(batches, [batch, batch + 1])
-        owners, cells = _list_completions(distinct[start:stop], shape)
-        chances = _relative_chances(sources, owners, cells)
-        if len(stuck := np.flatnonzero(np.bincount(owners, chances) == 0)):
-            raise ValueError(
-                f"Row {rows[first[start + stuck[0]]]} "
-                f"({fit.data.describe_cell(distinct[start + stuck[0]])}) fits only structural "
-                "zeros, so it has no completion."
-            )
-        own = (start <= kinds) & (kinds < stop)
-        completed[rows[own]] = cells[_choose(owners, chances, kinds[own] - start, rng)]
+    completed, waiting = codes.copy(), np.flatnonzero((codes == MISSING).any(axis=1))
+    for parts in [*(predictor.parts for predictor in predictors), [even_spread(fit)]]:
+        if len(waiting):
+            completed[waiting] = _follow(parts, codes[waiting], rng)
+            waiting = waiting[(completed[waiting] == MISSING).any(axis=1)]
+    if len(waiting):
+        raise ValueError(
+            f"Row {waiting[0]} ({fit.data.describe_cell(codes[waiting[0]])}) fits only structural "
+            "zeros, so it has no completion."
+        )
     return completed
 
 
-def _count_completions(codes: Array, shape: Sequence[int]) -> Array:
-    gaps = codes == MISSING
-    logs = gaps @ np.log(shape)
-    COMPLETIONS.check(
-        count_cells(shape, np.flatnonzero(gaps[logs.argmax()]).tolist()),
-        "Filling the gaps of one row",
-        "Drop the rows that observe very little, or use fewer variables.",
-    )
-    return np.exp(logs).round()
+def _follow(parts: Sequence[Distribution], codes: Array, rng: np.random.Generator | None) -> Array:
+    """Complete rows by the sum of a fit and any even spread. Impossible rows keep their gaps."""
+    product, shape = parts[0].product, parts[0].shape
+    on_tree = np.zeros(len(codes), dtype=bool)
+    if parts[0].listed is None and product and len(product.tables) > 1 and not product.strata.axes:
+        # A tree cannot sum over some variables as it maximises over others, but a list can.
+        is_mixed = (codes == UNKNOWN).any(axis=1) & (rng is None)
+        on_tree = ~is_mixed | (count_completions(_known(codes), shape) > COMPLETIONS.most)
+    completed = codes.copy()
+    if on_tree.any():
+        completed[on_tree] = _along_tree(parts[0], np.maximum(codes[on_tree], MISSING), rng)
+    if not on_tree.all():
+        completed[~on_tree] = _from_list(parts, codes[~on_tree], rng)
+    return np.where(codes == MISSING, completed, codes)
 
 
-def _list_completions(codes: Array, shape: Sequence[int]) -> tuple[Array, Array]:
-    """Every completion of every row, in order, and the row that each belongs to."""
-    owners = np.arange(len(codes))
-    for axis in np.flatnonzero((codes == MISSING).any(axis=0)).tolist():
-        is_gap = codes[:, axis] == MISSING
-        copies = np.where(is_gap, shape[axis], 1)
-        owners, codes = np.repeat(owners, copies), np.repeat(codes, copies, axis=0)
-        codes[np.repeat(is_gap, copies), axis] = np.tile(np.arange(shape[axis]), is_gap.sum())
-    return owners, codes
+def _known(codes: Array) -> Array:
+    """The rows with the first category for each unknown label, which then counts as no gap."""
+    return np.where(codes == UNKNOWN, 0, codes)
 
 
-def _relative_chances(
-    sources: Sequence[Predictor | Distribution], owners: Array, cells: Array
+def _along_tree(fitted: Distribution, codes: Array, rng: np.random.Generator | None) -> Array:
+    """An even spread changes no likeliest completion, and only impossible rows draw from one."""
+    assert fitted.product is not None
+    completed = np.empty_like(codes)
+    for rows, posterior in fitted.product.posteriors(codes):
+        completed[rows] = (posterior.likeliest() if rng is None else posterior.draw(rng))[:, :-1]
+    return completed
+
+
+def _from_list(
+    parts: Sequence[Distribution], codes: Array, rng: np.random.Generator | None
 ) -> Array:
+    shape, completed = parts[0].shape, codes.copy()
+    keys = row_keys(list(codes.T.astype(np.intp) + 1), [size + 1 for size in shape])
+    _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    distinct = codes[first]
+    COMPLETIONS.check(
+        count_cells(shape, _most_gaps(distinct, shape)),
+        "Filling the gaps of one row",
+        "Drop the rows that observe very little, or use a loglinear model.",
+    )
+    batches = np.cumsum(count_completions(_known(distinct), shape)) * len(shape) // _CODES_AT_ONCE
+    for batch in np.unique(batches):
+        start, stop = np.searchsorted(batches, [batch, batch + 1])
+        owners, numbers = list_completions(_known(distinct[start:stop]), shape)
+        cells = codes_of_cells(numbers, shape)
+        cells[(distinct[start:stop] == UNKNOWN)[owners]] = MISSING
+        chances = _relative_chances(parts, owners, cells)
+        rows = np.flatnonzero(np.isin(kinds, start + owners[chances > 0]))
+        choose = likeliest_within if rng is None else partial(draw_within, rng=rng)
+        completed[rows] = cells[choose(owners, chances, kinds[rows] - start)]
+    return completed
+
+
+def _most_gaps(codes: Array, shape: Sequence[int]) -> list[int]:
+    """The gaps of the row that has most completions."""
+    gaps = codes == MISSING
+    return np.flatnonzero(gaps[(gaps @ np.log(shape)).argmax()]).tolist()
+
+
+def _relative_chances(parts: Sequence[Distribution], owners: Array, cells: Array) -> Array:
     """Each completion's probability over that of its row's likeliest."""
-    cells = np.where(cells == UNKNOWN, MISSING, cells)
-    logs, highest = np.full(len(cells), -np.inf), np.full(owners[-1] + 1, -np.inf)
-    for source in sources:
-        if (waiting := np.isneginf(highest)[owners]).any():
-            logs[waiting] = source.log_at(cells[waiting])
-            np.maximum.at(highest, owners, logs)
+    logs = np.logaddexp.reduce([part.log_at(cells) for part in parts])
+    highest = np.full(owners[-1] + 1, -np.inf)
+    np.maximum.at(highest, owners, logs)
     return np.exp(logs - np.nan_to_num(highest, neginf=0.0)[owners])
-
-
-def _choose(owners: Array, chances: Array, rows: Array, rng: np.random.Generator | None) -> Array:
-    """One completion for each of `rows`."""
-    if rng is None:
-        # Ties go to the first in order, and not to rounding.
-        likeliest = np.flatnonzero(chances > 1 - 1e-9)
-        return likeliest[np.searchsorted(owners[likeliest], rows)]
-    possible = np.flatnonzero(chances)
-    first, stop = (np.searchsorted(owners[possible], each) for each in (rows, rows + 1))
-    running = np.append(0.0, np.cumsum(chances[possible]))
-    points = rng.uniform(running[first], running[stop])
-    return possible[np.clip(np.searchsorted(running, points) - 1, first, stop - 1)]

@@ -148,5 +148,7 @@ def test_a_table_too_large_to_list():
     row = np.ones((1, 60))
     row[0, [20, 21, 50]] = np.nan
     assert (model.transform(row) == 1).all()
+    row[0, 1:] = np.nan
+    assert (model.transform(row)[0, :3] == 1).all()
     with pytest.raises(ValueError, match="past the limit"):
-        model.transform(row * np.nan)
+        SupplementedMarginsModel().fit(chain).transform(row)

@@ -1,0 +1,59 @@
+"""The cells that a row with gaps may belong to."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from skcat._cells.counts import cell_keys
+from skcat._typing import Array
+
+
+def count_completions(codes: Array, shape: Sequence[int]) -> Array:
+    """How many cells each row may belong to, as floats, which may be infinite."""
+    with np.errstate(over="ignore"):
+        return np.exp((codes < 0) @ np.log(np.array(shape, dtype=float))).round()
+
+
+def list_completions(codes: Array, shape: Sequence[int]) -> tuple[Array, Array]:
+    """Every completion of every row, in order: the number of its row, and that of its cell."""
+    rows = np.arange(len(codes))
+    cells = cell_keys(np.maximum(codes, 0), shape, range(len(shape)))
+    for axis in np.flatnonzero((codes < 0).any(axis=0)).tolist():
+        copies = np.where(codes[:, axis] < 0, shape[axis], 1)[rows]
+        level = np.arange(copies.sum()) - np.repeat(np.cumsum(copies) - copies, copies)
+        rows = np.repeat(rows, copies)
+        cells = np.repeat(cells, copies) + level.astype(cells.dtype) * math.prod(shape[axis + 1 :])
+    return rows, cells
+
+
+def codes_of_cells(cells: Array, shape: Sequence[int]) -> Array:
+    """A row of codes for each numbered cell."""
+    codes = np.empty((len(cells), len(shape)), dtype=np.min_scalar_type(-max(shape)), order="F")
+    for axis in reversed(range(len(shape))):
+        cells, codes[:, axis] = cells // shape[axis], cells % shape[axis]
+    return codes
+
+
+def draw_within(groups: Array, chances: Array, wanted: Array, rng: np.random.Generator) -> Array:
+    """For each of `wanted`, the position of a member of that group, drawn by its chance.
+
+    `groups` is sorted, and each wanted group has some chance.
+    """
+    possible = np.flatnonzero(chances)
+    first, stop = (np.searchsorted(groups[possible], each) for each in (wanted, wanted + 1))
+    running = np.append(0.0, np.cumsum(chances[possible]))
+    points = rng.uniform(running[first], running[stop])
+    return possible[np.clip(np.searchsorted(running, points) - 1, first, stop - 1)]
+
+
+# Chances that differ by less than this share are tied, so that rounding does not choose.
+_TIE = 1e-9
+
+
+def likeliest_within(groups: Array, chances: Array, wanted: Array) -> Array:
+    """As `draw_within`, but the first member with the greatest chance."""
+    highest = np.zeros(groups[-1] + 1)
+    np.maximum.at(highest, groups, chances)
+    best = np.flatnonzero(chances >= (1 - _TIE) * highest[groups])
+    return best[np.searchsorted(groups[best], wanted)]
