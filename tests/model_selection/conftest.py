@@ -2,15 +2,13 @@ import numpy as np
 import pytest
 
 from skcat import Table
-from tests.benchmarks.simulate_selection import population
+from tests.benchmarks.calibration.rows.selection import draw
 
 
 @pytest.fixture(scope="package")
 def chain():
     """A sample from a*b + b*c + d."""
-    p = population()
-    counts = np.random.default_rng(1).multinomial(20_000, p.ravel())
-    return Table(counts.reshape(p.shape), list("abcd"))
+    return draw(np.random.default_rng(1), 20_000)
 
 
 @pytest.fixture(scope="package")

@@ -9,7 +9,7 @@ from sklearn.base import clone
 from skcat import LoglinearModel, SupplementedMarginsModel, SymmetryFamily, Table
 from skcat.datasets import load_vision
 from skcat.model_selection import StepwiseLoglinear, cross_val_table
-from tests.benchmarks.simulate_selection import SEARCHES, TRUTH, failures, recovery_rates
+from tests.benchmarks.calibration.rows.selection import TRUTH, choice, draw
 
 
 @pytest.mark.parametrize("direction", ["forward", "backward", "both"])
@@ -116,6 +116,12 @@ def test_refusals(ragged, settings, message):
         StepwiseLoglinear(**settings).fit(ragged)
 
 
-def test_recovery_improves_with_the_sample():
-    searches = {name: SEARCHES[name] for name in ("Grid, cross-validation", "Stepwise, BIC")}
-    assert failures(recovery_rates([100, 20_000], 4, searches)) == []
+@pytest.mark.filterwarnings("ignore::skcat.exceptions.BoundaryWarning")
+@pytest.mark.parametrize(("search", "least"), [("grid, cross-validation", 3), ("stepwise, BIC", 4)])
+def test_recovery_improves_with_the_sample(search, least):
+    rng = np.random.default_rng(0)
+    few, many = (
+        sum(choice(search, draw(rng, size)).formula == TRUTH for _ in range(4))
+        for size in (100, 20_000)
+    )
+    assert few < many and many >= least

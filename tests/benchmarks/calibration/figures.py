@@ -1,0 +1,84 @@
+"""What a row takes from a fit. Every figure is a p-value, uniform if all is well."""
+
+import math
+from typing import NamedTuple
+
+from scipy import special
+
+Z_95 = special.ndtri(0.975)
+# An estimate this near its true value, or a residual this near zero, is fixed by the model.
+FIXED = 1e-7
+# Words by which a summary says that its tests of fit and residuals are in doubt.
+DOUBTS = ("too small for the chi-square", "table is sparse")
+
+
+class Figure(NamedTuple):
+    """A p-value under a true hypothesis; for an interval, that of the true value.
+
+    `kind` is the report's column: "fit", "nested", "interval", "residual" or "bootstrap". Figures
+    of one kind and `label` are judged together, so within a sample they must be independent.
+    `df` is given if the p-value is a chi-square tail, which makes the check on its mean sharper.
+    Only the rate of rejections of a `discrete` p-value is judged, and a `conservative` one may also
+    reject too seldom. `doubted` says that the user was warned in some way other than by a warning.
+    """
+
+    kind: str
+    label: str
+    pvalue: float
+    df: int = 1
+    discrete: bool = False
+    conservative: bool = False
+    doubted: bool = False
+
+
+def pvalue(label, value, df=1, *, kind="nested", **options):
+    """Any test of a true hypothesis, as a list. One on no degrees of freedom tests nothing."""
+    return [Figure(kind, label, float(value), df, **options)] if df > 0 else []
+
+
+def interval(label, lower, upper, truth, *, kind="interval", **options):
+    """A 95% interval, as a list. Its p-value is below 0.05 just when it misses the truth."""
+    if lower == -math.inf or upper == math.inf:
+        return [Figure(kind, label, float(lower <= truth <= upper), **options)]
+    error, half = abs((lower + upper) / 2 - truth), (upper - lower) / 2
+    if max(error, half) < FIXED * (1 + abs(truth)):
+        return []
+    z = Z_95 * error / half if half else math.inf
+    return [Figure(kind, label, float(2 * special.ndtr(-z)), **options)]
+
+
+def intervals(source, truth, **options):
+    """The intervals of the names in `truth`, from results or from a frame with lower and upper."""
+    frame = source.conf_int() if hasattr(source, "conf_int") else source[["lower", "upper"]]
+    limits = dict(zip(frame.index, frame.to_numpy(float), strict=True))
+    return [
+        figure
+        for name, value in truth.items()
+        for figure in interval(str(name), *limits[name], value, **options)
+    ]
+
+
+def residuals(values, **options):
+    """A Series of standard normal values, leaving out those that the model forces to zero."""
+    return [
+        Figure("residual", str(label), float(2 * special.ndtr(-abs(z))), **options)
+        for label, z in values.items()
+        if not abs(z) < FIXED
+    ]
+
+
+def in_doubt(results):
+    """Whether the summary says that the counts are too small."""
+    notes = " ".join((results.summary().extra_txt or "").split())
+    return any(words in notes for words in DOUBTS)
+
+
+def tests_of_fit(results, doubted=None, **options):
+    """Every row of `gof`. Unless `doubted` is given, the summary is read for it."""
+    doubted = in_doubt(results) if doubted is None else doubted
+    gof = results.gof
+    return [
+        figure
+        for label, value, df in zip(gof.index, gof["pvalue"], gof["df"], strict=True)
+        for figure in pvalue(label, value, df, kind="fit", doubted=doubted, **options)
+    ]
