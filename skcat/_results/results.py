@@ -13,6 +13,7 @@ from skcat._limits import format_size
 from skcat._results.fit_statistics import FitStatistics, fit_of
 from skcat._results.measuring import Measurement, choose_focus
 from skcat._results.parameters import ParameterResults
+from skcat._results.profile import Profile, measure_profile
 from skcat._results.reported import Reported
 from skcat._results.resampling import Resampling
 from skcat._results.summary import cautions, overview, sections
@@ -203,6 +204,11 @@ class Results(ParameterResults, FitStatistics, Resampling):
         return Measurement(self._fit, choose_focus(self._fit, measure, margins)).covariance()
 
     # Report
+
+    def _profile(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> Profile:
+        """What `plot_margins` draws, given its arguments. A table's does not depend on x or by."""
+        focus, frame = choose_focus(self._fit, measure, margins), self.measure(measure, margins)
+        return measure_profile(self._fit.data, focus, frame, self._reference.quantile(alpha))
 
     def _summary_title(self) -> str:
         return f"{self._fit.title} results{'' if self.converged else ' (NOT CONVERGED)'}"

@@ -1,0 +1,116 @@
+"""Estimates with intervals, and what tells them apart: all that `plot_margins` needs to draw."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skcat._table import TableData
+from skcat._table.labels import numeric_values
+from skcat._typing import Array
+from skcat.measures._margins import Focus, margin_name
+
+
+class Dimension(NamedTuple):
+    """One thing that varies between the estimates, such as the time, a group or a category."""
+
+    title: str
+    labels: list
+    codes: Array  # each estimate's place among the labels
+    ordered: bool  # only then may a line join the estimates along it
+    values: list[float] | None  # each label's place on an axis, if they are not evenly spaced
+    aliases: tuple[str, ...]  # other names by which the user may ask for it
+
+    @classmethod
+    def of(
+        cls,
+        title: Any,
+        entries: Iterable,
+        order: Sequence | None = None,
+        *,
+        is_scale: bool = False,
+        aliases: tuple[str, ...] = (),
+    ) -> "Dimension":
+        """`entries` has each estimate's label, and `order` lists the labels if they have one.
+
+        With `is_scale`, labels that are numbers are drawn at their values.
+        """
+        entries = list(entries)
+        found = dict.fromkeys(entries)
+        labels = list(found) if order is None else [label for label in order if label in found]
+        places = {label: place for place, label in enumerate(labels)}
+        codes = np.array([places[entry] for entry in entries])
+        values = numeric_values(labels) if is_scale and order is not None else None
+        return cls(str(title), labels, codes, order is not None, values, aliases)
+
+
+class Profile(NamedTuple):
+    """`frame` has the columns ``estimate``, ``lower``, ``upper`` and perhaps ``observed``."""
+
+    quantity: str
+    frame: pd.DataFrame
+    dimensions: list[Dimension]
+    # The dimensions that may share the axis if the user names none. The most numerous wins.
+    axis_choices: list[list[int]]
+    bands: bool = False  # along something ordered, shade the intervals
+
+
+def measure_profile(data: TableData, focus: Focus, frame: pd.DataFrame, quantile: float) -> Profile:
+    """The profile of a frame from `Results.measure`, with Wald intervals."""
+    *strata, margins, levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    dimensions = [_stratum(data, entries) for entries in strata]
+    dimensions += [_margin(data, focus, margins), _level(data, focus, levels)]
+    *groups, margin, level = range(len(dimensions))
+    quantity, choices = focus.measure.name.replace("_", " ").strip(), [[margin], [level], groups]
+    if data.occasions and _are_times(data, focus):
+        quantity += f" of {data.occasions.response}"
+        choices = [[margin]] if len(focus.margins) > 1 else choices
+    reach = quantile * frame["se"]
+    columns = {"observed": frame["observed"], "estimate": frame["fitted"]}
+    columns |= {"lower": frame["fitted"] - reach, "upper": frame["fitted"] + reach}
+    return Profile(quantity, pd.DataFrame(columns), dimensions, choices)
+
+
+def _stratum(data: TableData, entries: pd.Index) -> Dimension:
+    """Two groups make no sequence, whatever their labels."""
+    axis = data.axis(entries.name)
+    groups = Dimension.of(entries.name, entries, data.labels[axis], is_scale=True)
+    return groups._replace(ordered=data.ordered[axis] and data.shape[axis] > 2)
+
+
+def _are_times(data: TableData, focus: Focus) -> bool:
+    """Whether each margin is the response of long data at one time."""
+    singles = all(len(axes) == 1 for axes in focus.margins)
+    return singles and data.times_of(focus.margins) is not None
+
+
+def _margin(data: TableData, focus: Focus, entries: pd.Index) -> Dimension:
+    """Margins have an order only if they are times: those of long data, or numbers as names."""
+    names = [margin_name(data, axes) for axes in focus.margins]
+    times = data.times_of(focus.margins)
+    if data.occasions and times and len(set(times)) == len(times):
+        title, time_of = data.occasions.name, dict(zip(names, times, strict=True))
+        order = data.occasions.times if data.occasions.ordered else None
+        found = map(time_of.get, entries)
+        return Dimension.of(title, found, order, is_scale=True, aliases=("margin",))
+    numbers = numeric_values(names)
+    order = None if numbers is None else tuple(names[place] for place in np.argsort(numbers))
+    return Dimension.of("margin", entries, order, is_scale=True)
+
+
+def _level(data: TableData, focus: Focus, entries: pd.Index) -> Dimension:
+    """Levels have an order if they lie on one scale and the measure treats it as ordinal."""
+    first = focus.margins[0][0]
+    is_one_scale = all(
+        len(axes) == 1 and data.ordered[axes[0]] and data.labels[axes[0]] == data.labels[first]
+        for axes in focus.margins
+    )
+    are_categories = set(entries) <= set(data.labels[first])
+    order = (
+        data.labels[first] if focus.measure.ordinal and is_one_scale and are_categories else None
+    )
+    title: Any = margin_name(data, focus.margins[0]) if len(focus.margins) == 1 else "level"
+    if data.occasions and _are_times(data, focus):
+        title = data.occasions.response
+    return Dimension.of(title, entries, order, aliases=("level",))
