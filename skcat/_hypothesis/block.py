@@ -13,8 +13,8 @@ class Block:
     """function(margin) = design β + offset, stacked by stratum, then margin, then component.
 
     A function takes its margin divided by the stratum's total, or as it is if `on_counts`. A
-    `pooled` block adds the strata together. With a `matrix`, the one margin is first
-    multiplied by it.
+    `pooled` block adds the strata together. With a `matrix` there is one function, which takes
+    the stacked margins multiplied by it.
     """
 
     margins: tuple[Axes, ...]
@@ -24,6 +24,11 @@ class Block:
     on_counts: bool = False
     pooled: bool = False
     matrix: Sparse | None = None
+
+    @property
+    def arguments(self) -> list[tuple[Axes, ...]]:
+        """The margins that each function takes."""
+        return [(axes,) for axes in self.margins] if self.matrix is None else [self.margins]
 
 
 def logarithms(size: int) -> LogContrast:

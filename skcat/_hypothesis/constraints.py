@@ -301,15 +301,15 @@ class _Layout:
         self._hypothesis = hypothesis
         self._pooled = any(block.pooled for block in blocks)
         # The total is always there, so that there is a feature even with no block.
-        sources: dict[tuple[Axes, int], Sparse | None] = {((), id(None)): None}
+        sources: dict[tuple[tuple[Axes, ...], int], Sparse | None] = {(((),), id(None)): None}
         for block in blocks:
-            for axes in block.margins:
-                sources[self._source(block, axes)] = block.matrix
+            for margins in block.arguments:
+                sources[self._source(block, margins)] = block.matrix
         strata = Strata.none(hypothesis.shape) if self._pooled else hypothesis.strata
-        self.margins = Margins(strata, tuple(axes for axes, _ in sources))
+        self.margins = Margins(strata, tuple(axes for margins, _ in sources for axes in margins))
         sizes = [
-            count_cells(strata.shape, axes) if matrix is None else matrix.shape[0]
-            for (axes, _), matrix in sources.items()
+            count_cells(strata.shape, margins[0]) if matrix is None else matrix.shape[0]
+            for (margins, _), matrix in sources.items()
         ]
         self.width = sum(sizes)
         CONSTRAINTS.check(self.width, "This model", _FEWER_MARGINS)
@@ -320,9 +320,9 @@ class _Layout:
             matrices = [sparse.eye_array(size) if m is None else m for size, m in pairs]
             self.transform = sparse.csr_array(sparse.block_diag(matrices))
 
-    def _source(self, block: Block, axes: Axes) -> tuple[Axes, int]:
-        by_stratum = self._pooled and not block.pooled
-        return (self._hypothesis.strata.axes + axes if by_stratum else axes), id(block.matrix)
+    def _source(self, block: Block, margins: tuple[Axes, ...]) -> tuple[tuple[Axes, ...], int]:
+        leading = self._hypothesis.strata.axes if self._pooled and not block.pooled else ()
+        return tuple(leading + axes for axes in margins), id(block.matrix)
 
     def equations(self, block: Block) -> Equations:
         strata, totals = self._hypothesis.strata, self._hypothesis.totals
@@ -331,12 +331,12 @@ class _Layout:
         stratum = np.arange(len(totals))[:, None]
         height, row = len(block.offset) // len(totals), 0
         uses: dict[Function, list[tuple[Array, Array, Array]]] = {}
-        for axes, function in zip(block.margins, block.functions, strict=True):
-            size = count_cells(strata.shape, axes)
+        for margins, function in zip(block.arguments, block.functions, strict=True):
+            size = count_cells(strata.shape, margins[0])
             size = size if block.matrix is None else block.matrix.shape[0]
             by_stratum = self._pooled and not block.pooled
             first = strata.keys[:, None] * size if by_stratum else stratum * self.width
-            features = first + self._starts[self._source(block, axes)] + np.arange(size)
+            features = first + self._starts[self._source(block, margins)] + np.arange(size)
             rows = stratum * height + row + np.arange(function.size)
             uses.setdefault(function, []).append((features, rows, scale))
             row += function.size

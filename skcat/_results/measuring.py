@@ -19,6 +19,7 @@ from skcat._numerics.linear_algebra import block_diagonal, times
 from skcat._table import align, check_crossings
 from skcat._typing import Array
 from skcat.measures._binding import as_measure, invert_link
+from skcat.measures._functions import Function
 from skcat.measures._margins import (
     Focus,
     bind_margins,
@@ -27,6 +28,7 @@ from skcat.measures._margins import (
     places_in,
     warn_of_clashing_orders,
 )
+from skcat.measures._ridits import on_ridits
 
 
 def choose_focus(fit: Fit, measure: Any, margins: Any) -> Focus:
@@ -65,36 +67,51 @@ class Measurement:
         poisson = fit.hypothesis.poisson
         return bind_margins(self._aligned, focus.margins, focus.measure, link, poisson, fit.scores)
 
-    def _evaluate(self, table: Distribution, bounds: list, slopes: bool = False) -> Array:
+    def _evaluate(self, table: Distribution, link: str = "identity", slopes: bool = False) -> Array:
         """The measure in batches, or its Jacobian by the margins' cells."""
         margins, stacked = self._margins, table.margins(self._margins)
-        height = sum(bound.function.size for bound in bounds)
+        bounds = self._bounds if link == "identity" else self._bind(link)
+        places = [places_in(self._aligned, self._fit.data, axes) for axes in margins.axes]
+        tables = []
+        for number, axes in enumerate(margins.axes):
+            tables.append(np.zeros((len(self._totals), count_cells(self._aligned.shape, axes))))
+            tables[-1][:, places[number]] = stacked[margins.positions(number)]
+        measure, scores = self._focus.measure, self._fit.scores
+        tied = on_ridits(self._aligned, margins.axes, measure, bounds, link, scores, len(tables[0]))
+        if tied is None:
+            result = self._margin_by_margin(bounds, tables, places, slopes)
+        else:
+            result = _all_at_once(tied, tables, places, slopes)
+        return np.where(np.isfinite(result), result, 0.0) if slopes else result
+
+    def _margin_by_margin(
+        self, bounds: list, tables: list[Array], places: list[Array], slopes: bool
+    ) -> Array:
+        """A batch for each stratum. `places` are the fit's own cells in the aligned `tables`."""
+        margins, height = self._margins, sum(bound.function.size for bound in bounds)
         shape = (len(self._totals), height, *([margins.width] if slopes else []))
         MATRIX_ENTRIES.check(int(np.prod(shape)), "This measure", "Use fewer or smaller margins.")
         result, row = np.zeros(shape), 0
-        for number, (axes, bound) in enumerate(zip(margins.axes, bounds, strict=True)):
+        for number, (bound, cells, own) in enumerate(zip(bounds, tables, places, strict=True)):
             scale = 1.0 if bound.on_counts else 1 / self._totals[:, None]
-            places = places_in(self._aligned, self._fit.data, axes)
-            cells = np.zeros((len(self._totals), count_cells(self._aligned.shape, axes)))
-            cells[:, places] = stacked[margins.positions(number)] * scale
             rows = slice(row, row := row + bound.function.size)
             if slopes:
-                jacobian = bound.function.jacobian(cells)[:, :, places] * np.expand_dims(scale, -1)
-                result[:, rows, margins.starts[number] : margins.starts[number + 1]] = jacobian
+                jacobian = bound.function.jacobian(cells * scale)[:, :, own]
+                columns = slice(margins.starts[number], margins.starts[number + 1])
+                result[:, rows, columns] = jacobian * np.expand_dims(scale, -1)
             else:
-                result[:, rows] = bound.function.value(cells)
-        return np.where(np.isfinite(result), result, 0.0) if slopes else result
+                result[:, rows] = bound.function.value(cells * scale)
+        return result
 
     def _of(self, fit: Fit) -> Array:
         """After one linear step the measure is linearised too, so that it meets the model."""
         if fit.solution.point is None:
-            return self._evaluate(fit.fitted, self._bounds).ravel()
-        bounds = self._bind(self._focus.link)
+            return self._evaluate(fit.fitted).ravel()
+        link = self._focus.link
         move = fit.fitted.margins(self._margins) - fit.point.margins(self._margins)
-        change = times(
-            self._evaluate(fit.point, bounds, slopes=True), move.reshape(len(self._totals), -1)
-        )
-        return invert_link(self._focus.link, self._evaluate(fit.point, bounds) + change).ravel()
+        slopes = self._evaluate(fit.point, link, slopes=True)
+        change = times(slopes, move.reshape(len(slopes), -1))
+        return invert_link(link, self._evaluate(fit.point, link) + change).ravel()
 
     @cached_property
     def fitted(self) -> Array:
@@ -102,11 +119,11 @@ class Measurement:
 
     @cached_property
     def observed(self) -> Array:
-        return self._evaluate(self._fit.reference, self._bounds).ravel()
+        return self._evaluate(self._fit.reference).ravel()
 
     @cached_property
     def _forms(self) -> Forms:
-        slopes = self._evaluate(self._fit.point, self._bounds, slopes=True)
+        slopes = self._evaluate(self._fit.point, slopes=True)
         return Forms(self._margins, block_diagonal(slopes))
 
     def _mask(self, covariance: TableCovariance) -> Array:
@@ -160,3 +177,16 @@ class Measurement:
         ]
         names = [*(data.names[axis] for axis in strata.axes), "margin", "level"]
         return pd.MultiIndex.from_tuples([g + row for g in groups for row in rows], names=names)
+
+
+def _all_at_once(
+    function: Function, tables: list[Array], places: list[Array], slopes: bool
+) -> Array:
+    """One batch, for a function that takes every margin of every stratum."""
+    cells = np.hstack(tables)
+    if not slopes:
+        return function.value(cells.reshape(1, -1))
+    starts = np.cumsum([0, *(table.shape[1] for table in tables[:-1])])
+    own = np.concatenate([start + each for start, each in zip(starts, places, strict=True)])
+    jacobian = function.jacobian(cells.reshape(1, -1)).reshape(function.size, *cells.shape)
+    return jacobian[:, :, own].reshape(1, function.size, -1)

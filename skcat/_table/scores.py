@@ -10,7 +10,7 @@ import pandas as pd
 from skcat._table.data import TableData
 from skcat._table.declare import is_ordered_collection
 from skcat._table.labels import numeric_values, positions, show
-from skcat._typing import Array
+from skcat._typing import Array, Axes
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
@@ -58,7 +58,7 @@ def _by_axis(data: TableData, scores: Any) -> dict[int, Any]:
 def _given_scores(data: TableData, axis: int, given: Any) -> Array:
     name, labels = data.names[axis], data.labels[axis]
     if isinstance(given, str) and given == "ridit":
-        return _ridits(data, [axis])
+        return _ridits(data, (axis,))
     if isinstance(given, Mapping | pd.Series):
         places = positions(labels, list(given.keys()))
         if lacking := [label for label, place in zip(labels, places, strict=True) if place < 0]:
@@ -81,21 +81,27 @@ def _given_scores(data: TableData, axis: int, given: Any) -> Array:
     return values
 
 
-def pool_ridits(data: TableData, axes: Iterable[int], scores: Any) -> Any:
-    """`scores` with common ridits for those of `axes` that ask for ridits and share their labels.
-
-    A variable's mean on its own ridits is one half whatever its distribution.
-    """
+def sharing_ridits(data: TableData, axes: Iterable[int], scores: Any) -> list[Axes]:
+    """Those of `axes` that ask for ridits, grouped by their labels."""
     given, alike = _by_axis(data, scores), defaultdict(list)
     for axis in axes:
         if isinstance(given.get(axis), str) and given[axis] == "ridit":
             alike[data.labels[axis]].append(axis)
-    for group in alike.values():
+    return [tuple(group) for group in alike.values()]
+
+
+def pool_ridits(data: TableData, axes: Iterable[int], scores: Any) -> Any:
+    """`scores` with common observed ridits for each group of `axes` that can share them.
+
+    A variable's mean on its own ridits is one half whatever its distribution.
+    """
+    given = _by_axis(data, scores)
+    for group in sharing_ridits(data, axes, scores):
         given |= dict.fromkeys(group, _ridits(data, group))
     return {data.names[axis]: value for axis, value in given.items()}
 
 
-def _ridits(data: TableData, axes: list[int]) -> Array:
+def _ridits(data: TableData, axes: Axes) -> Array:
     """The share of answers below each category, plus half of its own."""
     columns = (data.codes[:, axis] for axis in axes)
     size = data.shape[axes[0]]

@@ -1,6 +1,6 @@
 """From what the user wrote to a function of one margin that a solver can use."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from skcat._typing import Array
@@ -24,6 +24,7 @@ class Bound:
     labels: list
     on_counts: bool  # it takes expected counts, not counts over the stratum's fixed total
     level_scores: Array | None  # each component's category position, if they are categories
+    scores: dict[int, Array]  # those that the measure asked for, by the variable's place
 
 
 def as_measure(spec: Any) -> Measure:
@@ -46,14 +47,16 @@ def bind(measure: Any, margin: MarginInfo, link: str = "identity", poisson: bool
     """Give link(measure) as a function of the margin's cells."""
     measure = as_measure(measure)
     _check_margin(measure, margin)
-    function, labels, positions = measure._build(margin)
+    asked: dict[int, Array] = {}
+    recording = replace(margin, scores=lambda place: asked.setdefault(place, margin.scores(place)))
+    function, labels, positions = measure._build(recording)
     of_counts = measure.always_counts or (poisson and measure.takes_counts)
     _check_link(link, measure, function, of_counts)
     function = apply_link(link, function, margin.cells, sums_to_one=not of_counts)
     if poisson and not (of_counts or function.is_scale_free):
         margin.check_size(margin.cells)
         function = _of_proportions(function, margin.cells)
-    return Bound(function, labels or [measure.name], of_counts or poisson, positions)
+    return Bound(function, labels or [measure.name], of_counts or poisson, positions, asked)
 
 
 def _of_proportions(function: Function, cells: int) -> Function:

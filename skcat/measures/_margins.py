@@ -167,7 +167,8 @@ def bind_margins(
     for axes in margins:
         key = axes if scores else tuple((data.labels[a], data.ordered[a]) for a in axes)
         if key not in alike:
-            alike[key] = bind(measure, _margin_info(data, axes, scores), link, poisson)
+            own = pool_ridits(data, axes, scores) if measure.compares else scores
+            alike[key] = bind(measure, _margin_info(data, axes, own), link, poisson)
         bounds.append(alike[key])
     return bounds
 

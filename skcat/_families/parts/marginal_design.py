@@ -10,6 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from skcat._cells.counts import count_cells
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
 from skcat._checks import is_collection
 from skcat._estimators.study import Study
 from skcat._families.parts.user_matrices import as_matrix, as_numbers, as_vector, design_labels
@@ -21,6 +23,7 @@ from skcat._formula import (
     response_of,
     warn_of_collapsed_slopes,
 )
+from skcat._hypothesis.block import Block
 from skcat._inference.statement import Labels
 from skcat._table import variable_scores
 from skcat._table.data import Occasions
@@ -30,6 +33,7 @@ from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import Bound, Measure
 from skcat.measures._margins import margin_name
+from skcat.measures._ridits import on_ridits
 
 _ROW_ORDER = "values of the measure (by stratum, then margin, then component)"
 
@@ -54,6 +58,26 @@ class Stack:
     @property
     def margin_names(self) -> list[str]:
         return [margin_name(self.study.data, axes) for axes in self.margins]
+
+    def block(self, link: str, design: Sparse, offset: Array) -> Block:
+        """link(measure) = design β + offset, where `link` is that of the bound measures."""
+        data, strata, margins = self.study.data, self.study.strata, self.margins
+        tied = on_ridits(
+            data, margins, self.measure, self.bounds, link, self.study.scores, len(strata)
+        )
+        if tied is None:
+            functions = tuple(bound.function for bound in self.bounds)
+            return Block(margins, functions, design, offset, self.bounds[0].on_counts)
+        # Each margin is crossed with the strata, and a matrix sorts the cells by stratum.
+        crossed = Margins(Strata.none(data.shape), tuple(strata.axes + axes for axes in margins))
+        sizes = [count_cells(data.shape, axes) for axes in margins]
+        pairs = zip(crossed.starts, sizes, strict=False)
+        cells = np.hstack(
+            [at + strata.keys[:, None] * size + np.arange(size) for at, size in pairs]
+        )
+        entries = np.ones(cells.size), cells.ravel(), np.arange(cells.size + 1)
+        sorting = sparse.csr_array(entries, shape=(cells.size, crossed.size))
+        return Block(crossed.axes, (tied,), design, offset, True, pooled=True, matrix=sorting)
 
     def common_levels(self) -> list:
         """The components' labels, which must be the same in every margin to be compared."""

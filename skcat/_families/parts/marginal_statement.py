@@ -11,7 +11,6 @@ from skcat._cells.margins import Margins
 from skcat._estimators.study import Study
 from skcat._families.parts.marginal_design import Stack
 from skcat._formula.coding import check_coding
-from skcat._hypothesis.block import Block
 from skcat._inference.statement import Statement
 from skcat._limits import CONSTRAINTS
 from skcat._table import TableData, check_crossings
@@ -139,11 +138,10 @@ def state_marginal(
         claim = "is zero" if offset is None else "equals the offset"
     elif offset is not None:
         claim += ", apart from an offset"
-    functions = tuple(bound.function for bound in stack.bounds)
     shift = stack.offset(offset)
     if stack.measure.is_cumulative and (link, study.method) == ("identity", "ml"):
         _check_cutpoints(stack, matrix, shift)
-    block = Block(stack.margins, functions, matrix, shift, stack.bounds[0].on_counts)
+    block = stack.block(link, matrix, shift)
     description = f"{_subject(stack, link)} {claim}.{_definition(stack)}"
     focus = Focus(stack.measure, stack.margins, link)
     return Statement(replace(study.saturated, blocks=(block,)), description, labels, (focus,))
