@@ -58,7 +58,10 @@ class Results(ParameterResults, FitStatistics, Resampling):
 
     @property
     def _complete_df(self) -> float:
-        return self.nobs - self.df_model
+        if self.df_model < self.nobs:
+            return self.nobs - self.df_model
+        # A marginal model leaves free a table that may have more cells than individuals.
+        return max(self.nobs - len(self.params), 1.0)
 
     def _without_variance(self) -> pd.Series:
         # A parameter that the model fixes has rounding error for its standard error.

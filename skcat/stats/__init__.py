@@ -3,6 +3,7 @@
 from skcat.stats._estimate import estimate
 from skcat.stats._homogeneity import bhapkar, mcnemar, stuart_maxwell
 from skcat.stats._mantel_haenszel import mantel_haenszel
+from skcat.stats._pool import pool
 from skcat.stats._symmetry import bowker, caussinus
 
 __all__ = [
@@ -12,5 +13,6 @@ __all__ = [
     "estimate",
     "mantel_haenszel",
     "mcnemar",
+    "pool",
     "stuart_maxwell",
 ]

@@ -1,0 +1,166 @@
+"""Rubin's rules, which join the fits to several imputed data sets."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
+
+from skcat._checks import check_alpha
+from skcat._results.diagnosis import listing
+from skcat._results.parameters import ParameterResults
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
+
+# A standard error this small beside its estimate is rounding error.
+_NO_SPREAD = 1e-12
+
+
+class _Analysis(NamedTuple):
+    """What pooling needs of one fit."""
+
+    params: pd.Series
+    bse: pd.Series
+    complete_df: float
+    converged: bool
+
+
+def pool(results: Any, *, alpha: float = 0.05) -> pd.DataFrame:
+    """Combine the fits to multiply imputed data by Rubin's rules.
+
+    Tests and intervals use t, on Barnard and Rubin's (1999) degrees of freedom.
+
+    Parameters
+    ----------
+    results : iterable
+        Two or more fits of one model, one to each imputed data set: the ``results_`` of any skcat
+        estimator, or statsmodels' results. Parameters are matched by name.
+    alpha : float, default=0.05
+        One minus the confidence level.
+
+    Returns
+    -------
+    DataFrame
+        The columns of `Results.summary_frame`, then ``df``, and ``missing_information``: the
+        fraction of the information on each parameter that the gaps have cost.
+
+    Notes
+    -----
+    The degrees of freedom of complete data are ``nobs - df_model`` for a table, ``design_df`` for
+    a survey, the subjects less the parameters for a regression, and ``df_resid`` for statsmodels.
+    If a table's free parameters outnumber its individuals, only those in ``params`` are counted.
+
+    Examples
+    --------
+    >>> from skcat import LoglinearModel, Table
+    >>> from skcat.stats import pool
+    >>> imputed = [[18, 7], [9, 16]], [[17, 8], [10, 15]], [[19, 6], [9, 16]]
+    >>> fits = [LoglinearModel("x0*x1").fit(Table(counts)).results_ for counts in imputed]
+    >>> pool(fits).iloc[-1][["estimate", "se", "df"]].round(2).tolist()
+    [1.47, 0.69, 18.19]
+    """
+    check_alpha(alpha)
+    analyses = _read_all(results)
+    names, n_fits = analyses[0].params.index, len(analyses)
+    estimates = np.array([each.params.to_numpy() for each in analyses])
+    variances = np.array([each.bse.to_numpy() for each in analyses]) ** 2
+    _warn_of_failures(analyses, ~np.isfinite(estimates + variances))
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        estimate = estimates.mean(axis=0)
+        between = (1 + 1 / n_fits) * estimates.var(axis=0, ddof=1)
+        total = variances.mean(axis=0) + between
+        se = np.sqrt(total)
+        varies = se > _NO_SPREAD * np.abs(estimate)
+        share = np.where(varies, between / total, np.nan)
+        df = _barnard_rubin(share, n_fits, min(each.complete_df for each in analyses))
+        statistic = np.where(varies, estimate / se, np.nan)
+    reach = np.where(varies, stats.t.isf(alpha / 2, df), 0.0) * se
+    columns = {
+        "estimate": estimate,
+        "se": se,
+        "statistic": statistic,
+        "pvalue": 2 * stats.t.sf(np.abs(statistic), df),
+        "lower": estimate - reach,
+        "upper": estimate + reach,
+        "df": df,
+        "missing_information": share + (1 - share) * 2 / (df + 3),
+    }
+    return pd.DataFrame(columns, index=names)
+
+
+def _barnard_rubin(share: Any, n_fits: int, complete_df: float) -> Any:
+    """The degrees of freedom, given the share of the variance that lies between the fits."""
+    observed_df = (1 - 2 / (complete_df + 3)) * complete_df * (1 - share)
+    return 1 / (share**2 / (n_fits - 1) + 1 / observed_df)
+
+
+def _read_all(results: Any) -> list[_Analysis]:
+    """Each fit's parameters, in the order of the first's."""
+    if not np.iterable(results):
+        raise TypeError(
+            "pool takes a list of fitted results, one for each imputed data set, not "
+            f"{type(results).__name__}."
+        )
+    analyses = [_read(each) for each in results]
+    if len(analyses) < 2:
+        raise ValueError(
+            f"pool needs the fits to two or more imputed data sets, but got {len(analyses)}."
+        )
+    names = analyses[0].params.index
+    if names.empty:
+        raise ValueError("These fits have no parameters to pool.")
+    for number, each in enumerate(analyses):
+        if each.params.index.equals(names):
+            continue
+        odd = names.symmetric_difference(each.params.index, sort=False)
+        if len(odd) or not (names.is_unique and each.params.index.is_unique):
+            raise ValueError(
+                f"Fits 0 and {number} have different parameters: {listing([*map(str, odd)])}. Fit "
+                "one model to every data set, and declare the categories so that all have the same."
+            )
+        analyses[number] = each._replace(params=each.params[names], bse=each.bse[names])
+    return analyses
+
+
+def _read(fit: Any) -> _Analysis:
+    fit = getattr(fit, "results_", fit)
+    if isinstance(fit, ParameterResults):
+        bse = fit.bse.mask(fit._without_variance(), 0.0)
+        return _Analysis(fit.params, bse, fit._complete_df, getattr(fit, "converged", True))
+    if not (hasattr(fit, "params") and hasattr(fit, "bse")):
+        raise TypeError(
+            "pool takes the results of fitted skcat or statsmodels models, not "
+            f"{type(fit).__name__}."
+        )
+    report = getattr(fit, "mle_retvals", None) or {}
+    converged = report.get("converged", getattr(fit, "converged", True))
+    df = getattr(fit, "df_resid", math.inf)
+    return _Analysis(_labelled(fit.params, fit), _labelled(fit.bse, fit), float(df), converged)
+
+
+def _labelled(values: Any, fit: Any) -> pd.Series:
+    """statsmodels' numbers as a Series. Those of a multinomial logit come as a matrix."""
+    if np.ndim(values) == 2:
+        return pd.DataFrame(values).unstack()
+    if isinstance(values, pd.Series):
+        return values
+    names = getattr(getattr(fit, "model", None), "exog_names", None) or ()
+    return pd.Series(values, index=names if len(names) == len(values) else None)
+
+
+def _warn_of_failures(analyses: list[_Analysis], is_unknown: Any) -> None:
+    if failed := [str(number) for number, each in enumerate(analyses) if not each.converged]:
+        warn(
+            f"These fits did not converge, so the pooled figures are not to be trusted: "
+            f"{listing(failed)}.",
+            ConvergenceWarning,
+        )
+    if names := [str(name) for name in analyses[0].params.index[is_unknown.any(axis=0)]]:
+        warn(
+            "These parameters have no finite estimate or standard error in some of the fits, so "
+            f"they cannot be pooled and have no test: {listing(names)}.",
+            DataWarning,
+        )

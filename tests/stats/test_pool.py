@@ -1,0 +1,86 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
+
+from skcat import LoglinearModel, MarginalHomogeneity, Table
+from skcat.exceptions import BoundaryWarning, DataWarning
+from skcat.stats import pool
+
+pytestmark = pytest.mark.filterwarnings("error")
+TABLES = [[18, 7], [9, 16]], [[17, 8], [10, 15]], [[19, 6], [9, 16]]
+
+
+def four_fits(**extra):
+    pairs = (1.2, 0.16), (0.9, 0.2), (1.5, 0.18), (1.1, 0.15)
+    return [SimpleNamespace(params=np.array([q]), bse=np.sqrt([u]), **extra) for q, u in pairs]
+
+
+def test_large_samples_agree_with_mitools():
+    row = pool(four_fits()).iloc[0]
+    shown = [row["estimate"], row["se"] ** 2, row["df"], row["missing_information"]]
+    assert_allclose(shown, [1.175, 0.250625, 30.873792, 0.3523585638])
+
+
+def test_small_samples_have_barnard_and_rubins_df():
+    row = pool(four_fits(df_resid=20), alpha=0.1).iloc[0]
+    observed = 21 / 23 * 20 * 0.1725 / 0.250625
+    df = 30.873792 * observed / (30.873792 + observed)
+    assert row["df"] == pytest.approx(df)
+    assert_allclose(row[["lower", "upper"]], stats.t.interval(0.9, df, 1.175, 0.250625**0.5))
+    assert row["pvalue"] == pytest.approx(2 * stats.t.sf(1.175 / 0.250625**0.5, df))
+
+
+def test_a_table_pools_as_the_logistic_regression_does():
+    models = [LoglinearModel("x0*x1").fit(Table(counts)) for counts in TABLES]
+    ours = pool(model.results_ for model in models)
+    pd.testing.assert_frame_equal(ours, pool(models))
+    assert list(ours) == [*models[0].results_.summary_frame(), "df", "missing_information"]
+    records = [Table(counts).to_records().astype(float) for counts in TABLES]
+    peers = [sm.Logit(each["x1"], sm.add_constant(each["x0"])).fit(disp=0) for each in records]
+    for peer in peers:
+        peer._results.df_resid = 50 - 3
+    assert_allclose(ours.iloc[-1], pool(peers).loc["x0"], rtol=1e-6)
+
+
+def test_statsmodels_arrays_and_matrices_are_named():
+    rng = np.random.default_rng(0)
+    x, ys = sm.add_constant(rng.normal(size=60)), rng.integers(3, size=(2, 60))
+    assert list(pool(sm.OLS(y, x).fit() for y in ys).index) == ["const", "x1"]
+    fits = [sm.MNLogit(y, pd.DataFrame(x, columns=["a", "b"])).fit(disp=0) for y in ys]
+    expected = np.mean([fit.params.loc["a", 1] for fit in fits])
+    assert pool(fits)["estimate"][1, "a"] == pytest.approx(expected)
+
+
+def test_parameters_are_matched_by_name():
+    first, second = (LoglinearModel(f).fit(Table(TABLES[0])) for f in ("x0 + x1", "x1 + x0"))
+    pooled = pool([first, second])
+    assert_allclose(pooled[["estimate", "se"]], first.results_.summary_frame()[["estimate", "se"]])
+    with pytest.raises(ValueError, match="different parameters: x0"):
+        pool([first, LoglinearModel("x0*x1").fit(Table(TABLES[0]))])
+
+
+def test_a_table_with_more_cells_than_individuals_has_df():
+    draws = np.random.default_rng(0).integers(3, size=(2, 200, 6))
+    pooled = pool(MarginalHomogeneity().fit(draw) for draw in draws)
+    assert pooled["df"].between(0.1, 200).all()
+
+
+def test_failures_are_reported():
+    fits = [LoglinearModel("x0*x1").fit(Table(TABLES[0]))]
+    with pytest.warns(BoundaryWarning):
+        fits.append(LoglinearModel("x0*x1").fit(Table([[9, 8], [7, 0]])))
+    with pytest.warns(DataWarning, match="cannot be pooled"):
+        assert pool(fits).iloc[-1].isna().all()
+    with pytest.warns(ConvergenceWarning):
+        pool(four_fits(converged=False))
+    with pytest.raises(ValueError, match="two or more"):
+        pool(fits[:1])
+    for wrong in (fits[0].results_, [LoglinearModel()] * 2):
+        with pytest.raises(TypeError, match="pool takes"):
+            pool(wrong)
