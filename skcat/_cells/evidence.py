@@ -25,6 +25,8 @@ class Cases(NamedTuple):
 
     of_row: Array
     is_closed: Array
+    # Whether a case observes nothing that depends on how the clique extends its separator.
+    is_silent: Array
     first_slot: Array
     case_of_slot: Array
     # For each entry: its slot, and its place among the stacked cells of all the cliques.
@@ -61,6 +63,16 @@ class Evidence:
                 reached[parent][clique] = cases
         self.cliques = [found[clique] for clique in range(len(tree.cliques))]
 
+    @cached_property
+    def cells(self) -> Array:
+        """The stacked cell of each entry of each clique."""
+        return np.concatenate([cases.cells for cases in self.cliques])
+
+    @cached_property
+    def is_silent(self) -> Array:
+        """For each entry of each clique, whether its case is."""
+        return np.concatenate([c.is_silent[c.case_of_slot[c.slots]] for c in self.cliques])
+
     def tally(self, weights: Array | None = None) -> list[Array]:
         """For each clique, the weight of the rows in each case."""
         if weights is None:
@@ -70,6 +82,16 @@ class Evidence:
     @cached_property
     def _own_tally(self) -> list[Array]:
         return self.tally(self.weights)
+
+    @cached_property
+    def whole_counts(self) -> Array:
+        """In each stacked cell, the weight of the rows that observe all of its clique."""
+        counts = np.zeros(self.starts[-1])
+        for cases, tally in zip(self.cliques, self.tally(), strict=True):
+            case = cases.case_of_slot[cases.slots]
+            is_whole = np.bincount(case)[case] == 1
+            np.add.at(counts, cases.cells[is_whole], tally[case[is_whole]])
+        return counts
 
     def _cases(self, clique: int, children: dict[int, Cases]) -> Cases:
         axes = self.tree.cliques[clique]
@@ -102,14 +124,17 @@ class Evidence:
         first_slot = np.cumsum(n_slots) - n_slots
         slots = first_slot[case] + place
         order = np.argsort(slots, kind="stable")
-        links = {}
+        new = [at for at, axis in enumerate(axes) if axis not in self.tree.separator(clique)]
+        links, is_silent = {}, (codes[:, new] < 0).all(axis=1)
         for (number, child), own in zip(children.items(), below, strict=True):
+            is_silent &= (own[example] < 0) | child.is_silent[own[example]]
             theirs = own[example][case]
             link = np.where(theirs < 0, child.n_slots, child.first_slot[theirs] + places(number)[0])
             links[number] = link[order]
         return Cases(
             of_row,
             n_slots == 1,
+            is_silent,
             first_slot,
             np.repeat(np.arange(len(codes)), n_slots),
             slots[order],

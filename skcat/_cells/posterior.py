@@ -1,7 +1,7 @@
 """What a product of tables on a junction tree says of each row's gaps, given what it observes."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -43,12 +43,17 @@ class Posterior:
 
     def counts(self, weights: Array | None = None) -> Array:
         """The E-step: the expected counts in the cliques' cells, stacked."""
-        cells, flows = self._cells, np.concatenate(self._flows(weights))
-        return np.bincount(cells, flows, len(self._tables))
+        flows = np.concatenate(self._flows(weights))
+        return np.bincount(self.evidence.cells, flows, len(self._tables))
 
-    @cached_property
-    def _cells(self) -> Array:
-        return np.concatenate([cases.cells for cases in self.evidence.cliques])
+    def informative_counts(self) -> Array:
+        """As `counts`, but each clique leaves out the rows that observe nothing at or below it.
+
+        If each table is its clique's distribution given its separator, these serve the M-step
+        as well, and EM then needs a single step where the only gaps are dropout.
+        """
+        flows = np.concatenate(self._flows(None)) * ~self.evidence.is_silent
+        return np.bincount(self.evidence.cells, flows, len(self._tables))
 
     def _tally(self, weights: Array | None) -> list[Array]:
         """The weight of the possible rows in each case of each clique."""
@@ -98,7 +103,7 @@ class Posterior:
         statistics = sparse.csr_array(statistics)
         evidence, flows, tallies = self.evidence, self._flows(weights), self._tally(weights)
         total = OuterProducts(statistics.shape[1])
-        total.add(statistics, np.bincount(self._cells, np.concatenate(flows), len(self._tables)))
+        total.add(statistics, np.bincount(evidence.cells, np.concatenate(flows), len(self._tables)))
         for cases, clique, below, in_slots in self._expect(statistics):
             closed, flow = np.flatnonzero(cases.is_closed), flows[clique]
             total.add(in_slots[cases.first_slot[closed]], -tallies[clique][closed])

@@ -1,0 +1,165 @@
+"""Fit loglinear parameters by SQP, where some cells may be fitted at zero.
+
+Log counts cannot reach zero. So each *doubtful* cell, which the model may fit at zero, is given a
+small count τ. Those that shrink with τ are then left out, and the rest are fitted with no τ.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from skcat._fitting.interior_point import FADING
+from skcat._numerics import sqp
+from skcat._numerics.restarts import best_of_starts, can_be_met
+from skcat._numerics.settings import Settings
+from skcat._typing import Array
+
+# The values of τ, as shares of a typical count, down to where the cells that vanish stand out.
+_BARRIERS = (1e-1, 1e-2, 1e-3, 1e-5, 1e-7)
+# Below this share, cells follow their elasticities closely enough to be extrapolated.
+_LATE = 1e-3
+# Bounds that keep that extrapolation from underflowing.
+_LARGEST_ELASTICITY, _SMALLEST_CELL = 30.0, 1e-250
+# A stage ends once the gain in G² that is left is this share of τ.
+_STAGE_GAIN = 1e-3
+# A vanishing cell is at most of the order √(τN); one that is this many times larger stays.
+_TOO_LARGE_TO_VANISH = 10.0
+# If leaving cells out costs this share of a typical count in loss, the wrong ones were left out.
+_WRONG_FACE = 1e-4
+# How far, in logs of typical cells, to look for a table that meets the constraints.
+_REACH = 5.0
+
+
+class Parameterisation(Protocol):
+    """Between parameters and a table, which is zero outside `support`."""
+
+    support: Array
+
+    def table(self, params: Array) -> Array: ...
+    def params(self, table: Array) -> Array: ...
+
+
+class Problem(sqp.Problem, Protocol):
+    def push(self, params: Array) -> Array:
+        """The part of the score by the parameters that is due to τ."""
+
+
+S = TypeVar("S", bound=Parameterisation)
+
+
+class Reached(NamedTuple):
+    table: Array
+    n_iter: int
+    converged: bool = False
+    loss: float = np.inf
+    infeasibility: float = np.inf
+    # d log m / d log τ, if there is a τ and the score vanishes.
+    elasticity: Array | None = None
+    params: Array = np.zeros(0)
+
+
+class BarrierPath(ABC, Generic[S]):
+    """Fits on `surface` from `start`, a positive table. Each τ is a share of the count `unit`."""
+
+    def __init__(
+        self,
+        surface: S,
+        start: Reached,
+        settings: Settings,
+        doubtful: Array,
+        unit: float,
+        has_gaps: bool,
+    ) -> None:
+        self._surface, self._start, self._settings = surface, start, settings
+        self._doubtful, self._unit, self._has_gaps = doubtful, unit, has_gaps
+
+    @abstractmethod
+    def _problem(self, surface: S, count: float) -> Problem:
+        """What is minimised, with `count` in each doubtful cell."""
+
+    @abstractmethod
+    def _face(self, lasting: Array) -> S:
+        """The surface on these cells, and on any others that must be positive with them."""
+
+    @abstractmethod
+    def _violation(self, params: Array) -> tuple[Array, Array]:
+        """h, and the gradient of half its squared length."""
+
+    def best(self) -> tuple[Reached, tuple[float, ...]]:
+        """The best of the starts, and the losses of all that converged."""
+        return best_of_starts(self._attempt, self._is_feasible, self._settings, is_convex=False)
+
+    def _attempt(self, rng: np.random.Generator | None, is_rescue: bool) -> Reached:
+        """Fit from one start, which a rescue smooths and `rng` shakes."""
+        given = self._start.table
+        table = given + is_rescue * given.mean()
+        if rng is not None:
+            table = table * np.exp(rng.normal(0.0, 1.0, len(table)))
+        start = self._start._replace(table=table * given.sum() / table.sum())
+        if not self._doubtful.any():
+            return self._descend(self._surface, start)
+        # A heavy barrier draws every start to one path, which need not end at the best maximum.
+        paths: list[Sequence[float]] = [_BARRIERS] if rng is None else []
+        if rng is not None or self._has_gaps:
+            paths.append(_BARRIERS[1:])
+        ends = [self._drop_vanishing_cells(self._follow_barrier(start, path)) for path in paths]
+        return min(ends, key=lambda end: (not end.converged, end.loss))
+
+    def _descend(self, surface: S, start: Reached, count: float = 0.0) -> Reached:
+        """One run of SQP, with `count` in each doubtful cell."""
+        problem = self._problem(surface, count)
+        tol = max(self._settings.tol, np.sqrt(_STAGE_GAIN * count / problem.total))
+        settings = replace(self._settings, tol=tol)
+        end = sqp.minimise(problem, surface.params(start.table), settings, start.n_iter)
+        table, elasticity = surface.table(end.params), None
+        if count and end.stationary is not None:
+            local = end.stationary.expansion
+            push = local.root.T @ problem.push(end.params)
+            elasticity = local.log_change(end.stationary.response(push))
+            # Where the likelihood is flat the elasticity means nothing, but such cells stay large.
+            elasticity *= table < _TOO_LARGE_TO_VANISH * np.sqrt(count * problem.total)
+        return Reached(
+            table, end.n_iter, end.converged, end.loss, end.infeasibility, elasticity, end.params
+        )
+
+    def _follow_barrier(self, fit: Reached, shares: Sequence[float]) -> Reached:
+        """Shrink τ in stages, and return the last stage that was solved."""
+        previous = shares[0]
+        for share in shares:
+            start = fit
+            if fit.elasticity is not None and share < _LATE:
+                shrink = (share / previous) ** fit.elasticity.clip(0.0, _LARGEST_ELASTICITY)
+                start = fit._replace(table=np.maximum(fit.table * shrink, _SMALLEST_CELL))
+            reached = self._descend(self._surface, start, share * self._unit)
+            if reached.elasticity is None:
+                # Rounding may stop the late stages, by when the earlier ones have told enough.
+                return fit._replace(n_iter=reached.n_iter) if share < _LATE else reached
+            fit, previous = reached, share
+        return fit
+
+    def _drop_vanishing_cells(self, near: Reached) -> Reached:
+        """Fit with no τ, on the cells that did not shrink with it."""
+        if near.elasticity is None:
+            return near
+        fit = self._descend(self._face(self._surface.support & (near.elasticity < FADING)), near)
+        before, _ = self._problem(self._surface, 0.0).evaluate(near.params)
+        is_worse = fit.loss > before + _WRONG_FACE * self._unit
+        return fit._replace(converged=False) if is_worse else fit
+
+    def _is_feasible(self) -> bool:
+        """Whether some positive table of the joint part comes near to meeting the constraints."""
+        problem = self._problem(self._surface, 0.0)
+        origin = self._surface.params(self._start.table)
+        local = problem.expand(origin)
+        if not local.violation.size:
+            return True
+        scaled = local.root * np.sqrt(problem.total)
+
+        def violation(step: Array) -> tuple[Array, Array]:
+            values, gradient = self._violation(origin + scaled @ step)
+            return values, scaled.T @ gradient
+
+        return can_be_met(violation, np.zeros(len(origin)), np.full(len(origin), _REACH))
