@@ -1,12 +1,27 @@
 """A measure of the table as it was observed."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from skcat._estimators.base import ConstraintFitter
+from skcat._cells.strata import Strata
+from skcat._checks import check_choice
+from skcat._estimators.study import find_strata
 from skcat._inference.reference import NormalReference
-from skcat.stats._data import complete_table
+from skcat._table import TableData, align, as_table, check_crossings, check_scores
+from skcat._table.labels import show
+from skcat._typing import Axes
+from skcat.measures._binding import Bound, as_measure
+from skcat.measures._margins import (
+    Focus,
+    bind_margins,
+    find_margins,
+    margin_name,
+    warn_of_clashing_orders,
+)
+from skcat.stats._delta_method import ObservedMargins
 
 
 def estimate(
@@ -14,6 +29,8 @@ def estimate(
     measure: Any,
     margins: Any = None,
     *,
+    strata: Any = None,
+    missing: str = "error",
     alpha: float = 0.05,
     scores: Any = None,
     sample_weight: Any = None,
@@ -30,9 +47,15 @@ def estimate(
         Records, one row an individual, or a table of counts.
     measure : str, measure or callable
         A name, an object from `skcat.measures`, or a function of a margin's probability array.
-    margins : list, optional
-        Variables, or tuples of them. By default each variable in turn for a measure of one, and
-        the table's pair for a measure of two.
+    margins : list or "pairs", optional
+        Variables, tuples of them, or every pair. By default each variable in turn for a measure
+        of one, and the table's pair for a measure of two.
+    strata : variable or list of variables, optional
+        Estimate within each combination of these that occurs.
+    missing : {"error", "available"}, default="error"
+        What to do about gaps in the margins or strata: refuse them, or estimate each margin from
+        the rows that have it. That assumes that values are missing completely at random. Gaps in
+        other columns never matter.
     alpha : float, default=0.05
         One minus the confidence level.
     scores : dict, optional
@@ -46,8 +69,9 @@ def estimate(
     Returns
     -------
     DataFrame
-        ``estimate``, ``se``, ``lower`` and ``upper``, indexed by ``margin`` and ``level``. What
-        the data leave undefined is NaN. The limits are not cut to the measure's range.
+        ``estimate``, ``se``, ``lower`` and ``upper``, indexed by the strata, ``margin`` and
+        ``level``. What the data leave undefined is NaN. The limits are not cut to the measure's
+        range.
 
     Examples
     --------
@@ -59,8 +83,64 @@ def estimate(
     right:left kappa    0.5954  0.0073  0.5811  0.6097
     """
     quantile = NormalReference().quantile(alpha)
-    data = complete_table(X, sample_weight, categories, "estimate")
-    frame = ConstraintFitter(scores=scores).fit(data).results_.measure(measure, margins)
-    value, se = frame["observed"], frame["se"]
+    check_choice("missing", missing, ("error", "available"))
+    data = as_table(X, sample_weight, categories=categories)
+    check_scores(data, scores)
+    measure = as_measure("probabilities" if measure is None else measure)
+    groups = find_strata(data, strata)
+    focus = Focus(measure, find_margins(data, margins, measure, groups))
+    used = {axis for axes in focus.margins for axis in axes}
+    if both := [data.names[axis] for axis in groups if axis in used]:
+        raise ValueError(
+            f"{both[0]!r} is a stratum variable, so it cannot be in a margin: margins are taken "
+            "within each stratum."
+        )
+    if missing == "error":
+        _refuse_gaps(data, sorted({*used, *groups}))
+    check_crossings(data, focus.margins)
+    data = align(_with_known_strata(data, groups), focus.margins if measure.compares else ())
+    bounds = bind_margins(data, focus.margins, measure, "identity", False, scores)
+    warn_of_clashing_orders(data, focus)
+
+    found = Strata.of(data.shape, groups, data.codes)
+    values, variances = ObservedMargins(data, found).measure(focus, bounds, scores)
+    value, se = values.ravel(), np.sqrt(variances.ravel())
     limits = {"lower": value - quantile * se, "upper": value + quantile * se}
-    return pd.DataFrame({"estimate": value, "se": se, **limits})
+    index = measure_index(data, found, focus.margins, bounds)
+    return pd.DataFrame({"estimate": value, "se": se, **limits}, index=index)
+
+
+def _refuse_gaps(data: TableData, axes: list[int]) -> None:
+    gaps = data.codes[:, axes] < 0
+    if gaps.any():
+        names = [data.names[axes[place]] for place in np.flatnonzero(gaps.any(axis=0))]
+        raise ValueError(
+            "estimate needs complete data, but there are missing values (NaN, None or blank text) "
+            f"in {show(names)}, for {data.counts[gaps.any(axis=1)].sum():.10g} of "
+            f'{data.total:.10g} individuals. missing="available" estimates each margin from the '
+            "rows that have it. If the gaps may depend on other answers, fit "
+            "SupplementedMarginsModel and call its results_.measure."
+        )
+
+
+def _with_known_strata(data: TableData, strata: Axes) -> TableData:
+    """The table without the rows whose stratum is missing."""
+    known = (data.codes[:, list(strata)] >= 0).all(axis=1)
+    if not known.any():
+        raise ValueError("No row has all of the strata observed, so there is nothing to estimate.")
+    return data if known.all() else data.with_counts(data.codes[known], data.counts[known])
+
+
+def measure_index(
+    data: TableData, strata: Strata, margins: Sequence[Axes], bounds: Sequence[Bound]
+) -> pd.MultiIndex:
+    """The labels of a measure's values: by stratum, then margin, then level."""
+    titles = [margin_name(data, axes) for axes in margins]
+    pairs = zip(titles, bounds, strict=True)
+    rows = [(title, label) for title, bound in pairs for label in bound.labels]
+    groups = [
+        tuple(data.labels[axis][code] for axis, code in zip(strata.axes, codes, strict=True))
+        for codes in strata.codes
+    ]
+    names = [*(data.names[axis] for axis in strata.axes), "margin", "level"]
+    return pd.MultiIndex.from_tuples([g + row for g in groups for row in rows], names=names)

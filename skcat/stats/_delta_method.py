@@ -1,0 +1,120 @@
+"""A measure of observed margins, and its variance, with no model and no list of the cells.
+
+Each margin is tabulated from the rows that have it. An individual's influence on an estimate is
+the slope at their cell, less the mean slope in their margin and stratum. The variance is the sum
+of the squared influences.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from skcat._cells.counts import cell_keys, count_cells
+from skcat._cells.strata import Strata
+from skcat._limits import MATRIX_ENTRIES
+from skcat._numerics.linear_algebra import divide
+from skcat._table import TableData
+from skcat._typing import Array, Axes
+from skcat.measures._binding import Bound
+from skcat.measures._functions import Function
+from skcat.measures._margins import Focus
+from skcat.measures._ridits import on_ridits
+
+# The entries of the slopes that are held at once: few enough to stay in the processor's cache.
+_BATCH_ENTRIES = 200_000
+
+
+class ObservedMargins:
+    """The margins of `data` within its strata."""
+
+    def __init__(self, data: TableData, strata: Strata) -> None:
+        self._data, self._n_strata = data, len(strata)
+        self._stratum = strata.locate(data.codes)
+        self._has_gap = data.codes < 0
+
+    def measure(self, focus: Focus, bounds: Sequence[Bound], scores: Any) -> tuple[Array, Array]:
+        """The estimates and their variances: a row for each stratum, with margins side by side."""
+        margins, everything = focus.margins, list(range(len(bounds)))
+        found: dict[int, Array] = {}
+        alike: dict[int, list[int]] = defaultdict(list)
+        # Margins of one variable share their ridits. Any other margin has its own.
+        for group in [everything] if focus.measure.arity == 1 else [[k] for k in everything]:
+            axes, own = [margins[k] for k in group], [bounds[k] for k in group]
+            tied = scores and on_ridits(
+                self._data, axes, focus.measure, own, "identity", scores, self._n_strata
+            )
+            if tied:
+                found.update(zip(group, self._together(tied, axes, own), strict=True))
+            else:
+                for k in group:
+                    alike[id(bounds[k])].append(k)
+        for group in alike.values():
+            results = self._apart(bounds[group[0]], [margins[k] for k in group])
+            found.update(zip(group, results, strict=True))
+        values, variances = np.concatenate([found[k] for k in everything], axis=2)
+        return values, np.where(np.isfinite(values), variances, np.nan)
+
+    def _positions(self, axes: Axes) -> Array:
+        """Each row's place among a margin's cells in all strata; one past them if it has a gap."""
+        size = count_cells(self._data.shape, axes)
+        positions = cell_keys(self._data.codes, self._data.shape, axes) + size * self._stratum
+        if self._data.has_gaps:
+            positions[self._has_gap[:, axes].any(axis=1)] = size * self._n_strata
+        return positions
+
+    def _tabulate(self, axes: Axes) -> Array:
+        """A margin's counts, with a row for each stratum."""
+        size = self._n_strata * count_cells(self._data.shape, axes)
+        counts = np.bincount(self._positions(axes), self._data.counts, size + 1)
+        return counts[:size].reshape(self._n_strata, -1)
+
+    def _apart(self, bound: Bound, margins: Sequence[Axes]) -> list[Array]:
+        """For each margin that this one function measures, its values and their variances."""
+        function, n_cells = bound.function, count_cells(self._data.shape, margins[0])
+        MATRIX_ENTRIES.check(
+            self._n_strata * len(margins) * n_cells, "This measure", "Use smaller margins."
+        )
+        tables = np.vstack([self._tabulate(axes) for axes in margins])
+        results = np.full((2, len(tables), function.size), np.nan)
+        occupied = np.flatnonzero(tables.any(axis=1))
+        step = max(_BATCH_ENTRIES // (function.size * n_cells), 1)
+        for start in range(0, len(occupied), step):
+            counts = tables[batch := occupied[start : start + step]]
+            scales = 1.0 if bound.on_counts else counts.sum(axis=1, keepdims=True)
+            influences = _influences(function.jacobian(counts / scales), counts[:, None, :])
+            results[0, batch] = function.value(counts / scales)
+            results[1, batch] = (influences**2 @ counts[:, :, None])[:, :, 0] / scales**2
+        return np.split(results, len(margins), axis=1)
+
+    def _together(
+        self, function: Function, margins: Sequence[Axes], bounds: Sequence[Bound]
+    ) -> list[Array]:
+        """The same, for a function of the counts of all these margins in all strata."""
+        tables = [self._tabulate(axes) for axes in margins]
+        point = np.hstack(tables).reshape(1, -1)
+        slopes = function.jacobian(point).reshape(function.size, self._n_strata, -1)
+        ends = np.cumsum([table.shape[1] for table in tables])
+        by_cell = [
+            _influences(own, table).reshape(function.size, -1)
+            for own, table in zip(np.split(slopes, ends[:-1], axis=2), tables, strict=True)
+        ]
+        positions = [self._positions(axes) for axes in margins]
+        variances = np.empty(function.size)
+        for k in range(function.size):
+            pairs = zip(by_cell, positions, strict=True)
+            by_row = sum(np.append(each[k], 0.0)[places] for each, places in pairs)
+            variances[k] = self._data.counts @ by_row**2
+        results = np.stack([function.value(point)[0], variances]).reshape(2, self._n_strata, -1)
+        return np.split(results, np.cumsum([each.function.size for each in bounds])[:-1], axis=2)
+
+
+def _influences(slopes: Array, counts: Array) -> Array:
+    """Slopes less their mean over the individuals, with cells along the last axis.
+
+    An infinite slope lies in an empty cell, which has no one to give it to.
+    """
+    slopes = np.where(np.isfinite(slopes), slopes, 0.0)
+    shares = counts * divide(1.0, counts.sum(axis=-1, keepdims=True))
+    return slopes - (slopes * shares).sum(axis=-1, keepdims=True)
