@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from skcat._cells.margins import Margins
 from skcat._typing import Array, Sparse
 
 
@@ -10,6 +11,11 @@ class Information(NamedTuple):
 
     diagonal: Array
     rows: Sparse | None = None
+
+    def on(self, source: Margins, target: Margins) -> "Information":
+        """The same, for another order or selection of the cells listed in `source`."""
+        pick = source.selection(target)
+        return Information(self.diagonal @ pick, None if self.rows is None else self.rows @ pick)
 
     def times(self, vector: Array) -> Array:
         product = self.diagonal * vector

@@ -77,6 +77,10 @@ class Margins:
         entries = ((positions >= 0).astype(float), np.maximum(positions, 0), pointers)
         return sparse.csc_array(entries, shape=(self.size, len(codes)))
 
+    def selection(self, target: "Margins") -> Sparse:
+        """The 0/1 matrix that takes a row vector on this list of cells to one on `target`."""
+        return self.incidence(target.cell_codes())
+
     def tabulate(self, counts: Counts) -> Array:
         if len(self.axes) == 1:
             return np.bincount(self.locate(counts.codes), counts.values, self.size)

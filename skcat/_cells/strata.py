@@ -1,11 +1,13 @@
 """The groups of individuals that a table is modelled within."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from skcat._cells.counts import Counts, cell_keys, find_keys
+from skcat._cells.counts import Counts, cell_keys, count_cells, find_keys
+from skcat._limits import LISTED_CELLS
 from skcat._typing import Array, Axes
 
 
@@ -25,6 +27,15 @@ class Strata:
         return cls(shape, axes, codes[first][:, list(axes)])
 
     @classmethod
+    def possible(cls, shape: tuple[int, ...], axes: Axes, zeros: Array) -> "Strata":
+        """Every combination, occupied or not, that has a cell which is no structural zero."""
+        sizes = [shape[axis] for axis in axes]
+        LISTED_CELLS.check(math.prod(sizes), "Modelling empty strata", "Coarsen the strata.")
+        every = cls(shape, axes, np.indices(sizes).reshape(len(axes), -1).T)
+        n_zeros = np.bincount(every.locate(zeros), minlength=len(every))
+        return cls(shape, axes, every.codes[n_zeros < count_cells(shape, every.other_axes)])
+
+    @classmethod
     def none(cls, shape: tuple[int, ...]) -> "Strata":
         return cls(shape, (), np.zeros((1, 0), dtype=np.intp))
 
@@ -39,6 +50,11 @@ class Strata:
     @property
     def other_axes(self) -> Axes:
         return tuple(axis for axis in range(len(self.shape)) if axis not in self.axes)
+
+    def n_impossible(self, zeros: Array) -> int:
+        """The number of combinations whose cells are all among the structural `zeros`."""
+        _, n_zeros = np.unique(cell_keys(zeros, self.shape, self.axes), return_counts=True)
+        return int((n_zeros == count_cells(self.shape, self.other_axes)).sum())
 
     def locate(self, codes: Array) -> Array:
         """Each row's stratum, or −1 if that stratum is not occupied."""

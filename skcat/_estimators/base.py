@@ -13,10 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 from skcat._cells.counts import Counts
 from skcat._checks import check_count
 from skcat._estimators.options import Options, check_options, solver_settings
-from skcat._estimators.prediction import Predictor, Predictors, require_distribution
+from skcat._estimators.prediction import Predictor, Predictors
 from skcat._estimators.schema import Schema, forget_fit
-from skcat._estimators.study import Study, drop_blank_rows, find_strata
-from skcat._fitting.choice import solve
+from skcat._estimators.study import Study, find_strata, set_aside_blank_rows, state_in_full
+from skcat._fitting.methods import solve
 from skcat._inference.fit import Fit
 from skcat._inference.statement import Statement
 from skcat._limits import MATRIX_ENTRIES
@@ -27,7 +27,6 @@ from skcat._table import (
     TableData,
     align,
     as_table,
-    check_crossings,
     check_scores,
     decode,
     require_complete,
@@ -171,7 +170,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         fit = self._fit_table(data, options)
         results = Results(fit)
         # Finding the boundary is costly, and all that a converged fit of complete data can report.
-        if warn_of_boundary or data.has_gaps or not results.converged:
+        if warn_of_boundary or not fit.likelihood.is_complete or not results.converged:
             for message, category in findings(fit, results._reported):
                 if warn_of_boundary or category is not BoundaryWarning:
                     warn(message, category)
@@ -191,17 +190,15 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
                     'method="two_stage" and solver="em" are for incomplete data. Wrap the model '
                     "in SupplementedMarginsModel, or choose another."
                 )
-        data, n_blank = drop_blank_rows(data, strata) if data.has_gaps else (data, 0.0)
-        if data.has_gaps:
-            check_crossings(data, [[a for a in range(len(data.names)) if a not in strata]])
+        data, blank = set_aside_blank_rows(data, strata)
         data = align(data, self._compared(data, strata))
         check_scores(data, options.scores)
-        statement = self._state(
-            Study.of(data, strata, options.sampling == "poisson", options.scores, options.method)
-        )
+        poisson = options.sampling == "poisson"
+        study = Study.of(data, strata, poisson, options.scores, options.method)
+        data, blank, statement = state_in_full(self._state, study, blank)
         settings = solver_settings(options, self._information())
         solution = solve(statement.hypothesis, Counts(data.codes, data.counts), settings)
-        return Fit(data, statement, settings, solution, self._title(), options.scores, n_blank)
+        return Fit(data, statement, settings, solution, self._title(), options.scores, blank)
 
     def _encode(
         self, X: Any, sample_weight: Any = None, tabulate: bool = False
@@ -305,7 +302,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         check_is_fitted(self, "results_")
         check_count("n_samples", n_samples)
         fit = self.results_._fit
-        require_distribution(fit)
+        fit.require_distribution("sample")
         MATRIX_ENTRIES.check(
             n_samples * len(fit.data.names) // 8, "This sample", "Draw it in parts."
         )

@@ -13,14 +13,6 @@ from skcat._inference.fit import Fit
 from skcat._typing import Array
 
 
-def require_distribution(fit: Fit) -> None:
-    if fit.fitted.is_negative:
-        raise ValueError(
-            f'method="{fit.settings.method}" gave a negative fitted count, so the fit is no '
-            'distribution to score, predict or sample from. Use method="ml".'
-        )
-
-
 def even_spread(fit: Fit, total: float = 1.0) -> Distribution:
     """The same count in every cell but the structural zeros."""
     return Distribution.uniform(
@@ -32,11 +24,11 @@ class Predictor:
     """The sum of `parts`: a fit to the smoothed table, or the fit and an even spread."""
 
     def __init__(self, fit: Fit, smoothing: float) -> None:
-        require_distribution(fit)
+        fit.require_distribution("score or predict")
         hypothesis = self._hypothesis = fit.hypothesis
         self._smoothing = smoothing
         self.parts = [fit.fitted]
-        by_likelihood = fit.statement.refits_smoothed and fit.settings.method == "ml"
+        by_likelihood = fit.statement.refits_smoothed and fit.method.maximises_likelihood
         self.refits = by_likelihood and hypothesis.is_loglinear
         if smoothing and self.refits:
             self.parts = [fit_smoothed(fit.solution, fit.counts, fit.settings, smoothing)]

@@ -1,6 +1,8 @@
 """A table and how it was sampled: all that a family needs to state its hypothesis."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,14 @@ from skcat._cells.counts import Counts
 from skcat._cells.strata import Strata
 from skcat._checks import is_collection
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._table import TableData
+from skcat._inference.statement import Statement
+from skcat._table import TableData, check_crossings
 from skcat._typing import Axes
 from skcat.measures._margins import find_axes
+
+
+class WrongSizeError(ValueError):
+    """A user's matrix or vector does not have the size that the table calls for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +70,10 @@ def find_strata(data: TableData, strata: Any) -> Axes:
     return axes
 
 
-def drop_blank_rows(data: TableData, strata: Axes) -> tuple[TableData, float]:
-    """Set aside the rows that observe no response, and say how many individuals they hold."""
+def set_aside_blank_rows(data: TableData, strata: Axes) -> tuple[TableData, Counts | None]:
+    """The rows that observe some response, and the others if there are any."""
+    if not data.has_gaps:
+        return data, None
     seen = data.codes >= 0
     unplaced = ~seen[:, list(strata)] & seen.any(axis=1, keepdims=True)
     if unplaced.any():
@@ -77,7 +86,35 @@ def drop_blank_rows(data: TableData, strata: Axes) -> tuple[TableData, float]:
     informative = np.delete(seen, strata, axis=1).sum(axis=1) > 0
     if not informative.any():
         raise ValueError("No row has an observed response, so there is nothing to fit.")
-    if informative.all():
-        return data, 0.0
-    kept = data.with_counts(data.codes[informative], data.counts[informative])
-    return kept, float(data.counts[~informative].sum())
+    rows, blank = Counts(data.codes, data.counts), None
+    if not informative.all():
+        data, blank = data.with_counts(*rows.select(informative)), rows.select(~informative)
+    if data.has_gaps:
+        check_crossings(data, [[axis for axis in range(len(data.names)) if axis not in strata]])
+    return data, blank
+
+
+def state_in_full(
+    state: Callable[[Study], Statement], study: Study, blank: Counts | None
+) -> tuple[TableData, Counts | None, Statement]:
+    """A family's statement, with all the data that bear on it, and the rows that still do not.
+
+    Individuals who show only their stratum, and strata with no individuals, say nothing of the
+    probabilities within a stratum. They are data as soon as the strata's sizes matter.
+    """
+    statement, hypothesis = state(study), study.saturated
+    data, axes = study.data, hypothesis.strata.axes
+    if axes and blank is not None and (hypothesis.poisson or statement.hypothesis.speaks_of_totals):
+        is_placed = (blank.codes >= 0).any(axis=1)
+        codes, counts = blank.select(is_placed)
+        data = data.with_counts(np.vstack([data.codes, codes]), np.append(data.counts, counts))
+        study = Study.of(data, axes, hypothesis.poisson, study.scores, study.method)
+        statement, blank = state(study), blank.select(~is_placed)
+    if hypothesis.poisson and statement.hypothesis.speaks_of_counts and hypothesis.n_empty_strata:
+        strata = Strata.possible(data.shape, axes, data.zeros)
+        totals = strata.totals(Counts(data.codes, data.counts))
+        every = replace(study, saturated=replace(hypothesis, strata=strata, totals=totals))
+        # A matrix with rows for just the occupied strata says that only those are modelled.
+        with suppress(WrongSizeError):
+            statement = state(every)
+    return data, blank, statement

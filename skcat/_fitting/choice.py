@@ -1,35 +1,51 @@
-"""Choose a solver from the hypothesis's structure, the data's gaps and the method."""
+"""Choose the likelihood from the data, and the fitter from the hypothesis and the likelihood."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._fitting.em import em_start
-from skcat._fitting.first_stage import SingularCovarianceError
 from skcat._fitting.incomplete import fit_incomplete
 from skcat._fitting.joint import fit_joint
-from skcat._fitting.least_squares import least_squares
 from skcat._fitting.loglinear import fit_loglinear
 from skcat._fitting.marginal import fit_constrained
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear_structure import Hierarchy
-from skcat._hypothesis.ranks import nominal_df
+from skcat._likelihood.base import Estimate, Likelihood
+from skcat._likelihood.complete import CompleteCounts
+from skcat._likelihood.gaps import CountsWithGaps
 from skcat._likelihood.observations import Observations
 from skcat._numerics.settings import Settings
 
 
-def solve(
+def likelihood_of(
+    hypothesis: Hypothesis, counts: Counts, settings: Settings, saturated: Estimate | None = None
+) -> Likelihood:
+    """The likelihood of these counts. Its saturated fit is made when needed, unless it is given."""
+    kind = CountsWithGaps if counts.has_gaps else CompleteCounts
+    find = partial(_saturated_fit, hypothesis, counts, settings, saturated)
+    return kind(hypothesis, counts, find, settings.information)
+
+
+def _saturated_fit(
+    hypothesis: Hypothesis, counts: Counts, settings: Settings, known: Estimate | None
+) -> Estimate:
+    # A loose tolerance for the model must not spoil the reference that it is judged by.
+    own = Settings(tol=min(settings.tol, Settings.tol))
+    return known or maximise_likelihood(hypothesis.saturated(), counts, own)
+
+
+def maximise_likelihood(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None = None
 ) -> Solution:
-    """Estimate the expected counts. Solvers that gain from a nearby `start` use it."""
-    if settings.method == "ml" and settings.solver != "lagrange":
+    """The ML estimate, by the quickest road that the hypothesis allows."""
+    if settings.solver != "lagrange":
         hypothesis = hypothesis.logit_as_joint
-    _check_solver(hypothesis, counts, settings)
-    if settings.method != "ml":
-        return _by_other_method(hypothesis, counts, settings)
+    _check_solver(hypothesis, settings.solver)
     if counts.has_gaps:
         return fit_incomplete(hypothesis, counts, settings, start)
     if hypothesis.is_saturated:
@@ -41,16 +57,21 @@ def solve(
     return _fit_joint(hypothesis, counts, settings)
 
 
+def minimise_on_occupied_cells(
+    hypothesis: Hypothesis, counts: Counts, settings: Settings
+) -> Solution:
+    """The estimate under the criterion that `settings` names, with empty cells kept at zero."""
+    fitter = fit_constrained if hypothesis.joint is None else _fit_joint
+    return fitter(hypothesis, counts, settings)
+
+
 def _fit_joint(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> Solution:
     data = Observations.of(hypothesis.whole.space, counts)
     solution = fit_joint(hypothesis, data, settings, em_start(hypothesis, data, settings)[0])
     return replace(solution, solver="lagrange") if settings.solver == "lagrange" else solution
 
 
-def _check_solver(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> None:
-    solver = settings.solver
-    if solver in ("ipf", "newton", "em") and settings.method != "ml":
-        raise ValueError(f'solver="{solver}" maximises the likelihood, so it needs method="ml".')
+def _check_solver(hypothesis: Hypothesis, solver: str) -> None:
     if solver == "ipf" and not (
         hypothesis.is_loglinear and isinstance(hypothesis.joint, Hierarchy)
     ):
@@ -58,63 +79,19 @@ def _check_solver(hypothesis: Hypothesis, counts: Counts, settings: Settings) ->
             'solver="ipf" fits only hierarchical loglinear models of the whole table. '
             'Use solver="auto".'
         )
-    if (
-        solver == "newton"
-        and not hypothesis.is_loglinear
-        and (hypothesis.joint or hypothesis.blocks)
-    ):
+    if solver == "newton" and not (hypothesis.is_loglinear or hypothesis.is_saturated):
         raise ValueError(
             'solver="newton" fits only models that are loglinear in the cells, and this one has '
             'constraints of another kind. Use solver="lagrange" or "auto".'
         )
-    if counts.has_gaps and settings.method in ("gee", "mdi"):
-        raise ValueError(
-            f'method="{settings.method}" needs a fully classified table. On incomplete data use '
-            '"ml", "two_stage" or "wls".'
-        )
-
-
-def _by_other_method(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> Solution:
-    """These methods keep empty cells at zero, so the linearised fit shows whether they can work."""
-    try:
-        linear = least_squares(hypothesis, counts, settings)
-    except SingularCovarianceError as error:
-        if settings.method != "mdi":
-            raise
-        raise ValueError(
-            f'{error.finding} method="mdi" keeps empty cells at zero, which this model cannot do. '
-            'Use method="ml".'
-        ) from None
-    if linear.absorbed:
-        raise SingularCovarianceError("the model constrains cells that no pattern tells apart")
-    if settings.method != "mdi" and linear.point.count_positive() < hypothesis.n_cells:
-        lost = nominal_df(hypothesis, linear.point, linear.df) - linear.df
-        if lost > 0:
-            raise SingularCovarianceError(
-                f"empty cells leave {lost} constraint(s) with no variance"
-            )
-    if settings.method in ("wls", "two_stage") or not (hypothesis.joint or hypothesis.blocks):
-        return Solution(
-            hypothesis,
-            linear.fitted,
-            "least squares",
-            linear.converged,
-            point=linear.point,
-            pooled=linear.pooled,
-        )
-    if hypothesis.joint is None:
-        return fit_constrained(hypothesis, counts, settings)
-    return _fit_joint(hypothesis, counts, settings)
 
 
 def fit_smoothed(
     solution: Solution, counts: Counts, settings: Settings, smoothing: float
 ) -> Distribution:
     """A loglinear model's fit to the counts plus `smoothing` spread evenly over the cells."""
-    hypothesis, settings = (
-        solution.hypothesis,
-        Settings(tol=settings.tol, max_iter=settings.max_iter),
-    )
+    hypothesis = solution.hypothesis
+    settings = Settings(tol=settings.tol, max_iter=settings.max_iter)
     if not counts.has_gaps:
         return fit_loglinear(hypothesis, counts, settings, solution.fitted, smoothing).fitted
     cells = np.flatnonzero(hypothesis.whole.allowed)

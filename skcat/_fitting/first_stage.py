@@ -9,12 +9,10 @@ from skcat._cells.counts import Counts, count_cells, gap_patterns
 from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
 from skcat._cells.margins import Margins
-from skcat._fitting.incomplete import fit_incomplete
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._likelihood.observations import Observations
+from skcat._likelihood.base import Likelihood
 from skcat._limits import CONSTRAINTS
 from skcat._numerics.linear_algebra import diagonal_blocks, divide
-from skcat._numerics.settings import Settings
 from skcat._typing import Array, Axes
 from skcat.measures._functions import Affine, Function
 
@@ -34,46 +32,35 @@ class SingularCovarianceError(ValueError):
 
 
 class FirstStage(NamedTuple):
-    """Minimise δᵀ(information)δ − 2 scoreᵀδ, where the table is `point` + δ."""
+    """Minimise δᵀ(information)δ − 2 scoreᵀδ, where the table is `point` + δ.
+
+    The score is None if `point` is the minimum already.
+    """
 
     point: Array
     information: Information
     score: Array | None = None
-    converged: bool = True
 
     def on(self, source: Margins, target: Margins) -> "FirstStage":
         """The same, for another order or selection of the listed cells."""
-        cells = source.locate(target.cell_codes())
-        known = cells >= 0
-        entries = np.ones(known.sum()), (cells[known], np.flatnonzero(known))
-        pick = sparse.csr_array(entries, shape=(source.size, target.size))
-        diagonal, rows = self.information
-        information = Information(diagonal @ pick, None if rows is None else rows @ pick)
+        pick = source.selection(target)
         score = None if self.score is None else self.score @ pick
-        return FirstStage(self.point @ pick, information, score, self.converged)
+        return FirstStage(self.point @ pick, self.information.on(source, target), score)
 
 
-def first_stage(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> FirstStage:
-    space = hypothesis.whole.space
-    data = Observations.of(space, counts)
-    if not counts.has_gaps:
-        return FirstStage(data.complete, Information(divide(1.0, data.complete)))
-    if settings.method == "wls":
-        return _by_pattern(hypothesis, counts, data.complete)
-    own = Settings(tol=settings.tol, max_iter=settings.max_iter)
-    saturated = fit_incomplete(hypothesis.saturated(), counts, own)
-    point = saturated.fitted.margins(space)
-    information = data.information_of_kind(settings.information, point, hypothesis.strata)
-    return FirstStage(point, information, converged=saturated.converged)
+def from_saturated_fit(hypothesis: Hypothesis, likelihood: Likelihood) -> FirstStage:
+    table, space = likelihood.saturated.fitted, hypothesis.whole.space
+    return FirstStage(table.margins(space), likelihood.information(table, space))
 
 
-def _by_pattern(hypothesis: Hypothesis, counts: Counts, complete: Array) -> FirstStage:
+def by_pattern(hypothesis: Hypothesis, likelihood: Likelihood) -> FirstStage:
     """Each pattern is a population of its own, which estimates the measures that it observes."""
-    strata, space = hypothesis.strata, hypothesis.whole.space
+    strata, space, counts = hypothesis.strata, hypothesis.whole.space, likelihood.counts
+    complete = space.tabulate(counts.complete)
     cells = np.flatnonzero(complete)
     codes = space.cell_codes(cells)
     stratum = strata.locate(codes)
-    share = np.bincount(stratum, complete[cells], len(strata)) / hypothesis.totals
+    share = divide(np.bincount(stratum, complete[cells], len(strata)), hypothesis.totals)
     if not share.all():
         raise SingularCovarianceError("a stratum, or the whole sample, has no complete cases")
     point = np.zeros(len(complete))
@@ -103,13 +90,18 @@ def _by_pattern(hypothesis: Hypothesis, counts: Counts, complete: Array) -> Firs
 Measured = tuple[Axes, Function, bool]
 
 
+def uses_whole_patterns(hypothesis: Hypothesis) -> bool:
+    """Whether `by_pattern` takes all of a pattern's probabilities, and not just some measures."""
+    blocks = hypothesis.blocks
+    return hypothesis.joint is not None or not blocks or any(block.pooled for block in blocks)
+
+
 def _measures_of(hypothesis: Hypothesis, observed: Axes) -> list[Measured]:
     """The model's measures within a pattern; for a model of cells, the pattern's probabilities."""
-    blocks = hypothesis.blocks
-    if hypothesis.joint is None and blocks and not any(block.pooled for block in blocks):
+    if not uses_whole_patterns(hypothesis):
         return [
             (axes, function, block.on_counts)
-            for block in blocks
+            for block in hypothesis.blocks
             for axes, function in zip(block.margins, block.functions, strict=True)
             if set(axes).issubset(observed)
         ]

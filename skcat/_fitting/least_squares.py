@@ -1,67 +1,97 @@
 """Weighted least squares (Grizzle, Starmer and Koch 1969): one step from a saturated fit."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._fitting.first_stage import FirstStage, SingularCovarianceError, first_stage
-from skcat._hypothesis.constraints import Constraints, any_atoms, constraints_of
+from skcat._fitting.first_stage import FirstStage, SingularCovarianceError
+from skcat._fitting.solution import LeastSquares
+from skcat._hypothesis.constraints import any_atoms, constraints_of
 from skcat._hypothesis.designs import MatrixDesign
 from skcat._hypothesis.facial_set import facial_set
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.ranks import effective_df, linearise
+from skcat._hypothesis.ranks import effective_df, linearise, may_repeat_on_model
 from skcat._hypothesis.surface import Local, Surface
+from skcat._likelihood.base import Likelihood
 from skcat._numerics.linear_algebra import divide
-from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
+FindStage = Callable[[Hypothesis, Likelihood], FirstStage]
+FindTable = Callable[[], Distribution | None]
 
-class LeastSquares(NamedTuple):
-    """The linearised table, the table that it was linearised at, and the Wald test."""
-
-    fitted: Distribution
-    point: Distribution
-    statistic: float
-    df: int
-    converged: bool = True
-    # The constraints that cells of unknown size can meet at no cost.
-    absorbed: int = 0
-    # The estimate under no constraint, if that is not `point`.
-    pooled: Distribution | None = None
+# A linear step meets the constraints to this, unless one of them has no variance.
+_UNMET = 1e-6
+_LOG_OF_EMPTY = "a loglinear model takes the logarithm of empty cells"
+_NO_VARIANCE = "a constraint that the data break has no observed variance"
 
 
-def least_squares(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> LeastSquares:
-    if hypothesis.joint is None and not counts.has_gaps:
-        return _on_occupied_cells(hypothesis, counts)
-    if not counts.has_gaps and len(counts.values) < hypothesis.n_cells // 100:
-        raise SingularCovarianceError("a loglinear model takes the logarithm of empty cells")
-    stage = first_stage(hypothesis, counts, settings)
-    piece, support = hypothesis.whole, stage.point > 0
-    if (facial_set(piece, support) != support).any():
-        raise SingularCovarianceError("a loglinear model takes the logarithm of empty cells")
-    point = Distribution.on(piece.space, stage.point)
+def least_squares(
+    hypothesis: Hypothesis,
+    likelihood: Likelihood,
+    find_stage: FindStage,
+    on_model: FindTable | None = None,
+) -> LeastSquares:
+    """Linearise the model at the first stage, and take the nearest table that meets it.
+
+    `on_model` finds a table that meets the model. The model is linearised there instead if its
+    constraints repeat each other only where they hold.
+    """
+    if likelihood.is_complete and hypothesis.joint is None:
+        return _on_occupied_cells(hypothesis, likelihood.counts, on_model)
+    # A table this sparse is refused before its cells are listed.
+    if likelihood.is_complete and len(likelihood.counts.values) < hypothesis.n_cells // 100:
+        raise SingularCovarianceError(_LOG_OF_EMPTY)
+    stage, space = find_stage(hypothesis, likelihood), hypothesis.whole.space
+    if (facial_set(hypothesis.whole, stage.point > 0) != (stage.point > 0)).any():
+        raise SingularCovarianceError(_LOG_OF_EMPTY)
+    start = Distribution.on(space, stage.point)
     if hypothesis.blocks:
-        constraints = constraints_of(hypothesis)
-        _check_logarithms(constraints, constraints.features(point))
-    absorbed, pooled = 0, None
-    if hypothesis.is_loglinear and not counts.has_gaps:
+        _check_logarithms(hypothesis, start)
+    point, df = _where_to_linearise(hypothesis, start, effective_df(hypothesis, start), on_model)
+    if likelihood.is_complete and hypothesis.is_loglinear:
         move = _loglinear_move(hypothesis, stage.point)
-        statistic = float(move @ stage.information.times(move))
+        statistic, absorbed = float(move @ stage.information.times(move)), 0
     else:
-        move, statistic, n_flat = _on_surface(hypothesis, stage)
+        move, statistic, n_flat = _on_surface(hypothesis, stage, point.margins(space))
         absorbed = max(_count_flat(stage) - n_flat, 0)
-        if stage.score is not None:
-            # What is left under the saturated model is the patterns' disagreement, not misfit.
-            saturated = hypothesis.saturated()
-            free = stage.on(piece.space, saturated.whole.space)
-            free_move, disagreement, _ = _on_surface(saturated, free)
-            statistic -= disagreement
-            pooled = Distribution.on(saturated.whole.space, free.point + free_move)
-    fitted = Distribution.on(piece.space, stage.point + move)
-    df = effective_df(hypothesis, point)
-    return LeastSquares(fitted, point, max(statistic, 0.0), df, stage.converged, absorbed, pooled)
+    fitted = Distribution.on(space, stage.point + move)
+    step = LeastSquares(fitted, point, statistic, df, absorbed=absorbed)
+    if stage.score is None:
+        saturated = likelihood.saturated
+        return step._replace(
+            statistic=max(statistic, 0.0), converged=saturated.converged, saturated=saturated
+        )
+    return _less_disagreement(step, hypothesis, stage)
+
+
+def _less_disagreement(
+    step: LeastSquares, hypothesis: Hypothesis, stage: FirstStage
+) -> LeastSquares:
+    """What is left under the saturated model is the patterns' disagreement, not misfit."""
+    saturated = hypothesis.saturated()
+    free = stage.on(hypothesis.whole.space, saturated.whole.space)
+    move, disagreement, _ = _on_surface(saturated, free, free.point)
+    return step._replace(
+        statistic=max(step.statistic - disagreement, 0.0),
+        pooled=Distribution.on(saturated.whole.space, free.point + move),
+        information=stage.information,
+    )
+
+
+def _where_to_linearise(
+    hypothesis: Hypothesis, start: Distribution, df: int, on_model: FindTable | None
+) -> tuple[Distribution, int]:
+    """`start`, where `df` constraints bind, or a table on the model where fewer do."""
+    if on_model is None or df < 2 or not may_repeat_on_model(hypothesis, start):
+        return start, df
+    table = on_model()
+    if table is None or table.is_negative or (fewer := effective_df(hypothesis, table)) >= df:
+        return start, df
+    if table.count_positive() != start.count_positive():
+        raise SingularCovarianceError("the constraints repeat each other, and some cells are empty")
+    return table, fewer
 
 
 def _count_flat(stage: FirstStage) -> int:
@@ -75,24 +105,30 @@ def _count_flat(stage: FirstStage) -> int:
     return int(unseen.sum()) - MatrixDesign(sums).restrict(np.ones(sums.shape[0], dtype=bool)).rank
 
 
-def _check_logarithms(constraints: Constraints, features: Array) -> None:
+def _check_logarithms(hypothesis: Hypothesis, table: Distribution) -> None:
     """An empty margin under a logarithm is harmless only if the model lets it be empty."""
+    constraints = constraints_of(hypothesis)
+    features = constraints.features(table)
     harmless = constraints.can_vanish(constraints.zero_atoms(features))
     if any(map(any_atoms, constraints.without(harmless).zero_atoms(features))):
         raise SingularCovarianceError("the measure takes the logarithm of an empty margin")
 
 
-def _on_occupied_cells(hypothesis: Hypothesis, counts: Counts) -> LeastSquares:
-    observed = Distribution(hypothesis.shape, counts)
-    constraints = constraints_of(hypothesis)
-    _check_logarithms(constraints, constraints.features(observed))
+def _on_occupied_cells(
+    hypothesis: Hypothesis, counts: Counts, on_model: FindTable | None
+) -> LeastSquares:
+    observed, constraints = Distribution(hypothesis.shape, counts), constraints_of(hypothesis)
+    _check_logarithms(hypothesis, observed)
     linear = linearise(hypothesis, observed, observed)
-    force, statistic = linear.least_squares()
+    point, df = _where_to_linearise(hypothesis, observed, linear.df, on_model)
+    if point is not observed:
+        linear = linearise(hypothesis, point, observed)
+    force, statistic = linear.least_squares(constraints.features(observed))
     if np.isnan(statistic):
-        raise SingularCovarianceError("a constraint that the data break has no observed variance")
+        raise SingularCovarianceError(_NO_VARIANCE)
     incidence = constraints.to_features(constraints.margins.incidence(counts.codes))
     fitted = Counts(counts.codes, counts.values * (1 + incidence.T @ force))
-    return LeastSquares(Distribution(hypothesis.shape, fitted), observed, statistic, linear.df)
+    return LeastSquares(Distribution(hypothesis.shape, fitted), point, statistic, df)
 
 
 def _loglinear_move(hypothesis: Hypothesis, counts: Array) -> Array:
@@ -106,20 +142,29 @@ def _loglinear_move(hypothesis: Hypothesis, counts: Array) -> Array:
     return move
 
 
-def _on_surface(hypothesis: Hypothesis, stage: FirstStage) -> tuple[Array, float, int]:
-    """The change that meets the linearised model, its cost, and the model's flat directions."""
-    point, information = stage.point, stage.information
+def _on_surface(
+    hypothesis: Hypothesis, stage: FirstStage, point: Array
+) -> tuple[Array, float, int]:
+    """The change from the first stage that meets the model, as linearised at `point`.
+
+    Also its cost, and the number of the model's directions that have no information.
+    """
+    information = stage.information
     score = np.zeros(len(point)) if stage.score is None else stage.score
-    surface = Surface(hypothesis, point > 0, information=information)
-    local, move = Local(surface, point), np.zeros(len(point))
+    surface = Surface(hypothesis, point > 0, information=information, table=point)
+    local, table = Local(surface, point), stage.point
     if hypothesis.joint is not None:
         ratio = divide(surface.table(surface.params(point)), point)
-        move = point * np.log(np.where(surface.support, ratio, 1.0))
-    violation = surface.violation(point)
-    move += point * local.change(local.restore(violation + local.violation_change(move)))
-    if np.abs(violation + local.violation_change(move)).max(initial=0.0) > 1e-6:
-        raise SingularCovarianceError("a constraint that the data break has no observed variance")
+        table = point * (1 + np.log(np.where(surface.support, ratio, 1.0)))
+
+    def violation_at(table: Array) -> Array:
+        return surface.violation(point) + local.violation_change(table - point)
+
+    table = table + point * local.change(local.restore(violation_at(table)))
+    if np.abs(violation_at(table)).max(initial=0.0) > _UNMET:
+        raise SingularCovarianceError(_NO_VARIANCE)
     root, flat = local.invert(local.precision(information))
+    move = table - stage.point
     move += point * local.change(root @ (root.T @ local.gradient(score - information.times(move))))
     minimum = float(move @ (information.times(move) - 2 * score))
     return move, minimum, flat.shape[1] + surface.n_unseen

@@ -1,18 +1,38 @@
 """What comes out of a fitter."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from skcat._cells.distribution import Distribution
+from skcat._cells.information import Information
 from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._likelihood.base import Estimate
+
+
+class LeastSquares(NamedTuple):
+    """One step of weighted least squares, and its minimum, which is the Wald statistic."""
+
+    fitted: Distribution
+    # The table at which the model was linearised.
+    point: Distribution
+    statistic: float
+    df: int
+    converged: bool = True
+    # The constraints that cells of unknown size can meet at no cost.
+    absorbed: int = 0
+    # The saturated ML fit, if the step began there.
+    saturated: Estimate | None = None
+    # If it did not: its own estimate under no constraint, and the information on the listed cells.
+    pooled: Distribution | None = None
+    information: Information | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """An estimate.
 
-    `losses` holds what each converged start minimised, best first. If the estimate is one
-    linear step, `point` is the table from which that step was taken. Least squares by pattern
-    also gives `pooled`, its estimate under no constraint.
+    `losses` holds what each converged start minimised, best first. `step` is there if the
+    estimate is one linear step.
     """
 
     hypothesis: Hypothesis
@@ -21,5 +41,9 @@ class Solution:
     converged: bool = True
     n_iter: int = 1
     losses: tuple[float, ...] = ()
-    point: Distribution | None = None
-    pooled: Distribution | None = None
+    step: LeastSquares | None = None
+
+    @property
+    def point(self) -> Distribution:
+        """The table at which derivatives are taken."""
+        return self.fitted if self.step is None else self.step.point

@@ -267,8 +267,7 @@ def constraints_of(hypothesis: Hypothesis) -> Constraints:
     if hypothesis not in _compiled:
         constraints = _compile(hypothesis)
         if len(hypothesis.zeros):
-            possible = Distribution.uniform(hypothesis.strata, hypothesis.totals, hypothesis.zeros)
-            constraints = constraints.at_boundary(constraints.features(possible))
+            constraints = constraints.at_boundary(constraints.features(hypothesis.even_spread))
         _compiled[hypothesis] = constraints
     return _compiled[hypothesis]
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from skcat._cells.counts import Counts, count_cells
-from skcat._cells.distribution import possible_cells
+from skcat._cells.distribution import Distribution, possible_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block, logarithms
@@ -78,10 +78,10 @@ class Hypothesis:
             return False
         piece = self.whole
         stratum = self.strata.locate(piece.space.cell_codes())
-        weights = (piece.allowed & (stratum >= 0)).astype(float)
-        # One arbitrary constant per stratum is in the design's span only if all are.
+        # One arbitrary constant per stratum is in the design's span only if all are. The strata
+        # with nobody in them share one, since the design must also be able to empty them.
         probe = np.sqrt(stratum + 2.0) % 1 + 1
-        design = piece.basis_on(weights > 0).design
+        weights, design = piece.allowed.astype(float), piece.basis.design
         missed = weights * (probe - design.apply(design.project(weights, probe)))
         return bool(np.abs(missed).max() > 1e-7)
 
@@ -89,12 +89,50 @@ class Hypothesis:
     def is_loglinear(self) -> bool:
         return self.joint is not None and not self.blocks and not self.needs_totals
 
+    @property
+    def speaks_of_totals(self) -> bool:
+        """Whether the strata's sizes enter the model, beside the probabilities within each."""
+        return self.needs_totals or self.speaks_of_counts or any(b.pooled for b in self.blocks)
+
+    @property
+    def speaks_of_counts(self) -> bool:
+        """Whether some block's values change if all the counts of a stratum are scaled alike."""
+        functions = (each for block in self.blocks if block.on_counts for each in block.functions)
+        return not all(each.is_scale_free for each in functions)
+
+    @cached_property
+    def n_empty_strata(self) -> int:
+        """The combinations of the stratum variables that `strata` leaves out."""
+        return count_cells(self.shape, self.strata.axes) - len(self.strata)
+
+    @cached_property
+    def _covered_strata(self) -> Strata:
+        """A loglinear model of Poisson counts also covers the strata that are empty."""
+        return self.pieces[0][1].space.strata if self.poisson and self.is_loglinear else self.strata
+
     @cached_property
     def n_cells(self) -> int:
         """The possible cells that the hypothesis speaks of."""
-        strata = self.strata if self.joint is None else self.pieces[0][1].space.strata
+        strata = self._covered_strata
         n_zeros = int((strata.locate(self.zeros) >= 0).sum()) if len(self.zeros) else 0
         return len(strata) * count_cells(self.shape, strata.other_axes) - n_zeros
+
+    @property
+    def n_saturated_params(self) -> int:
+        """One for each cell, less the fixed totals.
+
+        Under Poisson sampling a stratum that is left out has a total too, estimated at zero.
+        """
+        if self.poisson and self._covered_strata.axes:
+            impossible = self.strata.n_impossible(self.zeros)
+            return self.n_cells + self.n_empty_strata - impossible
+        return self.n_cells - self.n_totals
+
+    @cached_property
+    def even_spread(self) -> Distribution:
+        """Each stratum's total in equal shares over its possible cells; an empty one gets some."""
+        totals = np.where(self.totals > 0, self.totals, self.totals.mean())
+        return Distribution.uniform(self.strata, totals, self.zeros)
 
     def with_totals_of(self, counts: Counts) -> "Hypothesis":
         """Itself, and so all that is compiled for it, unless `counts` has other totals."""

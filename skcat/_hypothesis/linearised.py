@@ -26,7 +26,7 @@ class Linearisation:
         self.constraints = constraints
         self._features = features
         jacobian, sizes = constraints.jacobian(features)
-        moments = constraints.moments(weights)
+        self._jacobian, moments = jacobian, constraints.moments(weights)
         scales = row_scales(sizes, np.diagonal(moments, axis1=1, axis2=2))
         scaled = jacobian / scales[:, :, None]
         values, vectors = np.linalg.eigh(scaled @ moments @ scaled.mT)
@@ -43,12 +43,14 @@ class Linearisation:
         self.shared = np.linalg.qr((self._root @ shared).reshape(shape) @ free)[0]
         self.df = int(varies.sum()) - free.shape[1] - constraints.n_totals
 
-    def least_squares(self) -> tuple[Array, float]:
+    def least_squares(self, features: Array) -> tuple[Array, float]:
         """The y for which n (1 + Aᵀy) meets the linearised constraints, and the Wald statistic.
 
-        The statistic is NaN if a combination of constraints that has no variance is violated.
+        `features` are those of n. The statistic is NaN if a combination of constraints that has
+        no variance is violated.
         """
-        violation = self.constraints.violation(self._features)
+        move = (features - self._features).reshape(self.constraints.n_batches, -1)
+        violation = self.constraints.violation(self._features) + times(self._jacobian, move)
         params = self._pin @ times(self._exact, violation).ravel()
         violation = violation - self.constraints.shared @ params
         residuals = times(self._root, violation).ravel()

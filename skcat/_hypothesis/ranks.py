@@ -1,5 +1,7 @@
 """Degrees of freedom: how many independent constraints a hypothesis places on the table."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from skcat._cells.distribution import Distribution
@@ -35,13 +37,15 @@ def nominal_df(hypothesis: Hypothesis, table: Distribution, effective: int) -> i
     Some redundancies hold only where the model does, so the rank is taken near the fit.
     """
     if hypothesis.is_loglinear:
+        if hypothesis.n_empty_strata and not hypothesis.poisson:
+            return effective_df(hypothesis, hypothesis.even_spread)
         dimensions = (power * piece.dimension(piece.allowed) for power, piece in hypothesis.pieces)
         return hypothesis.n_cells - sum(dimensions)
     if hypothesis.is_saturated:
         return 0
     if hypothesis.joint is None and effective == constraints_of(hypothesis).most_df:
         return effective
-    uniform = Distribution.uniform(hypothesis.strata, hypothesis.totals, hypothesis.zeros)
+    uniform = hypothesis.even_spread
     if hypothesis.joint is not None:
         space = hypothesis.whole.space
         even, cells = uniform.margins(space), np.abs(table.margins(space))
@@ -52,6 +56,22 @@ def nominal_df(hypothesis: Hypothesis, table: Distribution, effective: int) -> i
     if table.is_negative or not features.all():
         features = 0.9 * np.abs(features) + 0.1 * constraints.features(uniform)
     return Linearisation(constraints, features, uniform).df
+
+
+def may_repeat_on_model(hypothesis: Hypothesis, table: Distribution) -> bool:
+    """False if constraints that are independent at `table` stay so where the model holds.
+
+    That is sure if they are linear, or are one block whose values can vary independently.
+    """
+    if hypothesis.joint is not None:
+        return not hypothesis.is_loglinear
+    if constraints_of(hypothesis).is_linear:
+        return False
+    if len(hypothesis.blocks) > 1:
+        return True
+    (block,) = hypothesis.blocks
+    all_fixed = replace(hypothesis, blocks=(replace(block, design=block.design[:, :0]),))
+    return effective_df(all_fixed, table) < len(block.offset)
 
 
 def _df_on_surface(hypothesis: Hypothesis, table: Array) -> int:

@@ -4,6 +4,7 @@ With no joint part, each cell of the support has a parameter of its own.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,12 +15,50 @@ from skcat._hypothesis.designs import Basis, MatrixDesign
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.linearised import row_scales
 from skcat._limits import DENSE_CELLS, MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import block_diagonal, dense, inverse_root, split_space, times
+from skcat._numerics.linear_algebra import (
+    block_diagonal,
+    dense,
+    divide,
+    inverse_root,
+    split_space,
+    times,
+)
 from skcat._numerics.settings import LOG_RANGE
 from skcat._typing import Array, Sparse
 
 # A direction with less than this share of the complete data's information is not identified.
 _UNIDENTIFIED = 1e-7
+
+
+_COVARIANCE = "The covariance of this fit to incomplete data"
+_FEWER_CELLS = (
+    "Leave out variables that the model does not need, add a loglinear part, or use "
+    "results.bootstrap()."
+)
+
+
+class Span(NamedTuple):
+    """Independent changes in the logs of some `cells`, enough to move given sums at least cost."""
+
+    cells: Array
+    columns: Sparse
+
+    @classmethod
+    def of(cls, sums: Sparse, cells: Array, ease: Array | float = 1.0) -> "Span | None":
+        """`ease` says how readily each cell moves. None if every cell needs its own column."""
+        sums = sparse.csr_array(sums * cells)
+        sums = sums[abs(sums).sum(axis=1) > 0]
+        n_cells = int(cells.sum())
+        if sums.shape[0] >= n_cells:
+            return None
+        DENSE_CELLS.check(sums.shape[0], _COVARIANCE, _FEWER_CELLS)
+        design = MatrixDesign(sparse.csr_array(sums.T)).restrict(cells).design
+        assert isinstance(design, MatrixDesign)
+        return cls(cells, sparse.csr_array(sparse.diags_array(ease * cells) @ design.matrix))
+
+    @property
+    def n_left_out(self) -> int:
+        return int(self.cells.sum()) - self.columns.shape[1]
 
 
 class Surface:
@@ -31,7 +70,9 @@ class Surface:
         support: Array,
         with_totals: bool = True,
         information: Information | None = None,
+        table: Array | None = None,
     ) -> None:
+        """`information`, taken at `table`, saves parameters where there is no joint part."""
         self.piece, self.support = hypothesis.whole, support
         self.constraints: Constraints | None = None
         self.incidence = sparse.csr_array((0, len(support)))
@@ -40,9 +81,15 @@ class Surface:
             on_margins = constraints.margins.incidence(self.piece.space.cell_codes())
             self.incidence = sparse.csr_array(constraints.to_features(on_margins))
             self.constraints = constraints.at_boundary(self.incidence @ support.astype(float))
-        self.basis = self._cell_basis(information) if self.piece.design is None else self._basis()
+        # With no joint part: the cells that have information of their own, and those that have
+        # none. Each is None unless its cells share fewer parameters than they number.
+        self.informed: Span | None = None
+        self.unseen: Span | None = None
+        self.basis = (
+            self._cell_basis(information, table) if self.piece.design is None else self._basis()
+        )
         self.design = self.basis.design
-        self.n_unseen = int(support.sum()) - self.basis.rank if self.piece.design is None else 0
+        self.n_unseen = 0 if self.unseen is None else self.unseen.n_left_out
         MATRIX_ENTRIES.check(
             self.incidence.shape[0] * self.design.n_params,
             "This model",
@@ -56,30 +103,25 @@ class Surface:
             return self.piece.basis_on(self.support)
         return design.ungrouped().restrict(self.support)
 
-    def _cell_basis(self, information: Information | None) -> Basis:
-        """A parameter for each cell; but cells with no count of their own share a few.
+    def _cell_basis(self, information: Information | None, table: Array | None) -> Basis:
+        """A parameter for each cell, or fewer where the cells interact only through a few sums.
 
-        Those enter the likelihood and the constraints only through some sums. Changes that
-        leave the sums alone are `n_unseen` directions with no information, and are left out.
+        The changes that this leaves out touch neither a partial row nor a constraint.
         """
-        cells = sparse.eye_array(len(self.support), format="csc")
-        columns, is_reduced = cells[:, self.support], False
+        alone, spans = self.support.copy(), []
         if information is not None and information.rows is not None:
-            shared = self.support & (information.diagonal == 0)
-            sums = sparse.csr_array(sparse.vstack([information.rows, self.incidence]) * shared)
-            sums = sums[abs(sums).sum(axis=1) > 0]
-            if is_reduced := sums.shape[0] < shared.sum():
-                columns = sparse.hstack([cells[:, self.support & ~shared], sums.T])
-        DENSE_CELLS.check(
-            columns.shape[1],
-            "The covariance of this fit to incomplete data",
-            "Leave out variables that the model does not need, add a loglinear part, or use "
-            "results.bootstrap().",
-        )
-        design = MatrixDesign(sparse.csr_array(columns))
-        return (
-            design.restrict(self.support) if is_reduced else Basis(design, None, np.zeros((0, 0)))
-        )
+            sums = sparse.csr_array(sparse.vstack([information.rows, self.incidence]))
+            is_informed = information.diagonal > 0
+            ease = divide(1.0, information.diagonal * table)
+            self.informed = Span.of(sums, self.support & is_informed, ease)
+            self.unseen = Span.of(sums, self.support & ~is_informed)
+            spans = [span for span in (self.informed, self.unseen) if span is not None]
+        for span in spans:
+            alone &= ~span.cells
+        cells = sparse.eye_array(len(alone), format="csc")[:, alone]
+        columns = sparse.hstack([cells, *(span.columns for span in spans)], format="csr")
+        DENSE_CELLS.check(columns.shape[1], _COVARIANCE, _FEWER_CELLS)
+        return Basis(MatrixDesign(columns), None, np.zeros((0, 0)))
 
     def table(self, params: Array) -> Array:
         return (

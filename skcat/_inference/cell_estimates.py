@@ -1,5 +1,6 @@
 """Fitted values, probabilities and residuals of a chosen list of cells."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,25 +10,38 @@ from scipy.special import xlogy
 
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
+from skcat._inference.asymptotics import Asymptotics
 from skcat._inference.covariance import Forms, check_covariance_size
 from skcat._inference.fit import Fit
 from skcat._limits import LimitError
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array
 
+# Variances are found to about this share of themselves, so a smaller difference is none.
+_NO_VARIANCE = 1e-9
+# A residual within this share of its standard deviation is the solver's error.
+_NO_RESIDUAL = 1e-4
 
-def adjusted(raw: Array, wider: Array, narrower: Array) -> Array:
-    """Residuals over their standard errors, from the variances under two nested models.
+Variances = Callable[[Asymptotics], tuple[Array, Array]]
 
-    A residual that the model forces to zero is 0; any other with no variance is NaN.
+
+def adjusted_residuals(fit: Fit, raw: Array, variances: Variances) -> Array:
+    """Residuals over their standard errors.
+
+    `variances` gives those of the estimates under a wider model and under the fit's own. A
+    residual that the model forces to zero is 0; any other with no variance is NaN.
     """
+    wider, narrower = variances(fit.asymptotics)
     variance = wider - narrower
     with np.errstate(invalid="ignore"):
-        has_variance = variance > 1e-9 * wider
-        forced = (
-            ~has_variance & (np.abs(raw) <= 1e-4 * np.sqrt(wider) + 1e-12) & ~np.isnan(variance)
-        )
+        has_variance = variance > _NO_VARIANCE * wider
+        is_zero = np.abs(raw) <= _NO_RESIDUAL * np.sqrt(wider) + 1e-12
+        forced = ~has_variance & is_zero & ~np.isnan(variance)
         ratio = raw / np.sqrt(np.where(has_variance, variance, np.nan))
+        if fit.on_model is not None:
+            # Off the model both such a residual and its variance are small, but not their ratio.
+            wider, narrower = variances(fit.on_model)
+            forced |= (wider - narrower <= _NO_VARIANCE * wider) & (wider > 0) & np.isfinite(raw)
     return np.where(forced, 0.0, np.where(np.isfinite(ratio), ratio, np.nan))
 
 
@@ -48,7 +62,7 @@ class Cells:
 
     @cached_property
     def _saturated(self) -> Array:
-        return self.fit.reference.at(self.codes) if self.fit.data.has_gaps else self.observed
+        return self.fit.reference.at(self.codes)
 
     @cached_property
     def _distribution(self) -> Array:
@@ -62,7 +76,8 @@ class Cells:
     @cached_property
     def _totals(self) -> Array:
         """The fitted total of each cell's stratum; NaN for a stratum with nobody in it."""
-        return np.append(self.fit.fitted.margins(self._strata), np.nan)[self._stratum]
+        totals = np.append(self.fit.fitted.margins(self._strata), 0.0)[self._stratum]
+        return np.where(totals != 0, totals, np.nan)
 
     @cached_property
     def _stratum(self) -> Array:
@@ -98,11 +113,8 @@ class Cells:
 
     @property
     def completed(self) -> Array:
-        if not self.fit.data.has_gaps:
-            return self.observed
-        data = self.fit.observations
-        table = data.completed(self.fit.fitted.margins(data.space))
-        return Distribution.on(data.space, table).at(self.codes) + 0 * self._distribution
+        values = self.fit.likelihood.completed(self.fit.fitted).at(self.codes)
+        return values if self.fit.likelihood.is_complete else values + 0 * self._distribution
 
     @property
     def resid_response(self) -> Array:
@@ -111,11 +123,7 @@ class Cells:
     @cached_property
     def _share(self) -> Array | float:
         """The root of the share of the complete data's information that each cell keeps."""
-        if not self.fit.data.has_gaps:
-            return 1.0
-        variances = self.fit.saturated_covariance.cell_variances(self.codes)
-        complete = self.fitted * (1 if self.fit.hypothesis.poisson else 1 - self.probabilities)
-        return np.sqrt(divide(np.abs(complete), variances))
+        return np.sqrt(self.fit.asymptotics.information_share(self.codes))
 
     @property
     def resid_pearson(self) -> Array:
@@ -131,8 +139,11 @@ class Cells:
 
     @property
     def resid_adjusted(self) -> Array:
-        wider = self.fit.saturated_covariance.cell_variances(self.codes)
-        return adjusted(self.resid_response, wider, self.fit.projection.cell_variances(self.codes))
+        def variances(law: Asymptotics) -> tuple[Array, Array]:
+            wider, own = law.saturated_covariance, law.projection
+            return wider.cell_variances(self.codes), own.cell_variances(self.codes)
+
+        return adjusted_residuals(self.fit, self.resid_response, variances)
 
     @property
     def resid_log(self) -> Array:
@@ -153,7 +164,7 @@ class CellParameters:
     @cached_property
     def unidentified(self) -> Array:
         try:
-            if self._cells.fit.may_be_flat:
+            if self._cells.fit.asymptotics.may_be_flat:
                 return np.isnan(self.variances) & ~self.on_boundary
         except LimitError:
             pass

@@ -18,6 +18,9 @@ from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import compact, dense, divide, squared_lengths
 from skcat._typing import Array, Sparse
 
+# A hidden share of a variance below this is rounding error.
+HIDDEN_SHARE = 1e-7
+
 
 def check_covariance_size(size: int) -> None:
     MATRIX_ENTRIES.check(size**2, "This covariance matrix", "Use the standard errors alone.")
@@ -28,6 +31,10 @@ class Forms(NamedTuple):
 
     margins: Margins
     weights: Array | Sparse
+
+    def select(self, rows: Array) -> "Forms":
+        weights = sparse.csr_array(self.weights) if sparse.issparse(self.weights) else self.weights
+        return Forms(self.margins, weights[rows])
 
 
 @dataclass(frozen=True)
@@ -100,14 +107,17 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class TableCovariance:
-    """The data identify no direction in `flat`, nor any outside the orthonormal `seen`."""
+    """The sum of the `terms`, and of diag(m) if `with_diagonal`.
+
+    It leaves out the changes of the table that the data do not identify. `hidden` is the
+    projection on those, in the same form, and has their number as its `rank`.
+    """
 
     table: Distribution
     terms: list[Term]
     with_diagonal: bool = False
-    flat: Term | None = None
-    seen: Term | None = None
-    n_unidentified: int = 0
+    hidden: "TableCovariance | None" = None
+    rank: int = 0
 
     def of(self, forms: Forms) -> Covariance:
         size = forms.weights.shape[0]
@@ -126,20 +136,14 @@ class TableCovariance:
                 right.append(loadings)
         return Covariance(compact(base), np.hstack(left), np.hstack(right))
 
-    def unidentified(self, forms: Forms) -> Array:
-        unknown = np.zeros(forms.weights.shape[0], dtype=bool)
-        if not self.n_unidentified:
-            return unknown
-        whole = TableCovariance(self.table, [], with_diagonal=True).of(forms).diagonal()
-
-        def variance_in(term: Term) -> Array:
-            return (dense(term.loadings(forms, self.table)) ** 2).sum(axis=1)
-
-        if self.flat is not None:
-            unknown |= variance_in(self.flat) > 1e-8 * whole + 1e-300
-        if self.seen is not None:
-            unknown |= whole - variance_in(self.seen) > 1e-7 * whole + 1e-300
-        return unknown
+    def influence(self, forms: Forms, codes: Array) -> Array:
+        """How each form's estimate moves with one more individual in each cell: (cells, forms)."""
+        values = np.zeros((len(codes), forms.weights.shape[0]))
+        if self.with_diagonal:
+            values += dense(forms.margins.incidence(codes).T @ forms.weights.T)
+        for term in self.terms:
+            values += term.sign * term.at(codes, dense(term.loadings(forms, self.table)).T)
+        return values
 
     def cell_variances(self, codes: Array) -> Array:
         """NaN for a cell that is not identified."""
@@ -148,11 +152,8 @@ class TableCovariance:
             term.sign * term.leverages(codes) for term in self.terms
         )
         variances = weights * np.maximum(share, 0.0)
-        if self.flat is not None:
-            variances[weights * self.flat.leverages(codes) > 1e-8] = np.nan
-        if self.seen is not None:
-            unseen = weights * (1 - weights * self.seen.leverages(codes))
-            variances[unseen > 1e-6 * weights] = np.nan
+        if self.hidden is not None:
+            variances[self.hidden.cell_variances(codes) > HIDDEN_SHARE * weights] = np.nan
         return variances
 
     def with_totals(self, codes: Array, totals: Forms) -> Array:

@@ -1,8 +1,6 @@
 """Statistics of fit, each a sum over the observed rows."""
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,9 +8,9 @@ from scipy import special
 from skcat._cells.counts import gap_patterns
 from skcat._cells.margins import Margins
 from skcat._fitting.first_stage import SingularCovarianceError
-from skcat._fitting.least_squares import least_squares
-from skcat._inference import asymptotics
+from skcat._inference.asymptotics.projections import hidden_from
 from skcat._inference.fit import Fit
+from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._likelihood.observations import Observations
 from skcat._limits import LimitError
 from skcat._typing import Array
@@ -21,39 +19,13 @@ from skcat._typing import Array
 _LARGEST_CRITERION = 1e13
 
 
-class ChiSquareTest(NamedTuple):
-    """A statistic, its p-value and its degrees of freedom."""
-
-    statistic: float
-    pvalue: float
-    df: int
-
-
-def chi2_pvalue(statistic: float, df: int) -> float:
-    """The upper tail. With no degrees of freedom a perfect fit has p = 1, and misfit has no law."""
-    if df <= 0 or math.isnan(statistic):
-        return 1.0 if statistic < 1e-4 else math.nan
-    return float(special.chdtrc(min(df, 10**300) * 1.0, max(statistic, 0.0)))
-
-
-def chi2_test(statistic: float, df: int) -> ChiSquareTest:
-    return ChiSquareTest(float(statistic), chi2_pvalue(statistic, df), int(df))
-
-
 def penalised(value: float, count: int, weight: float) -> float:
     """value + weight × count, or NaN if that is too large to keep its decimals."""
     return value + weight * count if abs(count) < _LARGEST_CRITERION else math.nan
 
 
 def log_likelihood(fit: Fit) -> float:
-    codes, counts = fit.counts
-    if fit.fitted.is_negative:
-        return math.nan
-    logs = fit.fitted.log_at(codes) if fit.data.has_gaps else fit.expectation.logs
-    if fit.hypothesis.poisson:
-        return float(counts @ logs - fit.fitted.total - special.gammaln(counts + 1).sum())
-    totals = fit.hypothesis.totals
-    return float(counts @ (logs - np.log(totals)[fit.hypothesis.strata.locate(codes)]))
+    return math.nan if fit.fitted.is_negative else fit.likelihood.log_likelihood(fit.fitted)
 
 
 def _log_ratios(fit: Fit) -> Array:
@@ -98,12 +70,9 @@ def wald_and_reason(fit: Fit) -> tuple[float, str]:
     """The constraints at the unconstrained estimate against their covariance, or why not."""
     if not fit.df_nominal:
         return 0.0, ""
-    settings = fit.settings
-    if fit.data.has_gaps and settings.method == "ml":
-        settings = replace(settings, method="two_stage")
     try:
-        linear = least_squares(fit.hypothesis, fit.counts, settings)
-        if linear.df != fit.df_complete:
+        linear = fit.method.wald(fit.solution, fit.likelihood)
+        if linear.df != fit.asymptotics.df_complete:
             raise SingularCovarianceError("empty cells leave a constraint with no variance")
         if linear.df - linear.absorbed < fit.df_resid:
             raise SingularCovarianceError("the model constrains cells that no pattern tells apart")
@@ -128,9 +97,15 @@ STATISTICS = {
 }
 
 
+def fit_test(fit: Fit, name: str, statistic: float) -> ChiSquareTest:
+    """A row of `gof`, given its statistic."""
+    pvalue = fit.asymptotics.pvalue(name, statistic, fit.df_resid)
+    return ChiSquareTest(float(statistic), pvalue, fit.df_resid)
+
+
 def mcar_test(fit: Fit) -> ChiSquareTest:
     """The saturated fit against a separate table for each pattern."""
-    hypothesis, (codes, counts) = fit.hypothesis, fit.counts
+    hypothesis, (codes, counts) = fit.hypothesis.saturated(), fit.counts
     strata, saturated = hypothesis.strata, fit.saturated.fitted
     stratum = strata.locate(codes)
     expected = saturated.at(codes) / hypothesis.totals[stratum]
@@ -141,10 +116,10 @@ def mcar_test(fit: Fit) -> ChiSquareTest:
         margin = Margins(strata, (tuple(a for a in observed if a not in strata.axes),))
         cells = np.count_nonzero(saturated.margins(margin).reshape(len(strata), -1), axis=1)
         df += int((cells - 1)[sizes > 0].sum())
-    df -= saturated.count_positive() - len(strata)
+    df -= saturated.count_positive() - int(np.count_nonzero(hypothesis.totals))
     if not fit.has_complete_cases:
-        wide = hypothesis.saturated()
-        data = Observations.of(wide.whole.space, fit.counts)
+        data = Observations.of(hypothesis.whole.space, fit.counts)
         information = data.expected_information(saturated.margins(data.space), strata)
-        df += asymptotics.on_surface(wide, saturated, information).n_unidentified
+        hidden = hidden_from(information, hypothesis, saturated)
+        df += 0 if hidden is None else hidden.rank
     return chi2_test(max(2 * float(counts @ np.log(counts / expected)), 0.0), df)

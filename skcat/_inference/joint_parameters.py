@@ -12,11 +12,14 @@ from skcat._hypothesis.coding import contrast_variances, contrasts, dummy_to_eff
 from skcat._hypothesis.designs import Basis, TensorDesign
 from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
 from skcat._hypothesis.surface import Surface
-from skcat._inference.asymptotics import piece_root
-from skcat._inference.covariance import Forms, Term, check_covariance_size
+from skcat._inference.asymptotics.projections import piece_root
+from skcat._inference.covariance import HIDDEN_SHARE, Forms, Term, check_covariance_size
 from skcat._inference.fit import Fit
 from skcat._numerics.linear_algebra import dense, divide
 from skcat._typing import Array, Axes
+
+# Rounding leaves a fixed parameter with a variance of this over the number of individuals.
+_ROUNDING = 1e-16
 
 
 @dataclass(eq=False)
@@ -101,7 +104,7 @@ class _Designed:
     def values(self) -> Array:
         point, support = self._point, self._point > 0
         logs = np.log(np.where(support, point, 1.0)) - self.piece.offset
-        if self.fit.solution.point is not None:
+        if self.fit.solution.step is not None:
             logs += divide(self.fit.fitted.margins(self.piece.space) - point, point)
         if self._is_whole and self._hierarchy is not None:
             return _Saturated(1, self._hierarchy, self._axes, point).contrasts_of(logs)
@@ -130,10 +133,9 @@ class JointParameters:
         self._fit, hypothesis = fit, fit.hypothesis
         joint = hypothesis.joint
         assert joint is not None
-        by_pieces = hypothesis.is_loglinear and fit.settings.method in ("ml", "mdi")
         self._pieces: list[_Saturated | _Designed] = []
         self._totals: list[_Saturated | _Designed] = []
-        if by_pieces and not fit.data.has_gaps:
+        if fit.asymptotics.splits_into_pieces:
             self._add_pieces()
         else:
             self._pieces = [
@@ -196,6 +198,18 @@ class JointParameters:
         for piece in self._pieces:
             unknown[piece.numbers] |= piece.unknown
         return unknown
+
+    @property
+    def unidentified(self) -> Array:
+        """Parameters that move with a change of the table that the data cannot see."""
+        covariance = self._fit.covariance
+        if covariance.hidden is None:
+            return np.zeros(self.size, dtype=bool)
+        moves, spreads = (
+            (self.loadings(each.terms[0]) ** 2).sum(axis=1)
+            for each in (covariance.hidden, covariance)
+        )
+        return moves > HIDDEN_SHARE * spreads + _ROUNDING / self._fit.data.total
 
     def loadings(self, term: Term) -> Array:
         """How the parameters move with the columns of a term on the whole table."""

@@ -4,22 +4,28 @@ import math
 
 import numpy as np
 
-from skcat._hypothesis.ranks import effective_df
+from skcat._cells.counts import Counts
+from skcat._cells.distribution import Distribution
+from skcat._cells.margins import Margins
+from skcat._cells.recoding import recoded
+from skcat._cells.strata import Strata
 from skcat._inference.fit import Fit
-from skcat._inference.goodness import log_likelihood
+from skcat._inference.goodness import likelihood_ratio, log_likelihood
+from skcat._inference.reference import ChiSquareTest
 from skcat._table import decode, encode, list_cells
+from skcat._table.labels import positions
 from skcat._typing import Array
 
 
 def check_nested(wider: Fit, restricted: Fit) -> None:
     """Refuse a comparison of fits that cannot be nested models of the same data."""
-    first, second = wider.data, restricted.data
-    same = set(first.names) == set(second.names) and len(first.counts) == len(second.counts)
-    if same:
+    first, second = _responses(wider), _responses(restricted)
+    same = set(wider.data.names) == set(restricted.data.names)
+    if same := same and len(first.values) == len(second.values):
         codes = recode(wider, restricted, first.codes)
         order = np.lexsort(codes.T[::-1]), np.lexsort(second.codes.T[::-1])
         same = np.array_equal(codes[order[0]], second.codes[order[1]]) and np.allclose(
-            first.counts[order[0]], second.counts[order[1]]
+            first.values[order[0]], second.values[order[1]]
         )
     if not same:
         raise ValueError(
@@ -33,13 +39,24 @@ def check_nested(wider: Fit, restricted: Fit) -> None:
         raise ValueError(
             "The two models have different strata or sampling, so they are not nested."
         )
-    by_likelihood = wider.settings.method == restricted.settings.method == "ml"
+    by_likelihood = wider.method.maximises_likelihood and restricted.method.maximises_likelihood
     gain = log_likelihood(restricted) - log_likelihood(wider) if by_likelihood else 0.0
-    if wider.df_model < restricted.df_model or gain > 1e-5 + 1e-11 * first.total:
+    if wider.df_model < restricted.df_model or gain > 1e-5 + 1e-11 * wider.data.total:
         raise ValueError(
             "The restricted model is not nested in the wider one: it has more parameters or fits "
             "better. Check their order; if they are nested, raise the wider one's n_init."
         )
+
+
+def nested_test(wider: Fit, restricted: Fit, name: str = "likelihood_ratio") -> ChiSquareTest:
+    """Test one model within another, by "likelihood_ratio" or by "pearson"."""
+    df = df_between(wider, restricted)
+    if name == "pearson":
+        statistic = conditional_pearson(wider, restricted)
+    else:
+        statistic = float(np.maximum(likelihood_ratio(restricted) - likelihood_ratio(wider), 0.0))
+    pvalue = restricted.asymptotics.pvalue(name, statistic, df, wider.asymptotics)
+    return ChiSquareTest(statistic, pvalue, df)
 
 
 def df_between(wider: Fit, restricted: Fit) -> int:
@@ -50,10 +67,33 @@ def df_between(wider: Fit, restricted: Fit) -> int:
     """
     check_nested(wider, restricted)
     df = wider.df_resid
-    alike = (wider.data.names, wider.data.labels) == (restricted.data.names, restricted.data.labels)
-    if alike and restricted.has_complete_cases and (wider.has_zeros or restricted.has_zeros):
-        df = effective_df(wider.hypothesis, restricted.point)
+    # The other methods fit every model on the same cells, which are the occupied ones.
+    by_likelihood = wider.method.maximises_likelihood and restricted.method.maximises_likelihood
+    may_differ = wider.has_zeros or restricted.has_zeros or wider.asymptotics.may_be_flat
+    if by_likelihood and may_differ and (table := _fitted_as_in(restricted, wider)) is not None:
+        df = wider.asymptotics.df_at(table)
     return max(restricted.df_resid - df, 0)
+
+
+def _fitted_as_in(source: Fit, target: Fit) -> Distribution | None:
+    """One fit's table in another's order of variables and labels; None if it has no place there."""
+    first, second = source.data, target.data
+    if len(source.hypothesis.strata) != len(target.hypothesis.strata):
+        return None
+    if (first.names, first.labels) == (second.names, second.labels):
+        return source.fitted
+    axes = [second.names.index(name) for name in first.names]
+    places = [np.array(positions(first.labels[a], second.labels[b])) for a, b in enumerate(axes)]
+    for axis, own in enumerate(places):
+        if source.fitted.margins(Margins(Strata.none(first.shape), ((axis,),)))[own < 0].any():
+            return None
+    return recoded(source.fitted, second.shape, axes, [own.clip(min=0) for own in places])
+
+
+def _responses(fit: Fit) -> Counts:
+    """The rows that observe something outside the strata, which every model keeps."""
+    others = list(fit.hypothesis.strata.other_axes)
+    return fit.counts.select((fit.counts.codes[:, others] >= 0).any(axis=1))
 
 
 def recode(source: Fit, target: Fit, codes: Array) -> Array:
@@ -67,11 +107,14 @@ def conditional_pearson(wider: Fit, restricted: Fit) -> float:
     """Σ (m₁ − m₂)²/m₂, over the cells or, with gaps, over the observed rows."""
     if wider.fitted.is_negative or restricted.fitted.is_negative:
         return math.nan
-    cells = restricted.counts.codes if restricted.data.has_gaps else list_cells(restricted.data)
+    if wider.n_blank != restricted.n_blank:
+        wider, restricted = wider.for_whole_strata(), restricted.for_whole_strata()
+    is_complete = restricted.likelihood.is_complete
+    cells = list_cells(restricted.data) if is_complete else restricted.counts.codes
     in_wider = recode(restricted, wider, cells)
     narrow = restricted.fitted.at(cells)
     wide = wider.fitted.at(in_wider.clip(min=-1)) * (in_wider >= -1).all(axis=1)
-    if restricted.data.has_gaps:
+    if not is_complete:
         scale = restricted.expectation.values / narrow
         wide = np.append(wide * scale, wider.expectation.elsewhere)
         narrow = np.append(narrow * scale, restricted.expectation.elsewhere)

@@ -1,5 +1,6 @@
 """All of a fit's parameters: the joint part's, then each block's, with NaN where there is none."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -79,6 +80,15 @@ class BlockParameters:
     def matrix(self) -> Array:
         return self._covariance.matrix()[np.ix_(self._own, self._own)]
 
+    @property
+    def unidentified(self) -> Array:
+        """Parameters that equally likely tables move by more than their standard errors."""
+        if self._fit.covariance.hidden is None:
+            return np.zeros(self.size, dtype=bool)
+        margins, weights = self._forms
+        forms = Forms(margins, self._corrected(dense(weights)))
+        return self._fit.asymptotics.left_open(forms, self._fit.covariance)
+
     def loadings(self, term: Term) -> Array:
         return self._corrected(dense(term.loadings(self._forms, self._fit.covariance.table)))
 
@@ -105,18 +115,10 @@ class Parameters:
     @cached_property
     def unidentified(self) -> Array:
         """Parameters along which the likelihood of incomplete data is flat."""
-        flags = np.zeros(len(self.on_boundary), dtype=bool)
-        try:
-            if not self._fit.may_be_flat or (flat := self._fit.covariance.flat) is None:
-                return flags
-        except LimitError:
-            return flags
-        term = self._fit.covariance.terms[0]
-        moves, spreads = (
-            np.concatenate([(group.loadings(each) ** 2).sum(axis=1) for group in self._groups])
-            for each in (flat, term)
-        )
-        return (moves > 1e-8 * spreads + 1e-16 / self._fit.data.total) & ~self.on_boundary
+        with suppress(LimitError):
+            if self._fit.asymptotics.may_be_flat:
+                return (self._stacked("unidentified") > 0) & ~self.on_boundary
+        return np.zeros(len(self.on_boundary), dtype=bool)
 
     @property
     def _mask(self) -> Array:

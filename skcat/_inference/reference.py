@@ -1,13 +1,31 @@
-"""The distributions that Wald tests and intervals are referred to."""
+"""The distributions that tests and intervals are referred to."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from scipy import special
 
 from skcat._checks import check_alpha
-from skcat._inference.goodness import chi2_pvalue
+
+
+class ChiSquareTest(NamedTuple):
+    """A statistic, its p-value and its degrees of freedom."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+
+def chi2_pvalue(statistic: float, df: int) -> float:
+    """The upper tail. With no degrees of freedom a perfect fit has p = 1, and misfit has no law."""
+    if df <= 0 or math.isnan(statistic):
+        return 1.0 if statistic < 1e-4 else math.nan
+    return float(special.chdtrc(min(df, 10**300) * 1.0, max(statistic, 0.0)))
+
+
+def chi2_test(statistic: float, df: int) -> ChiSquareTest:
+    return ChiSquareTest(float(statistic), chi2_pvalue(statistic, df), int(df))
 
 
 @dataclass(frozen=True)

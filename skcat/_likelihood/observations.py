@@ -61,14 +61,11 @@ class Observations:
         counts = self.partial.values
         return -float(counts @ np.log(self.incidence @ fitted / counts))
 
-    def information(self, fitted: Array, complete: Array, partial: Array) -> Information:
-        """Minus the Hessian of the log-likelihood, were these the counts."""
-        weights = divide(np.sqrt(partial), self.incidence @ fitted)
-        rows = sparse.diags_array(weights) @ self.incidence if len(weights) else None
-        return Information(divide(divide(complete, fitted), fitted), rows)
-
     def observed_information(self, fitted: Array) -> Information:
-        return self.information(fitted, self.complete, self.partial.values)
+        """Minus the Hessian of the log-likelihood by the cells."""
+        weights = divide(np.sqrt(self.partial.values), self.incidence @ fitted)
+        rows = sparse.diags_array(weights) @ self.incidence if len(weights) else None
+        return Information(divide(divide(self.complete, fitted), fitted), rows)
 
     def expected_information(self, fitted: Array, strata: Strata) -> Information:
         """The information if the design had fixed each pattern's size in each stratum."""
@@ -78,7 +75,7 @@ class Observations:
         totals = np.bincount(stratum, fitted[cells], len(strata))
         diagonal = np.zeros(len(fitted))
         complete = np.bincount(stratum, self.complete[cells], len(strata))
-        diagonal[cells] = (complete / totals)[stratum] / fitted[cells]
+        diagonal[cells] = divide(complete, totals)[stratum] / fitted[cells]
         patterns = gap_patterns(self.partial.codes) if len(self.partial.values) else []
         MATRIX_ENTRIES.check(
             len(patterns) * len(cells), "Expected information", 'Use information="observed".'
@@ -86,14 +83,9 @@ class Observations:
         rows = [sparse.csr_array((0, len(fitted)))]
         for observed, members in patterns:
             margin = Margins(strata, (tuple(a for a in observed if a not in strata.axes),))
-            share = strata.totals(self.partial.select(members)) / totals
+            share = divide(strata.totals(self.partial.select(members)), totals)
             places = margin.locate(codes)
             sums = np.bincount(places, fitted[cells], margin.size)
             entries = np.sqrt(share[stratum] / sums[places]), (places, cells)
             rows.append(sparse.csr_array(entries, shape=(margin.size, len(fitted))))
         return Information(diagonal, sparse.vstack(rows, format="csr"))
-
-    def information_of_kind(self, kind: str, fitted: Array, strata: Strata) -> Information:
-        if kind == "expected":
-            return self.expected_information(fitted, strata)
-        return self.observed_information(fitted)

@@ -43,7 +43,9 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
     if fit.has_zeros and fit.statement.labels is not None:
         yield from _boundary(fit, reported)
     worth_it = thorough or not fit.has_complete_cases or fit.n_positive <= _QUICK_CHECK
-    if fit.data.has_gaps and worth_it and (names := reported.names_where("unidentified")):
+    if not (worth_it and fit.asymptotics.may_be_flat):
+        return
+    if names := reported.names_where("unidentified"):
         yield Finding(
             "The patterns of missing values do not identify these parameters, which have no "
             f"estimate or standard error: {listing(names)}. {_never_together(fit)}Fitted cells "
@@ -62,7 +64,7 @@ def _never_together(fit: Fit) -> str:
 
 
 def _boundary(fit: Fit, reported: Reported) -> Iterator[Finding]:
-    names, lost = reported.names_where("on_boundary"), fit.df_nominal - fit.df_complete
+    names, lost = reported.names_where("on_boundary"), fit.df_nominal - fit.asymptotics.df_complete
     if not (names or lost):
         return
     message = f"The estimate is on the boundary. Fitted at zero: {_zeros(fit)}."

@@ -9,8 +9,9 @@ import pandas as pd
 
 from skcat._inference import goodness
 from skcat._inference.fit import Fit
-from skcat._inference.goodness import ChiSquareTest, chi2_pvalue, chi2_test, penalised
-from skcat._inference.nested import conditional_pearson, df_between
+from skcat._inference.goodness import penalised
+from skcat._inference.nested import nested_test
+from skcat._inference.reference import ChiSquareTest
 from skcat._typing import Array
 
 
@@ -37,7 +38,7 @@ class FitStatistics:
     @property
     def deviance_pvalue(self) -> float:
         """The p-value of `deviance` on `df_resid`: the likelihood-ratio test of fit."""
-        return chi2_pvalue(self.deviance, self.df_resid)
+        return goodness.fit_test(self._fit, "likelihood_ratio", self.deviance).pvalue
 
     @cached_property
     def pearson_chi2(self) -> float:
@@ -89,8 +90,12 @@ class FitStatistics:
         """The distinct optima that the starts reached, best first: G², or what was minimised."""
         losses = 2 * np.array(self._fit.solution.losses or (0.0,))
         distinct = np.append(True, np.diff(losses) > 1e-5 + 1e-11 * self.nobs)
-        own = {"mdi": "discrimination", "gee": "neyman"}.get(self._fit.settings.method)
-        best = goodness.STATISTICS[own](self._fit) if own else self.deviance
+        is_one_step = self._fit.solution.step is not None
+        best = (
+            self.deviance
+            if is_one_step
+            else goodness.STATISTICS[self._fit.method.own_test](self._fit)
+        )
         return best + (losses - losses[0])[distinct]
 
     # Tests
@@ -111,7 +116,10 @@ class FitStatistics:
         columns = {
             "statistic": values,
             "df": np.array([df] * len(values), dtype=np.int64 if df < 2**63 else object),
-            "pvalue": [chi2_pvalue(value, df) for value in values],
+            "pvalue": [
+                goodness.fit_test(self._fit, name, value).pvalue
+                for name, value in zip(goodness.STATISTICS, values, strict=True)
+            ],
         }
         return pd.DataFrame(columns, index=list(goodness.STATISTICS))
 
@@ -142,8 +150,7 @@ class FitStatistics:
         >>> round(test.statistic, 2), test.df
         (32.8, 4)
         """
-        df = df_between(self._fit, fit_of(restricted, "restricted"))
-        return chi2_test(np.maximum(restricted.deviance - self.deviance, 0.0), df)
+        return nested_test(self._fit, fit_of(restricted, "restricted"))
 
     def compare_pearson_test(self, restricted: "FitStatistics") -> ChiSquareTest:
         """Test a restricted model against this one by Σ (m₁ − m₂)²/m₂, with m₂ its fit.
@@ -166,8 +173,7 @@ class FitStatistics:
         >>> wide.compare_pearson_test(SymmetryFamily().fit(load_mobility()).results_).df
         4
         """
-        df = df_between(self._fit, fit_of(restricted, "restricted"))
-        return chi2_test(conditional_pearson(self._fit, restricted._fit), df)
+        return nested_test(self._fit, fit_of(restricted, "restricted"), "pearson")
 
 
 def fit_of(results: Any, argument: str) -> Fit:

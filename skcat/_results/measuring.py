@@ -10,14 +10,18 @@ from skcat._cells.counts import count_cells
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
-from skcat._inference.cell_estimates import adjusted
+from skcat._inference.asymptotics import Asymptotics
+from skcat._inference.cell_estimates import adjusted_residuals
 from skcat._inference.covariance import Forms, TableCovariance
 from skcat._inference.fit import Fit
 from skcat._inference.nested import check_nested
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import block_diagonal, times
+from skcat._results.diagnosis import listing
 from skcat._table import align, check_crossings
 from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 from skcat.measures._binding import as_measure, invert_link
 from skcat.measures._functions import Function
 from skcat.measures._margins import (
@@ -51,6 +55,7 @@ class Measurement:
     """Stacked by stratum, then margin, then component."""
 
     def __init__(self, fit: Fit, focus: Focus) -> None:
+        fit = fit.for_whole_strata() if focus.pooled else fit
         self._fit, self._focus, hypothesis = fit, focus, fit.hypothesis
         strata = Strata.none(hypothesis.shape) if focus.pooled else hypothesis.strata
         self._margins = Margins(strata, focus.margins)
@@ -59,6 +64,7 @@ class Measurement:
         self._aligned = align(fit.data, focus.margins if focus.measure.compares else ())
         self._totals = hypothesis.totals.sum(keepdims=True) if focus.pooled else hypothesis.totals
         self._bounds = self._bind("identity")
+        self._open: dict[TableCovariance, Array] = {}
         if focus not in fit.statement.focus:
             warn_of_clashing_orders(self._aligned, focus)
 
@@ -105,7 +111,7 @@ class Measurement:
 
     def _of(self, fit: Fit) -> Array:
         """After one linear step the measure is linearised too, so that it meets the model."""
-        if fit.solution.point is None:
+        if fit.solution.step is None:
             return self._evaluate(fit.fitted).ravel()
         link = self._focus.link
         move = fit.fitted.margins(self._margins) - fit.point.margins(self._margins)
@@ -121,29 +127,60 @@ class Measurement:
     def observed(self) -> Array:
         return self._evaluate(self._fit.reference).ravel()
 
+    def _forms_at(self, table: Distribution) -> Forms:
+        """The measure's slopes at a table."""
+        if table is self._fit.point:
+            return self._forms
+        return Forms(self._margins, block_diagonal(self._evaluate(table, slopes=True)))
+
     @cached_property
     def _forms(self) -> Forms:
-        slopes = self._evaluate(self._fit.point, slopes=True)
-        return Forms(self._margins, block_diagonal(slopes))
+        return Forms(self._margins, block_diagonal(self._evaluate(self._fit.point, slopes=True)))
 
-    def _mask(self, covariance: TableCovariance) -> Array:
-        defined = np.isfinite(self.fitted) & ~covariance.unidentified(self._forms)
+    def _left_open(self, law: Asymptotics, covariance: TableCovariance) -> Array:
+        if covariance not in self._open:
+            self._open[covariance] = law.left_open(self._forms_at(law.point), covariance)
+        return self._open[covariance]
+
+    @property
+    def _fitted_is_open(self) -> Array:
+        return self._left_open(self._fit.asymptotics, self._fit.covariance)
+
+    @cached_property
+    def _observed_is_open(self) -> Array:
+        """This is judged at the saturated fit, whatever the model."""
+        law = self._fit.unconstrained
+        if self._fit.reference is law.point and law.may_be_flat:
+            return self._left_open(law, law.covariance)
+        return np.zeros(len(self.observed), dtype=bool)
+
+    def _mask(self, law: Asymptotics, covariance: TableCovariance) -> Array:
+        defined = np.isfinite(self.fitted) & ~self._left_open(law, covariance)
         return np.where(defined, 1.0, np.nan)
 
-    def _if_known(self, values: Array, covariance: TableCovariance) -> Array:
-        return np.where(covariance.unidentified(self._forms), np.nan, values)
-
-    def variances(self, covariance: TableCovariance) -> Array:
-        return covariance.of(self._forms).diagonal() * self._mask(covariance)
+    def _variances(self, law: Asymptotics, covariance: TableCovariance) -> Array:
+        return covariance.of(self._forms_at(law.point)).diagonal() * self._mask(law, covariance)
 
     def covariance(self) -> pd.DataFrame:
-        mask = self._mask(self._fit.covariance)
+        mask = self._mask(self._fit.asymptotics, self._fit.covariance)
         matrix = self._fit.covariance.of(self._forms).matrix() * np.outer(mask, mask)
         return pd.DataFrame(matrix, index=self.index, columns=self.index)
 
+    def warn_if_left_open(self) -> None:
+        is_open = self._fitted_is_open | self._observed_is_open
+        if is_open.any():
+            names = [", ".join(map(str, labels)) for labels in self.index[is_open]]
+            warn(
+                f"The gaps leave {self._focus.measure.name} open by more than its standard error, "
+                f"so the observed or the fitted value is NaN for: {listing(names)}. Individuals "
+                "with some answers are never seen in full. Only a model that ties their other "
+                "answers to those of the rest can give a value.",
+                DataWarning,
+            )
+
     def frame(self, against: Fit | None = None) -> pd.DataFrame:
         fit = self._fit
-        reference, wider = self.observed, None
+        reference = self.observed
         if against is not None:
             check_nested(against, fit)
             if against.data.labels != fit.data.labels or against.data.names != fit.data.names:
@@ -151,18 +188,21 @@ class Measurement:
                     "Conditional residuals need both models to have the same variables and "
                     "categories, in the same order. Give both the same categories=."
                 )
-            reference, wider = self._of(against), fit.covariance_under(against.hypothesis)
-        variances = self.variances(fit.covariance)
-        narrower = variances if fit.covariance is fit.projection else self.variances(fit.projection)
+            reference = self._of(against.for_whole_strata() if self._focus.pooled else against)
+
+        def variances(law: Asymptotics) -> tuple[Array, Array]:
+            wider = (
+                law.covariance_under(against.hypothesis) if against else law.saturated_covariance
+            )
+            return self._variances(law, wider), self._variances(law, law.projection)
+
         with np.errstate(invalid="ignore"):
             raw = reference - self.fitted
         columns = {
-            "observed": self._if_known(self.observed, fit.saturated_covariance),
-            "fitted": self._if_known(self.fitted, fit.covariance),
-            "se": np.sqrt(variances),
-            "resid_adjusted": adjusted(
-                raw, self.variances(wider or fit.saturated_covariance), narrower
-            ),
+            "observed": np.where(self._observed_is_open, np.nan, self.observed),
+            "fitted": np.where(self._fitted_is_open, np.nan, self.fitted),
+            "se": np.sqrt(self._variances(fit.asymptotics, fit.covariance)),
+            "resid_adjusted": adjusted_residuals(fit, raw, variances),
         }
         return pd.DataFrame(columns, index=self.index)
 

@@ -182,7 +182,10 @@ class Results(ParameterResults, FitStatistics, Resampling):
         array([[0.595, 0.595]])
         """
         wider = None if against is None else fit_of(against, "against")
-        return Measurement(self._fit, choose_focus(self._fit, measure, margins)).frame(wider)
+        measurement = Measurement(self._fit, choose_focus(self._fit, measure, margins))
+        frame = measurement.frame(wider)
+        measurement.warn_if_left_open()
+        return frame
 
     def cov_measure(self, measure: Any = None, margins: Any = None) -> pd.DataFrame:
         """The covariance matrix of a fitted measure.

@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from skcat._inference.goodness import chi2_pvalue
 from skcat.model_selection._candidates import Candidates
 from skcat.model_selection._criteria import as_frame, excess, fit_statistics
 from skcat.model_selection._tasks import EachWarningOnce, run_fits
@@ -72,7 +71,7 @@ def compare(
         fits = run_fits(fit_statistics, tasks, n_jobs, verbose, "Models")
         scores = None if cv is None else held_out_scores(candidates, cv, scoring, n_jobs, verbose)
     frame = as_frame(fits, ["deviance", "pearson_chi2", "df_resid", "aic", "bic", "aic_deviance"])
-    frame.insert(3, "pvalue", [chi2_pvalue(fit.deviance, fit.df_resid) for fit in fits])
+    frame.insert(3, "pvalue", [fit.deviance_pvalue for fit in fits])
     frame["delta_aic"], frame["delta_bic"] = excess(fits, "aic"), excess(fits, "bic")
     frame["converged"] = [fit.converged for fit in fits]
     if scores is not None:

@@ -27,6 +27,7 @@ class Statistics(NamedTuple):
     llf: float
     df_model: int
     nobs: float
+    deviance_pvalue: float
 
 
 def fit_statistics(

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from skcat._estimators.base import ConstraintFitter
-from skcat._inference.goodness import ChiSquareTest, chi2_test
+from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._limits import LimitError
 from skcat._table import Table
 from skcat._typing import Axes

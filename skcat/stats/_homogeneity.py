@@ -10,7 +10,7 @@ from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
-from skcat._inference.goodness import ChiSquareTest, chi2_test
+from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._limits import CONSTRAINTS
 from skcat._numerics.linear_algebra import dense
 from skcat._table import TableData

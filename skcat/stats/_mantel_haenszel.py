@@ -8,7 +8,7 @@ from scipy import sparse
 from skcat._cells.strata import Strata
 from skcat._checks import check_choice
 from skcat._estimators.study import find_strata
-from skcat._inference.goodness import ChiSquareTest, chi2_test
+from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._limits import CONSTRAINTS
 from skcat._table import TableData, check_scores, variable_scores
 from skcat._table.labels import show

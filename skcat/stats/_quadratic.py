@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcat._inference.goodness import ChiSquareTest, chi2_test
+from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array
 

@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 from skcat._families.symmetry import SymmetryFamily
-from skcat._inference.goodness import ChiSquareTest, chi2_test
+from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._results.results import Results
 from skcat._table import TableData
 from skcat.exceptions import BoundaryWarning

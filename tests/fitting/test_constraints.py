@@ -53,7 +53,12 @@ def check_inference(case, results, method):
     slopes = jacobian(case.probabilities, fitted)
     close(results.probabilities_se, standard_errors(slopes, covariance), "probabilities_se")
     spread = standard_errors(np.eye(len(counts)), residual)
-    free = spread > 1e-2
+    # Off the model, a cell that it does not touch seems to have a variance.
+    on_model = fitted if method == "ml" else case.fit(method="ml").fittedvalues.to_numpy()
+    constrained = projected(on_model, jacobian(case.constraints, on_model))[0]
+    touched = np.diag(projected(on_model, case.fixed)[0] - constrained) > 1e-8
+    close(results.resid_adjusted[~touched], 0, "untouched cells")
+    free = touched & (spread > 1e-2)
     close(results.resid_adjusted[free], (counts - fitted)[free] / spread[free], "resid_adjusted")
     if case.kind.has_params:
         slopes = jacobian(case.params, point)

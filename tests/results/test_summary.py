@@ -117,7 +117,7 @@ def test_incomplete_data():
     assert "Information expected" in words(summary)
     assert f"{model.results_.mcar_test.statistic:.4f} 2" in words(summary)
     fit = model.results_._fit
-    vars(fit)["saturated"] = replace(fit.saturated, converged=False)
+    vars(fit.likelihood)["saturated"] = replace(fit.saturated, converged=False)
     assert "saturated fit did not converge" in words(model.summary())
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from skcat._cells.distribution import possible_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
+from skcat._estimators.study import WrongSizeError
 from skcat._hypothesis.designs import MatrixDesign
 from skcat._hypothesis.loglinear_structure import Piece
 from skcat._inference.statement import Labels
@@ -41,7 +42,7 @@ def as_matrix(value: Any, name: str, size: int, of: str, axis: int) -> Sparse:
     if matrix.ndim != 2 or matrix.shape[axis] != size:
         line = ("row", "column")[axis]
         hint = " Transpose it?" if matrix.ndim == 2 and matrix.shape[1 - axis] == size else ""
-        raise ValueError(
+        raise WrongSizeError(
             f"{name} has shape {matrix.shape}, but needs a {line} for each of the "
             f"{size} {of}.{hint}"
         )
@@ -54,7 +55,7 @@ def as_vector(value: Any, name: str, size: int, of: str) -> Array:
     """One number for each item, from None (zero), one number, or an array of any shape."""
     vector = as_numbers(0.0 if value is None else value, name).ravel()
     if len(vector) not in (1, size):
-        raise ValueError(
+        raise WrongSizeError(
             f"{name} has {len(vector)} values, but needs one for each of the {size} {of}."
         )
     return np.broadcast_to(vector, size).copy()

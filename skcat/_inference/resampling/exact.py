@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skcat._checks import check_choice, check_count
-from skcat._fitting.choice import solve
+from skcat._fitting.methods import solve
 from skcat._hypothesis.loglinear_structure import Hierarchy
 from skcat._inference.fit import Fit
 from skcat._inference.resampling.orderings import (
@@ -61,7 +61,7 @@ def run_exact_test(
 
 def _check_testable(fit: Fit) -> None:
     data, hypothesis = fit.data, fit.hypothesis.logit_as_joint
-    if data.has_gaps:
+    if not fit.likelihood.is_complete:
         raise ValueError(f"An exact test needs a table with no missing values. {_BOOTSTRAP}")
     if len(fractional := np.flatnonzero(data.counts % 1)):
         raise ValueError(

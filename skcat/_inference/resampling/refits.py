@@ -10,7 +10,7 @@ from skcat._table import TableData
 
 
 def require_converged(fit: Fit) -> Fit:
-    if not (fit.solution.converged and (not fit.data.has_gaps or fit.saturated.converged)):
+    if not (fit.solution.converged and fit.saturated.converged):
         raise ValueError(
             f"The fit of {fit.title} did not converge. Raise max_iter or n_init, or simplify the "
             "model."

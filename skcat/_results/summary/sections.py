@@ -6,7 +6,8 @@ import numpy as np
 
 from skcat._cells.counts import gap_patterns
 from skcat._inference.fit import Fit
-from skcat._inference.goodness import STATISTICS, chi2_pvalue
+from skcat._inference.goodness import STATISTICS
+from skcat._inference.reference import chi2_pvalue
 from skcat._limits import LimitError
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.measuring import Measurement

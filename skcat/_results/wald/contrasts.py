@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from skcat._inference.goodness import ChiSquareTest
-from skcat._inference.reference import NormalReference, Reference
+from skcat._inference.reference import ChiSquareTest, NormalReference, Reference
 from skcat._typing import Array
 
 

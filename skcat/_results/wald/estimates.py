@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skcat._inference.goodness import ChiSquareTest, chi2_test
+from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._results.wald.restrictions import Restrictions
 from skcat._typing import Array
 

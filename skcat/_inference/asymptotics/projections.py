@@ -5,11 +5,12 @@ from scipy import sparse
 
 from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
+from skcat._cells.margins import Margins
 from skcat._hypothesis.designs import MatrixDesign
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.linearised import Linearisation
 from skcat._hypothesis.loglinear_structure import Piece
-from skcat._hypothesis.surface import Local, Surface
+from skcat._hypothesis.surface import Local, Span, Surface
 from skcat._inference.covariance import TableCovariance, Term
 from skcat._numerics.linear_algebra import divide, inverse_root
 from skcat._typing import Array
@@ -72,17 +73,51 @@ def on_surface(
     """
     space = hypothesis.whole.space
     values = table.margins(space)
-    local = Local(Surface(hypothesis, values > 0, information=information), values)
+    surface = Surface(hypothesis, values > 0, information=information, table=values)
+    local = Local(surface, values)
     if score is None:
         precision = local.precision(information)
     else:
         precision = local.hessian(information, score, local.multipliers(score))
     root, flat = local.invert(precision)
-    design = local.surface.design
+    terms = [Term(1, space, local.root @ root, surface.design)]
+    if surface.informed is not None:
+        terms += _outside(surface.informed, space, information.diagonal * values**2)
+    hidden = [Term(1, space, local.root @ flat, surface.design)]
+    if surface.unseen is not None:
+        hidden += _outside(surface.unseen, space, values)
+    rank = flat.shape[1] + surface.n_unseen
     return TableCovariance(
-        table,
-        [Term(1, space, local.root @ root, design)],
-        flat=Term(1, space, local.root @ flat, design) if flat.size else None,
-        seen=Term(1, space, local.root, design) if local.surface.n_unseen else None,
-        n_unidentified=flat.shape[1] + local.surface.n_unseen,
+        table, terms, hidden=TableCovariance(table, hidden, rank=rank) if rank else None
     )
+
+
+def _outside(span: Span, space: Margins, precisions: Array) -> list[Term]:
+    """The covariance of independent cells, with these precisions on their logs, less a span's."""
+    every = sparse.diags_array(divide(span.cells, np.sqrt(precisions)), format="csr")
+    design = MatrixDesign(span.columns)
+    within = inverse_root(design.information(precisions))
+    return [Term(1, space, every), Term(-1, space, within, design)]
+
+
+def hidden_from(
+    information: Information, hypothesis: Hypothesis, table: Distribution
+) -> TableCovariance | None:
+    """The projection on the changes of `table` that have no information; None if there are none."""
+    space = hypothesis.whole.space
+    values = table.margins(space)
+    cells = (values > 0) & (information.diagonal == 0)
+    if not cells.any():
+        return None
+    totals = hypothesis.stratum_totals.incidence(space.cell_codes())
+    sums = sparse.csr_array(sparse.vstack([information.rows, totals]))
+    if (span := Span.of(sums, cells)) is not None:
+        return TableCovariance(table, _outside(span, space, values), rank=span.n_left_out)
+    # With more sums than cells, it is cheaper to list the changes that leave the sums alone.
+    null = MatrixDesign(sums[:, cells]).restrict(np.ones(sums.shape[0], dtype=bool)).null
+    if not null.size:
+        return None
+    scale = 1 / np.sqrt(values[cells])[:, None]
+    factor = np.linalg.qr(null * scale)[0] * scale
+    design = MatrixDesign(sparse.csr_array(sparse.eye_array(len(cells), format="csc")[:, cells]))
+    return TableCovariance(table, [Term(1, space, factor, design)], rank=null.shape[1])

@@ -1,0 +1,126 @@
+"""Degrees of freedom, covariances and p-values for complete counts. Other data override them."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from skcat._cells.distribution import Distribution
+from skcat._fitting.methods import Method
+from skcat._fitting.solution import Solution
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.linearised import Linearisation
+from skcat._hypothesis.ranks import effective_df, linearise, nominal_df
+from skcat._inference.asymptotics import projections
+from skcat._inference.covariance import Forms, TableCovariance
+from skcat._inference.reference import chi2_pvalue
+from skcat._likelihood.base import Likelihood
+from skcat._typing import Array
+
+
+class Asymptotics:
+    """Whatever is costly is computed on first use, and kept."""
+
+    def __init__(self, solution: Solution, likelihood: Likelihood, method: Method) -> None:
+        self.solution, self.likelihood, self.method = solution, likelihood, method
+        self.hypothesis, self.point = solution.hypothesis, solution.point
+
+    # Degrees of freedom
+
+    @cached_property
+    def df_complete(self) -> int:
+        """The constraints that bind on the cells fitted above zero."""
+        if self.hypothesis.joint is None and self.hypothesis.blocks:
+            return self._linearisation.df
+        return effective_df(self.hypothesis, self.point)
+
+    @cached_property
+    def df_nominal(self) -> int:
+        """The constraints that would bind if no cell were fitted at zero."""
+        has_zeros = self.point.count_positive() < self.hypothesis.n_cells
+        if not (has_zeros or self.hypothesis.is_loglinear):
+            return self.df_complete
+        return max(nominal_df(self.hypothesis, self.point, self.df_complete), self.df_complete)
+
+    @property
+    def df_resid(self) -> int:
+        """The constraints on what can be observed, which tests count."""
+        return self.df_complete
+
+    def df_at(self, table: Distribution) -> int:
+        """`df_resid`, were the estimate another `table` that meets the hypothesis."""
+        return effective_df(self.hypothesis, table)
+
+    # Tests
+
+    def pvalue(
+        self, test: str, statistic: float, df: int, wider: "Asymptotics | None" = None
+    ) -> float:
+        """The p-value of a row of `gof`, or of that statistic within a `wider` model."""
+        fits = [self] if wider is None else [self, wider]
+        if all(fit.method.is_chi_square(test, fit.likelihood) for fit in fits):
+            return chi2_pvalue(statistic, df)
+        return math.nan
+
+    # Covariances
+
+    @property
+    def splits_into_pieces(self) -> bool:
+        """Whether the covariance is a signed sum over the pieces of a loglinear model."""
+        return self._splits(self.hypothesis)
+
+    def _splits(self, hypothesis: Hypothesis) -> bool:
+        return hypothesis.is_loglinear and not self.method.weighs_by_counts
+
+    @cached_property
+    def _weights(self) -> Distribution:
+        """The table whose covariance the method takes for that of the counts."""
+        return self.likelihood.saturated.fitted if self.method.weighs_by_counts else self.point
+
+    @cached_property
+    def _linearisation(self) -> Linearisation:
+        return linearise(self.hypothesis, self.point, self._weights)
+
+    def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:
+        """The covariance that an estimate under this or a wider hypothesis has at this fit.
+
+        All are projections in one metric, so differences between them are covariances too.
+        """
+        if self._splits(hypothesis):
+            return projections.loglinear(hypothesis, self.point)
+        if hypothesis.joint is not None:
+            information = self.likelihood.information(self._weights, hypothesis.whole.space)
+            return projections.on_surface(hypothesis, self.point, information)
+        if not hypothesis.blocks:
+            return projections.unconstrained(hypothesis, self._weights)
+        own = hypothesis is self.hypothesis
+        linear = self._linearisation if own else linearise(hypothesis, self.point, self._weights)
+        return projections.under_constraints(linear, self._weights)
+
+    @cached_property
+    def projection(self) -> TableCovariance:
+        return self.covariance_under(self.hypothesis)
+
+    @cached_property
+    def saturated_covariance(self) -> TableCovariance:
+        return self.covariance_under(self.hypothesis.saturated())
+
+    @property
+    def covariance(self) -> TableCovariance:
+        """The covariance behind the standard errors."""
+        return self.projection
+
+    def information_share(self, codes: Array) -> Array | float:
+        """The variance that each cell's count would have in complete data, over that in these."""
+        return 1.0
+
+    # What the data do not identify
+
+    @property
+    def may_be_flat(self) -> bool:
+        """False if the likelihood surely pins down every parameter."""
+        return False
+
+    def left_open(self, forms: Forms, covariance: TableCovariance) -> Array:
+        """True for each form that equally likely tables move by more than its standard error."""
+        return np.zeros(forms.weights.shape[0], dtype=bool)

@@ -1,0 +1,155 @@
+"""Degrees of freedom and covariances for listed tables with gaps.
+
+A change in the table is *hidden* if it changes the probability of no row that can be observed.
+Constraints that hidden changes can meet are void, and what they move has no estimate. In a
+sparse table a few individuals are nearly always hidden so, and they are ignored wherever they
+cannot move a figure by as much as its standard error.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skcat._cells.distribution import Distribution
+from skcat._cells.information import Information
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.ranks import effective_df, linearise
+from skcat._inference.asymptotics import projections
+from skcat._inference.asymptotics.complete import Asymptotics
+from skcat._inference.covariance import HIDDEN_SHARE, Forms, TableCovariance
+from skcat._likelihood.gaps import CountsWithGaps
+from skcat._limits import MATRIX_ENTRIES
+from skcat._numerics.linear_algebra import dense, divide
+from skcat._typing import Array
+
+
+class AsymptoticsWithGaps(Asymptotics):
+    likelihood: CountsWithGaps
+
+    # Degrees of freedom
+
+    @cached_property
+    def df_resid(self) -> int:
+        return self.df_complete - self._count_void(self.point)
+
+    def df_at(self, table: Distribution) -> int:
+        return effective_df(self.hypothesis, table) - self._count_void(table)
+
+    def _count_void(self, table: Distribution) -> int:
+        """The constraints that hidden changes of `table` can meet."""
+        hypothesis = self.hypothesis
+        if hypothesis.is_saturated:
+            return 0
+        information, hidden = self._observable(table)
+        if hidden is None:
+            return 0
+        if hypothesis.joint is None:
+            return self._count_movable_constraints(table, hidden)
+        if not self._may_be_flat_at(table):
+            return hidden.rank
+        within_model = projections.on_surface(hypothesis, table, information).hidden
+        return hidden.rank - (0 if within_model is None else within_model.rank)
+
+    def _observable(self, table: Distribution) -> tuple[Information, TableCovariance | None]:
+        """The information in the rows that can be observed, and the changes hidden from them.
+
+        A cell that lacks complete cases only by chance counts, as an empty cell always does.
+        """
+        data, missingness = self.likelihood.observations, self.likelihood.missingness
+        values = table.margins(data.space)
+        diagonal, rows = missingness.information(data, values)
+        by_chance = (diagonal == 0) & ~missingness.skipped_cells(data)
+        information = Information(np.where(by_chance, divide(1.0, values), diagonal), rows)
+        return information, projections.hidden_from(information, self.hypothesis, table)
+
+    def _count_movable_constraints(self, table: Distribution, hidden: TableCovariance) -> int:
+        linear = linearise(self.hypothesis, table, table)
+        whitened = dense(linear.constraints.forms(linear.whitened))
+        whitened = whitened - linear.shared @ (linear.shared.T @ whitened)
+        margins = linear.constraints.margins
+        shares, directions = np.linalg.eigh(hidden.of(Forms(margins, whitened)).matrix())
+        # These combinations of the constraints each have a standard error of one.
+        touched = directions[:, shares > HIDDEN_SHARE].T @ whitened
+        return int((self._reach(Forms(margins, touched), hidden) > 1).sum())
+
+    # Covariances
+
+    def _splits(self, hypothesis: Hypothesis) -> bool:
+        return False
+
+    @property
+    def _weights(self) -> Distribution:
+        return self.point
+
+    def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:
+        space, step = hypothesis.whole.space, self.solution.step
+        if step is not None and step.information is not None:
+            information = step.information.on(self.hypothesis.whole.space, space)
+        else:
+            information = self.likelihood.information(self.point, space)
+        return projections.on_surface(hypothesis, self.point, information)
+
+    @cached_property
+    def covariance(self) -> TableCovariance:
+        """The inverse of minus the Hessian at an ML estimate, unless the user chose otherwise."""
+        if not self.method.maximises_likelihood or self.likelihood.information_kind != "observed":
+            return self.projection
+        data = self.likelihood.observations
+        values = self.point.margins(data.space)
+        score = divide(data.complete, values) + data.score(values) - 1
+        information = data.observed_information(values)
+        return projections.on_surface(self.hypothesis, self.point, information, score)
+
+    def information_share(self, codes: Array) -> Array:
+        complete = projections.unconstrained(self.hypothesis, self.solution.fitted)
+        variances = self.saturated_covariance.cell_variances(codes)
+        return divide(np.abs(complete.cell_variances(codes)), variances)
+
+    # What the data do not identify
+
+    @cached_property
+    def may_be_flat(self) -> bool:
+        return self._may_be_flat_at(self.point)
+
+    def _may_be_flat_at(self, table: Distribution) -> bool:
+        """False if the complete cases alone pin down every parameter."""
+        piece, occupied = self.hypothesis.whole, self.likelihood.observations.complete > 0
+        support = table.margins(piece.space) > 0
+        return not occupied.any() or piece.dimension(occupied) < piece.dimension(support)
+
+    def left_open(self, forms: Forms, covariance: TableCovariance) -> Array:
+        is_open = np.zeros(forms.weights.shape[0], dtype=bool)
+        if (hidden := covariance.hidden) is None:
+            return is_open
+        whole = TableCovariance(covariance.table, [], with_diagonal=True).of(forms).diagonal()
+        moved = np.flatnonzero(hidden.of(forms).diagonal() > HIDDEN_SHARE * whole)
+        forms = forms.select(moved)
+        is_open[moved] = self._reach(forms, hidden) ** 2 > covariance.of(forms).diagonal()
+        return is_open
+
+    def _reach(self, forms: Forms, hidden: TableCovariance) -> Array:
+        """How far each form moves if every partly classified individual may take any hidden cell.
+
+        This is its exact range if no two partial rows share such a cell, and else a bound.
+        """
+        data = self.likelihood.on(hidden.terms[0].margins)
+        table = hidden.table.margins(data.space)
+        cells = np.flatnonzero(table)
+        codes = data.space.cell_codes(cells)
+        is_hidden = hidden.cell_variances(codes) > HIDDEN_SHARE * table[cells]
+        cells, codes = cells[is_hidden], codes[is_hidden]
+        incidence = sparse.csr_array(data.incidence[:, cells])
+        individuals = data.partial.values * divide(incidence @ table[cells], data.incidence @ table)
+        rows = np.flatnonzero(np.diff(incidence.indptr))
+        reach = np.zeros(forms.weights.shape[0])
+        if not len(rows):
+            return reach
+        step = max(MATRIX_ENTRIES.most // 10 // max(incidence.nnz, data.space.size), 1)
+        for start in range(0, len(reach), step):
+            part = np.arange(start, min(start + step, len(reach)))
+            slopes = hidden.influence(forms.select(part), codes)[incidence.indices]
+            highest = np.maximum.reduceat(slopes, incidence.indptr[rows])
+            lowest = np.minimum.reduceat(slopes, incidence.indptr[rows])
+            reach[part] = individuals[rows] @ (highest - lowest)
+        return reach

@@ -1,0 +1,56 @@
+"""Counts of individuals of whom some are partly classified, with values missing at random."""
+
+from functools import cached_property
+
+import numpy as np
+
+from skcat._cells.counts import Counts
+from skcat._cells.distribution import Distribution
+from skcat._cells.information import Information
+from skcat._cells.margins import Margins
+from skcat._likelihood.base import Expectation, Likelihood, row_values
+from skcat._likelihood.missingness import Missingness
+from skcat._likelihood.observations import Observations
+
+# The solvers leave less than this share of the total unaccounted for.
+_NO_MASS = 1e-7
+
+
+class CountsWithGaps(Likelihood):
+    is_complete = False
+
+    @cached_property
+    def missingness(self) -> Missingness:
+        return Missingness(self.counts, self.hypothesis.strata, self.saturated.fitted)
+
+    @cached_property
+    def observations(self) -> Observations:
+        """The counts on the hypothesis's own list of cells."""
+        return Observations.of(self.hypothesis.whole.space, self.counts)
+
+    def on(self, space: Margins) -> Observations:
+        """The counts on any list of the cells."""
+        own = self.observations
+        return own if space is own.space else Observations.of(space, self.counts)
+
+    def expectation(self, fitted: Distribution) -> Expectation:
+        """Each row's fitted count times the chance of its pattern, which the model leaves free."""
+        values, logs = row_values(fitted, self.counts.codes)
+        chances = self.missingness.chances
+        values = values * chances
+        elsewhere = fitted.total - float(values.sum())
+        is_zero = elsewhere < _NO_MASS * self.counts.values.sum()
+        return Expectation(values, logs + np.log(chances), 0.0 if is_zero else elsewhere)
+
+    def completed(self, fitted: Distribution) -> Distribution:
+        data = self.observations
+        return Distribution.on(data.space, data.completed(fitted.margins(data.space)))
+
+    def information(self, table: Distribution, space: Margins) -> Information:
+        data, values = self.on(space), table.margins(space)
+        if self.information_kind == "expected":
+            return data.expected_information(values, self.hypothesis.strata)
+        return self.missingness.information(data, values)
+
+    def observe(self, individuals: Counts, rng: np.random.Generator) -> Counts:
+        return self.missingness.hide(individuals, rng)
