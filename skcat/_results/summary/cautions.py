@@ -17,6 +17,8 @@ from skcat._results.summary.figures import counted, rounded
 from skcat._typing import Array
 
 _CHEAP_TO_LIST = 1_000_000
+# With fewer individuals for each constraint, a sparse table understates the variance of margins.
+_PER_CONSTRAINT = 20
 
 
 def on_findings(fit: Fit, reported: Reported, draft: Draft) -> None:
@@ -94,24 +96,46 @@ def on_parameters(fit: Fit, reported: Reported, frame: pd.DataFrame, draft: Draf
 
 def on_small_counts(fit: Fit, draft: Draft) -> None:
     """Cochran's (1954) rule: no expected count below 1, and at most a fifth below 5."""
-    if fit.df_resid <= 0:
+    blocks = fit.statement.hypothesis.blocks
+    if fit.df_resid <= 0 and not blocks and fit.statement.labels is not None:
         return
-    hypothesis, in_cells = fit.statement.hypothesis, _sparse_cells(fit)
+    margins = np.concatenate([np.zeros(0), *(_fitted_margins(fit, block) for block in blocks)])
+    in_cells, in_margins = _sparse_cells(fit), _too_small(margins, "marginal cells")
+    doubts = _doubts_of_tests(fit, in_cells, in_margins) if fit.df_resid > 0 else []
+    if cause := _why_intervals_are_short(fit, in_cells, in_margins):
+        opening = doubts.pop() if doubts else f"Expected counts are small: {cause}."
+        doubts.append(f"{opening} The Wald intervals can be too short.")
+    for doubt in doubts:
+        draft.note(doubt)
+
+
+def _doubts_of_tests(fit: Fit, in_cells: str, in_margins: str) -> list[str]:
     doubt = "Expected counts are too small for the chi-square approximation (Cochran's rule)"
-    if hypothesis.joint is not None and in_cells:
+    if fit.statement.hypothesis.joint is not None and in_cells:
         exact = " or results.exact_test()" if fit.hypothesis.is_loglinear else ""
         remedy = "results.bootstrap()" + ("" if fit.data.has_gaps else exact)
-        draft.note(f"{doubt}: {in_cells}. For a p-value that does not rest on it, use {remedy}.")
-    elif hypothesis.blocks:
-        margins = np.concatenate([_fitted_margins(fit, block) for block in hypothesis.blocks])
-        if in_margins := _too_small(margins, "marginal cells"):
-            draft.note(f"{doubt}: {in_margins}. Use results.bootstrap() for the p-value.")
-        if in_cells:
-            draft.note(
-                f"The full table is sparse: {in_cells}. X² sums over these cells and is "
-                "unreliable. G² and the Wald statistic suffer less, but can be too large if "
-                "there are many constraints or many small strata. results.bootstrap() checks this."
-            )
+        return [f"{doubt}: {in_cells}. For a p-value that does not rest on it, use {remedy}."]
+    doubts = []
+    if in_margins:
+        doubts.append(f"{doubt}: {in_margins}. Use results.bootstrap() for the p-value.")
+    if in_cells:
+        doubts.append(
+            f"The full table is sparse: {in_cells}. X² sums over these cells and is "
+            "unreliable. G² and the Wald statistic suffer less, but can be too large if "
+            "there are many constraints or many small strata. results.bootstrap() checks this."
+        )
+    return doubts
+
+
+def _why_intervals_are_short(fit: Fit, in_cells: str, in_margins: str) -> str:
+    """The small counts that shorten intervals, if any. Loglinear parameters, and so those of a
+    logit model with one response, keep their coverage."""
+    if fit.statement.labels is None:
+        return in_cells
+    if not fit.hypothesis.blocks:
+        return ""
+    is_few = fit.data.total < _PER_CONSTRAINT * (fit.df_resid + 1)
+    return in_margins or (in_cells if is_few else "")
 
 
 def _fitted_margins(fit: Fit, block: Block) -> Array:
@@ -125,7 +149,12 @@ def _fitted_margins(fit: Fit, block: Block) -> Array:
 def _sparse_cells(fit: Fit) -> str:
     n_cells = fit.hypothesis.n_cells
     if n_cells <= _CHEAP_TO_LIST:
-        return _too_small(fit.fitted.margins(Margins.whole(fit.hypothesis.strata)), "cells")
+        expected = fit.fitted.margins(Margins.whole(fit.hypothesis.strata))
+        # With gaps, only the rows that show the most tell the cells apart.
+        n_gaps = (fit.data.codes < 0).sum(axis=1)
+        share = np.average(n_gaps == n_gaps.min(), weights=fit.data.counts)
+        found = _too_small(share * expected, "cells")
+        return f"{found} among the fullest rows" if found and share < 1 else found
     # A cell that expects 5 is hardly ever empty, so the occupied ones are enough to look at.
     n_large = int((fit.fitted.at(fit.counts.complete.codes) >= 5).sum())
     if 5 * n_large >= 4 * fit.n_positive:
