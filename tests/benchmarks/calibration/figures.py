@@ -1,6 +1,7 @@
 """What a row takes from a fit. Every figure is a p-value, uniform if all is well."""
 
 import math
+import re
 from typing import NamedTuple
 
 from scipy import special
@@ -8,8 +9,9 @@ from scipy import special
 Z_95 = special.ndtri(0.975)
 # An estimate this near its true value, or a residual this near zero, is fixed by the model.
 FIXED = 1e-7
-# Words by which a summary says that its tests of fit and residuals are in doubt.
-DOUBTS = ("too small for the chi-square", "table is sparse")
+# Words by which a summary's notes warn.
+TESTS_IN_DOUBT = "too small for the chi-square|table is sparse"
+INTERVALS_IN_DOUBT = "intervals can be too short"
 
 
 class Figure(NamedTuple):
@@ -67,15 +69,20 @@ def residuals(values, **options):
     ]
 
 
-def in_doubt(results):
-    """Whether the summary says that the counts are too small."""
-    notes = " ".join((results.summary().extra_txt or "").split())
-    return any(words in notes for words in DOUBTS)
+def notes_of(results):
+    return " ".join((results.summary().extra_txt or "").split())
+
+
+def doubted(figures, pattern, notes):
+    """The figures, marked as doubted if the pattern is in a summary's notes."""
+    found = bool(re.search(pattern, notes))
+    return [figure._replace(doubted=found) for figure in figures]
 
 
 def tests_of_fit(results, doubted=None, **options):
     """Every row of `gof`. Unless `doubted` is given, the summary is read for it."""
-    doubted = in_doubt(results) if doubted is None else doubted
+    if doubted is None:
+        doubted = bool(re.search(TESTS_IN_DOUBT, notes_of(results)))
     gof = results.gof
     return [
         figure

@@ -1,16 +1,20 @@
 """Samples of a table under any sampling scheme and gaps, and all the figures of a fit to one."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skcat import Table
 from tests.benchmarks.calibration import figures as take
+from tests.benchmarks.calibration.row import Row
 
 # So large that only the first order matters, and so small that rounding does not.
 LIMIT_SIZE = 10_000_000
+# At that size, a residual with less than this share of its count's spread is of the second order.
+PRODUCT = 0.01
 
 
 @dataclass(frozen=True)
@@ -63,21 +67,27 @@ class Scheme:
     def _sizes(self):
         return dict(zip(self.names, self.population.shape, strict=True))
 
-    def _table(self, counts):
-        complete, *partial = np.split(counts, np.cumsum([p.size for p in self._parts])[:-1])
-        table = self._declared(complete.reshape(self.population.shape))
-        for lost, values in zip(self.gaps, partial, strict=True):
-            seen = [name for name in self.names if name not in lost]
-            table = table.supplement(seen, values.reshape([self._sizes[name] for name in seen]))
-        return table
+    @cached_property
+    def _rows(self):
+        """The records that `_shares` are the shares of."""
+        parts = zip(self._parts, [(), *self.gaps], strict=True)
+        return pd.concat(
+            pd.DataFrame(np.ndindex(part.shape), columns=self.names).drop(columns=list(lost))
+            for part, lost in parts
+        ).astype("Int64")
 
-    def _declared(self, counts):
+    def _table(self, counts):
         zeros = self.population == 0
-        return Table(counts, list(self.names), structural_zeros=zeros if zeros.any() else None)
+        return Table.from_records(
+            self._rows[: len(counts)],
+            counts,
+            {name: list(range(n)) for name, n in self._sizes.items()},
+            zeros if zeros.any() else None,
+        )
 
     def expected(self, size):
         """The expected table, with no gaps."""
-        return self._declared(size * self.population / self.population.sum())
+        return self._table(size * self.population.ravel() / self.population.sum())
 
     def draw(self, rng, size):
         """One sample, with the size that it was drawn at."""
@@ -107,6 +117,12 @@ class Scheme:
                     yield self._table(counts), LIMIT_SIZE
 
 
+class Truth(NamedTuple):
+    params: pd.Series
+    probabilities: pd.Series
+    means: pd.Series | None
+
+
 class Analysis:
     """Takes every figure from the fit of a true model to a sample of a `Scheme`.
 
@@ -134,29 +150,71 @@ class Analysis:
             results = self.plain.fit(self.scheme.expected(size)).results_
             assert results.deviance < 1e-9 * size, "The population does not satisfy the model."
             means = self.margins and results.measure("mean", self.margins)["observed"]
-            self._truths[size] = results.params.dropna(), means
+            self._truths[size] = Truth(results.params.dropna(), results.probabilities, means)
         return self._truths[size]
 
     def __call__(self, sample):
         table, size = sample
-        params, means = self.truth(size)
         results = self.model.fit(table).results_
-        doubted = size < LIMIT_SIZE and take.in_doubt(results)
-        found = take.tests_of_fit(results, doubted)
-        found += take.intervals(results, params)
-        found += take.residuals(results.resid_adjusted, doubted=doubted)
+        wider = None if self.wider is None else self.wider.fit(table).results_
+        notes = "" if size == LIMIT_SIZE else take.notes_of(results)
+        return [
+            *take.doubted(self._tests(results, wider), take.TESTS_IN_DOUBT, notes),
+            *take.doubted(
+                self._intervals(results, self.truth(size)), take.INTERVALS_IN_DOUBT, notes
+            ),
+        ]
+
+    def _tests(self, results, wider):
+        yield from take.tests_of_fit(results, doubted=False)
+        residuals = results.resid_adjusted
+        if self._has_products(results):
+            residuals = residuals[~(results.resid_pearson.abs() < PRODUCT * residuals.abs())]
+        yield from take.residuals(residuals)
+        tests = {"mcar_test": results.mcar_test} if self.mcar else {}
+        if wider is not None:
+            tests["compare_lr_test"] = wider.compare_lr_test(results)
+            tests["compare_pearson_test"] = wider.compare_pearson_test(results)
+        for name, test in tests.items():
+            yield from take.pvalue(name, test.pvalue, test.df)
+
+    def _intervals(self, results, truth):
+        yield from take.intervals(results, truth.params)
+        # One contrast of all the parameters, to check their covariances.
+        names = results.bse[truth.params.index].dropna().index
+        weights = np.cos(np.arange(len(names)))
+        se = np.sqrt(abs(weights @ results.cov_params().loc[names, names] @ weights))
+        yield from around(
+            "contrast", weights @ results.params[names], se, weights @ truth.params[names]
+        )
+        # A cell's probability has a standard error, but no interval that small samples must meet.
+        if results.nobs > 1_000:
+            cells = results.probabilities, results.probabilities_se, truth.probabilities
+            yield from around("first cell", *(each.iloc[0] for each in cells))
         if self.margins:
             frame = results.measure("mean", self.margins)
-            half = take.Z_95 * frame["se"]
-            limits = pd.DataFrame({"lower": frame.fitted - half, "upper": frame.fitted + half})
-            found += take.intervals(limits, means)
-            found += take.residuals(frame["resid_adjusted"], doubted=doubted)
-        if self.mcar:
-            test = results.mcar_test
-            found += take.pvalue("mcar_test", test.pvalue, test.df, doubted=doubted)
-        if self.wider is not None:
-            wider = self.wider.fit(table).results_
-            for name in ("compare_lr_test", "compare_pearson_test"):
-                test = getattr(wider, name)(results)
-                found += take.pvalue(name, test.pvalue, test.df, doubted=doubted)
-        return found
+            for label, value in truth.means.items():
+                yield from around(str(label), frame["fitted"][label], frame["se"][label], value)
+            if not self._has_products(results):
+                yield from take.residuals(frame["resid_adjusted"])
+
+    def _has_products(self, results):
+        """Gaps completely at random make some residuals a product of two errors. These are normal
+        but no quadratic form, so the nudges cannot measure them and the other stages must."""
+        return self.mcar and results.nobs > LIMIT_SIZE / 2
+
+
+def around(label, estimate, se, truth):
+    return take.interval(label, estimate - take.Z_95 * se, estimate + take.Z_95 * se, truth)
+
+
+def table_row(group, name, build, **options):
+    """A row whose `Analysis` comes from ``build()``, on first use so that listing rows is quick."""
+    analysis = cache(build)
+    return Row(
+        group,
+        name,
+        lambda rng, size: analysis().scheme.draw(rng, size),
+        lambda sample: analysis()(sample),
+        **{"nudges": lambda: analysis().scheme.nudges(), **options},
+    )

@@ -5,7 +5,6 @@ Each population is built from its model's definition, with no help from skcat.
 
 import itertools
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +21,7 @@ from skcat import (
     SupplementedMarginsModel,
     SymmetryFamily,
 )
-from tests.benchmarks.calibration import Row
-from tests.benchmarks.calibration.tables import Analysis, Scheme
+from tests.benchmarks.calibration.tables import Analysis, Scheme, table_row
 from tests.fitting.oracles import gamma, kappa
 
 A, B = np.indices((3, 3))
@@ -207,6 +205,9 @@ FAMILIES = [
 ]
 
 
+NAMED = {family.name: family for family in FAMILIES}
+
+
 def scheme_of(family, gaps, poisson, stratified, zeros):
     """With strata, only the last has the structural zeros."""
     possible = [np.ones((3, 3))] * stratified + [~(CORNERS & zeros)]
@@ -236,22 +237,15 @@ def analysis_of(family, scheme, gaps, method):
     )
 
 
-def row(family, gaps, method, poisson, stratified, zeros, always=True):
-    # Built on first use, so that listing the rows is quick.
-    @cache
-    def analysis():
-        scheme = scheme_of(family, gaps, poisson, stratified, zeros)
-        return analysis_of(family, scheme, gaps, method)
-
+def row(family, gaps, method, poisson, stratified, zeros, group=None, **options):
     words = [family.name, f"method={method}", gaps, "poisson" if poisson else "multinomial"]
-    return Row(
-        family.group,
+    return table_row(
+        group or family.group,
         ", ".join(words + ["strata"] * stratified + ["zeros"] * zeros),
-        lambda rng, size: analysis().scheme.draw(rng, size),
-        lambda sample: analysis()(sample),
-        small=100 * (1 + stratified),
-        nudges=lambda: analysis().scheme.nudges(),
-        always=always,
+        lambda: analysis_of(
+            family, scheme_of(family, gaps, poisson, stratified, zeros), gaps, method
+        ),
+        **{"small": 100 * (1 + stratified), **options},
     )
 
 

@@ -6,11 +6,10 @@ from functools import cache
 from scipy import special
 
 from tests.benchmarks.calibration import Row, intervals, pvalue
-from tests.benchmarks.calibration.rows.families import FAMILIES, METHODS, analysis_of, scheme_of
+from tests.benchmarks.calibration.rows.families import METHODS, NAMED, analysis_of, scheme_of
 
 # With this many resamples a 5% test, and the limits of a 95% interval, fall on whole ranks.
 RESAMPLES = 39
-NAMED = {family.name: family for family in FAMILIES}
 
 
 def resamples(analysis, sample):
@@ -33,7 +32,7 @@ def bootstrap(analysis, sample):
     results = analysis.model.fit(table).results_
     found = results.bootstrap(RESAMPLES, random_state=seed_of(results))
     options = {"kind": "bootstrap", "discrete": True}
-    truth = analysis.truth(size)[0].tail(1)
+    truth = analysis.truth(size).params.tail(1)
     return pvalue("p-value", found.pvalue, **options) + intervals(found, truth, **options)
 
 

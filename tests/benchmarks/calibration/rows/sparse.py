@@ -1,0 +1,73 @@
+"""Samples too small for the large-sample theory, where a figure must hold or the user be told."""
+
+from functools import partial
+
+import numpy as np
+
+from skcat import GeneralizedLoglinear, LoglinearModel, MarginalHomogeneity, MarginalModel
+from tests.benchmarks.calibration.rows import families
+from tests.benchmarks.calibration.tables import Analysis, Scheme, table_row
+
+
+def waves(n_waves, first=(0.3, 0.4, 0.3), repeating=0.4):
+    """A stationary chain, in which those who do not repeat their answer draw it afresh."""
+    step, table = (
+        repeating * np.eye(len(first)) + (1 - repeating) * np.array(first),
+        np.array(first),
+    )
+    for _ in range(n_waves - 1):
+        table = table[..., None] * step
+    return Scheme(table, tuple("abcdef"[:n_waves]))
+
+
+def doses(n_doses):
+    chance = 1 / (1 + np.exp(-np.linspace(-1.5, 1.5, n_doses)))
+    return Scheme(np.column_stack([1 - chance, chance]), ("dose", "y"), ("dose",))
+
+
+def row(name, scheme, model, size):
+    build = partial(Analysis, scheme, model)
+    return table_row(
+        "sparse tables", f"{name}, N={size}", build, small=size, large=None, nudges=None
+    )
+
+
+LOGIT = GeneralizedLoglinear(["y"], formula="linear(dose)", strata="dose")
+KAPPA = MarginalModel(measure="kappa", formula="1")
+ROWS = [
+    row("homogeneity of 4 waves", waves(4), MarginalHomogeneity(), 30),
+    row("homogeneity of 4 waves, wls", waves(4), MarginalHomogeneity(method="wls"), 30),
+    row("homogeneity, a rare answer", waves(2, (0.93, 0.07)), MarginalHomogeneity(), 60),
+    row("homogeneity, few who change", waves(2, repeating=0.9), MarginalHomogeneity(), 100),
+    row("equal means", waves(3), MarginalHomogeneity(measure="mean"), 15),
+    row("kappa", waves(2), KAPPA, 20),
+    row("high kappa", waves(2, repeating=0.9), KAPPA, 50),
+    row("high gamma", waves(2, repeating=0.7), MarginalModel(measure="gamma", formula="1"), 40),
+    row("chain", waves(3), LoglinearModel("a*b + b*c"), 60),
+    row("logit", doses(20), LOGIT, 60),
+    row("logit", doses(10), LOGIT, 100),
+    *(
+        families.row(
+            families.NAMED[name],
+            gaps,
+            method,
+            False,
+            False,
+            False,
+            small=size,
+            large=None,
+            nudges=None,
+            group="sparse tables",
+        )
+        for name, gaps, method, size in [
+            ("association", "complete", "gee", 70),
+            ("association", "complete", "mdi", 70),
+            ("association", "mar", "ml", 70),
+            ("probabilities", "complete", "wls", 70),
+            ("probabilities", "mcar", "wls", 70),
+            ("probabilities", "mar", "two_stage", 70),
+            ("repeated", "mar", "ml", 70),
+            ("gamma", "complete", "wls", 70),
+        ]
+    ),
+]
