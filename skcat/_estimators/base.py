@@ -314,8 +314,13 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         rows = rng.permutation(np.repeat(np.arange(len(counts)), counts.astype(np.intp)))
         return decode(fit.data, codes[rows])
 
-    def summary(self) -> Any:
+    def summary(self, alpha: float = 0.05, *, full: bool = False) -> Any:
         """The report of the fit: ``results_.summary()``.
+
+        Parameters
+        ----------
+        alpha, full
+            As for `Results.summary`.
 
         Returns
         -------
@@ -330,7 +335,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         True
         """
         check_is_fitted(self, "results_")
-        return self.results_.summary()
+        return self.results_.summary(alpha, full=full)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -155,8 +155,13 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self, "model_")
         return self.model_.results_
 
-    def summary(self) -> Any:
+    def summary(self, alpha: float = 0.05, *, full: bool = False) -> Any:
         """The report of the fitted model: ``results_.summary()``.
+
+        Parameters
+        ----------
+        alpha, full
+            As for `Results.summary`.
 
         Examples
         --------
@@ -164,7 +169,7 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         >>> "Hypothesis" in str(TableClassifier().fit([["a"], ["b"]], [0, 1]).summary())
         True
         """
-        return self.results_.summary()
+        return self.results_.summary(alpha, full=full)
 
     def predict_log_proba(self, X: Any) -> Array:
         """The logarithm of each class's probability, free of underflow.

@@ -1,5 +1,6 @@
 """Any measure of any margins of a fit, with its covariance by the delta method."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,11 +19,11 @@ from skcat._inference.nested import check_nested
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import block_diagonal, times
 from skcat._results.diagnosis import listing
-from skcat._table import align, check_crossings
-from skcat._typing import Array
+from skcat._table import TableData, align, check_crossings
+from skcat._typing import Array, Axes
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
-from skcat.measures._binding import as_measure, invert_link
+from skcat.measures._binding import Bound, as_measure, invert_link
 from skcat.measures._functions import Function
 from skcat.measures._margins import (
     Focus,
@@ -208,15 +209,23 @@ class Measurement:
 
     @cached_property
     def index(self) -> pd.MultiIndex:
-        data, strata = self._fit.data, self._margins.strata
-        pairs = zip(self._margins.axes, self._bounds, strict=True)
-        rows = [(margin_name(data, axes), label) for axes, bound in pairs for label in bound.labels]
-        groups = [
-            tuple(data.labels[axis][code] for axis, code in zip(strata.axes, codes, strict=True))
-            for codes in strata.codes
-        ]
-        names = [*(data.names[axis] for axis in strata.axes), "margin", "level"]
-        return pd.MultiIndex.from_tuples([g + row for g in groups for row in rows], names=names)
+        margins = self._margins
+        return measure_index(self._fit.data, margins.strata, margins.axes, self._bounds)
+
+
+def measure_index(
+    data: TableData, strata: Strata, margins: Sequence[Axes], bounds: Sequence[Bound]
+) -> pd.MultiIndex:
+    """The labels of a measure's values: by stratum, then margin, then level."""
+    titles = [margin_name(data, axes) for axes in margins]
+    pairs = zip(titles, bounds, strict=True)
+    rows = [(title, label) for title, bound in pairs for label in bound.labels]
+    groups = [
+        tuple(data.labels[axis][code] for axis, code in zip(strata.axes, codes, strict=True))
+        for codes in strata.codes
+    ]
+    names = [*(data.names[axis] for axis in strata.axes), "margin", "level"]
+    return pd.MultiIndex.from_tuples([g + row for g in groups for row in rows], names=names)
 
 
 def _all_at_once(

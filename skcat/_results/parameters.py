@@ -198,7 +198,8 @@ class ParameterResults:
         alpha : float, default=0.05
             One minus the confidence level of the parameters' intervals.
         full : bool, default=False
-            Show every test, and the rows that the short report folds away.
+            Show every test and every row. By default the report aims to fit on a screen: it has
+            the method's own test and at most two others, and folds away rows that say nothing.
 
         Returns
         -------

@@ -16,7 +16,7 @@ from skcat._results.parameters import ParameterResults
 from skcat._results.profile import Profile, measure_profile
 from skcat._results.reported import Reported
 from skcat._results.resampling import Resampling
-from skcat._results.summary import cautions, overview, sections
+from skcat._results.summary import cautions, missing_values, overview, sections
 from skcat._results.summary.draft import Draft, Parts
 from skcat._table import cell_index, list_cells
 from skcat._typing import Array
@@ -234,8 +234,8 @@ class Results(ParameterResults, FitStatistics, Resampling):
             "check of expected counts": partial(cautions.on_small_counts, fit),
             "partition of the test": partial(sections.partition, self),
             "table of information criteria": partial(sections.criteria, self),
-            "table of missing values": partial(sections.patterns, fit),
-            "MCAR test": partial(sections.mcar, self),
+            "table of missing values": partial(missing_values.patterns, fit),
+            "MCAR test": partial(missing_values.mcar, self),
             "table of parameters": self._write_parameters,
             "table of margins": partial(sections.margins, fit),
         }

@@ -37,9 +37,9 @@ class Selector(MetaEstimatorMixin, DensityMixin, BaseEstimator):
         """The chosen model's log probability of each row."""
         return self._best().score_samples(X)
 
-    def summary(self) -> Any:
+    def summary(self, alpha: float = 0.05, *, full: bool = False) -> Any:
         """The report of the chosen model's fit, whose tests make no allowance for the choice."""
-        return self._best().summary()
+        return self._best().summary(alpha, full=full)
 
     @available_if(_can_transform)
     def transform(self, X: Any) -> Any:

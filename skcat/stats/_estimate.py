@@ -1,6 +1,5 @@
 """A measure of the table as it was observed."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,15 @@ from skcat._cells.strata import Strata
 from skcat._checks import check_choice
 from skcat._estimators.study import find_strata
 from skcat._inference.reference import NormalReference
+from skcat._results.measuring import measure_index
 from skcat._table import TableData, align, as_table, check_crossings, check_scores
 from skcat._table.labels import show
 from skcat._typing import Axes
-from skcat.measures._binding import Bound, as_measure
+from skcat.measures._binding import as_measure
 from skcat.measures._margins import (
     Focus,
     bind_margins,
     find_margins,
-    margin_name,
     warn_of_clashing_orders,
 )
 from skcat.stats._delta_method import ObservedMargins
@@ -129,18 +128,3 @@ def _with_known_strata(data: TableData, strata: Axes) -> TableData:
     if not known.any():
         raise ValueError("No row has all of the strata observed, so there is nothing to estimate.")
     return data if known.all() else data.with_counts(data.codes[known], data.counts[known])
-
-
-def measure_index(
-    data: TableData, strata: Strata, margins: Sequence[Axes], bounds: Sequence[Bound]
-) -> pd.MultiIndex:
-    """The labels of a measure's values: by stratum, then margin, then level."""
-    titles = [margin_name(data, axes) for axes in margins]
-    pairs = zip(titles, bounds, strict=True)
-    rows = [(title, label) for title, bound in pairs for label in bound.labels]
-    groups = [
-        tuple(data.labels[axis][code] for axis, code in zip(strata.axes, codes, strict=True))
-        for codes in strata.codes
-    ]
-    names = [*(data.names[axis] for axis in strata.axes), "margin", "level"]
-    return pd.MultiIndex.from_tuples([g + row for g in groups for row in rows], names=names)

@@ -24,6 +24,7 @@ from skcat import (
     Table,
     datasets,
 )
+from skcat._results.summary.draft import Gravity, write_summary
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skcat.exceptions.BoundaryWarning", "ignore::skcat.exceptions.DataWarning"
@@ -126,7 +127,7 @@ def test_no_standard_error_for_an_unidentified_parameter():
     model = SupplementedMarginsModel(LoglinearModel("a*b")).fit(
         frame, sample_weight=[14, 14, 8, 20]
     )
-    assert set(list(section(model.summary(), "Parameters").values())[-1]) == {"NaN"}
+    assert set(list(section(model.summary(full=True), "Parameters").values())[-1]) == {"NaN"}
     assert "Never observed together: a and b" in words(model.summary())
 
 
@@ -139,8 +140,6 @@ def test_starts_that_differ():
 @pytest.mark.parametrize(
     ("model", "table", "note"),
     [
-        (LoglinearModel(), SPARSE, "they divide by each count"),
-        (LoglinearModel(), SPARSE, "Wald statistic is NaN. The observed covariance matrix is sing"),
         (LoglinearModel(), SPARSE, "of the 9 cells, 9 expect less than 5"),
         (MarginalHomogeneity(), Table([[2, 1], [2, 1]]), "of the 4 marginal cells"),
         (MarginalHomogeneity(), Table([[30, 1], [2, 40]]), "X² sums over these cells"),
@@ -161,6 +160,58 @@ def test_notes(model, table, note):
     assert note in words(model.fit(table).summary())
 
 
+def test_only_the_full_summary_has_undefined_tests_and_their_reasons():
+    model = LoglinearModel().fit(SPARSE)
+    short, full = model.summary(), model.summary(full=True)
+    assert list(section(short, "Tests of fit")) == ["Likelihood ratio G²", "Pearson X²"]
+    assert len(section(full, "Tests of fit")) == 6
+    assert "NaN" not in str(short)
+    assert "they divide by each count" in words(full)
+    assert "Wald statistic is NaN. The observed covariance matrix is sing" in words(full)
+
+
+def test_the_methods_own_test_is_one_of_three():
+    rows = section(MarginalHomogeneity(method="mdi").fit(VISION).summary(), "Tests of fit")
+    assert [name.split()[0] for name in rows] == ["Likelihood", "Pearson", "Discrimination"]
+
+
+@pytest.mark.parametrize(
+    "model", [LoglinearModel("x0*x1"), ConstraintFitter(), GeneralizedLoglinear()]
+)
+def test_a_small_sparse_study_fits_on_a_screen_and_loses_no_estimate(model):
+    rng = np.random.default_rng(0)
+    answers = rng.integers(2, 6, (30, 1)) + rng.integers(-1, 2, (30, 2))
+    model.set_params(categories={"x0": range(1, 10), "x1": range(1, 10)}).fit(answers)
+    short, full, results = model.summary(), model.summary(full=True), model.results_
+    assert len(str(short).splitlines()) <= 62
+    assert [each.title for each in short.tables] == [each.title for each in full.tables]
+    assert list(section(full, "Parameters")) == list(results.params.index)
+    *shown, folded = section(short, "Parameters")
+    assert shown == list(results.params.index[results.bse > 0])
+    assert folded.startswith(f"({len(results.params) - len(shown)} more")
+
+
+def test_a_long_table_of_margins_keeps_its_largest_residuals():
+    results = MarginalHomogeneity().fit(records(2000, 12, 4)).results_
+    (table,) = (each for each in results.summary().tables if each.title.startswith("Observed"))
+    shown = sorted(abs(float(row[-1])) for row in table.data[1:])
+    assert 8 <= len(shown) < 48
+    largest = np.sort(results.measure()["resid_adjusted"].abs())[-len(shown) :]
+    assert_allclose(shown, largest, atol=1e-3)
+    assert len(results.summary(full=True).tables[-1].data) == 1 + 48
+
+
+def test_the_gravest_note_comes_first_and_none_twice():
+    def write(draft):
+        draft.note("a gap", Gravity.GAP)
+        draft.note("a detail", Gravity.DETAIL)
+        draft.note("unsound", Gravity.UNSOUND)
+
+    notes = [write_summary({"a": write, "b": write}, 0.05, full).extra_txt for full in (0, 1)]
+    assert notes[0].splitlines() == ["Notes", "[1] unsound", "[2] a gap"]
+    assert notes[1] == notes[0] + "\n[3] a detail"
+
+
 def records(n_rows, n_columns, n_levels):
     return np.random.default_rng(0).integers(n_levels, size=(n_rows, n_columns))
 
@@ -168,7 +219,7 @@ def records(n_rows, n_columns, n_levels):
 @pytest.mark.parametrize(
     ("model", "data", "expected"),
     [
-        (MarginalHomogeneity(), records(5000, 40, 5), ["9.09e+27 cells", "first 60 of 200"]),
+        (MarginalHomogeneity(), records(5000, 40, 5), ["9.09e+27 cells", "Of 200 values"]),
         (
             LoglinearModel([(i, i + 1) for i in range(99)]),
             records(500, 100, 2),

@@ -17,6 +17,8 @@ from skcat._results.summary.figures import counted, rounded
 from skcat._typing import Array
 
 _CHEAP_TO_LIST = 1_000_000
+# A G² below this is the solver's rounding.
+_PERFECT_FIT = 1e-4
 # With fewer individuals for each constraint, a sparse table understates the variance of margins.
 _PER_CONSTRAINT = 20
 
@@ -29,10 +31,11 @@ def on_findings(fit: Fit, reported: Reported, draft: Draft) -> None:
 
 def on_convergence(results: FitStatistics, draft: Draft) -> None:
     fit = results._fit
-    if fit.data.has_gaps and not fit.saturated.converged:
+    if not fit.saturated.converged:
         draft.note(
             "The saturated fit did not converge. The tests of fit, the MCAR test and the "
-            "residuals are measured from it, so they are not to be trusted."
+            "residuals are measured from it, so they are not to be trusted.",
+            Gravity.UNSOUND,
         )
     if len(fit.solution.losses) > 1 and len(optima := results.local_optima) > 1:
         draft.note(
@@ -42,34 +45,69 @@ def on_convergence(results: FitStatistics, draft: Draft) -> None:
         )
 
 
-def on_statistics(results: FitStatistics, draft: Draft) -> None:
-    fit, statistics = results._fit, results.gof["statistic"]
+def on_degrees_of_freedom(results: FitStatistics, draft: Draft) -> None:
+    fit = results._fit
+    if results.df_nominal != results.df_resid:
+        # The note on the boundary has said so already.
+        is_said = fit.has_zeros and fit.statement.labels is not None
+        draft.note(
+            "The nominal df counts the model's constraints. Tests use df, which leaves out "
+            "those that empty cells or the patterns of missing values make void.",
+            Gravity.DETAIL if is_said else Gravity.GAP,
+        )
+    if results.df_resid:
+        return
+    untestable = "With no degrees of freedom left, the fit cannot be tested."
+    if fit.method.maximises_likelihood and results.deviance > _PERFECT_FIT:
+        draft.note(
+            f"{untestable} G² is positive all the same: the data push the model to its boundary, "
+            "and it cannot reproduce them. The p-values are NaN; results.bootstrap() gives one."
+        )
+    else:
+        draft.note(untestable, Gravity.GAP)
+
+
+def on_statistics(results: FitStatistics, shown: list[str], draft: Draft) -> None:
+    """Why a test among those `shown` is NaN or infinite."""
+    fit, gof = results._fit, results.gof.loc[shown]
+    statistics = gof["statistic"]
     if fit.fitted.is_negative:
         draft.note(
             "Some fitted cells are negative, since this method takes one linear step. They are "
             "no distribution, so the log-likelihood, AIC, BIC and the statistics that need one "
             'are NaN. method="ml" gives no negative cell.'
         )
-    if fit.expectation.elsewhere and math.isnan(statistics["neyman"]):
+    if math.isnan(statistics.get("neyman", 0.0)) and fit.expectation.elsewhere:
         draft.note(
             "The Neyman, discrimination and symmetric statistics are NaN: they divide by each "
-            "count or take its logarithm, and some empty cells have a positive fitted value."
+            "count or take its logarithm, and some empty cells have a positive fitted value.",
+            Gravity.GAP,
         )
-    if math.isnan(statistics["wald"]):
-        draft.note(f"The Wald statistic is NaN. {results._wald[1]}")
-    if math.isinf(statistics["pearson"]):
+    if math.isnan(statistics.get("wald", 0.0)):
+        draft.note(f"The Wald statistic is NaN. {results._wald[1]}", Gravity.GAP)
+    if math.isinf(statistics.get("pearson", 0.0)):
         draft.note(
-            "X² is infinite: an occupied cell has a fitted value too near zero to divide by."
+            "X² is infinite: an occupied cell has a fitted value too near zero to divide by.",
+            Gravity.GAP,
+        )
+    if not all(fit.method.is_chi_square(name, fit.likelihood) for name in shown):
+        draft.note(
+            "Only this method's own test has a p-value. At its estimate the other statistics "
+            "do not follow the chi-square distribution.",
+            Gravity.GAP,
         )
 
 
-def on_parameters(fit: Fit, reported: Reported, frame: pd.DataFrame, draft: Draft) -> None:
+def on_parameters(
+    fit: Fit, reported: Reported, frame: pd.DataFrame, letter: str, draft: Draft
+) -> None:
     """What `findings` leaves unsaid."""
     converged = fit.solution.converged
     unknown = reported.names_where("on_boundary")
     if unknown and fit.statement.labels is None:
         draft.note(
-            f"These probabilities are NaN, since their stratum is empty: {listing(unknown)}."
+            f"These probabilities are NaN, since their stratum is empty: {listing(unknown)}.",
+            Gravity.GAP,
         )
     elif unknown and (len(fit.data.zeros) or not (fit.has_zeros and converged)):
         causes = {
@@ -79,18 +117,23 @@ def on_parameters(fit: Fit, reported: Reported, frame: pd.DataFrame, draft: Draf
         }
         cause = ", or ".join(name for name, applies in causes.items() if applies)
         draft.note(
-            f"Because of {cause}, these have no unique value and are NaN: {listing(unknown)}."
+            f"Because of {cause}, these have no unique value and are NaN: {listing(unknown)}.",
+            Gravity.GAP,
         )
     if not converged and (names := reported.names_where("unidentified")):
-        draft.note(f"The patterns of missing values leave these parameters NaN: {listing(names)}.")
+        draft.note(
+            f"The patterns of missing values leave these parameters NaN: {listing(names)}.",
+            Gravity.GAP,
+        )
     if names := list(frame.index[frame["estimate"].notna() & frame["se"].isna()]):
         draft.note(
             f"The information is singular, so these have no standard error: {listing(names)}."
         )
     if names := list(frame.index[frame["se"].notna() & frame["statistic"].isna()]):
         draft.note(
-            "z is NaN for parameters with no variance, which the model, the sampling scheme or "
-            f"empty cells fix: {listing(names)}."
+            f"{letter} is NaN for parameters with no variance, which the model, the sampling "
+            f"scheme or empty cells fix: {listing(names)}.",
+            Gravity.GAP,
         )
 
 
@@ -103,17 +146,18 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
     in_cells, in_margins = _sparse_cells(fit), _too_small(margins, "marginal cells")
     doubts = _doubts_of_tests(fit, in_cells, in_margins) if fit.df_resid > 0 else []
     if cause := _why_intervals_are_short(fit, in_cells, in_margins):
-        opening = doubts.pop() if doubts else f"Expected counts are small: {cause}."
-        doubts.append(f"{opening} The Wald intervals can be too short.")
-    for doubt in doubts:
-        draft.note(doubt)
+        doubts = doubts or [f"Expected counts are small: {cause}."]
+        doubts[0] += " The Wald intervals can be too short."
+    # Small margins imply a sparse table, so the second doubt adds only detail.
+    for doubt, gravity in zip(doubts, (Gravity.DOUBT, Gravity.DETAIL), strict=False):
+        draft.note(doubt, gravity)
 
 
 def _doubts_of_tests(fit: Fit, in_cells: str, in_margins: str) -> list[str]:
     doubt = "Expected counts are too small for the chi-square approximation (Cochran's rule)"
     if fit.statement.hypothesis.joint is not None and in_cells:
         exact = " or results.exact_test()" if fit.hypothesis.is_loglinear else ""
-        remedy = "results.bootstrap()" + ("" if fit.data.has_gaps else exact)
+        remedy = "results.bootstrap()" + (exact if fit.likelihood.is_complete else "")
         return [f"{doubt}: {in_cells}. For a p-value that does not rest on it, use {remedy}."]
     doubts = []
     if in_margins:

@@ -1,5 +1,6 @@
 """The draft that a summary's parts write into: tables of text, and notes."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
@@ -9,13 +10,17 @@ import pandas as pd
 
 from skcat._limits import LimitError
 from skcat._results.summary.escaping import printable
-from skcat._results.summary.figures import decimal
+from skcat._results.summary.figures import WIDTH, decimal
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
-# The longest table in the short summary, and in the full one.
-_MOST_ROWS = {False: 60, True: 60}
+# The lines that the short summary aims at.
+_SCREEN = 60
+# The longest table in the short summary; and in the full one, past which no one would read it.
+_MOST_ROWS = {False: 40, True: 5_000}
+# A table's title, its two rules, its header and the blank line after it.
+_FRAME_LINES = 5
 
 
 class Gravity(IntEnum):
@@ -45,8 +50,12 @@ class Draft:
     def add_table(
         self, title: str, header: Sequence[str], rows: Iterable[Sequence[str]], n_labels: int = 1
     ) -> None:
-        """Add rows of text, whose first `n_labels` entries are words and the others numbers."""
-        table = _Table(title, list(header), [list(row) for row in rows], n_labels)
+        """Add rows of text, whose first `n_labels` entries are words and the others numbers.
+
+        A row that is shorter than the header is filled with blanks.
+        """
+        filled = [[*row, *[""] * (len(header) - len(row))] for row in rows]
+        table = _Table(title, list(header), filled, n_labels)
         # Two parts of a simultaneous model may speak of the same margins.
         if table not in self._tables:
             self._tables.append(table)
@@ -61,11 +70,27 @@ class Draft:
         self.add_table(title, [*names, *map(str, frame.columns)], rows, len(names))
 
     def cut(self, frame: pd.DataFrame, what: str, rest: str) -> pd.DataFrame:
-        """As many of the first rows as there is room for. `rest` says where the others are."""
+        """As many of the first rows as a table may have. `rest` says where the others are."""
         most = _MOST_ROWS[self.full]
         if len(frame) > most:
             self.note(f"The first {most} of {len(frame):,} {what} are shown. {rest}", Gravity.GAP)
         return frame.head(most)
+
+    def room(self) -> int:
+        """About how many rows one more table can have before the summary outgrows the screen."""
+        tables = sum(len(table.rows) + _FRAME_LINES for table in self._tables)
+        notes = sum(math.ceil(len(note) / WIDTH) for note in self._notes)
+        return _SCREEN - tables - notes - _FRAME_LINES
+
+    def fold(self, frame: pd.DataFrame, is_idle: pd.Series, why: str) -> tuple[pd.DataFrame, str]:
+        """Take out the rows that say nothing, and give a label for the one row that replaces them.
+
+        The label is empty if none is taken out. A single row would save no line, and stays.
+        """
+        if self.full or is_idle.sum() < 2:
+            return frame, ""
+        more = "" if is_idle.all() else " more"
+        return frame[~is_idle.to_numpy()], f"({is_idle.sum():,}{more} {why})"
 
     def note(self, text: str, gravity: Gravity = Gravity.DOUBT) -> None:
         """Add a note, which is printed once however often it is added."""

@@ -4,6 +4,17 @@ import math
 
 from skcat._limits import format_size
 
+# The characters in a line of the summary.
+WIDTH = 96
+TEST_NAMES = {
+    "likelihood_ratio": "Likelihood ratio G²",
+    "pearson": "Pearson X²",
+    "wald": "Wald",
+    "neyman": "Neyman",
+    "discrimination": "Discrimination information",
+    "symmetric": "Symmetric divergence",
+}
+
 
 def decimal(value: float, places: int = 4) -> str:
     """Fixed decimals, unless they would hide a small value or drag out a large one."""

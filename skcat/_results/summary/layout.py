@@ -8,8 +8,8 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from skcat._results.summary.escaping import csv_lines, printable, to_html, to_latex, to_spreadsheet
+from skcat._results.summary.figures import WIDTH
 
-WIDTH = 96
 _GAP = "  "
 # A rare long label must not push every other row to the right.
 _WIDEST_PADDING = 24
@@ -36,7 +36,9 @@ class Section(SimpleTable):
         return [(row[: self._n_labels], row[self._n_labels :], is_top) for row, is_top in rows]
 
     def as_text(self, **_: Any) -> str:
-        widths = [max(len(str(cell)) for cell in column) for column in zip(*self, strict=True)]
+        # A row with only a label, such as one that stands for folded rows, runs across the columns.
+        filled = [row for row in self if any(map(str, row[1:]))] or list(self)
+        widths = [max(len(str(cell)) for cell in column) for column in zip(*filled, strict=True)]
         padding = [min(width, _WIDEST_PADDING) for width in widths[: self._n_labels]]
         columns = [max(width, 8) + len(_GAP) for width in widths[self._n_labels :]]
         natural = sum(width + len(_GAP) for width in widths[: self._n_labels]) + sum(columns)
@@ -45,8 +47,9 @@ class Section(SimpleTable):
         lines = [*_wrap(self.title, 0), "=" * full]
         for labels, numbers, is_header in self._split_rows():
             stub = _GAP.join(map(str.ljust, labels, padding)).rstrip()
+            numbers = numbers if any(numbers) else []
             wrapped = _wrap(stub, len(_GAP) + (0 if numbers else padding[0]))
-            last = wrapped.pop() if len(wrapped[-1]) <= room else ""
+            last = wrapped.pop() if len(wrapped[-1]) <= room or not numbers else ""
             last = last.ljust(room) + "".join(map(str.rjust, numbers, columns))
             lines += [*wrapped, last.rstrip(), *["-" * full] * is_header]
         return "\n".join(lines)

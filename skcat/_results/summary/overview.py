@@ -6,37 +6,33 @@ from skcat._inference.fit import Fit
 from skcat._limits import format_size
 from skcat._results.diagnosis import listing
 from skcat._results.summary.figures import counted
-
-_METHODS = {
-    "ml": "maximum likelihood",
-    "wls": "weighted least squares (Grizzle, Starmer and Koch)",
-    "gee": "estimating equations with the observed covariance (Neyman's minimum chi-square)",
-    "mdi": "minimum discrimination information",
-    "two_stage": "two stages: the saturated ML fit, then weighted least squares",
-}
-_INFORMATION = {
-    "observed": "observed, which is valid when values are missing at random",
-    "expected": "expected, which assumes that the design fixed the size of each pattern",
-}
+from skcat._table import TableData
 
 
 def describe(fit: Fit) -> Iterator[tuple[str, str]]:
     data = fit.data
-    if not fit.solution.converged:
-        yield "WARNING", "THE FIT DID NOT CONVERGE. Do not trust any figure below."
     yield "Hypothesis", fit.statement.description
-    variables = [f"{name} ({size})" for name, size in zip(data.names, data.shape, strict=True)]
-    yield "Variables (levels)", listing(variables)
+    yield "Variables (levels)", _variables(data)
     yield "Table", _table(fit)
     yield "Sample", f"N = {counted(data.total, 'individual')}"
     if fit.n_blank:
         yield "Left out", f"{counted(fit.n_blank, 'more individual')}, with no response observed"
     yield "Sampling", _sampling(fit)
-    yield "Method", _METHODS[fit.settings.method]
-    if data.has_gaps:
-        kind, by_pattern = fit.settings.information, fit.settings.method == "wls"
-        yield "Information", "each pattern is its own sample" if by_pattern else _INFORMATION[kind]
+    yield "Method", fit.method.words
+    if not fit.likelihood.is_complete:
+        yield "Information", fit.method.information_in_words(fit.likelihood)
     yield "Solver", _solver(fit)
+
+
+def _variables(data: TableData) -> str:
+    """The times of long data are named together, as one response."""
+    sizes, repeated = dict(zip(data.names, data.shape, strict=True)), []
+    occasions = data.occasions
+    if occasions and (times := [time for time in occasions.times if time in sizes]):
+        size = max(sizes.pop(time) for time in times)
+        shown = listing([*map(str, times)]).replace(";", ",")
+        repeated = [f"{occasions.response} ({size}) at {occasions.name} {shown}"]
+    return listing([*repeated, *(f"{name} ({size})" for name, size in sizes.items())])
 
 
 def _table(fit: Fit) -> str:
@@ -45,7 +41,7 @@ def _table(fit: Fit) -> str:
         counted(len(data.names), "variable"),
         counted(data.n_cells, "cell"),
         f"{format_size(len(fit.counts.complete.values))} occupied"
-        + (" by complete cases" if data.has_gaps else ""),
+        + ("" if fit.likelihood.is_complete else " by complete cases"),
     ]
     if len(data.zeros):
         facts.append(counted(len(data.zeros), "structural zero"))

@@ -19,9 +19,13 @@ def write_parameters(draft: Draft, title: str, frame: pd.DataFrame, reference: R
         "upper": (f"{1 - alpha / 2:.10g}]", decimal),
     }
     headers, formats = zip(*(columns[name] for name in frame.columns), strict=True)
+    is_idle = frame["estimate"].isna()
+    if "se" in frame:
+        is_idle |= (frame["estimate"] == 0) & (frame["se"] == 0)
+    frame, folded = draft.fold(frame, is_idle, "are NaN or fixed at 0")
     shown = draft.cut(frame, "parameters", "All are in results.params and summary_frame().")
     rows = [
         [str(name), *(write(value) for write, value in zip(formats, values, strict=True))]
         for name, *values in shown.itertuples()
     ]
-    draft.add_table(title, ["", *headers], rows)
+    draft.add_table(title, ["", *headers], [*rows, [folded]] if folded else rows)

@@ -3,64 +3,52 @@
 import math
 
 import numpy as np
+import pandas as pd
 
-from skcat._cells.counts import gap_patterns
 from skcat._inference.fit import Fit
-from skcat._inference.goodness import STATISTICS
-from skcat._inference.reference import chi2_pvalue
+from skcat._inference.goodness import STATISTICS, fit_test
 from skcat._limits import LimitError
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.measuring import Measurement
 from skcat._results.parameters import ParameterResults
 from skcat._results.reported import Reported
 from skcat._results.summary import cautions
-from skcat._results.summary.draft import Draft
-from skcat._results.summary.figures import counted, decimal, probability, rounded, whole
+from skcat._results.summary.draft import Draft, Gravity
+from skcat._results.summary.figures import TEST_NAMES, decimal, probability, rounded, whole
 from skcat._results.summary.parameter_table import write_parameters
 from skcat.measures._margins import Focus
 
-_MOST_PATTERNS = 20
+# The method's own test and two others.
+_MOST_TESTS = 3
+# However little room is left, the short summary shows this many values of a measure.
+_FEWEST_VALUES = 8
 # Past this, naming every cell as a parameter would take longer than the rest of the report.
 _MOST_CELL_PARAMETERS = 100_000
-_TESTS = {
-    "likelihood_ratio": "Likelihood ratio G²",
-    "pearson": "Pearson X²",
-    "wald": "Wald",
-    "neyman": "Neyman",
-    "discrimination": "Discrimination information",
-    "symmetric": "Symmetric divergence",
-}
-_OWN_TEST = {"ml": "likelihood_ratio", "gee": "neyman", "mdi": "discrimination"}
-
-
-def _own_test(fit: Fit) -> str:
-    return _OWN_TEST.get(fit.settings.method, "wald")
 
 
 def tests(results: FitStatistics, draft: Draft) -> None:
-    fit = results._fit
+    method, gof = results._fit.method, results.gof
+    shown = list(gof.index) if draft.full else _telling_tests(gof, method.own_test)
     df = {"df": whole(results.df_resid)}
     if results.df_nominal != results.df_resid:
         df["nominal df"] = whole(results.df_nominal)
-        draft.note(
-            "The nominal df counts the model's constraints. Tests use df, which leaves out "
-            "those that empty cells or the patterns of missing values make void."
-        )
-    marks = {} if fit.settings.method == "ml" else {_own_test(fit): " (this method's own test)"}
+    # Readers expect G² to be the test, so only another one is marked.
+    marks = {} if method.maximises_likelihood else {method.own_test: " (this method's own test)"}
     rows = [
-        [_TESTS[name] + marks.get(name, ""), rounded(value, 4), *df.values(), probability(p)]
-        for name, value, _, p in results.gof.itertuples()
+        [TEST_NAMES[name] + marks.get(name, ""), rounded(value, 4), *df.values(), probability(p)]
+        for name, value, p in gof.loc[shown, ["statistic", "pvalue"]].itertuples()
     ]
     title = "Tests of fit (a small p-value is evidence against the hypothesis)"
     draft.add_table(title, ["", "statistic", *df, "p-value"], rows)
-    if not results.df_resid:
-        draft.note("With no degrees of freedom left, the fit cannot be tested.")
-    if not results.df_resid and results.deviance > 1e-4 and fit.settings.method == "ml":
-        draft.note(
-            "G² is positive all the same: the data push the model to its boundary, and it "
-            "cannot reproduce them. The p-values are NaN; results.bootstrap() gives one."
-        )
-    cautions.on_statistics(results, draft)
+    cautions.on_degrees_of_freedom(results, draft)
+    cautions.on_statistics(results, shown, draft)
+
+
+def _telling_tests(gof: pd.DataFrame, own: str) -> list[str]:
+    """The method's own test, and the first others that are defined and test something."""
+    is_telling = np.isfinite(gof["statistic"]) & gof["pvalue"].notna() & (gof["df"] > 0)
+    others = [name for name in gof.index[is_telling.to_numpy(bool)] if name != own]
+    return [name for name in gof.index if name in (own, *others[: _MOST_TESTS - 1])]
 
 
 def partition(results: FitStatistics, draft: Draft) -> None:
@@ -72,25 +60,18 @@ def partition(results: FitStatistics, draft: Draft) -> None:
 
 def _partition(results: FitStatistics, draft: Draft) -> None:
     """Each part's own test, and what is left of the joint one (Bergsma 1997, 5.4.2)."""
-    fit = results._fit
-    statistic = STATISTICS[_own_test(fit)]
-    parts = {name: fit.refit(fit.data, part) for name, part in fit.statement.parts.items()}
-    tests = [
-        (
-            name + ("" if part.solution.converged else " (NOT CONVERGED)"),
-            statistic(part),
-            part.df_resid,
-        )
-        for name, part in parts.items()
-    ]
-    total = results.gof["statistic"][_own_test(fit)]
-    rest, rest_df = total - sum(t[1] for t in tests), fit.df_resid - sum(t[2] for t in tests)
-    rows = [
-        [name, rounded(value, 4), whole(df), probability(chi2_pvalue(value, df))]
-        for name, value, df in [*tests, ("All at once", total, fit.df_resid)]
-    ]
-    rows.insert(-1, ["Remainder", rounded(rest, 4), whole(rest_df), ""])
-    title = f"Partition of the test ({_TESTS[_own_test(fit)]}), with each part fitted alone"
+    fit, own = results._fit, results._fit.method.own_test
+    rest, rest_df, rows = results.gof["statistic"][own], results.df_resid, []
+    for name, statement in fit.statement.parts.items():
+        part = fit.refit(fit.data, statement)
+        value, pvalue, df = fit_test(part, own, STATISTICS[own](part))
+        flag = "" if part.solution.converged else " (NOT CONVERGED)"
+        rows.append([name + flag, rounded(value, 4), whole(df), probability(pvalue)])
+        rest, rest_df = rest - value, rest_df - df
+    total, pvalue = results.gof["statistic"][own], results.gof["pvalue"][own]
+    rows.append(["Remainder", rounded(rest, 4), whole(rest_df)])
+    rows.append(["All at once", rounded(total, 4), whole(results.df_resid), probability(pvalue)])
+    title = f"Partition of the test ({TEST_NAMES[own]}), with each part fitted alone"
     draft.add_table(title, ["", "statistic", "df", "p-value"], rows)
     meaning = (
         "Its df is not zero, so the parts overlap or interact and their tests do not add up."
@@ -98,7 +79,8 @@ def _partition(results: FitStatistics, draft: Draft) -> None:
         else "It is near zero if the parts are separable, so that each can be tested alone "
         "(Bergsma 1997, section 5.4.2), and it has no p-value."
     )
-    draft.note(f"The remainder is the joint statistic less those of the parts. {meaning}")
+    gravity = Gravity.DOUBT if rest_df else Gravity.DETAIL
+    draft.note(f"The remainder is the joint statistic less those of the parts. {meaning}", gravity)
 
 
 def criteria(results: FitStatistics, draft: Draft) -> None:
@@ -115,43 +97,9 @@ def criteria(results: FitStatistics, draft: Draft) -> None:
     if not math.isnan(results.llf) and any(map(math.isnan, values.values())):
         draft.note(
             "A criterion is NaN where its penalty is too large to keep its decimals. "
-            "skcat.model_selection.compare gives exact differences between models."
+            "skcat.model_selection.compare gives exact differences between models.",
+            Gravity.GAP,
         )
-
-
-def patterns(fit: Fit, draft: Draft) -> None:
-    data = fit.data
-    if not data.has_gaps:
-        return
-    found = [(float(data.counts[rows].sum()), seen) for seen, rows in gap_patterns(data.codes)]
-    found.sort(key=lambda pattern: -pattern[0])
-    sizes = [
-        (", ".join(str(n) for a, n in enumerate(data.names) if a not in seen), size)
-        for size, seen in found[:_MOST_PATTERNS]
-    ]
-    if rest := found[_MOST_PATTERNS:]:
-        sizes.append((f"({counted(len(rest), 'rarer pattern')})", sum(n for n, _ in rest)))
-    rows = [
-        [names or "(none: complete cases)", f"{size:.12g}", rounded(100 * size / data.total, 1)]
-        for names, size in sizes
-    ]
-    draft.add_table("Patterns of missing values", ["missing", "individuals", "percent"], rows)
-
-
-def mcar(results: FitStatistics, draft: Draft) -> None:
-    fit = results._fit
-    if not fit.data.has_gaps:
-        return
-    statistic, pvalue, df = results.mcar_test
-    row = [_TESTS["likelihood_ratio"], rounded(statistic, 4), whole(df), probability(pvalue)]
-    if df > fit.data.total / 10:
-        draft.note("The patterns' tables are too sparse for the MCAR test to be trusted.")
-    title = "Test that values are missing completely at random (MCAR)"
-    draft.add_table(title, ["", "statistic", "df", "p-value"], [row])
-    draft.note(
-        "Tests of fit and observed values refer to the saturated fit, which assumes that "
-        "values are missing at random. The data cannot test that assumption."
-    )
 
 
 def parameters(fit: Fit, reported: Reported, results: ParameterResults, draft: Draft) -> None:
@@ -159,12 +107,14 @@ def parameters(fit: Fit, reported: Reported, results: ParameterResults, draft: D
     if are_cells and fit.data.n_cells > _MOST_CELL_PARAMETERS:
         raise LimitError("They are the cell probabilities, too many to list: see results.occupied.")
     if results.params.empty:
-        draft.note("The model is stated by constraints alone, and reports no parameters.")
+        draft.note(
+            "The model is stated by constraints alone, and reports no parameters.", Gravity.GAP
+        )
         return
     frame = results.params.to_frame("estimate")
     with draft.attempt("standard error of each parameter"):
         frame = results.summary_frame(draft.alpha)
-        cautions.on_parameters(fit, reported, frame, draft)
+        cautions.on_parameters(fit, reported, frame, results._reference.letter, draft)
     names = ":".join(map(str, fit.data.names))
     title = f"Parameters: the cell probabilities of {names}" if are_cells else "Parameters"
     write_parameters(draft, title, frame, results._reference)
@@ -178,22 +128,30 @@ def margins(fit: Fit, draft: Draft) -> None:
 
 def _margins(fit: Fit, focus: Focus, draft: Draft) -> None:
     frame, name = Measurement(fit, focus).frame(), focus.measure.name
+    header = [*map(str, frame.index.names), "observed", "fitted", "std err", "adj resid"]
+    is_idle = ~np.isfinite(frame[["observed", "fitted"]]).any(axis=1)
+    is_idle |= (frame[["observed", "fitted", "se"]] == 0).all(axis=1)
+    frame, folded = draft.fold(frame, is_idle, "are empty or undefined")
     arguments = "" if focus is fit.statement.focus[0] else "measure, margins"
     rest = f"All are in results.measure({arguments})."
-    sizes = np.nan_to_num(frame["resid_adjusted"].abs().to_numpy())
-    if sizes.max() >= 0.001:
-        where = ", ".join(map(str, frame.index[sizes.argmax()]))
-        value = frame["resid_adjusted"].iloc[sizes.argmax()]
-        rest += f" The largest adjusted residual is {rounded(value, 3)}, at ({where})."
+    room = max(draft.room(), _FEWEST_VALUES)
+    # The note that explains a cut takes two lines itself.
+    if not draft.full and len(frame) > room + 2:
+        sizes = np.nan_to_num(frame["resid_adjusted"].abs().to_numpy()).round(3)
+        which = "with the largest residuals" if sizes.any() else "that come first"
+        told = f"Of {len(frame):,} values of {name}, the {room} {which} are shown. {rest}"
+        draft.note(told, Gravity.GAP)
+        frame = frame.iloc[np.sort(np.argsort(-sizes, kind="stable")[:room])]
+    frame = draft.cut(frame, f"values of {name}", rest)
     rows = [
         [*map(str, labels), *map(decimal, values), rounded(residual, 3)]
-        for labels, *values, residual in draft.cut(frame, f"values of {name}", rest).itertuples()
+        for labels, *values, residual in frame.itertuples()
     ]
-    header = [*map(str, frame.index.names), "observed", "fitted", "std err", "adj resid"]
     title = f"Observed and fitted {name} (adjusted residuals beyond ±2 point to misfit)"
-    draft.add_table(title, header, rows, frame.index.nlevels)
+    draft.add_table(title, header, [*rows, [folded]] if folded else rows, frame.index.nlevels)
     if not np.isfinite(frame.to_numpy()).all():
         draft.note(
             f"Some entries for {name} are NaN or infinite: an empty margin lies under a "
-            "division or a logarithm, or the value has no variance or is not identified."
+            "division or a logarithm, or the value has no variance or is not identified.",
+            Gravity.GAP,
         )
