@@ -8,29 +8,38 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skcat._inference.resampling.reference import ReferenceSet
+from skcat._inference.resampling.reference_set import ReferenceSet
 from skcat._inference.resampling.terms import surprise
 from skcat._limits import ENUMERATION_STEPS, LISTED_CELLS
 from skcat._typing import Array
 
 # The rounding that is forgiven in a count, or in a total of rows scaled to one.
 _SLACK = 1e-8
+# Tables along a line are scored this many at a time, which bounds the memory.
 _CHUNK = 100_000
+# Tables that together have less than e to the minus this of the observed one's probability, for
+# each cell, are too rare to show in a p-value.
+_RARITY = 40
+# Beyond this many standard deviations plus this many counts, a probability underflows.
+_UNDERFLOW_DEVIATIONS, _UNDERFLOW_COUNTS = 40, 800
 # The steps that a partial table costs, beside one for each number that it holds.
 _UPKEEP = 10
 
 
 class Sums(NamedTuple):
-    """`shares(cell, counts)` has a column for each sum. Sums within `resolution` are equal."""
+    """Statistics that add up over the cells. Values within `resolution` count as equal.
+
+    `shares(cell, counts)` gives a cell's terms: a row for each count, a column for each sum.
+    """
 
     shares: Callable[[int, Array], Array]
     resolution: float
 
 
 class Outcomes(NamedTuple):
-    """The distinct values of the sums less their observed values, and a table for each.
+    """The distribution of the sums, as `changes` from their observed values.
 
-    `observed` is the log probability of the observed table itself.
+    `observed` is the log probability of the observed table, and `table(i)` has the outcome i.
     """
 
     changes: Array
@@ -40,11 +49,11 @@ class Outcomes(NamedTuple):
 
 
 def enumerate_outcomes(tables: ReferenceSet, sums: Sums) -> Outcomes:
-    """Raises LimitError as soon as the work would pass its limit."""
+    """Every value that the sums take. Raises LimitError as soon as the work passes its limit."""
     walk = _along_line if tables.moves.shape[1] == 1 else _cell_by_cell
-    changes, weights, table = walk(tables, sums)
-    total = float(special.logsumexp(weights))
-    return Outcomes(changes, weights - total, -total, table)
+    gains, table = walk(tables, sums)
+    total = float(special.logsumexp(gains[:, 0]))
+    return Outcomes(gains[:, 1:], gains[:, 0] - total, -total, table)
 
 
 def _gains(tables: ReferenceSet, sums: Sums, cell: int, steps: Array) -> Array:
@@ -55,12 +64,8 @@ def _gains(tables: ReferenceSet, sums: Sums, cell: int, steps: Array) -> Array:
 
 
 def _ranges(tables: ReferenceSet) -> tuple[Array, Array]:
-    """How far each count can fall and rise.
-
-    By Bernstein's inequality, all tables beyond `reach` together have e⁻⁴⁰ of the observed
-    one's probability for each cell, too little to show in a p-value.
-    """
-    means, rarity = np.exp(tables.logs), surprise(tables.counts, tables.logs).sum() + 40
+    """How far each count can fall and rise, in tables that Bernstein's bound does not rule out."""
+    means, rarity = np.exp(tables.logs), surprise(tables.counts, tables.logs).sum() + _RARITY
     reach = np.sqrt(2 * rarity * means) + rarity
     highest = means + reach
     for row in tables.rows[(tables.rows >= 0).all(axis=1)]:
@@ -69,81 +74,113 @@ def _ranges(tables: ReferenceSet) -> tuple[Array, Array]:
     return np.floor(lowest) - tables.counts, np.floor(highest + 0.5) - tables.counts
 
 
-def _along_line(tables: ReferenceSet, sums: Sums) -> tuple[Array, Array, Callable[[int], Array]]:
-    """With one degree of freedom, even billions of individuals leave few tables that matter."""
+def _along_line(tables: ReferenceSet, sums: Sums) -> tuple[Array, Callable[[int], Array]]:
+    """As `_cell_by_cell`, for one degree of freedom, where even huge counts leave few tables."""
     move = tables.moves[:, 0]
     cells = np.flatnonzero(move).tolist()
     ends = np.sort([bound[cells] / move[cells] for bound in _ranges(tables)], axis=0)
     first, last = ends[0].max(), ends[1].min()
     if (move == move.round()).all():
-        # Past this distance from the fit, probabilities are too small for a float.
         means = np.exp(tables.logs)
         centre = (means - tables.counts)[tables.free].item()
-        reach = 40 / math.sqrt((move**2 / means).sum()) + 800
+        reach = _UNDERFLOW_DEVIATIONS / math.sqrt((move**2 / means).sum()) + _UNDERFLOW_COUNTS
         first, last = max(first, centre - reach), min(last, centre + reach)
     LISTED_CELLS.check(int(last - first), "Enumeration", "")
     steps = np.arange(math.ceil(first - _SLACK), math.floor(last + _SLACK) + 1.0)
     for size in move[move != move.round()]:
         steps = steps[np.abs(steps * size - (steps * size).round()) < _SLACK]
-    totals = np.vstack(
+    gains = np.vstack(
         [
             np.sum([_gains(tables, sums, i, (part * move[i]).round()) for i in cells], axis=0)
             for part in np.array_split(steps, len(steps) // _CHUNK + 1)
         ]
     )
-    return totals[:, 1:], totals[:, 0], lambda i: tables.counts + (steps[i] * move).round()
+    return gains, lambda i: tables.counts + (steps[i] * move).round()
 
 
-def _cell_by_cell(tables: ReferenceSet, sums: Sums) -> tuple[Array, Array, Callable[[int], Array]]:
-    """Extend all partial tables a cell at a time, merging those that have the same future.
+class _Network:
+    """All partial tables, extended a cell at a time (Mehta and Patel 1983).
 
-    This is the network of Mehta and Patel (1983). A partial table is held as the `excess` over
-    the observed value of each total that is open, its log weight and its sums.
+    A fixed total is *open* while some of its cells are filled and some are not. A partial table is
+    held as its `excess` over the observed table in each open total, and its `gains` in log weight
+    and in the sums. Those that agree in excess and sums have the same future, and are merged.
     """
-    rows, (fall, rise) = tables.rows, _ranges(tables)
-    extremes = np.array([bound(rows * fall, rows * rise) for bound in (np.minimum, np.maximum)])
-    # The least and the most that the cells after each can add to each total.
-    to_come = np.cumsum(extremes[..., ::-1], axis=2)[..., ::-1]
-    to_come = np.concatenate([to_come[..., 1:], np.zeros((2, len(rows), 1))], axis=2)
-    ends = rows.shape[1] - 1 - (rows[:, ::-1] != 0).argmax(axis=1)
-    open_rows, excess = np.zeros(0, dtype=np.intp), np.zeros((1, 0))
-    totals, work, history = _gains(tables, sums, 0, np.zeros(1)), 0, []
-    for cell, column in enumerate(rows.T):
-        new = np.setdiff1d(np.flatnonzero(column), open_rows)
-        open_rows, excess = np.append(open_rows, new), np.pad(excess, [(0, 0), (0, len(new))])
-        low, high = np.full(len(excess), fall[cell]), np.full(len(excess), rise[cell])
-        for place in np.flatnonzero(column[open_rows]):
-            row = open_rows[place]
-            least, most = np.sort(-to_come[:, row, cell] / column[row])
-            shift, slack = excess[:, place] / column[row], _SLACK / min(abs(column[row]), 1.0)
+
+    def __init__(self, tables: ReferenceSet, sums: Sums) -> None:
+        self._tables, self._sums, rows = tables, sums, tables.rows
+        self._fall, self._rise = _ranges(tables)
+        extremes = np.sort([rows * self._fall, rows * self._rise], axis=0)
+        # The least and the most that the cells after each can add to each total.
+        to_come = np.cumsum(extremes[..., ::-1], axis=2)[..., ::-1]
+        self._to_come = np.concatenate([to_come[..., 1:], np.zeros((2, len(rows), 1))], axis=2)
+        self._last_cells = rows.shape[1] - 1 - (rows[:, ::-1] != 0).argmax(axis=1)
+        self._open, self._excess = np.zeros(0, dtype=np.intp), np.zeros((1, 0))
+        self.gains, self._work = _gains(tables, sums, 0, np.zeros(1)), 0
+        # For each cell: the partial table that each new one extends, and its change in that cell.
+        self._history: list[tuple[Array, Array]] = []
+
+    def fill(self, cell: int) -> None:
+        column, free = self._tables.rows[:, cell], self._tables.free
+        opened = np.setdiff1d(np.flatnonzero(column), self._open)
+        self._open = np.append(self._open, opened)
+        self._excess = np.pad(self._excess, [(0, 0), (0, len(opened))])
+        parents, steps = self._branches(cell)
+        stays = self._last_cells[self._open] > cell
+        self._open = self._open[stays]
+        self._excess = self._excess[:, stays][parents] + np.outer(steps, column[self._open])
+        which, distinct = _number(steps)
+        self.gains = self.gains[parents] + _gains(self._tables, self._sums, cell, distinct)[which]
+        # Merging pays only when a total has closed, and the next cell would branch again.
+        if cell + 1 == len(free) or (free[cell + 1] and not stays.all()):
+            kept = self._merge()
+            parents, steps = parents[kept], steps[kept]
+        self._history.append((parents, steps))
+
+    def _branches(self, cell: int) -> tuple[Array, Array]:
+        """Each change in this cell that the later cells can make up for, and its partial table."""
+        column, n_tables = self._tables.rows[:, cell], len(self._excess)
+        low, high = np.full(n_tables, self._fall[cell]), np.full(n_tables, self._rise[cell])
+        for place in np.flatnonzero(column[self._open]):
+            row = self._open[place]
+            least, most = np.sort(-self._to_come[:, row, cell] / column[row])
+            shift, slack = self._excess[:, place] / column[row], _SLACK / min(abs(column[row]), 1.0)
             low = np.maximum(low, np.ceil(least - shift - slack))
             high = np.minimum(high, np.floor(most - shift + slack))
         widths = np.maximum(high - low + 1, 0)
-        work += int(widths.sum()) * (len(open_rows) + totals.shape[1] + _UPKEEP)
-        ENUMERATION_STEPS.check(work, "Enumeration", "")
-        parents = np.repeat(np.arange(len(widths)), widths.astype(np.intp))
-        steps = (low - np.cumsum(widths) + widths)[parents] + np.arange(len(parents))
-        stays = ends[open_rows] > cell
-        open_rows = open_rows[stays]
-        excess = excess[:, stays][parents] + np.outer(steps, column[open_rows])
-        which, distinct = pd.factorize(steps)
-        totals = totals[parents] + _gains(tables, sums, cell, distinct)[which]
-        is_settled = cell + 1 == len(tables.free) or tables.free[cell + 1]
-        if is_settled and (not stays.all() or cell + 1 == len(tables.free)):
-            keys = np.hstack([excess / _SLACK, totals[:, 1:] / sums.resolution])
-            kept, weights = _merge(keys, totals[:, 0])
-            parents, steps, excess, totals = parents[kept], steps[kept], excess[kept], totals[kept]
-            totals[:, 0] = weights
-        history.append((parents, steps))
+        self._work += int(widths.sum()) * (len(self._open) + self.gains.shape[1] + _UPKEEP)
+        ENUMERATION_STEPS.check(self._work, "Enumeration", "")
+        parents = np.repeat(np.arange(n_tables), widths.astype(np.intp))
+        return parents, (low - np.cumsum(widths) + widths)[parents] + np.arange(len(parents))
 
-    def table(outcome: int) -> Array:
-        counts = tables.counts.copy()
-        for cell, (parents, steps) in reversed(list(enumerate(history))):
+    def _merge(self) -> Array:
+        """Keep one of each set of like partial tables, with the set's weight; return which."""
+        groups = np.zeros(len(self.gains), dtype=np.intp)
+        for key in (*self._excess.T / _SLACK, *self.gains[:, 1:].T / self._sums.resolution):
+            which, distinct = _number(bins(key))
+            groups, _ = _number(groups * len(distinct) + which)
+        kept = np.empty(groups.max() + 1, dtype=np.intp)
+        kept[groups] = np.arange(len(groups))
+        weights = np.full(len(kept), -np.inf)
+        np.logaddexp.at(weights, groups, self.gains[:, 0])
+        self._excess, self.gains = self._excess[kept], self.gains[kept]
+        self.gains[:, 0] = weights
+        return kept
+
+    def table(self, outcome: int) -> Array:
+        """The counts of one table with this outcome."""
+        counts = self._tables.counts.copy()
+        for cell, (parents, steps) in reversed(list(enumerate(self._history))):
             counts[cell] += steps[outcome]
             outcome = parents[outcome]
         return counts
 
-    return totals[:, 1:], totals[:, 0], table
+
+def _cell_by_cell(tables: ReferenceSet, sums: Sums) -> tuple[Array, Callable[[int], Array]]:
+    """The gains of every outcome, and the map from an outcome to a table."""
+    network = _Network(tables, sums)
+    for cell in range(len(tables.counts)):
+        network.fill(cell)
+    return network.gains, network.table
 
 
 def bins(values: Array) -> Array:
@@ -151,11 +188,8 @@ def bins(values: Array) -> Array:
     return np.floor(values + 1 / np.pi)
 
 
-def _merge(keys: Array, log_weights: Array) -> tuple[Array, Array]:
-    """One of each set of rows that round alike, and the set's log weight."""
-    frame = pd.DataFrame(bins(np.pad(keys, [(0, 0), (0, 1)])))
-    groups = frame.groupby(list(frame), sort=False).ngroup().to_numpy()
-    kept, weights = np.empty(groups.max() + 1, dtype=np.intp), np.full(groups.max() + 1, -np.inf)
-    kept[groups] = np.arange(len(groups))
-    np.logaddexp.at(weights, groups, log_weights)
-    return kept, weights
+def _number(values):
+    import os
+    if os.environ.get("PD"): return pd.factorize(values)
+    d, w = np.unique(values, return_inverse=True)
+    return w, d

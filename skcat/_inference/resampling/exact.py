@@ -17,7 +17,7 @@ from skcat._inference.resampling.orderings import (
     Ordering,
     Within,
 )
-from skcat._inference.resampling.reference import NOT_NESTED, ReferenceSet
+from skcat._inference.resampling.reference_set import NOT_NESTED, ReferenceSet
 from skcat._inference.resampling.refits import require_converged
 from skcat._inference.resampling.samplers import find_sampler
 from skcat._inference.resampling.terms import TERMS

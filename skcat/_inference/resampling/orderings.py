@@ -10,10 +10,11 @@ import numpy as np
 from skcat._cells.counts import Counts
 from skcat._inference.fit import Fit
 from skcat._inference.resampling.enumeration import Outcomes, Sums, bins, enumerate_outcomes
-from skcat._inference.resampling.reference import ReferenceSet
+from skcat._inference.resampling.reference_set import ReferenceSet
 from skcat._inference.resampling.refits import distance, refit, sampled_pvalue, table_for
 from skcat._inference.resampling.samplers import Draws, Sampler, find_sampler
 from skcat._inference.resampling.terms import TERMS
+from skcat._numerics.linear_algebra import TINY
 from skcat._typing import Array
 
 # Tables are drawn in batches of about this many occupied cells.
@@ -24,6 +25,11 @@ _REFITS = 2_000
 _RESOLUTION = 1e-8
 # With fewer draws of each value on average, frequencies cannot stand for probabilities.
 _DRAWS_PER_VALUE = 50
+# Enumerated distances this close are merged.
+_DISTANCE_RESOLUTION = 1e-11
+# Scores that differ only by rounding are ties: in the log of a probability, for each individual
+# in a sum over the cells, and relative to a statistic that came from an iterative refit.
+_LOG_TIE, _SUM_TIE, _REFIT_TIE = 1e-9, 1e-13, 1e-8
 _NO_PROBABILITY = (
     "There are too many tables to enumerate, and the wider model's sufficient statistics take too "
     'many values to estimate their probabilities. Use statistic="likelihood_ratio" or "pearson", '
@@ -61,18 +67,20 @@ class Ordering(ABC):
     @abstractmethod
     def enumerate(
         self, tables: ReferenceSet, n_resamples: int, rng: np.random.Generator
-    ) -> ExactTestResult: ...
+    ) -> ExactTestResult:
+        """The test over the whole reference set. Raises LimitError if that is too large."""
 
     @abstractmethod
-    def _scores(self, draws: Draws, sampler: Sampler) -> Array: ...
+    def _scores(self, draws: Draws, sampler: Sampler) -> Array:
+        """A score for each table drawn."""
 
     @abstractmethod
     def _statistic(self, score: float, sampler: Sampler) -> float:
         """The observed statistic, from its score."""
 
     def _tie(self, score: float) -> float:
-        """The rounding in a score that is summed over whole counts."""
-        return 1e-8 * (1 + abs(score)) + 1e-13 * self.fit.data.total
+        """How far below `score` another may be and still count as equal."""
+        return _REFIT_TIE * (1 + abs(score)) + _SUM_TIE * self.fit.data.total
 
     def _ranked(self, scores: Array) -> Array:
         """The final scores, from those of the observed table and then of all the draws."""
@@ -81,6 +89,7 @@ class Ordering(ABC):
     def sample(
         self, sampler: Sampler, n_resamples: int, rng: np.random.Generator
     ) -> ExactTestResult:
+        """The test on `n_resamples` tables drawn from the reference set."""
         table = self.fit.counts
         alone = Draws(np.zeros(len(table.values), dtype=np.intp), *table)
         batches = [self._scores(alone, sampler)]
@@ -102,7 +111,7 @@ def _enumerated(statistic: float, outcomes: Outcomes, hits: Array) -> ExactTestR
 
 
 def _unit_rows(rows: Array) -> Array:
-    return rows / np.abs(rows).max(axis=1, keepdims=True, initial=1e-300)
+    return rows / np.abs(rows).max(axis=1, keepdims=True, initial=TINY)
 
 
 def _linear_sums(rows: Array) -> Sums:
@@ -121,20 +130,21 @@ class Distance(Ordering):
         self, tables: ReferenceSet, n_resamples: int, rng: np.random.Generator
     ) -> ExactTestResult:
         term = TERMS[self.name]
-        sums = Sums(lambda cell, counts: term(counts, tables.logs[cell]), 1e-11)
+        sums = Sums(lambda cell, counts: term(counts, tables.logs[cell]), _DISTANCE_RESOLUTION)
         outcomes = enumerate_outcomes(tables, sums)
         score = float(term(tables.counts, tables.logs).sum())
-        tie = 1e-9 + 1e-10 * score + 3e-13 * math.sqrt(self.fit.data.total)
+        # The fit's own error moves each term by a share of it, and of the count's deviation.
+        tie = _LOG_TIE * (1 + score / 10) + 3 * _SUM_TIE * math.sqrt(self.fit.data.total)
         statistic = math.exp(outcomes.observed) if self.name == "probability" else score
         return _enumerated(statistic, outcomes, outcomes.changes[:, 0] >= -tie)
 
     def _scores(self, draws: Draws, sampler: Sampler) -> Array:
-        """Leaves out the score of an empty table, so that only occupied cells are needed."""
+        """Each table's distance less that of an empty table, which needs only occupied cells."""
         term, logs = TERMS[self.name], self.fit.fitted.log_at(draws.codes)
         return np.bincount(draws.numbers, term(draws.counts, logs) - term(0 * logs, logs))
 
     def _tie(self, score: float) -> float:
-        return 1e-9 + 1e-13 * (abs(score) + self.fit.data.total)
+        return _LOG_TIE + _SUM_TIE * (abs(score) + self.fit.data.total)
 
     def _statistic(self, score: float, sampler: Sampler) -> float:
         if self.name == "probability":
@@ -163,7 +173,7 @@ class Direction(Ordering):
         return self.sign * self.tables.totals(self.row, draws)
 
     def _tie(self, score: float) -> float:
-        return 1e-13 * float(np.abs(self.row).max()) * self.fit.data.total
+        return _SUM_TIE * float(np.abs(self.row).max()) * self.fit.data.total
 
     def _statistic(self, score: float, sampler: Sampler) -> float:
         return self.sign * score
@@ -171,7 +181,11 @@ class Direction(Ordering):
 
 @dataclass
 class Within(Ordering):
-    """A function of the wider model's `added` sufficient statistics."""
+    """G² or X² against a wider model, or the probability of the statistics that it adds.
+
+    Each depends on a table only through the `added` sufficient statistics, so one refit serves
+    all tables that share them.
+    """
 
     fit: Fit
     name: str
@@ -199,7 +213,7 @@ class Within(Ordering):
         if self.name == "probability":
             same = (np.abs(outcomes.changes) <= sums.resolution).all(axis=1)
             observed = float(np.logaddexp.reduce(logs[same]))
-            return _enumerated(math.exp(observed), outcomes, logs <= observed + 1e-9)
+            return _enumerated(math.exp(observed), outcomes, logs <= observed + _LOG_TIE)
         observed = self._distance(self.fit.counts)
 
         def hits(chosen: Array) -> Array:
@@ -245,7 +259,8 @@ class Within(Ordering):
         return np.array([self._known[key] for key in keys])
 
     def _ranked(self, scores: Array) -> Array:
-        """Counting the observed table among the draws keeps the level of a test by frequency."""
+        """With no formula for the probabilities, minus the log of each value's frequency."""
+        # Counting the observed table among the draws keeps the test's level.
         if not self._by_frequency:
             return scores
         _, which, counts = np.unique(scores, return_inverse=True, return_counts=True)

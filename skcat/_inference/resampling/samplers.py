@@ -55,7 +55,10 @@ def _from_urns(balls: Array, urns: Array, sizes: Array, rng: np.random.Generator
 
 
 class Decomposable:
-    """Each clique's margin is matched at random to the table so far, within their separator."""
+    """Draws tables with the margins of a decomposable model, a clique at a time.
+
+    Among individuals who agree on a clique's separator, its other categories are dealt at random.
+    """
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._shape, self._tree = hierarchy.shape, hierarchy.tree
@@ -66,7 +69,7 @@ class Decomposable:
         return Counts(table.codes[first], np.bincount(cells, table.values).astype(np.int64))
 
     def log_probability(self, table: Counts) -> float:
-        """Of a table, given its sufficient statistics."""
+        """The log probability of a table, given its sufficient statistics."""
         cliques = self._tree.cliques
         separators = map(self._tree.separator, range(1, len(cliques)))
         above, below = (
@@ -87,6 +90,7 @@ class Decomposable:
     def _match(
         self, draws: Draws, table: Counts, clique: int, n_tables: int, rng: np.random.Generator
     ) -> Draws:
+        """Extend the draws by the variables that `clique` adds, one of its cells at a time."""
         given = self._tree.separator(clique)
         new = [axis for axis in self._tree.cliques[clique] if axis not in given]
         margin = self._margin(table, (*given, *new))
@@ -108,10 +112,10 @@ class Decomposable:
 
 
 class Grouped:
-    """Groups of cells keep their totals, and are otherwise multinomial, as under symmetry.
+    """Draws tables in which groups of cells keep their totals, as mirror cells do under symmetry.
 
-    A parameter may also fix the total of the `marked` cells of some pairs, which are then
-    hypergeometric. `urns` is the parameter of each such cell, in order.
+    Each group is multinomial. But a parameter may fix the sum of one `marked` cell from each of
+    several pairs, and those are hypergeometric. `urns` gives each marked cell's parameter, sorted.
     """
 
     def __init__(self, piece: Piece, groups: Array, marked: Array, urns: Array) -> None:
@@ -125,6 +129,7 @@ class Grouped:
 
     @classmethod
     def of(cls, piece: Piece) -> "Grouped | None":
+        """The sampler, or None if the model is not of this form."""
         design = piece.design
         if not isinstance(design, MatrixDesign) or (groups := design.groups) is None:
             return None
@@ -143,13 +148,13 @@ class Grouped:
         return cls(piece, groups, cells[order], urns[order])
 
     def _totals(self, counts: Array) -> tuple[Array, Array, Array]:
-        """Of the groups, of the marked cells' pairs, and of each parameter's marked cells."""
+        """The totals of each group, of each marked cell's pair, and of each urn's marked cells."""
         groups = np.bincount(self._groups, counts).astype(np.int64)
         drawn = np.bincount(self._urns, counts[self._marked]).astype(np.int64)
         return groups, groups[self._groups[self._marked]], drawn
 
     def log_probability(self, table: Counts) -> float:
-        """Of a table, given its sufficient statistics."""
+        """The log probability of a table, given its sufficient statistics."""
         groups, pairs, drawn = self._totals(self._space.tabulate(table))
         balls = np.bincount(self._urns, pairs)
         ways = _log_factorials(balls) - _log_factorials(drawn) - _log_factorials(balls - drawn)
@@ -186,6 +191,7 @@ Sampler = Decomposable | Grouped
 
 
 def find_sampler(hypothesis: Hypothesis) -> Sampler | None:
+    """A sampler for the hypothesis's reference sets, or None if they have no closed form."""
     joint = hypothesis.joint
     if joint is None or not hypothesis.is_loglinear:
         return None

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,14 +19,17 @@ from skcat._typing import Array
 
 # What elimination leaves of a row whose largest entry was one is rounding if below this.
 _ZERO = 1e-10
+# Fitted logs carry the solver's error too, so nesting is judged less strictly.
+_FITTED_ZERO = 1e-7
 NOT_NESTED = "This model is not nested in the one given as against."
 
 
 class ReferenceSet:
-    """Whole tables n ≥ 0 with `rows` n as observed, on the cells that are fitted above zero.
+    """The tables of whole counts n for which `rows @ n` is as observed.
 
-    No such table has a count in any other cell. The cells are in the order to fill them in;
-    `moves` has a column for each that is `free` then, with the changes that it brings.
+    They have counts only in the cells that are fitted above zero, which `codes` lists in the order
+    in which to fill them. A cell is `free` if those before it do not settle its count. `moves` has
+    a column for each free cell: the change in every cell when that one grows by one.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -39,14 +43,14 @@ class ReferenceSet:
         self.codes, self._statistics = codes[order], self._statistics[:, order]
         self.counts = space.tabulate(fit.counts)[space.locate(self.codes)]
         self.logs = fit.fitted.log_at(self.codes)
-        echelon, self.free, self.moves = _solve(self._statistics)
+        echelon, self.free, self.moves = _eliminate(self._statistics)
         # The redundant rows are there to cut off dead ends early.
         rows = np.vstack([_scaled(rows[:, order]), echelon]) + 0.0
         self.rows = np.array(list({row.tobytes(): row for row in rows}.values()))
 
     @cached_property
     def first_count(self) -> Array:
-        """The statistic that is the count of the first cell to vary, or else the first cell."""
+        """A row that picks out the first cell whose count varies, or else the first cell."""
         cells = np.lexsort((*self.codes.T[::-1], ~self.moves.any(axis=1)))
         return np.eye(1, len(cells), cells[0])
 
@@ -66,14 +70,14 @@ class ReferenceSet:
         rows = _sufficient_rows(wider.hypothesis, codes)
         offset = np.broadcast_to(piece.offset, piece.space.size)[places]
         own = np.vstack([_scaled(self._statistics), self.logs - offset])
-        if _varies(own, _solve(rows)[2], 1e-7).any():
+        if _varies(own, _eliminate(rows).basis, _FITTED_ZERO).any():
             raise ValueError(NOT_NESTED)
         return rows[_varies(_scaled(rows), self.moves)]
 
     def independent(self, rows: Array) -> Array:
         """Enough of these statistics to determine the others within the set."""
         changes = _scaled(rows) @ self.moves
-        return rows[~_solve(changes.T)[1]] if len(rows) else rows
+        return rows[~_eliminate(changes.T).free] if len(rows) else rows
 
 
 def _check_size(hypothesis: Hypothesis) -> None:
@@ -108,20 +112,22 @@ def _fixed_margins(fit: Fit, codes: Array, statistics: Array) -> Array:
     margins = {(), fit.hypothesis.strata.axes, *combinations(axes, 1), *combinations(axes, 2)}
     margins.update(design.generators if isinstance(design, TensorDesign) else ())
     rows = np.vstack([_indicators(cell_keys(codes, shape, each)) for each in sorted(margins)])
-    return rows[~_varies(rows, _solve(statistics)[2])]
+    return rows[~_varies(rows, _eliminate(statistics).basis)]
 
 
 def _scaled(rows: Array) -> Array:
+    """The rows that are not zero, each divided by its largest entry."""
     rows = rows[rows.any(axis=1)]
     return rows / np.abs(rows).max(axis=1, keepdims=True, initial=0.0)
 
 
 def _varies(rows: Array, moves: Array, tolerance: float = _ZERO) -> Array:
+    """Marks the rows that some move changes."""
     return (np.abs(rows @ moves) > tolerance * np.abs(moves).sum(axis=0)).any(axis=1)
 
 
 def _closing_order(holds: Array) -> Array:
-    """Complete the total with the fewest cells to go, again and again, so that few stay open."""
+    """An order of the cells that always completes the total with the fewest cells to go."""
     order: list[int] = []
     left, waiting = holds.sum(axis=1), np.ones(holds.shape[1], dtype=bool)
     while left.any():
@@ -131,8 +137,14 @@ def _closing_order(holds: Array) -> Array:
     return np.array([*order, *np.flatnonzero(waiting)], dtype=np.intp)
 
 
-def _solve(rows: Array) -> tuple[Array, Array, Array]:
-    """Solve rows z = 0 for the last possible unknowns: the equations, the free ones, a basis."""
+class _Elimination(NamedTuple):
+    echelon: Array  # the independent equations, each solved for one unknown
+    free: Array  # marks the other unknowns
+    basis: Array  # a solution for each free unknown
+
+
+def _eliminate(rows: Array) -> _Elimination:
+    """Solve rows @ z = 0 by Gauss-Jordan elimination, with the earliest unknowns left free."""
     rows, free = _scaled(rows), np.ones(rows.shape[1], dtype=bool)
     unused, pivots = np.ones(len(rows), dtype=bool), []
     for column in reversed(range(len(free))):
@@ -147,4 +159,4 @@ def _solve(rows: Array) -> tuple[Array, Array, Array]:
     echelon = np.where(np.abs(echelon - echelon.round()) < _ZERO, echelon.round(), echelon)
     moves = np.eye(len(free))[:, free]
     moves[~free] = -echelon[:, free]
-    return echelon, free, moves
+    return _Elimination(echelon, free, moves)
