@@ -13,7 +13,17 @@ from skcat._numerics.linear_algebra import inverse_root
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
-_CYCLES = 6
+# EM slows down near the estimate, and most near the boundary, so Newton's method soon takes over.
+_CYCLES, _INTERIOR_CYCLES = 6, 18
+# Shares of an even spread that keep tables positive: at most in every step of EM, in a start
+# that was given, and in the first completed table.
+_PRIOR, _IN_GUESS, _IN_FIRST_TABLE = 1e-2, 1e-6, 1e-3
+# A loglinear fit that is only a start, or one M-step, need not be close.
+_ROUGH_TOLERANCE, _ROUGH_STEPS = 1e3, 20
+# An M-step reuses the information until some cell has changed by this share.
+_STALE = 0.1
+# A scoring step that moves a log further than this needs a line search.
+_SAFE_STEP = 0.5
 
 
 def em_start(
@@ -31,7 +41,7 @@ def em_start(
         return step.fit(data.complete + spread / 2), 0
     is_interior = step is not None and occupied.any() and facial_set(piece, occupied)[allowed].all()
     # A little mass in every cell keeps EM off the boundary, which Newton's method settles.
-    prior = spread * (0.0 if is_interior else min(1e-2, 1 / total))
+    prior = spread * (0.0 if is_interior else min(_PRIOR, 1 / total))
 
     def update(table: Array) -> Array:
         completed = data.completed(table) + prior
@@ -41,10 +51,10 @@ def em_start(
         counts = (data.complete + prior)[allowed]
         return float(counts @ np.log(table[allowed]) - table.sum()) - data.partial_loss(table)
 
-    guess = spread if start is None else start.margins(piece.space) + 1e-6 * spread
-    table = data.completed(guess) + 1e-3 * spread
+    guess = spread if start is None else start.margins(piece.space) + _IN_GUESS * spread
+    table = data.completed(guess) + _IN_FIRST_TABLE * spread
     table = table if step is None else step.fit(table)
-    cycles = min(_CYCLES * (3 if is_interior else 1), settings.max_iter)
+    cycles = min(_INTERIOR_CYCLES if is_interior else _CYCLES, settings.max_iter)
     return accelerate(update, likelihood, table, cycles, settings.tol / 3)
 
 
@@ -55,16 +65,16 @@ class _Scoring:
         self._piece, self._design = piece, piece.basis.design
         self._at: Array | None = None
 
-    def fit(self, counts: Array, start: Array | None = None, max_iter: int = 20) -> Array:
-        piece, settings = self._piece, Settings(tol=1e3, max_iter=max_iter)
+    def fit(self, counts: Array, start: Array | None = None, max_iter: int = _ROUGH_STEPS) -> Array:
+        piece, settings = self._piece, Settings(tol=_ROUGH_TOLERANCE, max_iter=max_iter)
         return newton(self._design, piece.offset, counts, piece.allowed, settings, start).values
 
     def __call__(self, completed: Array, table: Array) -> Array:
         design = self._design
         if design.groups is None:
-            if self._at is None or (np.abs(table - self._at) > 0.1 * table).any():
+            if self._at is None or (np.abs(table - self._at) > _STALE * table).any():
                 self._at, self._root = table, inverse_root(design.information(table))
             change = design.apply(self._root @ (self._root.T @ design.totals(completed - table)))
-            if np.abs(change[self._piece.allowed]).max() < 0.5:
+            if np.abs(change[self._piece.allowed]).max() < _SAFE_STEP:
                 return table * np.exp(change * self._piece.allowed)
         return self.fit(completed, table, max_iter=1)

@@ -10,7 +10,8 @@ from skcat._cells.distribution import Distribution
 from skcat._fitting.em import em_start
 from skcat._fitting.joint import fit_joint
 from skcat._fitting.marginal import solve_problem
-from skcat._fitting.marginal_problem import Partial, Problem
+from skcat._fitting.marginal_problem import MarginalProblem
+from skcat._numerics.interior_point.problem import Partial
 from skcat._fitting.solution import Solution
 from skcat._fitting.unknowns import on_cells
 from skcat._hypothesis.constraints import constraints_of
@@ -27,6 +28,7 @@ _FEWER_VARIABLES = "Leave out variables that the model does not need, or add a l
 def fit_incomplete(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None = None
 ) -> Solution:
+    """`start` is a nearby estimate, such as the fit that a bootstrap sample was drawn from."""
     data = Observations.of(hypothesis.whole.space, counts)
     table, n_iter = em_start(hypothesis, data, settings, start)
     if hypothesis.joint is not None:
@@ -59,9 +61,9 @@ def _fit_cells(
         (np.ones(len(rows)), (rows, np.arange(len(rows)))), (counts.size, len(rows))
     )
     partial = Partial(counts, placing @ data.incidence[:, positions])
-    problem = Problem(unknowns, constraints, unknowns.costs, partial=partial)
+    problem = MarginalProblem(unknowns, constraints, partial=partial)
     if hypothesis.blocks:
-        task = "A model of margins on incomplete data"
-        FACTORED_PARAMETERS.check(problem.dense_size, task, _FEWER_VARIABLES)
-        MATRIX_ENTRIES.check(problem.dense_size * counts.size, task, _FEWER_VARIABLES)
+        task, size = "A model of margins on incomplete data", problem.numerical.dense_size
+        FACTORED_PARAMETERS.check(size, task, _FEWER_VARIABLES)
+        MATRIX_ENTRIES.check(size * counts.size, task, _FEWER_VARIABLES)
     return solve_problem(hypothesis, problem, settings, start[cells])

@@ -14,9 +14,18 @@ from skcat._hypothesis.facial_set import facial_set
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
 from skcat._limits import FACTORED_PARAMETERS
+from skcat._numerics.line_search import ROUNDING
 from skcat._numerics.linear_algebra import divide, solve_definite
 from skcat._numerics.settings import LOG_RANGE, Settings
 from skcat._typing import Array
+
+# Newton's method stops when the gain in G² that is left is this share of tol times the least
+# count, or, as rounding keeps it from zero, this share of the total.
+_GAIN_LEFT, _GAIN_FLOOR = 1e-3, 1e-22
+# A step that still lowers the likelihood after this many halvings is below a float's precision.
+_HALVINGS = 60
+# Proportional fitting converges linearly, so its last change must be this share of tol.
+_LAST_CHANGE = 1e-2
 
 
 class PieceFit(NamedTuple):
@@ -60,6 +69,7 @@ def fit_loglinear(
 def fit_piece(
     piece: Piece, counts: Array, settings: Settings, start: Array | None = None
 ) -> PieceFit:
+    """Fit one piece to its counts, on the cells that it does not send to zero."""
     design, occupied = piece.design, counts > 0
     if design is None:
         return PieceFit(counts, "closed form")
@@ -76,7 +86,7 @@ def fit_piece(
 
 
 def _expected(logs: Array, support: Array, groups: Array | None, counts: Array) -> Array:
-    """exp(logs) on the support, each group scaled to its observed total."""
+    """The expected counts: exp(logs) on the support, with each group scaled to its total."""
     if groups is None:
         return np.exp(logs.clip(*LOG_RANGE)) * support
     highest = np.full(groups.max() + 1, -np.inf)
@@ -93,6 +103,7 @@ def newton(
     settings: Settings,
     start: Array | None,
 ) -> PieceFit:
+    """Newton's method with step halving, for a design of full rank on `support`."""
     occupied = np.flatnonzero(counts)
     observed = counts[occupied]
 
@@ -107,22 +118,21 @@ def newton(
         start = counts + min(0.5 * observed.min(), total / support.sum())
     params = design.project(start * support, np.log(np.where(support, start, 1.0)) - offset)
     fitted, likelihood = evaluate(params)
-    # The decrement is the gain in G² that is left; rounding keeps it from reaching zero.
-    enough = max(1e-3 * settings.tol * observed.min(), 1e-22 * total)
+    enough = max(_GAIN_LEFT * settings.tol * observed.min(), _GAIN_FLOOR * total)
     for iteration in range(1, settings.max_iter + 1):
         score = design.totals(counts - fitted)
         step = solve_definite(design.profile_information(fitted), score)
-        decrement = abs(float(score @ step))
-        settings.report("newton", iteration, decrement)
-        for _ in range(60):
+        gain_left = abs(float(score @ step))
+        settings.report("newton", iteration, gain_left)
+        for _ in range(_HALVINGS):
             trial, trial_likelihood = evaluate(params + step)
-            if trial_likelihood >= likelihood - 1e-13 * abs(likelihood):
+            if trial_likelihood >= likelihood - ROUNDING * abs(likelihood):
                 break
             step = step / 2
         else:
             break
         params, fitted, likelihood = params + step, trial, trial_likelihood
-        if decrement <= enough:
+        if gain_left <= enough:
             return PieceFit(fitted, "newton", True, iteration)
     return PieceFit(fitted, "newton", False, iteration)
 
@@ -130,6 +140,7 @@ def newton(
 def _proportional_fit(
     design: TensorDesign, counts: Array, support: Array, settings: Settings
 ) -> PieceFit:
+    """Scale the table to each sufficient margin in turn, until none moves it."""
     generators = design.generators
     targets = [design.sufficient_margin(counts, generator) for generator in generators]
     fitted = support.astype(float).reshape(design.shape)
@@ -140,7 +151,6 @@ def _proportional_fit(
             error = max(error, np.abs(ratio - 1)[target > 0].max())
             fitted *= ratio
         settings.report("ipf", iteration, error)
-        # The iteration is linear, so the last change understates the distance that is left.
-        if error <= 1e-2 * settings.tol:
+        if error <= _LAST_CHANGE * settings.tol:
             return PieceFit(fitted.ravel(), "ipf", True, iteration)
     return PieceFit(fitted.ravel(), "ipf", False, iteration)

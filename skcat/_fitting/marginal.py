@@ -1,4 +1,8 @@
-"""Fit blocks with no joint part: choose the unknowns, settle the boundary, try starts."""
+"""Fit models of margins that have no joint part, by the interior-point method.
+
+From the outside in: settle which logarithms go to minus infinity, try several starts, and set to
+zero what only the barrier kept positive.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -8,24 +12,47 @@ import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._fitting.criteria import CRITERIA
-from skcat._fitting.interior_point import Point, first_point, loss, minimise, typical_count
-from skcat._fitting.marginal_problem import Problem
+from skcat._fitting.marginal_problem import MarginalProblem
 from skcat._fitting.solution import Solution
 from skcat._fitting.unknowns import on_cells, with_empty_cells
-from skcat._hypothesis.constraints import Atoms, constraints_of
+from skcat._hypothesis.constraints import constraints_of
+from skcat._hypothesis.equations import Atoms
 from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._numerics.barrier import typical_count
+from skcat._numerics.interior_point.iteration import (
+    Point,
+    first_point,
+    minimise,
+    to_stationary_point,
+)
+from skcat._numerics.interior_point.problem import LIKELIHOOD, Problem
 from skcat._numerics.restarts import ContradictionError, best_of_starts, can_be_met
-from skcat._numerics.settings import ESCAPES, Settings
+from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
 # Extra costs on mass in empty cells: one that only breaks ties, and one that forbids.
 _TIE_BREAK, _PROHIBITIVE = 1e-4, 100.0
+# The set of empty margins usually settles in two rounds; more than this many would be a cycle.
 _ROUNDS = 8
+# Relative differences in loss: one that is a tie, and one that even an unfinished fit shows.
+_TIE, _CLEARLY_BETTER = 1e-8, 1e-4
+# As a share of a typical count: a value, or a rise in loss, that counts as none.
+_NEGLIGIBLE = 1e-6
+# An occupied cell fitted below this share of its count is being driven to zero.
+_STARVED = 1e-7
+# A barrier this heavy leads to an even table, which meets most hypotheses of equality.
+_RESCUE_BARRIER = 10.0
+# Unknowns within this multiple of τ are too small for their removal to move the others.
+_ORDER_OF_BARRIER = 1e3
+# After unknowns are set to zero, a few steps take up the slack; needing more shows a wrong guess.
+_POLISHING_STEPS = 20
+# How far, in logs, to look for a table that meets the constraints: in occupied and empty cells.
+_REACH, _FREE_REACH = 11.0, 30.0
 
 
-class _Attempt(NamedTuple):
+class _Fit(NamedTuple):
     values: Array
-    limit: Array
+    limit: Array  # the values with all that seem to be heading for zero set to zero
     loss: float
     converged: bool
     n_iter: int
@@ -39,150 +66,148 @@ def fit_constrained(hypothesis: Hypothesis, counts: Counts, settings: Settings) 
         unknowns = with_empty_cells(hypothesis, constraints, counts)
     else:
         unknowns = on_cells(constraints, counts)
-    problem = Problem(unknowns, constraints, unknowns.costs, CRITERIA[settings.method])
+    problem = MarginalProblem(unknowns, constraints, CRITERIA[settings.method])
     return solve_problem(hypothesis, problem, settings)
 
 
 def solve_problem(
-    hypothesis: Hypothesis, problem: Problem, settings: Settings, guess: Array | None = None
+    hypothesis: Hypothesis, problem: MarginalProblem, settings: Settings, guess: Array | None = None
 ) -> Solution:
-    best = _settle_boundary(problem, settings, guess)
+    """`guess` has a starting value for each unknown."""
+    constraints, observed = problem.constraints, problem.features(problem.unknowns.counts)
+    may_vanish = constraints.can_vanish(constraints.zero_atoms(observed))
+    if may_vanish.any():
+        best = _Relaxations(problem, settings, guess, may_vanish).best()
+    else:
+        best = _try_starts(problem, settings, guess)
     fitted = problem.unknowns.table(best.values)
     return Solution(hypothesis, fitted, "lagrange", best.converged, best.n_iter, best.losses)
 
 
-def _settle_boundary(problem: Problem, settings: Settings, guess: Array | None) -> _Attempt:
-    """Deal with logarithms of empty margins, which the model may let go to minus infinity.
+class _Relaxations:
+    """Fits in which the logarithms of some empty margins may go to minus infinity.
 
-    Dropping the equations that hold those logarithms relaxes the problem. If its solution
-    leaves the margins empty, it is the extended estimate. If not, each further round relaxes
-    only the margins that the last one emptied, and the best consistent round wins.
+    Dropping the equations that hold those logarithms relaxes the problem. A relaxed fit is
+    *consistent* if it leaves those margins empty. If the widest relaxation is, it is the extended
+    estimate. If not, each further round relaxes only the margins that the last one emptied.
     """
-    constraints = problem.constraints
-    if constraints.is_linear:
-        return _search(problem, settings, guess)
-    observed = problem.features(problem.unknowns.counts)
-    widest = constraints.can_vanish(constraints.zero_atoms(observed))
-    if not _count(widest):
-        return _search(problem, settings, guess)
-    rounds: list[_Attempt] = []
-    consistent: list[_Attempt] = []
 
-    def empty_at(values: Array) -> list[Atoms]:
-        return _both(widest, constraints.zero_atoms(problem.features(values)))
+    def __init__(
+        self, problem: MarginalProblem, settings: Settings, guess: Array | None, widest: Atoms
+    ) -> None:
+        self._problem, self._settings, self._guess, self._widest = problem, settings, guess, widest
+        self._observed = problem.features(problem.unknowns.counts)
+        self._rounds: list[_Fit] = []
+        self._consistent: list[_Fit] = []
 
-    def run(atoms: list[Atoms], cost: float) -> bool:
-        """Fit without the equations of `atoms`, and say whether they stayed at zero."""
-        costs = problem.costs + cost * problem.feeding(atoms, observed)
-        relaxed = replace(problem, constraints=constraints.without(atoms), costs=costs)
-        rounds.append(result := _search(relaxed, settings, guess))
-        stayed = _count(_both(atoms, empty_at(result.values))) == _count(atoms)
-        consistent.extend([result] * stayed)
-        return stayed
+    def best(self) -> _Fit:
+        bound = self._fit_without(self._widest, _TIE_BREAK)
+        if self._consistent:
+            return bound
+        self._follow_empty_margins()
+        size = 1 + abs(bound.loss)
+        if not self._converged_within(bound.loss + _TIE * size):
+            with suppress(ContradictionError):
+                self._fit_without(self._widest, _PROHIBITIVE)
+        # A round that found a better table, but could not finish, leaves the optimum in doubt.
+        fits = self._consistent or self._rounds
+        least = min(fit.loss + _CLEARLY_BETTER * size * (not fit.converged) for fit in fits)
+        if tied := self._converged_within(least + _TIE * size):
+            return max(tied, key=lambda fit: self._empty_at(fit.values).sum())
+        return min(fits, key=lambda fit: fit.loss)._replace(converged=False)
 
-    if run(atoms := widest, _TIE_BREAK):
-        return rounds[0]
-    for _ in range(_ROUNDS):
-        following = constraints.can_vanish(empty_at(rounds[-1].limit))
-        kept = _count(_both(atoms, following))
-        if kept == _count(atoms) == _count(following):
-            break
-        # Margins that emptied with their equations in place would fill again without them.
-        run(atoms := following, _PROHIBITIVE if _count(following) > kept else _TIE_BREAK)
-    margin = 1e-8 * (1 + abs(rounds[0].loss))
-    if not any(each.converged and each.loss <= rounds[0].loss + margin for each in consistent):
-        with suppress(ContradictionError):
-            run(widest, _PROHIBITIVE)
-    # A round that found a better table, but could not finish, leaves the optimum in doubt.
-    least = min(each.loss + 1e4 * margin * (not each.converged) for each in consistent or rounds)
-    best = [each for each in consistent if each.converged and each.loss <= least + margin]
-    if not best:
-        return min(consistent or rounds, key=lambda each: each.loss)._replace(converged=False)
-    return max(best, key=lambda each: _count(empty_at(each.values)))
+    def _follow_empty_margins(self) -> None:
+        atoms = self._widest
+        for _ in range(_ROUNDS):
+            emptied = self._problem.constraints.can_vanish(self._empty_at(self._rounds[-1].limit))
+            if np.array_equal(emptied, atoms):
+                return
+            # Margins that emptied with their equations in place would fill again without them.
+            self._fit_without(emptied, _PROHIBITIVE if (emptied & ~atoms).any() else _TIE_BREAK)
+            atoms = emptied
+
+    def _fit_without(self, atoms: Atoms, cost: float) -> _Fit:
+        """Drop the equations of `atoms`, and charge `cost` for mass that lifts them off zero."""
+        problem = self._problem
+        fines = cost * problem.feeding(atoms, self._observed)
+        relaxed = replace(problem, constraints=problem.constraints.without(atoms), fines=fines)
+        fit = _try_starts(relaxed, self._settings, self._guess)
+        self._rounds.append(fit)
+        if self._empty_at(fit.values)[atoms].all():
+            self._consistent.append(fit)
+        return fit
+
+    def _empty_at(self, values: Array) -> Atoms:
+        return self._widest & self._problem.constraints.zero_atoms(self._problem.features(values))
+
+    def _converged_within(self, loss: float) -> list[_Fit]:
+        return [fit for fit in self._consistent if fit.converged and fit.loss <= loss]
 
 
-def _count(atoms: list[Atoms]) -> int:
-    return sum(int(flags.sum()) for of_block in atoms for flags in of_block if flags is not None)
+def _try_starts(problem: MarginalProblem, settings: Settings, guess: Array | None) -> _Fit:
+    numerical = problem.numerical
 
-
-def _both(first: list[Atoms], second: list[Atoms]) -> list[Atoms]:
-    return [
-        [None if a is None or b is None else a & b for a, b in zip(*pair, strict=True)]
-        for pair in zip(first, second, strict=True)
-    ]
-
-
-def _search(problem: Problem, settings: Settings, guess: Array | None) -> _Attempt:
-    def attempt(rng: np.random.Generator | None, is_rescue: bool) -> _Attempt:
-        start = first_point(problem, guess)
+    def attempt(rng: np.random.Generator | None, is_rescue: bool) -> _Fit:
+        start = first_point(numerical, guess)
         if is_rescue:
-            # Heavy smoothing leads to an even table, which meets most hypotheses of equality.
-            start = first_point(problem, guess, barrier=10.0)
+            start = first_point(numerical, guess, _RESCUE_BARRIER)
         if rng is not None:
-            start = first_point(problem, _shaken(start.values, rng), 10 ** rng.uniform(-1, 0.5))
-        return _descend(problem, start, settings, is_rescue)
+            start = _shaken(numerical, start.values, rng)
+        point = minimise(numerical, start, settings, cautious=is_rescue)
+        return _with_exact_zeros(problem, point, settings)
 
-    best, losses = best_of_starts(
-        attempt, lambda: _is_feasible(problem), settings, problem.is_convex
-    )
+    is_convex = problem.constraints.is_linear
+    best, losses = best_of_starts(attempt, lambda: _is_feasible(numerical), settings, is_convex)
     # Constraints that empty an occupied cell can be met to any tolerance, yet never exactly.
-    starved = (best.values < 1e-7 * problem.unknowns.counts.clip(max=1.0)).any()
-    if starved and problem.criterion is CRITERIA["ml"] and not _is_feasible(problem):
+    is_starved = (best.values < _STARVED * numerical.counts.clip(max=1.0)).any()
+    if is_starved and problem.criterion is LIKELIHOOD and not _is_feasible(numerical):
         raise ContradictionError
     return best._replace(losses=losses)
 
 
-def _shaken(values: Array, rng: np.random.Generator) -> Array:
-    """A random table, between the data and an even spread, with the same total."""
+def _shaken(problem: Problem, values: Array, rng: np.random.Generator) -> Point:
+    """A random start between `values` and an even spread, with a random barrier."""
     shaken = values ** rng.uniform(0.0, 1.0) * np.exp(rng.normal(0.0, 1.0, len(values)))
-    return shaken * values.sum() / shaken.sum()
+    return first_point(problem, shaken * values.sum() / shaken.sum(), 10 ** rng.uniform(-1, 0.5))
 
 
-def _descend(problem: Problem, start: Point, settings: Settings, cautious: bool) -> _Attempt:
-    point = minimise(problem, start, settings, cautious)
-    for _ in range(ESCAPES):
-        if not point.converged or point.escape is None:
-            break
-        move = point.escape / np.maximum(np.abs(point.values), start.barrier)
-        restart = first_point(problem, point.values * np.exp(0.5 * move / np.abs(move).max()), 0.01)
-        point = minimise(problem, replace(restart, n_iter=point.n_iter), settings)
-    converged = bool(point.converged) and point.escape is None
-    limit = point.values * (point.values > 1e-6 * typical_count(problem))
+def _with_exact_zeros(problem: MarginalProblem, point: Point, settings: Settings) -> _Fit:
+    numerical, converged = problem.numerical, point.converged
     if converged:
         limit = point.values * ~point.fading
-        point = _zero_fading(problem, point, limit, settings)
-    values = point.values
-    return _Attempt(
-        values, limit, loss(problem, values), converged, point.n_iter, point.infeasibility
-    )
+        point = _zero_fading(problem, point, settings) if point.fading.any() else point
+    else:
+        limit = point.values * (point.values > _NEGLIGIBLE * typical_count(numerical.all_counts))
+    loss = numerical.loss(point.values)
+    return _Fit(point.values, limit, loss, converged, point.n_iter, point.infeasibility)
 
 
-def _zero_fading(problem: Problem, point: Point, limit: Array, settings: Settings) -> Point:
-    """Set to zero what only the barrier kept positive, and take up the slack."""
-    if np.array_equal(limit, point.values):
-        return point
-    constraints = problem.constraints
-    if not constraints.is_linear:
-        features = problem.features(limit)
-        needed = problem.feeding(constraints.zero_atoms(features), features)
-        limit = np.where(needed, point.values, limit)
-    zeroed = replace(point, values=limit, duals=point.duals * (limit > 0))
-    if (point.values - limit).max() <= 1e3 * point.barrier:
-        slack = problem.violation(problem.sums(limit))
-        if np.abs(slack).max(initial=0.0) <= 0.1 * settings.tol:
+def _zero_fading(problem: MarginalProblem, point: Point, settings: Settings) -> Point:
+    """Set the fading unknowns to zero and take up the slack; or `point`, if that fits worse."""
+    numerical = problem.numerical
+    # A logarithm whose equation is still in use must stay finite.
+    features = problem.features(point.values * ~point.fading)
+    kept = ~point.fading | problem.feeding(problem.constraints.zero_atoms(features), features)
+    zeroed = replace(point, values=point.values * kept, duals=point.duals * kept)
+    if point.values[~kept].max(initial=0.0) <= _ORDER_OF_BARRIER * point.barrier:
+        slack = numerical.equations.violation(numerical.sums(zeroed.values))
+        if np.abs(slack).max(initial=0.0) <= settings.tol / 10:
             return zeroed
-    room = replace(settings, max_iter=point.n_iter + 20)
-    polished = minimise(problem, replace(zeroed, converged=False), room)
-    rise = loss(problem, polished.values) - loss(problem, point.values)
-    return polished if polished.converged and rise <= 1e-6 * typical_count(problem) else point
+    few_steps = replace(settings, max_iter=point.n_iter + _POLISHING_STEPS)
+    polished, _ = to_stationary_point(numerical, replace(zeroed, converged=False), few_steps)
+    rise = numerical.loss(polished.values) - numerical.loss(point.values)
+    is_as_good = polished.converged and rise <= _NEGLIGIBLE * typical_count(numerical.all_counts)
+    return polished if is_as_good else point
 
 
 def _is_feasible(problem: Problem) -> bool:
-    start = first_point(problem).values
+    """Whether some positive table comes near to meeting the constraints."""
 
     def violation(logs: Array) -> tuple[Array, Array]:
         sums = problem.sums(np.exp(logs))
-        values = problem.violation(sums)
-        return values, np.exp(logs) * problem.pull(problem.slopes(sums), np.nan_to_num(values))
+        values = problem.equations.violation(sums)
+        pull = problem.pull(problem.equations.slopes(sums), np.nan_to_num(values))
+        return values, np.exp(logs) * pull
 
-    return can_be_met(violation, np.log(start), np.where(problem.unknowns.counts > 0, 11.0, 30.0))
+    reach = np.where(problem.counts > 0, _REACH, _FREE_REACH)
+    return can_be_met(violation, np.log(first_point(problem).values), reach)

@@ -6,8 +6,8 @@ agree on what they share.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -26,14 +26,16 @@ _OTHER_METHODS = (
     "Maximum likelihood needs the joint table of margins that overlap in cycles. Use "
     'method="wls" or method="gee", which need only the occupied cells.'
 )
+# Up to this many entries, a dense incidence matrix multiplies faster than a sparse one.
+_DENSE_ENTRIES = 150_000
 
 
-@dataclass(frozen=True, eq=False)
-class Unknowns:
-    """Non-negative x with features `incidence @ x`, of which the last `n_links` must be zero.
+class Unknowns(NamedTuple):
+    """The non-negative unknowns x, and how they add up.
 
-    Those come last in each batch. `counts` is zero for the free unknowns, and `costs` gives the
-    share of each unknown in the table's total.
+    In each batch, `incidence @ x` gives the constraints' features and then `n_links` differences
+    between neighbouring free tables, which must be zero. `counts` is zero for the free unknowns.
+    `costs @ x` is the table's total, and `table(x)` the table itself.
     """
 
     counts: Array
@@ -65,8 +67,8 @@ def _listed_table(shape: tuple[int, ...], codes: Array, values: Array) -> Distri
 def _matrix(
     rows: Array, columns: Array, values: Array | float, shape: tuple[int, int], margins: Margins
 ) -> Array | Sparse:
-    """Dense if small enough for that to be faster."""
-    if len(margins.strata) == 1 and shape[0] * shape[1] <= 150_000:
+    """A matrix from its entries, dense or sparse, whichever is faster."""
+    if len(margins.strata) == 1 and shape[0] * shape[1] <= _DENSE_ENTRIES:
         matrix = np.zeros(shape)
         matrix[rows, columns] = values
         return matrix
@@ -81,7 +83,7 @@ def every_cell(hypothesis: Hypothesis, counts: Counts) -> Counts:
 
 
 def with_empty_cells(hypothesis: Hypothesis, constraints: Constraints, counts: Counts) -> Unknowns:
-    """The occupied cells, and the smallest stand-in for the empty ones."""
+    """Unknowns for the occupied cells and for the empty ones: as free tables, or else listed."""
     if len(counts.values) == hypothesis.n_cells:
         return on_cells(constraints, counts)
     strata = hypothesis.strata
@@ -109,6 +111,7 @@ def _with_free_tables(
     tree: Tree,
     inner: tuple[tuple[int, ...], ...],
 ) -> Unknowns:
+    """The occupied cells, then a free table for each clique. `inner` are the margins' own axes."""
     strata, margins = hypothesis.strata, constraints.margins
     free = Margins(strata, tree.cliques)
     _check_free_cells(free.size // len(tree.cliques), constraints)
@@ -123,6 +126,7 @@ def _with_free_tables(
     def row_of_link(positions: Array) -> Array:
         return positions + (positions // n_links + 1) * margins.width
 
+    # The entries, as (rows, columns, sign): occupied cells, free cells in margins, and in links.
     codes = [Margins(strata, (clique,)).cell_codes() for clique in tree.cliques]
     columns = [n_occupied + free.positions(clique).ravel() for clique in range(len(codes))]
     occupied = row_of_margin(margins.locate_all(counts.codes).T)

@@ -15,7 +15,16 @@ from skcat._numerics.linear_algebra import cholesky, dense, divide, solve_defini
 from skcat._typing import Array, Axes, Sparse
 
 _SMALLER_MODEL = "Drop high-order terms, or leave out or coarsen variables with many categories."
-_DENSE_ENTRIES = 100_000
+# Up to these many entries a dense matrix is the faster: for a design, for the matrix of a
+# hierarchical one, and for the sums over groups.
+_DENSE_ENTRIES, _DENSE_HIERARCHY, _DENSE_GROUPS = 100_000, 2_000_000, 5_000
+# A column that centring shrinks to this share of its entries was constant within the groups.
+_CONSTANT = 1e-7
+# With columns of length one: no Cholesky pivot below the first means full rank, with no further
+# work, and a pivot or singular value below the second marks a dependent column.
+_CLEAR_PIVOT, _DEPENDENT = 1e-2, 1e-11
+# Smaller entries of a null vector are rounding, and would mark parameters as not estimable.
+_NULL_ENTRY = 1e-8
 # Axes are transformed in bundles of about this many cells, which suits matrix products.
 _BUNDLE = 32
 
@@ -66,11 +75,12 @@ class Design(ABC):
         """R X, for a sparse R."""
 
     @abstractmethod
-    def select(self, columns: Array) -> "Design": ...
+    def select(self, columns: Array) -> "Design":
+        """The design with only these columns."""
 
     @abstractmethod
     def implied_zeros(self, occupied: Array) -> Array:
-        """Cells in a sufficient margin that is empty."""
+        """Marks the cells that lie in an empty sufficient margin, and so are fitted at zero."""
 
     def centred(self, weights: Array) -> "Design":
         """The design less its weighted mean in each group, which eliminates the groups."""
@@ -89,9 +99,10 @@ class Design(ABC):
         FACTORED_PARAMETERS.check(self.n_params, "This loglinear model", _SMALLER_MODEL)
         gram = self.profile_information(support.astype(float))
         norms = np.sqrt(np.abs(np.diag(gram)))
-        norms[norms <= 1e-7 * self._magnitudes] = np.inf
+        norms[norms <= _CONSTANT * self._magnitudes] = np.inf
         gram /= np.outer(norms, norms)
-        if (factor := cholesky(gram)) is not None and np.diag(factor).min(initial=1.0) > 1e-2:
+        factor = cholesky(gram)
+        if factor is not None and np.diag(factor).min(initial=1.0) > _CLEAR_PIVOT:
             return Basis(self, None, factor[:, :0])
         return self._reduce(support, gram, norms)
 
@@ -102,13 +113,13 @@ class Design(ABC):
 
     def _reduce(self, support: Array, gram: Array, norms: Array) -> Basis:
         """Keep independent columns, by a pivoted Cholesky factor of their scaled Gram matrix."""
-        factor, pivots, rank, _ = linalg.lapack.dpstrf(gram, tol=1e-11)
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(gram, tol=_DEPENDENT)
         kept, dropped = pivots[:rank] - 1, pivots[rank:] - 1
         null = np.zeros((self.n_params, len(dropped)))
         null[dropped, np.arange(len(dropped))] = 1.0
         if rank and len(dropped):
             null[kept] = -linalg.solve_triangular(factor[:rank, :rank], factor[:rank, rank:])
-        null[np.abs(null) < 1e-8] = 0.0
+        null[np.abs(null) < _NULL_ENTRY] = 0.0
         null /= np.where(np.isinf(norms), 1.0, norms)[:, None]
         null /= np.abs(null).max(axis=0, initial=0.0)
         kept = np.sort(kept)
@@ -150,7 +161,7 @@ class MatrixDesign(Design):
         """The 0/1 matrix that sums cells into their groups."""
         assert self.groups is not None
         size, n_groups = len(self.groups), self.groups.max() + 1
-        if size * n_groups <= 5_000:
+        if size * n_groups <= _DENSE_GROUPS:
             return (np.arange(n_groups)[:, None] == self.groups).astype(float)
         entries = (np.ones(size), self.groups, np.arange(size + 1))
         return sparse.csc_array(entries, shape=(n_groups, size))
@@ -195,7 +206,10 @@ class MatrixDesign(Design):
 
     @cached_property
     def _pairs(self) -> tuple[Array, Array, "MatrixDesign"] | None:
-        """If no group has more than two cells: the first cells, the second, and the differences."""
+        """The first and second cells of each pair, and the design of their differences.
+
+        None unless there are groups, and none has more than two cells.
+        """
         if self.groups is None or np.bincount(self.groups).max() > 2:
             return None
         order = np.argsort(self.groups, kind="stable")
@@ -222,11 +236,11 @@ class MatrixDesign(Design):
         norms = np.linalg.norm(self.matrix[support], axis=0)
         # A column that is zero on the support but for rounding must not be scaled up.
         whole = np.linalg.norm(self.matrix, axis=0)
-        norms = np.where(norms > 1e-11 * whole, norms, whole + (whole == 0))
+        norms = np.where(norms > _DEPENDENT * whole, norms, whole + (whole == 0))
         rows = self.centred(support.astype(float)).matrix[support] / norms
         _, values, right = np.linalg.svd(rows, full_matrices=len(rows) < self.n_params)
-        rank = int(np.count_nonzero(values > 1e-11))
-        null = np.where(np.abs(right[rank:].T) < 1e-8, 0.0, right[rank:].T / norms[:, None])
+        rank = int(np.count_nonzero(values > _DEPENDENT))
+        null = np.where(np.abs(right[rank:].T) < _NULL_ENTRY, 0.0, right[rank:].T / norms[:, None])
         lift = right[:rank].T / values[:rank] / norms[:, None]
         return Basis(replace(self, matrix=self.matrix @ lift), lift, null)
 
@@ -255,7 +269,10 @@ class TensorDesign(Design):
 
     @cached_property
     def _pair_places(self) -> tuple[Array, Array]:
-        """For each pair of columns: the place of their product, and whether it is non-zero."""
+        """Where the information of each pair of parameters lies among the marginal totals.
+
+        The second matrix is False for pairs that share no cell, whose information is zero.
+        """
         places = np.zeros((self.n_params,) * 2, dtype=np.int32)
         overlap = np.ones(places.shape, dtype=bool)
         for size, column in zip(self.shape, self.cells.T.astype(np.int32), strict=True):
@@ -266,7 +283,10 @@ class TensorDesign(Design):
 
     @cached_property
     def _bundles(self) -> list[tuple[int, Array | None]]:
-        """Runs of axes and their transform; None for one long axis, where sums are cheaper."""
+        """The size of each run of neighbouring axes, and the matrix that gives its totals.
+
+        A single long axis has None for its matrix, since summing is cheaper there.
+        """
         runs: list[list[int]] = [[]]
         for size in self.shape:
             if runs[-1] and math.prod(runs[-1]) * size > _BUNDLE:
@@ -282,7 +302,8 @@ class TensorDesign(Design):
         ]
 
     def _transform(self, values: Array, transposed: bool) -> Array:
-        """Each step moves the leading axes to the end, so the last step restores the order."""
+        """All the marginal totals of a table; or if `transposed`, Xβ from a table of parameters."""
+        # Each pass moves the leading axes to the end, so the last one restores their order.
         for size, matrix in self._bundles:
             values = values.reshape(size, -1).T
             if matrix is not None:
@@ -322,7 +343,7 @@ class TensorDesign(Design):
     @cached_property
     def matrix(self) -> Array | Sparse:
         size = math.prod(self.shape)
-        if size * self.n_params <= 20 * _DENSE_ENTRIES:
+        if size * self.n_params <= _DENSE_HIERARCHY:
             return np.ascontiguousarray(self.apply(np.eye(self.n_params)))
         terms = gap_patterns(self.cells - 1)
         MATRIX_ENTRIES.check(size * len(terms), "This model's design", _SMALLER_MODEL)

@@ -10,11 +10,20 @@ from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import block_diagonal, divide, padded_places, split_space
 from skcat._typing import Array, Sparse
 
-_RANK_TOLERANCE = 1e-10
+# With columns of length one: a singular value, and an entry of a basis, that are only rounding.
+_RANK_TOLERANCE, _ROUNDING = 1e-10, 1e-14
+# A parameter is estimable if the pseudo-inverse recovers this much of it, and no direction of the
+# null space moves it further than this.
+_RECOVERED, _UNMOVED = 1 - 1e-9, 1e-7
+# Designs up to this many rows and entries are remembered.
+_SMALL_ROWS, _SMALL_ENTRIES = 200, 2_000
 
 
 class Estimator(NamedTuple):
-    """β from η = Xβ: first b = solve @ η, then β = b − correction @ b[shared]."""
+    """Recovers β from η = Xβ in two steps: b = solve @ η, then β = b − correction @ b[shared].
+
+    One matrix for both would be dense. `estimable` marks the parameters that η determines.
+    """
 
     solve: Sparse
     correction: Array
@@ -23,11 +32,11 @@ class Estimator(NamedTuple):
 
 
 class SplitDesign:
-    """Columns within one batch of rows are eliminated there; `shared` ones tie batches together.
+    """Turns η = Xβ into equations that hold only the parameters that batches of rows share.
 
-    In each batch the columns of `complement` are orthonormal and orthogonal to the local
-    columns of the design, padded with zeros to one width. `shared` is an orthonormal basis,
-    in those coordinates, of what the other columns add.
+    A column is *local* if it lies within one batch, and *shared* otherwise. In each batch,
+    `complement` is an orthonormal basis of what the local columns cannot reach, padded with zeros
+    to one width. `shared` is an orthonormal basis of the shared columns in those coordinates.
     """
 
     def __init__(self, design: Sparse, n_batches: int) -> None:
@@ -39,6 +48,7 @@ class SplitDesign:
         self._norms = np.sqrt(np.bincount(columns, design.data**2, self._n_columns))
         values = divide(design.data, self._norms[columns])
 
+        # Sort the columns into local and shared, and give each its place among its kind.
         home = np.zeros(self._n_columns, dtype=np.intp)
         home[columns] = batches
         is_shared = np.bincount(columns, batches != home[columns], self._n_columns) > 0
@@ -72,7 +82,7 @@ class SplitDesign:
         left, values, _ = np.linalg.svd(self._local)
         ranks = np.count_nonzero(values > _RANK_TOLERANCE, axis=1)
         beyond = np.arange(left.shape[2]) >= ranks[:, None, None]
-        return np.where(beyond & (np.abs(left) > 1e-14), left, 0.0)[:, :, ranks.min() :]
+        return np.where(beyond & (np.abs(left) > _ROUNDING), left, 0.0)[:, :, ranks.min() :]
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -87,10 +97,10 @@ class SplitDesign:
         correction = np.zeros((self._n_columns, len(shared)))
         correction[local] = (inverse @ self._shared)[used]
         estimable = np.ones(self._n_columns, dtype=bool)
-        estimable[local] = np.einsum("blk,bkl->bl", inverse, self._local)[used] > 1 - 1e-9
+        estimable[local] = np.einsum("blk,bkl->bl", inverse, self._local)[used] > _RECOVERED
         null = -correction @ self._shared_null
         null[shared] = self._shared_null
-        estimable &= np.abs(null).max(axis=1, initial=0.0) < 1e-7
+        estimable &= np.abs(null).max(axis=1, initial=0.0) < _UNMOVED
         rescale = divide(1.0, self._norms)
         return Estimator(
             sparse.diags_array(rescale) @ stacked[np.argsort(np.append(local, shared))],
@@ -101,8 +111,8 @@ class SplitDesign:
 
 
 def split_design(design: Sparse, n_batches: int) -> SplitDesign:
-    """Small designs are remembered, since folds and refits meet the same ones again."""
-    if design.shape[0] * max(design.shape[1], 1) > 2_000 or design.shape[0] > 200:
+    """Split a design. Small ones are remembered, since folds and refits meet them again."""
+    if design.shape[0] * max(design.shape[1], 1) > _SMALL_ENTRIES or design.shape[0] > _SMALL_ROWS:
         return SplitDesign(design, n_batches)
     return _remembered(design.toarray(order="C").astype(float).tobytes(), design.shape, n_batches)
 

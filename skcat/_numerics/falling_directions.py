@@ -3,8 +3,23 @@
 import numpy as np
 from scipy import sparse
 
-from skcat._numerics.linear_algebra import split_space
+from skcat._numerics.linear_algebra import TINY, split_space
 from skcat._typing import Array, Sparse
+
+# The linear program's box on x keeps rounding error from being scaled up into a direction.
+_BOX = 1e6
+# A row that can fall gets a reward near 1, and any other one near 0.
+_FALLEN = 1e-3
+# Centring needs a few dozen steps when it works at all.
+_CENTRING_STEPS = 100
+# Past this ratio of slacks, rounding would hide the rows with large ones.
+_SLACK_RATIO = 1e8
+# Singular values that count as zero: in a step, and among rows of length one.
+_STEP_RANK, _ROW_RANK = 1e-12, 1e-8
+# A step nearly doubles the slack of a row that can fall, and nearly leaves the others. By their
+# relative growth: none can fall if all are below the first; otherwise those above the second
+# are tried, once the rest are below the third, and must still grow by the fourth.
+_NONE_RISING, _RISING, _SETTLED, _PROVED = 0.9, 0.5, 0.3, 0.1
 
 
 def can_fall(directions: Array | Sparse, fixed: Sparse | None = None) -> Array:
@@ -24,12 +39,11 @@ def can_fall(directions: Array | Sparse, fixed: Sparse | None = None) -> Array:
         b_ub=np.zeros(n_rows),
         A_eq=fixed,
         b_eq=None if fixed is None else np.zeros(fixed.shape[0]),
-        # A finite box keeps rounding error from being scaled up into a direction.
-        bounds=np.repeat([[-1e6, 1e6], [0.0, 1.0]], [n_free, n_rows], axis=0),
+        bounds=np.repeat([[-_BOX, _BOX], [0.0, 1.0]], [n_free, n_rows], axis=0),
     )
     if program.x is None:
         raise ValueError(f"The search for cells fitted at zero failed: {program.message}")
-    return program.x[n_free:] > 1e-3
+    return program.x[n_free:] > _FALLEN
 
 
 def can_fall_by_centring(directions: Array) -> Array | None:
@@ -42,23 +56,28 @@ def can_fall_by_centring(directions: Array) -> Array | None:
     """
     falls = np.ones(len(directions), dtype=bool)
     live, slack = np.arange(len(directions)), np.ones(len(directions))
-    for _ in range(100):
-        if slack.max(initial=1.0) > 1e8 * slack.min(initial=1.0):
-            break  # Rounding would now hide the rows with large slacks.
+    for _ in range(_CENTRING_STEPS):
+        if slack.max(initial=1.0) > _SLACK_RATIO * slack.min(initial=1.0):
+            break
         scaled = directions / slack[:, None]
-        step = np.linalg.lstsq(scaled, -np.ones(len(live)), rcond=1e-12)[0]
+        step = np.linalg.lstsq(scaled, -np.ones(len(live)), rcond=_STEP_RANK)[0]
         growth = -scaled @ step
-        if growth.max(initial=0.0) < 0.9:
+        if growth.max(initial=0.0) < _NONE_RISING:
             falls[live] = False
             return falls
-        rising = growth > 0.5
-        if np.abs(growth[~rising]).max(initial=0.0) < 0.3:
-            span, _, null = split_space(directions[~rising], 1e-8)
+        rising = growth > _RISING
+        if np.abs(growth[~rising]).max(initial=0.0) < _SETTLED:
+            span, _, null = split_space(directions[~rising], _ROW_RANK)
             drop = directions[rising] @ (null @ (null.T @ step))
-            if (drop < -0.1 * slack[rising]).all():
+            if (drop < -_PROVED * slack[rising]).all():
                 live, slack, directions = live[~rising], slack[~rising], span
                 continue
-        longest = min(0.99 / max(-growth.min(), 1e-300), 1.0)
-        lengths = longest * np.linspace(0.05, 1.0, 20)
-        slack = slack * (1 + growth * max(lengths, key=lambda t: np.log1p(t * growth).sum()))
+        slack = slack * (1 + growth * _best_length(growth))
     return None
+
+
+def _best_length(growth: Array) -> float:
+    """Of twenty lengths that keep the slacks positive, the one that raises Σ log s the most."""
+    longest = min(0.99 / max(-growth.min(), TINY), 1.0)
+    lengths = longest * np.linspace(0.05, 1.0, 20)
+    return max(lengths, key=lambda length: np.log1p(length * growth).sum())

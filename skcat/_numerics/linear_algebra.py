@@ -11,6 +11,19 @@ from scipy import sparse
 
 from skcat._typing import Array, Sparse
 
+# A dense product is the faster up to this many entries, or this many for each that is not zero.
+_DENSE_ENTRIES, _DENSE_PER_NONZERO = 40_000, 30
+# The most entries in a dense matrix that is made only to save time.
+_WORKSPACE = 10_000_000
+# Relative sizes that stand in for zero: of a pivot, of an eigenvalue, and of a variance.
+_LEAST_PIVOT, _LEAST_EIGENVALUE, _LEAST_VARIANCE = 1e-12, 1e-15, 1e-18
+# Added to a divisor that may be exactly zero.
+TINY = 1e-300
+# A column is worth holding dense if more than one in this many of its entries is filled.
+_FULL_COLUMN = 16
+# Weights that changed by less than this share leave a Newton step almost as good.
+_STALE = 0.02
+
 
 def dense(matrix: Array | Sparse) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix  # type: ignore[union-attr]
@@ -20,8 +33,8 @@ def compact(matrix: Sparse) -> Array | Sparse:
     """The matrix in the form that multiplies faster."""
     if not sparse.issparse(matrix):
         return matrix
-    entries = math.prod(matrix.shape)
-    return matrix.toarray() if entries <= max(40_000, 30 * matrix.nnz) else sparse.csr_array(matrix)
+    is_dense = math.prod(matrix.shape) <= max(_DENSE_ENTRIES, _DENSE_PER_NONZERO * matrix.nnz)
+    return matrix.toarray() if is_dense else sparse.csr_array(matrix)
 
 
 def block_diagonal(blocks: Array) -> Array | Sparse:
@@ -57,7 +70,7 @@ def divide(numerator: Array | float, denominator: Array) -> Array:
 def squared_lengths(rows: Array | Sparse, factor: Array | Sparse) -> Array:
     """Squared length of each row of `rows @ factor`, a few rows at a time."""
     rows = sparse.csr_array(rows) if sparse.issparse(rows) else rows
-    step = max(4_000_000 // max(factor.shape[1], 1), 1)
+    step = max(_WORKSPACE // 2 // max(factor.shape[1], 1), 1)
     parts = (rows[start : start + step] @ factor for start in range(0, rows.shape[0], step))
     return np.concatenate([np.zeros(0), *((part * part).sum(axis=1) for part in parts)])
 
@@ -75,7 +88,8 @@ def solve_definite(matrix: Array, right: Array) -> Array:
     try:
         return np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:
-        return np.linalg.solve(matrix + np.eye(matrix.shape[-1]) * (1e-12 * matrix + 1e-300), right)
+        ridge = np.eye(matrix.shape[-1]) * (_LEAST_PIVOT * matrix + TINY)
+        return np.linalg.solve(matrix + ridge, right)
 
 
 def inverse_root(matrix: Array) -> Array:
@@ -84,15 +98,28 @@ def inverse_root(matrix: Array) -> Array:
         return np.linalg.inv(factor).T
     scale = np.sqrt(np.diag(matrix))
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return vectors / np.sqrt(np.maximum(values, 1e-15)) / scale[:, None]
+    return vectors / np.sqrt(np.maximum(values, _LEAST_EIGENVALUE)) / scale[:, None]
 
 
 def split_space(matrix: Array, tolerance: float) -> tuple[Array, Array, Array]:
-    """By singular values above `tolerance`: the range, the pseudo-inverse and the null space."""
+    """A basis of the range, the pseudo-inverse, and a basis of the null space.
+
+    Singular values up to `tolerance` count as zero.
+    """
     left, values, right = np.linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
     rank = int(np.count_nonzero(values > tolerance))
     left = left[:, :rank]
     return left, (right[:rank].T / values[:rank]) @ left.T, right[rank:].T
+
+
+def row_scales(sizes: Array, variances: Array) -> Array:
+    """The standard deviation that each row of a Jacobian would give if none of its terms cancelled.
+
+    `sizes` are the squared terms. A row that is tiny on this scale is only rounding noise.
+    """
+    largest = sizes.max(axis=2, initial=0.0) * variances.max(axis=1, keepdims=True)
+    scales = np.sqrt(np.maximum(times(sizes, variances), _LEAST_VARIANCE * largest))
+    return np.where(scales > 0, scales, 1.0)
 
 
 def padded_places(batches: Array) -> tuple[Array, int]:
@@ -115,8 +142,8 @@ class Gram:
             return
         # Columns with many entries, as the occupied cells of small margins are, go faster dense.
         matrix = sparse.csc_array(matrix)
-        is_full = np.diff(matrix.indptr) * 16 > matrix.shape[0]
-        if is_full.sum() * matrix.shape[0] <= 10_000_000:
+        is_full = np.diff(matrix.indptr) * _FULL_COLUMN > matrix.shape[0]
+        if is_full.sum() * matrix.shape[0] <= _WORKSPACE:
             self._columns = np.flatnonzero(is_full)
             full = matrix[:, self._columns]
             self._rows = np.flatnonzero(np.bincount(full.indices))
@@ -126,9 +153,9 @@ class Gram:
             self._rest.eliminate_zeros()
 
     def settled(self, weights: Array) -> Array:
-        """The weights, but with those of the last call on the dense columns if all are near."""
+        """Weights near the given ones, for which the dense part of the product is already known."""
         own = weights[self._columns]
-        if self._last is None or (np.abs(own - self._last[0]) > 0.02 * own).any():
+        if self._last is None or (np.abs(own - self._last[0]) > _STALE * own).any():
             return weights
         weights = weights.copy()
         weights[self._columns] = self._last[0]

@@ -7,13 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcat._numerics.linear_algebra import cholesky, divide, times
+from skcat._numerics.linear_algebra import TINY, cholesky, divide, times
 from skcat._typing import Array
 
 # Rows of B have length about one, so a singular value below this marks a redundant constraint.
 _REDUNDANT = 1e-7
+# The penalty on a violation that only β can mend: heavy, yet leaving five digits for the rest.
 _EXACT_WEIGHT = 1e11
-_SADDLE = -1e-6
+# A curvature below this, and below the rounding of the largest one, marks a saddle point.
+_SADDLE, _ROUNDING = -1e-6, 1e-13
+# Keeps the equations for β solvable where no constraint depends on it.
+_SHARED_DAMPING = 1e-15
+# A constraint looks redundant if its singular value is within this multiple of the miss and below
+# this bound, and it has less than this share of the violation.
+_MISS_MULTIPLE, _MISS_BOUND, _MISS_SHARE = 3.0, 0.05, 0.3
 
 
 class Step(NamedTuple):
@@ -28,7 +35,7 @@ class Miss(NamedTuple):
     relative: float
 
     def explains(self, left: Array, values: Array) -> Array:
-        """Directions that only the distance from the model keeps from being redundant.
+        """Marks the singular directions of B that would be redundant if the constraints held.
 
         Equal log probabilities, say, are one constraint too many, but only where they hold. Off
         the model that constraint's singular value is of the order of the miss, and its own
@@ -36,11 +43,15 @@ class Miss(NamedTuple):
         """
         share = np.abs(times(left.mT, self.violation))
         size = np.linalg.norm(self.violation, axis=1, keepdims=True)
-        return (values < min(3 * self.relative, 0.05)) & (share < 0.3 * size)
+        is_weak = values < min(_MISS_MULTIPLE * self.relative, _MISS_BOUND)
+        return is_weak & (share < _MISS_SHARE * size)
 
 
 class _Definite:
-    """Inverts symmetric matrices, whose negative eigenvalues are flipped to keep ascent."""
+    """The inverses of symmetric matrices, with negative eigenvalues flipped so that steps ascend.
+
+    `descent` holds an eigenvector for each matrix that had a clearly negative one, or is None.
+    """
 
     def __init__(self, matrices: Array, damping: float) -> None:
         self.descent: Array | None = None
@@ -50,7 +61,7 @@ class _Definite:
             return
         values, vectors = np.linalg.eigh(matrices)
         self.inverse = (vectors / (np.abs(values) + damping)[:, None, :]) @ vectors.mT
-        if (wrong := values[:, 0] < _SADDLE - 1e-13 * values[:, -1]).any():
+        if (wrong := values[:, 0] < _SADDLE - _ROUNDING * values[:, -1]).any():
             self.descent = vectors[:, :, 0] * wrong[:, None]
 
 
@@ -74,16 +85,20 @@ class Subproblem:
         self._reduced = _Definite((reduced + reduced.mT) / 2, damping)
         self.escape = self._reduced.descent
         if shared.size:
-            self._response = self._within(np.zeros((1, 1, 1)), shared)
-            schur = (shared.mT @ self._response.multipliers).sum(axis=0)
-            # The scale of the parameters is that which they would have with no curvature.
-            self._scale = np.sqrt(np.abs(np.diag(schur)) + 1e-300)
-            schur = (schur + schur.T) / np.outer(2 * self._scale, self._scale)
-            self._schur = _Definite(schur[None], 1e-15)
-            if self.escape is None and self._schur.descent is not None:
-                self.escape = self._response.primal @ (self._schur.descent[0] / self._scale)
+            self._factor_shared()
+
+    def _factor_shared(self) -> None:
+        """Eliminate the batches, which leaves equations for Δβ alone (their Schur complement)."""
+        self._response = self._within(np.zeros((1, 1, 1)), self._shared)
+        schur = (self._shared.mT @ self._response.multipliers).sum(axis=0)
+        self._scale = np.sqrt(np.abs(np.diag(schur)) + TINY)
+        schur = (schur + schur.T) / np.outer(2 * self._scale, self._scale)
+        self._schur = _Definite(schur[None], _SHARED_DAMPING)
+        if self.escape is None and self._schur.descent is not None:
+            self.escape = self._response.primal @ (self._schur.descent[0] / self._scale)
 
     def _tangent(self, columns: Array) -> Array:
+        """The part of each column that leaves the constraints alone."""
         return columns - self._normal.mT @ (self._normal @ columns)
 
     def _within(self, gradient: Array, target: Array) -> Step:

@@ -8,9 +8,12 @@ import numpy as np
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
+# Further starts if none has converged. More seldom help, and would delay the warning.
 _RESCUES = 4
 # The log of a squared violation that counts as none.
 _MET = np.log(1e-13)
+# Finite stand-ins for a squared violation of zero, and for the log of an undefined one.
+_LEAST_SQUARE, _UNDEFINED = 1e-20, 1e10
 
 
 class ContradictionError(ValueError):
@@ -91,8 +94,8 @@ def can_be_met(
     def objective(point: Array) -> tuple[float, Array]:
         values, gradient = violation(point)
         if not np.isfinite(values).all():
-            return 1e10, np.zeros_like(point)
-        size = float((values**2).sum()) + 1e-20
+            return _UNDEFINED, np.zeros_like(point)
+        size = float((values**2).sum()) + _LEAST_SQUARE
         return np.log(size), 2 * gradient / size
 
     if not len(start):
@@ -109,6 +112,7 @@ def can_be_met(
             bounds=bounds,
             options={"maxiter": 1000, "ftol": 1e-12},
         )
+        # A search that ran out of iterations was still making progress, so it proves nothing.
         if result.fun < _MET or result.status == 1:
             return True
     return False

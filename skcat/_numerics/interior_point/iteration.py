@@ -1,0 +1,264 @@
+"""The iteration: Newton steps along the path of optima, as the barrier τ shrinks.
+
+Each free unknown is given the small count τ. With w the counts or τ, the optimality conditions
+are x z = w, z = costs − Hλ and h = Gβ, where z are the duals and λ the multipliers.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skcat._numerics.barrier import FADING, first_barrier, typical_count
+from skcat._numerics.interior_point.newton_systems import Linearised, System, newton_system
+from skcat._numerics.interior_point.problem import LIKELIHOOD, Problem
+from skcat._numerics.line_search import Merit
+from skcat._numerics.linear_algebra import divide, times
+from skcat._numerics.quadratic_step import Miss, Step
+from skcat._numerics.settings import ESCAPE_LENGTH, ESCAPES, PATIENCE, ROUNDING_FLOOR, Settings
+from skcat._typing import Array
+
+# τ as a share of a typical count: at a first start, and on leaving a saddle point.
+_FIRST_BARRIER, _RESTART_BARRIER = 0.1, 0.01
+# τ ends at this multiple of the tolerance, so that it moves no digit that was asked for.
+_LAST_BARRIER = 1e-2
+# Bounding x/z on the free unknowns bounds the condition of the Newton system.
+_LEAST_DUAL = 1e-6
+# How far x z may stray from w, as a factor: far for free unknowns, as τ falls in leaps.
+_DUAL_RANGE, _FREE_DUAL_RANGE = 10.0, 1e8
+# A step goes at most this share of the way to zero.
+_TO_BOUNDARY = 0.995
+# A step may raise the relative violation of the constraints to this, and no further.
+_STRAY = 0.03
+# At the end no x z may exceed τ by more than this factor, or zeros could not be told apart.
+_CENTRED = 4.0
+# After this many steps that fail to halve the error, only rounding is taken to be left.
+_IDLE_STEPS = 4
+# A step this short may have failed for want of a constraint that only looked redundant.
+_SHORT_STEP = 0.01
+
+
+def _bold_shrinkage(error: float, off_centre: float, length: float) -> float:
+    """The factor for τ: small once a long step has come near the path, and smaller the nearer."""
+    if length <= 0.5 or error >= 0.3 or off_centre > 30:
+        return 1.0
+    return min(0.2, max(error, 0.01 if error > 1e-4 else 0.001))
+
+
+def _cautious_shrinkage(error: float, off_centre: float, length: float) -> float:
+    """The factor for τ: a quarter, once the point is on the path."""
+    return 0.25 if error < 1e-3 and off_centre <= 2 else 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An iterate. An unknown at exactly zero stays there.
+
+    At a solution, `fading` marks the free unknowns that only τ keeps above zero.
+    """
+
+    values: Array
+    duals: Array
+    multipliers: Array | None
+    barrier: float
+    n_iter: int = 0
+    converged: bool = False
+    infeasibility: float = np.inf
+    fading: Array | np.bool = np.False_
+
+
+def first_point(
+    problem: Problem, guess: Array | None = None, share: float = _FIRST_BARRIER
+) -> Point:
+    """The counts, or a guess, with a `share` of a typical count added to each free unknown."""
+    free = problem.counts == 0
+    barrier = share * first_barrier(problem.all_counts, problem.costs[free].sum())
+    weights = np.where(free, barrier, problem.counts)
+    values = weights if guess is None else guess + barrier * free
+    return Point(values, weights / values, None, barrier)
+
+
+def minimise(problem: Problem, start: Point, settings: Settings, cautious: bool = False) -> Point:
+    """A local minimum, or the last point reached.
+
+    A `cautious` run stays close to the path of the barrier's optima, which costs more steps.
+    """
+    point, escape = to_stationary_point(problem, start, settings, cautious)
+    for _ in range(ESCAPES):
+        if escape is None:
+            break
+        move = escape / np.maximum(np.abs(point.values), start.barrier)
+        moved = point.values * np.exp(ESCAPE_LENGTH * move / np.abs(move).max())
+        restart = replace(first_point(problem, moved, _RESTART_BARRIER), n_iter=point.n_iter)
+        point, escape = to_stationary_point(problem, restart, settings)
+    return point if escape is None else replace(point, converged=False)
+
+
+def to_stationary_point(
+    problem: Problem, start: Point, settings: Settings, cautious: bool = False
+) -> tuple[Point, Array | None]:
+    """Iterate until the optimality conditions hold or progress stops.
+
+    Returns the last point and, if it is a saddle point, a change in x that leads downhill.
+    """
+    run = _Run(problem, start, settings.tol)
+    if not np.isfinite(run.violation).all():
+        return start, None
+    shrinkage = _cautious_shrinkage if cautious else _bold_shrinkage
+    last_iter = min(settings.max_iter, start.n_iter + PATIENCE)
+    least_error, n_idle, length = np.inf, 0, 0.0
+    while True:
+        error, off_centre = run.measure_error(), run.off_centre()
+        settings.report("lagrange", run.n_iter, error)
+        at_end = run.barrier <= run.least_barrier and off_centre <= _CENTRED
+        is_idle = at_end and not error < least_error / 2
+        least_error, n_idle = (least_error, n_idle + 1) if is_idle else (error, 0)
+        is_close = at_end and error <= ROUNDING_FLOOR
+        if (at_end and error <= settings.tol) or (is_close and n_idle >= _IDLE_STEPS):
+            return run.finish(converged=True)
+        if run.n_iter >= last_iter:
+            return run.finish(converged=False)
+        run.set_barrier(run.barrier * shrinkage(error, off_centre, length))
+        length = run.take_step()
+        if length < _SHORT_STEP and run.skips_redundant:
+            run.skips_redundant = False
+        elif length == 0:
+            return run.finish(converged=is_close)
+
+
+class _Run:
+    """The state of one run, with a method for each stage of a step."""
+
+    def __init__(self, problem: Problem, start: Point, tol: float) -> None:
+        self.problem, self.equations, self.counts = problem, problem.equations, problem.counts
+        self.costs = problem.costs + problem.fines
+        self.values, self.duals, self.n_iter = start.values, start.duals, start.n_iter
+        self.is_likelihood = problem.criterion is LIKELIHOOD
+        self.free = (self.counts == 0) & (start.values > 0)
+        self.has_free = bool(self.free.any())
+        wanted = _LAST_BARRIER * tol * typical_count(problem.all_counts)
+        self.least_barrier = min(wanted, start.barrier)
+        self.set_barrier(start.barrier if self.has_free else 0.0)
+        self.sums = problem.sums(self.values)
+        self.violation = self.equations.violation(self.sums)
+        self.slopes = self.equations.slopes(self.sums)
+        given = start.multipliers
+        self.multipliers = np.zeros_like(self.violation) if given is None else given
+        self.skips_redundant = not self.equations.is_linear
+        self.merit = Merit(problem.total, is_curved=not self.equations.is_linear)
+
+    def set_barrier(self, barrier: float) -> None:
+        self.barrier = max(barrier, self.least_barrier)
+        self.weights = self.counts + self.barrier * self.free
+
+    def measure_error(self) -> float:
+        """Update the gradients, and return the largest scaled error in the conditions."""
+        problem, values = self.problem, self.values
+        self.net_costs = self.costs - problem.partial_score(values)
+        self.pull = problem.pull(self.slopes, self.multipliers)
+        self.term_sizes = np.maximum(times(np.sqrt(self.slopes.sizes), np.abs(self.sums)), 1.0)
+        self.infeasibility = self._relative(self.violation)
+        if not self.is_likelihood:
+            return max(self.infeasibility, np.abs(self._slope() - self.pull).max())
+        duals = np.where(self.counts > 0, divide(self.counts, values), self.duals)
+        imbalance = np.abs(self.net_costs - self.pull - duals) / (1 + duals)
+        return max(self.infeasibility, imbalance[self.weights > 0].max())
+
+    def _relative(self, violation: Array) -> float:
+        return (np.abs(violation) / self.term_sizes).max(initial=0.0)
+
+    def off_centre(self) -> float:
+        """The largest x z / τ among the free unknowns, which is 1 on the path."""
+        return float((self.values * self.duals)[self.free].max(initial=0.0)) / self.barrier
+
+    def take_step(self) -> float:
+        """Take one step and return its length, which is zero if no step helps."""
+        self.n_iter += 1
+        system, slope, before = self._newton_system(), self._slope(), self.values
+        step = system.solve(self.pull - slope, self.violation, self.multipliers)
+        if not (np.isfinite(step.primal).all() and np.isfinite(step.multipliers).all()):
+            return 0.0
+        length = self._move_values(system, step, float(slope @ step.primal))
+        self.multipliers = self.multipliers + length * step.multipliers
+        if self.is_likelihood:
+            self._move_duals(before, step.primal)
+        self.slopes = self.equations.slopes(self.sums)
+        return length
+
+    def _slope(self) -> Array:
+        """The gradient of the loss, with τ."""
+        if self.is_likelihood:
+            return self.net_costs - divide(self.weights, self.values)
+        return self.problem.criterion.slope(self.values, self.counts)
+
+    def _newton_system(self) -> System:
+        if self.is_likelihood:
+            spread = divide(self.values, self.duals + _LEAST_DUAL * self.free)
+        else:
+            spread = self.problem.criterion.spread(self.values, self.counts)
+        miss = Miss(self.violation, self.infeasibility * self.skips_redundant)
+        at = Linearised(self.values, spread, self.sums, self.slopes, self.multipliers, miss)
+        return newton_system(self.problem, at)
+
+    def _move_values(self, system: System, step: Step, rise: float) -> float:
+        """Go as far along the step as the merit function allows, and return how far."""
+        last: list[Array] = []
+
+        def evaluate(trial: Array) -> tuple[float, Array]:
+            sums = self.problem.sums(trial)
+            violation = self.equations.violation(sums)
+            last[:] = sums, violation
+            # A logarithm with a small multiplier could otherwise run far off, unpunished.
+            strays = self._relative(violation) > max(self.infeasibility, _STRAY)
+            return np.inf if strays else self._loss_change(trial), violation
+
+        def correct(trial: Array, excess: Array) -> Array:
+            back = system.solve(np.zeros_like(trial), excess, np.zeros_like(excess)).primal
+            return trial + self._longest(trial, back) * back
+
+        length, self.values = self.merit.search(
+            self.values,
+            step.primal,
+            self._longest(self.values, step.primal),
+            rise,
+            self.violation,
+            self.multipliers + step.multipliers,
+            evaluate,
+            correct,
+        )
+        if length:
+            self.sums, self.violation = last
+        return length
+
+    def _move_duals(self, before: Array, step: Array) -> None:
+        """Newton's step for x z = w, with a length of its own."""
+        move = divide(self.weights - self.duals * step, before) - self.duals
+        duals = self.duals + self._longest(self.duals * (before > 0), move) * move
+        centre = divide(self.weights, self.values)
+        width = np.where(self.free, _FREE_DUAL_RANGE, _DUAL_RANGE)
+        self.duals = duals.clip(centre / width, centre * width)
+
+    def _longest(self, values: Array, move: Array) -> float:
+        """The longest step, up to one, that stops short of zero."""
+        shrink = 0.0 if self.problem.criterion.signed else float(divide(-move, values).max())
+        return min(1.0, _TO_BOUNDARY / shrink) if shrink > 0 else 1.0
+
+    def _loss_change(self, trial: Array) -> float:
+        """Taken term by term, since near the end the loss itself has too few digits."""
+        problem, values = self.problem, self.values
+        if not self.is_likelihood:
+            loss = problem.criterion.loss
+            return float((loss(trial, self.counts) - loss(values, self.counts)).sum())
+        move = trial - values
+        change = self.costs @ move - self.weights @ np.log1p(divide(move, values))
+        return float(change + problem.partial_loss(trial) - problem.partial_loss(values))
+
+    def finish(self, converged: bool) -> tuple[Point, Array | None]:
+        """One more Newton system tells which unknowns shrink with τ, and finds saddle points."""
+        fading, escape = np.zeros(len(self.values), dtype=bool), None
+        if converged and (self.has_free or not self.equations.is_linear):
+            system, zero = self._newton_system(), np.zeros_like(self.violation)
+            push = divide(self.barrier * self.free, self.values)
+            fading = self.free & (system.solve(push, zero, zero).primal > FADING * self.values)
+            escape = system.escape
+        state = self.values, self.duals, self.multipliers, self.barrier, self.n_iter
+        return Point(*state, bool(converged), self.infeasibility, fading), escape

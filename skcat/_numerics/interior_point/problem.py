@@ -1,0 +1,147 @@
+"""The problems that the interior-point method solves.
+
+Minimise Σ (costs x − counts log x) over x ≥ 0, subject to h(Ax) = Gβ. Unknowns with no count are
+*free*, and may end at zero. The *sums* Ax are few, and fall into batches that only β ties together.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from skcat._numerics.linear_algebra import Gram, divide, padded_places, times
+from skcat._typing import Array, Sparse
+
+
+class Slopes(NamedTuple):
+    """The Jacobian of h by the sums, and the squared size of the terms in each of its entries."""
+
+    jacobian: Array
+    sizes: Array
+
+
+class Equations(Protocol):
+    """h(sums) = Gβ. Every array has a leading axis for the batches."""
+
+    @property
+    def is_linear(self) -> bool: ...
+
+    @property
+    def shared(self) -> Array:
+        """G, with orthonormal columns."""
+
+    def violation(self, sums: Array) -> Array:
+        """h − Gβ at the best β."""
+
+    def slopes(self, sums: Array) -> Slopes: ...
+
+    def curvature(self, sums: Array, multipliers: Array) -> Array:
+        """The Hessian of multipliersᵀh by the leading sums; h is linear in any others."""
+
+
+class Criterion(NamedTuple):
+    """A loss for each unknown, its slope and its inverse curvature, from its value and its count.
+
+    Values are positive unless `signed`.
+    """
+
+    loss: Callable[[Array, Array], Array]
+    slope: Callable[[Array, Array], Array]
+    spread: Callable[[Array, Array], Array]
+    signed: bool = False
+
+
+LIKELIHOOD = Criterion(
+    lambda m, n: m - n - n * np.log(m / n), lambda m, n: 1 - n / m, lambda m, n: m * m / n
+)
+
+
+class Partial(NamedTuple):
+    """Further terms −counts log(incidence @ x). The counts are padded with zeros to batches."""
+
+    counts: Array
+    incidence: Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`incidence` is A, and `batches` gives each unknown's batch.
+
+    A `criterion` other than the likelihood allows no free unknowns and no `partial` terms. `fines`
+    add to the costs while solving, but are no part of the `loss` by which solutions are compared.
+    """
+
+    counts: Array
+    costs: Array
+    batches: Array
+    incidence: Array | Sparse
+    equations: Equations
+    criterion: Criterion = LIKELIHOOD
+    partial: Partial | None = None
+    fines: Array | float = 0.0
+
+    @property
+    def n_batches(self) -> int:
+        return len(self.equations.shared)
+
+    @cached_property
+    def all_counts(self) -> Array:
+        return self.counts if self.partial is None else np.append(self.counts, self.partial.counts)
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.all_counts.sum())
+
+    def sums(self, values: Array) -> Array:
+        return (self.incidence @ values).reshape(self.n_batches, -1)
+
+    def pull(self, slopes: Slopes, multipliers: Array) -> Array:
+        """The gradient of multipliersᵀh by the unknowns."""
+        return self.incidence.T @ times(slopes.jacobian.mT, multipliers).ravel()
+
+    def loss(self, values: Array) -> float:
+        occupied = self.counts > 0
+        own = self.criterion.loss(values[occupied], self.counts[occupied]).sum()
+        return float(own + self.costs[~occupied] @ values[~occupied] + self.partial_loss(values))
+
+    def partial_loss(self, values: Array) -> float:
+        if self.partial is None:
+            return 0.0
+        seen = self.partial.counts.ravel() > 0
+        counts = self.partial.counts.ravel()[seen]
+        return -float(counts @ np.log((self.partial.incidence @ values)[seen] / counts))
+
+    def partial_score(self, values: Array) -> Array | float:
+        if self.partial is None:
+            return 0.0
+        incidence = self.partial.incidence
+        return incidence.T @ divide(self.partial.counts.ravel(), incidence @ values)
+
+    @cached_property
+    def rows(self) -> Array | Sparse:
+        """A, with the rows of the partial terms added at the end of each batch."""
+        if self.partial is None:
+            return self.incidence
+        n_sums, (counts, observed) = self.incidence.shape[0], self.partial
+        order = np.arange(n_sums + counts.size)
+        parts = [part.reshape(self.n_batches, -1) for part in np.split(order, [n_sums])]
+        both = sparse.vstack([sparse.csr_array(self.incidence), observed], format="csr")
+        return both[np.hstack(parts).ravel()]
+
+    @cached_property
+    def gram(self) -> Gram:
+        return Gram(self.rows, self.n_batches)
+
+    @cached_property
+    def slots(self) -> tuple[Array, int]:
+        """Each unknown's place when the batches are padded to one length, and that length."""
+        return padded_places(self.batches)
+
+    @property
+    def dense_size(self) -> int:
+        """The order of the matrices that a step with curvature factors."""
+        n_partial = 0 if self.partial is None else self.partial.counts.shape[1]
+        return min(self.slots[1], self.incidence.shape[0] // self.n_batches + n_partial)
