@@ -11,8 +11,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from skcat._fitting.interior_point import FADING
 from skcat._numerics import sqp
+from skcat._numerics.barrier import FADING
 from skcat._numerics.restarts import best_of_starts, can_be_met
 from skcat._numerics.settings import Settings
 from skcat._typing import Array

@@ -11,13 +11,13 @@ from skcat._fitting.em import em_start
 from skcat._fitting.joint import fit_joint
 from skcat._fitting.marginal import solve_problem
 from skcat._fitting.marginal_problem import MarginalProblem
-from skcat._numerics.interior_point.problem import Partial
 from skcat._fitting.solution import Solution
 from skcat._fitting.unknowns import on_cells
 from skcat._hypothesis.constraints import constraints_of
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._likelihood.observations import Observations
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
+from skcat._numerics.interior_point.problem import Partial
 from skcat._numerics.linear_algebra import padded_places
 from skcat._numerics.settings import Settings
 from skcat._typing import Array

@@ -8,13 +8,14 @@ import numpy as np
 
 from skcat._cells.distribution import Distribution
 from skcat._fitting.barrier_path import BarrierPath, Reached
-from skcat._fitting.criteria import CRITERIA, first_barrier, typical_count
+from skcat._fitting.criteria import CRITERIA
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.facial_set import facial_set
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.surface import Local, Surface
 from skcat._likelihood.observations import Observations
 from skcat._numerics import sqp
+from skcat._numerics.barrier import first_barrier
 from skcat._numerics.linear_algebra import cholesky, divide
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
@@ -102,7 +103,7 @@ class _Fitter(BarrierPath[Surface]):
         surface = Surface(hypothesis, support, self.is_constrained)
         doubtful = support & ~facial_set(piece, occupied) if occupied.any() else support
         counts = np.append(data.complete, data.partial.values)
-        unit = first_barrier(typical_count(counts), counts.sum(), doubtful.sum())
+        unit = first_barrier(counts, doubtful.sum())
         super().__init__(surface, start, settings, doubtful, unit, bool(len(data.partial.values)))
 
     def _problem(self, surface: Surface, count: float) -> _Problem:

@@ -8,7 +8,7 @@ from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._fitting.first_stage import FirstStage, SingularCovarianceError
 from skcat._fitting.solution import LeastSquares
-from skcat._hypothesis.constraints import any_atoms, constraints_of
+from skcat._hypothesis.constraints import constraints_of
 from skcat._hypothesis.designs import MatrixDesign
 from skcat._hypothesis.facial_set import facial_set
 from skcat._hypothesis.hypothesis import Hypothesis
@@ -110,7 +110,7 @@ def _check_logarithms(hypothesis: Hypothesis, table: Distribution) -> None:
     constraints = constraints_of(hypothesis)
     features = constraints.features(table)
     harmless = constraints.can_vanish(constraints.zero_atoms(features))
-    if any(map(any_atoms, constraints.without(harmless).zero_atoms(features))):
+    if constraints.without(harmless).zero_atoms(features).any():
         raise SingularCovarianceError("the measure takes the logarithm of an empty margin")
 
 

@@ -4,9 +4,9 @@ The features f are the cells of the margins that the blocks use. Everything is h
 one a stratum, or in a single batch if some block pools the strata.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,134 +17,22 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
+from skcat._hypothesis.equations import Atoms, Equations, Part, share_out
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.split_design import SplitDesign, split_design
 from skcat._limits import CONSTRAINTS, MATRIX_ENTRIES
-from skcat._numerics.falling_directions import can_fall
 from skcat._numerics.linear_algebra import block_diagonal, compact, diagonal_blocks, times
 from skcat._typing import Array, Axes, Sparse
-from skcat.measures._functions import Affine, Function, LogContrast
+from skcat.measures._functions import Affine, Function
 
 _FEWER_MARGINS = "Use fewer or smaller margins, or merge categories."
 
 
-class Part(NamedTuple):
-    """One function applied to several margins: a row of each array for each application."""
-
-    function: Function
-    features: Array
-    rows: Array
-    scale: Array
-
-    def argument(self, features: Array) -> Array:
-        return features[self.features] * self.scale
-
-
-# For each part, which atoms (the quantities under its logarithms) are meant; None if it has none.
-Atoms = list[Array | None]
-
-
-@dataclass(frozen=True, eq=False)
-class Equations:
-    """One block: η(f) − offset lies in the span of `design`."""
-
-    parts: tuple[Part, ...]
-    design: Sparse
-    offset: Array
-    n_batches: int
-
-    @cached_property
-    def split(self) -> SplitDesign:
-        return split_design(self.design, self.n_batches)
-
-    def values(self, features: Array) -> Array:
-        values = np.empty(len(self.offset))
-        for part in self.parts:
-            values[part.rows] = part.function.value(part.argument(features))
-        return values - self.offset
-
-    def jacobian(self, features: Array) -> Array:
-        """∂η/∂f in batches. An infinite slope at an empty cell multiplies nothing: it becomes 0."""
-        width = len(features) // self.n_batches
-        jacobian = np.zeros((len(self.offset), width))
-        for part in self.parts:
-            slopes = part.function.jacobian(part.argument(features)) * part.scale[:, None]
-            jacobian[part.rows[:, :, None], part.features[:, None, :] % width] = _finite(slopes)
-        return jacobian.reshape(self.n_batches, -1, width)
-
-    def add_curvature(self, total: Array, features: Array, weights: Array) -> None:
-        """Add the Hessian of weightsᵀη to `total`, which has a row for each feature."""
-        for part in self.parts:
-            if not part.function.is_linear:
-                bend = part.function.curvature(part.argument(features), weights[part.rows])
-                places = part.features[:, :, None], part.features[:, None, :] % total.shape[1]
-                np.add.at(total, places, _finite(bend) * part.scale[:, None] ** 2)
-
-    def zero_atoms(self, features: Array) -> Atoms:
-        """The atoms that are zero at `features`, and whose logarithms are still in use."""
-        return [
-            (part.function.atoms.value(part.argument(features)) == 0)
-            & np.logical_not(part.function.vanished)
-            if isinstance(part.function, LogContrast)
-            else None
-            for part in self.parts
-        ]
-
-    def _columns(self, atoms: Atoms) -> Sparse:
-        """How η depends on the logarithm of each of these atoms."""
-        columns = []
-        for part, flags in zip(self.parts, atoms, strict=True):
-            if flags is not None and isinstance(part.function, LogContrast):
-                uses, which = np.nonzero(flags)
-                pointers = np.arange(len(uses) + 1) * part.rows.shape[1]
-                entries = (
-                    part.function.contrasts.T[which].ravel(),
-                    part.rows[uses].ravel(),
-                    pointers,
-                )
-                columns.append(sparse.csc_array(entries, shape=(len(self.offset), len(uses))))
-        return sparse.hstack(columns, format="csc")
-
-    def can_vanish(self, atoms: Atoms) -> Atoms:
-        """Those of `atoms` that can tend to zero while the others and the equations hold."""
-        if not any_atoms(atoms):
-            return atoms
-        columns = self._columns(atoms)
-        n_atoms = columns.shape[1]
-        directions = sparse.eye_array(n_atoms, n_atoms + self.design.shape[1])
-        falls = can_fall(directions, sparse.hstack([columns, self.design]))
-        found: Atoms = [None if flags is None else flags.copy() for flags in atoms]
-        for flags in found:
-            if flags is not None:
-                count = flags.sum()
-                flags[flags.nonzero()], falls = falls[:count], falls[count:]
-        return found
-
-    def without(self, atoms: Atoms) -> "Equations":
-        """The equations that remain when the logarithms of `atoms` may take any value."""
-        if not any_atoms(atoms):
-            return self
-        parts = tuple(
-            part._replace(function=part.function.without(flags))
-            if flags is not None and isinstance(part.function, LogContrast)
-            else part
-            for part, flags in zip(self.parts, atoms, strict=True)
-        )
-        design = sparse.hstack([self.design, self._columns(atoms)], format="csc")
-        return replace(self, parts=parts, design=design)
-
-
-def any_atoms(atoms: Atoms) -> bool:
-    return any(flags is not None and flags.any() for flags in atoms)
-
-
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)
-
-
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """Every block's equations, followed by the `n_totals` that fix the strata's totals."""
+    """Every block's equations, followed by the `n_totals` that fix the strata's totals.
+
+    The features are the cells of `margins`, multiplied by `transform` if there is one.
+    """
 
     margins: Margins
     transform: Sparse | None
@@ -157,6 +45,7 @@ class Constraints:
 
     @property
     def width(self) -> int:
+        """The number of features in a batch."""
         return self.margins.width if self.transform is None else self.transform.shape[0]
 
     @cached_property
@@ -188,7 +77,7 @@ class Constraints:
         return self.to_features(fitted.margins(self.margins))
 
     def moments(self, fitted: Distribution) -> Array:
-        """A diag(m) Aᵀ in batches, where f = A m."""
+        """The features' covariance under Poisson sampling, in batches."""
         moments = self.to_features(self.to_features(fitted.moments(self.margins, self.margins)).T)
         return diagonal_blocks(moments, self.n_batches)
 
@@ -198,7 +87,7 @@ class Constraints:
         return forms if self.transform is None else compact(forms @ self.transform)
 
     def unshared(self, values: Array) -> Array:
-        """What is left of batched columns once G has explained all it can."""
+        """The residuals of batched columns after regression on G."""
         if not self.shared.size:
             return values
         shared = self.shared.reshape(-1, self.shared.shape[2])
@@ -233,37 +122,42 @@ class Constraints:
             block.add_curvature(total, features, times(complement, own).ravel())
         return total.reshape(self.n_batches, self.width, self.width)
 
-    def zero_atoms(self, features: Array) -> list[Atoms]:
-        return [block.zero_atoms(features) for block in self.blocks]
+    # Logarithms of empty margins: each method gathers the answers of the blocks' own.
 
-    def can_vanish(self, atoms: list[Atoms]) -> list[Atoms]:
-        return list(map(Equations.can_vanish, self.blocks, atoms))
+    def _by_block(self, atoms: Atoms) -> Iterator[tuple[Equations, Atoms]]:
+        shares = share_out(atoms, [block.n_atoms for block in self.blocks])
+        return zip(self.blocks, shares, strict=True)
 
-    def without(self, atoms: list[Atoms]) -> "Constraints":
-        if not any(map(any_atoms, atoms)):
+    def zero_atoms(self, features: Array) -> Atoms:
+        flags = [block.zero_atoms(features) for block in self.blocks]
+        return np.concatenate([np.zeros(0, dtype=bool), *flags])
+
+    def can_vanish(self, atoms: Atoms) -> Atoms:
+        if not atoms.any():
+            return atoms
+        return np.concatenate([block.can_vanish(own) for block, own in self._by_block(atoms)])
+
+    def without(self, atoms: Atoms) -> "Constraints":
+        if not atoms.any():
             return self
-        return replace(self, blocks=tuple(map(Equations.without, self.blocks, atoms)))
+        blocks = tuple(block.without(own) for block, own in self._by_block(atoms))
+        return replace(self, blocks=blocks)
 
     def at_boundary(self, features: Array) -> "Constraints":
         """The equations that still bind at an estimate with these features."""
         return self.without(self.zero_atoms(features))
 
-    def feeding(self, atoms: list[Atoms], features: Array) -> Array:
-        """The features, zero at `features`, whose growth would lift some of `atoms` off zero."""
-        feeds = np.zeros(len(features), dtype=bool)
-        for block, of_block in zip(self.blocks, atoms, strict=True):
-            for part, flags in zip(block.parts, of_block, strict=True):
-                if flags is not None and isinstance(part.function, LogContrast):
-                    slopes = part.function.atoms.jacobian(part.argument(features))
-                    feeds[part.features[((slopes > 1e-12) & flags[:, :, None]).any(axis=1)]] = True
-        return feeds & (features == 0)
+    def feeding(self, atoms: Atoms, features: Array) -> Array:
+        """Marks the features, zero at `features`, whose growth would lift some of `atoms`."""
+        feeds = [block.feeding(own, features) for block, own in self._by_block(atoms)]
+        return np.any(feeds, axis=0) & (features == 0)
 
 
 _compiled: WeakKeyDictionary[Hypothesis, Constraints] = WeakKeyDictionary()
 
 
 def constraints_of(hypothesis: Hypothesis) -> Constraints:
-    """Compile once for each hypothesis, so that refits pay nothing."""
+    """The compiled constraints, which are kept with the hypothesis so that refits pay nothing."""
     if hypothesis not in _compiled:
         constraints = _compile(hypothesis)
         if len(hypothesis.zeros):

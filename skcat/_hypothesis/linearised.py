@@ -8,19 +8,22 @@ import numpy as np
 
 from skcat._cells.distribution import Distribution
 from skcat._hypothesis.constraints import Constraints
-from skcat._numerics.linear_algebra import divide, split_space, times
+from skcat._numerics.linear_algebra import divide, row_scales, split_space, times
 from skcat._typing import Array
 
-
-def row_scales(sizes: Array, variances: Array) -> Array:
-    """Each constraint's standard deviation if no terms cancelled, which exposes rounding noise."""
-    floor = 1e-18 * sizes.max(axis=2, initial=0.0) * variances.max(axis=1, keepdims=True)
-    scales = np.sqrt(np.maximum(times(sizes, variances), floor))
-    return np.where(scales > 0, scales, 1.0)
+# A combination of unit-scaled constraints with less variance than this has none.
+_NO_VARIANCE = 1e-12
+# Such a combination holds if its violation is below the first of these, and pins a shared
+# parameter if it depends on it by more than the second.
+_HOLDS, _PINS = 1e-7, 1e-6
 
 
 class Linearisation:
-    """With W = `whitened` and Q = `shared`, the features lose the covariance M Wᵀ(I − QQᵀ)W M."""
+    """The constraints as uncorrelated linear functions of the features, with unit variance.
+
+    `whitened` is their Jacobian W, and `shared` an orthonormal basis Q of what the shared
+    parameters absorb. Imposing them lowers the features' covariance M by M Wᵀ(I − QQᵀ)W M.
+    """
 
     def __init__(self, constraints: Constraints, features: Array, weights: Distribution) -> None:
         self.constraints = constraints
@@ -30,7 +33,7 @@ class Linearisation:
         scales = row_scales(sizes, np.diagonal(moments, axis1=1, axis2=2))
         scaled = jacobian / scales[:, :, None]
         values, vectors = np.linalg.eigh(scaled @ moments @ scaled.mT)
-        varies = values > 1e-12
+        varies = values > _NO_VARIANCE
         rows = vectors.mT / scales[:, None, :]
         self._root = rows * divide(varies, np.sqrt(np.abs(values)))[:, :, None]
         self.whitened = self._root @ jacobian
@@ -39,7 +42,7 @@ class Linearisation:
         self._exact = rows * (~varies / np.linalg.norm(rows, axis=2))[:, :, None]
         shared = constraints.shared
         shape = (varies.size, shared.shape[2])
-        _, self._pin, free = split_space((self._exact @ shared).reshape(shape), 1e-6)
+        _, self._pin, free = split_space((self._exact @ shared).reshape(shape), _PINS)
         self.shared = np.linalg.qr((self._root @ shared).reshape(shape) @ free)[0]
         self.df = int(varies.sum()) - free.shape[1] - constraints.n_totals
 
@@ -56,5 +59,5 @@ class Linearisation:
         residuals = times(self._root, violation).ravel()
         residuals -= self.shared @ (self.shared.T @ residuals)
         force = -times(self.whitened.mT, residuals.reshape(violation.shape)).ravel()
-        met = np.abs(times(self._exact, violation)).max(initial=0.0) < 1e-7
+        met = np.abs(times(self._exact, violation)).max(initial=0.0) < _HOLDS
         return force, float(residuals @ residuals) if met else np.nan

@@ -13,13 +13,13 @@ from skcat._cells.information import Information
 from skcat._hypothesis.constraints import Constraints, constraints_of
 from skcat._hypothesis.designs import Basis, MatrixDesign
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.linearised import row_scales
 from skcat._limits import DENSE_CELLS, MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import (
     block_diagonal,
     dense,
     divide,
     inverse_root,
+    row_scales,
     split_space,
     times,
 )

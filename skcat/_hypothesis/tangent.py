@@ -5,8 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from skcat._hypothesis.constraints import Constraints
-from skcat._hypothesis.linearised import row_scales
-from skcat._numerics.linear_algebra import block_diagonal, dense, split_space, times
+from skcat._numerics.linear_algebra import block_diagonal, dense, row_scales, split_space, times
 from skcat._typing import Array
 
 # A direction with less than this share of the complete data's information is not identified.

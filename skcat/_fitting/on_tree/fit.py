@@ -8,7 +8,6 @@ from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.evidence import Evidence
 from skcat._fitting.barrier_path import Reached
-from skcat._fitting.criteria import first_barrier, typical_count
 from skcat._fitting.on_tree.em import Climb, TreeEM
 from skcat._fitting.on_tree.newton import TreeNewton
 from skcat._fitting.solution import Solution
@@ -16,6 +15,7 @@ from skcat._hypothesis.cliques import Cliques, cliques_of
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear_structure import Hierarchy
 from skcat._limits import FACTORED_PARAMETERS
+from skcat._numerics.barrier import first_barrier
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
@@ -41,7 +41,7 @@ def fit_on_tree(
     evidence, added = cliques.evidence(counts), smoothing * cliques.even
     total, widest = counts.values.sum() + smoothing, cliques.sizes.max()
     support = _possible(hypothesis, cliques) | (added > 0)
-    unit = first_barrier(typical_count(counts.values), total, widest)
+    unit = first_barrier(counts.values, widest)
     spread = _START_COUNT * unit * widest * cliques.spread_over(support)
     guess = evidence.whole_counts + spread
     if start is not None:

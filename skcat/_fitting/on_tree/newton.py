@@ -5,11 +5,11 @@ import numpy as np
 from skcat._cells.evidence import Evidence
 from skcat._cells.posterior import Posterior
 from skcat._fitting.barrier_path import BarrierPath, Reached
-from skcat._fitting.criteria import first_barrier, typical_count
 from skcat._hypothesis.cliques import Cliques
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.tree_surface import TreeLocal, TreePoint, TreeSurface
 from skcat._numerics import sqp
+from skcat._numerics.barrier import first_barrier
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
@@ -78,8 +78,7 @@ class TreeNewton(BarrierPath[TreeSurface]):
         support, widest = start.table > 0, int(cliques.sizes.max())
         self._barrier = widest * cliques.spread_over(support)
         doubtful = support & (evidence.whole_counts + added == 0)
-        weights = evidence.weights
-        unit = first_barrier(typical_count(weights), weights.sum(), widest)
+        unit = first_barrier(evidence.weights, widest)
         super().__init__(self._on(support), start, settings, doubtful, unit, has_gaps=False)
 
     def _on(self, support: Array) -> TreeSurface:

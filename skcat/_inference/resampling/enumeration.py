@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from skcat._inference.resampling.reference_set import ReferenceSet
@@ -128,7 +127,7 @@ class _Network:
         stays = self._last_cells[self._open] > cell
         self._open = self._open[stays]
         self._excess = self._excess[:, stays][parents] + np.outer(steps, column[self._open])
-        which, distinct = _number(steps)
+        distinct, which = np.unique(steps, return_inverse=True)
         self.gains = self.gains[parents] + _gains(self._tables, self._sums, cell, distinct)[which]
         # Merging pays only when a total has closed, and the next cell would branch again.
         if cell + 1 == len(free) or (free[cell + 1] and not stays.all()):
@@ -154,10 +153,8 @@ class _Network:
 
     def _merge(self) -> Array:
         """Keep one of each set of like partial tables, with the set's weight; return which."""
-        groups = np.zeros(len(self.gains), dtype=np.intp)
-        for key in (*self._excess.T / _SLACK, *self.gains[:, 1:].T / self._sums.resolution):
-            which, distinct = _number(bins(key))
-            groups, _ = _number(groups * len(distinct) + which)
+        keys = np.hstack([self._excess / _SLACK, self.gains[:, 1:] / self._sums.resolution])
+        groups = _number_rows(bins(keys))
         kept = np.empty(groups.max() + 1, dtype=np.intp)
         kept[groups] = np.arange(len(groups))
         weights = np.full(len(kept), -np.inf)
@@ -188,8 +185,13 @@ def bins(values: Array) -> Array:
     return np.floor(values + 1 / np.pi)
 
 
-def _number(values):
-    import os
-    if os.environ.get("PD"): return pd.factorize(values)
-    d, w = np.unique(values, return_inverse=True)
-    return w, d
+def _number_rows(keys: Array) -> Array:
+    """Number the distinct rows 0, 1, …, a column at a time, which is far quicker than by rows."""
+    numbers, n_numbers = np.zeros(len(keys), dtype=np.int64), 1
+    for column in keys.T:
+        if n_numbers * len(keys) > np.iinfo(np.int64).max:
+            numbers, n_numbers = np.unique(numbers, return_inverse=True)[1], len(keys)
+        distinct = np.unique(column)
+        numbers = numbers * len(distinct) + np.searchsorted(distinct, column)
+        n_numbers *= len(distinct)
+    return np.unique(numbers, return_inverse=True)[1]

@@ -49,7 +49,11 @@ def newton_system(problem: Problem, at: Linearised) -> System:
     equations = problem.equations
     if problem.partial is None and equations.is_linear and not equations.shared.size:
         return _NormalEquations(problem, at)
-    if problem.partial is not None and not at.multipliers.size and problem.dense_size > _DIRECT_SIZE:
+    if (
+        problem.partial is not None
+        and not at.multipliers.size
+        and problem.dense_size > _DIRECT_SIZE
+    ):
         return _IterativeSystem(problem, at)
     return _CurvedSystem(problem, at)
 
