@@ -57,6 +57,12 @@ class Method(ABC):
         """Where the standard errors come from, if the data have gaps."""
         return _INFORMATION[likelihood.information_kind]
 
+    def harm_unless_mcar(self, likelihood: Likelihood) -> str:
+        """What goes wrong unless values are missing completely at random, and the remedy."""
+        if likelihood.is_complete or likelihood.information_kind != "expected":
+            return ""
+        return 'information="expected" then gives wrong standard errors: use "observed"'
+
     def _refuse_likelihood_solvers(self, settings: Settings) -> None:
         if settings.solver in ("ipf", "newton", "em"):
             raise ValueError(
@@ -110,7 +116,12 @@ class WeightedLeastSquares(TwoStage):
         return is_efficient or test == self.own_test
 
     def information_in_words(self, likelihood: Likelihood) -> str:
-        return "each pattern is its own sample"
+        return "each pattern is its own sample, which needs gaps completely at random"
+
+    def harm_unless_mcar(self, likelihood: Likelihood) -> str:
+        if likelihood.is_complete:
+            return ""
+        return 'method="wls" then has a bias in its estimates and tests: use "two_stage" or "ml"'
 
 
 class MinimumDistance(Method):

@@ -25,7 +25,11 @@ def penalised(value: float, count: int, weight: float) -> float:
 
 
 def log_likelihood(fit: Fit) -> float:
-    return math.nan if fit.fitted.is_negative else fit.likelihood.log_likelihood(fit.fitted)
+    if fit.fitted.is_negative:
+        return math.nan
+    # A solver meets fixed totals only to its tolerance, and any excess would count as fit.
+    excess = 0.0 if fit.hypothesis.poisson else fit.fitted.total - fit.hypothesis.totals.sum()
+    return fit.likelihood.log_likelihood(fit.fitted) - float(excess)
 
 
 def _log_ratios(fit: Fit) -> Array:
@@ -74,7 +78,8 @@ def wald_and_reason(fit: Fit) -> tuple[float, str]:
         linear = fit.method.wald(fit.solution, fit.likelihood)
         if linear.df != fit.asymptotics.df_complete:
             raise SingularCovarianceError("empty cells leave a constraint with no variance")
-        if linear.df - linear.absorbed < fit.df_resid:
+        # The saturated fit fills such cells evenly, which is too far off for one linear step.
+        if linear.absorbed:
             raise SingularCovarianceError("the model constrains cells that no pattern tells apart")
     except SingularCovarianceError as error:
         return math.nan, error.finding

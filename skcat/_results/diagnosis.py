@@ -11,6 +11,7 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear_structure import Hierarchy
 from skcat._inference.fit import Fit
+from skcat._inference.goodness import mcar_test
 from skcat._limits import format_size
 from skcat._results.reported import Reported
 from skcat._typing import Array, Axes
@@ -19,6 +20,8 @@ from skcat.exceptions import BoundaryWarning, DataWarning
 _SHOWN = 6
 # Up to this many cells, looking for a flat likelihood costs little beside the fit.
 _QUICK_CHECK = 500
+# A stricter level would let a bias of two standard errors pass in silence too often.
+_MCAR_LEVEL = 0.05
 
 
 class Finding(NamedTuple):
@@ -42,6 +45,7 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
         return
     if fit.has_zeros and fit.statement.labels is not None:
         yield from _boundary(fit, reported)
+    yield from _gaps_not_mcar(fit)
     worth_it = thorough or not fit.has_complete_cases or fit.n_positive <= _QUICK_CHECK
     if not (worth_it and fit.asymptotics.may_be_flat):
         return
@@ -50,6 +54,16 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
             "The patterns of missing values do not identify these parameters, which have no "
             f"estimate or standard error: {listing(names)}. {_never_together(fit)}Fitted cells "
             "that depend on them are one of many equally likely solutions.",
+            DataWarning,
+        )
+
+
+def _gaps_not_mcar(fit: Fit) -> Iterator[Finding]:
+    harm = fit.method.harm_unless_mcar(fit.likelihood)
+    if harm and (pvalue := mcar_test(fit).pvalue) < _MCAR_LEVEL:
+        yield Finding(
+            f"Values do not seem to be missing completely at random (mcar_test: p = {pvalue:.2g}), "
+            f"and {harm}.",
             DataWarning,
         )
 

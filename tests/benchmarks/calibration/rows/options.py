@@ -76,7 +76,7 @@ ROWS = [
     row("loglinear", "chain", MARKOV, "rotating", **POISSON),
     row("loglinear", "chain", MARKOV, "scattered", information="expected"),
     row("loglinear", "chain", MARKOV, "only a", strata=["a"], **POISSON),
-    row("loglinear", "chain", MARKOV, "only a", strata=["a"], method="two_stage"),
+    row("loglinear", "chain", MARKOV, "c lost", strata=["a"], method="two_stage"),
     row("loglinear", "offset", OFFSET, population=RATES, **POISSON),
     row("loglinear", "offset", OFFSET, "scattered", RATES, method="wls", **POISSON),
     row("loglinear", "margin", LoglinearModel("a + c", margin=["a", "c"]), "dropout", RATES),

@@ -1,0 +1,82 @@
+"""Faults that the calibration grid found, and the grid's own power to find them."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from skcat import LoglinearModel, MarginalHomogeneity, SupplementedMarginsModel, Table
+from skcat.exceptions import DataWarning
+from tests.benchmarks.calibration import Row, pvalue
+from tests.benchmarks.calibration.report import Report
+from tests.benchmarks.calibration.row import find_rows
+from tests.benchmarks.calibration.running import run
+
+COMPLETE = Table([[60, 20], [20, 60]], ["a", "b"])
+
+
+def failures(row, stage, replicates=20):
+    return list(Report([run(row, stage, replicates)]).failures())
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        # The Wald test of fit was linearised at cells that no pattern observes.
+        "options chain rotating poisson",
+        # Rounding in a large fit's total was taken for a better fit than a wider model's.
+        "families simultaneous method=ml mar, multinomial",
+    ],
+)
+def test_rows_hold_in_the_limit(words):
+    assert failures(find_rows(words.split())[0], "limit") == []
+
+
+def test_the_limit_shows_standard_errors_that_are_slightly_short():
+    (row,) = find_rows(["without_a_model", "kappa"])
+
+    def inflated(sample):
+        return [figure._replace(pvalue=figure.pvalue**1.03) for figure in row.figures(sample)]
+
+    assert failures(row, "limit") == []
+    assert failures(replace(row, figures=inflated), "limit") != []
+
+
+@pytest.mark.parametrize(
+    ("stage", "rate", "warns", "fails"),
+    [
+        ("large", 0.05, False, False),
+        ("large", 0.2, False, True),
+        ("large", 0.2, True, True),
+        ("small", 0.08, False, False),
+        ("small", 0.3, False, True),
+        ("small", 0.3, True, False),
+    ],
+)
+def test_verdicts(stage, rate, warns, fails):
+    def figures(uniform):
+        if warns:
+            warnings.warn("Doubtful.", DataWarning, stacklevel=1)
+        return pvalue("test", uniform ** (np.log(0.05) / np.log(rate)))
+
+    row = Row("group", "name", lambda rng, size: rng.random(), figures)
+    assert bool(failures(row, stage, 100)) == fails
+
+
+def test_a_row_that_gives_nothing_fails():
+    row = Row("group", "name", lambda rng, size: None, lambda sample: pvalue("test", np.nan))
+    assert failures(row, "large") != []
+
+
+@pytest.mark.parametrize("model", [MarginalHomogeneity(), LoglinearModel()])
+@pytest.mark.parametrize("options", [{"method": "wls"}, {"information": "expected"}])
+def test_what_needs_gaps_completely_at_random_says_so(model, options):
+    uneven = COMPLETE.supplement("a", [10, 70])
+    with pytest.warns(DataWarning, match="completely at random"):
+        fitted = SupplementedMarginsModel(model, **options).fit(uneven)
+    assert "do not seem to be missing" in " ".join(str(fitted.summary()).split())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        SupplementedMarginsModel(model, **options).fit(COMPLETE.supplement("a", [38, 42]))
+        SupplementedMarginsModel(model, method="two_stage").fit(uneven)
