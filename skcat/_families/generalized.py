@@ -36,7 +36,7 @@ class GeneralizedLoglinear(ConstraintFitter):
 
     Parameters
     ----------
-    margins : list, optional
+    margins : list or "pairs", optional
         Variables, or tuples of them. By default each variable in turn, or the table's pair for
         odds ratios.
     measure : str or measure, default="logits"

@@ -20,7 +20,7 @@ class MarginalHomogeneity(ConstraintFitter):
 
     Parameters
     ----------
-    margins : list, optional
+    margins : list or "pairs", optional
         Two or more variables, or tuples of them. By default every variable outside the strata.
     measure : str, measure or callable, default="probabilities"
         A name, an object from `skcat.measures`, or a function of a margin's probability array.

@@ -20,7 +20,7 @@ class MarginalModel(ConstraintFitter):
 
     Parameters
     ----------
-    margins : list, optional
+    margins : list or "pairs", optional
         Variables, or tuples of them. By default each variable in turn, or the table's pair for
         a measure of two variables.
     measure : str, measure or callable, default="probabilities"

@@ -173,7 +173,12 @@ def _draw_series(ax: "Axes", places: Array, rows: pd.DataFrame, style: dict, ban
     """Draw one series, and return the line that stands for it in the legend."""
     estimate, lower, upper = (rows[name].to_numpy() for name in ("estimate", "lower", "upper"))
     if "observed" in rows:
-        hollow = style | {"ls": "", "ms": 1.7 * style["ms"], "mfc": "none", "mew": 0.9}
+        hollow: dict[str, Any] = style | {
+            "ls": "",
+            "ms": 1.7 * style["ms"],
+            "mfc": "none",
+            "mew": 0.9,
+        }
         ax.plot(places, rows["observed"], **hollow)
     if bands:
         ax.fill_between(places, lower, upper, color=style["color"], alpha=0.15, lw=0)

@@ -21,6 +21,11 @@ from skcat.exceptions import DataWarning
 from skcat.stats._data import repeated_table
 from skcat.stats._quadratic import quadratic_test
 
+# A sum of weights this near a whole number is one.
+_WHOLE = 1e-8
+# If centring leaves less than this share of a variance, it leaves only rounding error.
+_NO_VARIANCE = 1e-9
+
 
 def mcnemar(
     X: Any, *, exact: bool = False, sample_weight: Any = None, categories: Any = None
@@ -69,7 +74,7 @@ def mcnemar(
 
 def _binomial_pvalue(b: float, c: float) -> float:
     fewer, more = sorted((round(b), round(c)))
-    if max(abs(b - round(b)), abs(c - round(c))) > 1e-8 or not more:
+    if max(abs(b - round(b)), abs(c - round(c))) > _WHOLE or not more:
         raise ValueError(
             f"The exact test needs whole counts, but the discordant ones are {b:.10g} and "
             f"{c:.10g}. Use exact=False."
@@ -146,7 +151,7 @@ def bhapkar(X: Any, *, sample_weight: Any = None, categories: Any = None) -> Chi
     score = _score_test(*_moments(data))
     # Centring the covariance is a change of rank one, so it only rescales (Bennett 1967).
     share = 1 - score.statistic / data.total
-    if share > 1e-9:
+    if share > _NO_VARIANCE:
         return chi2_test(score.statistic / share, score.df)
     warn(
         "Bhapkar's statistic is undefined: a difference between the margins is the same for "

@@ -19,6 +19,8 @@ from skcat.stats._quadratic import quadratic_test
 # Whether the first and the second variable enter by their scores.
 _SCORED = {"general": (False, False), "means": (False, True), "correlation": (True, True)}
 _ENTRIES_AT_ONCE = 2_000_000
+# Proportions sum to one individual, but for rounding.
+_ONE_INDIVIDUAL = 1 + 1e-9
 
 
 def mantel_haenszel(
@@ -110,7 +112,7 @@ def _informative(data: TableData, strata: Strata) -> tuple[Array, Array]:
     for codes in data.codes.T[list(strata.other_axes)]:
         varies &= np.bincount(stratum, codes != codes[leading][stratum]) > 0
     totals = np.bincount(stratum, data.counts)
-    if (small := np.flatnonzero(varies & (totals <= 1 + 1e-9))).size:
+    if (small := np.flatnonzero(varies & (totals <= _ONE_INDIVIDUAL))).size:
         where = data.describe_cell(strata.codes[small[0]], strata.axes)
         raise ValueError(
             f"The weights of {f'the stratum {where}' if where else 'X'} sum to "

@@ -12,6 +12,10 @@ from skcat._typing import Array
 
 # A variance this small beside the terms that it is a sum of is rounding error.
 _NO_VARIANCE = 1e-11
+# A fixed parameter equals its hypothesised value if it does so to the solvers' accuracy.
+_EQUAL = 1e-7
+# The share of a departure that rounding can put in a direction with no variance.
+_STRAY_SHARE = 1e-3
 
 
 class Estimates:
@@ -68,8 +72,8 @@ class Estimates:
         scales, fixed_gaps = scales[varies], gaps[~varies]
         variances, axes = np.linalg.eigh(covariance[varies][:, varies] / np.outer(scales, scales))
         parts, free = (gaps[varies] / scales) @ axes, variances > _NO_VARIANCE
-        is_possible = np.allclose(fixed_gaps, 0, atol=1e-7) and (
-            np.linalg.norm(parts[~free]) <= 1e-3 * max(float(np.linalg.norm(parts)), 1.0)
+        is_possible = np.allclose(fixed_gaps, 0, atol=_EQUAL) and (
+            np.linalg.norm(parts[~free]) <= _STRAY_SHARE * max(float(np.linalg.norm(parts)), 1.0)
         )
         statistic = (parts[free] ** 2 / variances[free]).sum()
         return chi2_test(statistic if is_possible and free.any() else np.nan, int(free.sum()))
