@@ -155,6 +155,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
             categories=options.categories,
             structural_zeros=options.structural_zeros,
             count_column=self._count_column(),
+            strata=options.strata,
         )
         return self._fit_data(data, options, X, sample_weight)
 

@@ -5,12 +5,11 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 from scipy import special
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, column_or_1d
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, column_or_1d
 
 from skcat._estimators.base import check_model
 from skcat._estimators.class_weights import log_weights
@@ -20,9 +19,10 @@ from skcat._families.loglinear import LoglinearModel
 from skcat._results.results import Results
 from skcat._table import TableData
 from skcat._table.columns import Column, read_column
+from skcat._table.declare import declared_apart
 from skcat._table.intake import choose_weights, is_table, table_of_records
-from skcat._table.labels import positions, show
-from skcat._table.records import Records, as_eager, read_records
+from skcat._table.labels import label_key, plain, positions, show, spelt_apart
+from skcat._table.records import Records, as_eager, read_records, series_values
 from skcat._table.rows import MISSING
 from skcat._typing import Array
 
@@ -120,18 +120,21 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         options = model._options()
         check_options(options)
         weights = choose_weights(sample_weight, model._count_column())
-        features = read_records(as_eager(X), weights, merge=False)
-        column, classes = _read_classes(y)
+        apart = declared_apart(options.categories)
+        features = read_records(as_eager(X), weights, merge=False, apart=apart)
+        column, classes = _read_classes(y, apart)
         records = self._join(features, column)
         if self.model is None:
             model.set_params(formula=[(name, self.target) for name in features.names])
-        data = table_of_records(records, options.categories, options.structural_zeros)
+        data = table_of_records(
+            records, options.categories, options.structural_zeros, options.strata
+        )
         model._fit_data(data, options, warn_of_boundary=not options.smoothing)
         data = model.results_._fit.data
         self._schema = Schema.of(_without_target(data), X, weights)
         self._schema.describe(self)
         self.model_ = model
-        self.classes_ = classes[np.array(positions(classes, data.labels[-1])) >= 0]
+        self.classes_ = classes
         return self
 
     def _join(self, features: Records, column: Column) -> Records:
@@ -198,8 +201,13 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
                 f"X has missing values (NaN, None or blank text) in {show(names)}. To predict from "
                 "rows with gaps, wrap the model in SupplementedMarginsModel."
             )
-        classes = positions(self.classes_, self.results_._fit.data.labels[-1])
-        logs = log_weights(self.model_, np.maximum(codes, MISSING), classes)
+        classes = np.array(positions(self.classes_, self.results_._fit.data.labels[-1]))
+        # The table of an array lacks a class whose rows all had zero weight.
+        fitted = classes >= 0
+        logs = np.full((len(codes), len(classes)), -np.inf)
+        logs[:, fitted] = log_weights(
+            self.model_, np.maximum(codes, MISSING), classes[fitted].tolist()
+        )
         return special.log_softmax(logs, axis=1)
 
     def predict_proba(self, X: Any) -> Array:
@@ -246,6 +254,34 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of individuals whose class is predicted rightly.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+            The accuracy.
+
+        Examples
+        --------
+        >>> from skcat import TableClassifier
+        >>> TableClassifier().fit([["a"], ["b"]], [0, 1]).score([["a"], ["a"]], [0, 1], [3, 1])
+        0.75
+        """
+        check_is_fitted(self, "model_")
+        X = X.to_records() if is_table(X) else as_eager(X)
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        weights = None if sample_weight is None else self._schema.encode(self, X, sample_weight)[1]
+        column, _ = _read_classes(y, spelt_apart([self.classes_]))
+        classes = np.take(positions(column.labels, self.classes_), column.codes)
+        check_consistent_length(classes, likeliest)
+        return float(np.average(classes == likeliest, weights=weights))
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.categorical = tags.input_tags.string = True
@@ -253,13 +289,12 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
 
-def _read_classes(y: Any) -> tuple[Column, Array]:
+def _read_classes(y: Any, apart: frozenset) -> tuple[Column, Array]:
     """The class as a variable of the table, and its sorted values."""
     if y is None:
         raise ValueError("TableClassifier requires y to be passed, but the target y is None.")
     values = column_or_1d(y, warn=True)
-    is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
-    column = read_column(pd.Categorical(y) if is_categorical else values, "y")
+    column = read_column(series_values(y, values), "y", apart=apart)
     if len(gaps := np.flatnonzero(column.codes == MISSING)):
         raise ValueError(
             f"Input y contains NaN, None or blank text, first in row {gaps[0]}. Drop the rows "
@@ -267,6 +302,11 @@ def _read_classes(y: Any) -> tuple[Column, Array]:
         )
     check_classification_targets(values)
     classes = np.unique(values)
+    # Of spellings that the table merged, the class is the one that it kept.
+    kept = set(map(label_key, column.labels))
+    classes = classes[
+        [label_key(plain(each)) in kept or not isinstance(each, str) for each in classes]
+    ]
     if len(set(positions(classes, column.labels))) < len(classes):
         raise ValueError(f"y spells one class in two ways: {show(classes.tolist())}.")
     return column, classes

@@ -6,13 +6,18 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
 from skcat._table.data import TableData, relabel
+from skcat._table.doubts.long_data import compared_with_time
 from skcat._table.labels import (
-    distinct_labels,
+    NEAR_DIFFERENCES,
+    fold,
     has_natural_order,
+    is_alphabetical,
     near_duplicates,
+    numeric_values,
     positions,
     show,
     sort_labels,
+    union_of,
 )
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -22,6 +27,8 @@ def align(data: TableData, groups: Iterable[Sequence[int]]) -> TableData:
     """Give each group of axes the union of its labels, in one order."""
     labels, ordered = list(data.labels), list(data.ordered)
     for axes in _merge_overlapping(groups):
+        if doubt := compared_with_time(data, axes):
+            warn(doubt, DataWarning)
         common, known = _common_labels(data, axes)
         for axis in axes:
             labels[axis], ordered[axis] = common, known
@@ -45,14 +52,17 @@ def _common_labels(data: TableData, axes: list[int]) -> tuple[tuple, bool]:
     own = [data.labels[axis] for axis in axes]
     if all(labels == own[0] for labels in own):
         return own[0], any(data.ordered[axis] for axis in axes)
-    union = distinct_labels(label for labels in own for label in labels)
+    union = union_of(own)
     chains = [positions(labels, union) for labels in own]
     _check_comparable(data, axes, union, chains)
     declared = [chain for chain, axis in zip(chains, axes, strict=True) if data.ordered[axis]]
     by_sorting = positions(sort_labels(union), union)
     rank = {code: place for place, code in enumerate(by_sorting)}
     natural = has_natural_order(union)
-    if not declared or (natural and all(c == sorted(c, key=rank.__getitem__) for c in declared)):
+    if not declared and not natural and not is_alphabetical(own[0]):
+        # An order that is in doubt is still a better guess than the alphabet's.
+        order, known = _merge_orders(chains, rank)[0], False
+    elif not declared or (natural and all(c == sorted(c, key=rank.__getitem__) for c in declared)):
         order, known = by_sorting, natural
     else:
         order, known = _merge_orders(declared, rank)
@@ -92,12 +102,21 @@ def _check_comparable(
             reached.update(apart.pop(axis))
     if apart:
         first, other = axes[0], next(iter(apart))
-        raise ValueError(
+        fault = (
             f"Variables {data.names[first]!r} and {data.names[other]!r} are compared by label, "
             f"but have none in common: {show(data.labels[first])} against "
-            f"{show(data.labels[other])}. Relabel them alike, or give both the same list in "
-            "categories=."
+            f"{show(data.labels[other])}."
         )
+        if not _could_be_one_scale(union, [len(reached), len(union) - len(reached)]):
+            raise ValueError(
+                f"{fault} Relabel them alike, or give both the same list in categories=."
+            )
+        if len(union) > 2:
+            warn(
+                f"{fault} This was taken to mean that everyone changed. If so, give both the "
+                "same list in categories=; if not, relabel them alike.",
+                DataWarning,
+            )
     across = [
         group
         for group in near_duplicates(union)
@@ -106,7 +125,18 @@ def _check_comparable(
     if across:
         warn(
             f"Variables {show(data.names[axis] for axis in axes)} have labels that differ only in "
-            f"case, spacing or a full stop: {'; '.join(map(show, across[:10]))}. They were kept "
+            f"{NEAR_DIFFERENCES}: {'; '.join(map(show, across[:10]))}. They were kept "
             "apart: clean them if they are the same.",
             DataWarning,
         )
+
+
+def _could_be_one_scale(union: list, sizes: list[int]) -> bool:
+    """Whether two sets of labels with none in common may be of a study where everyone changed."""
+    if (values := numeric_values(union)) is not None:
+        return len({later - earlier for earlier, later in pairwise(sorted(values))}) == 1
+    if min(sizes) > 1 or len({type(label) for label in union}) > 1:
+        return False
+    # "Y" beside "yes" is one answer written in two ways.
+    texts = sorted(str(fold(label)) for label in union)
+    return not any(a == b or (len(a) == 1 and b.startswith(a)) for a, b in pairwise(texts))

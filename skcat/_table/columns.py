@@ -1,27 +1,28 @@
 """One column of values, as codes and labels or as counts."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from skcat._limits import CATEGORIES
+from skcat._table.doubts.order import is_accidental
 from skcat._table.labels import (
-    distinct_labels,
     has_natural_order,
     is_alphabetical,
     is_missing,
+    merge_spellings,
     plain,
     positions,
     sort_labels,
+    spelt_apart,
     whole_numbers,
 )
 from skcat._table.rows import MISSING, recode
 from skcat._typing import Array
-from skcat._warn import warn
-from skcat.exceptions import DataWarning
 
 # Fits take products of counts, which must neither overflow nor vanish.
 _SMALLEST_SCALE, _LARGEST_COUNT = 1e-100, 1e100
@@ -33,8 +34,13 @@ class Column(NamedTuple):
     ordered: bool
 
 
-def read_column(values: Any, name: Hashable, *, sort: bool = True) -> Column:
-    """Code an array. Labels take a Categorical's order, else are sorted or left as they come."""
+def read_column(
+    values: Any, name: Hashable, *, sort: bool = True, apart: Collection[Any] = ()
+) -> Column:
+    """Code an array. Labels take a Categorical's order, else are sorted or left as they come.
+
+    Spellings of one label are merged, unless their key is in `apart` (see `spelt_apart`).
+    """
     if isinstance(values.dtype, pd.ArrowDtype) and "dictionary" in values.dtype.name:
         # Unless a dictionary is marked as ordered, its order is just that of the rows.
         values = values.__arrow_array__().to_pandas().array
@@ -52,9 +58,13 @@ def read_column(values: Any, name: Hashable, *, sort: bool = True) -> Column:
 
     found = [plain(label) for label in found]
     _check_labels(found, name)
-    labels = distinct_labels(label for label in found if not is_missing(label))
+    labels = [label for label in found if not is_missing(label)]
+    is_ordinal = declared and values.ordered
+    labels = merge_spellings(labels, spelt_apart([labels]) if is_ordinal else apart)
     if declared or not sort:
-        ordered = (declared and values.ordered) or not is_alphabetical(labels)
+        ordered = is_ordinal or not (
+            is_alphabetical(labels) or is_accidental(labels, codes if declared else None)
+        )
     else:
         labels = sort_labels(whole_numbers(labels))
         ordered = has_natural_order(labels)
@@ -71,6 +81,9 @@ def factorize(values: Any, name: Hashable) -> tuple[Array, Any]:
     try:
         return pd.factorize(values)
     except (TypeError, NotImplementedError) as error:
+        # read_stata(convert_missing=True) gives ".", ".a", … as objects that have no hash.
+        if any(are_missing := [isinstance(value, StataMissingValue) for value in values]):
+            return factorize(np.where(are_missing, np.array(None), values), name)
         raise TypeError(
             f"Variable {name!r} holds values that cannot be labels ({error}): each argument "
             "must be a string, a number, or another single value such as a date."
@@ -110,7 +123,9 @@ def check_counts(counts: Array, place: Callable[[int], str]) -> None:
         fault = "missing (NaN)" if np.isnan(count) else "negative" if count < 0 else "infinite"
         if 0 < count < np.inf:
             fault = f"too large to compute with (above {_LARGEST_COUNT:g})"
-        detail = ". Write 0 for an empty cell" if np.isnan(count) else f": {count:g}"
+        detail = (
+            ". Write 0 for an empty cell, as fillna(0) does" if np.isnan(count) else f": {count:g}"
+        )
         raise ValueError(f"The count or weight of {place(entry)} is {fault}{detail}.")
 
 
@@ -121,24 +136,4 @@ def check_any_count(counts: Array) -> None:
         raise ValueError(
             f"The counts or weights are too small to compute with: the largest is "
             f"{counts.max():g}. Scale them to sum to the number of individuals."
-        )
-
-
-def warn_of_thousands(counts: Array, place: Callable[[int], str]) -> None:
-    """Warn of small decimals among whole hundreds: pandas reads 1.350 as 1.35, not as 1350."""
-    if not 100 <= counts.max(initial=0) < 1000:
-        return
-    whole = counts % 1 == 0
-    decimals, plain_counts = counts[~whole], counts[whole & (counts > 0)]
-    if (
-        len(plain_counts)
-        and (decimals % 0.5).any()  # halves are ties or corrections
-        and 1 < decimals.min() <= decimals.max() < np.median(plain_counts) / 5
-        and np.array_equal(decimals, decimals.round(3))
-    ):
-        entry = int(whole.argmin())
-        warn(
-            f"The count of {place(entry)} is {counts[entry]:.3f}, among far larger whole numbers. "
-            "If its point marks thousands, read the file with thousands='.' and decimal=','.",
-            DataWarning,
         )

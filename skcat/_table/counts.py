@@ -1,6 +1,5 @@
 """Counts from an array, a crosstab or a Series, as weighted records."""
 
-import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -9,11 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skcat._table.columns import Column, check_counts, read_column, read_numbers, warn_of_thousands
-from skcat._table.declare import declared_categories
+from skcat._table.columns import Column, check_counts, read_column, read_numbers
+from skcat._table.declare import declared_apart, declared_categories
+from skcat._table.doubts.names import names_counts, names_subjects
+from skcat._table.doubts.order import follows_a_scale
+from skcat._table.doubts.totals import is_total, may_be_total
 from skcat._table.labels import (
     check_names,
     default_names,
+    has_natural_order,
     is_missing,
     label_key,
     numeric_values,
@@ -36,9 +39,12 @@ def is_labelled(counts: Any) -> bool:
 def read_counts(counts: Any, names: Any = None, categories: Any = None) -> Records:
     """A record for each cell. `categories` labels a bare array by position."""
     if is_labelled(counts):
-        return _read_labelled(counts, names)
+        return _read_labelled(counts, names, declared_apart(categories))
     if isinstance(nw.from_native(counts, pass_through=True), nw.DataFrame | nw.LazyFrame):
-        raise TypeError("For a frame without row labels, use Table.from_records(X, weights=...).")
+        raise TypeError(
+            "For a frame without row labels, use Table.from_records(X, weights=...). For a "
+            "crosstab, make it a pandas frame, with the row labels as its index."
+        )
     return _read_array(counts, names, categories)
 
 
@@ -87,14 +93,13 @@ def _read_array(counts: Any, names: Any, categories: Any) -> Records:
     occupied = np.flatnonzero(weights)
     codes = np.unravel_index(occupied, array.shape)
     columns = [Column(*column, True) for column in zip(codes, labels, strict=True)]
-    return Records(names, columns, weights[occupied])
+    return Records(names, columns, weights[occupied], labelled=False)
 
 
-def _read_labelled(counts: Any, names: Any) -> Records:
+def _read_labelled(counts: Any, names: Any, apart: frozenset) -> Records:
     if isinstance(counts, pd.DataFrame):
         counts = _without_blank_lines(counts)
-        if counts.columns.tolist() == ["count"]:
-            counts = counts["count"]
+    counts = _without_value_names(counts, names)
     if not counts.size:
         raise ValueError(
             f"The counts have no cells: their shape is {counts.shape}. If a file's columns ran "
@@ -107,7 +112,9 @@ def _read_labelled(counts: Any, names: Any) -> Records:
         sort = _is_by_frequency(counts) or _is_sorted_hierarchy(index)
         for level in range(index.nlevels):
             values = pandas_values(index.get_level_values(level))
-            column = read_column(values, names[len(columns)], sort=sort)
+            column = read_column(values, names[len(columns)], sort=sort, apart=apart)
+            if _is_tabulated(counts) and not isinstance(values, pd.Categorical):
+                column = _doubt_tabulated_order(column)
             columns.append(column._replace(codes=column.codes[entries]))
     if counts.ndim == 2:
         columns[-1] = _header_as_numbers(columns[-1], columns[0])
@@ -121,13 +128,6 @@ def _read_labelled(counts: Any, names: Any) -> Records:
     weights = read_numbers(counts.to_numpy(), place, _NOT_A_CROSSTAB)
     check_counts(weights, place)
     _check_index(counts)
-    warn_of_thousands(weights, place)
-    if math.isclose(weights.sum(), 1) and weights.max() < 1:
-        warn(
-            "The counts sum to 1, as proportions do, so tests and standard errors will be those "
-            "of one individual. Tabulate without normalize=.",
-            DataWarning,
-        )
     return records._replace(weights=weights)
 
 
@@ -141,6 +141,50 @@ def _without_blank_lines(frame: pd.DataFrame) -> pd.DataFrame:
         for index in frame.axes
     )
     return frame.iloc[~(rows & blank.all(axis=1)), ~(columns & blank.all(axis=0))]
+
+
+def _without_value_names(counts: Any, names: Any) -> Any:
+    """Drop the level, or the one column's heading, in which pandas names what was counted."""
+    n_levels = sum(index.nlevels for index in counts.axes)
+    is_list = np.iterable(names) and not isinstance(names, str)
+    if is_list and len(names) == n_levels:
+        return counts
+    for axis, index in enumerate(counts.axes):
+        unnamed = [level for level, name in enumerate(index.names) if name is None]
+        if len(unnamed) == index.nlevels:
+            continue
+        values = {level: index.unique(level).tolist() for level in unnamed}
+        # With margins=True, the row of totals may have a blank there.
+        single = [at for at in unnamed if sum(not is_missing(x) for x in values[at]) == 1]
+        counts = counts.droplevel(single, axis=axis) if single else counts
+        for level in unnamed:
+            if level not in single and any(map(_names_values, values[level])):
+                warn(
+                    f"The counts have a level with the labels {show(values[level])}, which was "
+                    "taken as a variable. If these name different values, give pivot_table just "
+                    "one, in values=.",
+                    DataWarning,
+                )
+    if counts.ndim == 2 and counts.shape[1] == 1 and set(counts.columns.names) == {None}:
+        return counts.iloc[:, 0]
+    return counts
+
+
+def _names_values(label: Any) -> bool:
+    return names_counts(label) or names_subjects(label) or label in ("sum", "mean")
+
+
+def _is_tabulated(counts: Any) -> bool:
+    """Whether pandas made the counts: it names every axis, as a file or a typist does not."""
+    return all(name is not None for index in counts.axes for name in index.names)
+
+
+def _doubt_tabulated_order(column: Column) -> Column:
+    """Text that pandas did not sort is as the rows first gave it, unless the user reordered it."""
+    labels = [label for label in column.labels if not may_be_total(label)]
+    if len(labels) < 3 or has_natural_order(labels) or follows_a_scale(labels):
+        return column
+    return column._replace(ordered=False)
 
 
 def _is_by_frequency(counts: Any) -> bool:
@@ -176,7 +220,8 @@ def _doubt_order(header: Column, rows: Column) -> Column:
 
 def _check_index(counts: Any) -> None:
     for index in counts.axes:
-        repeated = [label for label in index[index.duplicated()] if not is_missing(label)]
+        # Subtotals may share a label, and together they are a total.
+        repeated = [x for x in index[index.duplicated()] if not (is_missing(x) or is_total(x))]
         if repeated:
             raise ValueError(
                 f"The counts have duplicate labels: {show(repeated)}. {_NOT_A_CROSSTAB}".strip()

@@ -8,8 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcat._checks import is_collection
 from skcat._table.data import TableData, relabel
-from skcat._table.labels import distinct_labels, find_name, is_missing, plain, positions, show
+from skcat._table.labels import (
+    distinct_labels,
+    find_name,
+    is_missing,
+    plain,
+    positions,
+    show,
+    spelt_apart,
+)
 from skcat._table.rows import MISSING, UNKNOWN, merge_rows, sum_matching
 from skcat._typing import Array
 
@@ -32,6 +41,12 @@ def declare(data: TableData, categories: Any, structural_zeros: Any) -> TableDat
 
 def is_ordered_collection(value: Any) -> bool:
     return np.iterable(value) and not isinstance(value, str | bytes | Set | Mapping)
+
+
+def declared_apart(categories: Any) -> frozenset:
+    """The spellings that `categories` tells apart, before it is checked against the variables."""
+    lists = categories.values() if isinstance(categories, Mapping) else categories
+    return spelt_apart(filter(is_collection, lists)) if is_collection(lists) else frozenset()
 
 
 def declared_categories(names: Sequence[Hashable], categories: Any) -> dict[int, tuple]:

@@ -1,16 +1,21 @@
 """The way in for data: to make a table, or to be coded as an earlier table was."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from skcat._checks import is_collection
 from skcat._table.columns import Column, check_any_count
-from skcat._table.counts import is_labelled, read_counts
+from skcat._table.counts import read_counts
 from skcat._table.data import TableData
-from skcat._table.declare import declare, declared_categories
-from skcat._table.doubts import warn_of_labels, warn_of_layout
-from skcat._table.labels import default_names, positions, show
+from skcat._table.declare import declare, declared_apart, declared_categories
+from skcat._table.doubts.labels import warn_of_labels, warn_of_respelt
+from skcat._table.doubts.layout import warn_of_layout
+from skcat._table.doubts.totals import settle_totals
+from skcat._table.doubts.weights import warn_of_weights
+from skcat._table.labels import default_names, positions, show, spelt_apart
 from skcat._table.records import (
     Records,
     as_eager,
@@ -21,7 +26,6 @@ from skcat._table.records import (
     tabulate_records,
 )
 from skcat._table.rows import recode, stack
-from skcat._table.totals import drop_totals, warn_of_unnamed_totals
 from skcat._typing import Array
 
 
@@ -32,38 +36,61 @@ def as_table(
     categories: Any = None,
     structural_zeros: Any = None,
     count_column: Hashable | None = None,
+    strata: Any = None,
 ) -> TableData:
     """Tabulate records, or take a Table's data. Gaps are kept.
 
     In an array, a row of zero weight is as good as absent. In a frame it still declares its
-    labels, as the empty cells of a listed table should.
+    labels, as the empty cells of a listed table should. `strata` may be small and many, as
+    matched pairs are, without a warning that they look like identifiers.
     """
     if (data := _own_data(X, sample_weight)) is not None:
-        return declare(data, categories, structural_zeros)
-    records = read_records(as_source(X), choose_weights(sample_weight, count_column), merge=True)
-    return table_of_records(records, categories, structural_zeros)
+        data = declare(data, categories, structural_zeros)
+        if categories is not None:
+            warn_of_labels(data, range(len(data.names)))
+        return data
+    weights = choose_weights(sample_weight, count_column)
+    records = read_records(as_source(X), weights, merge=True, apart=declared_apart(categories))
+    return table_of_records(records, categories, structural_zeros, strata)
 
 
-def table_of_records(records: Records, categories: Any, structural_zeros: Any) -> TableData:
+def table_of_records(
+    records: Records, categories: Any, structural_zeros: Any, strata: Any = None
+) -> TableData:
     data = tabulate_records(records)
     declared = declared_categories(data.names, categories)
     if records.weighted:
-        data = drop_totals(data, declared)
+        data = settle_totals(data, declared)
+        warn_of_weights(data, records)
     data = declare(data, categories, structural_zeros)
-    warn_of_layout(data, declared, weighted=records.weighted)
-    warn_of_labels(data, declared)
+    # In the wrong layout, counts and identifiers would be doubted again as labels.
+    if not warn_of_layout(data, records, declared, _known_axes(data, strata)):
+        warn_of_labels(data, declared)
     return data
+
+
+def _known_axes(data: TableData, variables: Any) -> list[int]:
+    """The axes of a variable, a list or a slice. A wrong name is left for its user to refuse."""
+    if isinstance(variables, slice):
+        return list(range(len(data.names))[variables])
+    with suppress(ValueError):
+        return [
+            data.axis(name) for name in (variables if is_collection(variables) else [variables])
+        ]
+    return []
 
 
 def table_of_counts(counts: Any, names: Any, categories: Any) -> TableData:
     """Tabulate an array, a crosstab or a Series of counts, which may all be zero."""
-    data = tabulate_records(read_counts(counts, names, categories))
+    records = read_counts(counts, names, categories)
+    data = tabulate_records(records)
     declared = declared_categories(data.names, categories)
     # A bare array's categories must label every row, so they do not vouch for a total.
-    data = drop_totals(data, declared if is_labelled(counts) else {})
-    warn_of_unnamed_totals(data)
+    data = settle_totals(data, declared if records.labelled else {})
+    warn_of_weights(data, records)
+    data = declare(data, categories if records.labelled else None, None)
     warn_of_labels(data, declared)
-    return declare(data, categories if is_labelled(counts) else None, None)
+    return data
 
 
 def encode(
@@ -83,18 +110,21 @@ def encode(
     else:
         source = as_source(X) if tabulate else as_eager(X)
         weights = choose_weights(sample_weight, present_counts(data, source, count_column))
-        records = read_records(source, weights, merge=tabulate)
+        records = read_records(source, weights, merge=tabulate, apart=spelt_apart(data.labels))
         if tabulate:
             records = _stored_rows(tabulate_records(records))._replace(named=records.named)
     columns = [records.columns[axis] for axis in _match_columns(data.names, records)]
-    codes = [
-        column.codes
-        if column.labels is labels
-        else recode(column.codes, positions(column.labels, labels))
-        for column, labels in zip(columns, data.labels, strict=True)
-    ]
+    codes = list(map(_codes_among, data.names, columns, data.labels))
     weights = np.ones(len(codes[0])) if records.weights is None else records.weights
     return stack(codes, data.shape), weights
+
+
+def _codes_among(name: Hashable, column: Column, labels: tuple) -> Array:
+    if column.labels is labels:
+        return column.codes
+    places = positions(column.labels, labels)
+    warn_of_respelt(name, column.labels, places, labels)
+    return recode(column.codes, places)
 
 
 def present_counts(data: TableData, source: Any, count_column: Hashable | None) -> Hashable | None:
@@ -138,6 +168,13 @@ def _match_columns(names: Sequence[Hashable], records: Records) -> Sequence[int]
     """Where each variable is among the columns of new records."""
     found = {str(name): axis for axis, name in enumerate(records.names)}
     wanted = [str(name) for name in names]
+    if found.keys() != set(wanted):
+        # A header's outer spaces may differ from one file to the next.
+        places = zip(found.items(), positions(found, wanted), strict=True)
+        found = {
+            name if at < 0 or wanted[at] in found else wanted[at]: axis
+            for (name, axis), at in places
+        }
     numbered = records.names == tuple(range(len(names))) and names == default_names(len(names))
     if not records.named or numbered:
         if len(found) != len(names):

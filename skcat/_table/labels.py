@@ -4,8 +4,9 @@ import datetime
 import math
 import re
 import unicodedata
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -18,7 +19,21 @@ from skcat._table.rows import UNKNOWN
 # No leading or trailing zeros: "007" and "1.10" are codes, which 7 and 1.1 would not identify.
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.0|\.[0-9]{0,16}[1-9])?")
 _BOOLEANS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
-_INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b"))
+# What word processors and web forms put in the place of plain marks, or add unseen.
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("‘’‚‛ʼ′´`", "'")
+    | dict.fromkeys("“”„‟″«»", '"')
+    | dict.fromkeys("‐‑‒–—―−", "-")
+    | dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
+    | dict.fromkeys("\0\xad\ufeff\u200b\u200e\u200f\u2060", "")
+    | {"…": "..."}
+)
+_LOOSE_NUMBER = re.compile(r"[+-]?([0-9]{1,15}([.,][0-9]*)?|[.,][0-9]+)")
+# Accents, apostrophes, joins between letters, and spaces but for those that part two numbers.
+_SLIPS = re.compile(
+    r"(?<=[a-z])[\u0300-\u036f]+|(?<=[^\W\d])['_/,-](?=[^\W\d]| )|(?<!\d) | (?!\d)|(?<=[^.])[.!]$"
+)
+NEAR_DIFFERENCES = "case, spacing, accents, a hyphen, a full stop or the form of a number"
 
 
 def plain(value: Any) -> Any:
@@ -30,16 +45,21 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def tidy(text: str) -> str:
+    """Text without outer spaces, and with plain quotes and dashes."""
+    return text.translate(_TYPOGRAPHY).strip()
+
+
 def is_missing(label: Any) -> bool:
     if isinstance(label, str | bytes):
-        return not label.strip()
+        return not (tidy(label) if isinstance(label, str) else label.strip())
     return pd.isna(label) is True
 
 
 def label_key(label: Any) -> Any:
     """A value that is equal for all the spellings that files give one label: 1, 1.0 and "1"."""
     if isinstance(label, str):
-        if match := _NUMBER.fullmatch(text := label.strip()):
+        if match := _NUMBER.fullmatch(text := label.strip().replace("−", "-")):
             return float(text) if match[2] not in (None, ".0") else int(text.removesuffix(".0"))
         return _BOOLEANS.get(label, unicodedata.normalize("NFC", label))
     if isinstance(label, Decimal):
@@ -47,6 +67,36 @@ def label_key(label: Any) -> Any:
     if type(label) is datetime.date:
         return datetime.datetime(label.year, label.month, label.day)
     return label
+
+
+def spelling_key(label: Any) -> Any:
+    """As `label_key`, and equal too for text that differs in outer spaces or typography."""
+    return label_key(tidy(label) if isinstance(label, str) else label)
+
+
+def spelt_apart(lists: Iterable[Iterable[Any]]) -> frozenset:
+    """The spelling keys of labels that some list has in two spellings, and so tells apart."""
+    texts = ({label_key(x) for x in labels if isinstance(x, str)} for labels in lists)
+    counts = (Counter(map(spelling_key, own)) for own in texts)
+    return frozenset(key for own in counts for key, count in own.items() if count > 1)
+
+
+def merge_spellings(labels: Iterable[Any], apart: Collection[Any] = ()) -> list[Any]:
+    """The distinct labels, each in the plainest of its spellings, unless they are kept `apart`."""
+    groups = defaultdict(list)
+    for label in distinct_labels(labels):
+        key = spelling_key(label)
+        groups[key, label if key in apart else None].append(label)
+    return [own[0] if len(own) == 1 else min(own, key=_untidiness) for own in groups.values()]
+
+
+def _untidiness(label: Any) -> tuple:
+    return isinstance(label, str), str(label) != tidy(str(label)), len(str(label)), str(label)
+
+
+def union_of(lists: Sequence[Sequence[Any]]) -> list[Any]:
+    """The labels of all the lists, once each and in order of appearance."""
+    return merge_spellings((label for labels in lists for label in labels), spelt_apart(lists))
 
 
 def distinct_labels(labels: Iterable[Any]) -> list[Any]:
@@ -70,9 +120,19 @@ def whole_numbers(labels: list[Any]) -> list[Any]:
 
 
 def positions(labels: Iterable[Any], among: Sequence[Any]) -> list[int]:
-    """The place of each label among others, or UNKNOWN."""
-    place = {label_key(label): code for code, label in enumerate(among)}
-    return [place.get(label_key(plain(label)), UNKNOWN) for label in labels]
+    """The place of each label among others, in its own spelling if that is there; or UNKNOWN."""
+    labels = [plain(label) for label in labels]
+    exact = {label_key(label): code for code, label in enumerate(among)}
+    places = [exact.get(label_key(label), UNKNOWN) for label in labels]
+    if UNKNOWN not in places:
+        return places
+    loose: dict[Any, int] = {}
+    for code, key in enumerate(map(spelling_key, among)):
+        loose[key] = UNKNOWN if key in loose else code
+    return [
+        loose.get(spelling_key(label), UNKNOWN) if place == UNKNOWN else place
+        for label, place in zip(labels, places, strict=True)
+    ]
 
 
 def numeric_values(labels: Iterable[Any]) -> list[float] | None:
@@ -111,16 +171,22 @@ def is_alphabetical(labels: Sequence[Any]) -> bool:
 
 
 def fold(label: Any) -> Any:
-    """A label without the case, spacing and full stop that typing varies."""
+    """A label without the differences that are probably slips, though they may be meant."""
     if not isinstance(label, str):
         return label_key(label)
-    text = unicodedata.normalize("NFKC", label).translate(_INVISIBLE)
-    text = " ".join(text.casefold().split())
-    return label_key(text.removesuffix(".") or text)
+    with suppress(UnicodeError):
+        label = label.encode("cp1252").decode()  # UTF-8 that was read as Windows text
+    text = " ".join(unicodedata.normalize("NFKD", tidy(label)).split())
+    if _LOOSE_NUMBER.fullmatch(text):
+        return float(text.replace(",", "."))
+    if len(text) == 2 and text[0].casefold() == text[1].casefold():
+        return text  # a genotype: AA, Aa or aa
+    text = _SLIPS.sub("", text.casefold().replace("&", "and"))
+    return _BOOLEANS.get(text.upper(), text)
 
 
 def near_duplicates(labels: Iterable[Any]) -> list[list[Any]]:
-    """Groups of labels that differ only in case, spacing or a full stop."""
+    """Groups of labels that `fold` makes equal."""
     groups = defaultdict(list)
     for label in labels:
         groups[fold(label)].append(label)
@@ -142,8 +208,10 @@ def find_name(names: Sequence[Hashable], key: Any) -> int:
     if type(key) is int:
         if int not in set(map(type, names)) and -len(names) <= key < len(names):
             return key % len(names)
-    elif isinstance(key, str) and key in (texts := [str(name) for name in names]):
-        return texts.index(key)
+    elif isinstance(key, str):
+        for texts in ([str(name) for name in names], [tidy(str(name)) for name in names]):
+            if key in texts:
+                return texts.index(key)
     raise ValueError(f"Unknown variable {key!r}. The variables are {show(names, 40)}.")
 
 

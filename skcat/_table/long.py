@@ -18,8 +18,9 @@ from skcat._table.columns import (
     read_numbers,
 )
 from skcat._table.data import Occasions, TableData
-from skcat._table.declare import declare, declared_categories, is_ordered_collection
-from skcat._table.doubts import warn_of_labels
+from skcat._table.declare import declare, declared_apart, declared_categories, is_ordered_collection
+from skcat._table.doubts.labels import warn_of_labels
+from skcat._table.doubts.weights import warn_of_weights
 from skcat._table.labels import check_names, find_name, label_key, plain, positions, show
 from skcat._table.records import (
     Records,
@@ -60,27 +61,41 @@ def table_of_long(
 
     subjects = _read_subjects({name: values[name] for name in subject})
     times = _read_times(values[time], time)
-    answers = read_column(values[response], response)
-    rows = _placed_rows(subjects, times, answers, time)
     declared = _declared([response, *by, time], times.labels, categories)
+    apart = declared_apart(declared)
+    answers = read_column(values[response], response, apart=apart)
+    rows = _placed_rows(subjects, times, answers, time)
     times = _in_order(times, rows, time, declared.pop(time, None))
     if clash := [name for name in by if str(name) in map(str, times.labels)]:
         raise ValueError(f"{clash[0]!r} is both a column in by and a time. Rename the column.")
 
     columns = _spread(subjects, times, answers, rows, time)
     for name in by:
-        column = read_column(values[name], name)
+        column = read_column(values[name], name, apart=apart)
         codes = _constant(subjects, column.codes, column.labels, rows, f"Column {name!r}")
         columns.append(column._replace(codes=codes))
     if weights is not None:
         weights = _read_weights(values[weight[0]] if weight else weights, subjects, rows)
-    data = tabulate_records(Records(check_names([*times.labels, *by]), columns, weights))
+    records = Records(check_names([*times.labels, *by]), columns, weights)
+    data = tabulate_records(records)
+    warn_of_weights(data, records._replace(weight_name=next(iter(weight), None)))
     data = replace(data, occasions=Occasions(time, response, times.labels, times.ordered))
     if response in declared:
         declared |= dict.fromkeys(times.labels, declared.pop(response))
     data = declare(data, declared, None)
-    warn_of_labels(data, [data.axis(name) for name in declared])
+    _warn_of_columns(data, response, len(times.labels), declared)
     return data
+
+
+def _warn_of_columns(data: TableData, response: Hashable, n_times: int, declared: dict) -> None:
+    """Doubt the labels as the user has them: the answers in one column, and then the rest."""
+    answers, others = data.codes[:, :n_times], data.codes[:, n_times:]
+    codes = np.column_stack([answers.ravel(), others.repeat(n_times, axis=0)])
+    kept = slice(n_times - 1, None)
+    names = (response, *data.names[n_times:])
+    counts = data.counts.repeat(n_times)
+    long = TableData(names, data.labels[kept], codes, counts, codes[:0], data.ordered[kept])
+    warn_of_labels(long, [axis for axis, name in enumerate(data.names[kept]) if name in declared])
 
 
 def _with_index_as_columns(source: Any) -> Any:

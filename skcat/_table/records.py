@@ -1,6 +1,6 @@
 """Records from any kind of frame or array, as coded columns and weights."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -14,9 +14,9 @@ from skcat._table.columns import (
     check_counts,
     read_column,
     read_numbers,
-    warn_of_thousands,
 )
 from skcat._table.data import TableData
+from skcat._table.doubts.names import names_counts, names_subjects
 from skcat._table.labels import check_names, default_names, find_name, show
 from skcat._table.rows import MISSING, code_dtype, merge_rows, recode
 from skcat._typing import Array
@@ -31,12 +31,22 @@ class Records(NamedTuple):
     weights: Array | None
     named: bool = True  # False for an array, whose columns are known by position
     weighted: bool = True  # False if the weights only count equal rows
+    # The rest only helps to tell whether the data were misread.
+    n_rows: int | None = None  # of the source, before any were merged
+    weight_name: Hashable = None
+    frame: pd.DataFrame | None = None  # the source, if it has an index
+    labelled: bool = True  # False for a bare array of counts
 
 
 def as_source(X: Any) -> Any:
     """X as a pandas frame, a narwhals frame, or a two-dimensional array."""
     if isinstance(X, pd.DataFrame):
         return X
+    if isinstance(X, pd.Series) and is_count_series(X):
+        raise ValueError(
+            "Expected 2D records, a row an individual, but X looks like counts with their labels "
+            "in the index. Pass Table(X). (Reshape your data only if each value is one answer.)"
+        )
     if sparse.issparse(X):
         raise TypeError("Sparse input is not supported: pass dense records, with X.toarray().")
     if isinstance(X, Mapping):
@@ -48,6 +58,22 @@ def as_source(X: Any) -> Any:
         if isinstance(frame, nw.DataFrame | nw.LazyFrame):
             return frame
     return _as_array(X)
+
+
+def is_count_series(values: pd.Series) -> bool:
+    """Whether a Series looks like counts by label, and not like one answer of each individual."""
+    index = values.index
+    is_labelled = index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu"
+    if not (is_labelled and len(values) and values.dtype.kind in "iuf"):
+        return False
+    if any(map(names_subjects, index.names)) or not index.is_unique or (values < 0).any():
+        return False
+    if names_counts(values.name):
+        return True
+    # Answers repeat a few small codes; counts are large and seldom repeat.
+    return bool(values.max() > len(values) and values.nunique() > len(values) / 2) or (
+        index.nlevels > 1 and values.name in (None, 0) and None not in index.names
+    )
 
 
 def as_eager(X: Any) -> Any:
@@ -71,9 +97,9 @@ def _as_array(X: Any) -> Any:
         raise ValueError("The rows of X differ in length: each needs a value for every variable.")
     if array.ndim != 2:
         raise ValueError(
-            f"Expected 2D records, a row an individual, but got a {array.ndim}D array. Reshape "
-            "your data with reshape(-1, 1) or to_frame() if it is one variable. If it holds "
-            "counts, pass Table(counts)."
+            f"Expected 2D records, a row an individual, but got a {array.ndim}D array. If it "
+            "holds counts, pass Table(counts). Reshape your data with reshape(-1, 1) or "
+            "to_frame() only if each value is one individual's answer."
         )
     return array
 
@@ -90,7 +116,7 @@ def is_column_name(weights: Any) -> bool:
     return isinstance(weights, str | int | np.integer)
 
 
-def read_records(source: Any, weights: Any, *, merge: bool) -> Records:
+def read_records(source: Any, weights: Any, *, merge: bool, apart: Collection[Any] = ()) -> Records:
     """Code the columns of a source. With `merge`, equal rows may come back as one."""
     names = list(column_names(source))
     weighted = weights is not None
@@ -103,18 +129,19 @@ def read_records(source: Any, weights: Any, *, merge: bool) -> Records:
         isinstance(source, nw.DataFrame)
         and (merge and not weighted and len(source) > _ROWS_WORTH_GROUPING)
     )
+    weight_name = getattr(weights, "name", None) if weight_axis is None else names.pop(weight_axis)
     if grouped:
-        weight_name = None if weight_axis is None else names.pop(weight_axis)
-        values, weights = _group(source, names, weight_name)
+        values, weights, n_rows = _group(source, names, weight_name)
     else:
-        values = _column_values(source)
+        values, n_rows = _column_values(source), len(source)
         if weight_axis is not None:
-            del names[weight_axis]
             weights = values.pop(weight_axis)
     if not len(values[0]):
         raise ValueError("X has no rows: found 0 sample(s), while a minimum of 1 is required.")
-    columns = [read_column(column, name) for column, name in zip(values, names, strict=True)]
-    records = Records(tuple(names), columns, None, not isinstance(source, np.ndarray), weighted)
+    columns = [read_column(own, name, apart=apart) for own, name in zip(values, names, strict=True)]
+    frame = source if isinstance(source, pd.DataFrame) else None
+    named = not isinstance(source, np.ndarray)
+    records = Records(tuple(names), columns, None, named, weighted, n_rows, weight_name, frame)
     if weights is None:
         return records
     return records._replace(weights=_read_weights(weights, records, numbered=not grouped))
@@ -126,7 +153,8 @@ def _check_size(source: Any, n_variables: int) -> None:
         raise ValueError(
             f"X has no variables: found 0 feature(s) (shape=({n_rows}, 0)) while a minimum of 1 "
             f"is required. Its columns are [{show(column_names(source))}]; if they ran "
-            "together, read the file with the right sep=."
+            "together, read the file with the right sep=. If the labels are in the index, use "
+            "X.reset_index()."
         )
 
 
@@ -151,6 +179,19 @@ def select_values(source: Any, names: list[Hashable]) -> dict[Hashable, Any]:
     return dict(zip(names, values, strict=True))
 
 
+def series_values(series: Any, plain: Array) -> Any:
+    """The values of a Series or a one-column frame if they have categories, else `plain`."""
+    own = nw.from_native(series, pass_through=True, allow_series=True)
+    own = own[:, 0] if isinstance(own, nw.DataFrame) else own
+    if isinstance(own, nw.Series) and own.dtype in (nw.Enum, nw.Categorical):
+        return _narwhals_values(own, own.dtype)
+    return (
+        pd.Categorical(series)
+        if isinstance(series, pd.Categorical | pd.CategoricalIndex)
+        else plain
+    )
+
+
 def pandas_values(column: pd.Series | pd.Index) -> Any:
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
@@ -167,30 +208,35 @@ def _narwhals_values(column: nw.Series, dtype: Any) -> Any:
     return np.fromiter(column.to_list(), dtype=object, count=len(column))
 
 
-def _group(frame: Any, names: list[Any], weight: Any) -> tuple[list[Any], Array]:
-    """Have the frame's engine total the weight of each distinct row."""
+def _group(frame: Any, names: list[Any], weight: Any) -> tuple[list[Any], Array, int]:
+    """Have the frame's engine total the weight of each distinct row, and count all the rows."""
     schema = frame.collect_schema()
-    total, least, blank = (nw.generate_temporary_column_name(8, schema.names()) for _ in range(3))
-    if weight is None:
-        totals = [nw.len().alias(total)]
-    else:
+    # Engines read a dot in a name as a table's, and an integer as a position.
+    keys = [f"key{place}" for place in range(len(names))]
+    chosen = [
+        nw.nth(schema.names().index(name)).alias(key) for name, key in zip(names, keys, strict=True)
+    ]
+    totals = [nw.len().alias("rows")]
+    if weight is not None:
         if not (schema[weight].is_numeric() or schema[weight] == nw.Boolean):
             raise ValueError(f"Counts must be numbers, but column {weight!r} is {schema[weight]}.")
-        number = nw.col(weight).cast(nw.Float64)
-        frame = frame.with_columns(
-            number.alias(total), number.alias(least), number.is_null().cast(nw.Int8).alias(blank)
-        )
-        totals = [nw.col(total).sum(), nw.col(least).min(), nw.col(blank).max()]
-    cells = frame.lazy().group_by(names).agg(totals)
+        number = nw.nth(schema.names().index(weight)).cast(nw.Float64)
+        is_blank = number.is_null().cast(nw.Int8)
+        chosen += [number.alias("total"), number.alias("least"), is_blank.alias("blank")]
+        totals += [nw.col("total").sum(), nw.col("least").min(), nw.col("blank").max()]
+    cells = frame.lazy().select(chosen).group_by(keys).agg(totals)
     # Polars keeps to bounded memory only when asked to stream.
     cells = cells.collect(**({"engine": "streaming"} if cells.implementation.is_polars() else {}))
-    weights = cells[total].to_numpy().astype(float)
+    weights = cells["rows" if weight is None else "total"].to_numpy().astype(float)
     if weight is not None:
         # A sum would hide negative and missing weights from the checks.
-        smallest = cells[least].to_numpy().astype(float)
+        smallest = cells["least"].to_numpy().astype(float)
         weights = np.where(smallest < 0, smallest, weights)
-        weights[cells[blank].to_numpy() > 0] = np.nan
-    return [_narwhals_values(cells[name], schema[name]) for name in names], weights
+        weights[cells["blank"].to_numpy() > 0] = np.nan
+    values = [
+        _narwhals_values(cells[key], schema[name]) for name, key in zip(names, keys, strict=True)
+    ]
+    return values, weights, int(cells["rows"].to_numpy().sum())
 
 
 def _read_weights(weights: Any, records: Records, *, numbered: bool) -> Array:
@@ -211,7 +257,6 @@ def _read_weights(weights: Any, records: Records, *, numbered: bool) -> Array:
     weights[blank[np.all([c.codes[blank] == MISSING for c in records.columns], axis=0)]] = 0
     check_counts(weights, place)
     check_any_count(weights)
-    warn_of_thousands(weights, place)
     return weights
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from skcat._checks import is_collection
 from skcat._limits import LimitError
 from skcat._table import TableData, align, check_order, pool_ridits, variable_scores
-from skcat._table.labels import positions
+from skcat._table.labels import fold, numeric_values, positions, show
 from skcat._typing import Array, Axes
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -71,6 +72,9 @@ def given_margins(data: TableData, margins: Any, strata: Axes) -> tuple[Axes, ..
 
 def _default_margins(data: TableData, measure: Measure, strata: Axes) -> tuple[Axes, ...]:
     others = tuple(axis for axis in range(len(data.names)) if axis not in strata)
+    # In a table of long data, the variables beside the times are not further answers.
+    times = tuple(a for a in others if data.occasions and data.names[a] in data.occasions.times)
+    others = times if len(times) > 1 else others
     if measure.arity == 2:
         if len(others) != 2:
             raise ValueError(
@@ -120,7 +124,7 @@ def _sharing_labels(data: TableData, axes: Axes) -> list[Axes]:
     return [*map(tuple, kinds.values()), *(pair[::-1] for pair in overlaps)]
 
 
-def warn_of_clashing_orders(data: TableData, focus: Focus) -> None:
+def warn_of_clashing_orders(data: TableData, focus: Focus, scores: Any = None) -> None:
     """Outside a model each variable keeps its own order, which reads as a difference or a sign."""
     if focus.measure.is_cellwise:
         return
@@ -135,6 +139,46 @@ def warn_of_clashing_orders(data: TableData, focus: Focus) -> None:
                 DataWarning,
             )
             return
+    _warn_of_clashing_scores(data, focus, list(first.values()), scores)
+
+
+def _warn_of_clashing_scores(data: TableData, focus: Focus, axes: list[int], scores: Any) -> None:
+    """A variable that lacks one of another's labels may score the rest differently."""
+    given = {data.axis(name): own for name, own in (scores or {}).items()}
+    by_place = [
+        axis
+        for axis in axes
+        if isinstance(given.get(axis), str | None) and numeric_values(data.labels[axis]) is None
+    ]
+    folded = {axis: list(map(fold, data.labels[axis])) for axis in by_place}
+    for one, other in combinations(by_place, 2):
+        places = positions(folded[one], folded[other])
+        shifts = [at - own for own, at in enumerate(places) if at >= 0]
+        # Unrelated variables may share one label, such as "other". Association ignores a shift.
+        on_one_scale = len(shifts) >= min(2, data.shape[one], data.shape[other])
+        differ = any(shifts) if focus.measure.arity == 1 else len(set(shifts)) > 1
+        if on_one_scale and differ and _uses_places(data, focus):
+            warn(
+                f"{data.names[one]!r} and {data.names[other]!r} share labels, but give them "
+                f"different places ({show(data.labels[one])} against {show(data.labels[other])}), "
+                f"and {focus.measure.name} takes each in its own. Give both the same list in "
+                "categories= if they are on one scale.",
+                DataWarning,
+            )
+            return
+
+
+def _uses_places(data: TableData, focus: Focus) -> bool:
+    """Whether a measure scores the categories, or is a logit between them."""
+    asked = []
+
+    def record(place: int) -> Array:
+        asked.append(place)
+        return np.arange(1.0, info.shape[place] + 1)
+
+    info = _margin_info(data, focus.margins[0], None)
+    bind(focus.measure, replace(info, scores=record))
+    return bool(asked) or focus.measure.is_logit
 
 
 def margin_name(data: TableData, axes: Axes) -> str:

@@ -15,7 +15,7 @@ from skcat._table import Table, TableData, align, as_table
 from skcat._table.data import relabel
 from skcat._table.declare import declare, declared_categories
 from skcat._table.intake import choose_weights
-from skcat._table.labels import distinct_labels, positions
+from skcat._table.labels import positions, union_of
 from skcat._typing import Axes
 from skcat.model_selection._folds import Fold, split_table
 from skcat.model_selection._tasks import EachWarningOnce
@@ -42,7 +42,13 @@ class Candidates:
         column = _common_count_column(models)
         with EachWarningOnce():
             categories = _common_categories(models)
-            given = as_table(X, sample_weight, categories=categories, count_column=column)
+            given = as_table(
+                X,
+                sample_weight,
+                categories=categories,
+                count_column=column,
+                strata=models[0]._options().strata,
+            )
             strata = _common_strata(models, given)
             views = _where_valid(lambda model: _own_view(model, given, strata), models)
             data = _enlarge(given, views, strata)
@@ -123,7 +129,7 @@ def _enlarge(data: TableData, views: dict[ConstraintFitter, TableData], strata: 
     labels, ordered = list(data.labels), list(data.ordered)
     for axis in range(len(labels)) if views else ():
         longest_first = sorted(views.values(), key=lambda view: -view.shape[axis])
-        union = distinct_labels(label for view in longest_first for label in view.labels[axis])
+        union = union_of([view.labels[axis] for view in longest_first])
         if len(union) != len(labels[axis]) or min(positions(union, labels[axis])) < 0:
             labels[axis], ordered[axis] = tuple(union), longest_first[0].ordered[axis]
     if tuple(labels) == data.labels:
@@ -156,4 +162,4 @@ def _adapt(model: ConstraintFitter, view: TableData, given: TableData, data: Tab
 def _extend(own: tuple, common: tuple) -> tuple:
     """All the common labels, in an order that keeps the model's own."""
     places = list(positions(own, common))
-    return common if places == sorted(places) else tuple(distinct_labels([*own, *common]))
+    return common if places == sorted(places) else tuple(union_of([own, common]))

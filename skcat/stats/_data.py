@@ -5,8 +5,10 @@ from typing import Any
 from skcat._table import TableData, align, as_table, require_complete
 
 
-def complete_table(X: Any, sample_weight: Any, categories: Any, who: str) -> TableData:
-    data = as_table(X, sample_weight, categories=categories)
+def complete_table(
+    X: Any, sample_weight: Any, categories: Any, who: str, strata: Any = None
+) -> TableData:
+    data = as_table(X, sample_weight, categories=categories, strata=strata)
     require_complete(data, who)
     return data
 

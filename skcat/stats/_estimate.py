@@ -83,7 +83,7 @@ def estimate(
     """
     quantile = NormalReference().quantile(alpha)
     check_choice("missing", missing, ("error", "available"))
-    data = as_table(X, sample_weight, categories=categories)
+    data = as_table(X, sample_weight, categories=categories, strata=strata)
     check_scores(data, scores)
     measure = as_measure("probabilities" if measure is None else measure)
     groups = find_strata(data, strata)
@@ -99,7 +99,7 @@ def estimate(
     check_crossings(data, focus.margins)
     data = align(_with_known_strata(data, groups), focus.margins if measure.compares else ())
     bounds = bind_margins(data, focus.margins, measure, "identity", False, scores)
-    warn_of_clashing_orders(data, focus)
+    warn_of_clashing_orders(data, focus, scores)
 
     found = Strata.of(data.shape, groups, data.codes)
     values, variances = ObservedMargins(data, found).measure(focus, bounds, scores)

@@ -69,7 +69,8 @@ def mantel_haenszel(
     (35.2683, 1)
     """
     check_choice("kind", kind, list(_SCORED))
-    data = complete_table(X, sample_weight, categories, "mantel_haenszel")
+    beyond_the_pair = slice(2, None) if strata is None else strata
+    data = complete_table(X, sample_weight, categories, "mantel_haenszel", beyond_the_pair)
     check_scores(data, scores)
     if len(data.zeros):
         raise ValueError(

@@ -87,7 +87,7 @@ def test_blank_text_is_missing():
 @pytest.mark.parametrize(
     ("X", "message"),
     [
-        ([["Yes"], ["yes"], ["yes "], ["no"]], "'Yes', 'yes', 'yes '"),
+        ([["Yes"], ["yes"], ["yes "], ["no"]], "'Yes', 'yes'\\. "),
         ([["yes"], ["yes."], ["no"]], "full stop"),
         ([["a"], ["b"], ["nan"]], "'nan'.*missing"),
         ([["1"], ["2"], ["-"]], "'-'.*missing"),

@@ -1,6 +1,6 @@
 """The design of a marginal model: a row for each stratum, margin and component of the measure."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from skcat._estimators.study import Study
 from skcat._families.parts.user_matrices import as_matrix, as_numbers, as_vector, design_labels
 from skcat._formula import (
     Categorical,
+    Formula,
     Numeric,
     build_design,
     parse,
@@ -128,7 +129,7 @@ class Stack:
                 "pass counts as sample_weight."
             )
         columns = self._columns(covariates)
-        formula = parse(text, ["level", *columns])
+        formula = self._parse(text, ["level", *columns])
         numeric = [name for name, column in columns.items() if isinstance(column, Numeric)]
         warn_of_collapsed_slopes(formula, numeric)
         if "level" in formula.variables:
@@ -145,6 +146,29 @@ class Stack:
             )
         design = build_design(formula, columns, self.size, coding)
         return design.matrix, Labels.of(design.names, design.terms)
+
+    def _parse(self, text: str, known: list[str]) -> Formula:
+        """Read a formula, and say what to do if it names a column that it cannot use."""
+        data = self.study.data
+        time = [str(data.occasions.name)] if data.occasions else []
+        try:
+            return parse(text, known)
+        except ValueError:
+            outside = [name for name in [*map(str, data.names), *time] if name not in known]
+            named = _variables_if_valid(text, [*known, *outside])
+            if not (unusable := [name for name in outside if name in named]):
+                raise
+        if unusable == time:
+            raise ValueError(
+                f"The formula names {time[0]!r}, but not every margin is at one time. List only "
+                f"such margins, or give each margin a value in covariates={{{time[0]!r}: [...]}}."
+            )
+        predictors = [data.axis(name) for name in unusable if name not in time]
+        strata = [data.names[axis] for axis in (*self.study.strata.axes, *predictors)]
+        raise ValueError(
+            f"The formula names an unknown variable, {unusable[0]!r}: a marginal formula has only "
+            f"{show(known)}. A predictor belongs in strata, so give the model strata={strata!r}."
+        )
 
     def _levels(self) -> Categorical:
         levels, positions = self.common_levels(), self.bounds[0].level_scores
@@ -200,6 +224,13 @@ class Stack:
                 "column or the covariate."
             )
         return dict(columns)
+
+
+def _variables_if_valid(text: str, names: list[str]) -> Collection[str]:
+    try:
+        return parse(text, names).variables
+    except ValueError:
+        return ()
 
 
 def _used_scores(study: Study, axis: int, used: Array) -> Array:

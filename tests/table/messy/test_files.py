@@ -44,6 +44,7 @@ def clean(layout):
         lambda text: text.replace("\n", "\n\n"),
         lambda text: text.replace("café", unicodedata.normalize("NFD", "café"), 1),
         lambda text: text.replace("milk", '"milk"'),
+        lambda text: text.replace(",", ", "),
     ],
 )
 def test_harmless_changes(layout, change):
@@ -61,7 +62,6 @@ def test_excel(layout, tmp_path):
     ("layout", "old", "new", "message"),
     [
         ("records", ",", ";", "sep=';'"),
-        ("records", ",", ", ", "' milk'"),
         ("records", "a,b", "Survey,\na,b", "skiprows="),
         ("records", "tea,milk", "tea,", "missing values.*'b'"),
         ("cells", ",", ";", "'a;b;n'"),

@@ -107,8 +107,8 @@ def test_a_guessed_order_is_shown(model):
 
 @every_analysis
 def test_labels_that_nearly_match_are_listed(analysis):
-    with pytest.warns(DataWarning, match="'Yes', 'yes', 'yes '"):
-        analyse(analysis, records(labels=["Yes", "yes", "yes "]))
+    with pytest.warns(DataWarning, match="'Yes', 'yes', 'yes.'"):
+        analyse(analysis, records(labels=["Yes", "yes", "yes."]))
 
 
 def test_blanks_never_agree():

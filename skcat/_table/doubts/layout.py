@@ -1,0 +1,196 @@
+"""Warnings of records whose rows are not individuals, or whose columns are not categorical."""
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from skcat._table.data import TableData
+from skcat._table.doubts.long_data import long_data_message, repeated_subjects
+from skcat._table.doubts.names import names_counts, names_subjects
+from skcat._table.doubts.totals import is_total
+from skcat._table.labels import show
+from skcat._table.records import Records, is_count_series
+from skcat._table.rows import row_keys
+from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
+
+_MOST_CROSSTAB_ROWS = 100
+_LONGEST_SCALE = 11
+
+
+def warn_of_layout(
+    data: TableData, records: Records, declared: Collection[int], strata: Collection[int]
+) -> bool:
+    """Give the likeliest doubt, and say if there was one. Declared columns are above doubt."""
+    free = [axis for axis in range(len(data.names)) if axis not in declared]
+    responses = [axis for axis in free if axis not in strata]
+    weighted = records.weighted
+    doubt = (
+        _misread_file(data)
+        or (not weighted and _counts_by_index(records.frame))
+        or repeated_subjects(data, responses, by_name=True)
+        or _count_column(data, free, weighted)
+        or (not weighted and not declared and _count_matrix(data))
+        or (not weighted and repeated_subjects(data, responses, by_name=False))
+        or (not weighted and (_subjects_in_index(records.frame) or _footer(data, free)))
+        or _identifiers(data, free)
+    )
+    if doubt:
+        warn(doubt, DataWarning)
+    return bool(doubt)
+
+
+def _misread_file(data: TableData) -> str | None:
+    names = [str(name) for name in data.names]
+    if unnamed := [name for name in names if re.fullmatch(r"Unnamed: \d+", name)]:
+        return (
+            f"The columns {show(unnamed)} have no heading, and were taken as variables. Read a "
+            "saved index with index_col=0, and pass over a title with skiprows=. If X is a "
+            "crosstab, pass Table(X)."
+        )
+    if len(names) == 1:
+        for mark in ";\t,|":
+            if mark in names[0] and all(mark in str(label) for label in data.labels[0]):
+                return f"X has the one column {names[0]!r}. Read the file with sep={mark!r}."
+    elif all(name in labels for name, labels in zip(names, data.labels, strict=True)):
+        header = [labels.index(name) for name, labels in zip(names, data.labels, strict=True)]
+        if (data.codes == header).all(axis=1).any():
+            return f"A row repeats the header ({show(names)}), and was counted as data."
+    return None
+
+
+def _counts_by_index(frame: Any) -> str | None:
+    if frame is None or frame.shape[1] != 1 or not is_count_series(frame.iloc[:, 0]):
+        return None
+    return (
+        f"Column {frame.columns[0]!r} looks like counts with their labels in the index, but was "
+        "taken as the one variable, and each row as one individual. Pass Table(X)."
+    )
+
+
+def _subjects_in_index(frame: Any) -> str | None:
+    for level, name in enumerate(() if frame is None else frame.index.names):
+        if name is not None and names_subjects(name):
+            n_subjects = frame.index.get_level_values(level).nunique()
+            # A resample of individuals repeats some too, but has fewer than two rows for each.
+            if 10 <= n_subjects <= len(frame) / 1.8:
+                return long_data_message(name, n_subjects, len(frame))
+    return None
+
+
+def _footer(data: TableData, axes: list[int]) -> str | None:
+    for axis in axes if data.total > 10 else ():
+        for code, label in enumerate(data.labels[axis]):
+            if (
+                is_total(label, data.labels[axis])
+                and data.counts @ (data.codes[:, axis] == code) == 1
+            ):
+                return (
+                    f"One row has {data.names[axis]}={label}, and was counted as an individual. "
+                    "Remove it if it holds totals (skipfooter=1 in pandas)."
+                )
+    return None
+
+
+def _as_counts(data: TableData, axis: int) -> Array | None:
+    """A variable's value in each row, if its labels could be counts."""
+    labels = data.labels[axis]
+    if all(type(label) in (int, float) and label >= 0 for label in labels):
+        return np.array([*labels, 0], dtype=float)[data.codes[:, axis]]
+    return None
+
+
+def _count_column(data: TableData, axes: list[int], weighted: bool) -> str | None:
+    last = len(data.names) - 1
+    for axis in sorted(axes, key=lambda a: (not names_counts(data.names[a]), -a)) if last else ():
+        name, size = data.names[axis], data.shape[axis]
+        named = names_counts(name)
+        # Many rows with few values between them, or many that repeat, are not a list of cells.
+        may_list_cells = size > min(3, data.total / 2) and data.counts.max() == 1
+        if not (named or (axis == last if weighted else may_list_cells)):
+            continue
+        if (values := _as_counts(data, axis)) is None:
+            continue
+        if weighted:
+            if (named or size > 3) and size > 1 and np.array_equal(values, data.counts):
+                return (
+                    f"Column {name!r} holds the weights, but was also taken as a variable. "
+                    f"Give its name, {name!r}, as the weights, or drop it from X."
+                )
+        elif _looks_like_counts(data, axis, values, named):
+            return (
+                f"Column {name!r} looks like counts, but no weights were given, so it was taken "
+                f"as a variable and each row as one individual. Pass sample_weight={name!r}, or "
+                f"Table.from_records(X, weights={name!r})."
+            )
+    return None
+
+
+def _looks_like_counts(data: TableData, axis: int, values: Array, named: bool) -> bool:
+    """Whether a column's values are like counts, and the other columns like a list of cells."""
+    n_rows, size, largest = len(data.counts), data.shape[axis], values.max()
+    varied = size > data.total / 2 and largest > n_rows
+    if named and varied:
+        return True
+    others = [other for other in range(len(data.names)) if other != axis]
+    shape = [data.shape[other] for other in others]
+    if not named:
+        has_identifier = max(shape) >= n_rows and (len(shape) > 1 or n_rows >= 10)
+        n_cells = data.n_cells // max(size, 1)
+        is_dense = n_rows >= 3 and 2 * n_rows >= n_cells
+        past_scales = largest > _LONGEST_SCALE and size > 5
+        # A list of the patterns that occur is sparse, and most of them are rare.
+        has_patterns = (
+            50 * n_rows >= n_cells
+            and values.min() == 1
+            and largest > 5 * np.median(values)
+            and 2 * max(shape) < n_rows
+        )
+        if has_identifier or not (
+            (is_dense and varied) or (past_scales and (is_dense or has_patterns))
+        ):
+            return False
+    return len(np.unique(row_keys(list(data.codes.T[others]), shape))) == data.total
+
+
+def _count_matrix(data: TableData) -> str | None:
+    if not 1 <= data.total <= min(_MOST_CROSSTAB_ROWS, len(data.counts) + 1):
+        return None
+    columns = [_as_counts(data, axis) for axis in range(len(data.names))]
+    first = ""
+    if columns[0] is None and data.shape[0] == data.total:
+        del columns[0]  # a crosstab's row labels
+        first = f"set X = X.set_index({data.names[0]!r}) and "
+    if len(columns) < 2 or any(column is None for column in columns):
+        return None
+    matrix = np.array(columns)
+    # Answers repeat a few small codes; counts are large and seldom repeat.
+    n_distinct = sum(len(np.unique(column[column > 0])) for column in matrix)
+    if matrix.max() > data.total and n_distinct > 0.6 * np.count_nonzero(matrix):
+        return (
+            f"X looks like a matrix of counts, but was taken as the records of {data.total:g} "
+            f"individuals. For counts or a crosstab, {first}pass Table(X)."
+        )
+    return None
+
+
+def _identifiers(data: TableData, axes: list[int]) -> str | None:
+    n_individuals = max(data.total, len(data.counts))
+
+    def is_suspect(axis: int) -> bool:
+        if data.shape[axis] < 10:
+            return False
+        n_used = len(np.unique(data.codes[:, axis]))
+        continuous = n_used > 50 and isinstance(data.labels[axis][0], float)
+        return continuous or n_used > max(9, (0.5 if n_used > 20 else 0.9) * n_individuals)
+
+    if suspects := [data.names[axis] for axis in axes if is_suspect(axis)]:
+        return (
+            f"Each of the many values of {show(suspects)} was taken as a category. Drop an "
+            "identifier, bin a continuous column (pandas.cut), or list its labels in "
+            "categories=. If X holds counts, pass Table(X)."
+        )
+    return None
