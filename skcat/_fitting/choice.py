@@ -12,6 +12,7 @@ from skcat._fitting.incomplete import fit_incomplete
 from skcat._fitting.joint import fit_joint
 from skcat._fitting.loglinear import fit_loglinear
 from skcat._fitting.marginal import fit_constrained
+from skcat._fitting.on_tree import fit_on_tree, require_listable, suits_tree
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear_structure import Hierarchy
@@ -19,6 +20,7 @@ from skcat._likelihood.base import Estimate, Likelihood
 from skcat._likelihood.complete import CompleteCounts
 from skcat._likelihood.gaps import CountsWithGaps
 from skcat._likelihood.observations import Observations
+from skcat._likelihood.on_tree import CompleteOnTree, GapsOnTree
 from skcat._numerics.settings import Settings
 
 
@@ -26,7 +28,9 @@ def likelihood_of(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, saturated: Estimate | None = None
 ) -> Likelihood:
     """The likelihood of these counts. Its saturated fit is made when needed, unless it is given."""
-    kind = CountsWithGaps if counts.has_gaps else CompleteCounts
+    kind: type[Likelihood] = CountsWithGaps if counts.has_gaps else CompleteCounts
+    if suits_tree(hypothesis, counts, settings):
+        kind = GapsOnTree if counts.has_gaps else CompleteOnTree
     find = partial(_saturated_fit, hypothesis, counts, settings, saturated)
     return kind(hypothesis, counts, find, settings.information)
 
@@ -46,7 +50,10 @@ def maximise_likelihood(
     if settings.solver != "lagrange":
         hypothesis = hypothesis.logit_as_joint
     _check_solver(hypothesis, settings.solver)
+    if suits_tree(hypothesis, counts, settings):
+        return fit_on_tree(hypothesis, counts, settings, start)
     if counts.has_gaps:
+        require_listable(hypothesis, counts, settings)
         return fit_incomplete(hypothesis, counts, settings, start)
     if hypothesis.is_saturated:
         return Solution(hypothesis, Distribution(hypothesis.shape, counts), "closed form")
@@ -92,6 +99,8 @@ def fit_smoothed(
     """A loglinear model's fit to the counts plus `smoothing` spread evenly over the cells."""
     hypothesis = solution.hypothesis
     settings = Settings(tol=settings.tol, max_iter=settings.max_iter)
+    if suits_tree(hypothesis, counts, settings):
+        return fit_on_tree(hypothesis, counts, settings, solution.fitted, smoothing).fitted
     if not counts.has_gaps:
         return fit_loglinear(hypothesis, counts, settings, solution.fitted, smoothing).fitted
     cells = np.flatnonzero(hypothesis.whole.allowed)

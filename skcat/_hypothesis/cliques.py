@@ -71,6 +71,13 @@ class Cliques:
         return terms.issuperset(self.tree.cliques)
 
     @cached_property
+    def generators(self) -> tuple[Axes, ...]:
+        """The terms that lie within no other."""
+        terms = [tuple(sorted(term)) for term in self.hierarchy.terms]
+        lower = {term[:at] + term[at + 1 :] for term in terms for at in range(len(term))}
+        return tuple(term for term in terms if term not in lower)
+
+    @cached_property
     def sizes(self) -> Array:
         return np.diff(self.margins.starts)
 

@@ -108,7 +108,9 @@ class Hypothesis:
     @cached_property
     def _covered_strata(self) -> Strata:
         """A loglinear model of Poisson counts also covers the strata that are empty."""
-        return self.pieces[0][1].space.strata if self.poisson and self.is_loglinear else self.strata
+        if not (self.poisson and self.is_loglinear):
+            return self.strata
+        return self.joint.space.strata if isinstance(self.joint, Piece) else Strata.none(self.shape)
 
     @cached_property
     def n_cells(self) -> int:

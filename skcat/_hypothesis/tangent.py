@@ -5,7 +5,15 @@ from functools import cached_property
 import numpy as np
 
 from skcat._hypothesis.constraints import Constraints
-from skcat._numerics.linear_algebra import block_diagonal, dense, row_scales, split_space, times
+from skcat._numerics.linear_algebra import (
+    block_diagonal,
+    cholesky,
+    dense,
+    inverse_root,
+    row_scales,
+    split_space,
+    times,
+)
 from skcat._typing import Array
 
 # A direction with less than this share of the complete data's information is not identified.
@@ -61,6 +69,10 @@ class Tangent:
         """An orthonormal basis of the steps that keep the constraints."""
         return self._spaces[2]
 
+    @property
+    def n_free(self) -> int:
+        return self.tangent.shape[1]
+
     def restore(self, violation: Array) -> Array:
         """The shortest step that undoes `violation`, to first order."""
         return -self._spaces[1] @ (violation / self.scales)
@@ -71,7 +83,10 @@ class Tangent:
 
     def invert(self, precision: Array) -> tuple[Array, Array]:
         """A root of the covariance of s along the surface, and its unidentified directions."""
-        values, vectors = np.linalg.eigh(self.tangent.T @ precision @ self.tangent)
+        reduced = self.tangent.T @ precision @ self.tangent
+        if cholesky(reduced - _UNIDENTIFIED * np.eye(len(reduced))) is not None:
+            return self.tangent @ inverse_root(reduced), self.tangent[:, :0]
+        values, vectors = np.linalg.eigh(reduced)
         vectors = self.tangent @ vectors
         known = values > _UNIDENTIFIED
         return vectors[:, known] / np.sqrt(values[known]), vectors[:, ~known]

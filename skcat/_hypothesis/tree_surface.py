@@ -124,6 +124,10 @@ class TreePoint:
         size = self.surface.cliques.total(counts)
         return self.surface.design.totals(counts) + size * self.shift_gradient
 
+    def score(self, counts: Array) -> Array:
+        """The gradient of those individuals' Poisson log-likelihood."""
+        return self.gradient(counts) - self.total * self.surface.log_total
+
 
 class TreeLocal(Tangent):
     """The surface near one point, in coordinates s of unit information."""

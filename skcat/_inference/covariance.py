@@ -100,9 +100,10 @@ class Term:
         """The squared length of Φ at each cell."""
         if len(self.margins.axes) == 1:
             return self._lengths[np.maximum(self.margins.locate(codes), 0)]
+        factor = self.factor if self.design is None else self.design.apply(self.factor)
         chunks = np.array_split(codes, len(codes) // 200_000 + 1)
         rows = (self.margins.incidence(chunk).T for chunk in chunks)
-        return np.concatenate([squared_lengths(part, self.factor) for part in rows])
+        return np.concatenate([squared_lengths(part, factor) for part in rows])
 
 
 @dataclass(frozen=True, eq=False)

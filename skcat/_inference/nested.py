@@ -54,7 +54,7 @@ def nested_test(wider: Fit, restricted: Fit, name: str = "likelihood_ratio") -> 
     if name == "pearson":
         statistic = conditional_pearson(wider, restricted)
     else:
-        statistic = float(np.maximum(likelihood_ratio(restricted) - likelihood_ratio(wider), 0.0))
+        statistic = conditional_likelihood_ratio(wider, restricted)
     pvalue = restricted.asymptotics.pvalue(name, statistic, df, wider.asymptotics)
     return ChiSquareTest(statistic, pvalue, df)
 
@@ -66,13 +66,11 @@ def df_between(wider: Fit, restricted: Fit) -> int:
     distribution is taken. Zeros that only the wider fit has then void nothing.
     """
     check_nested(wider, restricted)
-    df = wider.df_resid
     # The other methods fit every model on the same cells, which are the occupied ones.
     by_likelihood = wider.method.maximises_likelihood and restricted.method.maximises_likelihood
     may_differ = wider.has_zeros or restricted.has_zeros or wider.asymptotics.may_be_flat
-    if by_likelihood and may_differ and (table := _fitted_as_in(restricted, wider)) is not None:
-        df = wider.asymptotics.df_at(table)
-    return max(restricted.df_resid - df, 0)
+    table = _fitted_as_in(restricted, wider) if by_likelihood and may_differ else None
+    return max(restricted.asymptotics.df_within(wider.asymptotics, table), 0)
 
 
 def _fitted_as_in(source: Fit, target: Fit) -> Distribution | None:
@@ -101,6 +99,15 @@ def recode(source: Fit, target: Fit, codes: Array) -> Array:
     if (source.data.names, source.data.labels) == (target.data.names, target.data.labels):
         return codes
     return encode(target.data, decode(source.data, codes))[0]
+
+
+def conditional_likelihood_ratio(wider: Fit, restricted: Fit) -> float:
+    """The difference in G². With gaps the saturated fit cancels from it, and is not made."""
+    if restricted.likelihood.is_complete:
+        difference = likelihood_ratio(restricted) - likelihood_ratio(wider)
+    else:
+        difference = 2 * (log_likelihood(wider) - log_likelihood(restricted))
+    return float(np.maximum(difference, 0.0))
 
 
 def conditional_pearson(wider: Fit, restricted: Fit) -> float:

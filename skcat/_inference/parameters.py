@@ -7,9 +7,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skcat._hypothesis.constraints import constraints_of
+from skcat._inference.asymptotics.on_tree import AsymptoticsOnTree
 from skcat._inference.covariance import Covariance, Forms, Term
 from skcat._inference.fit import Fit
 from skcat._inference.joint_parameters import JointParameters
+from skcat._inference.tree_parameters import TreeParameters
 from skcat._limits import LimitError
 from skcat._numerics.linear_algebra import compact, dense, times
 from skcat._typing import Array
@@ -100,7 +102,8 @@ class Parameters:
         self._fit = fit
         self._groups: list[JointParameters | BlockParameters] = []
         if fit.hypothesis.joint is not None:
-            self._groups.append(JointParameters(fit))
+            on_tree = isinstance(fit.asymptotics, AsymptoticsOnTree)
+            self._groups.append((TreeParameters if on_tree else JointParameters)(fit))
         if fit.hypothesis.blocks:
             self._groups.append(BlockParameters(fit))
 

@@ -48,6 +48,11 @@ class Likelihood(ABC):
     # Whether each row of the counts is one whole cell.
     is_complete: ClassVar[bool]
 
+    @property
+    def has_saturated(self) -> bool:
+        """False if the saturated fit is out of reach, and with it every test of fit."""
+        return True
+
     @cached_property
     def saturated(self) -> Estimate:
         """The reference from which tests of fit and residuals are measured."""

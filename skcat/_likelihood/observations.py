@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from skcat._cells.counts import Counts, count_cells, gap_patterns
+from skcat._cells.completions import count_completions, list_completions
+from skcat._cells.counts import Counts, gap_patterns
 from skcat._cells.information import Information
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
@@ -17,18 +18,14 @@ from skcat._typing import Array, Sparse
 def compatible_cells(space: Margins, codes: Array) -> Sparse:
     """A 0/1 matrix with a row for each row of codes: the cells that it may belong to."""
     (axes,) = space.axes
-    sizes = np.where(codes < 0, np.array(space.shape, dtype=float), 1.0).prod(axis=1)
+    sizes = count_completions(codes, space.shape)
     MATRIX_ENTRIES.check(
         int(sizes.sum()),
         "Completing these gaps",
         "Leave out variables that the model does not need, or rows that observe very little.",
     )
-    rows, cells = np.arange(len(codes)), space.locate(np.maximum(codes, 0))
-    for place, axis in enumerate(axes):
-        copies = np.where(codes[:, axis] < 0, space.shape[axis], 1)[rows]
-        level = np.arange(copies.sum()) - np.repeat(np.cumsum(copies) - copies, copies)
-        rows = np.repeat(rows, copies)
-        cells = np.repeat(cells, copies) + level * count_cells(space.shape, axes[place + 1 :])
+    rows, cells = list_completions(codes[:, list(axes)], [space.shape[axis] for axis in axes])
+    cells += space.width * space.strata.locate(codes)[rows]
     pointers = np.append(0, np.cumsum(sizes, dtype=np.intp))
     return sparse.csr_array((np.ones(len(cells)), cells, pointers), shape=(len(codes), space.size))
 

@@ -38,7 +38,7 @@ class BootstrapResult:
         The observed statistic.
     pvalue : float
         (1 + hits)/(1 + successful refits), where a hit is a statistic at least as large as the
-        observed one. NaN if every refit failed.
+        observed one. NaN if every refit failed, or if there is no test of fit and no `against`.
     n_resamples, n_failed : int
         The number of tables drawn, and of those left out because their refit failed.
     statistics : ndarray
@@ -127,6 +127,13 @@ class _Experiment:
 
 
 def _defined_distance(name: str, fit: Fit, wider: Fit | None) -> float:
+    if not fit.likelihood.has_saturated:
+        if name != "likelihood_ratio":
+            raise ValueError(
+                f"statistic={name!r} needs the saturated fit, which is too large to list with "
+                'these gaps. Use statistic="likelihood_ratio", and for a p-value against=.'
+            )
+        return distance(name, fit, wider)
     if math.isnan(value := distance(name, fit, wider)):
         raise ValueError(
             f"Empty cells or negative fitted counts leave statistic={name!r} undefined. Choose "
@@ -175,7 +182,7 @@ def run_bootstrap(
     hits = rows[:, 0] >= min(observed - _TIE, observed * (1 - _TIE))
     return BootstrapResult(
         observed,
-        sampled_pvalue(hits),
+        math.nan if math.isnan(observed) else sampled_pvalue(hits),
         int(n_resamples),
         failures.total(),
         rows[:, 0],

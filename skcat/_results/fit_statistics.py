@@ -32,7 +32,10 @@ class FitStatistics:
 
     @cached_property
     def deviance(self) -> float:
-        """G², against the saturated fit; with gaps, the one under missingness at random."""
+        """G², against the saturated fit; with gaps, the one under missingness at random.
+
+        It is NaN, like all of `gof`, if gaps make that fit too large to list.
+        """
         return goodness.likelihood_ratio(self._fit)
 
     @property
@@ -87,7 +90,10 @@ class FitStatistics:
 
     @property
     def local_optima(self) -> Array:
-        """The distinct optima that the starts reached, best first: G², or what was minimised."""
+        """The distinct optima that the starts reached, best first: G², or what was minimised.
+
+        Where there is no G², they are −2 `llf`.
+        """
         losses = 2 * np.array(self._fit.solution.losses or (0.0,))
         distinct = np.append(True, np.diff(losses) > 1e-5 + 1e-11 * self.nobs)
         is_one_step = self._fit.solution.step is not None
@@ -96,6 +102,8 @@ class FitStatistics:
             if is_one_step
             else goodness.STATISTICS[self._fit.method.own_test](self._fit)
         )
+        if not self._fit.likelihood.has_saturated:
+            best = -2 * self.llf
         return best + (losses - losses[0])[distinct]
 
     # Tests

@@ -126,6 +126,8 @@ class Measurement:
 
     @cached_property
     def observed(self) -> Array:
+        if not self._fit.likelihood.has_saturated:
+            return np.full(len(self.fitted), np.nan)
         return self._evaluate(self._fit.reference).ravel()
 
     def _forms_at(self, table: Distribution) -> Forms:
@@ -150,9 +152,10 @@ class Measurement:
     @cached_property
     def _observed_is_open(self) -> Array:
         """This is judged at the saturated fit, whatever the model."""
-        law = self._fit.unconstrained
-        if self._fit.reference is law.point and law.may_be_flat:
-            return self._left_open(law, law.covariance)
+        if self._fit.likelihood.has_saturated:
+            law = self._fit.unconstrained
+            if self._fit.reference is law.point and law.may_be_flat:
+                return self._left_open(law, law.covariance)
         return np.zeros(len(self.observed), dtype=bool)
 
     def _mask(self, law: Asymptotics, covariance: TableCovariance) -> Array:
@@ -199,11 +202,12 @@ class Measurement:
 
         with np.errstate(invalid="ignore"):
             raw = reference - self.fitted
+        has_reference = against is not None or fit.likelihood.has_saturated
         columns = {
             "observed": np.where(self._observed_is_open, np.nan, self.observed),
             "fitted": np.where(self._fitted_is_open, np.nan, self.fitted),
             "se": np.sqrt(self._variances(fit.asymptotics, fit.covariance)),
-            "resid_adjusted": adjusted_residuals(fit, raw, variances),
+            "resid_adjusted": adjusted_residuals(fit, raw, variances) if has_reference else raw,
         }
         return pd.DataFrame(columns, index=self.index)
 

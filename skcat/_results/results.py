@@ -16,7 +16,7 @@ from skcat._results.parameters import ParameterResults
 from skcat._results.profile import Profile, measure_profile
 from skcat._results.reported import Reported
 from skcat._results.resampling import Resampling
-from skcat._results.summary import cautions, missing_values, overview, sections
+from skcat._results.summary import cautions, missing_values, no_saturated_fit, overview, sections
 from skcat._results.summary.draft import Draft, Parts
 from skcat._table import cell_index, list_cells
 from skcat._typing import Array
@@ -224,7 +224,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
 
     def _summary_parts(self) -> Parts:
         fit = self._fit
-        return {
+        parts: Parts = {
             "overview": self._write_overview,
             "search for boundary and unidentified parameters": partial(
                 cautions.on_findings, fit, self._reported
@@ -239,6 +239,11 @@ class Results(ParameterResults, FitStatistics, Resampling):
             "table of parameters": self._write_parameters,
             "table of margins": partial(sections.margins, fit),
         }
+        if not fit.likelihood.has_saturated:
+            parts["table of tests"] = partial(no_saturated_fit.tests, fit)
+            parts["check of expected counts"] = partial(no_saturated_fit.on_small_counts, fit)
+            del parts["partition of the test"], parts["MCAR test"]
+        return parts
 
     def _write_parameters(self, draft: Draft) -> None:
         sections.parameters(self._fit, self._reported, self, draft)

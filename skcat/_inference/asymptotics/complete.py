@@ -51,6 +51,10 @@ class Asymptotics:
         """`df_resid`, were the estimate another `table` that meets the hypothesis."""
         return effective_df(self.hypothesis, table)
 
+    def df_within(self, wider: "Asymptotics", table: Distribution | None) -> int:
+        """The df of this model within a `wider` one, counted at `table` or else at its own fit."""
+        return self.df_resid - (wider.df_resid if table is None else wider.df_at(table))
+
     # Tests
 
     def pvalue(

@@ -5,12 +5,13 @@ import numpy as np
 from skcat._cells.counts import Counts
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import STATISTICS
-from skcat._inference.nested import conditional_pearson, recode
+from skcat._inference.nested import conditional_likelihood_ratio, conditional_pearson, recode
 from skcat._table import TableData
 
 
 def require_converged(fit: Fit) -> Fit:
-    if not (fit.solution.converged and fit.saturated.converged):
+    is_measured = fit.likelihood.has_saturated
+    if not fit.solution.converged or (is_measured and not fit.saturated.converged):
         raise ValueError(
             f"The fit of {fit.title} did not converge. Raise max_iter or n_init, or simplify the "
             "model."
@@ -40,6 +41,8 @@ def distance(name: str, fit: Fit, wider: Fit | None) -> float:
         return statistic(fit)
     if name == "pearson":
         return conditional_pearson(wider, fit)
+    if name == "likelihood_ratio":
+        return conditional_likelihood_ratio(wider, fit)
     return float(np.maximum(statistic(fit) - statistic(wider), 0.0))
 
 

@@ -31,7 +31,7 @@ def on_findings(fit: Fit, reported: Reported, draft: Draft) -> None:
 
 def on_convergence(results: FitStatistics, draft: Draft) -> None:
     fit = results._fit
-    if not fit.saturated.converged:
+    if fit.likelihood.has_saturated and not fit.saturated.converged:
         draft.note(
             "The saturated fit did not converge. The tests of fit, the MCAR test and the "
             "residuals are measured from it, so they are not to be trusted.",
@@ -143,7 +143,7 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
     if fit.df_resid <= 0 and not blocks and fit.statement.labels is not None:
         return
     margins = np.concatenate([np.zeros(0), *(_fitted_margins(fit, block) for block in blocks)])
-    in_cells, in_margins = _sparse_cells(fit), _too_small(margins, "marginal cells")
+    in_cells, in_margins = _sparse_cells(fit), too_small(margins, "marginal cells")
     doubts = _doubts_of_tests(fit, in_cells, in_margins) if fit.df_resid > 0 else []
     if cause := _why_intervals_are_short(fit, in_cells, in_margins):
         doubts = doubts or [f"Expected counts are small: {cause}."]
@@ -197,7 +197,7 @@ def _sparse_cells(fit: Fit) -> str:
         # With gaps, only the rows that show the most tell the cells apart.
         n_gaps = (fit.data.codes < 0).sum(axis=1)
         share = np.average(n_gaps == n_gaps.min(), weights=fit.data.counts)
-        found = _too_small(share * expected, "cells")
+        found = too_small(share * expected, "cells")
         return f"{found} among the fullest rows" if found and share < 1 else found
     # A cell that expects 5 is hardly ever empty, so the occupied ones are enough to look at.
     n_large = int((fit.fitted.at(fit.counts.complete.codes) >= 5).sum())
@@ -206,7 +206,7 @@ def _sparse_cells(fit: Fit) -> str:
     return f"of {counted(n_cells, 'cell')}, {n_large:,} are occupied and expect 5 or more"
 
 
-def _too_small(expected: Array, what: str) -> str:
+def too_small(expected: Array, what: str) -> str:
     """Cells fitted at zero do not count, since no test uses them."""
     what += " not fitted at zero" * (not expected.all())
     expected = expected[expected != 0]

@@ -24,6 +24,7 @@ _MOST_TESTS = 3
 _FEWEST_VALUES = 8
 # Past this, naming every cell as a parameter would take longer than the rest of the report.
 _MOST_CELL_PARAMETERS = 100_000
+_COLUMNS = {"se": "std err", "resid_adjusted": "adj resid"}
 
 
 def tests(results: FitStatistics, draft: Draft) -> None:
@@ -91,6 +92,8 @@ def criteria(results: FitStatistics, draft: Draft) -> None:
         "G² − 2 df": results.aic_deviance,
         "G² − df log N": results.bic_deviance,
     }
+    if not results._fit.likelihood.has_saturated:
+        del values["G² − 2 df"], values["G² − df log N"]
     row = [whole(results.df_model), *(rounded(value, 3) for value in values.values())]
     title = "Likelihood and information criteria (a lower criterion is better; df is nominal)"
     draft.add_table(title, ["", "Free parameters", *values], [["", *row]])
@@ -128,7 +131,6 @@ def margins(fit: Fit, draft: Draft) -> None:
 
 def _margins(fit: Fit, focus: Focus, draft: Draft) -> None:
     frame, name = Measurement(fit, focus).frame(), focus.measure.name
-    header = [*map(str, frame.index.names), "observed", "fitted", "std err", "adj resid"]
     is_idle = ~np.isfinite(frame[["observed", "fitted"]]).any(axis=1)
     is_idle |= (frame[["observed", "fitted", "se"]] == 0).all(axis=1)
     frame, folded = draft.fold(frame, is_idle, "are empty or undefined")
@@ -143,11 +145,14 @@ def _margins(fit: Fit, focus: Focus, draft: Draft) -> None:
         draft.note(told, Gravity.GAP)
         frame = frame.iloc[np.sort(np.argsort(-sizes, kind="stable")[:room])]
     frame = draft.cut(frame, f"values of {name}", rest)
-    rows = [
-        [*map(str, labels), *map(decimal, values), rounded(residual, 3)]
-        for labels, *values, residual in frame.itertuples()
-    ]
     title = f"Observed and fitted {name} (adjusted residuals beyond ±2 point to misfit)"
+    if not fit.likelihood.has_saturated:
+        title, frame = f"Fitted {name}", frame[["fitted", "se"]]
+    header = [*map(str, frame.index.names), *(_COLUMNS.get(column, column) for column in frame)]
+    rows = [
+        [*map(str, labels), *map(decimal, values[:3]), *(rounded(z, 3) for z in values[3:])]
+        for labels, *values in frame.itertuples()
+    ]
     draft.add_table(title, header, [*rows, [folded]] if folded else rows, frame.index.nlevels)
     if not np.isfinite(frame.to_numpy()).all():
         draft.note(

@@ -1,0 +1,73 @@
+"""Counts as evidence on the junction tree of a hierarchical model, whose cells are never listed."""
+
+from functools import cached_property
+
+import numpy as np
+
+from skcat._cells.completions import count_completions
+from skcat._cells.counts import Counts, count_cells
+from skcat._cells.distribution import Distribution
+from skcat._cells.evidence import Evidence
+from skcat._hypothesis.cliques import Cliques, cliques_of
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._likelihood.base import Estimate, Expectation
+from skcat._likelihood.complete import CompleteCounts
+from skcat._likelihood.gaps import CountsWithGaps
+from skcat._likelihood.sequential_missingness import SequentialMissingness
+from skcat._limits import LISTED_CELLS, MATRIX_ENTRIES, LimitError, format_size
+
+
+def can_be_listed(hypothesis: Hypothesis, counts: Counts) -> bool:
+    """Whether the cells, and every completion of every row, are within the limits."""
+    strata = hypothesis.strata
+    if not LISTED_CELLS.allows(len(strata) * count_cells(strata.shape, strata.other_axes)):
+        return False
+    return MATRIX_ENTRIES.allows(int(count_completions(counts.codes, strata.shape).sum()))
+
+
+class _OnTree:
+    hypothesis: Hypothesis
+    counts: Counts
+
+    @cached_property
+    def cliques(self) -> Cliques:
+        assert isinstance(self.hypothesis.joint, Hierarchy)
+        return cliques_of(self.hypothesis.joint)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        return self.cliques.evidence(self.counts)
+
+
+class CompleteOnTree(_OnTree, CompleteCounts):
+    pass
+
+
+class GapsOnTree(_OnTree, CountsWithGaps):
+    """The saturated fit still lists its cells, and so may be out of reach."""
+
+    @cached_property
+    def has_saturated(self) -> bool:
+        return can_be_listed(self.hypothesis, self.counts)
+
+    @cached_property
+    def saturated(self) -> Estimate:
+        if not self.has_saturated:
+            raise LimitError(
+                "It is measured from the saturated fit, and with gaps in a table of "
+                f"{format_size(self.hypothesis.n_cells)} cells that fit is past the limit. Test "
+                "the model within a wider one by compare_lr_test, or fit fewer variables."
+            )
+        return self.fit_saturated()
+
+    def expectation(self, fitted: Distribution) -> Expectation:
+        if self.has_saturated:
+            return super().expectation(fitted)
+        unknown = np.full(len(self.counts.values), np.nan)
+        return Expectation(unknown, unknown, np.nan)
+
+    def observe(self, individuals: Counts, rng: np.random.Generator) -> Counts:
+        if self.has_saturated:
+            return super().observe(individuals, rng)
+        return SequentialMissingness(self.counts, self.hypothesis.strata).hide(individuals, rng)
