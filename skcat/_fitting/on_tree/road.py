@@ -2,12 +2,12 @@
 
 import math
 
+from skcat._cells.completions import count_completions
 from skcat._cells.counts import Counts, count_cells
 from skcat._hypothesis.cliques import cliques_of
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear_structure import Hierarchy
-from skcat._likelihood.on_tree import can_be_listed
-from skcat._limits import LISTED_CELLS, MATRIX_ENTRIES, LimitError, format_size
+from skcat._limits import LISTED_CELLS, MATRIX_ENTRIES
 from skcat._numerics.settings import Settings
 
 # Up to this many cells a list is faster, since each clique costs a fixed time in Python.
@@ -50,8 +50,6 @@ def _obstacle(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> str
 
 def require_listable(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> None:
     """Refuse a fit to data with gaps that would list too much, and say what works in its place."""
-    if can_be_listed(hypothesis, counts):
-        return
     remedy = (
         "A loglinear model with small cliques lists only those. For a chain through the "
         f"columns, fit SupplementedMarginsModel({_CHAIN}) to X."
@@ -64,8 +62,6 @@ def require_listable(hypothesis: Hypothesis, counts: Counts, settings: Settings)
             f"through the columns, fit SupplementedMarginsModel(SimultaneousModel([{_CHAIN}, "
             "model])) to X, and test it against the chain alone by compare_lr_test."
         )
-    raise LimitError(
-        f"With gaps this model lists all {format_size(hypothesis.n_cells)} cells, and every "
-        f"completion of every row. That is past the limit of {LISTED_CELLS.most:,} cells or "
-        f"{MATRIX_ENTRIES.most:,} completions. {remedy}"
-    )
+    strata, task = hypothesis.strata, "With gaps this model"
+    LISTED_CELLS.check(len(strata) * count_cells(strata.shape, strata.other_axes), task, remedy)
+    MATRIX_ENTRIES.check(int(count_completions(counts.codes, strata.shape).sum()), task, remedy)
