@@ -31,14 +31,17 @@ def response_of(text: str) -> str | None:
     return split_formula(text)[0]
 
 
-def parse(text: str, names: Sequence[str]) -> Formula:
-    """Expand the right-hand side of a formula in the variables `names`."""
-    return _parse(text, tuple(names))
+def parse(text: str, names: Sequence[str], unlisted: Sequence[str] = ()) -> Formula:
+    """Expand the right-hand side of a formula in the variables `names`.
+
+    It may also name those in `unlisted`, which `.` leaves out.
+    """
+    return _parse(text, tuple(names), tuple(unlisted))
 
 
 @lru_cache(maxsize=256)
-def _parse(text: str, names: tuple[str, ...]) -> Formula:
-    evaluator = _Evaluator(names)
+def _parse(text: str, names: tuple[str, ...], unlisted: tuple[str, ...]) -> Formula:
+    evaluator = _Evaluator(names, unlisted)
     stack: list[Token | _Value] = []
     for item in _in_postfix_order(split_formula(text)[1]):
         if isinstance(item, Token):
@@ -91,8 +94,8 @@ def _in_postfix_order(tokens: list[Token]) -> Iterator[Token | str]:
 class _Evaluator:
     """Gives operands and operators their meaning, for one set of variables."""
 
-    def __init__(self, names: tuple[str, ...]) -> None:
-        self._names = dict.fromkeys(names)
+    def __init__(self, names: tuple[str, ...], unlisted: tuple[str, ...]) -> None:
+        self._names, self._unlisted = dict.fromkeys(names), frozenset(unlisted)
         self._algebra = Algebra()
         self.collapsed: list[Factor] = []
 
@@ -154,7 +157,7 @@ class _Evaluator:
             return [Factor("factor", (name,)) for name in self._names]
         factor = read_call(token) if token.kind == "call" else Factor("factor", (token.text,))
         for name in factor.variables:
-            if name not in self._names:
+            if name not in self._names and name not in self._unlisted:
                 known = ", ".join(map(quote, list(self._names)[:_NAMES_SHOWN]))
                 more = ", ..." if len(self._names) > _NAMES_SHOWN else ""
                 raise ValueError(

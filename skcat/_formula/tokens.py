@@ -8,12 +8,12 @@ from skcat._limits import FORMULA_LENGTH, FORMULA_NESTING
 
 # \w alone leaves out combining accents and the vowel signs of many scripts.
 _WORD = r"(?:[\w.]|[^\x00-\x7f\s])+"
-_NAME = rf"`(?:[^`]|``)*`|{_WORD}"
-_ARGUMENT = rf"{_NAME}|-[0-9.]+"
-_ARGUMENTS = rf"\s*(?:{_NAME})(?:\s*,\s*(?:{_ARGUMENT}))*"
+NAME = rf"`(?:[^`]|``)*`|{_WORD}"
+_ARGUMENT = rf"{NAME}|-[0-9.]+"
+_ARGUMENTS = rf"\s*(?:{NAME})(?:\s*,\s*(?:{_ARGUMENT}))*"
 _TOKEN = re.compile(
     rf"(?P<call>(?P<function>{_WORD})\s*\((?P<arguments>{_ARGUMENTS})\s*\))"
-    rf"|(?P<name>{_NAME})|(?P<operator>\*\*|[-+:*/^])|(?P<mark>[()~])|(?P<other>\S)"
+    rf"|(?P<name>{NAME})|(?P<operator>\*\*|[-+:*/^])|(?P<mark>[()~])|(?P<other>\S)"
 )
 _NUMBER = re.compile(r"[0-9.]+")
 
@@ -37,7 +37,7 @@ def quote(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
-def _unquote(text: str) -> str:
+def unquote(text: str) -> str:
     return text[1:-1].replace("``", "`") if text.startswith("`") else text
 
 
@@ -61,11 +61,11 @@ def split_formula(text: str) -> tuple[str | None, list[Token]]:
 def _read_token(match: re.Match[str]) -> Token:
     kind, text, position = str(match.lastgroup), match[0], match.start()
     if kind == "call":
-        arguments = tuple(map(_unquote, re.findall(_ARGUMENT, match["arguments"])))
+        arguments = tuple(map(unquote, re.findall(_ARGUMENT, match["arguments"])))
         return Token(kind, match["function"], position, arguments)
     if kind == "mark" or text == ".":
         return Token(text, text, position)
-    token = Token("number" if _NUMBER.fullmatch(text) else kind, _unquote(text), position)
+    token = Token("number" if _NUMBER.fullmatch(text) else kind, unquote(text), position)
     if text == "`":
         raise token.error("this backtick is never closed")
     if kind == "other":
@@ -91,7 +91,9 @@ def _check_order(tokens: list[Token]) -> None:
     wants_term = True
     for token in tokens:
         if token.kind == "~":
-            raise token.error("only one name, that of the count column, may come before '~'")
+            raise token.error(
+                "only one name, the count column or response, may come before '~'"
+            )
         if wants_term and token.kind in ("operator", ")"):
             raise token.error(f"a term is missing before {token.text!r}")
         if not wants_term and token.kind not in ("operator", ")"):

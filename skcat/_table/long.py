@@ -49,22 +49,22 @@ def table_of_long(
     X: Any, subject: Any, time: Any, response: Any, by: Any, weights: Any, categories: Any
 ) -> TableData:
     """A variable for each time, then those of `by`, with a record for each subject."""
-    source = _with_index_as_columns(as_source(X))
+    source = with_index_as_columns(as_source(X))
     names = column_names(source)
-    subject, by = _find_columns(names, subject), _find_columns(names, by)
+    subject, by = find_columns(names, subject), find_columns(names, by)
     time, response = names[find_name(names, time)], names[find_name(names, response)]
-    weight = _find_columns(names, weights) if is_column_name(weights) else []
+    weight = find_columns(names, weights) if is_column_name(weights) else []
     _check_roles(subject, [time, response], by, weight)
     values = select_values(source, list(dict.fromkeys([*subject, time, response, *by, *weight])))
     if not len(values[time]):
         raise ValueError("X has no rows.")
 
-    subjects = _read_subjects({name: values[name] for name in subject})
-    times = _read_times(values[time], time)
+    subjects = read_subjects({name: values[name] for name in subject})
+    times = read_times(values[time], time)
     declared = _declared([response, *by, time], times.labels, categories)
     apart = declared_apart(declared)
     answers = read_column(values[response], response, apart=apart)
-    rows = _placed_rows(subjects, times, answers, time)
+    rows = placed_rows(subjects, times, answers, time)
     times = _in_order(times, rows, time, declared.pop(time, None))
     if clash := [name for name in by if str(name) in map(str, times.labels)]:
         raise ValueError(f"{clash[0]!r} is both a column in by and a time. Rename the column.")
@@ -75,7 +75,7 @@ def table_of_long(
         codes = _constant(subjects, column.codes, column.labels, rows, f"Column {name!r}")
         columns.append(column._replace(codes=codes))
     if weights is not None:
-        weights = _read_weights(values[weight[0]] if weight else weights, subjects, rows)
+        weights = subject_weights(values[weight[0]] if weight else weights, subjects, rows)
     records = Records(check_names([*times.labels, *by]), columns, weights)
     data = tabulate_records(records)
     warn_of_weights(data, records._replace(weight_name=next(iter(weight), None)))
@@ -98,7 +98,7 @@ def _warn_of_columns(data: TableData, response: Hashable, n_times: int, declared
     warn_of_labels(long, [axis for axis, name in enumerate(data.names[kept]) if name in declared])
 
 
-def _with_index_as_columns(source: Any) -> Any:
+def with_index_as_columns(source: Any) -> Any:
     """pandas users keep a panel's subject and time in the index."""
     if not isinstance(source, pd.DataFrame):
         return source
@@ -106,7 +106,7 @@ def _with_index_as_columns(source: Any) -> Any:
     return source.reset_index(levels) if levels else source
 
 
-def _find_columns(names: Sequence[Hashable], keys: Any) -> list[Hashable]:
+def find_columns(names: Sequence[Hashable], keys: Any) -> list[Hashable]:
     if keys is None:
         return []
     is_one = not is_ordered_collection(keys) or (isinstance(keys, tuple) and keys in names)
@@ -124,7 +124,7 @@ def _check_roles(subject: list, cell: list, by: list, weight: list) -> None:
             )
 
 
-def _read_subjects(columns: dict[Hashable, Any]) -> Subjects:
+def read_subjects(columns: dict[Hashable, Any]) -> Subjects:
     coded = [_identify(values, name) for name, values in columns.items()]
     codes, size = coded[0]
     if len(coded) > 1:
@@ -148,7 +148,7 @@ def _identify(values: Any, name: Hashable) -> tuple[Array, int]:
     return recode(codes, mapping), len(distinct)
 
 
-def _read_times(values: Any, name: Hashable) -> Column:
+def read_times(values: Any, name: Hashable) -> Column:
     """The times in their own order if they have one, else with "wave 2" before "wave 10"."""
     times = read_column(values, name)
     if times.ordered:
@@ -160,7 +160,7 @@ def _read_times(values: Any, name: Hashable) -> Column:
     return Column(recode(times.codes, positions(times.labels, labels)), labels, numbered_alike)
 
 
-def _placed_rows(subjects: Subjects, times: Column, answers: Column, time: Hashable) -> Any:
+def placed_rows(subjects: Subjects, times: Column, answers: Column, time: Hashable) -> Any:
     """The rows that have a subject and a time, as an index. Every answer must have both."""
     unplaced = (subjects.codes < 0) | (times.codes < 0)
     if not unplaced.any():
@@ -217,15 +217,22 @@ def _spread(
     places = times.codes[rows].astype(np.intp) * subjects.size + subjects.codes[rows]
     wide = np.full(shape[0] * shape[1], UNKNOWN, code_dtype([len(answers.labels) + 1]))
     wide[places] = answers.codes[rows]
-    if n_repeats := len(places) - np.count_nonzero(wide != UNKNOWN):
-        row = np.arange(len(times.codes))[rows][pd.Index(places).duplicated().argmax()]
+    if len(places) > np.count_nonzero(wide != UNKNOWN):
+        refuse_repeats(subjects, times, rows, time)
+    return [answers._replace(codes=codes) for codes in np.maximum(wide, MISSING).reshape(shape)]
+
+
+def refuse_repeats(subjects: Subjects, times: Column, rows: Any, time: Hashable) -> None:
+    """Raise an error that names the first subject with two of `rows` at one time, if any has."""
+    places = pd.Index(times.codes[rows].astype(np.intp) * subjects.size + subjects.codes[rows])
+    if (repeated := places.duplicated()).any():
+        row = np.arange(len(times.codes))[rows][repeated.argmax()]
         raise ValueError(
             f"The subject {subjects.describe(row)} has more than one row at "
-            f"{time}={times.labels[times.codes[row]]} ({n_repeats:,} repeated in all). Keep one "
-            "row for each subject and time. If subjects are numbered afresh in each group, "
+            f"{time}={times.labels[times.codes[row]]} ({repeated.sum():,} repeated in all). Keep "
+            "one row for each subject and time. If subjects are numbered afresh in each group, "
             "list the group's column in subject too."
         )
-    return [answers._replace(codes=codes) for codes in np.maximum(wide, MISSING).reshape(shape)]
 
 
 def _constant(subjects: Subjects, codes: Array, labels: Sequence, rows: Any, what: str) -> Array:
@@ -243,7 +250,7 @@ def _constant(subjects: Subjects, codes: Array, labels: Sequence, rows: Any, wha
     return own
 
 
-def _read_weights(weights: Any, subjects: Subjects, rows: Any) -> Array:
+def subject_weights(weights: Any, subjects: Subjects, rows: Any) -> Array:
     """Each subject's frequency."""
     if np.shape(weights) != subjects.codes.shape:
         raise ValueError(
