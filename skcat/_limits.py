@@ -47,6 +47,10 @@ FACTORED_PARAMETERS = Limit("jointly estimated parameters", 5_000)
 DENSE_CELLS = Limit("separately informed cells", 4_000)
 CONSTRAINTS = Limit("constraints or margin cells in one stratum", 5_000)
 
+RESPONSE_CATEGORIES = Limit("response categories", 50)
+UNSTRUCTURED_TIMES = Limit("distinct times", 30)
+TRANSFORM_COLUMNS = Limit("columns of one transform", 100)
+
 FORMULA_LENGTH = Limit("characters", 20_000)
 FORMULA_NESTING = Limit("levels of nesting", 30)
 FORMULA_TERMS = Limit("expanded terms", 20_000)

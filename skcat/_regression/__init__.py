@@ -1,0 +1,1 @@
+"""Regression for repeated categorical responses: from rows of answers to labelled results."""

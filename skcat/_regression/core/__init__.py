@@ -1,0 +1,1 @@
+"""What both methods share: the answers, the linear predictor and the sandwich. No labels."""

@@ -1,0 +1,124 @@
+"""Answers arranged so that subjects with equally many can be worked on together."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skcat._typing import Array
+
+# A batch's largest array has about this many entries: enough to hide Python's overhead, and few
+# enough to stay near the processor's cache.
+_BATCH_ENTRIES = 200_000
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some `members` of the group of subjects who have `size` answers each."""
+
+    size: int
+    group_rows: slice
+    group_subjects: slice
+    members: slice | Array
+
+    def _grid(self, values: Array) -> Array:
+        return values[..., self.group_rows].reshape(*values.shape[:-1], self.size, -1)
+
+    def take(self, values: Array) -> Array:
+        """From (..., all rows) to (..., answers in order of time, members)."""
+        return self._grid(values)[..., self.members]
+
+    def put(self, target: Array, values: Array) -> None:
+        """Write where `take` reads."""
+        self._grid(target)[..., self.members] = values
+
+    @cached_property
+    def subjects(self) -> Array:
+        return np.arange(self.group_subjects.start, self.group_subjects.stop)[self.members]
+
+    def split(self, entries: int) -> Iterator["Batch"]:
+        """Parts small enough for work that takes `entries` numbers for each subject."""
+        step = max(_BATCH_ENTRIES // entries, 1)
+        if isinstance(self.members, slice):
+            starts = range(0, len(self.subjects), step)
+            return (replace(self, members=slice(at, at + step)) for at in starts)
+        parts = np.array_split(self.members, -(-len(self.members) // step))
+        return (replace(self, members=part) for part in parts)
+
+    def by_need(self, needs: Array) -> Iterator[tuple[int, "Batch"]]:
+        """Divide a whole group by each member's need of nodes, rounded up to a few values."""
+        rounded = np.ceil(1.25 ** np.ceil(np.log(needs) / np.log(1.25))).astype(int)
+        for need in np.unique(rounded):
+            yield int(need), replace(self, members=np.flatnonzero(rounded == need))
+
+
+class Pairs(NamedTuple):
+    """The rows of pairs of one subject's answers, the earlier first."""
+
+    first: Array
+    second: Array
+
+
+class Panel:
+    """The answers, a row each, sorted by subjects' sizes, then place in time, then subject.
+
+    Arrays have the rows or the subjects on their last axis. `order` says which of the given rows
+    each one is. `weights` has a frequency for each subject.
+    """
+
+    def __init__(
+        self, codes: Array, n_categories: int, subjects: Array, times: Array | None, weights: Array
+    ) -> None:
+        """`subjects` are codes from 0 with none unused, and `weights` are given by row."""
+        values, occasions = np.unique(0 if times is None else times, return_inverse=True)
+        in_time = np.argsort(subjects.astype(np.int64) * len(values) + occasions, kind="stable")
+        sizes = np.bincount(subjects)
+        starts = np.cumsum(sizes) - sizes
+        self.groups: list[Batch] = []
+        orders, owners, n_rows, n_subjects = [], [], 0, 0
+        for size in np.unique(sizes).tolist():
+            first = starts[sizes == size]
+            orders.append(in_time[first + np.arange(size)[:, None]].ravel())
+            owners.append(np.tile(n_subjects + np.arange(len(first)), size))
+            rows = slice(n_rows, n_rows := n_rows + size * len(first))
+            members = slice(n_subjects, n_subjects := n_subjects + len(first))
+            self.groups.append(Batch(size, rows, members, slice(None)))
+        self.order, self.subjects = np.concatenate(orders), np.concatenate(owners)
+        self.codes, self.n_categories = codes[self.order].astype(np.intp), n_categories
+        self.chosen = (self.codes == np.arange(n_categories)[:, None]).astype(float)
+        self.occasions = np.broadcast_to(occasions, n_rows)[self.order]
+        self.times, self.n_occasions = values[self.occasions], len(values)
+        self.row_weights, self.weights = weights[self.order], np.empty(n_subjects)
+        self.weights[self.subjects] = self.row_weights
+        self.sizes, self.largest = np.sort(sizes), int(sizes.max())
+        self.total = float(self.row_weights.sum())
+
+    def batches(self, entries: Callable[[int], int]) -> Iterator[Batch]:
+        """All the subjects, for work that takes `entries(size)` numbers for each."""
+        for group in self.groups:
+            yield from group.split(entries(group.size))
+
+    def totals(self, values: Array) -> Array:
+        """Each subject's sum: from (..., rows) to (..., subjects)."""
+        return np.concatenate([group.take(values).sum(axis=-2) for group in self.groups], axis=-1)
+
+    def pairs(self, reach: int) -> Pairs:
+        """Every pair of a subject's answers that are at most `reach` places apart."""
+        rows = np.arange(len(self.codes))
+        grids = [group.take(rows) for group in self.groups]
+        steps = [(grid, s) for grid in grids for s in range(1, min(len(grid) - 1, reach) + 1)]
+        return Pairs(
+            np.concatenate([rows[:0], *(grid[:-step].ravel() for grid, step in steps)]),
+            np.concatenate([rows[:0], *(grid[step:].ravel() for grid, step in steps)]),
+        )
+
+    def lags(self, pairs: Pairs) -> Array:
+        return self.times[pairs.second] - self.times[pairs.first]
+
+    def pairs_of_occasions(self, pairs: Pairs) -> tuple[Array, Array]:
+        """The pairs of occasions that occur, a row each, and which of them each pair is."""
+        keys = self.occasions[pairs.first] * self.n_occasions + self.occasions[pairs.second]
+        found, kinds = np.unique(keys, return_inverse=True)
+        return np.column_stack(np.divmod(found, self.n_occasions)), kinds

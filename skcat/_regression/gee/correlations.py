@@ -1,0 +1,175 @@
+"""Working correlations of binary answers, by least squares on the products of residuals.
+
+The products are divided by the residuals' mean square, and no degrees of freedom are taken off.
+"""
+
+from functools import partial
+
+import numpy as np
+from scipy import optimize, sparse
+
+from skcat._regression.core.panel import Batch, Panel
+from skcat._regression.core.problem import Association
+from skcat._regression.gee.working import LEAST_VARIANCE, Working, whiten_by_matrices
+from skcat._typing import Array
+
+_HIGHEST = 1 - LEAST_VARIANCE
+# A negative correlation may cut the variance of a subject's total to this share and no further,
+# or the largest subject would outweigh all the others.
+_LEAST_TOTAL_VARIANCE = 0.1
+# Answers further apart say next to nothing about an autocorrelation, and their pairs are many.
+_REACH = 20
+_GRID_POINTS = 12
+
+
+class _Correlations(Working):
+    def _scaled(self, residuals: Array) -> Array:
+        squares = self.panel.row_weights @ residuals[0] ** 2
+        return residuals[0] * np.sqrt(self.panel.total / squares)
+
+    def _errors(self, scaled: Array, products: Array, expected: Array, slopes: Array) -> Array:
+        """Standard errors of the roots of Σ (products − expected), each (equations, subjects).
+
+        The mean square is estimated too. Dividing by it all but cancels the effect of estimating
+        the regression, which is left out.
+        """
+        panel = self.panel
+        excess = panel.totals(scaled**2 - 1) / panel.total
+        influences = products - expected - np.outer(products @ panel.weights, excess)
+        return np.sqrt(influences**2 @ panel.weights) / np.where(slopes > 0, slopes, np.nan)
+
+
+class Exchangeable(_Correlations):
+    """One correlation for all pairs. The inverse has a closed form."""
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__(panel)
+        self._n_pairs = panel.sizes * (panel.sizes - 1) / 2
+
+    def _products(self, scaled: Array) -> Array:
+        return (self.panel.totals(scaled) ** 2 - self.panel.totals(scaled**2)) / 2
+
+    def update(self, residuals: Array) -> None:
+        weights = self.panel.weights
+        estimate = weights @ self._products(self._scaled(residuals)) / (weights @ self._n_pairs)
+        lowest = (_LEAST_TOTAL_VARIANCE - 1) / (self.panel.largest - 1)
+        self._estimate, self._used = estimate, np.clip(estimate, lowest, _HIGHEST)
+        self.is_clipped = bool(self._used != estimate)
+
+    def whiten(self, batch: Batch, probabilities: Array, vectors: Array) -> Array:
+        within, between = 1 - self._used, 1 + (batch.size - 1) * self._used
+        means = vectors.mean(axis=2, keepdims=True)
+        return (vectors - (1 - np.sqrt(within / between)) * means) / np.sqrt(within)
+
+    def association(self, residuals: Array) -> Association:
+        scaled, n_pairs = self._scaled(residuals), self._n_pairs[None]
+        products = self._products(scaled)[None]
+        errors = self._errors(
+            scaled, products, self._estimate * n_pairs, n_pairs @ self.panel.weights
+        )
+        return Association("correlation", np.array([self._estimate]), errors, _per_unit)
+
+
+class Unstructured(_Correlations):
+    """A correlation for each pair of occasions."""
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__(panel)
+        self._pairs = panel.pairs(panel.largest)
+        self._occasions, self._kinds = panel.pairs_of_occasions(self._pairs)
+        self._weights = panel.row_weights[self._pairs.first]
+        self._counts = np.bincount(self._kinds, self._weights)
+
+    def update(self, residuals: Array) -> None:
+        scaled = self._scaled(residuals)
+        products = self._weights * scaled[self._pairs.first] * scaled[self._pairs.second]
+        self._estimates = np.bincount(self._kinds, products) / self._counts
+        self._matrix = np.eye(self.panel.n_occasions)
+        earlier, later = self._occasions.T
+        self._matrix[later, earlier] = self.strength * self._estimates
+
+    def entries(self, size: int) -> int:
+        return size**2
+
+    def whiten(self, batch: Batch, probabilities: Array, vectors: Array) -> Array:
+        occasions = batch.take(self.panel.occasions).T
+        return whiten_by_matrices(self._matrix[occasions[:, :, None], occasions[:, None]], vectors)
+
+    def association(self, residuals: Array) -> Association:
+        scaled, (first, second) = self._scaled(residuals), self._pairs
+        shape = len(self._counts), len(self.panel.weights)
+
+        def by_subject(values: Array) -> Array:
+            places = self._kinds, self.panel.subjects[first]
+            return sparse.coo_array((values, places), shape=shape).toarray()
+
+        products = by_subject(scaled[first] * scaled[second])
+        expected = by_subject(self._estimates[self._kinds])
+        errors = self._errors(scaled, products, expected, self._counts)
+        return Association(
+            "correlation", self._estimates, errors, _per_unit, occasions=self._occasions
+        )
+
+
+class Autoregressive(_Correlations):
+    """A correlation to the power of the time between answers.
+
+    It is estimated for the shortest lag. It can be negative only if times are whole steps apart.
+    """
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__(panel)
+        self._pairs = panel.pairs(_REACH)
+        lags, self._kinds = np.unique(panel.lags(self._pairs), return_inverse=True)
+        self._unit, self._lags = lags[0], lags / lags[0]
+        self._weights = panel.row_weights[self._pairs.first]
+        self._counts = np.bincount(self._kinds, self._weights)
+        typical = np.median(panel.lags(panel.pairs(1))) / self._unit
+        self._grid = np.linspace(0, _HIGHEST, _GRID_POINTS) ** (1 / typical)
+        if self._unit == 1 and not (lags % 1).any():
+            self._grid = np.concatenate([-self._grid[:0:-1], self._grid])
+
+    def _slopes(self, correlation: float) -> Array:
+        return self._lags * correlation ** (self._lags - 1)
+
+    def update(self, residuals: Array) -> None:
+        scaled = self._scaled(residuals)
+        products = self._weights * scaled[self._pairs.first] * scaled[self._pairs.second]
+        means = np.bincount(self._kinds, products) / self._counts
+
+        def pull(correlation: float) -> float:
+            return (self._counts * self._slopes(correlation)) @ (means - correlation**self._lags)
+
+        # Least squares can have several minima, so a coarse search comes first.
+        losses = [self._counts @ (means - point**self._lags) ** 2 for point in self._grid]
+        best = int(np.argmin(losses))
+        low, high = self._grid[max(best - 1, 0)], self._grid[min(best + 1, len(losses) - 1)]
+        is_inside = pull(low) > 0 > pull(high)
+        self._used = optimize.brentq(pull, low, high, xtol=1e-15) if is_inside else self._grid[best]
+        self.is_clipped = bool(abs(self._used) == self._grid[-1])
+
+    def whiten(self, batch: Batch, probabilities: Array, vectors: Array) -> Array:
+        carried = self._used ** (np.diff(batch.take(self.panel.times), axis=0) / self._unit)
+        carried = np.clip(carried, -_HIGHEST, _HIGHEST)
+        news = (vectors[:, :, 1:] - carried * vectors[:, :, :-1]) / np.sqrt(1 - carried**2)
+        return np.concatenate([vectors[:, :, :1], news], axis=2)
+
+    def association(self, residuals: Array) -> Association:
+        scaled, (first, second) = self._scaled(residuals), self._pairs
+        slopes, used = self._slopes(self._used), np.array([self._used])
+
+        def by_subject(values: Array) -> Array:
+            weighted = slopes[self._kinds] * values
+            return np.bincount(self.panel.subjects[first], weighted, len(self.panel.weights))[None]
+
+        products = by_subject(scaled[first] * scaled[second])
+        expected = by_subject((used**self._lags)[self._kinds])
+        errors = self._errors(scaled, products, expected, self._counts @ slopes**2)
+        report = partial(_per_unit, lag=self._unit)
+        slope = report(used) / (self._unit * used) if self._used else np.nan
+        return Association("correlation", used, errors, report, slope)
+
+
+def _per_unit(correlations: Array, lag: float = 1.0) -> Array:
+    """Correlations at a `lag` as correlations for one unit of time."""
+    return np.clip(correlations, -1 if lag == 1 else 0, 1) ** (1 / lag)

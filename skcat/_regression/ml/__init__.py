@@ -1,0 +1,1 @@
+"""Maximum likelihood, with answers cut from correlated normals. No labels."""
