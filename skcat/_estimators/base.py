@@ -32,6 +32,7 @@ from skcat._table import (
     require_complete,
 )
 from skcat._table.intake import choose_weights
+from skcat._table.new_rows import NewRows
 from skcat._table.rows import MISSING
 from skcat._typing import Array, Axes
 from skcat._warn import warn
@@ -201,9 +202,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         solution = solve(statement.hypothesis, Counts(data.codes, data.counts), settings)
         return Fit(data, statement, settings, solution, self._title(), options.scores, blank)
 
-    def _encode(
-        self, X: Any, sample_weight: Any = None, tabulate: bool = False
-    ) -> tuple[Array, Array]:
+    def _encode(self, X: Any, sample_weight: Any = None, tabulate: bool = False) -> NewRows:
         """New rows in the codes of the fitted table, and their weights."""
         check_is_fitted(self, "results_")
         return self._schema.encode(self, X, sample_weight, tabulate)
@@ -213,12 +212,12 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         check_options(options)
         return self._predictors.get(float(options.smoothing))
 
-    def _log_probabilities(self, codes: Array, margin: Axes | None = None) -> Array:
+    def _log_probabilities(self, rows: NewRows, margin: Axes | None = None) -> Array:
         """Of each row's cell in the table or in a margin, given its stratum."""
         fit = self.results_._fit
         strata, every = fit.hypothesis.strata.axes, range(len(fit.data.names))
         kept = every if margin is None else sorted({*margin, *strata})
-        gaps = codes == MISSING
+        gaps = rows.codes == MISSING
         if self._accepts_gaps:
             gaps = gaps[~gaps.all(axis=1)]
         needed = strata if self._accepts_gaps else kept
@@ -227,9 +226,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
                 f"X has missing values (NaN, None or blank text) in {', '.join(names)}. Only "
                 "SupplementedMarginsModel scores rows with gaps, and only outside the strata."
             )
-        if margin is not None:
-            codes = np.where(np.isin(every, kept), codes, MISSING)
-        return self._distribution().log_probabilities(codes)
+        return self._distribution().log_probabilities(rows, np.isin(every, kept))
 
     def score_samples(self, X: Any) -> Array:
         """The log probability of each row, given its stratum and with `smoothing`.
@@ -251,8 +248,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         >>> model.score_samples([[0, 1]]).round(4)
         array([-1.3863])
         """
-        codes, _ = self._encode(X)
-        return self._log_probabilities(codes)
+        return self._log_probabilities(self._encode(X))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log probability per individual, with `smoothing`.
@@ -274,9 +270,8 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         >>> round(SymmetryFamily().fit(load_vision()).score(load_vision()), 3)
         -2.193
         """
-        codes, weights = self._encode(X, sample_weight, tabulate=True)
-        kept = weights > 0
-        return float(np.average(self._log_probabilities(codes[kept]), weights=weights[kept]))
+        rows = self._encode(X, sample_weight, tabulate=True)
+        return float(np.average(self._log_probabilities(rows), weights=rows.weights))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> pd.DataFrame:
         """Draw complete records from the fit, without smoothing.

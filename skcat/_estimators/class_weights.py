@@ -1,13 +1,18 @@
 """P(y | x) from a model of the table whose last variable is the class, for any row."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from skcat._cells.counts import gap_patterns
 from skcat._cells.distribution import Distribution
 from skcat._estimators.base import ConstraintFitter
-from skcat._estimators.extrapolation import extrapolate
+from skcat._estimators.extrapolation import sloped_axes
 from skcat._estimators.prediction import Predictor, even_spread
+from skcat._inference.fit import Fit
+from skcat._table.new_rows import NewRows
 from skcat._table.rows import MISSING
-from skcat._typing import Array
+from skcat._typing import Array, Axes
 
 # Stands for the limit as smoothing vanishes.
 _TRACE = 1e-6
@@ -29,30 +34,44 @@ def _is_silent(logs: Array) -> Array:
     return np.isfinite(logs).sum(axis=1) == 0
 
 
-def log_weights(model: ConstraintFitter, features: Array, classes: list[int]) -> Array:
+def log_weights(model: ConstraintFitter, rows: NewRows, classes: list[int]) -> Array:
     """Logs in proportion to P(y | x), for every row."""
     fit, predictor = model.results_._fit, model._distribution()
+    features = np.maximum(rows.codes, MISSING)
     logs = _by_class(predictor, features, classes)
     strata = fit.hypothesis.strata.axes
     if strata and len(predictor.parts) > 1 and features.shape[1] not in strata:
         # In a stratum that the fit lacks, the even spread alone would speak.
         logs[_is_silent(_by_class(fit.fitted, features, classes))] = -np.inf
-    if (rows := _is_silent(logs)).any():
-        logs[rows] = _log_weights_unseen(model, features[rows], classes)
+    for chosen, given in _left_to_formulas(fit, rows, _is_silent(logs)):
+        if (beyond := predictor.beyond(rows, chosen, given)) is not None:
+            stated = _by_class(beyond.table, np.maximum(beyond.codes[:, :-1], MISSING), classes)
+            logs[beyond.rows] = np.where(_is_silent(stated)[:, None], logs[beyond.rows], stated)
+    if (silent := _is_silent(logs)).any():
+        logs[silent] = _last_resort(model, features[silent], classes)
     return logs
 
 
-def _log_weights_unseen(model: ConstraintFitter, features: Array, classes: list[int]) -> Array:
-    """For rows that the fit gives no mass: by the formula if possible, else the classes' shares."""
+def _left_to_formulas(fit: Fit, rows: NewRows, silent: Array) -> Iterator[tuple[Array, Axes]]:
+    """Groups of rows that the fitted table does not cover, and the variables to take as given."""
+    n_features, strata = rows.codes.shape[1], fit.hypothesis.strata.axes
+    codes = rows.widened(fit.data, sloped_axes(fit), fit.scores)[1]
+    has_new_number = ((codes >= 0) & (rows.codes < 0)).any(axis=1)
+    chosen = np.flatnonzero(has_new_number | (silent & (codes >= 0).all(axis=1)))
+    if fit.statement.hypothesis.blocks:
+        groups = [(strata, slice(None))] if strata and n_features not in strata else []
+    else:
+        groups = list(gap_patterns(np.maximum(codes[chosen], MISSING))) if len(chosen) else []
+    for given, members in groups:
+        yield np.isin(np.arange(len(codes)), chosen[members]), tuple(given)
+
+
+def _last_resort(model: ConstraintFitter, features: Array, classes: list[int]) -> Array:
+    """For rows that the fit leaves open: the limit of smoothing, else the classes' shares."""
     fit, predictor = model.results_._fit, model._distribution()
     logs = np.full((len(features), len(classes)), -np.inf)
-    whole = (features >= 0).all(axis=1)
     if predictor.refits:
         logs = _by_class(model._predictors.get(_TRACE), features, classes)
-    elif whole.any() and set(fit.hypothesis.strata.axes) >= set(range(features.shape[1])):
-        probabilities = extrapolate(model, np.pad(features[whole], ((0, 0), (0, 1))))
-        with np.errstate(divide="ignore"):
-            logs[whole] = np.log(probabilities[:, classes])
     shares = _by_class(predictor, np.full((1, features.shape[1]), MISSING), classes)
     logs[_is_silent(logs)] = shares
     possible = np.where(np.isfinite(_by_class(even_spread(fit), features, classes)), logs, -np.inf)

@@ -1,94 +1,226 @@
-"""What the formula of a logit model says of strata that its data lacked."""
+"""What a model's formulas say of strata that its data lacked.
 
-from dataclasses import replace
+Each formula is stated again on the old strata and the new together. The fitted values in the old
+ones fix some combinations of its parameters, which leaves equations for each new stratum's table.
+Where those equations have one solution, that is the stratum's distribution.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
+from skcat._cells.counts import count_cells
+from skcat._cells.distribution import Distribution, possible_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
-from skcat._estimators.base import ConstraintFitter
-from skcat._estimators.study import Study
 from skcat._hypothesis.block import Block
-from skcat._limits import FACTORED_PARAMETERS
-from skcat._typing import Array, Sparse
-from skcat.measures._functions import Function
+from skcat._inference.fit import Fit
+from skcat._inference.statement import Extension
+from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
+from skcat._numerics.linear_algebra import divide, times
+from skcat._table import TableData
+from skcat._typing import Array, Axes, Sparse
+from skcat.measures._arithmetic import dot, quiet
+from skcat.measures._functions import Function, LogContrast
+
+# Columns have unit length, so a shorter combination of them is zero, as in the formula's design.
+_ALIASED = 1e-11
+# A direction this small, beside the terms that make it up, is rounding error.
+_NEGLIGIBLE = 1e-8
+# Newton's method stops at a step this short, and has a solution if the error is then this small.
+_SETTLED, _SOLVED = 1e-10, 1e-6
+_MOST_STEPS = 200
+_ENTRIES_AT_ONCE = 2_000_000
 
 
-def extrapolate(model: ConstraintFitter, codes: Array) -> Array:
-    """The distribution of the last variable given all others, which are the strata.
+class _Measures:
+    """A block's values in one stratum as a function of the logarithms of its cells."""
 
-    A row is NaN unless the model's formula and the fitted strata determine it.
+    def __init__(self, block: Block, strata: Strata) -> None:
+        one = Margins(Strata.none(strata.shape), (strata.other_axes,))
+        codes = one.cell_codes()
+        self._on_counts = block.on_counts
+        self._parts = [
+            (function, Margins(one.strata, (axes,)).incidence(codes).toarray())
+            for axes, function in zip(block.margins, block.functions, strict=True)
+        ]
+        matrices = [_on_logarithms(*part) for part in self._parts]
+        self.is_linear = all(matrix is not None for matrix in matrices)
+        self._matrix = np.vstack([m for m in matrices if m is not None]) if self.is_linear else None
+
+    @quiet
+    def expand(self, logs: Array) -> tuple[Array, Array]:
+        """The values (strata, rows) and their slopes (strata, rows, cells)."""
+        logs = logs if self._on_counts else special.log_softmax(logs, axis=1)
+        cells = np.exp(logs)
+        if self._matrix is not None:
+            values = dot(logs, self._matrix.T)
+            slopes = np.broadcast_to(self._matrix, (len(logs), *self._matrix.shape))
+        else:
+            values = np.hstack([f.value(cells @ sums.T) for f, sums in self._parts])
+            slopes = np.hstack([f.jacobian(cells @ sums.T) @ sums for f, sums in self._parts])
+            slopes = slopes * cells[:, None, :]
+        if not self._on_counts:
+            slopes = slopes - slopes.sum(axis=2, keepdims=True) * cells[:, None, :]
+        return values, np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+def _on_logarithms(function: Function, sums: Array) -> Array | None:
+    """The matrix of a function that is linear in the cells' logarithms, which cannot underflow."""
+    contrasts = function.of_single_cells() if isinstance(function, LogContrast) else None
+    return contrasts @ sums if contrasts is not None and len(sums) == sums.shape[1] else None
+
+
+class _Equations(NamedTuple):
+    """binding @ (measures − targets) = 0, with a matrix and targets for each new stratum."""
+
+    measures: _Measures
+    targets: Array
+    binding: Array
+
+    def expand(self, logs: Array, which: Array) -> tuple[Array, Array]:
+        values, slopes = self.measures.expand(logs)
+        binding = self.binding[which]
+        with np.errstate(invalid="ignore"):
+            return times(binding, self.targets[which] - values), binding @ slopes
+
+
+def _extensions_of(fit: Fit) -> list[Extension]:
+    statements = fit.statement.parts.values() or [fit.statement]
+    return [each.extension for each in statements if each.extension is not None]
+
+
+def sloped_axes(fit: Fit) -> set[int]:
+    """The variables along which the formulas may be followed to new values."""
+    return {axis for extension in _extensions_of(fit) for axis in extension.sloped}
+
+
+def extrapolate(
+    fit: Fit, table: Distribution, data: TableData, codes: Array, given: Axes
+) -> Distribution | None:
+    """The other variables' distribution given the values that `codes` have on the axes `given`.
+
+    `table` is the estimate to follow, and `data` the fit's, perhaps with more labels on those
+    axes. The result sums to one where the formulas determine it, and is zero elsewhere.
     """
-    fit = model.results_._fit
-    seen, size = fit.hypothesis.strata, fit.data.shape[-1]
-    strata = Strata.of(seen.shape, seen.axes, np.vstack([fit.data.codes, codes]))
-    probabilities = np.full((len(strata), size), np.nan)
-    if (block := _restate(model, strata)) is not None:
-        (function,) = block.functions
-        old = strata.locate(seen.cell_codes((), np.arange(len(seen))))
-        table = fit.fitted.margins(Margins(seen, (seen.other_axes,))).reshape(-1, size)
-        values = np.full((len(strata), size - 1), np.nan)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            values[old] = function.value(table / table.sum(axis=1, keepdims=True))
-        values = _extend(sparse.csr_array(block.design), values.ravel() - block.offset)
-        values = (values + block.offset).reshape(len(strata), -1)
-        rows = np.intersect1d(strata.locate(codes), np.flatnonzero(np.isfinite(values).all(axis=1)))
-        probabilities[rows] = _invert(function, values[rows])
-    return probabilities[strata.locate(codes)]
-
-
-def _restate(model: ConstraintFitter, strata: Strata) -> Block | None:
-    """The model on more strata, if it is one formula for a full set of logits or the like."""
-    fit = model.results_._fit
-    saturated = replace(fit.hypothesis.saturated(), strata=strata, totals=np.ones(len(strata)))
-    try:
-        hypothesis = model._state(
-            Study(fit.data, saturated, fit.scores, fit.settings.method)
-        ).hypothesis
-    except ValueError:  # A given design or offset has no rows for the new strata.
+    occupied = fit.data.codes[(fit.data.codes[:, list(given)] >= 0).all(axis=1)]
+    old, new = (Strata.of(data.shape, given, rows) for rows in (occupied, codes))
+    both = Strata.of(data.shape, given, np.vstack([occupied, codes]))
+    n_cells = count_cells(data.shape, both.other_axes)
+    if not (len(old) and MATRIX_ENTRIES.allows(len(both) * n_cells**2)):
         return None
-    if hypothesis.joint is not None or len(hypothesis.blocks) != 1:
+    stated = [(each, each.block(data, both)) for each in _extensions_of(fit)]
+    blocks = [(each, block) for each, block in stated if block is not None and _is_usable(block)]
+    if sum(len(block.offset) for _, block in blocks) < len(both) * max(n_cells - 1, 1):
         return None
-    (block,) = hypothesis.blocks
-    is_full = block.design.shape[0] == len(strata) * (fit.data.shape[-1] - 1)
-    is_plain = not block.pooled and len(block.functions) == 1
-    is_small = FACTORED_PARAMETERS.allows(block.design.shape[1])
-    return block if is_full and is_plain and is_small else None
+    old_at, new_at = (both.locate(s.cell_codes((), np.arange(len(s)))) for s in (old, new))
+    equations = []
+    for extension, block in blocks:
+        measures = _Measures(block, both)
+        values = _fitted_values(fit, table, measures, Margins.whole(old))
+        rows = np.arange(len(block.offset)).reshape(len(both), -1)
+        found = _follow(block, rows[old_at], values, rows[new_at], extension.up_to_constant)
+        equations.append(_Equations(measures, *found))
+    space = Margins.whole(new)
+    logs = _solve(equations, len(new), n_cells).ravel()
+    # Far along a line a chance underflows, but it is not impossible.
+    logs = np.where(possible_cells(space, fit.hypothesis.zeros), logs, -np.inf).reshape(-1, n_cells)
+    with np.errstate(invalid="ignore"):
+        chances = np.maximum(special.softmax(logs, axis=1), np.finfo(float).tiny)
+    return Distribution.on(space, np.where(np.isfinite(logs), chances, 0.0).ravel())
 
 
-def _extend(design: Sparse, values: Array) -> Array:
-    """design β, where the finite `values` fix β; NaN in rows that they leave open."""
-    known = np.flatnonzero(np.isfinite(values))
-    lengths = np.sqrt(design[known].power(2).sum(axis=0))
-    design = sparse.csr_array(design @ sparse.diags_array(1 / np.where(lengths > 0, lengths, 1.0)))
-    spread, vectors = np.linalg.eigh((design[known].T @ design[known]).toarray())
-    kept = spread > 1e-11 * spread.max(initial=0.0)
-    params = vectors[:, kept] @ (
-        vectors[:, kept].T @ (design[known].T @ values[known]) / spread[kept]
-    )
-    # One arbitrary direction in the null space moves every row that any would.
-    probe = vectors[:, ~kept] @ (np.sqrt(np.arange((~kept).sum()) + np.pi) % 1 + 1)
-    is_open = np.abs(design @ probe) > 1e-6 * abs(design).sum(axis=1)
-    return np.where(is_open, np.nan, design @ params)
+def _is_usable(block: Block) -> bool:
+    return not block.pooled and FACTORED_PARAMETERS.allows(block.design.shape[1])
 
 
-def _invert(function: Function, targets: Array) -> Array:
-    """The distributions with these values, by Newton's method; NaN where there is none."""
-    size = targets.shape[1] + 1
-    logs = np.zeros((len(targets), size))
-    waiting = np.arange(len(targets))
-    for _ in range(200):
-        table = special.softmax(logs[waiting], axis=1)
-        error = targets[waiting] - function.value(table)
-        slopes = function.jacobian(table) * table[:, None, :]
-        is_far = np.abs(error).max(axis=1, initial=0.0) > 1e-10
-        waiting, table, error, slopes = (each[is_far] for each in (waiting, table, error, slopes))
+def _fitted_values(fit: Fit, table: Distribution, measures: _Measures, space: Margins) -> Array:
+    """A row for each old stratum. After one linear step, it is the linearised values that fit."""
+    codes, shape = space.cell_codes(), (len(space.strata), -1)
+    if table is not fit.fitted or fit.point is table:
+        return measures.expand(table.log_at(codes).reshape(shape))[0]
+    point = fit.point.at(codes)
+    values, slopes = measures.expand(fit.point.log_at(codes).reshape(shape))
+    return values + times(slopes, divide(table.at(codes) - point, point).reshape(shape))
+
+
+def _follow(
+    block: Block, old: Array, values: Array, new: Array, up_to_constant: bool
+) -> tuple[Array, Array]:
+    """The block's values in its `new` rows, and the combinations of them that the `old` ones fix.
+
+    Each array has a row for each stratum.
+    """
+    design, values = sparse.csr_array(block.design), values - block.offset[old]
+    is_known = np.isfinite(values)
+    known, responses = design[old[is_known]], values[is_known]
+    if up_to_constant:
+        stratum = is_known.nonzero()[0]
+        first = is_known.argmax(axis=1)[stratum]
+        known, responses = known - design[old[stratum, first]], responses - values[stratum, first]
+    wanted = design[new.ravel()]
+    lengths, spare = (np.sqrt(rows.power(2).sum(axis=0)) for rows in (known, wanted))
+    scale = sparse.diags_array(divide(1.0, np.where(lengths > 0, lengths, spare)))
+    params, basis = _least_squares(sparse.csr_array(known @ scale), responses)
+    wanted = wanted @ scale
+    # A few arbitrary directions that the old rows leave open reach all that any would.
+    probes = np.random.default_rng(0).normal(size=(len(params), new.shape[1]))
+    opened = (wanted @ (probes - basis @ (basis.T @ probes))).reshape(*new.shape, -1)
+    sizes = abs(wanted).sum(axis=1).reshape(new.shape).max(axis=1)
+    opened = divide(opened, sizes[:, None, None])
+    if up_to_constant:
+        opened = np.concatenate([opened, np.ones((*new.shape, 1))], axis=2)
+    directions, spread, _ = np.linalg.svd(opened, full_matrices=False)
+    binding = (directions * (spread <= _NEGLIGIBLE)[:, None, :]).mT
+    return (wanted @ params).reshape(new.shape) + block.offset[new], binding
+
+
+def _least_squares(design: Sparse, responses: Array) -> tuple[Array, Array]:
+    """The shortest solution, and an orthonormal basis of the combinations that it determines."""
+    used = np.unique(design.indices)
+    triangle = np.zeros((1, len(used) + 1))
+    height = max(_ENTRIES_AT_ONCE // (len(used) + 1), len(used))
+    for start in range(0, len(responses), height):
+        rows = slice(start, start + height)
+        part = np.column_stack([design[rows][:, used].toarray(), responses[rows]])
+        triangle = np.linalg.qr(np.vstack([triangle, part]), mode="r")
+    left, spread, right = np.linalg.svd(triangle[:, :-1], full_matrices=False)
+    kept = spread > _ALIASED
+    basis = np.zeros((design.shape[1], kept.sum()))
+    basis[used] = right[kept].T
+    return basis @ (left[:, kept].T @ triangle[:, -1] / spread[kept]), basis
+
+
+def _solve(equations: Sequence[_Equations], n_strata: int, n_cells: int) -> Array:
+    """Each stratum's log cells, by Newton's method; −∞ where there is no solution, or many."""
+
+    def expand(which: Array) -> tuple[Array, Array, Array]:
+        errors, slopes = map(
+            np.hstack, zip(*(e.expand(logs[which], which) for e in equations), strict=True)
+        )
+        left, spread, right = np.linalg.svd(slopes, full_matrices=False)
+        inverse = right.mT @ (divide(spread > _NEGLIGIBLE, spread)[:, :, None] * left.mT)
+        return errors, slopes, inverse
+
+    # Uneven, so that no symmetry hides a slope.
+    logs = np.tile(np.sqrt(np.arange(n_cells) + np.pi) % 1, (n_strata, 1))
+    _, slopes, inverse = expand(np.arange(n_strata))
+    left_open = np.eye(n_cells) - inverse @ slopes
+    waiting = np.flatnonzero(np.ptp(left_open, axis=1).max(axis=1) < _SOLVED)
+    is_solved = np.zeros(n_strata, dtype=bool)
+    is_linear = all(each.measures.is_linear for each in equations)
+    for _ in range(_MOST_STEPS):
         if not len(waiting):
             break
-        slopes -= slopes.sum(axis=2, keepdims=True) * table[:, None, :]
-        step = (np.linalg.pinv(slopes[:, :, 1:]) @ error[:, :, None])[:, :, 0]
-        logs[waiting, 1:] += step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1.0)
-    probabilities = special.softmax(logs, axis=1)
-    probabilities[waiting] = np.nan
-    return probabilities
+        errors, _, inverse = expand(waiting)
+        size = 1 + np.abs(logs[waiting]).max(axis=1)
+        is_solved[waiting] = np.abs(errors).max(axis=1) < _SOLVED * size
+        step = times(inverse, np.where(np.isfinite(errors), errors, 0.0))
+        length = np.abs(step).max(axis=1)
+        # A curved measure is trusted only as far as the logarithms have already come.
+        shrink = 1.0 if is_linear else np.maximum(2 * length / size, 1.0)[:, None]
+        logs[waiting] += step / shrink
+        waiting = waiting[length > _SETTLED * size]
+    return np.where(is_solved[:, None], logs, -np.inf)

@@ -19,6 +19,7 @@ from skcat._cells.distribution import Distribution
 from skcat._estimators.prediction import Predictor, even_spread
 from skcat._inference.fit import Fit
 from skcat._limits import COMPLETIONS
+from skcat._table.new_rows import NewRows
 from skcat._table.rows import MISSING, UNKNOWN, row_keys
 from skcat._typing import Array
 from skcat._warn import warn
@@ -40,14 +41,19 @@ def draw_parameters(fit: Fit, rng: np.random.Generator) -> Predictor:
 
 
 def complete(
-    fit: Fit, predictors: Sequence[Predictor], codes: Array, rng: np.random.Generator | None = None
+    fit: Fit, predictors: Sequence[Predictor], rows: NewRows, rng: np.random.Generator | None = None
 ) -> Array:
     """Fill the gaps with a draw, or without `rng` the likeliest completion.
 
-    A row follows the first predictor that gives it any probability, and failing all an even
-    spread. Unknown labels are summed over.
+    In a stratum that the fit lacks, a row follows the first predictor's formulas if it can. Else
+    it follows the first predictor that gives it any probability, and failing all an even spread.
+    Unknown labels are summed over.
     """
-    completed, waiting = codes.copy(), np.flatnonzero((codes == MISSING).any(axis=1))
+    codes, completed = rows.codes, rows.codes.copy()
+    if (beyond := predictors[0].in_new_strata(rows)) is not None:
+        stated, own = _follow([beyond.table], beyond.codes, rng), codes[beyond.rows]
+        completed[beyond.rows] = np.where(own == MISSING, stated, own)
+    waiting = np.flatnonzero((completed == MISSING).any(axis=1))
     for parts in [*(predictor.parts for predictor in predictors), [even_spread(fit)]]:
         if len(waiting):
             completed[waiting] = _follow(parts, codes[waiting], rng)

@@ -1,6 +1,7 @@
 """The smoothed distribution from which scores and predictions come."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,9 +9,12 @@ from skcat._cells.counts import cell_keys
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
+from skcat._estimators.extrapolation import extrapolate, sloped_axes
 from skcat._fitting.choice import fit_smoothed
 from skcat._inference.fit import Fit
-from skcat._typing import Array
+from skcat._table.new_rows import NewRows
+from skcat._table.rows import MISSING, UNKNOWN
+from skcat._typing import Array, Axes
 
 
 def even_spread(fit: Fit, total: float = 1.0) -> Distribution:
@@ -20,13 +24,21 @@ def even_spread(fit: Fit, total: float = 1.0) -> Distribution:
     )
 
 
+class Beyond(NamedTuple):
+    """Some rows that lie beyond the fit's data, and their `codes` in the formulas' `table`."""
+
+    rows: Array
+    codes: Array
+    table: Distribution
+
+
 class Predictor:
     """The sum of `parts`: a fit to the smoothed table, or the fit and an even spread."""
 
     def __init__(self, fit: Fit, smoothing: float) -> None:
         fit.require_distribution("score or predict")
         hypothesis = self._hypothesis = fit.hypothesis
-        self._smoothing = smoothing
+        self._fit, self._smoothing = fit, smoothing
         self.parts = [fit.fitted]
         by_likelihood = fit.statement.refits_smoothed and fit.method.maximises_likelihood
         self.refits = by_likelihood and hypothesis.is_loglinear
@@ -60,8 +72,39 @@ class Predictor:
             logs[unknown] = per_cell + (codes[unknown] == -1) @ np.log(shape)
         return logs
 
-    def log_probabilities(self, codes: Array) -> Array:
-        """Given the row's stratum."""
+    def beyond(self, rows: NewRows, chosen: Array, given: Axes) -> Beyond | None:
+        """What the formulas say of the `chosen` rows, given their values on some axes."""
+        fit = self._fit
+        if not chosen.any():
+            return None
+        data, codes = rows.widened(fit.data, sloped_axes(fit) & set(given), fit.scores)
+        placed = np.flatnonzero(chosen & (codes[:, list(given)] >= 0).all(axis=1))
+        codes = np.pad(codes[placed], ((0, 0), (0, len(data.names) - codes.shape[1])))
+        table = extrapolate(fit, self.parts[0], data, codes, given) if len(placed) else None
+        return None if table is None else Beyond(placed, codes, table)
+
+    def in_new_strata(self, rows: NewRows) -> Beyond | None:
+        """What the formulas say of the rows whose strata the fit lacks."""
+        strata = self._hypothesis.strata
+        if not strata.axes:
+            return None
+        is_new = (rows.codes[:, list(strata.axes)] < 0).any(axis=1)
+        # A fit to the smoothed table already covers every combination of the known labels.
+        if not (self.refits and self._smoothing):
+            is_new[~is_new] = strata.locate(rows.codes[~is_new]) < 0
+        return self.beyond(rows, is_new, strata.axes)
+
+    def log_probabilities(self, rows: NewRows, kept: Array) -> Array:
+        """Of each row's values on the `kept` axes, given its stratum."""
+        logs = self._within_strata(np.where(kept, rows.codes, MISSING))
+        if (beyond := self.in_new_strata(rows)) is not None:
+            codes = np.where(kept, beyond.codes, MISSING)
+            known = (codes != UNKNOWN).all(axis=1)
+            stated, places = beyond.table.log_at(codes[known]), beyond.rows[known]
+            logs[places] = np.where(np.isfinite(stated), stated, logs[places])
+        return logs
+
+    def _within_strata(self, codes: Array) -> Array:
         shape, axes = self._hypothesis.shape, list(self._hypothesis.strata.axes)
         logs = self.log_counts(codes)
         if not axes:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from skcat._table import TableData, encode
-from skcat._table.intake import is_table, present_counts
+from skcat._table import TableData
+from skcat._table.intake import is_table, present_counts, read_new_rows
 from skcat._table.labels import default_names, find_name, show
+from skcat._table.new_rows import NewRows
 from skcat._table.records import as_source, column_names, is_column_name
 from skcat._typing import Array
 
@@ -51,12 +52,12 @@ class Schema:
 
     def encode(
         self, estimator: Any, X: Any, sample_weight: Any = None, tabulate: bool = False
-    ) -> tuple[Array, Array]:
+    ) -> NewRows:
         if not is_table(X):
             X = as_source(X)
         if isinstance(X, np.ndarray) and self.counts_in(X) is None:
             validate_data(estimator, X, reset=False, skip_check_array=True)
-        return encode(
+        return read_new_rows(
             self.data, X, sample_weight, count_column=self.count_column, tabulate=tabulate
         )
 

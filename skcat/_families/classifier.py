@@ -60,9 +60,10 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
 
     Notes
     -----
-    A label that training lacked is summed out, like a gap. If training lacked a combination of
-    labels, a loglinear model predicts from its formula, and so does a logit model that has the
-    features as `strata`. Where the fit says nothing of a row, as when it needs an interaction
+    If training lacked a combination of labels, a loglinear model predicts from its formula, and so
+    does a logit model that has the features as `strata`. With ``linear(x)`` or ``power(x, 2)``,
+    both follow their fitted curve to a new value of x. Any other label that training lacked is
+    summed out, like a gap. Where the fit says nothing of a row, as when it needs an interaction
     that training never saw, or a parameter that is infinite, the prediction is the share of each
     class in the fit. A class that would put the row in a structural zero has probability zero.
 
@@ -194,8 +195,8 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         array([[-0.182, -1.792]])
         """
         check_is_fitted(self, "model_")
-        codes, _ = self._schema.encode(self, X.to_records() if is_table(X) else X)
-        if not self.model_._accepts_gaps and (gaps := (codes == MISSING).any(axis=0)).any():
+        rows = self._schema.encode(self, X.to_records() if is_table(X) else X)
+        if not self.model_._accepts_gaps and (gaps := (rows.codes == MISSING).any(axis=0)).any():
             names = [self._schema.data.names[axis] for axis in np.flatnonzero(gaps)]
             raise ValueError(
                 f"X has missing values (NaN, None or blank text) in {show(names)}. To predict from "
@@ -204,10 +205,8 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         classes = np.array(positions(self.classes_, self.results_._fit.data.labels[-1]))
         # The table of an array lacks a class whose rows all had zero weight.
         fitted = classes >= 0
-        logs = np.full((len(codes), len(classes)), -np.inf)
-        logs[:, fitted] = log_weights(
-            self.model_, np.maximum(codes, MISSING), classes[fitted].tolist()
-        )
+        logs = np.full((len(rows.codes), len(classes)), -np.inf)
+        logs[:, fitted] = log_weights(self.model_, rows, classes[fitted].tolist())
         return special.log_softmax(logs, axis=1)
 
     def predict_proba(self, X: Any) -> Array:
@@ -276,7 +275,9 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self, "model_")
         X = X.to_records() if is_table(X) else as_eager(X)
         likeliest = self.predict_proba(X).argmax(axis=1)
-        weights = None if sample_weight is None else self._schema.encode(self, X, sample_weight)[1]
+        weights = (
+            None if sample_weight is None else self._schema.encode(self, X, sample_weight).weights
+        )
         column, _ = _read_classes(y, spelt_apart([self.classes_]))
         classes = np.take(positions(column.labels, self.classes_), column.codes)
         check_consistent_length(classes, likeliest)

@@ -10,6 +10,7 @@ from skcat._cells.strata import Strata
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.study import Study
 from skcat._families.parts import loglinear_formula as formulas
+from skcat._families.parts.extensions import extend_loglinear
 from skcat._families.parts.user_matrices import (
     CELL_ORDER,
     CellList,
@@ -109,7 +110,8 @@ class LoglinearModel(ConstraintFitter):
         joint, labels = self._joint(study, formula)
         description = f"The logarithms of the expected counts follow {claim}."
         hypothesis = replace(study.saturated, joint=joint)
-        return Statement(hypothesis, description, labels, refits_smoothed=True)
+        extension = formula and extend_loglinear(formula, study, self.levels, joint)
+        return Statement(hypothesis, description, labels, refits_smoothed=True, extension=extension)
 
     def _joint(self, study: Study, formula: Formula | None) -> tuple[Hierarchy | Piece, Any]:
         if formula is not None and formula.is_plain and formula.intercept and self.offset is None:

@@ -98,9 +98,9 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         """
         check_is_fitted(self, "results_")
         source = as_eager(X.to_records() if is_table(X) else X)
-        codes, _ = self._encode(source)
-        completed = complete(self.results_._fit, [self._distribution()], codes)
-        filled = fill(source, self._schema, codes, completed)
+        rows = self._encode(source)
+        completed = complete(self.results_._fit, [self._distribution()], rows)
+        filled = fill(source, self._schema, rows.codes, completed)
         if isinstance(filled, np.ndarray) and isinstance(X, list | tuple):
             # Lists are read as objects, but numbers should leave as numbers.
             return pd.DataFrame(filled).infer_objects().to_numpy(copy=True)
@@ -142,11 +142,11 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         fit, smoothed = self.results_._fit, self._distribution()
         rng = as_generator(self._options().random_state if random_state is None else random_state)
         source = as_individuals(X, self._schema)
-        codes, _ = self._encode(source)
+        rows = self._encode(source)
         draws = []
         for _ in range(n_draws):
-            completed = complete(fit, [draw_parameters(fit, rng), smoothed], codes, rng)
-            draws.append(fill(source, self._schema, codes, completed))
+            completed = complete(fit, [draw_parameters(fit, rng), smoothed], rows, rng)
+            draws.append(fill(source, self._schema, rows.codes, completed))
         if isinstance(source, np.ndarray):
             names = list(fit.data.names)
             return [pd.DataFrame(draw, columns=names).infer_objects() for draw in draws]

@@ -55,6 +55,11 @@ class Formula:
         return frozenset(name for term in self.terms for part in term for name in part.variables)
 
     @property
+    def sloped(self) -> frozenset[str]:
+        """The variables in whose scores some term has a slope."""
+        return frozenset(factor.variables[0] for factor in self.factors if factor.is_scored)
+
+    @property
     def is_plain(self) -> bool:
         """Whether every term that has columns is a product of plain names."""
         return all(factor.kind in ("factor", "uniform") for term in self.terms for factor in term)

@@ -4,7 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from skcat._cells.strata import Strata
+from skcat._hypothesis.block import Block
 from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._table import TableData
+from skcat._typing import Axes
 from skcat.measures._margins import Focus
 
 
@@ -25,6 +29,18 @@ class Labels(NamedTuple):
         return cls(list(names), range(len(names)), terms)
 
 
+class Extension(NamedTuple):
+    """How to state a formula again within other strata, for predictions there.
+
+    `block(data, strata)` returns None where it cannot. The data may have new labels on the
+    `sloped` axes. If `up_to_constant`, the block omits a free constant in each stratum.
+    """
+
+    block: Callable[[TableData, Strata], Block | None]
+    sloped: Axes
+    up_to_constant: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Statement:
     """What a family says of a table.
@@ -40,6 +56,7 @@ class Statement:
     focus: tuple[Focus, ...] = ()
     refits_smoothed: bool = False
     parts: dict[str, "Statement"] = field(default_factory=dict)
+    extension: Extension | None = None
 
     def parameter_labels(self) -> Labels | None:
         return self.labels() if callable(self.labels) else self.labels

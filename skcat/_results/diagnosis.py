@@ -12,6 +12,7 @@ from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear_structure import Hierarchy
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import mcar_test
+from skcat._inference.small_strata import find_small_strata
 from skcat._limits import format_size
 from skcat._results.reported import Reported
 from skcat._typing import Array, Axes
@@ -36,6 +37,7 @@ def listing(items: Sequence[str], total: int | None = None) -> str:
 
 def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[Finding]:
     """Unless `thorough`, a costly search for unidentified parameters waits for a reason."""
+    yield from _small_strata(fit)
     if not fit.solution.converged:
         yield Finding(
             f"The fit did not converge (iterations: {fit.solution.n_iter}), so its estimates and "
@@ -64,6 +66,19 @@ def _gaps_not_mcar(fit: Fit) -> Iterator[Finding]:
         yield Finding(
             f"Values do not seem to be missing completely at random (mcar_test: p = {pvalue:.2g}), "
             f"and {harm}.",
+            DataWarning,
+        )
+
+
+def _small_strata(fit: Fit) -> Iterator[Finding]:
+    small = find_small_strata(fit.statement.hypothesis, fit.settings.method)
+    if small is not None:
+        yield Finding(
+            "The strata are too small for this model, so expect bias in its estimates, and "
+            "standard errors that are too small. Each stratum has nuisance parameters of its own, "
+            f"for which it needs about {small.wanted:,} individuals, and the median stratum has "
+            f"{small.typical:.3g}. Merge the strata into fewer and larger ones, as by binning a "
+            "predictor, or fit a logit model to one response at a time.",
             DataWarning,
         )
 

@@ -16,6 +16,7 @@ from skcat._table.doubts.layout import warn_of_layout
 from skcat._table.doubts.totals import settle_totals
 from skcat._table.doubts.weights import warn_of_weights
 from skcat._table.labels import default_names, positions, show, spelt_apart
+from skcat._table.new_rows import NewRows
 from skcat._table.records import (
     Records,
     as_eager,
@@ -93,15 +94,21 @@ def table_of_counts(counts: Any, names: Any, categories: Any) -> TableData:
     return data
 
 
-def encode(
+def encode(data: TableData, X: Any, *args: Any, **options: Any) -> tuple[Array, Array]:
+    """Codes and weights of new rows, with -1 for a gap and -2 for a label that `data` lacks."""
+    rows = read_new_rows(data, X, *args, **options)
+    return rows.codes, rows.weights
+
+
+def read_new_rows(
     data: TableData,
     X: Any,
     sample_weight: Any = None,
     *,
     count_column: Hashable | None = None,
     tabulate: bool = False,
-) -> tuple[Array, Array]:
-    """Codes and weights of new rows, with -1 for a gap and -2 for a label that `data` lacks.
+) -> NewRows:
+    """Rows with the variables of `data`.
 
     New rows need not have the `count_column`. With `tabulate`, equal rows may be merged.
     """
@@ -116,7 +123,7 @@ def encode(
     columns = [records.columns[axis] for axis in _match_columns(data.names, records)]
     codes = list(map(_codes_among, data.names, columns, data.labels))
     weights = np.ones(len(codes[0])) if records.weights is None else records.weights
-    return stack(codes, data.shape), weights
+    return NewRows(columns, stack(codes, data.shape), weights)
 
 
 def _codes_among(name: Hashable, column: Column, labels: tuple) -> Array:

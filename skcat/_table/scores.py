@@ -1,7 +1,7 @@
 """The order of a variable's categories, and the numbers that stand for them."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,16 @@ def variable_scores(data: TableData, axis: int, scores: Any) -> Array:
     if given is None:
         return np.arange(1.0, data.shape[axis] + 1)
     return _given_scores(data, axis, given)
+
+
+def has_score(data: TableData, axis: int, scores: Any) -> Callable[[Any], bool]:
+    """A test of whether a label that the variable lacks has a score beside its own labels'."""
+    given = _by_axis(data, scores).get(axis)
+    if isinstance(given, Mapping | pd.Series):
+        keys = list(given.keys())
+        return lambda label: positions([label], keys)[0] >= 0
+    by_label = given is None and numeric_values(data.labels[axis]) is not None
+    return lambda label: by_label and numeric_values([label]) is not None
 
 
 def check_scores(data: TableData, scores: Any) -> None:

@@ -87,6 +87,14 @@ class LogContrast(Function):
             and not (atoms.constant.any() or self.contrasts.sum(axis=1).any() or np.any(vanished))
         )
 
+    def of_single_cells(self) -> Array | None:
+        """The contrasts of the cells' own logarithms, if every atom is one cell."""
+        if not isinstance(self.atoms, Affine) or np.any(self.atoms.constant):
+            return None
+        atoms = self.atoms.matrix
+        is_single = ((atoms == 0) | (atoms == 1)).all() and (atoms.sum(axis=1) == 1).all()
+        return self.contrasts @ atoms if is_single else None
+
     def without(self, vanished: Array) -> "LogContrast":
         """Take the logs of the atoms flagged in `vanished` (B, a) as the constant 0."""
         return LogContrast(self.contrasts, self.atoms, vanished | self.vanished)

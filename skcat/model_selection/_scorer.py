@@ -50,11 +50,11 @@ class _MarginScorer:
 
     def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         model, X = _unwrap(estimator, X)
-        codes, weights = model._encode(X, sample_weight, tabulate=True)
+        rows = model._encode(X, sample_weight, tabulate=True)
         fit = model.results_._fit
         margins = given_margins(fit.data, self.margins, fit.hypothesis.strata.axes)
-        logs = [model._log_probabilities(codes, axes) for axes in margins]
-        return float(np.average(np.mean(logs, axis=0), weights=weights))
+        logs = [model._log_probabilities(rows, axes) for axes in margins]
+        return float(np.average(np.mean(logs, axis=0), weights=rows.weights))
 
     def __repr__(self) -> str:
         return f"margin_scorer({self.margins!r})"

@@ -120,6 +120,9 @@ class Stack:
         size, rows = self._occupied_rows(0 if offset is None else as_numbers(offset, "offset").size)
         return as_vector(offset, "offset", size, _ROW_ORDER)[rows]
 
+    def read(self, text: str, covariates: Any) -> Formula:
+        return parse(text, ["level", *self._columns(covariates)])
+
     def formula_design(self, text: Any, covariates: Any, coding: str) -> tuple[Sparse, Labels]:
         if not isinstance(text, str):
             raise TypeError(f"formula must be text, such as 'level + margin', not {text!r}.")

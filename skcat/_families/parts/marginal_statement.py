@@ -9,6 +9,7 @@ import numpy as np
 from skcat._cells.counts import Counts, count_cells
 from skcat._cells.margins import Margins
 from skcat._estimators.study import Study
+from skcat._families.parts.extensions import extend_marginal
 from skcat._families.parts.marginal_design import Stack
 from skcat._formula.coding import check_coding
 from skcat._inference.statement import Statement
@@ -144,7 +145,9 @@ def state_marginal(
     block = stack.block(link, matrix, shift)
     description = f"{_subject(stack, link)} {claim}.{_definition(stack)}"
     focus = Focus(stack.measure, stack.margins, link)
-    return Statement(replace(study.saturated, blocks=(block,)), description, labels, (focus,))
+    extension = extend_marginal(stack, link, formula, covariates, design, offset)
+    hypothesis = replace(study.saturated, blocks=(block,))
+    return Statement(hypothesis, description, labels, (focus,), extension=extension)
 
 
 def _subject(stack: Stack, link: str) -> str:

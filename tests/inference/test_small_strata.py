@@ -1,0 +1,86 @@
+"""Strata with nuisance parameters of their own warn when they are small, and only then."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+from skcat import (
+    GeneralizedLoglinear,
+    LoglinearModel,
+    MarginalHomogeneity,
+    MarginalModel,
+    SimultaneousModel,
+    SupplementedMarginsModel,
+)
+
+LINE = {"formula": "level + linear(x)", "strata": "x"}
+CUMULATIVE = {"measure": "cumulative_logits", **LINE}
+
+
+def panel(sizes, n_waves=3, n_categories=2):
+    """Independent answers, whose cumulative logits have the slope −1 in x."""
+    rng = np.random.default_rng(0)
+    x = np.repeat(np.linspace(-1.5, 1.5, len(sizes)), sizes)
+    latent = x[:, None] + rng.logistic(size=(len(x), n_waves))
+    cuts = special.logit(np.arange(1, n_categories) / n_categories)
+    return pd.DataFrame(np.digitize(latent, cuts), columns=list("abcde")[:n_waves]).assign(x=x)
+
+
+def warns_of_bias(model, X):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(X)
+    return any("bias" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(
+    ("model", "X"),
+    [
+        (GeneralizedLoglinear(**LINE), panel([1] * 40)),
+        (GeneralizedLoglinear(**LINE), panel([4] * 20)),
+        (GeneralizedLoglinear(**LINE), panel([100, *[1] * 30, 100])),
+        (GeneralizedLoglinear(**CUMULATIVE), panel([16] * 6, 3, 4)),
+        (GeneralizedLoglinear(**LINE | {"formula": "x + margin"}), panel([4] * 10)),
+        (GeneralizedLoglinear(**LINE, method="gee"), panel([60] * 30)),
+        (MarginalModel(measure="mean", **LINE), panel([4] * 20, 1, 5)),
+        (MarginalModel(measure="mean", scores={"a": "ridit"}, **LINE), panel([4] * 8, 1, 4)),
+        (SupplementedMarginsModel(GeneralizedLoglinear(**LINE)), panel([4] * 8, 2)),
+    ],
+)
+def test_small_strata_warn_and_the_summary_says_so(model, X):
+    assert warns_of_bias(model, X)
+    assert "bias" in str(model.summary())
+
+
+@pytest.mark.parametrize(
+    ("model", "X"),
+    [
+        (GeneralizedLoglinear(**LINE), panel([30] * 10)),
+        (GeneralizedLoglinear(**LINE), panel([100, 1, 100])),
+        (GeneralizedLoglinear(**LINE, method="wls"), panel([100] * 5)),
+        (GeneralizedLoglinear(**LINE), panel([1] * 60, 1)),
+        (GeneralizedLoglinear(**CUMULATIVE), panel([2] * 30, 1, 4)),
+        (GeneralizedLoglinear(["a"], **CUMULATIVE), panel([3] * 20, 2, 3)),
+        (MarginalHomogeneity(strata="x"), panel([4] * 10, 2)),
+        (LoglinearModel("a*b + a:linear(x)", strata="x"), panel([2] * 30, 2)),
+        (
+            SimultaneousModel([LoglinearModel("x*a + x*b + a*b"), GeneralizedLoglinear(**LINE)]),
+            panel([5] * 8, 2),
+        ),
+    ],
+)
+def test_other_models_are_silent(model, X):
+    assert not warns_of_bias(model, X)
+
+
+def test_the_remedies_work():
+    X = panel([1] * 600)
+    binned = X.assign(x=X.x.groupby(pd.qcut(X.x, 8), observed=True).transform("mean"))
+    for data in (binned, X[["a", "x"]]):
+        model = GeneralizedLoglinear(**LINE)
+        assert not warns_of_bias(model, data)
+        low, high = model.results_.conf_int().loc["linear(x)"]
+        assert 0.6 < low < 1 < high < 1.4
