@@ -10,6 +10,7 @@ from skcat._families.relational import RelationalModel
 from skcat._families.simultaneous import SimultaneousModel
 from skcat._families.supplemented import SupplementedMarginsModel
 from skcat._families.symmetry import SymmetryFamily
+from skcat._regression.estimator import MarginalRegression
 from skcat._results.results import Results
 from skcat._table import Table
 
@@ -19,6 +20,7 @@ __all__ = [
     "LoglinearModel",
     "MarginalHomogeneity",
     "MarginalModel",
+    "MarginalRegression",
     "RelationalModel",
     "Results",
     "SimultaneousModel",

@@ -91,9 +91,7 @@ def _check_order(tokens: list[Token]) -> None:
     wants_term = True
     for token in tokens:
         if token.kind == "~":
-            raise token.error(
-                "only one name, the count column or response, may come before '~'"
-            )
+            raise token.error("only one name, the count column or response, may come before '~'")
         if wants_term and token.kind in ("operator", ")"):
             raise token.error(f"a term is missing before {token.text!r}")
         if not wants_term and token.kind not in ("operator", ")"):

@@ -68,7 +68,11 @@ def fit_independent(problem: Problem, overall: Array, settings: Settings) -> Ind
                 break
         else:
             break
-    free, flat = axes[:, sizes > _FLAT], axes[:, sizes <= _FLAT]
+    is_free = sizes > _FLAT
+    if not is_free.all() and (panel.chosen * problem.probabilities(params)).sum(axis=0).min() > 0.5:
+        # Every answer is told right, so the separation is complete and nothing has an estimate.
+        is_free[:] = False
+    free, flat = axes[:, is_free], axes[:, ~is_free]
     return Independent(params, value, information, free, flat, bool(converged), n_iter)
 
 

@@ -1,0 +1,89 @@
+"""Comparing regressions: information criteria and the likelihood-ratio test."""
+
+import numpy as np
+
+from skcat._inference.reference import ChiSquareTest, chi2_pvalue, chi2_test
+from skcat._regression.core.independence import log_likelihood
+from skcat._regression.fit import RegressionFit
+from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
+
+# What may be left of a column of mean square 1 that lies in the span of others.
+_ROUNDING = 1e-6
+
+
+def count_parameters(fit: RegressionFit) -> int:
+    """Those of the likelihood, so with the correlation."""
+    return len(fit.estimate.params) + (fit.choice.association != "independence")
+
+
+def quasi_information_criterion(fit: RegressionFit, sandwich: Array) -> float:
+    """Pan's (2001) QIC, with the likelihood and information of independence at the estimate."""
+    value, _, information = log_likelihood(fit.problem, fit.estimate.params)
+    return float(-2 * value + 2 * (information * sandwich).sum())
+
+
+def likelihood_ratio(wide: RegressionFit, narrow: RegressionFit) -> ChiSquareTest:
+    _check_same_answers(wide, narrow)
+    associations = narrow.choice.association, wide.choice.association
+    df = count_parameters(wide) - count_parameters(narrow)
+    if associations[0] not in ("independence", associations[1]) or not _is_nested(wide, narrow):
+        hint = " Call compare_lr_test on the larger model." if df < 0 else " Compare their aic."
+        raise ValueError(f"The restricted model is not nested in this one.{hint}")
+    if associations[1] == "independence" and wide.problem.panel.largest > 1:
+        warn(
+            "This test takes a subject's answers as independent, and is wrong if they are not. "
+            "Fit both models with an association, or use wald_test.",
+            DataWarning,
+        )
+    gain = float(wide.estimate.log_likelihood or 0) - float(narrow.estimate.log_likelihood or 0)
+    test = chi2_test(max(2 * gain, 0.0), df)
+    if associations[0] == associations[1]:
+        return test
+    # A correlation of 0 is on the edge of its range, where half of the estimates fall.
+    at_edge = (
+        chi2_pvalue(test.statistic, df - 1) if df > 1 else float(wide.estimate.bound == "lower")
+    )
+    return test._replace(pvalue=(test.pvalue + at_edge) / 2)
+
+
+def _check_same_answers(wide: RegressionFit, narrow: RegressionFit) -> None:
+    def totals(fit: RegressionFit) -> list[float]:
+        panel = fit.problem.panel
+        return list(panel.chosen @ panel.row_weights)
+
+    is_alike = wide.model.categories == narrow.model.categories
+    if not (is_alike and np.allclose(totals(wide), totals(narrow), rtol=1e-12)):
+        raise ValueError(
+            "The two models were fitted to different answers. Fit both to the same rows: drop "
+            "those that lack a covariate of either."
+        )
+    if narrow.choice.association != "independence" and not np.isclose(
+        wide.n_subjects, narrow.n_subjects, rtol=1e-12
+    ):
+        raise ValueError("The two models have different subjects, so neither is nested.")
+
+
+def _is_nested(wide: RegressionFit, narrow: RegressionFit) -> bool:
+    """Whether the wide model can give any logits that the narrow one can."""
+    if len(wide.model.categories) > 2 and type(wide.model.inverse) is not type(
+        narrow.model.inverse
+    ):
+        return False
+    outer, inner = wide.model.predictor, narrow.model.predictor
+    if np.array_equal(wide.rows.response.codes, narrow.rows.response.codes):
+        columns = inner.columns[:, np.argsort(narrow.problem.panel.order)]
+    elif set(narrow.rows.covariates) <= set(wide.rows.covariates):
+        columns = narrow.model.predictor_of(wide.rows.covariates, len(wide.rows.weights))[0].columns
+    else:
+        return False
+    columns = columns[:, wide.problem.panel.order]
+    return _spans(outer.columns, columns) and (
+        outer.n_components == 1 or _spans(outer.columns[: outer.n_own], columns[: inner.n_own])
+    )
+
+
+def _spans(orthonormal: Array, columns: Array) -> bool:
+    rest = columns - (columns @ orthonormal.T / columns.shape[1]) @ orthonormal
+    return bool(np.sqrt((rest**2).mean(axis=1)).max(initial=0.0) < _ROUNDING)

@@ -1,0 +1,70 @@
+"""A test of whether subjects go missing according to their last answer."""
+
+import numpy as np
+from scipy import special
+
+from skcat._regression.core.panel import Panel
+from skcat._regression.core.problem import Problem
+from skcat._typing import Array
+
+# Times are a schedule if each has so many answers on average. Otherwise visits are only counted.
+_SCHEDULED = 5
+# With fewer subjects than this leaving, or staying, the test has neither its level nor any power.
+_FEWEST_EVENTS = 5
+
+
+def dropout_pvalue(problem: Problem, probabilities: Array, is_ordered: bool) -> float:
+    """The p-value for: leaving after an answer does not depend on it, given the covariates.
+
+    Dependence on the covariates and the time does no harm to estimating equations, so it is
+    taken out. Leaving for good and missing the next visit are tested apart, with Bonferroni's
+    correction. The result is 1 if too few go missing.
+    """
+    panel = problem.panel
+    visits, following = _visits(panel)
+    at_risk = np.flatnonzero(visits < visits.max())
+    events = [following < 0]
+    if ((following >= 0) & (following != visits + 1)).any():
+        events.append(following != visits + 1)
+    residuals = panel.chosen - probabilities
+    residuals = np.arange(len(residuals))[None] @ residuals if is_ordered else residuals[1:]
+    pvalues = [
+        _score_test(problem, visits, at_risk, event[at_risk], residuals[:, at_risk])
+        for event in events
+    ]
+    return min(len(events) * min(pvalues), 1.0)
+
+
+def _visits(panel: Panel) -> tuple[Array, Array]:
+    """The number of each answer's visit, and that of its subject's next, or −1."""
+    visits, following = panel.occasions.copy(), np.empty_like(panel.occasions)
+    for group in panel.groups:
+        if panel.total < _SCHEDULED * panel.n_occasions:
+            group.put(visits, np.arange(group.size)[:, None])
+        group.put(following, np.pad(group.take(visits)[1:], ((0, 1), (0, 0)), constant_values=-1))
+    return visits, following
+
+
+def _score_test(
+    problem: Problem, visits: Array, rows: Array, event: Array, answers: Array
+) -> float:
+    """Of the answers' slopes in a linear regression of the event, with a sandwich variance."""
+    panel = problem.panel
+    weights, strata = panel.row_weights[rows], visits[rows]
+    if min(weights @ event, weights @ ~event) < _FEWEST_EVENTS:
+        return 1.0
+    values = np.vstack([event, answers, problem.predictor.columns[:, rows]])
+    totals = np.bincount(strata, weights)[strata]
+    values -= np.array([np.bincount(strata, weights * own)[strata] for own in values]) / totals
+    tested, covariates = values[: len(answers) + 1], values[len(answers) + 1 :]
+    gram = (covariates * weights) @ covariates.T / weights.sum()
+    sizes, axes = np.linalg.eigh(gram)
+    # The columns had a mean square of 1, so one with next to none left was a function of time.
+    covariates = (axes[:, sizes > 1e-9] / np.sqrt(sizes[sizes > 1e-9])).T @ covariates
+    tested -= (tested * weights / weights.sum()) @ covariates.T @ covariates
+    if weights @ tested[0] ** 2 < 1:  # the covariates and the time tell who leaves
+        return 1.0
+    owners, size = panel.subjects[rows], len(panel.weights)
+    scores = np.array([np.bincount(owners, tested[0] * own, size) for own in tested[1:]])
+    total, variance = scores @ panel.weights, (scores * panel.weights) @ scores.T
+    return float(special.chdtrc(len(total), total @ np.linalg.pinv(variance) @ total))

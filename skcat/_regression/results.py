@@ -1,0 +1,272 @@
+"""`RegressionResults`: what a fitted `MarginalRegression` reports."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+
+from skcat._checks import check_alpha, is_collection
+from skcat._inference.reference import ChiSquareTest
+from skcat._regression import comparison, summary
+from skcat._regression.diagnosis import findings
+from skcat._regression.fit import RegressionFit
+from skcat._regression.methods import estimate
+from skcat._regression.prediction import average_probabilities
+from skcat._results.parameters import GivenParameters, ParameterResults
+from skcat._results.profile import Dimension, Profile
+from skcat._results.summary.draft import Draft, Gravity, Parts
+from skcat._results.summary.figures import rounded
+from skcat._table.labels import show, whole_numbers
+
+# A plot has every value of a slope that has few. Otherwise its axis has a grid, and its series
+# are the quartiles.
+_FEW_ON_AXIS, _FEW_SERIES, _GRID_POINTS = 12, 5, 30
+
+
+class RegressionResults(ParameterResults):
+    """The results of a `MarginalRegression`, with the parameter members of `Results`.
+
+    Attributes
+    ----------
+    nobs, n_subjects : int
+        The answers that were fitted, and their subjects, counted with their frequencies.
+    df_model, df_resid : int
+        The regression's parameters, and the subjects less that number.
+    converged : bool
+        Whether the solver reached a solution.
+    cov_type : str
+        The kind of standard errors.
+
+    Examples
+    --------
+    >>> from skcat import MarginalRegression
+    >>> from skcat.datasets import load_ohio
+    >>> results = MarginalRegression("resp ~ age", subject="id").fit(load_ohio()).results_
+    >>> results.nobs, results.n_subjects
+    (2148, 537)
+    """
+
+    def __init__(self, fit: RegressionFit) -> None:
+        matrix = np.where(fit.is_unbounded[:, None], np.nan, fit.model.to_named)
+        covariance = matrix @ fit.estimate.covariance @ matrix.T
+        # A fit that has not converged need not have a proper covariance.
+        is_proper = np.where(covariance.diagonal() >= 0, 1.0, np.nan)
+        covariance = (covariance + covariance.T) / 2 * np.outer(is_proper, is_proper)
+        super().__init__(
+            GivenParameters(fit.model.labels, matrix @ fit.estimate.params, covariance)
+        )
+        self._fit, self._findings = fit, list(findings(fit))
+        self.nobs, self.n_subjects = whole_numbers([fit.problem.panel.total, fit.n_subjects])
+        self.df_model = len(fit.estimate.params)
+        self.df_resid = self.n_subjects - self.df_model
+        self.converged, self.cov_type = fit.estimate.converged, fit.choice.cov_type
+
+    @property
+    def _complete_df(self) -> float:
+        return self.df_resid
+
+    def _require(self, method: str, member: str, instead: str) -> None:
+        if self._fit.choice.method != method:
+            raise AttributeError(f"Only a fit with method={method!r} has {member}. Use {instead}.")
+
+    # The association
+
+    @property
+    def association(self) -> pd.DataFrame:
+        """The association within subjects: ``estimate``, ``se``, and a 95% ``lower`` and ``upper``.
+
+        It has no rows under independence. That of ``ar1`` is for one unit of time. A row's label
+        names any pair of times that it belongs to, and for unordered categories the two
+        neighbouring pairs of them whose odds ratio it is.
+        """
+        return self._association(0.05)
+
+    def _association(self, alpha: float) -> pd.DataFrame:
+        fit, names = self._fit, ["estimate", "se", "lower", "upper"]
+        if (found := fit.estimate.association) is None:
+            return pd.DataFrame(columns=names, dtype=float)
+        labels = [found.name] * len(found.values)
+        if found.occasions is not None and fit.rows.time_labels is not None:
+            times = fit.rows.time_labels.labels
+            pairs = [f"[{times[first]}, {times[second]}]" for first, second in found.occasions]
+            labels = list(map(str.__add__, labels, pairs))
+        if found.cuts is not None:
+            own = fit.model.categories
+            pairs = [f"[{own[j]}/{own[j + 1]}, {own[k]}/{own[k + 1]}]" for j, k in found.cuts]
+            labels = list(map(str.__add__, labels, pairs))
+        reach = self._reference.quantile(alpha) * found.errors
+        with np.errstate(over="ignore"):
+            limits = [found.report(found.values + side * reach) for side in (-1, 1)]
+        columns = [found.report(found.values), found.errors * found.slopes, *limits]
+        return pd.DataFrame(dict(zip(names, columns, strict=True)), index=labels)
+
+    # Comparing models
+
+    @cached_property
+    def qic(self) -> float:
+        """Pan's (2001) criterion for choosing a formula under ``gee``. Lower is better."""
+        self._require("gee", "qic", "aic")
+        fit, found = self._fit, self._fit.estimate
+        if self.cov_type != "robust":
+            choice = replace(fit.choice, cov_type="robust")
+            found = estimate(fit.problem, fit.model.overall, fit.model.measure.ordinal, choice)[1]
+        return comparison.quasi_information_criterion(fit, found.covariance)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, under ``ml``."""
+        self._require("ml", "a likelihood", "qic or wald_test")
+        return float(self._fit.estimate.log_likelihood or 0.0)
+
+    @property
+    def aic(self) -> float:
+        """−2 `llf` + 2 k, where k counts the parameters and the correlation."""
+        return -2 * self.llf + 2 * comparison.count_parameters(self._fit)
+
+    @property
+    def bic(self) -> float:
+        """−2 `llf` + k log `n_subjects`, since subjects are the independent units."""
+        return -2 * self.llf + math.log(self.n_subjects) * comparison.count_parameters(self._fit)
+
+    def compare_lr_test(self, restricted: "RegressionResults") -> ChiSquareTest:
+        """Test a restricted model against this one by their likelihoods, under ``ml``.
+
+        Parameters
+        ----------
+        restricted : RegressionResults
+            The fit of a nested model to the same rows. If it drops the association, the p-value
+            allows for a correlation of 0 being on the boundary.
+
+        Returns
+        -------
+        tuple
+            ``statistic``, ``pvalue`` and ``df``, by name or by position.
+
+        Examples
+        --------
+        >>> from skcat import MarginalRegression
+        >>> from skcat.datasets import load_ohio
+        >>> wide, narrow = (
+        ...     MarginalRegression(formula, subject="id", method="ml").fit(load_ohio()).results_
+        ...     for formula in ("resp ~ age * smoke", "resp ~ age")
+        ... )
+        >>> wide.compare_lr_test(narrow).df
+        2
+        """
+        if not isinstance(restricted, RegressionResults):
+            raise TypeError(
+                "restricted must be the results_ of a MarginalRegression, not "
+                f"{type(restricted).__name__}."
+            )
+        if {self._fit.choice.method, restricted._fit.choice.method} != {"ml"}:
+            raise ValueError(
+                "Estimating equations have no likelihood. Fit both models with method='ml', or "
+                "use wald_test."
+            )
+        return comparison.likelihood_ratio(self._fit, restricted._fit)
+
+    # Probabilities
+
+    def predicted(self, at: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Each category's probability at chosen covariates, averaged over the fitted rows.
+
+        Parameters
+        ----------
+        at : dict
+            Maps columns of the formula to a value or a list of values. The other columns stay as
+            each row has them.
+        alpha : float, default=0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, for each combination of the values and
+            then each category. The other columns are taken as fixed, and the intervals are
+            symmetric in the logit. A combination that the data cannot tell is NaN.
+
+        Examples
+        --------
+        >>> from skcat import MarginalRegression
+        >>> from skcat.datasets import load_ohio
+        >>> model = MarginalRegression("resp ~ age + smoke", subject="id").fit(load_ohio())
+        >>> model.results_.predicted({"smoke": [0, 1]})["estimate"].round(3).tolist()
+        [0.86, 0.14, 0.825, 0.175]
+        """
+        check_alpha(alpha)
+        return average_probabilities(self._fit, at, self._reference.quantile(alpha))
+
+    def _profile(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> Profile:
+        fit, response = self._fit, self._fit.rows.response_name
+        if measure not in (None, "probabilities") or margins is not None:
+            raise ValueError(
+                "For a regression plot_margins draws probabilities: give only x and by."
+            )
+        on_axis, series = (
+            [] if n is None else list(n) if is_collection(n) else [n] for n in (x, by)
+        )
+        on_axis, series = [str(name) for name in on_axis], [str(name) for name in series]
+        covariates = list(fit.rows.covariates)
+        if unknown := set(on_axis + series) - {*covariates, response, "level"}:
+            raise ValueError(
+                f"x and by must be among {show([*covariates, response])}, not {show(unknown)}."
+            )
+        others = [name for name in covariates if name not in series]
+        on_axis = on_axis or [name for name in others if name == fit.roles.time] or others[:1]
+        at = {n: self._values_of(n, n in on_axis) for n in on_axis + series if n in covariates}
+        frame, labels = self.predicted(at, alpha), fit.model.categories
+        quantity = f"probability of {response}"
+        if len(labels) == 2 and set(on_axis + series) <= set(covariates):
+            frame, quantity = frame.iloc[1::2], f"{quantity} = {labels[1]}"
+        entries = frame.index.get_level_values
+        dimensions = []
+        for name, values in at.items():
+            covariate = fit.rows.covariates[name]
+            is_ordered = getattr(covariate, "ordered", True) or name == fit.roles.time
+            dimension = Dimension.of(name, entries(name), values, is_scale=True)
+            dimensions.append(dimension._replace(ordered=is_ordered))
+        levels = Dimension.of(response, entries(response), labels, aliases=("level",))
+        dimensions.append(levels._replace(ordered=fit.model.measure.ordinal))
+        return Profile(quantity, frame.drop(columns="se"), dimensions, [[0]], bands=True)
+
+    def _values_of(self, name: str, is_on_axis: bool) -> list:
+        """The values of a covariate at which a plot shows the probabilities."""
+        if (levels := self._fit.model.design.levels_of(name)) is not None:
+            return list(levels)
+        numbers = np.asarray(self._fit.rows.covariates[name])
+        if len(values := np.unique(numbers)) <= (_FEW_ON_AXIS if is_on_axis else _FEW_SERIES):
+            return whole_numbers(values.tolist())
+        if is_on_axis:
+            return np.linspace(values[0], values[-1], _GRID_POINTS).tolist()
+        quartiles = np.quantile(numbers, [0.25, 0.5, 0.75])
+        return whole_numbers(list(dict.fromkeys(float(f"{value:.4g}") for value in quartiles)))
+
+    # The summary
+
+    def _summary_title(self) -> str:
+        return "MarginalRegression results"
+
+    def _summary_facts(self) -> dict[str, str]:
+        if self._fit.choice.method == "gee":
+            return summary.facts(self._fit) | {"QIC": rounded(self.qic, 3)}
+        llf, aic, bic = (rounded(value, 3) for value in (self.llf, self.aic, self.bic))
+        return summary.facts(self._fit) | {"Log-likelihood": f"{llf} (AIC {aic}, BIC {bic})"}
+
+    def _summary_parts(self) -> Parts:
+        added = {"table of associations": self._write_association, "notes": self._write_findings}
+        return super()._summary_parts() | added
+
+    def _write_association(self, draft: Draft) -> None:
+        if len(frame := self._association(draft.alpha)):
+            draft.add_frame("Association within subjects", frame, "results.association")
+        summary.write_association_notes(self._fit, draft)
+
+    def _write_findings(self, draft: Draft) -> None:
+        for message, category in self._findings:
+            draft.note(
+                message, Gravity.UNSOUND if category is ConvergenceWarning else Gravity.DOUBT
+            )

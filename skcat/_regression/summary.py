@@ -1,0 +1,79 @@
+"""The parts of a regression's summary that other results do not have."""
+
+import numpy as np
+
+from skcat._regression.fit import RegressionFit
+from skcat._results.summary.draft import Draft, Gravity
+from skcat._results.summary.figures import counted
+
+_METHODS = {"gee": "generalized estimating equations", "ml": "maximum likelihood"}
+_COVARIANCES = {
+    "robust": "robust (sandwich)",
+    "bias_reduced": "bias-reduced sandwich (Mancl and DeRouen)",
+    "model": "from the model, which assumes that the association is right",
+}
+
+
+def facts(fit: RegressionFit) -> dict[str, str]:
+    panel, estimate = fit.problem.panel, fit.estimate
+    sample = counted(panel.total, "answer")
+    if fit.roles.subject:
+        least = int(panel.sizes.min())
+        each = f"{least} to {panel.largest}" if least < panel.largest else least
+        sample += f" from {counted(fit.n_subjects, 'subject')}, {each} each"
+    if fit.rows.n_dropped:
+        sample += f"; dropped for lack of a covariate: {counted(fit.rows.n_dropped, 'row')}"
+    ending = "converged in" if estimate.converged else "DID NOT CONVERGE in"
+    steps = counted(estimate.n_iter, "iteration")
+    return {
+        "Formula": fit.formula,
+        "Response": _response(fit),
+        "Sample": sample,
+        "Method": f"{_METHODS[fit.choice.method]}, {ending} {steps}",
+        "Association": _association(fit),
+        "Standard errors": _COVARIANCES[fit.choice.cov_type],
+    }
+
+
+def _response(fit: RegressionFit) -> str:
+    """The categories, and what the parameters are effects on."""
+    model, name = fit.model, fit.rows.response_name
+    labels = model.categories
+    if len(labels) == 2:
+        event = labels[int(model.inverse.probabilities(np.ones((1, 1))).argmax())]
+        return f"{name} ({labels[0]}, {labels[1]}); the model is of logit P({name} = {event})"
+    listed = (" < " if model.measure.ordinal else ", ").join(map(str, labels))
+    return f"{name} ({listed}); component j is {model.measure._describe_level(labels)}"
+
+
+def _association(fit: RegressionFit) -> str:
+    name = fit.choice.association
+    if name == "independence":
+        return name if fit.problem.panel.largest > 1 else "none: each subject has one answer"
+    if fit.choice.method == "ml":
+        kind = "correlation of underlying normals"
+    else:
+        kind = f"working {'correlation' if len(fit.model.categories) == 2 else 'local odds ratios'}"
+    return f"{name} {kind}" + (f", for one unit of {fit.roles.time}" if name == "ar1" else "")
+
+
+def write_association_notes(fit: RegressionFit, draft: Draft) -> None:
+    estimate = fit.estimate
+    if estimate.bound == "lower":
+        draft.note(
+            "The correlation is estimated at its lower bound of 0, and has no standard error. If "
+            "a subject's answers may be negatively associated, use method='gee'.",
+            Gravity.GAP,
+        )
+    elif estimate.association is not None and np.isnan(estimate.association.errors).any():
+        draft.note(
+            "An association with no standard error is at a bound, or rests on too few pairs of "
+            "answers. The parameters remain valid.",
+            Gravity.GAP,
+        )
+    if estimate.is_weakened:
+        draft.note(
+            "The estimated association gives some subjects no proper covariance matrix, so the "
+            "equations used a weaker one. The estimates and a sandwich covariance remain valid.",
+            Gravity.DOUBT,
+        )
