@@ -248,7 +248,7 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         >>> from skcat.datasets import load_koch
         >>> model = MarginalRegression("y ~ day", subject="id").fit(load_koch())
         >>> model.predict({"day": [3, 14]}).tolist()
-        [2, 1]
+        [3, 2]
         """
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
