@@ -23,6 +23,12 @@ from skcat._typing import Array
 
 _RESIDUALS = ("resid_response", "resid_pearson", "resid_deviance", "resid_adjusted", "resid_log")
 
+# A parameter that the model fixes has rounding error for its standard error. That shows beside
+# the estimate (the root of the machine's precision), or beside the largest standard error.
+_ROUNDING_OF_SE, _NO_SHARE = 1e-7, 1e-13
+# One that is fixed at zero has a small share, and a z far nearer zero than chance would put it.
+_SMALL_SHARE, _ZERO_Z = 1e-6, 1e-4
+
 
 class Results(ParameterResults, FitStatistics, Resampling):
     """The results of a fit, found in an estimator's ``results_``.
@@ -64,10 +70,10 @@ class Results(ParameterResults, FitStatistics, Resampling):
         return max(self.nobs - len(self.params), 1.0)
 
     def _without_variance(self) -> pd.Series:
-        # A parameter that the model fixes has rounding error for its standard error.
         size, share = self.params.abs(), self.bse / self.bse.max()
-        fixed = self.bse <= 1e-7 * size / math.sqrt(max(self.nobs, 1.0))
-        return fixed | (share < 1e-13) | ((share < 1e-6) & (size < 1e-4 * self.bse))
+        beside_itself = self.bse <= _ROUNDING_OF_SE * size / math.sqrt(max(self.nobs, 1.0))
+        is_zero = (share < _SMALL_SHARE) & (size < _ZERO_Z * self.bse)
+        return beside_itself | (share < _NO_SHARE) | is_zero
 
     # Cells
 

@@ -279,3 +279,17 @@ def test_labels_in_csv(awkward):
     signed = [cell for cell in cells if cell.startswith(("=", "+", "-", "@"))]
     assert signed
     assert all(float(cell) < 0 for cell in signed)
+
+
+def test_long_data_are_described_by_their_response_and_times():
+    table = Table.from_long(datasets.load_koch(), subject="id", time="day", response="y", by="trt")
+    text = words(MarginalHomogeneity(strata="trt").fit(table).summary())
+    assert "distribution of y at day 3, 7, 10 and 14 is the same" in text
+    assert "y (3) at day 3, 7, 10, 14; trt (2)" in text
+
+
+def test_an_empty_stratum_is_named_as_a_cause():
+    counts = np.arange(1, 9).reshape(2, 2, 2) * 10
+    counts[1, 1] = 0
+    model = LoglinearModel("x0*x1*x2", strata=["x0", "x1"]).fit(Table(counts))
+    assert "Because of empty strata" in words(model.summary())

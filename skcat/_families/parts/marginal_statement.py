@@ -154,9 +154,15 @@ def _subject(stack: Stack, link: str) -> str:
     what = stack.measure.noun or f"measure {stack.measure.name}"
     what = what if link == "identity" else f"{link} link of the {what}"
     *others, last = stack.margin_names
+    data = stack.study.data
+    are_single = all(len(axes) == 1 for axes in stack.margins)
+    if data.occasions and are_single and data.times_of(stack.margins):
+        what += f" of {data.occasions.response} at {data.occasions.name}"
+    else:
+        what += " of"
     if len(others) > 5:
-        return f"The {what} of {others[0]}, {others[1]}, …, {last} ({len(others) + 1} margins)"
-    return f"The {what} of {', '.join(others)}{' and ' * bool(others)}{last}"
+        return f"The {what} {others[0]}, {others[1]}, …, {last} ({len(others) + 1} margins)"
+    return f"The {what} {', '.join(others)}{' and ' * bool(others)}{last}"
 
 
 def _definition(stack: Stack) -> str:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from skcat._cells.counts import count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
@@ -19,6 +20,8 @@ from skcat._typing import Array
 _CHEAP_TO_LIST = 1_000_000
 # A G² below this is the solver's rounding.
 _PERFECT_FIT = 1e-4
+# An expected count of exactly 5 may be computed as a little less.
+_SLACK = 1e-6
 # With fewer individuals for each constraint, a sparse table understates the variance of margins.
 _PER_CONSTRAINT = 20
 
@@ -110,7 +113,9 @@ def on_parameters(
             Gravity.GAP,
         )
     elif unknown and (len(fit.data.zeros) or not (fit.has_zeros and converged)):
+        strata = fit.hypothesis.strata
         causes = {
+            "empty strata": len(strata) < count_cells(strata.shape, strata.axes),
             "structural zeros": len(fit.data.zeros),
             "cells fitted at zero": fit.has_zeros,
             "columns of the design that depend on each other": True,
@@ -210,7 +215,7 @@ def too_small(expected: Array, what: str) -> str:
     """Cells fitted at zero do not count, since no test uses them."""
     what += " not fitted at zero" * (not expected.all())
     expected = expected[expected != 0]
-    below_five, below_one = (int((expected < least - 1e-6).sum()) for least in (5, 1))
+    below_five, below_one = (int((expected < least - _SLACK).sum()) for least in (5, 1))
     if not below_one and 5 * below_five <= len(expected):
         return ""
     return f"of the {len(expected):,} {what}, {below_five:,} expect less than 5" + (
