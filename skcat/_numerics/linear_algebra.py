@@ -21,8 +21,6 @@ _LEAST_PIVOT, _LEAST_EIGENVALUE, _LEAST_VARIANCE = 1e-12, 1e-15, 1e-18
 TINY = 1e-300
 # A column is worth holding dense if more than one in this many of its entries is filled.
 _FULL_COLUMN = 16
-# Weights that changed by less than this share leave a Newton step almost as good.
-_STALE = 0.02
 
 
 def dense(matrix: Array | Sparse) -> Array:
@@ -137,7 +135,6 @@ class Gram:
     def __init__(self, matrix: Array | Sparse, n_batches: int) -> None:
         self._n_batches, self._rest = n_batches, matrix
         self._rows = self._columns = np.zeros(0, dtype=np.intp)
-        self._last: tuple[Array, Array] | None = None
         if n_batches > 1 or not sparse.issparse(matrix):
             return
         # Columns with many entries, as the occupied cells of small margins are, go faster dense.
@@ -152,21 +149,10 @@ class Gram:
             self._rest = sparse.csr_array(matrix * ~is_full)
             self._rest.eliminate_zeros()
 
-    def settled(self, weights: Array) -> Array:
-        """Weights near the given ones, for which the dense part of the product is already known."""
-        own = weights[self._columns]
-        if self._last is None or (np.abs(own - self._last[0]) > _STALE * own).any():
-            return weights
-        weights = weights.copy()
-        weights[self._columns] = self._last[0]
-        return weights
-
     def __call__(self, weights: Array) -> Array:
         scaled = self._rest * np.sqrt(weights)
         gram = diagonal_blocks(scaled @ scaled.T, self._n_batches)
         if len(own := weights[self._columns]):
-            if self._last is None or not np.array_equal(own, self._last[0]):
-                np.multiply(self._dense, np.sqrt(own), out=self._scaled)
-                self._last = own, self._scaled @ self._scaled.T
-            gram[0][np.ix_(self._rows, self._rows)] += self._last[1]
+            np.multiply(self._dense, np.sqrt(own), out=self._scaled)
+            gram[0][np.ix_(self._rows, self._rows)] += self._scaled @ self._scaled.T
         return gram

@@ -64,9 +64,7 @@ class _NormalEquations:
     escape = None
 
     def __init__(self, problem: Problem, at: Linearised) -> None:
-        # A slightly stale metric slows no step much, and saves most of the late ones' cost.
-        self._spread = problem.gram.settled(at.spread)
-        self._problem, self._slopes = problem, at.slopes
+        self._problem, self._spread, self._slopes = problem, at.spread, at.slopes
         moments = problem.gram(self._spread)
         self._scales = row_scales(at.slopes.sizes, np.diagonal(moments, axis1=1, axis2=2))
         self._scaled = at.slopes.jacobian / self._scales[:, :, None]
