@@ -19,6 +19,7 @@ from skcat._hypothesis.constraints import constraints_of
 from skcat._hypothesis.equations import Atoms
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._numerics.barrier import typical_count
+from skcat._numerics.inequalities import off_optimum, unmet
 from skcat._numerics.interior_point.iteration import (
     Point,
     first_point,
@@ -190,7 +191,8 @@ def _zero_fading(problem: MarginalProblem, point: Point, settings: Settings) -> 
     kept = ~point.fading | problem.feeding(problem.constraints.zero_atoms(features), features)
     zeroed = replace(point, values=point.values * kept, duals=point.duals * kept)
     if point.values[~kept].max(initial=0.0) <= _ORDER_OF_BARRIER * point.barrier:
-        slack = numerical.equations.violation(numerical.sums(zeroed.values))
+        violation = numerical.equations.violation(numerical.sums(zeroed.values))
+        slack = off_optimum(violation, point.multipliers, numerical.equations.one_sided)
         if np.abs(slack).max(initial=0.0) <= settings.tol / 10:
             return zeroed
     few_steps = replace(settings, max_iter=point.n_iter + _POLISHING_STEPS)
@@ -205,7 +207,7 @@ def _is_feasible(problem: Problem) -> bool:
 
     def violation(logs: Array) -> tuple[Array, Array]:
         sums = problem.sums(np.exp(logs))
-        values = problem.equations.violation(sums)
+        values = unmet(problem.equations.violation(sums), problem.equations.one_sided)
         pull = problem.pull(problem.equations.slopes(sums), np.nan_to_num(values))
         return values, np.exp(logs) * pull
 

@@ -50,6 +50,7 @@ class _LinkedEquations:
         self._link_scale = constraints.n_batches / total
         self.is_linear = constraints.is_linear
         self.shared = np.pad(constraints.shared, ((0, 0), (0, n_links), (0, 0)))
+        self.one_sided = np.pad(constraints.one_sided, ((0, 0), (0, n_links)))
 
     def violation(self, sums: Array) -> Array:
         if not self.is_linear or self.shared.size:

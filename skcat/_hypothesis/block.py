@@ -15,6 +15,9 @@ class Block:
     A function takes its margin divided by the stratum's total, or as it is if `on_counts`. A
     `pooled` block adds the strata together. With a `matrix` there is one function, which takes
     the stacked margins multiplied by it.
+
+    With `contrasts`, the left side is contrasts @ function(margin). With `lower`, that side is
+    also at least `lower`, and the design must leave it free otherwise.
     """
 
     margins: tuple[Axes, ...]
@@ -24,6 +27,13 @@ class Block:
     on_counts: bool = False
     pooled: bool = False
     matrix: Sparse | None = None
+    contrasts: Sparse | None = None
+    lower: Array | None = None
+
+    @property
+    def n_values(self) -> int:
+        """The number of the functions' values, over all the strata."""
+        return len(self.offset) if self.contrasts is None else self.contrasts.shape[1]
 
     @property
     def arguments(self) -> list[tuple[Axes, ...]]:

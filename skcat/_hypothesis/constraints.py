@@ -1,7 +1,7 @@
 """A hypothesis's blocks, compiled into equations h(f) = Gβ on a vector of features.
 
 The features f are the cells of the margins that the blocks use. Everything is held in batches,
-one a stratum, or in a single batch if some block pools the strata.
+one a stratum, or in a single batch if some block pools or contrasts the strata.
 """
 
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
-from skcat._hypothesis.equations import Atoms, Equations, Part, share_out
+from skcat._hypothesis.equations import Atoms, Equations, Inequalities, Part, share_out
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._limits import CONSTRAINTS, MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import block_diagonal, compact, diagonal_blocks, times
@@ -63,6 +63,12 @@ class Constraints:
         for basis, (top, left), (bottom, right) in zip(bases, sizes, sizes[1:], strict=False):
             shared[:, top:bottom, left:right] = basis
         return shared
+
+    @cached_property
+    def one_sided(self) -> Array:
+        """Marks the rows of h that need only be non-negative, in batches."""
+        marks = [np.full(b.split.complement.shape[::2], b.one_sided) for b in self.blocks]
+        return self._stack(marks) > 0
 
     @property
     def most_df(self) -> int:
@@ -180,7 +186,7 @@ def _compile(hypothesis: Hypothesis) -> Constraints:
     layout = _Layout(hypothesis, blocks)
     equations = tuple(layout.equations(block) for block in blocks)
     n_batches = len(layout.margins.strata)
-    height = sum(len(block.offset) for block in blocks) // n_batches
+    height = sum(max(len(block.offset), block.n_values) for block in blocks) // n_batches
     CONSTRAINTS.check(max(height, layout.width), "This model", _FEWER_MARGINS)
     MATRIX_ENTRIES.check(n_batches * layout.width**2, "This model", _FEWER_MARGINS)
     n_totals = 0 if hypothesis.poisson else len(strata)
@@ -192,7 +198,7 @@ class _Layout:
 
     def __init__(self, hypothesis: Hypothesis, blocks: list[Block]) -> None:
         self._hypothesis = hypothesis
-        self._pooled = any(block.pooled for block in blocks)
+        self._pooled = any(block.pooled or block.contrasts is not None for block in blocks)
         # The total is always there, so that there is a feature even with no block.
         sources: dict[tuple[tuple[Axes, ...], int], Sparse | None] = {(((),), id(None)): None}
         for block in blocks:
@@ -222,7 +228,7 @@ class _Layout:
         totals = totals.sum(keepdims=True) if block.pooled else totals
         scale = np.ones((len(totals), 1)) if block.on_counts else 1 / totals[:, None]
         stratum = np.arange(len(totals))[:, None]
-        height, row = len(block.offset) // len(totals), 0
+        height, row = block.n_values // len(totals), 0
         uses: dict[Function, list[tuple[Array, Array, Array]]] = {}
         for margins, function in zip(block.arguments, block.functions, strict=True):
             size = count_cells(strata.shape, margins[0])
@@ -237,4 +243,8 @@ class _Layout:
             Part(function, *map(np.concatenate, zip(*arrays, strict=True)))
             for function, arrays in uses.items()
         )
-        return Equations(parts, block.design, block.offset, len(self.margins.strata))
+        if block.lower is not None:
+            no_design = sparse.csc_array((len(block.lower), 0))
+            return Inequalities(parts, no_design, block.lower, 1, block.contrasts)
+        n_batches = len(self.margins.strata)
+        return Equations(parts, block.design, block.offset, n_batches, block.contrasts)

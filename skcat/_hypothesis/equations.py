@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from functools import cached_property, partial
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from skcat._hypothesis.split_design import SplitDesign, split_design
+from skcat._limits import CONSTRAINTS
 from skcat._numerics.falling_directions import can_fall
+from skcat._numerics.inequalities import eliminate
 from skcat._typing import Array, Sparse
 from skcat.measures._functions import Function, LogContrast
 
@@ -44,12 +46,25 @@ def share_out(atoms: Atoms, sizes: Sequence[int]) -> list[Atoms]:
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """The block's values η(features), less `offset`, lie in the span of `design`."""
+    """The block's values η(features), less `offset`, lie in the span of `design`.
+
+    If there are `contrasts`, η is their product with the parts' values, and there is one batch.
+    """
 
     parts: tuple[Part, ...]
     design: Sparse
     offset: Array
     n_batches: int
+    contrasts: Sparse | None = None
+
+    one_sided: ClassVar[bool] = False
+
+    @property
+    def _n_values(self) -> int:
+        return len(self.offset) if self.contrasts is None else self.contrasts.shape[1]
+
+    def _contrasted(self, rows: Array | Sparse) -> Array | Sparse:
+        return rows if self.contrasts is None else self.contrasts @ rows
 
     @cached_property
     def split(self) -> SplitDesign:
@@ -57,22 +72,23 @@ class Equations:
 
     def values(self, features: Array) -> Array:
         """η less the offset."""
-        values = np.empty(len(self.offset))
+        values = np.empty(self._n_values)
         for part in self.parts:
             values[part.rows] = part.function.value(part.argument(features))
-        return values - self.offset
+        return self._contrasted(values) - self.offset
 
     def jacobian(self, features: Array) -> Array:
         """∂η/∂f in batches. An infinite slope at an empty cell multiplies nothing: it becomes 0."""
         width = len(features) // self.n_batches
-        jacobian = np.zeros((len(self.offset), width))
+        jacobian = np.zeros((self._n_values, width))
         for part in self.parts:
             slopes = part.function.jacobian(part.argument(features)) * part.scale[:, None]
             jacobian[part.rows[:, :, None], part.features[:, None, :] % width] = _finite(slopes)
-        return jacobian.reshape(self.n_batches, -1, width)
+        return self._contrasted(jacobian).reshape(self.n_batches, len(self.offset) // self.n_batches, width)
 
     def add_curvature(self, total: Array, features: Array, weights: Array) -> None:
         """Add the Hessian of weightsᵀη to `total`, which has a row for each feature."""
+        weights = weights if self.contrasts is None else self.contrasts.T @ weights
         for part in self.parts:
             if not part.function.is_linear:
                 bend = part.function.curvature(part.argument(features), weights[part.rows])
@@ -107,8 +123,8 @@ class Equations:
             uses, which = np.nonzero(flags)
             pointers = np.arange(len(uses) + 1) * part.rows.shape[1]
             entries = function.contrasts.T[which].ravel(), part.rows[uses].ravel(), pointers
-            columns.append(sparse.csc_array(entries, shape=(len(self.offset), len(uses))))
-        return sparse.hstack(columns, format="csc")
+            columns.append(sparse.csc_array(entries, shape=(self._n_values, len(uses))))
+        return self._contrasted(sparse.hstack(columns, format="csc"))
 
     def can_vanish(self, atoms: Atoms) -> Atoms:
         """Those of `atoms` that can tend to zero while the others and the equations hold."""
@@ -122,11 +138,14 @@ class Equations:
         """The equations that remain when the logarithms of `atoms` may take any value."""
         if not atoms.any():
             return self
+        design = sparse.hstack([self.design, self._log_columns(atoms)], format="csc")
+        return replace(self, parts=self._parts_without(atoms), design=design)
+
+    def _parts_without(self, atoms: Atoms) -> tuple[Part, ...]:
         parts = list(self.parts)
         for number, part, function, flags in self._logs(atoms):
             parts[number] = part._replace(function=function.without(flags))
-        design = sparse.hstack([self.design, self._log_columns(atoms)], format="csc")
-        return replace(self, parts=tuple(parts), design=design)
+        return tuple(parts)
 
     def feeding(self, atoms: Atoms, features: Array) -> Array:
         """Marks the features whose growth would raise some of `atoms`."""
@@ -135,6 +154,28 @@ class Equations:
             raises = function.atoms.jacobian(part.argument(features)) > _NO_SLOPE
             feeds[part.features[(raises & flags[:, :, None]).any(axis=1)]] = True
         return feeds
+
+
+class Inequalities(Equations):
+    """η(features) is at least `offset`. The design has no columns."""
+
+    one_sided = True
+
+    def can_vanish(self, atoms: Atoms) -> Atoms:
+        found = atoms.copy()
+        if n_atoms := int(atoms.sum()):
+            # The logarithms fall, and no inequality loses any of its slack.
+            changes = sparse.vstack([sparse.eye_array(n_atoms), -self._log_columns(atoms)])
+            found[atoms] = can_fall(changes)[:n_atoms]
+        return found
+
+    def without(self, atoms: Atoms) -> "Inequalities":
+        if not atoms.any():
+            return self
+        check = partial(CONSTRAINTS.check, task="This order", remedy="Merge rare categories.")
+        mixing = sparse.csr_array(eliminate(self._log_columns(atoms).toarray(), check))
+        design, parts = sparse.csc_array((mixing.shape[0], 0)), self._parts_without(atoms)
+        return Inequalities(parts, design, mixing @ self.offset, 1, mixing @ self.contrasts)
 
 
 def _finite(values: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skcat._numerics.inequalities import unmet
 from skcat._typing import Array
 
 # A penalty must exceed its multiplier, or a Newton step need not lower the merit.
@@ -19,14 +20,18 @@ _CORRECTIONS = 2
 
 
 class Merit:
-    """The loss plus Σ ν|h|, with penalties ν that follow the multipliers (Powell 1978)."""
+    """The loss plus Σ ν|h|, with penalties ν that follow the multipliers (Powell 1978).
 
-    def __init__(self, total: float, is_curved: bool) -> None:
+    An inequality, which `one_sided` marks, counts only while it is not met.
+    """
+
+    def __init__(self, total: float, is_curved: bool, one_sided: Array) -> None:
+        self._one_sided = one_sided
         self._total, self._n_corrections = total, _CORRECTIONS if is_curved else 0
         self._penalties: Array = np.zeros(())
 
     def _penalty(self, violation: Array) -> float:
-        return float((self._penalties * np.abs(violation)).sum())
+        return float((self._penalties * np.abs(unmet(violation, self._one_sided))).sum())
 
     def _update_penalties(self, multipliers: Array, violation: Array, rise: float) -> None:
         """Let the penalties fall only by halves, and raise them until the step leads downhill."""

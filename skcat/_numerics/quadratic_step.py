@@ -11,7 +11,7 @@ from skcat._numerics.linear_algebra import TINY, cholesky, divide, times
 from skcat._typing import Array
 
 # Rows of B have length about one, so a singular value below this marks a redundant constraint.
-_REDUNDANT = 1e-7
+REDUNDANT = 1e-7
 # The penalty on a violation that only β can mend: heavy, yet leaving five digits for the rest.
 _EXACT_WEIGHT = 1e11
 # A curvature below this, and below the rounding of the largest one, marks a saddle point.
@@ -77,7 +77,7 @@ class Subproblem:
     ) -> None:
         self._curvature, self._shared = curvature, shared
         left, values, right = np.linalg.svd(jacobian, full_matrices=False)
-        independent = (values > _REDUNDANT) & ~miss.explains(left, values)
+        independent = (values > REDUNDANT) & ~miss.explains(left, values)
         self._normal = right * independent[:, :, None]
         self._left = left * independent[:, None, :]
         self._inverse = (right.mT * divide(independent, values)[:, None, :]) @ left.mT

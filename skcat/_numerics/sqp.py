@@ -1,8 +1,8 @@
 """Sequential quadratic programming: Newton's method for a likelihood under smooth constraints.
 
-It minimises loss(θ), which is minus a log-likelihood, subject to h(θ) = 0. With no constraints
-it is Newton's method with a line search. Parameters need not be identified, nor constraints
-independent.
+It minimises loss(θ), which is minus a log-likelihood, subject to h(θ) = 0, or h(θ) ≥ 0 in some
+rows. With no constraints it is Newton's method with a line search. Parameters need not be
+identified, nor constraints independent.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from skcat._numerics.inequalities import HeldSubproblem, moved_multipliers, off_optimum, one_sided_subproblem, unmet
 from skcat._numerics.line_search import Merit
 from skcat._numerics.linear_algebra import split_space
 from skcat._numerics.quadratic_step import Miss, Step, Subproblem
@@ -46,6 +47,8 @@ class Expansion(NamedTuple):
     log_change: Callable[[Array], Array]
     # A cheap proof that the Hessian is positive definite, which spares the last one.
     is_convex: Callable[[], bool] = lambda: False
+    # Marks the rows of h that need only be non-negative.
+    one_sided: Array = np.zeros((), dtype=bool)
 
 
 class Problem(Protocol):
@@ -66,33 +69,39 @@ class Iterate:
         self.problem, self.params = problem, params
         self.expansion = local = problem.expand(params)
         size = np.sqrt(problem.total)
-        self.infeasibility = float(np.abs(local.violation / local.scales).max(initial=0.0) / size)
+        self._scaled = local.violation / local.scales
+        self.infeasibility = float(np.abs(unmet(self._scaled, local.one_sided)).max(initial=0.0) / size)
         self.multipliers = self._first_multipliers() if multipliers is None else multipliers
         self.gradient = local.score + local.jacobian.T @ (self.multipliers * local.scales)
-        self.error = max(self.infeasibility, float(np.linalg.norm(self.gradient) / size))
+        off = np.abs(off_optimum(self._scaled, self.multipliers, local.one_sided)).max(initial=0.0)
+        self.error = float(max(off, np.linalg.norm(self.gradient)) / size)
 
     def _first_multipliers(self) -> Array:
         local = self.expansion
         if self.infeasibility >= _NEARLY_FEASIBLE or not len(local.scales):
             return np.zeros(len(local.scales))
-        _, inverse, _ = split_space(local.jacobian, _WEAK_CONSTRAINT)
-        return -(inverse.T @ local.score) / local.scales
+        is_held = ~local.one_sided | (self._scaled < _NEARLY_FEASIBLE)
+        _, inverse, _ = split_space(local.jacobian * is_held[:, None], _WEAK_CONSTRAINT)
+        multipliers = -(inverse.T @ local.score) * is_held / local.scales
+        return np.where(local.one_sided, multipliers.clip(0.0), multipliers)
 
     @cached_property
-    def _subproblem(self) -> Subproblem:
+    def _subproblem(self) -> Subproblem | HeldSubproblem:
         local = self.expansion
-        return Subproblem(
-            local.hessian(self.multipliers)[None],
-            local.jacobian[None],
-            np.zeros((1, 0, 0)),
-            _LEAST_DAMPING + min(self.error, _MOST_DAMPING),
-            Miss((local.violation / local.scales)[None], self.infeasibility),
-        )
+        curvature, jacobian = local.hessian(self.multipliers)[None], local.jacobian[None]
+        damping = _LEAST_DAMPING + min(self.error, _MOST_DAMPING)
+        miss = Miss(self._scaled[None], self.infeasibility)
+        if not local.one_sided.any():
+            return Subproblem(curvature, jacobian, np.zeros((1, 0, 0)), damping, miss)
+        rows = self.gradient, self.multipliers * local.scales, local.one_sided
+        return one_sided_subproblem(curvature, jacobian, damping, miss, *(r[None] for r in rows))
 
-    def _solve(self, gradient: Array, violation: Array) -> Step:
+    def _solve(self, gradient: Array, violation: Array, multipliers: Array | float = 0.0) -> Step:
+        """The step in s and the change in λ, for a gradient that includes `multipliers`."""
         scales = self.expansion.scales
-        step = self._subproblem.solve(gradient[None], (violation / scales)[None], np.zeros(1))
-        return Step(step.primal[0], step.multipliers[0] / scales)
+        rows = gradient, violation / scales, multipliers * scales
+        step, change = self._subproblem.solve(*(row[None] for row in rows))
+        return Step(step[0], change[0] / scales)
 
     def response(self, push: Array) -> Array:
         """How far the optimum moves in s, to first order, if `push` is added to the score."""
@@ -110,7 +119,7 @@ class Iterate:
     def advance(self, merit: Merit) -> "Iterate | None":
         """The next point, or None if no length of the step helps."""
         local = self.expansion
-        step, change = self._solve(self.gradient, local.violation)
+        step, change = self._solve(self.gradient, local.violation, self.multipliers)
         logs = local.log_change(step)
 
         def evaluate(trial: Array) -> tuple[float, Array]:
@@ -133,7 +142,7 @@ class Iterate:
         )
         if not length:
             return None
-        return Iterate(self.problem, params, self.multipliers + length * change)
+        return Iterate(self.problem, params, moved_multipliers(self.multipliers, change, length, local.one_sided))
 
 
 class Result(NamedTuple):
@@ -161,8 +170,8 @@ def _to_stationary_point(problem: Problem, start: Array, settings: Settings, n_i
     _, violation = problem.evaluate(start)
     if not np.isfinite(violation).all():
         return Result(start, n_iter)
-    merit = Merit(problem.total, is_curved=bool(violation.size))
     point, last_iter = Iterate(problem, start), min(settings.max_iter, n_iter + PATIENCE)
+    merit = Merit(problem.total, bool(violation.size), point.expansion.one_sided)
     while point.error > settings.tol and n_iter < last_iter:
         settings.report("newton", n_iter, point.error)
         if (following := point.advance(merit)) is None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skcat._numerics.barrier import FADING, first_barrier, typical_count
+from skcat._numerics.inequalities import moved_multipliers, off_optimum, unmet
 from skcat._numerics.interior_point.newton_systems import Linearised, System, newton_system
 from skcat._numerics.interior_point.problem import LIKELIHOOD, Problem
 from skcat._numerics.line_search import Merit
@@ -58,7 +59,7 @@ class Point:
 
     values: Array
     duals: Array
-    multipliers: Array | None
+    multipliers: Array
     barrier: float
     n_iter: int = 0
     converged: bool = False
@@ -74,7 +75,7 @@ def first_point(
     barrier = share * first_barrier(problem.all_counts, problem.costs[free].sum())
     weights = np.where(free, barrier, problem.counts)
     values = weights if guess is None else guess + barrier * free
-    return Point(values, weights / values, None, barrier)
+    return Point(values, weights / values, np.zeros(problem.equations.one_sided.shape), barrier)
 
 
 def minimise(problem: Problem, start: Point, settings: Settings, cautious: bool = False) -> Point:
@@ -141,10 +142,10 @@ class _Run:
         self.sums = problem.sums(self.values)
         self.violation = self.equations.violation(self.sums)
         self.slopes = self.equations.slopes(self.sums)
-        given = start.multipliers
-        self.multipliers = np.zeros_like(self.violation) if given is None else given
+        self.multipliers = start.multipliers
         self.skips_redundant = not self.equations.is_linear
-        self.merit = Merit(problem.total, is_curved=not self.equations.is_linear)
+        self.one_sided = self.equations.one_sided
+        self.merit = Merit(problem.total, not self.equations.is_linear, self.one_sided)
 
     def set_barrier(self, barrier: float) -> None:
         self.barrier = max(barrier, self.least_barrier)
@@ -156,12 +157,13 @@ class _Run:
         self.net_costs = self.costs - problem.partial_score(values)
         self.pull = problem.pull(self.slopes, self.multipliers)
         self.term_sizes = np.maximum(times(np.sqrt(self.slopes.sizes), np.abs(self.sums)), 1.0)
-        self.infeasibility = self._relative(self.violation)
+        self.infeasibility = self._relative(unmet(self.violation, self.one_sided))
+        off = self._relative(off_optimum(self.violation, self.multipliers, self.one_sided))
         if not self.is_likelihood:
-            return max(self.infeasibility, np.abs(self._slope() - self.pull).max())
+            return max(off, np.abs(self._slope() - self.pull).max())
         duals = np.where(self.counts > 0, divide(self.counts, values), self.duals)
         imbalance = np.abs(self.net_costs - self.pull - duals) / (1 + duals)
-        return max(self.infeasibility, imbalance[self.weights > 0].max())
+        return max(off, imbalance[self.weights > 0].max())
 
     def _relative(self, violation: Array) -> float:
         return (np.abs(violation) / self.term_sizes).max(initial=0.0)
@@ -173,12 +175,13 @@ class _Run:
     def take_step(self) -> float:
         """Take one step and return its length, which is zero if no step helps."""
         self.n_iter += 1
-        system, slope, before = self._newton_system(), self._slope(), self.values
+        slope, before = self._slope(), self.values
+        system = self._newton_system(self.pull - slope)
         step = system.solve(self.pull - slope, self.violation, self.multipliers)
         if not (np.isfinite(step.primal).all() and np.isfinite(step.multipliers).all()):
             return 0.0
         length = self._move_values(system, step, float(slope @ step.primal))
-        self.multipliers = self.multipliers + length * step.multipliers
+        self.multipliers = moved_multipliers(self.multipliers, step.multipliers, length, self.one_sided)
         if self.is_likelihood:
             self._move_duals(before, step.primal)
         self.slopes = self.equations.slopes(self.sums)
@@ -190,13 +193,13 @@ class _Run:
             return self.net_costs - divide(self.weights, self.values)
         return self.problem.criterion.slope(self.values, self.counts)
 
-    def _newton_system(self) -> System:
+    def _newton_system(self, residual: Array) -> System:
         if self.is_likelihood:
             spread = divide(self.values, self.duals + _LEAST_DUAL * self.free)
         else:
             spread = self.problem.criterion.spread(self.values, self.counts)
         miss = Miss(self.violation, self.infeasibility * self.skips_redundant)
-        at = Linearised(self.values, spread, self.sums, self.slopes, self.multipliers, miss)
+        at = Linearised(self.values, residual, spread, self.sums, self.slopes, self.multipliers, miss)
         return newton_system(self.problem, at)
 
     def _move_values(self, system: System, step: Step, rise: float) -> float:
@@ -208,7 +211,7 @@ class _Run:
             violation = self.equations.violation(sums)
             last[:] = sums, violation
             # A logarithm with a small multiplier could otherwise run far off, unpunished.
-            strays = self._relative(violation) > max(self.infeasibility, _STRAY)
+            strays = self._relative(unmet(violation, self.one_sided)) > max(self.infeasibility, _STRAY)
             return np.inf if strays else self._loss_change(trial), violation
 
         def correct(trial: Array, excess: Array) -> Array:
@@ -256,7 +259,8 @@ class _Run:
         """One more Newton system tells which unknowns shrink with τ, and finds saddle points."""
         fading, escape = np.zeros(len(self.values), dtype=bool), None
         if converged and (self.has_free or not self.equations.is_linear):
-            system, zero = self._newton_system(), np.zeros_like(self.violation)
+            system = self._newton_system(self.pull - self._slope())
+            zero = np.zeros_like(self.violation)
             push = divide(self.barrier * self.free, self.values)
             fading = self.free & (system.solve(push, zero, zero).primal > FADING * self.values)
             escape = system.escape

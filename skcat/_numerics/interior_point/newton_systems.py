@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
+from skcat._numerics.inequalities import HeldSubproblem, one_sided_subproblem
 from skcat._numerics.interior_point.problem import Problem, Slopes
 from skcat._numerics.linear_algebra import divide, row_scales, solve_definite, times
 from skcat._numerics.quadratic_step import Miss, Step, Subproblem
@@ -29,6 +30,7 @@ class Linearised(NamedTuple):
     """What the equations are made from, at one iterate."""
 
     values: Array
+    residual: Array
     spread: Array
     sums: Array
     slopes: Slopes
@@ -47,7 +49,8 @@ class System(Protocol):
 
 def newton_system(problem: Problem, at: Linearised) -> System:
     equations = problem.equations
-    if problem.partial is None and equations.is_linear and not equations.shared.size:
+    is_plain = equations.is_linear and not equations.shared.size and not equations.one_sided.any()
+    if problem.partial is None and is_plain:
         return _NormalEquations(problem, at)
     if (
         problem.partial is not None
@@ -133,13 +136,16 @@ class _CurvedSystem:
         self._coordinates = (_ByUnknowns if has_few_unknowns else _BySums)(problem, at.spread)
         root = self._coordinates.root[:, : at.sums.shape[1]]
         self._scales = row_scales(at.slopes.sizes, (root**2).sum(axis=2))
-        self._subproblem = Subproblem(
-            self._curvature(problem, at),
-            at.slopes.jacobian @ root / self._scales[:, :, None],
-            problem.equations.shared / self._scales[:, :, None],
-            _DAMPING,
-            Miss(at.miss.violation / self._scales, at.miss.relative),
-        )
+        self._subproblem = self._factor(problem, at, at.slopes.jacobian @ root)
+
+    def _factor(self, problem: Problem, at: Linearised, jacobian: Array) -> Subproblem | HeldSubproblem:
+        equations, scales = problem.equations, self._scales
+        curvature, jacobian = self._curvature(problem, at), jacobian / scales[:, :, None]
+        miss = Miss(at.miss.violation / scales, at.miss.relative)
+        if not equations.one_sided.any():
+            return Subproblem(curvature, jacobian, equations.shared / scales[:, :, None], _DAMPING, miss)
+        rows = self._coordinates.gradient(at.residual), at.multipliers * scales, equations.one_sided
+        return one_sided_subproblem(curvature, jacobian, _DAMPING, miss, *rows)
 
     def _curvature(self, problem: Problem, at: Linearised) -> Array:
         root = self._coordinates.root

@@ -33,6 +33,10 @@ class Equations(Protocol):
     def shared(self) -> Array:
         """G, with orthonormal columns."""
 
+    @property
+    def one_sided(self) -> Array:
+        """Marks the rows that need only be non-negative. If there are any, there is one batch."""
+
     def violation(self, sums: Array) -> Array:
         """h − Gβ at the best β."""
 
