@@ -10,12 +10,14 @@ from skcat._cells.distribution import Distribution
 from skcat._fitting.barrier_path import BarrierPath, Reached
 from skcat._fitting.criteria import CRITERIA
 from skcat._fitting.solution import Solution
+from skcat._hypothesis.constraints import one_sided_rows
 from skcat._hypothesis.facial_set import facial_set
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.surface import Local, Surface
 from skcat._likelihood.observations import Observations
 from skcat._numerics import sqp
 from skcat._numerics.barrier import first_barrier
+from skcat._numerics.inequalities import unmet
 from skcat._numerics.linear_algebra import cholesky, divide
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
@@ -75,6 +77,7 @@ class _Problem:
             hessian,
             local.change,
             is_convex,
+            one_sided_rows(self._surface.constraints),
         )
 
 
@@ -115,6 +118,7 @@ class _Fitter(BarrierPath[Surface]):
 
     def _violation(self, params: Array) -> tuple[Array, Array]:
         surface = self._surface
-        values = surface.violation(table := surface.table(params))
+        table = surface.table(params)
+        values = unmet(surface.violation(table), one_sided_rows(surface.constraints))
         pull = Local(surface, table).pull(np.nan_to_num(values))
         return values, surface.design.totals(table * pull)

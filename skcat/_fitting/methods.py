@@ -1,7 +1,7 @@
 """The estimation methods. Each says how it fits, and what its estimate may be tested by."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
@@ -16,6 +16,7 @@ from skcat._fitting.least_squares import FindStage, least_squares
 from skcat._fitting.redundancy import table_on_model
 from skcat._fitting.solution import LeastSquares, Solution
 from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.orders import is_ordered, unordered
 from skcat._hypothesis.ranks import nominal_df
 from skcat._likelihood.base import Likelihood
 from skcat._numerics.settings import Settings
@@ -203,5 +204,12 @@ METHODS: dict[str, Method] = {
 def solve(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None = None
 ) -> Solution:
-    """Estimate the expected counts by the method that `settings` names."""
-    return METHODS[settings.method].estimate(hypothesis, counts, settings, start)
+    """Estimate the expected counts by the method that `settings` names.
+
+    Inequalities shape the estimate, but leave the model its dimension and its parameters. So the
+    solution's own hypothesis has them lifted.
+    """
+    solution = METHODS[settings.method].estimate(hypothesis, counts, settings, start)
+    if is_ordered(hypothesis):
+        return replace(solution, hypothesis=unordered(solution.hypothesis))
+    return solution

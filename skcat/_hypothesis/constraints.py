@@ -159,6 +159,11 @@ class Constraints:
         return np.any(feeds, axis=0) & (features == 0)
 
 
+def one_sided_rows(constraints: Constraints | None) -> Array:
+    """`Constraints.one_sided` as one vector, which is empty if there are no constraints."""
+    return np.zeros(0, dtype=bool) if constraints is None else constraints.one_sided.ravel()
+
+
 _compiled: WeakKeyDictionary[Hypothesis, Constraints] = WeakKeyDictionary()
 
 

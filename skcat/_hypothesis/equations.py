@@ -84,7 +84,9 @@ class Equations:
         for part in self.parts:
             slopes = part.function.jacobian(part.argument(features)) * part.scale[:, None]
             jacobian[part.rows[:, :, None], part.features[:, None, :] % width] = _finite(slopes)
-        return self._contrasted(jacobian).reshape(self.n_batches, len(self.offset) // self.n_batches, width)
+        return self._contrasted(jacobian).reshape(
+            self.n_batches, len(self.offset) // self.n_batches, width
+        )
 
     def add_curvature(self, total: Array, features: Array, weights: Array) -> None:
         """Add the Hessian of weightsᵀη to `total`, which has a row for each feature."""

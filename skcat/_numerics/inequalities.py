@@ -55,7 +55,9 @@ class HeldSubproblem:
         """As `Subproblem.solve`. The multipliers of the other rows change to zero."""
         held, change = self._held, -multipliers
         gradient = gradient + change[:, ~held] @ self._jacobian[0, ~held]
-        step, change[:, held] = self._inner.solve(gradient, violation[:, held], change[:, held])
+        step, change[:, held] = self._inner.solve(
+            gradient, violation[:, held], multipliers[:, held]
+        )
         return Step(step, change)
 
 

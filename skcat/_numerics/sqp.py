@@ -11,7 +11,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from skcat._numerics.inequalities import HeldSubproblem, moved_multipliers, off_optimum, one_sided_subproblem, unmet
+from skcat._numerics.inequalities import (
+    HeldSubproblem,
+    moved_multipliers,
+    off_optimum,
+    one_sided_subproblem,
+    unmet,
+)
 from skcat._numerics.line_search import Merit
 from skcat._numerics.linear_algebra import split_space
 from skcat._numerics.quadratic_step import Miss, Step, Subproblem
@@ -70,7 +76,9 @@ class Iterate:
         self.expansion = local = problem.expand(params)
         size = np.sqrt(problem.total)
         self._scaled = local.violation / local.scales
-        self.infeasibility = float(np.abs(unmet(self._scaled, local.one_sided)).max(initial=0.0) / size)
+        self.infeasibility = float(
+            np.abs(unmet(self._scaled, local.one_sided)).max(initial=0.0) / size
+        )
         self.multipliers = self._first_multipliers() if multipliers is None else multipliers
         self.gradient = local.score + local.jacobian.T @ (self.multipliers * local.scales)
         off = np.abs(off_optimum(self._scaled, self.multipliers, local.one_sided)).max(initial=0.0)
@@ -142,7 +150,11 @@ class Iterate:
         )
         if not length:
             return None
-        return Iterate(self.problem, params, moved_multipliers(self.multipliers, change, length, local.one_sided))
+        return Iterate(
+            self.problem,
+            params,
+            moved_multipliers(self.multipliers, change, length, local.one_sided),
+        )
 
 
 class Result(NamedTuple):

@@ -9,6 +9,7 @@ from skcat.datasets._loaders import (
     load_hand,
     load_infants,
     load_koch,
+    load_malformation,
     load_mobility,
     load_occupations,
     load_ohio,
@@ -17,6 +18,7 @@ from skcat.datasets._loaders import (
     load_six_cities,
     load_symbolism,
     load_verdicts,
+    load_vietnam,
     load_vision,
 )
 
@@ -29,6 +31,7 @@ __all__ = [
     "load_hand",
     "load_infants",
     "load_koch",
+    "load_malformation",
     "load_mobility",
     "load_occupations",
     "load_ohio",
@@ -37,5 +40,6 @@ __all__ = [
     "load_six_cities",
     "load_symbolism",
     "load_verdicts",
+    "load_vietnam",
     "load_vision",
 ]

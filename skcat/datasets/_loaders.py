@@ -215,6 +215,29 @@ def load_koch() -> pd.DataFrame:
     return _read("koch")
 
 
+def load_malformation() -> Table:
+    """Malformation in 32,574 infants, by the mother's drinking.
+
+    ``drinks`` is the mother's average number of drinks a day, and
+    ``malformation`` whether one is absent or present.
+
+    Returns
+    -------
+    Table
+
+    References
+    ----------
+    Graubard and Korn (1987).
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_malformation
+    >>> load_malformation()
+    <Table of 32,574 individuals: drinks (5) × malformation (2)>
+    """
+    return _load("malformation")
+
+
 def load_mobility() -> Table:
     """Occupational status of 3,500 British fathers and their sons.
 
@@ -407,6 +430,29 @@ def load_verdicts() -> Table:
     <Table of 358 individuals: moral (3) × verdict (2) × fault (2)>
     """
     return _load("verdicts")
+
+
+def load_vietnam() -> Table:
+    """The policy for the war in Vietnam that 581 women students preferred.
+
+    ``year`` is the year of study, from 1 to 5. ``response`` runs from A, the most warlike policy,
+    to D, withdrawal.
+
+    Returns
+    -------
+    Table
+
+    References
+    ----------
+    Aitkin, Anderson, Francis and Hinde (1989).
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_vietnam
+    >>> load_vietnam()
+    <Table of 581 individuals: year (5) × response (4)>
+    """
+    return _load("vietnam")
 
 
 def load_vision() -> Table:

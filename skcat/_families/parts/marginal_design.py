@@ -36,7 +36,7 @@ from skcat.measures._binding import Bound, Measure
 from skcat.measures._margins import margin_name
 from skcat.measures._ridits import on_ridits
 
-_ROW_ORDER = "values of the measure (by stratum, then margin, then component)"
+ROW_ORDER = "values of the measure (by stratum, then margin, then component)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +102,7 @@ class Stack:
         names = [f"{prefix}{level}" for prefix in self.study.stratum_names() for level in levels]
         return sparse.csc_array(entries, shape=(self.size, len(names))), Labels.of(names)
 
-    def _occupied_rows(self, given: int) -> tuple[int, Array | slice]:
+    def occupied_rows(self, given: int) -> tuple[int, Array | slice]:
         """Users' matrices may have rows for every stratum, or only for those with individuals."""
         strata = self.study.strata
         every = count_cells(strata.shape, strata.axes) * self.height
@@ -112,13 +112,13 @@ class Stack:
 
     def given_design(self, design: Any) -> tuple[Sparse, Labels]:
         shape = design.shape if sparse.issparse(design) else as_numbers(design, "design").shape
-        size, rows = self._occupied_rows(shape[0] if shape else 0)
-        matrix = as_matrix(design, "design", size, _ROW_ORDER, axis=0)
+        size, rows = self.occupied_rows(shape[0] if shape else 0)
+        matrix = as_matrix(design, "design", size, ROW_ORDER, axis=0)
         return matrix[rows], design_labels(design, matrix.shape[1])
 
     def offset(self, offset: Any) -> Array:
-        size, rows = self._occupied_rows(0 if offset is None else as_numbers(offset, "offset").size)
-        return as_vector(offset, "offset", size, _ROW_ORDER)[rows]
+        size, rows = self.occupied_rows(0 if offset is None else as_numbers(offset, "offset").size)
+        return as_vector(offset, "offset", size, ROW_ORDER)[rows]
 
     def read(self, text: str, covariates: Any) -> Formula:
         return parse(text, ["level", *self._columns(covariates)])

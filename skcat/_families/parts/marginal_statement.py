@@ -143,14 +143,14 @@ def state_marginal(
     if stack.measure.is_cumulative and (link, study.method) == ("identity", "ml"):
         _check_cutpoints(stack, matrix, shift)
     block = stack.block(link, matrix, shift)
-    description = f"{_subject(stack, link)} {claim}.{_definition(stack)}"
+    description = f"{subject(stack, link)} {claim}.{definition(stack)}"
     focus = Focus(stack.measure, stack.margins, link)
     extension = extend_marginal(stack, link, formula, covariates, design, offset)
     hypothesis = replace(study.saturated, blocks=(block,))
     return Statement(hypothesis, description, labels, (focus,), extension=extension)
 
 
-def _subject(stack: Stack, link: str) -> str:
+def subject(stack: Stack, link: str) -> str:
     what = stack.measure.noun or f"measure {stack.measure.name}"
     what = what if link == "identity" else f"{link} link of the {what}"
     *others, last = stack.margin_names
@@ -165,7 +165,7 @@ def _subject(stack: Stack, link: str) -> str:
     return f"The {what} {', '.join(others)}{' and ' * bool(others)}{last}"
 
 
-def _definition(stack: Stack) -> str:
+def definition(stack: Stack) -> str:
     """Logits come in both directions, so say which these are."""
     meaning = stack.measure._describe_level(stack.study.data.labels[stack.margins[0][0]])
     return f" Level j is {meaning}." if meaning else ""

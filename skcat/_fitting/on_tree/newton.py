@@ -6,10 +6,12 @@ from skcat._cells.evidence import Evidence
 from skcat._cells.posterior import Posterior
 from skcat._fitting.barrier_path import BarrierPath, Reached
 from skcat._hypothesis.cliques import Cliques
+from skcat._hypothesis.constraints import one_sided_rows
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.tree_surface import TreeLocal, TreePoint, TreeSurface
 from skcat._numerics import sqp
 from skcat._numerics.barrier import first_barrier
+from skcat._numerics.inequalities import unmet
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
@@ -58,6 +60,7 @@ class TreeProblem:
             local.jacobian,
             hessian,
             local.change,
+            one_sided=one_sided_rows(surface.constraints),
         )
 
 
@@ -93,5 +96,6 @@ class TreeNewton(BarrierPath[TreeSurface]):
 
     def _violation(self, params: Array) -> tuple[Array, Array]:
         point = TreePoint(self._surface, params)
-        pull = TreeLocal(point).pull(np.nan_to_num(point.violation))
-        return point.violation, point.gradient(point.given_margins.counts(pull))
+        values = unmet(point.violation, one_sided_rows(self._surface.constraints))
+        pull = TreeLocal(point).pull(np.nan_to_num(values))
+        return values, point.gradient(point.given_margins.counts(pull))

@@ -181,7 +181,9 @@ class _Run:
         if not (np.isfinite(step.primal).all() and np.isfinite(step.multipliers).all()):
             return 0.0
         length = self._move_values(system, step, float(slope @ step.primal))
-        self.multipliers = moved_multipliers(self.multipliers, step.multipliers, length, self.one_sided)
+        self.multipliers = moved_multipliers(
+            self.multipliers, step.multipliers, length, self.one_sided
+        )
         if self.is_likelihood:
             self._move_duals(before, step.primal)
         self.slopes = self.equations.slopes(self.sums)
@@ -199,7 +201,9 @@ class _Run:
         else:
             spread = self.problem.criterion.spread(self.values, self.counts)
         miss = Miss(self.violation, self.infeasibility * self.skips_redundant)
-        at = Linearised(self.values, residual, spread, self.sums, self.slopes, self.multipliers, miss)
+        at = Linearised(
+            self.values, residual, spread, self.sums, self.slopes, self.multipliers, miss
+        )
         return newton_system(self.problem, at)
 
     def _move_values(self, system: System, step: Step, rise: float) -> float:
@@ -211,7 +215,9 @@ class _Run:
             violation = self.equations.violation(sums)
             last[:] = sums, violation
             # A logarithm with a small multiplier could otherwise run far off, unpunished.
-            strays = self._relative(unmet(violation, self.one_sided)) > max(self.infeasibility, _STRAY)
+            strays = self._relative(unmet(violation, self.one_sided)) > max(
+                self.infeasibility, _STRAY
+            )
             return np.inf if strays else self._loss_change(trial), violation
 
         def correct(trial: Array, excess: Array) -> Array:

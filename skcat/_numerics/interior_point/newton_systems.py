@@ -138,12 +138,16 @@ class _CurvedSystem:
         self._scales = row_scales(at.slopes.sizes, (root**2).sum(axis=2))
         self._subproblem = self._factor(problem, at, at.slopes.jacobian @ root)
 
-    def _factor(self, problem: Problem, at: Linearised, jacobian: Array) -> Subproblem | HeldSubproblem:
+    def _factor(
+        self, problem: Problem, at: Linearised, jacobian: Array
+    ) -> Subproblem | HeldSubproblem:
         equations, scales = problem.equations, self._scales
         curvature, jacobian = self._curvature(problem, at), jacobian / scales[:, :, None]
         miss = Miss(at.miss.violation / scales, at.miss.relative)
         if not equations.one_sided.any():
-            return Subproblem(curvature, jacobian, equations.shared / scales[:, :, None], _DAMPING, miss)
+            return Subproblem(
+                curvature, jacobian, equations.shared / scales[:, :, None], _DAMPING, miss
+            )
         rows = self._coordinates.gradient(at.residual), at.multipliers * scales, equations.one_sided
         return one_sided_subproblem(curvature, jacobian, _DAMPING, miss, *rows)
 

@@ -147,8 +147,8 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
     blocks = fit.statement.hypothesis.blocks
     if fit.df_resid <= 0 and not blocks and fit.statement.labels is not None:
         return
-    margins = np.concatenate([np.zeros(0), *(_fitted_margins(fit, block) for block in blocks)])
-    in_cells, in_margins = _sparse_cells(fit), too_small(margins, "marginal cells")
+    margins = np.concatenate([np.zeros(0), *(fitted_margins(fit, block) for block in blocks)])
+    in_cells, in_margins = sparse_cells(fit), too_small(margins, "marginal cells")
     doubts = _doubts_of_tests(fit, in_cells, in_margins) if fit.df_resid > 0 else []
     if cause := _why_intervals_are_short(fit, in_cells, in_margins):
         doubts = doubts or [f"Expected counts are small: {cause}."]
@@ -187,7 +187,7 @@ def _why_intervals_are_short(fit: Fit, in_cells: str, in_margins: str) -> str:
     return in_margins or (in_cells if is_few else "")
 
 
-def _fitted_margins(fit: Fit, block: Block) -> Array:
+def fitted_margins(fit: Fit, block: Block) -> Array:
     strata = Strata.none(fit.data.shape) if block.pooled else fit.hypothesis.strata
     values = fit.fitted.margins(Margins(strata, block.margins))
     if block.matrix is None:
@@ -195,7 +195,7 @@ def _fitted_margins(fit: Fit, block: Block) -> Array:
     return (abs(block.matrix.sign()) @ values.reshape(-1, block.matrix.shape[1]).T).ravel()
 
 
-def _sparse_cells(fit: Fit) -> str:
+def sparse_cells(fit: Fit) -> str:
     n_cells = fit.hypothesis.n_cells
     if n_cells <= _CHEAP_TO_LIST:
         expected = fit.fitted.margins(Margins.whole(fit.hypothesis.strata))

@@ -1,0 +1,117 @@
+"""Models in which a measure rises, falls or keeps its sign."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+from scipy import sparse
+
+from skcat._checks import check_choice
+from skcat._estimators.base import ConstraintFitter
+from skcat._estimators.study import Study
+from skcat._families.parts import order_contrasts
+from skcat._families.parts.marginal_design import Stack
+from skcat._families.parts.marginal_statement import (
+    compared_in,
+    definition,
+    stack_measure,
+    subject,
+)
+from skcat._families.parts.order_contrasts import Order
+from skcat._inference.statement import Labels, Statement
+from skcat._table import TableData
+from skcat._typing import Axes
+from skcat.measures._margins import Focus
+
+_ORDERS = ("increasing", "decreasing", "positive", "negative")
+
+
+@dataclass(repr=False, eq=False)
+class OrderRestrictedModel(ConstraintFitter):
+    """A measure of the margins follows an order: contrasts @ link(measure) ≥ offset.
+
+    No order is strict, so equal values meet it. The parameters are the fitted contrasts, signed
+    so that the order bounds them from below. The results are `OrderRestrictedResults`.
+
+    Parameters
+    ----------
+    margins : list, optional
+        Variables, or tuples of them, in order. By default each variable in turn, or the table's
+        pair for a measure of two variables.
+    measure : str, measure or callable, default="mean"
+        A name, an object from `skcat.measures`, or a function of a margin's probability array.
+    link : {"identity", "log", "logit", "probit", "log_hyperbolic"}, default="identity"
+        The scale of the contrasts and the offset.
+    order : {"increasing", "decreasing", "positive", "negative"}, default="increasing"
+        The first two order each component of the measure along the margins, or along `across`.
+        The others say that each is at least, or at most, `offset`.
+    across : variable, optional
+        One of the `strata`. The order runs along its categories, for each margin and within each
+        combination of the other strata.
+    contrasts : matrix, optional
+        In place of `order`: a row for each inequality, and a column for each value of the
+        measure, stacked by stratum, then margin, then component. A frame's index names the rows.
+    offset : float or array, default=0.0
+        The bound, or one for each inequality. For a rise or a fall it is the least step.
+    **shared
+        The keyword parameters of `ConstraintFitter`. The `method` must be ``"ml"``.
+
+    Examples
+    --------
+    >>> from skcat import OrderRestrictedModel
+    >>> from skcat.datasets import load_malformation
+    >>> model = OrderRestrictedModel(across="drinks", strata="drinks").fit(load_malformation())
+    >>> round(model.results_.order_test.pvalue, 4), model.results_.active.tolist()
+    (0.0428, [True, False, False, False])
+    """
+
+    margins: Any = None
+    _: KW_ONLY
+    measure: Any = "mean"
+    link: str = "identity"
+    order: str = "increasing"
+    across: Any = None
+    contrasts: Any = None
+    offset: Any = 0.0
+
+    def _compared(self, data: TableData, strata: Axes) -> Sequence[Axes]:
+        return compared_in(data, strata, self.margins, self.measure)
+
+    def _state(self, study: Study) -> Statement:
+        self._check_arguments(study)
+        stack = stack_measure(study, self.margins, self.measure, self.link)
+        contrasts, lower, names, claim = self._order(stack)
+        free = stack.block(self.link, sparse.eye_array(len(names), format="csc"), 0 * lower)
+        block = replace(free, contrasts=contrasts, lower=lower)
+        description = f"{subject(stack, self.link)} {claim}.{definition(stack)}"
+        focus = Focus(stack.measure, stack.margins, self.link)
+        hypothesis = replace(study.saturated, blocks=(block,))
+        return Statement(hypothesis, description, Labels.of(names), (focus,))
+
+    def _check_arguments(self, study: Study) -> None:
+        check_choice("order", self.order, _ORDERS)
+        if study.method != "ml":
+            raise ValueError(
+                f'An order is fitted and tested by the likelihood, so method="{study.method}" '
+                'does not apply. Use method="ml".'
+            )
+        if self.contrasts is not None and (self.order != "increasing" or self.across is not None):
+            raise ValueError(
+                "contrasts state the whole order, as contrasts @ measure ≥ offset. Leave out "
+                "order and across, and negate any row that should be at most its offset."
+            )
+        if self.across is not None and self.order in ("positive", "negative"):
+            raise ValueError(
+                f'order="{self.order}" compares each value with the offset, and runs along '
+                'nothing. Leave out across, or use order="increasing" or "decreasing".'
+            )
+
+    def _order(self, stack: Stack) -> Order:
+        if self.contrasts is not None:
+            return order_contrasts.given(stack, self.contrasts, self.offset)
+        if self.order in ("positive", "negative"):
+            return order_contrasts.signs(stack, self.order == "positive", self.offset)
+        rises = self.order == "increasing"
+        if self.across is None:
+            return order_contrasts.along_margins(stack, rises, self.offset)
+        return order_contrasts.across_strata(stack, self.across, rises, self.offset)

@@ -1,0 +1,11 @@
+"""The class of results that suits a fit."""
+
+from skcat._hypothesis.orders import is_ordered
+from skcat._inference.fit import Fit
+from skcat._results.ordered import OrderRestrictedResults
+from skcat._results.results import Results
+
+
+def results_of(fit: Fit) -> Results:
+    """It follows from the hypothesis, so a model keeps its own members inside any other."""
+    return (OrderRestrictedResults if is_ordered(fit.statement.hypothesis) else Results)(fit)

@@ -1,0 +1,158 @@
+"""`OrderRestrictedResults`: the results of a model with inequalities."""
+
+import math
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+
+from skcat._inference.fit import Fit
+from skcat._inference.goodness import STATISTICS
+from skcat._inference.order_tests import OrderTests
+from skcat._inference.reference import ChiSquareTest
+from skcat._results.reported import Reported
+from skcat._results.results import Results
+from skcat._results.summary import orders
+from skcat._results.summary.draft import Parts
+from skcat._typing import Array
+from skcat._warn import warn
+
+if TYPE_CHECKING:
+    pass
+
+
+class _NotNormal(Reported):
+    """Parameters with no standard errors. One that is at its bound is exactly so."""
+
+    def __init__(self, fit: Fit, tests: OrderTests) -> None:
+        super().__init__(fit)
+        self._tests = tests
+
+    def __reduce__(self) -> tuple:
+        return _NotNormal, (self._fit, self._tests)
+
+    @property
+    def lower(self) -> Array:
+        return self._pick(self._tests.lower)
+
+    @property
+    def active(self) -> Array:
+        marks = np.isfinite(self._tests.lower)
+        marks[marks.nonzero()] = self._tests.active
+        return self._pick(marks)
+
+    @property
+    def values(self) -> Array:
+        values = super().values
+        return np.where(self.active & ~np.isnan(values), self.lower, values)
+
+    @property
+    def standard_errors(self) -> Array:
+        return np.full(len(self.labels.names), np.nan)
+
+    @property
+    def covariance(self) -> Array:
+        return np.outer(self.standard_errors, self.standard_errors)
+
+
+class OrderRestrictedResults(Results):
+    """The results of an `OrderRestrictedModel`, alone or inside another model.
+
+    Estimates pile up on the bounds, so they are not normal: every standard error and adjusted
+    residual is NaN, and so is the Wald test. The other tests follow chi-bar-square distributions,
+    mixtures of chi-squares that are taken where all the inequalities hold as equations. An
+    inequality takes no dimension from the model, so `df_resid` and `bic` count only equations.
+
+    Examples
+    --------
+    >>> from skcat import OrderRestrictedModel
+    >>> from skcat.datasets import load_vision
+    >>> model = OrderRestrictedModel(measure="cumulative_logits", order="decreasing")
+    >>> results = model.fit(load_vision()).results_
+    >>> round(results.order_test.statistic, 2), results.active.tolist()
+    (11.99, [False, False, False])
+    """
+
+    _reported: _NotNormal
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit)
+        self._tests = OrderTests(fit)
+        self._reported = _NotNormal(fit, self._tests)
+
+    # The order
+
+    @property
+    def active(self) -> pd.Series:
+        """True for each inequality that binds, so that its contrast equals the offset."""
+        marks = pd.Series(self._reported.active, self._reported.labels.names, name="active")
+        return marks[np.isfinite(self._reported.lower)]
+
+    @property
+    def chi_bar_weights(self) -> pd.Series:
+        """The chance under equality that the fit leaves 0, 1, …, k contrasts above their bounds.
+
+        They are computed on first use. Past 12 linked inequalities, or if some depend on others,
+        they come from seeded draws, and count the dimensions that are left free.
+        """
+        weights = self._checked_tests.weights
+        return pd.Series(
+            weights, pd.RangeIndex(len(weights), name="free"), name="weight", copy=True
+        )
+
+    @property
+    def order_test(self) -> ChiSquareTest:
+        """The likelihood-ratio test of equality against the order.
+
+        It has ``statistic``, ``pvalue`` and ``df``, which is the largest in the mixture. Read it
+        with `deviance_pvalue`, which tests the order itself against any table.
+        """
+        return self._checked_tests.against_equality()
+
+    @cached_property
+    def _checked_tests(self) -> OrderTests:
+        if self._tests.obstacle:
+            warn(f"{self._tests.obstacle}. {orders.NO_MIXTURE}", ConvergenceWarning)
+        return self._tests
+
+    # What the order changes
+
+    @property
+    def deviance_pvalue(self) -> float:
+        """The p-value of `deviance`: the chi-bar-square test of the order against any table."""
+        return self._checked_tests.pvalue_of_fit(self.deviance)
+
+    @cached_property
+    def gof(self) -> pd.DataFrame:
+        """The tests of fit, with chi-bar-square p-values. ``df`` is the largest in the mixture."""
+        tests = self._checked_tests
+        values = [math.nan if name == "wald" else f(self._fit) for name, f in STATISTICS.items()]
+        df = math.nan if tests.equality is None else tests.equality.df_resid
+        columns = {"statistic": values, "df": df, "pvalue": list(map(tests.pvalue_of_fit, values))}
+        return pd.DataFrame(columns, index=list(STATISTICS))
+
+    @property
+    def _n_spared_params(self) -> float:
+        return self._checked_tests.n_spared_params
+
+    @property
+    def aic(self) -> float:
+        """Anraku's (1999) criterion, in which an inequality counts as often as it is left free."""
+        return super().aic - 2 * self._n_spared_params
+
+    @property
+    def aic_deviance(self) -> float:
+        """`aic` less that of the saturated model."""
+        return super().aic_deviance - 2 * self._n_spared_params
+
+    def _summary_parts(self) -> Parts:
+        parts = super()._summary_parts()
+        parts.pop("partition of the test", None)
+        return parts | {
+            "table of tests": partial(orders.tests, self._tests, self.deviance),
+            "check of expected counts": partial(orders.on_small_counts, self._tests),
+            "table of parameters": partial(orders.parameters, self.params, self.active),
+            "table of margins": partial(orders.margins, self._fit),
+        }
