@@ -1,8 +1,10 @@
 """Checks of simple arguments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
@@ -22,3 +24,14 @@ def check_alpha(alpha: Any) -> None:
 
 def is_collection(value: Any) -> bool:
     return not isinstance(value, str) and hasattr(value, "__len__") and hasattr(value, "__iter__")
+
+
+def is_same(first: Any, second: Any) -> bool:
+    """Whether two arguments are equal, through any nesting of dicts, lists and arrays."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(is_same(first[k], second[k]) for k in first)
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.array_equal(first, second)
+    if is_collection(first) and is_collection(second):
+        return len(first) == len(second) and all(map(is_same, first, second))
+    return not (is_collection(first) or is_collection(second)) and bool(np.all(first == second))

@@ -1,6 +1,7 @@
 """Long work in parallel, with a progress bar."""
 
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -20,11 +21,21 @@ def run_tasks(
     """`function(*task)` for each task, in order, on joblib's current backend."""
     results = []
     calls = (delayed(function)(*task) for task in tasks)
-    for result in Parallel(n_jobs=n_jobs, return_as="generator")(calls):
-        results.append(result)
-        if verbose:
-            _show_progress(label, len(results), len(tasks))
+    # In threads, scikit-learn's tasks each save and restore the filters, and may leave them mixed.
+    with warnings.catch_warnings():
+        for result in _parallel(n_jobs)(calls):
+            results.append(result)
+            if verbose:
+                _show_progress(label, len(results), len(tasks))
     return results
+
+
+def _parallel(n_jobs: int | None) -> Parallel:
+    """One that gives each result as it comes, if the backend can; multiprocessing cannot."""
+    try:
+        return Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        return Parallel(n_jobs=n_jobs)
 
 
 def _show_progress(label: str, done: int, total: int) -> None:

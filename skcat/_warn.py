@@ -2,13 +2,42 @@
 
 import inspect
 import os
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+Given = list[tuple[str, type[Warning]]]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_THREAD = threading.local()
 
 
 def warn(message: str, category: type[Warning]) -> None:
+    if (held := getattr(_THREAD, "held", None)) is not None:
+        held.append((message, category))
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def held_back() -> Iterator[Given]:
+    """Give no warnings, but list them: the list is complete once the block ends.
+
+    Python's filters are shared by all threads, so only the main one may change them. Any other
+    holds back skcat's warnings alone, and leaves those of other libraries to the main one.
+    """
+    held: Given = []
+    if threading.current_thread() is threading.main_thread():
+        with warnings.catch_warnings(record=True, action="always") as log:
+            yield held
+        held += [(str(entry.message), entry.category) for entry in log]
+        return
+    outer, _THREAD.held = getattr(_THREAD, "held", None), held
+    try:
+        yield held
+    finally:
+        _THREAD.held = outer

@@ -1,14 +1,14 @@
 """The parameters that every estimator shares: their defaults, checks and merging."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from skcat._checks import check_choice, check_count, is_collection
+from skcat._checks import check_choice, check_count, is_collection, is_same
 from skcat._numerics.settings import Settings
 from skcat._random import draw_seed
 
@@ -84,11 +84,3 @@ def merge_options(wrapper: Options, parts: Sequence[Options]) -> Options:
                 )
         merged[name] = values[0] if values else default
     return Options(**merged)
-
-
-def is_same(first: Any, second: Any) -> bool:
-    if isinstance(first, Mapping) and isinstance(second, Mapping):
-        return first.keys() == second.keys() and all(is_same(first[k], second[k]) for k in first)
-    if is_collection(first) and is_collection(second):
-        return len(first) == len(second) and all(map(is_same, first, second))
-    return not (is_collection(first) or is_collection(second)) and bool(np.all(first == second))

@@ -8,11 +8,12 @@ import numpy as np
 from sklearn.utils.validation import validate_data
 
 from skcat._table import TableData
-from skcat._table.intake import is_table, present_counts, read_new_rows
+from skcat._table.intake import is_table, match_columns, present_counts, read_new_rows
 from skcat._table.labels import default_names, find_name, show
 from skcat._table.new_rows import NewRows
 from skcat._table.records import as_source, column_names, is_column_name
 from skcat._typing import Array
+from skcat._warn import warn
 
 
 def forget_fit(estimator: Any) -> None:
@@ -57,19 +58,54 @@ class Schema:
             X = as_source(X)
         if isinstance(X, np.ndarray) and self.counts_in(X) is None:
             validate_data(estimator, X, reset=False, skip_check_array=True)
+        by_position = not is_table(X) and self._has_unknown_names(X)
+        if by_position:
+            name = type(estimator).__name__
+            warn(f"X has feature names, but {name} was fitted without feature names", UserWarning)
         return read_new_rows(
-            self.data, X, sample_weight, count_column=self.count_column, tabulate=tabulate
+            self.data,
+            X,
+            sample_weight,
+            count_column=self.count_column,
+            tabulate=tabulate,
+            by_position=by_position,
         )
 
+    def _has_unknown_names(self, source: Any) -> bool:
+        """Whether a frame names columns that the fit knew only by position."""
+        size = len(self.columns)
+        if self.has_names or self.columns not in (default_names(size), tuple(range(size))):
+            return False
+        names = () if isinstance(source, np.ndarray) else column_names(source)
+        is_text = all(isinstance(name, str) for name in names)
+        fits = len(names) == size == len(self.data.names)
+        return fits and is_text and set(map(str, self.columns)).isdisjoint(names)
+
+    def places_in(self, source: Any) -> dict[Hashable, int]:
+        """Where each of the fit's columns is in a source that `encode` accepts, in their order."""
+        names, counts = column_names(source), self.counts_in(source)
+        wanted = self.data.names if counts is None else self.columns
+        if counts is not None and counts not in wanted:
+            wanted = (*wanted, counts)
+        by_position = isinstance(source, np.ndarray) or self._has_unknown_names(source)
+        return dict(zip(wanted, match_columns(wanted, names, by_position), strict=True))
+
     def names_out(self, given: Any) -> Array:
+        """The names of `columns`. Those `given` may lack the count column, as the features do."""
         own = self.columns if self.has_names else default_names(len(self.columns))
-        if given is None:
+        if given is None or (self.has_names and tuple(given) in (own, self.data.names)):
             return np.array(own, dtype=object)
-        if self.has_names and tuple(given) != own:
-            raise ValueError(f"input_features is not equal to feature_names_in_: {show(own)}.")
-        if len(given) != len(own):
+        if self.has_names:
             raise ValueError(
-                f"input_features should have length equal to the number of features, {len(own)}, "
-                f"not {len(given)}."
+                f"input_features is not equal to feature_names_in_: {show(self.data.names)}."
             )
-        return np.array(given, dtype=object)
+        names = list(given)
+        if len(names) == len(self.data.names) < len(own):
+            place = self.columns.index(self.count_column)
+            names.insert(place, own[place])
+        if len(names) != len(own):
+            raise ValueError(
+                "input_features should have length equal to the number of features, "
+                f"{len(self.data.names)}, not {len(names)}."
+            )
+        return np.array(names, dtype=object)

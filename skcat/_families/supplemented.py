@@ -5,12 +5,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skcat._checks import check_choice, check_count
 from skcat._estimators.base import ConstraintFitter, check_model
-from skcat._estimators.filling import as_individuals, fill
+from skcat._estimators.filling import as_individuals, as_output, fill
 from skcat._estimators.imputation import complete, draw_parameters
 from skcat._estimators.study import Study
 from skcat._estimators.wrapper import Wrapper
@@ -103,8 +104,11 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         filled = fill(source, self._schema, rows.codes, completed)
         if isinstance(filled, np.ndarray) and isinstance(X, list | tuple):
             # Lists are read as objects, but numbers should leave as numbers.
-            return pd.DataFrame(filled).infer_objects().to_numpy(copy=True)
-        return filled
+            filled = pd.DataFrame(filled).infer_objects().to_numpy(copy=True)
+        # scikit-learn has no public way to ask what set_output chose.
+        chosen = getattr(self, "_sklearn_output_config", {})
+        container = chosen.get("transform", get_config()["transform_output"])
+        return as_output(filled, self._schema, container)
 
     def impute(self, X: Any, n_draws: int = 5, random_state: Any = None) -> list[Any]:
         """Make proper multiple imputations, to be combined by Rubin's rules.

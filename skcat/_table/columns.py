@@ -41,9 +41,9 @@ def read_column(
 
     Spellings of one label are merged, unless their key is in `apart` (see `spelt_apart`).
     """
-    if isinstance(values.dtype, pd.ArrowDtype) and "dictionary" in values.dtype.name:
+    if is_dictionary(values):
         # Unless a dictionary is marked as ordered, its order is just that of the rows.
-        values = values.__arrow_array__().to_pandas().array
+        values = as_categorical(values)
         values = values if values.ordered else np.asarray(values)
     declared = isinstance(values, pd.Categorical)
     codes, found = (values.codes, values.categories) if declared else factorize(values, name)
@@ -70,6 +70,15 @@ def read_column(
         ordered = has_natural_order(labels)
     mapping = np.maximum(positions(found, labels), MISSING)
     return Column(recode(codes, mapping), tuple(labels), bool(ordered))
+
+
+def is_dictionary(values: Any) -> bool:
+    """Whether an array is of Arrow's kind of categorical."""
+    return isinstance(values.dtype, pd.ArrowDtype) and values.dtype.name.startswith("dictionary")
+
+
+def as_categorical(dictionary: Any) -> pd.Categorical:
+    return dictionary.__arrow_array__().to_pandas().array
 
 
 def factorize(values: Any, name: Hashable) -> tuple[Array, Any]:

@@ -13,6 +13,7 @@ from skcat._table.declare import declared_apart, declared_categories
 from skcat._table.doubts.names import names_counts, names_subjects
 from skcat._table.doubts.order import follows_a_scale
 from skcat._table.doubts.totals import is_total, may_be_total
+from skcat._table.engines import pandas_values
 from skcat._table.labels import (
     check_names,
     default_names,
@@ -22,7 +23,7 @@ from skcat._table.labels import (
     numeric_values,
     show,
 )
-from skcat._table.records import Records, describe_row, pandas_values
+from skcat._table.records import Records, describe_row
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 

@@ -15,7 +15,7 @@ from skcat._table.doubts.labels import warn_of_labels, warn_of_respelt
 from skcat._table.doubts.layout import warn_of_layout
 from skcat._table.doubts.totals import settle_totals
 from skcat._table.doubts.weights import warn_of_weights
-from skcat._table.labels import default_names, positions, show, spelt_apart
+from skcat._table.labels import default_names, positions, show, spelt_apart, tidy
 from skcat._table.new_rows import NewRows
 from skcat._table.records import (
     Records,
@@ -107,10 +107,12 @@ def read_new_rows(
     *,
     count_column: Hashable | None = None,
     tabulate: bool = False,
+    by_position: bool = False,
 ) -> NewRows:
     """Rows with the variables of `data`.
 
-    New rows need not have the `count_column`. With `tabulate`, equal rows may be merged.
+    New rows need not have the `count_column`. With `tabulate`, equal rows may be merged. An
+    array's columns are always taken `by_position`.
     """
     if (own := _own_data(X, sample_weight)) is not None:
         records = _stored_rows(own)
@@ -120,7 +122,8 @@ def read_new_rows(
         records = read_records(source, weights, merge=tabulate, apart=spelt_apart(data.labels))
         if tabulate:
             records = _stored_rows(tabulate_records(records))._replace(named=records.named)
-    columns = [records.columns[axis] for axis in _match_columns(data.names, records)]
+    places = match_columns(data.names, records.names, by_position or not records.named)
+    columns = [records.columns[place] for place in places]
     codes = list(map(_codes_among, data.names, columns, data.labels))
     weights = np.ones(len(codes[0])) if records.weights is None else records.weights
     return NewRows(columns, stack(codes, data.shape), weights)
@@ -171,25 +174,22 @@ def _stored_rows(data: TableData) -> Records:
     return Records(data.names, columns, data.counts)
 
 
-def _match_columns(names: Sequence[Hashable], records: Records) -> Sequence[int]:
-    """Where each variable is among the columns of new records."""
-    found = {str(name): axis for axis, name in enumerate(records.names)}
-    wanted = [str(name) for name in names]
-    if found.keys() != set(wanted):
-        # A header's outer spaces may differ from one file to the next.
-        places = zip(found.items(), positions(found, wanted), strict=True)
-        found = {
-            name if at < 0 or wanted[at] in found else wanted[at]: axis
-            for (name, axis), at in places
-        }
-    numbered = records.names == tuple(range(len(names))) and names == default_names(len(names))
-    if not records.named or numbered:
-        if len(found) != len(names):
+def match_columns(names: tuple, given: tuple, by_position: bool) -> Sequence[int]:
+    """Where each variable is among the `given` columns of new records."""
+    numbered = given == tuple(range(len(names))) and names == default_names(len(names))
+    if by_position or numbered:
+        if len(given) != len(names):
             raise ValueError(
-                f"X has {len(found)} features, but the model is expecting {len(names)} features "
+                f"X has {len(given)} features, but the model is expecting {len(names)} features "
                 f"as input: {show(names)}."
             )
         return range(len(names))
+    found = {str(name): place for place, name in enumerate(given)}
+    if found.keys() != set(map(str, names)):
+        # A header's outer spaces may differ from one file to the next.
+        known = {tidy(str(name)): str(name) for name in names if str(name) not in found}
+        found = {known.pop(tidy(name), name): place for name, place in found.items()}
+    wanted = [str(name) for name in names]
     if found.keys() != set(wanted):
         lacking = [name for name in wanted if name not in found]
         extra = [name for name in found if name not in wanted]

@@ -17,6 +17,15 @@ from skcat._table.columns import (
 )
 from skcat._table.data import TableData
 from skcat._table.doubts.names import names_counts, names_subjects
+from skcat._table.engines import (
+    as_frame,
+    collect,
+    column_values,
+    group,
+    narwhals_values,
+    pandas_values,
+    select,
+)
 from skcat._table.labels import check_names, default_names, find_name, show
 from skcat._table.rows import MISSING, code_dtype, merge_rows, recode
 from skcat._typing import Array
@@ -53,11 +62,8 @@ def as_source(X: Any) -> Any:
         return pd.DataFrame(X)
     if isinstance(X, list | tuple) and X and isinstance(X[0], Mapping):
         return pd.DataFrame(list(X))
-    if not isinstance(X, np.ndarray | list | tuple):
-        frame = nw.from_native(X, pass_through=True)
-        if isinstance(frame, nw.DataFrame | nw.LazyFrame):
-            return frame
-    return _as_array(X)
+    frame = None if isinstance(X, np.ndarray | list | tuple) else as_frame(X)
+    return _as_array(X) if frame is None else frame
 
 
 def is_count_series(values: pd.Series) -> bool:
@@ -79,7 +85,7 @@ def is_count_series(values: pd.Series) -> bool:
 def as_eager(X: Any) -> Any:
     """As `as_source`, for work that needs each row in its place."""
     source = as_source(X)
-    return source.collect() if isinstance(source, nw.LazyFrame) else source
+    return collect(source) if isinstance(source, nw.LazyFrame) else source
 
 
 def _as_array(X: Any) -> Any:
@@ -129,11 +135,13 @@ def read_records(source: Any, weights: Any, *, merge: bool, apart: Collection[An
         isinstance(source, nw.DataFrame)
         and (merge and not weighted and len(source) > _ROWS_WORTH_GROUPING)
     )
+    places = [place for place in range(len(names)) if place != weight_axis]
     weight_name = getattr(weights, "name", None) if weight_axis is None else names.pop(weight_axis)
     if grouped:
-        values, weights, n_rows = _group(source, names, weight_name)
+        values, weights, n_rows = group(source, places, weight_axis)
     else:
-        values, n_rows = _column_values(source), len(source)
+        values = list(source.T) if isinstance(source, np.ndarray) else column_values(source)
+        n_rows = len(source)
         if weight_axis is not None:
             weights = values.pop(weight_axis)
     if not len(values[0]):
@@ -158,14 +166,6 @@ def _check_size(source: Any, n_variables: int) -> None:
         )
 
 
-def _column_values(source: Any) -> list[Any]:
-    if isinstance(source, np.ndarray):
-        return list(source.T)
-    if isinstance(source, pd.DataFrame):
-        return [pandas_values(column) for _, column in source.items()]
-    return [_narwhals_values(column, column.dtype) for column in source.iter_columns()]
-
-
 def select_values(source: Any, names: list[Hashable]) -> dict[Hashable, Any]:
     """The values of some columns, row by row. A lazy frame loads no others."""
     places = [column_names(source).index(name) for name in names]
@@ -174,69 +174,24 @@ def select_values(source: Any, names: list[Hashable]) -> dict[Hashable, Any]:
     elif isinstance(source, pd.DataFrame):
         values = [pandas_values(source.iloc[:, place]) for place in places]
     else:
-        schema, frame = source.collect_schema(), as_eager(source.select(nw.nth(places)))
-        values = [_narwhals_values(each, schema[each.name]) for each in frame.iter_columns()]
+        chosen = select(source, places, [f"column{place}" for place in places])
+        values = column_values(as_eager(chosen))
     return dict(zip(names, values, strict=True))
 
 
 def series_values(series: Any, plain: Array) -> Any:
     """The values of a Series or a one-column frame if they have categories, else `plain`."""
+    if (arrow := nw.dependencies.get_pyarrow()) and isinstance(series, arrow.Array):
+        series = arrow.chunked_array([series])
     own = nw.from_native(series, pass_through=True, allow_series=True)
     own = own[:, 0] if isinstance(own, nw.DataFrame) else own
     if isinstance(own, nw.Series) and own.dtype in (nw.Enum, nw.Categorical):
-        return _narwhals_values(own, own.dtype)
+        return narwhals_values(own)
     return (
         pd.Categorical(series)
         if isinstance(series, pd.Categorical | pd.CategoricalIndex)
         else plain
     )
-
-
-def pandas_values(column: pd.Series | pd.Index) -> Any:
-    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
-
-
-def _narwhals_values(column: nw.Series, dtype: Any) -> Any:
-    if column.implementation.is_pandas():
-        return pandas_values(column.to_native())
-    if dtype == nw.Enum:
-        return pd.Categorical(column.to_list(), list(dtype.categories), ordered=True)
-    if column.implementation.is_pyarrow():
-        return pd.arrays.ArrowExtensionArray(column.to_native())
-    if dtype.is_float() or (dtype.is_integer() and not column.null_count()):
-        return column.to_numpy()
-    return np.fromiter(column.to_list(), dtype=object, count=len(column))
-
-
-def _group(frame: Any, names: list[Any], weight: Any) -> tuple[list[Any], Array, int]:
-    """Have the frame's engine total the weight of each distinct row, and count all the rows."""
-    schema = frame.collect_schema()
-    # Engines read a dot in a name as a table's, and an integer as a position.
-    keys = [f"key{place}" for place in range(len(names))]
-    chosen = [
-        nw.nth(schema.names().index(name)).alias(key) for name, key in zip(names, keys, strict=True)
-    ]
-    totals = [nw.len().alias("rows")]
-    if weight is not None:
-        if not (schema[weight].is_numeric() or schema[weight] == nw.Boolean):
-            raise ValueError(f"Counts must be numbers, but column {weight!r} is {schema[weight]}.")
-        number = nw.nth(schema.names().index(weight)).cast(nw.Float64)
-        is_blank = number.is_null().cast(nw.Int8)
-        chosen += [number.alias("total"), number.alias("least"), is_blank.alias("blank")]
-        totals += [nw.col("total").sum(), nw.col("least").min(), nw.col("blank").max()]
-    cells = frame.lazy().select(chosen).group_by(keys).agg(totals)
-    # Polars keeps to bounded memory only when asked to stream.
-    cells = cells.collect(**({"engine": "streaming"} if cells.implementation.is_polars() else {}))
-    weights = cells["rows" if weight is None else "total"].to_numpy().astype(float)
-    if weight is not None:
-        # A sum would hide negative and missing weights from the checks.
-        smallest = cells["least"].to_numpy().astype(float)
-        weights = np.where(smallest < 0, smallest, weights)
-        weights[cells["blank"].to_numpy() > 0] = np.nan
-    values = [
-        _narwhals_values(cells[key], schema[name]) for name, key in zip(names, keys, strict=True)
-    ]
-    return values, weights, int(cells["rows"].to_numpy().sum())
 
 
 def _read_weights(weights: Any, records: Records, *, numbered: bool) -> Array:

@@ -1,6 +1,5 @@
 """From margins and a measure as users give them, to functions bound to a table's variables."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
@@ -13,7 +12,7 @@ from skcat._limits import LimitError
 from skcat._table import TableData, align, check_order, pool_ridits, variable_scores
 from skcat._table.labels import fold, numeric_values, positions, show
 from skcat._typing import Array, Axes
-from skcat._warn import warn
+from skcat._warn import held_back, warn
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import Bound, MarginInfo, Measure, bind
 
@@ -87,8 +86,7 @@ def _default_margins(data: TableData, measure: Measure, strata: Axes) -> tuple[A
     if measure.arity == 1 or len(others) == 1 or measure.is_cellwise:
         return singles
     # A matrix or a function that does not take one variable is meant for all of them.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with held_back():
         try:
             aligned = align(data, compared_axes(data, singles, measure))
             bind(measure, _margin_info(aligned, singles[0], None))

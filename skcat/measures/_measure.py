@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-
+from skcat._checks import is_same
 from skcat._limits import MATRIX_ENTRIES
 from skcat._typing import Array
 from skcat.measures._functions import Function
@@ -98,7 +97,7 @@ class Measure(ABC):
         self.__setattr__(name, None)
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and _same([*vars(self).values()], [*vars(other).values()])
+        return type(other) is type(self) and is_same(vars(self), vars(other))
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -108,11 +107,3 @@ class Measure(ABC):
 
     def __sklearn_clone__(self) -> Self:
         return self
-
-
-def _same(left: Any, right: Any) -> bool:
-    if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
-        return np.array_equal(left, right)
-    if isinstance(left, list | tuple) and isinstance(right, list | tuple):
-        return len(left) == len(right) and all(map(_same, left, right))
-    return bool(left == right)

@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 
 from sklearn.base import clone
 
+from skcat._checks import is_same
 from skcat._estimators.base import ConstraintFitter, check_model
-from skcat._estimators.options import check_options, is_same
+from skcat._estimators.options import check_options
 from skcat._estimators.study import find_strata
 from skcat._random import draw_seed
 from skcat._table import Table, TableData, align, as_table

@@ -59,6 +59,10 @@ class _MarginScorer:
     def __repr__(self) -> str:
         return f"margin_scorer({self.margins!r})"
 
+    def _accept_sample_weight(self) -> bool:
+        """Given several scorers, scikit-learn's searches ask this of each, its own or not."""
+        return True
+
     def get_metadata_routing(self) -> MetadataRequest:
         """Weights are frequencies, so routing always hands them on."""
         request = MetadataRequest(owner=repr(self))

@@ -1,8 +1,8 @@
 """What the estimators that choose a model share: they act as the model that they chose."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
-from sklearn.base import BaseEstimator, DensityMixin, MetaEstimatorMixin
+from sklearn.base import BaseEstimator, DensityMixin, MetaEstimatorMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
@@ -55,6 +55,15 @@ class Selector(MetaEstimatorMixin, DensityMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that `transform` returns."""
         return self._best().get_feature_names_out(input_features)
+
+    # Not from TransformerMixin, which would make a transformer of every search.
+    @available_if(_can_transform)
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose the kind of frame that `transform` returns, as in scikit-learn."""
+        self.estimator = clone(self.estimator).set_output(transform=transform)
+        if hasattr(self, "best_estimator_"):
+            self.best_estimator_.set_output(transform=transform)
+        return self
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

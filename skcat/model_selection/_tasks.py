@@ -1,32 +1,26 @@
 """Many fits, whose warnings reach the user once from whichever process gave them."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from skcat._parallel import run_tasks
-from skcat._warn import warn
+from skcat._warn import Given, held_back, warn
 
 T = TypeVar("T")
-Given = list[tuple[str, type[Warning]]]
 
 
 class EachWarningOnce:
     """Hold warnings back, and give each distinct one at the end, pointing at the user's line."""
 
     def __enter__(self) -> None:
-        self._catcher = warnings.catch_warnings(record=True, action="always")
+        self._catcher = held_back()
         self._log = self._catcher.__enter__()
 
     def __exit__(self, *error: Any) -> None:
         self._catcher.__exit__(*error)
         if error[0] is None:
-            for message, category in _distinct(self._log):
+            for message, category in dict.fromkeys(self._log):
                 warn(message, category)
-
-
-def _distinct(log: Sequence[warnings.WarningMessage]) -> Given:
-    return list(dict.fromkeys((str(entry.message), entry.category) for entry in log))
 
 
 def run_fits(
@@ -45,6 +39,6 @@ def run_fits(
 
 
 def _record(function: Callable[..., T], task: tuple[Any, ...]) -> tuple[T, Given]:
-    with warnings.catch_warnings(record=True, action="always") as log:
+    with held_back() as log:
         result = function(*task)
-    return result, _distinct(log)
+    return result, list(dict.fromkeys(log))

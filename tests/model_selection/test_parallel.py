@@ -58,3 +58,17 @@ def test_a_dask_frame_is_tabulated_on_the_cluster(chain, dask_client):
     pd.testing.assert_series_equal(
         results.fittedvalues, LoglinearModel().fit(records).results_.fittedvalues
     )
+
+
+def test_a_backend_that_cannot_stream_results(chain):
+    with joblib.parallel_config(backend="multiprocessing"):
+        scores = cross_val_table(LoglinearModel(), chain, random_state=0)
+    assert_allclose(scores, cross_val_table(LoglinearModel(), chain, random_state=0))
+
+
+def test_threads_lose_no_warning(chain):
+    grid = {"max_iter": [1, 1000]}
+    search = TableSearchCV(LoglinearModel(".**2"), grid, cv=2, n_jobs=2, refit=False)
+    for _ in range(15):
+        with joblib.parallel_config(backend="threading"), pytest.warns(ConvergenceWarning):
+            search.fit(chain)
