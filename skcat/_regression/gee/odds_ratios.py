@@ -8,12 +8,12 @@ import numpy as np
 from skcat._regression.core.panel import Batch, Panel
 from skcat._regression.core.problem import Association
 from skcat._regression.gee.pair_tables import (
-    association_terms,
     count_by_occasions,
     count_pooled,
     fit_tables,
     rake,
 )
+from skcat._regression.gee.scores import Form, FreeScores, Uniform
 from skcat._regression.gee.working import LEAST_VARIANCE, Working, standardise, whiten_by_matrices
 from skcat._typing import Array
 
@@ -25,25 +25,24 @@ _FEWEST_PAIRS = 3
 
 
 class _OddsRatios(Working):
-    """Subclasses set `_values` and `_errors`, a row for each distinct association."""
+    """Subclasses call `_fit` with the counts behind each distinct association."""
 
-    _values: Array
-    _errors: Array
     _occasions: Array | None = None
 
-    def __init__(self, panel: Panel, is_ordered: bool) -> None:
-        super().__init__(panel)
-        self._terms, self._cuts = association_terms(panel.n_categories, is_ordered)
-
-    def _fit(self, counts: Array) -> tuple[Array, Array]:
-        """Log odds ratios and their standard errors, from counts (subjects, cells of tables)."""
-        weights, size = self.panel.weights, self.panel.n_categories
-        values, influences = fit_tables((weights @ counts).reshape(-1, size, size), self._terms)
-        return values, np.sqrt(weights @ (counts @ influences.T) ** 2)
+    def _fit(self, counts: list, is_ordered: bool) -> None:
+        """Each of `counts` has the shape (subjects, cells of some tables)."""
+        weights, size, found = self.panel.weights, self.panel.n_categories, []
+        for own in counts:
+            tables = (weights @ own).reshape(-1, size, size)
+            form: Form = Uniform(tables) if is_ordered else FreeScores(tables)
+            log_table, values, influences = fit_tables(tables, form)
+            found.append((log_table, values, np.sqrt(weights @ (own @ influences.T) ** 2)))
+        self._log_tables, self._values, self._errors = map(np.array, zip(*found, strict=True))
+        self._cuts = form.cuts
 
     def _kernels(self) -> Array:
         """A table with each association: (categories, categories, associations)."""
-        return np.exp(self.strength * np.tensordot(self._terms, self._values, (0, 1)))
+        return np.exp(self.strength * self._log_tables).transpose(1, 2, 0)
 
     def _kernel(self, earlier: Array, later: Array) -> Array:
         """The kernel for pairs of answers at these occasions, as `rake` takes it."""
@@ -86,15 +85,14 @@ class ExchangeableOddsRatios(_OddsRatios):
     """The same odds ratios for every pair of answers."""
 
     def __init__(self, panel: Panel, is_ordered: bool) -> None:
-        super().__init__(panel, is_ordered)
+        super().__init__(panel)
         n_tables = panel.n_occasions * (panel.n_occasions - 1) // 2
         n_pairs = panel.weights @ (panel.sizes * (panel.sizes - 1) / 2)
         is_full = 0 < n_tables * panel.n_categories * _FEWEST_PAIRS <= n_pairs
         if is_full and panel.n_occasions <= _MOST_PAIRED_ANSWERS:
-            values, errors = self._fit(count_by_occasions(panel)[0])
+            self._fit([count_by_occasions(panel)[0]], is_ordered)
         else:
-            values, errors = self._fit(count_pooled(panel))
-        self._values, self._errors = values[None], errors[None]
+            self._fit([count_pooled(panel)], is_ordered)
 
     def entries(self, size: int) -> int:
         return super().entries(size) if size <= _MOST_PAIRED_ANSWERS else 0
@@ -117,11 +115,12 @@ class UnstructuredOddsRatios(_OddsRatios):
     """Odds ratios for each pair of occasions."""
 
     def __init__(self, panel: Panel, is_ordered: bool) -> None:
-        super().__init__(panel, is_ordered)
+        super().__init__(panel)
         counts, occasions = count_by_occasions(panel)
         cells = panel.n_categories**2
-        fits = [self._fit(counts[:, at : at + cells]) for at in range(0, counts.shape[1], cells)]
-        self._values, self._errors = map(np.array, zip(*fits, strict=True))
+        self._fit(
+            [counts[:, at : at + cells] for at in range(0, counts.shape[1], cells)], is_ordered
+        )
         self._occasions = occasions
         self._which = np.zeros((panel.n_occasions,) * 2, dtype=np.intp)
         self._which[occasions[:, 0], occasions[:, 1]] = np.arange(len(occasions))

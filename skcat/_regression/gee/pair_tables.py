@@ -9,11 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skcat._numerics.linear_algebra import cholesky
 from skcat._regression.core.panel import Panel
+from skcat._regression.gee.scores import Form
 from skcat._typing import Array, Sparse
 
 _RAKING_TOLERANCE, _RAKING_STEPS = 1e-11, 2000
-_TOLERANCE, _STEPS = 1e-8, 50
+_TOLERANCE, _STEPS, _LONGEST_STEP = 1e-8, 40, 0.5
+# The pairs for each category that are added to tables with no estimate, until they have one.
+_ADDED = (0.0, 0.5, 2.0, 8.0)
+# Logs of a kernel stay within these, so that raking neither overflows nor divides by zero.
+_LOG_RANGE = (-100.0, 100.0)
 # A log odds ratio past this is on its way to infinity, for want of some pair of answers.
 _LARGEST = 7.0
 # Information for each pair below this is none: a table with one row, say.
@@ -21,8 +27,10 @@ _NO_INFORMATION = 1e-8
 
 
 class Fitted(NamedTuple):
-    """Log odds ratios, and each one's change for a further pair in each cell of the tables."""
+    """A log table with the association, its log odds ratios, and their change for a further pair
+    in each cell of the tables."""
 
+    log_table: Array
     values: Array
     influences: Array
 
@@ -48,20 +56,6 @@ def rake(kernel: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
     return left, right
 
 
-def association_terms(n_categories: int, is_ordered: bool) -> tuple[Array, Array | None]:
-    """The log table's term for each parameter, and the pair of cuts whose log odds ratio it is.
-
-    Ordered categories have one for all cuts. Others have every symmetric association.
-    """
-    scores = np.arange(n_categories)
-    if is_ordered:
-        return -(np.subtract.outer(scores, scores) ** 2)[None] / 2, None
-    cuts = np.column_stack(np.triu_indices(n_categories - 1))
-    terms = (scores[:, None] > cuts[:, :1, None]) & (scores > cuts[:, 1:, None])
-    mirrored = terms.mT * (cuts[:, 0] != cuts[:, 1])[:, None, None]
-    return terms.astype(float) + mirrored, cuts
-
-
 def count_by_occasions(panel: Panel) -> tuple[Sparse, Array]:
     """Each subject's pairs in the cells of a table for each pair of occasions, and those pairs."""
     size, pairs = panel.n_categories, panel.pairs(panel.largest)
@@ -78,40 +72,46 @@ def count_pooled(panel: Panel) -> Array:
     return both_ways.reshape(len(counts), -1) / 2
 
 
-def fit_tables(tables: Array, terms: Array) -> Fitted:
+def fit_tables(tables: Array, form: Form) -> Fitted:
     """One association for tables (count, categories, categories).
 
-    If it does not exist, a few pairs are spread over the cells, and the influences are NaN.
+    If it does not exist, a few pairs are spread over the cells; failing that there is none. The
+    influences are then NaN.
     """
-    fitted = _maximise(tables, terms)
-    added = 1 / (len(tables) * tables.shape[1])
-    while fitted is None:
-        if (fitted := _maximise(tables + added, terms)) is not None:
-            return Fitted(fitted.values, np.full_like(fitted.influences, np.nan))
-        added *= 4
-    return fitted
+    for added in _ADDED:
+        if (found := _maximise(tables + added / tables[:, 0].size, form)) is not None:
+            values, influences = found
+            break
+    else:
+        values, influences = 0 * form.start, np.zeros((len(form.start), tables.size))
+    log_odds_ratios, jacobian = form.log_odds_ratios(values)
+    influences = jacobian @ influences * (np.nan if added else 1.0)
+    return Fitted(np.clip(form.log_table(values), *_LOG_RANGE), log_odds_ratios, influences)
 
 
-def _maximise(tables: Array, terms: Array) -> Fitted | None:
+def _maximise(tables: Array, form: Form) -> tuple[Array, Array] | None:
     """Newton's method with the margins profiled out, or None if there is no finite maximum."""
-    totals = tables.sum(axis=(1, 2))
+    totals, values = tables.sum(axis=(1, 2)), form.start
     rows, columns = (tables.sum(axis=axis).T / totals for axis in (2, 1))
-    values = np.zeros(len(terms))
     for _ in range(_STEPS):
-        kernel = np.exp(np.tensordot(values, terms, 1))
+        if np.abs(form.log_odds_ratios(values)[0]).max() > _LARGEST:
+            break
+        kernel = np.exp(np.clip(form.log_table(values), *_LOG_RANGE))
         left, right = rake(kernel, rows, columns)
         shares = left.T[:, :, None] * kernel * right.T[:, None]
-        expected, contrasts = totals[:, None, None] * shares, _less_margins(terms, shares)
-        information = np.einsum("aljk,bljk->ab", contrasts * expected, contrasts)
+        expected = totals[:, None, None] * shares
+        contrasts = _less_margins(form.terms(values), shares).reshape(len(values), -1)
+        information = (contrasts * expected.ravel()) @ contrasts.T
         if np.linalg.eigvalsh(information)[0] < _NO_INFORMATION * totals.sum():
-            return None
-        influences = np.linalg.solve(information, contrasts.reshape(len(terms), -1))
+            break
+        observed = information - form.bend((tables - expected).sum(axis=0))
+        influences = np.linalg.solve(
+            information if cholesky(observed) is None else observed, contrasts
+        )
         step = influences @ (tables - expected).ravel()
         if np.abs(step).max() < _TOLERANCE:
-            return Fitted(values, influences)
-        values = values + step / max(np.abs(step).max(), 1.0)
-        if np.abs(values).max() > _LARGEST:
-            break
+            return values, influences
+        values = values + step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
     return None
 
 
