@@ -20,6 +20,8 @@ from skcat._table.declare import declared_categories
 from skcat._table.labels import positions, show
 from skcat._table.rows import UNKNOWN, recode
 from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 
 LEVEL = "level"
 # formulaic has the other functions.
@@ -145,6 +147,12 @@ class Design:
                 labels = without_unused(
                     in_order(_coded(covariate, variable), order, variable)
                 ).labels
+                if len(labels) == 1:
+                    warn(
+                        f"Column {variable!r} is {labels[0]!r} in every fitted row, so it is "
+                        "collinear with the intercept, and has no parameter.",
+                        DataWarning,
+                    )
                 yield name, labels
 
     def _check_size(self, n_rows: int) -> None:
@@ -226,6 +234,16 @@ class Design:
         """`columns` of the rows that it learnt from, which the first call need not build again."""
         first, self._first = self._first, None
         return self.columns(rows.covariates, len(rows.weights)) if first is None else first
+
+    def is_spare(self, column: int) -> bool:
+        """Whether a column is the last of a ``cr`` spline, whose columns sum to one."""
+        name, alike = self.names[column], " ".join(self.names)
+        for spline in self.terms[column].factors:
+            if spline.startswith("cr(") and "constraints" not in spline:
+                last = max(map(int, re.findall(rf"{re.escape(spline)}\[(\d+)\]", alike)), default=0)
+                if f"{spline}[{last}]" in name:
+                    return True
+        return False
 
     def levels_of(self, variable: str) -> tuple | None:
         """The labels of a column that the formula takes as a factor."""

@@ -93,6 +93,8 @@ class AnswerModel:
             raise ValueError("Every column of the formula's design is zero.")
         lengths = np.linalg.norm(root[:, ~is_aliased], axis=0)
         for column, target in zip(order[is_aliased], root.T[is_aliased], strict=True):
+            if self.design.is_spare(column):
+                continue
             weights = np.linalg.lstsq(root[:, ~is_aliased] / lengths, target)[0]
             partners = self.kept[np.abs(weights) > _NEGLIGIBLE * np.linalg.norm(target)]
             self.aliases.append(Alias(int(column), weights / lengths, np.sort(partners)))
@@ -104,6 +106,8 @@ class AnswerModel:
         for column, (name, term) in enumerate(
             zip(self.design.names, self.design.terms, strict=True)
         ):
+            if column not in among_kept and self.design.is_spare(column):
+                continue
             has_several = self.is_own[column] and len(self.components) > 1
             endings = [f"[{label}]" for label in self.components] if has_several else [""]
             for component, ending in enumerate(endings):

@@ -13,7 +13,7 @@ from skcat._typing import Array
 # second leaves room for the directions that were on their way there when it stopped.
 _FROZEN, _FLAT = 1e-11, 1e-9
 # A gain for each answer that is lost in rounding.
-_NO_GAIN = 1e-21
+NO_GAIN = 1e-20
 # Changes of a log-likelihood smaller than this, for each answer, are rounding error.
 _NOISE = 1e-13
 # A step moves a logit by at most this and half its size, so as not to leap to where it is flat.
@@ -57,7 +57,7 @@ def fit_independent(problem: Problem, overall: Array, settings: Settings) -> Ind
         sizes, axes = np.linalg.eigh(information / panel.total)
         live = sizes > _FROZEN
         step = axes[:, live] @ (gradient @ axes[:, live] / sizes[live]) / panel.total
-        converged = np.abs(step).max() <= settings.tol or gradient @ step <= _NO_GAIN * panel.total
+        converged = np.abs(step).max() <= settings.tol or gradient @ step <= NO_GAIN * panel.total
         if converged or n_iter == settings.max_iter:
             break
         step, n_iter = _shortened(problem, params, step), n_iter + 1

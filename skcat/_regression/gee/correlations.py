@@ -19,7 +19,8 @@ _HIGHEST = 1 - LEAST_VARIANCE
 _LEAST_TOTAL_VARIANCE = 0.1
 # Answers further apart say next to nothing about an autocorrelation, and their pairs are many.
 _REACH = 20
-_GRID_POINTS = 12
+# The search is over the correlation at a typical lag. At 0 only the shortest lag has a slope.
+_GRID_POINTS, _ALL_BUT_NONE = 12, 1e-6
 
 
 class _Correlations(Working):
@@ -120,14 +121,15 @@ class Autoregressive(_Correlations):
     def __init__(self, panel: Panel) -> None:
         super().__init__(panel)
         self._pairs = panel.pairs(_REACH)
-        lags, self._kinds = np.unique(panel.lags(self._pairs), return_inverse=True)
-        self._unit, self._lags = lags[0], lags / lags[0]
+        lags = panel.lags(self._pairs)
+        self._unit = lags.min()
+        self._lags, self._kinds = np.unique(np.round(lags / self._unit, 9), return_inverse=True)
         self._weights = panel.row_weights[self._pairs.first]
         self._counts = np.bincount(self._kinds, self._weights)
         typical = np.median(panel.lags(panel.pairs(1))) / self._unit
-        self._grid = np.linspace(0, _HIGHEST, _GRID_POINTS) ** (1 / typical)
-        if self._unit == 1 and not (lags % 1).any():
-            self._grid = np.concatenate([-self._grid[:0:-1], self._grid])
+        self._grid = np.linspace(_ALL_BUT_NONE, _HIGHEST, _GRID_POINTS) ** (1 / typical)
+        if self._unit == 1 and not (self._lags % 1).any():
+            self._grid = np.concatenate([-self._grid[::-1], self._grid])
 
     def _slopes(self, correlation: float) -> Array:
         return self._lags * correlation ** (self._lags - 1)
@@ -144,8 +146,10 @@ class Autoregressive(_Correlations):
         losses = [self._counts @ (means - point**self._lags) ** 2 for point in self._grid]
         best = int(np.argmin(losses))
         low, high = self._grid[max(best - 1, 0)], self._grid[min(best + 1, len(losses) - 1)]
-        is_inside = pull(low) > 0 > pull(high)
-        self._used = optimize.brentq(pull, low, high, xtol=1e-15) if is_inside else self._grid[best]
+        if pull(low) > 0 > pull(high):
+            self._used = optimize.brentq(pull, low, high, xtol=1e-15)
+        else:
+            self._used = self._grid[best] if best or low < 0 else 0.0
         self.is_clipped = bool(abs(self._used) == self._grid[-1])
 
     def whiten(self, batch: Batch, probabilities: Array, vectors: Array) -> Array:

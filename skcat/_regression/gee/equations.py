@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcat._numerics.linear_algebra import solve_definite
+from skcat._numerics.linear_algebra import divide, solve_definite
 from skcat._numerics.settings import Settings
 from skcat._regression.core.independence import Independent
 from skcat._regression.core.problem import Estimate, Problem
@@ -19,6 +19,8 @@ from skcat._typing import Array
 _FLOOR_IF_CROSSED = 0.02
 # The most that one step may change the logits, in root mean square.
 _LONGEST_STEP = 1.0
+# Steps that shrink by less than this factor call for another length.
+_SLOW = 0.5
 
 
 class _Standardised(NamedTuple):
@@ -106,9 +108,11 @@ def solve_equations(
         size = float(np.linalg.norm(step))
         if size <= settings.tol or n_iter == settings.max_iter:
             break
-        # There is no objective to search along, but a step that undoes the last one overshot.
-        overshot = step @ previous < -0.5 * (previous @ previous)
-        length = length / 2 if overshot else length
+        # There is no objective to search along, but a step that undoes the last one shows that it
+        # was too long, and one that repeats it, too short.
+        repeated = divide(step @ previous, previous @ previous)
+        if abs(repeated) > _SLOW:
+            length = length / 2 if repeated < 0 else min(1.25 * length, 1.0)
         params = params + min(length, _LONGEST_STEP / size) * step
         previous, n_iter = step, n_iter + 1
     return Estimate(

@@ -22,6 +22,8 @@ _NODES_PER_STEP, _SPARE_NODES = 2.0, 6
 # Two answers at all but the same time would need nodes without end, so they are held this far
 # from perfect correlation.
 _HIGHEST = 0.9999
+# At 0 itself a lag only just above the shortest has no slope, so slopes are taken from here.
+_LOWEST = 1e-6
 
 
 class NormalChain:
@@ -41,7 +43,9 @@ class NormalChain:
             group.put(upper, ends[1])
             lags = np.diff(group.take(panel.times), axis=0) / self.unit
             carried = np.minimum(correlation**lags, _HIGHEST)
-            slopes = np.where(carried < _HIGHEST, lags * correlation ** (lags - 1), 0.0)
+            slopes = np.where(
+                carried < _HIGHEST, lags * max(correlation, _LOWEST) ** (lags - 1), 0.0
+            )
             steps = np.sqrt(1 - carried.max(axis=0, initial=0.0) ** 2)
             needs = _NODES_PER_STEP * (ends[1] - ends[0]).max(axis=0) / steps + _SPARE_NODES
             for n_nodes, alike in group.by_need(needs):

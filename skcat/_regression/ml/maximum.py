@@ -6,7 +6,7 @@ import numpy as np
 
 from skcat._numerics.linear_algebra import cholesky
 from skcat._numerics.settings import Settings
-from skcat._regression.core.independence import Independent
+from skcat._regression.core.independence import NO_GAIN, Independent
 from skcat._regression.core.problem import Association, Estimate, Problem
 from skcat._regression.core.sandwich import Shares, covariance
 from skcat._regression.ml.autoregressive import NormalChain
@@ -97,9 +97,11 @@ class _Search:
         """Whether a maximum was reached. The information is then the observed one, either way."""
         while self.n_iter < settings.max_iter:
             step = self._step()
-            if np.abs(step).max() <= max(_NEAR, settings.tol) and not self._is_measured:
+            gains = self.at.gradient @ step > NO_GAIN * self._likelihood.panel.total
+            size = np.abs(step).max() if gains else 0.0
+            if size <= max(_NEAR, settings.tol) and not self._is_measured:
                 self._measure()
-            elif np.abs(step).max() <= settings.tol:
+            elif size <= settings.tol:
                 return cholesky(self.free.T @ self.information @ self.free) is not None
             elif (trial := self._search_along(step)) is not None:
                 self._move_to(trial)
