@@ -433,7 +433,7 @@ def load_verdicts() -> Table:
 
 
 def load_vietnam() -> Table:
-    """The policy for the war in Vietnam that 581 women students preferred.
+    """The policy for the war in Vietnam that 582 women students preferred.
 
     ``year`` is the year of study, from 1 to 5. ``response`` runs from A, the most warlike policy,
     to D, withdrawal.
@@ -450,7 +450,7 @@ def load_vietnam() -> Table:
     --------
     >>> from skcat.datasets import load_vietnam
     >>> load_vietnam()
-    <Table of 581 individuals: year (5) × response (4)>
+    <Table of 582 individuals: year (5) × response (4)>
     """
     return _load("vietnam")
 
