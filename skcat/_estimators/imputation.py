@@ -28,13 +28,20 @@ _CODES_AT_ONCE = 20_000_000
 
 
 def draw_parameters(fit: Fit, rng: np.random.Generator) -> Predictor:
-    """Refit to a Bayesian bootstrap of the individuals, which keeps each stratum's total."""
+    """Refit to a Bayesian bootstrap of the individuals, which keeps each stratum's total.
+
+    For a survey it is a bootstrap of the clusters.
+    """
     data, strata = fit.data, fit.hypothesis.strata
-    # A small fractional count can draw zero, and a row's count must stay positive.
-    weights = np.maximum(rng.gamma(data.counts), 1e-8 * data.counts)
+    if data.design is None:
+        weights = rng.gamma(data.counts)
+    else:
+        weights = data.design.clustered("Multiple imputation").resample(rng)
+    # A draw can be zero, and a row's count must stay positive.
+    weights = np.maximum(weights, 1e-8 * data.counts)
     stratum = strata.locate(data.codes)
     weights *= (strata.totals(fit.counts) / np.bincount(stratum, weights))[stratum]
-    drawn = fit.refit(replace(data, counts=weights))
+    drawn = fit.refit(replace(data, counts=weights, survey=None))
     if not drawn.solution.converged:
         warn("The fit behind an imputation did not converge. Raise max_iter.", ConvergenceWarning)
     return Predictor(drawn, 0.0)

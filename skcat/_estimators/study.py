@@ -10,7 +10,9 @@ import numpy as np
 from skcat._cells.counts import Counts
 from skcat._cells.strata import Strata
 from skcat._checks import is_collection
+from skcat._fitting.methods import METHODS
 from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._inference.fit import SIZES_ARE_ESTIMATES
 from skcat._inference.statement import Statement
 from skcat._table import TableData, check_crossings
 from skcat._typing import Axes
@@ -104,6 +106,8 @@ def state_in_full(
     """
     statement, hypothesis = state(study), study.saturated
     data, axes = study.data, hypothesis.strata.axes
+    if data.survey is not None:
+        _check_suits_survey(study, statement)
     if axes and blank is not None and (hypothesis.poisson or statement.hypothesis.speaks_of_totals):
         is_placed = (blank.codes >= 0).any(axis=1)
         codes, counts = blank.select(is_placed)
@@ -118,3 +122,18 @@ def state_in_full(
         with suppress(WrongSizeError):
             statement = state(every)
     return data, blank, statement
+
+
+def _check_suits_survey(study: Study, statement: Statement) -> None:
+    if study.saturated.poisson:
+        raise ValueError(
+            "A survey estimates shares, and its design says how they vary. Leave out "
+            'sampling="poisson".'
+        )
+    if not METHODS[study.method].maximises_likelihood:
+        raise ValueError(
+            f'method="{study.method}" takes the counts for a simple random sample. For a survey '
+            'use method="ml"; the Wald row of gof is the design-based test of least squares.'
+        )
+    if study.strata.axes and statement.hypothesis.speaks_of_totals:
+        raise ValueError(SIZES_ARE_ESTIMATES)

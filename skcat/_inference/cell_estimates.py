@@ -1,6 +1,5 @@
 """Fitted values, probabilities and residuals of a chosen list of cells."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +9,8 @@ from scipy.special import xlogy
 
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
-from skcat._inference.asymptotics import Asymptotics
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._inference.asymptotics.complete import VariancesOf
 from skcat._inference.covariance import Forms, check_covariance_size
 from skcat._inference.fit import Fit
 from skcat._limits import LimitError
@@ -22,17 +22,15 @@ _NO_VARIANCE = 1e-9
 # A residual within this share of its standard deviation is the solver's error.
 _NO_RESIDUAL = 1e-4
 
-Variances = Callable[[Asymptotics], tuple[Array, Array]]
 
+def adjusted_residuals(
+    fit: Fit, raw: Array, variances_of: VariancesOf, against: Hypothesis | None = None
+) -> Array:
+    """Residuals from the saturated model, or from that of `against`, over their standard errors.
 
-def adjusted_residuals(fit: Fit, raw: Array, variances: Variances) -> Array:
-    """Residuals over their standard errors.
-
-    `variances` gives those of the estimates under a wider model and under the fit's own. A
-    residual that the model forces to zero is 0; any other with no variance is NaN.
+    A residual that the model forces to zero is 0; any other with no variance is NaN.
     """
-    wider, narrower = variances(fit.asymptotics)
-    variance = wider - narrower
+    wider, variance = fit.asymptotics.residual_variances(variances_of, against)
     with np.errstate(invalid="ignore"):
         has_variance = variance > _NO_VARIANCE * wider
         is_zero = np.abs(raw) <= _NO_RESIDUAL * np.sqrt(wider) + 1e-12
@@ -40,8 +38,8 @@ def adjusted_residuals(fit: Fit, raw: Array, variances: Variances) -> Array:
         ratio = raw / np.sqrt(np.where(has_variance, variance, np.nan))
         if fit.on_model is not None:
             # Off the model both such a residual and its variance are small, but not their ratio.
-            wider, narrower = variances(fit.on_model)
-            forced |= (wider - narrower <= _NO_VARIANCE * wider) & (wider > 0) & np.isfinite(raw)
+            wider, variance = fit.on_model.residual_variances(variances_of, against)
+            forced |= (variance <= _NO_VARIANCE * wider) & (wider > 0) & np.isfinite(raw)
     return np.where(forced, 0.0, np.where(np.isfinite(ratio), ratio, np.nan))
 
 
@@ -139,11 +137,9 @@ class Cells:
 
     @property
     def resid_adjusted(self) -> Array:
-        def variances(law: Asymptotics) -> tuple[Array, Array]:
-            wider, own = law.saturated_covariance, law.projection
-            return wider.cell_variances(self.codes), own.cell_variances(self.codes)
-
-        return adjusted_residuals(self.fit, self.resid_response, variances)
+        return adjusted_residuals(
+            self.fit, self.resid_response, lambda _, each: each.cell_variances(self.codes)
+        )
 
     @property
     def resid_log(self) -> Array:

@@ -1,6 +1,7 @@
 """Statistics of fit, each a sum over the observed rows."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -8,6 +9,7 @@ from scipy import special
 from skcat._cells.counts import gap_patterns
 from skcat._cells.margins import Margins
 from skcat._fitting.first_stage import SingularCovarianceError
+from skcat._fitting.solution import LeastSquares
 from skcat._inference.asymptotics.projections import hidden_from
 from skcat._inference.fit import Fit
 from skcat._inference.reference import ChiSquareTest, chi2_test
@@ -70,22 +72,34 @@ def symmetric(fit: Fit) -> float:
     return _where_all_observed(fit, np.expm1(ratios) * ratios)
 
 
+def wald_step(fit: Fit) -> LeastSquares:
+    """The step of least squares from the unconstrained estimate to the model."""
+    linear = fit.method.wald(fit.solution, fit.likelihood)
+    if linear.df != fit.asymptotics.df_complete:
+        raise SingularCovarianceError("empty cells leave a constraint with no variance")
+    # The saturated fit fills such cells evenly, which is too far off for one linear step.
+    if linear.absorbed:
+        raise SingularCovarianceError("the model constrains cells that no pattern tells apart")
+    return linear
+
+
 def wald_and_reason(fit: Fit) -> tuple[float, str]:
     """The constraints at the unconstrained estimate against their covariance, or why not."""
     if not fit.df_nominal:
         return 0.0, ""
     try:
-        linear = fit.method.wald(fit.solution, fit.likelihood)
-        if linear.df != fit.asymptotics.df_complete:
-            raise SingularCovarianceError("empty cells leave a constraint with no variance")
-        # The saturated fit fills such cells evenly, which is too far off for one linear step.
-        if linear.absorbed:
-            raise SingularCovarianceError("the model constrains cells that no pattern tells apart")
+        return fit.asymptotics.wald(partial(wald_step, fit)), ""
     except SingularCovarianceError as error:
         return math.nan, error.finding
     except LimitError as error:
         return math.nan, str(error)
-    return linear.statistic, ""
+
+
+def criterion_correction(fit: Fit, name: str) -> float:
+    """What "aic" or "bic" gains if the likelihood is not that of the data, as in a survey."""
+    if name == "aic":
+        return fit.asymptotics.aic_correction(fit.df_model)
+    return fit.asymptotics.bic_correction(partial(wald_step, fit))
 
 
 def wald(fit: Fit) -> float:
@@ -127,4 +141,6 @@ def mcar_test(fit: Fit) -> ChiSquareTest:
         information = data.expected_information(saturated.margins(data.space), strata)
         hidden = hidden_from(information, hypothesis, saturated)
         df += 0 if hidden is None else hidden.rank
-    return chi2_test(max(2 * float(counts @ np.log(counts / expected)), 0.0), df)
+    test = chi2_test(max(2 * float(counts @ np.log(counts / expected)), 0.0), df)
+    # The patterns' tables have no design-based test.
+    return test._replace(pvalue=math.nan) if fit.data.survey and df else test

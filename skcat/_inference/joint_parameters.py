@@ -13,6 +13,7 @@ from skcat._hypothesis.designs import Basis, TensorDesign
 from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
 from skcat._hypothesis.surface import Surface
 from skcat._inference.asymptotics.projections import piece_root
+from skcat._inference.asymptotics.sandwich import Sandwich
 from skcat._inference.covariance import HIDDEN_SHARE, Forms, Term, check_covariance_size
 from skcat._inference.fit import Fit
 from skcat._numerics.linear_algebra import dense, divide
@@ -58,6 +59,10 @@ class _Saturated:
     @property
     def factor(self) -> Array:
         return self.contrasts_of(np.diag(divide(1.0, np.sqrt(self.table))))
+
+    def times(self, columns: Array) -> Array:
+        """`factor` @ columns, without forming the factor."""
+        return self.contrasts_of(divide(columns, np.sqrt(self.table)[:, None]))
 
 
 @dataclass(eq=False)
@@ -120,6 +125,9 @@ class _Designed:
     @cached_property
     def factor(self) -> Array:
         return self.lifted(self.roots())
+
+    def times(self, columns: Array) -> Array:
+        return self.factor @ columns
 
     @property
     def variances(self) -> Array:
@@ -216,6 +224,15 @@ class JointParameters:
         (piece,) = self._pieces
         assert isinstance(piece, _Designed)
         return piece.lifted(term.factor)
+
+    def deviations(self, sandwich: Sandwich) -> Array:
+        """Each parameter's deviations in a survey, a row a parameter."""
+        if not self._fit.asymptotics.splits_into_pieces:
+            return self.loadings(sandwich.terms[0]) @ dense(sandwich.by_term[0]).T
+        total = np.zeros((self.size, len(sandwich.scores.signs)))
+        for piece, own in zip(self._pieces, sandwich.by_term, strict=False):
+            total[piece.numbers] += piece.power * piece.times(dense(own).T)
+        return total
 
     @property
     def matrix(self) -> Array:

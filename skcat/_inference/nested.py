@@ -1,6 +1,7 @@
 """Comparisons between two fits to the same data."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.recoding import recoded
 from skcat._cells.strata import Strata
+from skcat._inference.asymptotics import Asymptotics
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import likelihood_ratio, log_likelihood
 from skcat._inference.reference import ChiSquareTest
@@ -27,7 +29,7 @@ def check_nested(wider: Fit, restricted: Fit) -> None:
         same = np.array_equal(codes[order[0]], second.codes[order[1]]) and np.allclose(
             first.values[order[0]], second.values[order[1]]
         )
-    if not same:
+    if not same or (wider.data.survey is None) != (restricted.data.survey is None):
         raise ValueError(
             "The two models were fitted to different data, so they cannot be compared."
         )
@@ -55,8 +57,17 @@ def nested_test(wider: Fit, restricted: Fit, name: str = "likelihood_ratio") -> 
         statistic = conditional_pearson(wider, restricted)
     else:
         statistic = conditional_likelihood_ratio(wider, restricted)
-    pvalue = restricted.asymptotics.pvalue(name, statistic, df, wider.asymptotics)
+    pvalue = restricted.asymptotics.pvalue_within(
+        name, statistic, df, wider.asymptotics, lambda: at_restricted_fit(wider, restricted)
+    )
     return ChiSquareTest(statistic, pvalue, df)
+
+
+def at_restricted_fit(wider: Fit, restricted: Fit) -> tuple[Asymptotics, Array]:
+    """The wider model's plain law at the restricted fit, and that fit's rows in its codes."""
+    table = _fitted_as_in(restricted, wider) or wider.fitted
+    law = wider.asymptotics.at(replace(wider.solution, fitted=table))
+    return law, recode(restricted, wider, restricted.counts.codes)
 
 
 def df_between(wider: Fit, restricted: Fit) -> int:

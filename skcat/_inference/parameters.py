@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 
 from skcat._hypothesis.constraints import constraints_of
 from skcat._inference.asymptotics.on_tree import AsymptoticsOnTree
+from skcat._inference.asymptotics.sandwich import Sandwich
 from skcat._inference.covariance import Covariance, Forms, Term
 from skcat._inference.fit import Fit
 from skcat._inference.joint_parameters import JointParameters
@@ -93,6 +94,10 @@ class BlockParameters:
 
     def loadings(self, term: Term) -> Array:
         return self._corrected(dense(term.loadings(self._forms, self._fit.covariance.table)))
+
+    def deviations(self, sandwich: Sandwich) -> Array:
+        """Each parameter's deviations in a survey, a row a parameter."""
+        return self._corrected(sandwich.deviations(self._forms).T)
 
 
 class Parameters:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from scipy import special
 
 from skcat._checks import check_alpha
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 
 
 class ChiSquareTest(NamedTuple):
@@ -67,6 +69,12 @@ class StudentReference:
         """Korn and Graubard's (1990) test; NaN if there are more constraints than `self.df`."""
         if df <= 0:
             return chi2_pvalue(statistic, df)
+        if df > self.df:
+            warn(
+                f"The test has {df} constraints, which is more than the {self.df:g} df of their "
+                "covariance, so its p-value is NaN. Test fewer constraints at a time.",
+                DataWarning,
+            )
         if df > self.df or math.isnan(statistic):
             return math.nan
         denominator = self.df - df + 1

@@ -7,14 +7,16 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
 from skcat._cells.margins import Margins
+from skcat._hypothesis.designs import Design
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._typing import Array
+from skcat._numerics.linear_algebra import compact
+from skcat._typing import Array, Sparse
 
 
 class Estimate(Protocol):
@@ -65,6 +67,25 @@ class Likelihood(ABC):
         if hypothesis.poisson:
             return float(counts @ logs - fitted.total - special.gammaln(counts + 1).sum())
         return float(counts @ (logs - np.log(hypothesis.totals)[hypothesis.strata.locate(codes)]))
+
+    def sum_expectations(
+        self,
+        weights: Sparse,
+        codes: Array,
+        table: Distribution,
+        margins: Margins,
+        design: Design | None,
+    ) -> Array | Sparse:
+        """`weights` times each row's expectation of a design on the cells of `margins`.
+
+        That is the row's score. With no design, each cell has its own indicator.
+        """
+        sums = sparse.csr_array(weights @ self._cell_shares(codes, table, margins))
+        return compact(sums) if design is None else design.combine(sums)
+
+    def _cell_shares(self, codes: Array, table: Distribution, margins: Margins) -> Sparse:
+        """The chance that an individual in each row lies in each cell of `margins`."""
+        return margins.incidence(codes).T
 
     @abstractmethod
     def expectation(self, fitted: Distribution) -> Expectation:

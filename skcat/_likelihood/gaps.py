@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
@@ -10,7 +11,9 @@ from skcat._cells.information import Information
 from skcat._cells.margins import Margins
 from skcat._likelihood.base import Expectation, Likelihood, row_values
 from skcat._likelihood.missingness import Missingness
-from skcat._likelihood.observations import Observations
+from skcat._likelihood.observations import Observations, compatible_cells
+from skcat._numerics.linear_algebra import divide
+from skcat._typing import Array, Sparse
 
 # The solvers leave less than this share of the total unaccounted for.
 _NO_MASS = 1e-7
@@ -41,6 +44,10 @@ class CountsWithGaps(Likelihood):
         elsewhere = fitted.total - float(values.sum())
         is_zero = elsewhere < _NO_MASS * self.counts.values.sum()
         return Expectation(values, logs + np.log(chances), 0.0 if is_zero else elsewhere)
+
+    def _cell_shares(self, codes: Array, table: Distribution, margins: Margins) -> Sparse:
+        shares = sparse.csr_array(compatible_cells(margins, codes) * table.margins(margins))
+        return sparse.diags_array(divide(1.0, shares.sum(axis=1))) @ shares
 
     def completed(self, fitted: Distribution) -> Distribution:
         data = self.observations

@@ -3,12 +3,16 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from skcat._cells.completions import count_completions
 from skcat._cells.counts import Counts, count_cells
 from skcat._cells.distribution import Distribution
 from skcat._cells.evidence import Evidence
+from skcat._cells.margins import Margins
+from skcat._cells.posterior import Posterior
 from skcat._hypothesis.cliques import Cliques, cliques_of
+from skcat._hypothesis.designs import Design, MatrixDesign
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear_structure import Hierarchy
 from skcat._likelihood.base import Estimate, Expectation
@@ -16,6 +20,7 @@ from skcat._likelihood.complete import CompleteCounts
 from skcat._likelihood.gaps import CountsWithGaps
 from skcat._likelihood.sequential_missingness import SequentialMissingness
 from skcat._limits import LISTED_CELLS, MATRIX_ENTRIES, LimitError, format_size
+from skcat._typing import Array, Sparse
 
 
 def can_be_listed(hypothesis: Hypothesis, counts: Counts) -> bool:
@@ -66,6 +71,21 @@ class GapsOnTree(_OnTree, CountsWithGaps):
             return super().expectation(fitted)
         unknown = np.full(len(self.counts.values), np.nan)
         return Expectation(unknown, unknown, np.nan)
+
+    def sum_expectations(
+        self,
+        weights: Sparse,
+        codes: Array,
+        table: Distribution,
+        margins: Margins,
+        design: Design | None,
+    ) -> Array | Sparse:
+        cliques = self.cliques
+        if margins.axes != cliques.margins.axes or not isinstance(design, MatrixDesign):
+            return super().sum_expectations(weights, codes, table, margins, design)
+        potentials = cliques.conditionals(table.margins(margins))
+        posterior = Posterior(Evidence(cliques.shape, cliques.tree, codes), potentials)
+        return weights @ posterior.means(sparse.csr_array(design.matrix))
 
     def observe(self, individuals: Counts, rng: np.random.Generator) -> Counts:
         if self.has_saturated:

@@ -15,6 +15,7 @@ from skcat._inference.fit import Fit
 from skcat._inference.goodness import STATISTICS
 from skcat._inference.resampling.population import Population
 from skcat._inference.resampling.refits import distance, refit, require_converged, sampled_pvalue
+from skcat._inference.resampling.replicates import population_of
 from skcat._limits import MATRIX_ENTRIES
 from skcat._parallel import run_tasks
 from skcat._random import draw_seed
@@ -123,6 +124,8 @@ class _Experiment:
         fit = refit(self.fit, self.fit, counts)
         wider = self.wider and refit(self.wider, self.fit, counts)
         statistic = _defined_distance(self.statistic, fit, wider)
+        if self.has_params and (own := self.population.for_intervals(counts)) is not counts:
+            fit = refit(self.fit, self.fit, own)
         return np.append(statistic, Reported(fit).values if self.has_params else [])
 
 
@@ -158,7 +161,12 @@ def run_bootstrap(
 ) -> BootstrapResult:
     check_count("n_resamples", n_resamples)
     check_choice("statistic", statistic, list(STATISTICS))
-    population = Population(require_converged(fit))
+    if fit.data.survey is not None and statistic == "wald":
+        raise ValueError(
+            'A resample of a survey has no design of its own, which statistic="wald" needs. '
+            "Choose another row of gof."
+        )
+    population = population_of(require_converged(fit), wider)
     observed = _defined_distance(statistic, fit, wider and require_converged(wider))
     reported = Reported(fit)
     names = reported.labels.names

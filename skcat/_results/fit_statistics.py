@@ -70,23 +70,38 @@ class FitStatistics:
 
     @property
     def aic(self) -> float:
-        """−2 llf + 2 df_model; NaN if too large to keep its decimals."""
-        return penalised(-2 * self.llf, self.df_model, 2.0)
+        """−2 llf + 2 df_model; NaN if too large to keep its decimals.
+
+        In a survey each parameter costs its design effect (Lumley and Scott 2015).
+        """
+        return penalised(-2 * self.llf, self.df_model, 2.0) + self._correction("aic")
 
     @property
     def bic(self) -> float:
-        """−2 llf + df_model log(nobs); NaN if too large to keep its decimals."""
-        return penalised(-2 * self.llf, self.df_model, math.log(self.nobs))
+        """−2 llf + df_model log(nobs); NaN if too large to keep its decimals.
+
+        In a survey it is Lumley and Scott's (2015), which is NaN if the Wald test of fit is.
+        """
+        value = penalised(-2 * self.llf, self.df_model, math.log(self.nobs))
+        return value + self._correction("bic")
+
+    def _correction(self, criterion: str) -> float:
+        return goodness.criterion_correction(self._fit, criterion)
 
     @property
     def aic_deviance(self) -> float:
         """G² − 2 df_nominal."""
-        return penalised(self.deviance, self.df_nominal, -2.0)
+        return (
+            penalised(self.deviance, self.df_nominal, -2.0)
+            + self._fit.asymptotics.aic_deviance_correction()
+        )
 
     @property
     def bic_deviance(self) -> float:
         """G² − df_nominal log(nobs)."""
-        return penalised(self.deviance, self.df_nominal, -math.log(self.nobs))
+        return penalised(self.deviance, self.df_nominal, -math.log(self.nobs)) + self._correction(
+            "bic"
+        )
 
     @property
     def local_optima(self) -> Array:

@@ -194,12 +194,7 @@ class Measurement:
                 )
             reference = self._of(against.for_whole_strata() if self._focus.pooled else against)
 
-        def variances(law: Asymptotics) -> tuple[Array, Array]:
-            wider = (
-                law.covariance_under(against.hypothesis) if against else law.saturated_covariance
-            )
-            return self._variances(law, wider), self._variances(law, law.projection)
-
+        wider = None if against is None else against.hypothesis
         with np.errstate(invalid="ignore"):
             raw = reference - self.fitted
         has_reference = against is not None or fit.likelihood.has_saturated
@@ -207,7 +202,9 @@ class Measurement:
             "observed": np.where(self._observed_is_open, np.nan, self.observed),
             "fitted": np.where(self._fitted_is_open, np.nan, self.fitted),
             "se": np.sqrt(self._variances(fit.asymptotics, fit.covariance)),
-            "resid_adjusted": adjusted_residuals(fit, raw, variances) if has_reference else raw,
+            "resid_adjusted": adjusted_residuals(fit, raw, self._variances, wider)
+            if has_reference
+            else raw,
         }
         return pd.DataFrame(columns, index=self.index)
 

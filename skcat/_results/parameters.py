@@ -291,7 +291,9 @@ class ParameterResults:
         from skcat._results.wald.contrasts import joint_test
 
         hypothesis = read_restrictions(r_matrix, self._reported.labels.names)
-        return joint_test(self._estimates(cov_p).jointly(hypothesis), self._reference)
+        return joint_test(
+            self._estimates(cov_p).jointly(hypothesis, self._reference.df), self._reference
+        )
 
     def wald_test_terms(
         self,
@@ -340,5 +342,5 @@ class ParameterResults:
         tested = [(name, Restrictions.all_zero(columns)) for name, columns in groups]
         tested += [(name, read_restrictions(r, names)) for name, r in extra_constraints or ()]
         estimates = self._estimates()
-        tests = [estimates.jointly(restrictions) for _, restrictions in tested]
+        tests = [estimates.jointly(restrictions, self._reference.df) for _, restrictions in tested]
         return term_tests([name for name, _ in tested], tests, self._reference)

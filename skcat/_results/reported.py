@@ -8,6 +8,7 @@ from skcat._inference.cell_estimates import CellParameters, Cells
 from skcat._inference.fit import Fit
 from skcat._inference.parameters import Parameters
 from skcat._inference.statement import Labels
+from skcat._inference.survey_parameters import SurveyParameters
 from skcat._table import list_cells
 from skcat._typing import Array
 
@@ -24,7 +25,7 @@ class Reported:
     def _all(self) -> Parameters | CellParameters:
         if self._fit.statement.labels is None:
             return CellParameters(Cells(self._fit, list_cells(self._fit.data)))
-        return Parameters(self._fit)
+        return (SurveyParameters if self._fit.data.survey else Parameters)(self._fit)
 
     @cached_property
     def labels(self) -> Labels:

@@ -9,7 +9,9 @@ import pandas as pd
 
 from skcat._inference.cell_estimates import Cells
 from skcat._inference.fit import Fit
+from skcat._inference.reference import Reference
 from skcat._limits import format_size
+from skcat._results import survey
 from skcat._results.fit_statistics import FitStatistics, fit_of
 from skcat._results.measuring import Measurement, choose_focus
 from skcat._results.parameters import ParameterResults
@@ -63,7 +65,13 @@ class Results(ParameterResults, FitStatistics, Resampling):
     # Parameters
 
     @property
+    def _reference(self) -> Reference:
+        return self._fit.asymptotics.reference
+
+    @property
     def _complete_df(self) -> float:
+        if math.isfinite(self._reference.df):
+            return self._reference.df
         if self.df_model < self.nobs:
             return self.nobs - self.df_model
         # A marginal model leaves free a table that may have more cells than individuals.
@@ -74,6 +82,36 @@ class Results(ParameterResults, FitStatistics, Resampling):
         beside_itself = self.bse <= _ROUNDING_OF_SE * size / math.sqrt(max(self.nobs, 1.0))
         is_zero = (share < _SMALL_SHARE) & (size < _ZERO_Z * self.bse)
         return beside_itself | (share < _NO_SHARE) | is_zero
+
+    # Surveys
+
+    def rao_scott(self, against: "Results | None" = None) -> pd.DataFrame:
+        """Rao and Scott's corrected chi-square tests, for a table from `Table.from_survey`.
+
+        Parameters
+        ----------
+        against : Results, optional
+            A wider model's results, to test this model within that one.
+
+        Returns
+        -------
+        DataFrame
+            The rows ``likelihood_ratio`` and ``pearson``. ``statistic`` is uncorrected, and
+            ``design_effect`` is its expectation over its df. ``pvalue_first_order`` refers their
+            ratio to chi-square. ``pvalue`` is the second-order test, on an F distribution with
+            ``df_num`` and ``df_den``, and is the one that `gof` and `compare_lr_test` give.
+
+        Examples
+        --------
+        >>> from skcat import LoglinearModel, Table
+        >>> from skcat.datasets import load_nhanes
+        >>> X = load_nhanes()
+        >>> survey = Table.from_survey(X, weights="weight", stratum="stratum", cluster="psu")
+        >>> results = LoglinearModel().fit(survey.margin("race", "sex")).results_
+        >>> results.rao_scott().loc["pearson"].round(3).tolist()
+        [10.138, 0.913, 0.011, 1.787, 28.591, 0.042]
+        """
+        return survey.rao_scott(self._fit, None if against is None else fit_of(against, "against"))
 
     # Cells
 
@@ -226,7 +264,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
         return f"{self._fit.title} results{'' if self.converged else ' (NOT CONVERGED)'}"
 
     def _summary_facts(self) -> dict[str, str]:
-        return dict(overview.describe(self._fit))
+        return dict(overview.describe(self._fit)) | survey.describe_design(self._fit)
 
     def _summary_parts(self) -> Parts:
         fit = self._fit
@@ -237,6 +275,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
             ),
             "check of the starts and the saturated fit": partial(cautions.on_convergence, self),
             "table of tests": partial(sections.tests, self),
+            "design effect": partial(survey.on_design_effect, fit),
             "check of expected counts": partial(cautions.on_small_counts, fit),
             "partition of the test": partial(sections.partition, self),
             "table of information criteria": partial(sections.criteria, self),

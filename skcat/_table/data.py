@@ -7,9 +7,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from skcat._numerics.survey_design import SurveyDesign
 from skcat._table.labels import find_name, numeric_values, show
-from skcat._table.rows import MISSING, merge_rows, recode
+from skcat._table.rows import MISSING, group_rows, merge_rows, recode, stack
 from skcat._typing import Array
 
 
@@ -28,6 +30,18 @@ class Occasions(NamedTuple):
         return None if values is None else dict(zip(self.times, values, strict=True))
 
 
+class Survey(NamedTuple):
+    """A survey's design, which has a column for each row of `codes`, and those rows' counts.
+
+    The rows are those that the survey was tabulated with. They may repeat once a variable is
+    summed out, and some may since have been set aside.
+    """
+
+    codes: Array
+    counts: Array
+    design: SurveyDesign
+
+
 @dataclass(frozen=True, eq=False)
 class TableData:
     """The occupied cells of a table. Its arrays are read-only."""
@@ -39,6 +53,7 @@ class TableData:
     zeros: Array  # codes of the structural zeros, distinct and sorted
     ordered: tuple[bool, ...]  # False where the order of the labels is a guess
     occasions: Occasions | None = None
+    survey: Survey | None = None
 
     def __post_init__(self) -> None:
         for array in (self.codes, self.counts, self.zeros):
@@ -59,7 +74,25 @@ class TableData:
 
     @cached_property
     def total(self) -> float:
-        return float(self.counts.sum())
+        total = float(self.counts.sum())
+        # A survey's weights were scaled to sum to a whole number.
+        return round(total, 6) if self.survey else total
+
+    @cached_property
+    def design(self) -> SurveyDesign | None:
+        """The survey's design, with a column for each row of `codes`."""
+        if self.survey is None:
+            return None
+        codes, counts, design = self.survey
+        if not np.array_equal(codes, self.codes):
+            _, numbers = group_rows(list(np.vstack([self.codes, codes]).T), self.shape)
+            entries = np.ones(len(codes)), numbers[len(self.codes) :], np.arange(len(codes) + 1)
+            groups = sparse.csr_array(entries, shape=(len(codes), numbers.max() + 1))
+            groups = groups[:, numbers[: len(self.codes)]]
+            design, counts = design.regrouped(groups), counts @ groups
+        if not np.allclose(counts, self.counts, rtol=1e-9, atol=0.0):
+            raise ValueError("These counts are not those that the survey's design describes.")
+        return design
 
     @cached_property
     def has_gaps(self) -> bool:
@@ -101,7 +134,12 @@ def relabel(
 
     codes, counts = move(data.codes, data.counts)
     zeros, _ = move(data.zeros, np.ones(len(data.zeros)))
-    return replace(data, labels=tuple(labels), codes=codes, counts=counts, zeros=zeros)
+    data = replace(data, labels=tuple(labels), codes=codes, counts=counts, zeros=zeros)
+    if data.survey is None:
+        return data
+    pairs = zip(data.survey.codes.T, mappings, strict=True)
+    moved = stack([recode(old, mapping) for old, mapping in pairs], shape)
+    return replace(data, survey=data.survey._replace(codes=moved))
 
 
 def require_complete(data: TableData, who: str) -> None:
@@ -109,9 +147,10 @@ def require_complete(data: TableData, who: str) -> None:
     if data.has_gaps:
         gaps = data.codes == MISSING
         names = [name for name, gap in zip(data.names, gaps.any(axis=0), strict=True) if gap]
+        drop = "leave those rows out of domain=" if data.survey else "drop those rows"
         raise ValueError(
             f"{who} needs complete data, but there are missing values (NaN, None or blank text) "
             f"in {show(names)}, for {data.counts[gaps.any(axis=1)].sum():.10g} of "
             f"{data.total:.10g} individuals. Use SupplementedMarginsModel to fit a model to "
-            "incomplete data, or drop those rows."
+            f"incomplete data, or {drop}."
         )

@@ -125,16 +125,16 @@ def _check_roles(subject: list, cell: list, by: list, weight: list) -> None:
 
 
 def read_subjects(columns: dict[Hashable, Any]) -> Subjects:
-    coded = [_identify(values, name) for name, values in columns.items()]
+    coded = [identify(values, name) for name, values in columns.items()]
     codes, size = coded[0]
     if len(coded) > 1:
         parts, sizes = zip(*coded, strict=True)
         keys = np.where(np.min(parts, axis=0) < 0, np.nan, pd.factorize(row_keys(parts, sizes))[0])
-        codes, size = _identify(keys, "subject")
+        codes, size = identify(keys, "subject")
     return Subjects(codes, size, columns)
 
 
-def _identify(values: Any, name: Hashable) -> tuple[Array, int]:
+def identify(values: Any, name: Hashable) -> tuple[Array, int]:
     """A code for each identifier, and their number. There may be too many to treat as labels."""
     codes, found = factorize(values, name)
     found = pd.Index(found)

@@ -59,6 +59,18 @@ def merge_rows(
     return stack(merged, shape), counts[kept].astype(float)
 
 
+def group_rows(columns: Sequence[Array], shape: Sequence[int]) -> tuple[Array, Array]:
+    """The distinct rows, sorted, and each row's number among them."""
+    keys = row_keys(columns, shape)
+    if keys.max() < 4 * len(keys):
+        numbers = (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
+    else:
+        numbers = np.unique(keys, return_inverse=True)[1]
+    example = np.empty(numbers.max() + 1, dtype=np.intp)
+    example[numbers] = np.arange(len(numbers))
+    return stack([column[example] for column in columns], shape), numbers
+
+
 def sum_matching(queries: Array, rows: Array, weights: Array, shape: Sequence[int]) -> Array:
     """For each query, the weight of the rows that agree with it wherever it has no gap."""
     sums = np.full(len(queries), weights.sum(), dtype=float)

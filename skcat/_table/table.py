@@ -17,6 +17,7 @@ from skcat._table.intake import as_table, table_of_counts
 from skcat._table.labels import check_names, show
 from skcat._table.long import table_of_long
 from skcat._table.rows import MISSING, merge_rows
+from skcat._table.survey import table_of_survey
 from skcat._typing import Array
 
 
@@ -167,6 +168,85 @@ class Table:
         """
         return cls._wrap(table_of_long(X, subject, time, response, by, weights, categories))
 
+    @classmethod
+    def from_survey(
+        cls,
+        X: Any,
+        *,
+        weights: Any,
+        stratum: Any = None,
+        cluster: Any = None,
+        fpc: Any = None,
+        replicates: Any = None,
+        replicate_scale: float | None = None,
+        domain: Any = None,
+        lonely: str = "error",
+        categories: Any = None,
+        structural_zeros: Any = None,
+    ) -> "Table":
+        """Tabulate a weighted, stratified or clustered sample, with its design.
+
+        Every model fitted to the table, or to a `margin` of it, has design-based standard errors
+        and tests. The columns that the arguments name are not variables.
+
+        Parameters
+        ----------
+        X : data frame or array-like
+            Any frame that `from_records` takes, with a row for each individual in the whole
+            sample. Select a subpopulation by `domain`, not by dropping rows.
+        weights : column name
+            The sampling weights, on any scale.
+        stratum : column name, optional
+            The strata of the design.
+        cluster : column name, optional
+            The primary sampling units, which may be numbered afresh in each stratum. By default
+            each row is one.
+        fpc : column name, optional
+            The number of clusters in the stratum's population, for a finite population correction.
+        replicates : list of column names, optional
+            Full replicate weights, in place of `stratum`, `cluster` and `fpc`.
+        replicate_scale : float, optional
+            The variance is this times the sum of squares of the replicates' estimates about
+            their mean. It must be given with `replicates`.
+        domain : column name or boolean array, optional
+            True for the rows to analyse. The others may have gaps, and still shape the design.
+        lonely : {"error", "certainty", "adjust"}, default="error"
+            A stratum with one cluster is refused, adds no variance, or is measured from the
+            overall mean.
+        categories, structural_zeros
+            As for `from_records`.
+
+        Returns
+        -------
+        Table
+            Its counts are scaled to sum to the number of rows in the domain with a positive weight.
+
+        Examples
+        --------
+        >>> from skcat import LoglinearModel, Table
+        >>> from skcat.datasets import load_nhanes
+        >>> X = load_nhanes()
+        >>> survey = Table.from_survey(X, weights="weight", stratum="stratum", cluster="psu")
+        >>> survey.design_df
+        16
+        >>> results = LoglinearModel().fit(survey.margin("race", "sex")).results_
+        >>> round(float(results.gof.pvalue["pearson"]), 5)
+        0.04163
+        """
+        roles = {"weights": weights, "stratum": stratum, "cluster": cluster, "fpc": fpc}
+        roles["replicates"] = replicates
+        data = table_of_survey(X, roles, replicate_scale, domain, lonely, categories)
+        return cls._wrap(declare(data, None, structural_zeros))
+
+    @property
+    def design_df(self) -> int | None:
+        """The degrees of freedom of the survey's design; None if the table has no design.
+
+        They are the clusters less the strata, counting those with rows in the domain, or the rank
+        of the replicate weights less one.
+        """
+        return None if self._data.survey is None else self._data.survey.design.df
+
     @property
     def names(self) -> tuple[Hashable, ...]:
         """The names of the variables."""
@@ -222,6 +302,7 @@ class Table:
             counts=counts,
             zeros=zeros[n_zeros == min(n_summed, len(data.zeros) + 1)],
             ordered=tuple(data.ordered[axis] for axis in axes),
+            survey=data.survey and data.survey._replace(codes=data.survey.codes[:, axes]),
         )
         return self._wrap(margin)
 
@@ -248,6 +329,11 @@ class Table:
         <Table of 21 individuals (11 partly classified): a (2) × b (2)>
         """
         data = self._data
+        if data.survey is not None:
+            raise ValueError(
+                "Supplemented counts have no weights or clusters. Give Table.from_survey those "
+                "individuals as rows with gaps."
+            )
         axes = self._axes(names)
         if is_labelled(counts):
             own = [name for index in counts.axes for name in index.names]
@@ -378,5 +464,6 @@ class Table:
             f"<Table of {self.total:,.10g} individuals"
             + (f" ({partial:,.10g} partly classified)" if partial else "")
             + f": {' × '.join(variables)}"
+            + (f", a survey with {self.design_df:,} df" if data.survey else "")
             + (f", {len(data.zeros):,} structural zero(s)>" if len(data.zeros) else ">")
         )

@@ -260,6 +260,33 @@ def load_mobility() -> Table:
     return _load("mobility")
 
 
+def load_nhanes() -> pd.DataFrame:
+    """High cholesterol of 8,591 people in a stratified, clustered and weighted sample.
+
+    ``high_chol`` is 1 for a total cholesterol over 240 mg/dl, and is missing for 745 people.
+    ``race`` is 1 (Hispanic), 2 (non-Hispanic white), 3 (non-Hispanic black) or 4 (other); ``age``
+    is 1 (up to 19), 2 (20 to 39), 3 (40 to 59) or 4 (older); ``sex`` is 1 (male) or 2 (female).
+    The design is in ``stratum``, ``psu`` (numbered within its stratum) and ``weight``.
+
+    Returns
+    -------
+    DataFrame
+        A row for each person. `Table.from_survey` makes a table of it.
+
+    References
+    ----------
+    National Center for Health Statistics, National Health and Nutrition Examination Survey
+    2009–10, as distributed with the R package survey (Lumley 2004).
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_nhanes
+    >>> load_nhanes().shape
+    (8591, 7)
+    """
+    return _read("nhanes")
+
+
 def load_occupations() -> Table:
     """Occupations of respondents and their fathers, with two structural zeros.
 
@@ -359,6 +386,32 @@ def load_politics() -> Table:
     <Table of 1,100 individuals: vote_feb (3) × vote_mar (3) × pm_feb (3) × pm_mar (3)>
     """
     return _load("politics")
+
+
+def load_schools() -> pd.DataFrame:
+    """Test results of all 183 schools in 15 Californian districts, which were drawn from 757.
+
+    ``type`` is elementary (E), middle (M) or high (H). ``school_wide`` and ``comparable`` say
+    whether two targets for growth were met. ``meals`` is 2 where at least 40% of the pupils have
+    subsidised meals. ``band99`` and ``band00`` cut the scores of 1999 and 2000 at 600 and 700.
+    The design is in ``psu`` (the district), ``weight`` and ``fpc``.
+
+    Returns
+    -------
+    DataFrame
+        A row for each school. `Table.from_survey` makes a table of it.
+
+    References
+    ----------
+    California Department of Education (2000); the sample ``apiclus1`` of Lumley (2004).
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_schools
+    >>> load_schools()["psu"].nunique()
+    15
+    """
+    return _read("schools")
 
 
 def load_six_cities() -> Table:

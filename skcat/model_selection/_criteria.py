@@ -28,22 +28,25 @@ class Statistics(NamedTuple):
     df_model: int
     nobs: float
     deviance_pvalue: float
+    # What a survey's design adds to "aic" and to "bic".
+    corrections: dict[str, float]
 
 
 def fit_statistics(
     model: ConstraintFitter, table: Table, warn_of_boundary: bool = True
 ) -> Statistics:
     results = fit_copy(model, table, warn_of_boundary=warn_of_boundary).results_
-    return Statistics(*(getattr(results, name) for name in Statistics._fields))
+    corrections = {name: results._correction(name) for name in ("aic", "bic")}
+    return Statistics(*(getattr(results, name) for name in Statistics._fields[:-1]), corrections)
 
 
 def excess(fits: Sequence[Statistics], criterion: str) -> list[float]:
     """Each "aic" or "bic" less the smallest, in exact arithmetic until the end."""
     weight = 2.0 if criterion == "aic" else math.log(fits[0].nobs)
     exact = {
-        place: Fraction(-2 * fit.llf) + Fraction(weight) * fit.df_model
+        place: Fraction(-2 * fit.llf + fit.corrections[criterion]) + Fraction(weight) * fit.df_model
         for place, fit in enumerate(fits)
-        if math.isfinite(fit.llf)
+        if math.isfinite(fit.llf + fit.corrections[criterion])
     }
     differences = [math.nan] * len(fits)
     least = min(exact.values(), default=0)

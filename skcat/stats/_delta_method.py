@@ -2,7 +2,7 @@
 
 Each margin is tabulated from the rows that have it. An individual's influence on an estimate is
 the slope at their cell, less the mean slope in their margin and stratum. The variance is the sum
-of the squared influences.
+of the squared influences, or in a survey that of their totals within clusters.
 """
 
 from collections import defaultdict
@@ -33,6 +33,7 @@ class ObservedMargins:
         self._data, self._n_strata = data, len(strata)
         self._stratum = strata.locate(data.codes)
         self._has_gap = data.codes < 0
+        self._spread = data.design and data.design.spread(data.counts)
 
     def measure(self, focus: Focus, bounds: Sequence[Bound], scores: Any) -> tuple[Array, Array]:
         """The estimates and their variances: a row for each stratum, with margins side by side."""
@@ -85,8 +86,22 @@ class ObservedMargins:
             scales = 1.0 if bound.on_counts else counts.sum(axis=1, keepdims=True)
             influences = _influences(function.jacobian(counts / scales), counts[:, None, :])
             results[0, batch] = function.value(counts / scales)
-            results[1, batch] = (influences**2 @ counts[:, :, None])[:, :, 0] / scales**2
+            if self._spread is None:
+                results[1, batch] = (influences**2 @ counts[:, :, None])[:, :, 0] / scales**2
+                continue
+            for table, own in zip(batch, influences / np.expand_dims(scales, -1), strict=True):
+                margin, stratum = divmod(table, self._n_strata)
+                cells = self._positions(margins[margin]) - stratum * n_cells
+                cells[(cells < 0) | (cells >= n_cells)] = n_cells
+                results[1, table] = [self._variance(np.append(each, 0.0)[cells]) for each in own]
         return np.split(results, len(margins), axis=1)
+
+    def _variance(self, by_row: Array) -> float:
+        """The variance of an estimate on which each row's individuals have these influences."""
+        if self._spread is None:
+            return self._data.counts @ by_row**2
+        blocks = zip(*self._spread, strict=True)
+        return max(sum(sign * ((block @ by_row) ** 2).sum() for block, sign in blocks), 0.0)
 
     def _together(
         self, function: Function, margins: Sequence[Axes], bounds: Sequence[Bound]
@@ -105,7 +120,7 @@ class ObservedMargins:
         for k in range(function.size):
             pairs = zip(by_cell, positions, strict=True)
             by_row = sum(np.append(each[k], 0.0)[places] for each, places in pairs)
-            variances[k] = self._data.counts @ by_row**2
+            variances[k] = self._variance(by_row)
         results = np.stack([function.value(point)[0], variances]).reshape(2, self._n_strata, -1)
         return np.split(results, np.cumsum([each.function.size for each in bounds])[:-1], axis=2)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from skcat._cells.strata import Strata
 from skcat._checks import check_choice
 from skcat._estimators.study import find_strata
-from skcat._inference.reference import NormalReference
+from skcat._inference.reference import NormalReference, StudentReference
 from skcat._results.measuring import measure_index
 from skcat._table import TableData, align, as_table, check_crossings, check_scores
 from skcat._table.labels import show
@@ -81,9 +81,10 @@ def estimate(
     margin     level
     right:left kappa    0.5954  0.0073  0.5811  0.6097
     """
-    quantile = NormalReference().quantile(alpha)
     check_choice("missing", missing, ("error", "available"))
     data = as_table(X, sample_weight, categories=categories, strata=strata)
+    reference = StudentReference(data.survey.design.df) if data.survey else NormalReference()
+    quantile = reference.quantile(alpha)
     check_scores(data, scores)
     measure = as_measure("probabilities" if measure is None else measure)
     groups = find_strata(data, strata)

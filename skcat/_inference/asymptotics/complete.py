@@ -1,29 +1,47 @@
 """Degrees of freedom, covariances and p-values for complete counts. Other data override them."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from skcat._cells.distribution import Distribution
 from skcat._fitting.methods import Method
-from skcat._fitting.solution import Solution
+from skcat._fitting.solution import LeastSquares, Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.linearised import Linearisation
 from skcat._hypothesis.ranks import effective_df, linearise, nominal_df
 from skcat._inference.asymptotics import projections
 from skcat._inference.covariance import Forms, TableCovariance
-from skcat._inference.reference import chi2_pvalue
+from skcat._inference.reference import NormalReference, Reference, chi2_pvalue
 from skcat._likelihood.base import Likelihood
 from skcat._typing import Array
+
+# The variances of some estimates, from a law and one of its covariances.
+VariancesOf = Callable[["Asymptotics", TableCovariance], Array]
+# A wider model's law at a restricted fit, and that fit's rows in the wider model's codes.
+AtRestrictedFit = Callable[[], tuple["Asymptotics", Array]]
 
 
 class Asymptotics:
     """Whatever is costly is computed on first use, and kept."""
 
+    # The distribution behind intervals and the tests of parameters.
+    reference: Reference = NormalReference()
+
     def __init__(self, solution: Solution, likelihood: Likelihood, method: Method) -> None:
         self.solution, self.likelihood, self.method = solution, likelihood, method
         self.hypothesis, self.point = solution.hypothesis, solution.point
+
+    @property
+    def plain(self) -> "Asymptotics":
+        """The law in a simple random sample."""
+        return self
+
+    def at(self, solution: Solution) -> "Asymptotics":
+        """The law that the same model and data would have at another estimate."""
+        return type(self.plain)(solution, self.likelihood, self.method)
 
     # Degrees of freedom
 
@@ -65,6 +83,32 @@ class Asymptotics:
         if all(fit.method.is_chi_square(test, fit.likelihood) for fit in fits):
             return chi2_pvalue(statistic, df)
         return math.nan
+
+    def pvalue_within(
+        self,
+        test: str,
+        statistic: float,
+        df: int,
+        wider: "Asymptotics",
+        at_restricted_fit: AtRestrictedFit,
+    ) -> float:
+        """As `pvalue`, for a law that needs the `wider` one at this fit."""
+        return self.pvalue(test, statistic, df, wider)
+
+    def wald(self, find_step: Callable[[], LeastSquares]) -> float:
+        """The Wald statistic of fit, from the step of least squares that meets the model."""
+        return find_step().statistic
+
+    # What the information criteria gain where the likelihood is not that of the data
+
+    def aic_correction(self, df_model: int) -> float:
+        return 0.0
+
+    def aic_deviance_correction(self) -> float:
+        return 0.0
+
+    def bic_correction(self, find_step: Callable[[], LeastSquares]) -> float:
+        return 0.0
 
     # Covariances
 
@@ -113,6 +157,17 @@ class Asymptotics:
     def covariance(self) -> TableCovariance:
         """The covariance behind the standard errors."""
         return self.projection
+
+    def residual_variances(
+        self, variances_of: VariancesOf, wider: Hypothesis | None
+    ) -> tuple[Array, Array]:
+        """The variances of estimates under a wider model, and of their differences from this fit's.
+
+        The wider model is by default the saturated one.
+        """
+        covariance = self.saturated_covariance if wider is None else self.covariance_under(wider)
+        variances = variances_of(self, covariance)
+        return variances, variances - variances_of(self, self.projection)
 
     def information_share(self, codes: Array) -> Array | float:
         """The variance that each cell's count would have in complete data, over that in these."""

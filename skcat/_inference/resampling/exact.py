@@ -61,6 +61,11 @@ def run_exact_test(
 
 def _check_testable(fit: Fit) -> None:
     data, hypothesis = fit.data, fit.hypothesis.logit_as_joint
+    if data.survey is not None:
+        raise ValueError(
+            "An exact test needs independent individuals, which a survey's are not. Use "
+            "results.rao_scott() or results.bootstrap()."
+        )
     if not fit.likelihood.is_complete:
         raise ValueError(f"An exact test needs a table with no missing values. {_BOOTSTRAP}")
     if len(fractional := np.flatnonzero(data.counts % 1)):

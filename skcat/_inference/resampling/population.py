@@ -34,3 +34,7 @@ class Population:
         drawn = self._fitted.draw(self._strata, sizes, rng)
         codes, counts = self._likelihood.observe(drawn, rng)
         return Counts(codes, counts * weights[self._strata.locate(codes)])
+
+    def for_intervals(self, drawn: Counts) -> Counts:
+        """The form of a drawn table whose parameters vary as the estimates do."""
+        return drawn

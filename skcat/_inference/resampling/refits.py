@@ -1,5 +1,7 @@
 """Fits to resampled tables, and the statistics that compare them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from skcat._cells.counts import Counts
@@ -27,7 +29,7 @@ def table_for(target: Fit, source: Fit, counts: Counts) -> TableData:
             "The wider model's table lacks a category that this model gives mass to. Give both "
             "models the same categories."
         )
-    return target.data.with_counts(codes, counts.values)
+    return replace(target.data.with_counts(codes, counts.values), survey=None)
 
 
 def refit(target: Fit, source: Fit, counts: Counts) -> Fit:

@@ -162,7 +162,9 @@ def _doubts_of_tests(fit: Fit, in_cells: str, in_margins: str) -> list[str]:
     doubt = "Expected counts are too small for the chi-square approximation (Cochran's rule)"
     if fit.statement.hypothesis.joint is not None and in_cells:
         exact = " or results.exact_test()" if fit.hypothesis.is_loglinear else ""
-        remedy = "results.bootstrap()" + (exact if fit.likelihood.is_complete else "")
+        remedy = "results.bootstrap()" + (
+            exact if fit.likelihood.is_complete and not fit.data.survey else ""
+        )
         return [f"{doubt}: {in_cells}. For a p-value that does not rest on it, use {remedy}."]
     doubts = []
     if in_margins:

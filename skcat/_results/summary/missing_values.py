@@ -3,7 +3,7 @@
 from skcat._cells.counts import gap_patterns
 from skcat._inference.fit import Fit
 from skcat._results.fit_statistics import FitStatistics
-from skcat._results.summary.draft import Draft
+from skcat._results.summary.draft import Draft, Gravity
 from skcat._results.summary.figures import TEST_NAMES, counted, probability, rounded, whole
 
 # The commonest patterns that the short summary lists, and the full one.
@@ -39,7 +39,11 @@ def mcar(results: FitStatistics, draft: Draft) -> None:
         return
     statistic, pvalue, df = results.mcar_test
     row = [TEST_NAMES["likelihood_ratio"], rounded(statistic, 4), whole(df), probability(pvalue)]
-    if df > fit.data.total / _PER_DEGREE:
+    if fit.data.survey is not None:
+        draft.note(
+            "The MCAR test has no p-value, since it does not allow for the design.", Gravity.GAP
+        )
+    elif df > fit.data.total / _PER_DEGREE:
         draft.note("The patterns' tables are too sparse for the MCAR test to be trusted.")
     title = "Test that values are missing completely at random (MCAR)"
     draft.add_table(title, ["", "statistic", "df", "p-value"], [row])

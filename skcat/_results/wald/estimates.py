@@ -58,15 +58,17 @@ class Estimates:
         errors = np.sqrt(np.where(variances > _NO_VARIANCE * scales**2, variances, 0 * scales))
         return effects, errors, (effects - hypothesis.values) / np.where(errors > 0, errors, np.nan)
 
-    def jointly(self, hypothesis: Restrictions) -> ChiSquareTest:
+    def jointly(self, hypothesis: Restrictions, most_df: float) -> ChiSquareTest:
         """The quadratic form in a generalised inverse, on the rank of the covariance.
 
         It is NaN if the hypothesis departs from the estimate in a direction with no variance,
-        for then it depends on which inverse is taken.
+        for then it depends on which inverse is taken. So it is if the covariance was estimated on
+        `most_df` degrees of freedom, and those are fewer than the constraints.
         """
         effects, covariance, scales = self._moments(hypothesis)
         gaps = effects - hypothesis.values
-        if np.isnan(gaps + scales).any():
+        is_too_large = len(gaps) > most_df and np.linalg.matrix_rank(hypothesis.matrix) > most_df
+        if is_too_large or np.isnan(gaps + scales).any():
             return chi2_test(np.nan, int(np.linalg.matrix_rank(hypothesis.matrix)))
         varies = scales > 0
         scales, fixed_gaps = scales[varies], gaps[~varies]

@@ -130,6 +130,6 @@ def _survey_weights(data: TableData, records: Records, weights: Array) -> str | 
     return (
         f"The weights look like survey weights, but were taken as frequencies: {n_rows:,} rows "
         f"count as {data.total:,.10g} independent individuals. The estimates are right, but "
-        "tests and standard errors are not. Weights scaled to a mean of 1 give the right number "
-        "of individuals, though they still ignore the design."
+        "tests and standard errors are not. Fit the model to Table.from_survey(X, weights=...), "
+        "with the survey's stratum= and cluster= if it has them."
     )

@@ -1,0 +1,156 @@
+"""What a survey design does to a test: Rao and Scott's corrections, and the Wald statistic.
+
+Under the hypothesis a chi-square statistic is a sum of squared normals, weighted by the
+eigenvalues of a matrix Δ of design effects. Its mean and variance need only tr Δ and tr Δ².
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from skcat._fitting.first_stage import SingularCovarianceError
+from skcat._fitting.methods import METHODS
+from skcat._fitting.solution import LeastSquares, Solution
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._inference.asymptotics.complete import Asymptotics
+from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
+from skcat._inference.asymptotics.sandwich import (
+    Signed,
+    deviations_of_all,
+    difference,
+    trace,
+    trace_of_square,
+)
+from skcat._inference.covariance import TableCovariance
+from skcat._inference.reference import chi2_pvalue
+from skcat._likelihood.base import Likelihood
+from skcat._likelihood.survey import SurveyScores
+from skcat._limits import MATRIX_ENTRIES
+from skcat._numerics.linear_algebra import dense, split_space
+from skcat._typing import Array
+
+# A design effect below this share of the largest, or of one, is zero but for rounding.
+_NO_EFFECT = 1e-9
+# A few more random directions than a space has make sure that they span it well.
+_SPARE_DIRECTIONS = 8
+
+
+class DesignEffects(NamedTuple):
+    """tr Δ and tr Δ², for a test on `df` constraints from a design on `design_df`."""
+
+    trace: float
+    trace_of_square: float
+    df: int
+    design_df: float
+
+    @classmethod
+    def of(cls, parts: list[Signed], scores: SurveyScores, df: int) -> "DesignEffects":
+        return cls(trace(parts, scores), trace_of_square(parts, scores), df, scores.design.df)
+
+    @property
+    def mean(self) -> float:
+        return self.trace / self.df if self.trace > _NO_EFFECT else math.nan
+
+    @property
+    def df_num(self) -> float:
+        """Satterthwaite's degrees of freedom."""
+        return self.trace**2 / self.trace_of_square if self.trace > _NO_EFFECT else math.nan
+
+    def first_order_pvalue(self, statistic: float) -> float:
+        return chi2_pvalue(statistic / self.mean if self.df > 0 else statistic, self.df)
+
+    def pvalue(self, statistic: float) -> float:
+        """The second-order test, against an F distribution (Thomas and Rao 1987)."""
+        if self.df <= 0:
+            return chi2_pvalue(statistic, 0)
+        ratio = max(statistic, 0.0) / (self.mean * self.df)
+        return float(special.fdtrc(self.df_num, self.df_num * self.design_df, ratio))
+
+
+def design_effects(
+    wider: TableCovariance,
+    wider_scores: SurveyScores,
+    own: TableCovariance,
+    scores: SurveyScores,
+    df: int,
+) -> DesignEffects:
+    """From the plain covariances of two nested models, both taken at the restricted fit."""
+    parts = deviations_of_all(wider, wider_scores, with_diagonal=not own.with_diagonal)
+    narrower = deviations_of_all(own, scores, with_diagonal=not wider.with_diagonal)
+    parts += [(-sign, part) for sign, part in narrower]
+    return DesignEffects.of(parts, scores, df)
+
+
+def is_two_way_independence(hypothesis: Hypothesis, likelihood: Likelihood) -> bool:
+    joint = hypothesis.joint
+    is_plain = not (hypothesis.blocks or hypothesis.strata.axes or len(hypothesis.zeros))
+    is_independence = isinstance(joint, Hierarchy) and set(joint.terms) == {(), (0,), (1,)}
+    return is_plain and is_independence and len(hypothesis.shape) == 2 and likelihood.is_complete
+
+
+def two_way_effects(scores: SurveyScores, df: int) -> DesignEffects:
+    """Rao and Scott's (1984) own Δ, at the observed table, so that published tests agree.
+
+    They take 1/0 as 0, which leaves of the main effects only those that vanish in empty cells.
+    """
+    rows, columns = (np.unique(codes, return_inverse=True)[1] for codes in scores.codes.T)
+    is_empty = np.ones((rows.max() + 1, columns.max() + 1), dtype=bool)
+    is_empty[rows, columns] = False
+
+    def main_effects(rows: Array, columns: Array) -> sparse.csr_array:
+        first, second = (sparse.eye_array(size, format="csr") for size in is_empty.shape)
+        return sparse.hstack([first[rows], second[columns]], format="csr")
+
+    in_empty, design = main_effects(*np.nonzero(is_empty)), main_effects(rows, columns)
+    vanishing = split_space((in_empty.T @ in_empty).toarray(), _NO_EFFECT)[2]
+    information = vanishing.T @ ((design.T * scores.counts) @ design @ vanishing)
+    values, vectors = np.linalg.eigh(information)
+    kept = values > _NO_EFFECT * scores.counts.min()
+    root = vanishing @ vectors[:, kept] / np.sqrt(values[kept])
+    parts = [
+        (1.0, sparse.csr_array(scores.root / np.sqrt(scores.counts))),
+        (-1.0, (scores.root @ design) @ root),
+    ]
+    return DesignEffects.of(parts, scores, df)
+
+
+class DesignWald(NamedTuple):
+    """The Wald statistic of fit, and the design effects of its constraints."""
+
+    statistic: float
+    effects: Array
+
+
+def design_wald(step: LeastSquares, plain: Asymptotics, scores: SurveyScores) -> DesignWald:
+    """The constraints at the saturated estimate, against their design-based covariance."""
+    constraints = _whitened_constraints(step, plain, scores)
+    expected = plain.likelihood.saturated.fitted.at(scores.codes)
+    values = constraints.T @ (scores.counts * (1 - step.fitted.at(scores.codes) / expected))
+    deviations = scores.root @ constraints
+    effects, axes = np.linalg.eigh((deviations.T * scores.signs) @ deviations)
+    if effects.min(initial=1.0) <= _NO_EFFECT * effects.max(initial=1.0):
+        raise SingularCovarianceError("some combination of the constraints varies in no cluster")
+    return DesignWald(float(((values @ axes) ** 2 / effects).sum()), effects)
+
+
+def _whitened_constraints(step: LeastSquares, plain: Asymptotics, scores: SurveyScores) -> Array:
+    """Each row's influence on constraints that a simple random sample gives unit covariance.
+
+    The residuals' covariance projects on those influences, so it maps random vectors onto them.
+    """
+    n_rows, width = len(scores.counts), plain.df_resid + _SPARE_DIRECTIONS
+    MATRIX_ENTRIES.check(n_rows * width, "This Wald test", "Use results.rao_scott().")
+    # Off the model its covariance does not split along a tree, so this is the law of least squares.
+    kind = Asymptotics if plain.likelihood.is_complete else AsymptoticsWithGaps
+    solution = Solution(plain.hypothesis, step.fitted, "", step=step)
+    law = kind(solution, plain.likelihood, METHODS["two_stage"])
+    residual = difference(law.saturated_covariance, law.projection)
+    roots = np.sqrt(scores.counts)[:, None]
+    probes = np.random.default_rng(0).standard_normal((n_rows, width)) * roots
+    image = np.zeros_like(probes)
+    for sign, part in deviations_of_all(residual, scores.by_row()):
+        image += sign * dense(part @ (part.T @ probes))
+    return np.linalg.svd(image * roots, full_matrices=False)[0][:, : plain.df_resid] / roots

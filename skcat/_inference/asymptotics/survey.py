@@ -1,0 +1,177 @@
+"""The law of an estimate from a survey, built on that which a simple random sample would give."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from skcat._cells.distribution import Distribution
+from skcat._fitting.first_stage import SingularCovarianceError
+from skcat._fitting.solution import LeastSquares
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._inference.asymptotics.complete import Asymptotics, AtRestrictedFit, VariancesOf
+from skcat._inference.asymptotics.design_effects import (
+    DesignEffects,
+    DesignWald,
+    design_effects,
+    design_wald,
+    is_two_way_independence,
+    two_way_effects,
+)
+from skcat._inference.asymptotics.sandwich import Sandwich, deviations_of_all, difference, trace
+from skcat._inference.covariance import Forms, TableCovariance
+from skcat._inference.reference import StudentReference, chi2_pvalue
+from skcat._likelihood.survey import SurveyScores
+from skcat._limits import LimitError
+from skcat._typing import Array
+
+# A larger number of parameters has no float.
+_LARGEST = 10**300
+
+
+class SurveyAsymptotics(Asymptotics):
+    """The degrees of freedom are those of the `plain` law. Covariances and p-values are not."""
+
+    def __init__(self, plain: Asymptotics, scores: SurveyScores) -> None:
+        super().__init__(plain.solution, plain.likelihood, plain.method)
+        self._plain, self.scores = plain, scores
+        self.reference = StudentReference(scores.design.df)
+        self._wald: DesignWald | None = None
+
+    # As in a simple random sample
+
+    @property
+    def plain(self) -> Asymptotics:
+        return self._plain
+
+    @cached_property
+    def df_complete(self) -> int:
+        return self.plain.df_complete
+
+    @cached_property
+    def df_nominal(self) -> int:
+        return self.plain.df_nominal
+
+    @property
+    def df_resid(self) -> int:
+        return self.plain.df_resid
+
+    def df_within(self, wider: Asymptotics, table: Distribution | None) -> int:
+        return self.plain.df_within(wider.plain, table)
+
+    def information_share(self, codes: Array) -> Array | float:
+        return self.plain.information_share(codes)
+
+    @property
+    def may_be_flat(self) -> bool:
+        return self.plain.may_be_flat
+
+    def left_open(self, forms: Forms, covariance: TableCovariance) -> Array:
+        own = covariance.plain if isinstance(covariance, Sandwich) else covariance
+        return self.plain.left_open(forms, own)
+
+    # Covariances
+
+    @cached_property
+    def covariance(self) -> Sandwich:  # type: ignore[override]
+        return Sandwich(self.plain.covariance, self.scores)
+
+    def covariance_under(self, hypothesis: Hypothesis) -> Sandwich:
+        return Sandwich(self.plain.covariance_under(hypothesis), self.scores)
+
+    def residual_variances(
+        self, variances_of: VariancesOf, wider: Hypothesis | None
+    ) -> tuple[Array, Array]:
+        """The two estimates are not efficient, so their variances cannot just be subtracted."""
+        plain = self.plain
+        of_wider = plain.saturated_covariance if wider is None else plain.covariance_under(wider)
+        of_residual = Sandwich(difference(of_wider, plain.projection), self.scores)
+        return variances_of(self, of_wider), variances_of(self, of_residual)
+
+    # Tests
+
+    @cached_property
+    def effects(self) -> DesignEffects:
+        """The design effects of the test of fit."""
+        plain, df = self.plain, self.df_resid
+        if df <= 0 or not self.likelihood.has_saturated:
+            return DesignEffects(math.nan, math.nan, df, self.reference.df)
+        if is_two_way_independence(self.hypothesis, self.likelihood):
+            return two_way_effects(self.scores, df)
+        wider, own = plain.saturated_covariance, plain.projection
+        return design_effects(wider, self.scores, own, self.scores, df)
+
+    def effects_within(self, df: int, at_restricted_fit: AtRestrictedFit) -> DesignEffects:
+        """The design effects of the test within a wider model."""
+        if df == self.df_resid or df <= 0:
+            return self.effects if df > 0 else DesignEffects(math.nan, math.nan, df, math.nan)
+        wider, codes = at_restricted_fit()
+        scores = self.scores.recoded(wider.likelihood, codes)
+        return design_effects(wider.projection, scores, self.plain.projection, self.scores, df)
+
+    def pvalue(
+        self, test: str, statistic: float, df: int, wider: Asymptotics | None = None
+    ) -> float:
+        if df <= 0 or math.isnan(statistic):
+            return chi2_pvalue(statistic, df)
+        if test == "wald":
+            return self.reference.joint_pvalue(statistic, df)
+        return self.effects.pvalue(statistic)
+
+    def pvalue_within(
+        self,
+        test: str,
+        statistic: float,
+        df: int,
+        wider: Asymptotics,
+        at_restricted_fit: AtRestrictedFit,
+    ) -> float:
+        if df <= 0 or math.isnan(statistic):
+            return chi2_pvalue(statistic, df)
+        return self.effects_within(df, at_restricted_fit).pvalue(statistic)
+
+    def wald(self, find_step: Callable[[], LeastSquares]) -> float:
+        return self._design_wald(find_step).statistic
+
+    def _design_wald(self, find_step: Callable[[], LeastSquares]) -> DesignWald:
+        if self.df_resid > self.reference.df:
+            raise SingularCovarianceError(
+                f"the design has {self.reference.df} df, which are fewer than the constraints"
+            )
+        if self._wald is None:
+            self._wald = design_wald(find_step(), self.plain, self.scores)
+        return self._wald
+
+    # Information criteria (Lumley and Scott 2015)
+
+    @cached_property
+    def _effective_params(self) -> float:
+        """The sum of the parameters' design effects."""
+        return trace(deviations_of_all(self.plain.covariance, self.scores), self.scores)
+
+    def parameters_effect(self, df_model: int) -> float:
+        return self._effective_params / min(df_model, _LARGEST) if df_model else math.nan
+
+    def aic_correction(self, df_model: int) -> float:
+        """Each parameter costs its design effect."""
+        return 2 * (self._effective_params - min(df_model, _LARGEST))
+
+    def aic_deviance_correction(self) -> float:
+        return (
+            -2 * (self.effects.trace - min(self.df_nominal, _LARGEST)) if self.df_resid > 0 else 0.0
+        )
+
+    def bic_correction(self, find_step: Callable[[], LeastSquares]) -> float:
+        """The Wald statistic stands for G², and the constraints count an effective sample size."""
+        if self.df_resid <= 0:
+            return 0.0
+        if not self.likelihood.has_saturated:
+            return math.nan
+        try:
+            wald = self._design_wald(find_step)
+        except (SingularCovarianceError, LimitError):
+            return math.nan
+        value = self.likelihood.log_likelihood
+        deviance = 2 * (value(self.likelihood.saturated.fitted) - value(self.point))
+        return wald.statistic - deviance + float(np.log(wald.effects).sum())

@@ -1,0 +1,102 @@
+"""What the results of a fit to a survey report beside the usual."""
+
+import pandas as pd
+
+from skcat._inference.asymptotics.design_effects import DesignEffects
+from skcat._inference.asymptotics.survey import SurveyAsymptotics
+from skcat._inference.fit import Fit
+from skcat._inference.goodness import likelihood_ratio, pearson
+from skcat._inference.nested import (
+    at_restricted_fit,
+    conditional_likelihood_ratio,
+    conditional_pearson,
+    df_between,
+)
+from skcat._limits import LimitError, format_size
+from skcat._numerics.survey_design import Clusters
+from skcat._results.summary.draft import Draft, Gravity
+from skcat._results.summary.figures import counted, rounded
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
+
+
+def rao_scott(fit: Fit, wider: Fit | None) -> pd.DataFrame:
+    law = fit.asymptotics
+    if not isinstance(law, SurveyAsymptotics):
+        raise ValueError(
+            "Rao and Scott's tests correct for a survey's design, and these data have none. Fit "
+            "the model to Table.from_survey(...), or use gof."
+        )
+    if wider is None:
+        effects, statistics = law.effects, (likelihood_ratio(fit), pearson(fit))
+    else:
+        effects = law.effects_within(df_between(wider, fit), lambda: at_restricted_fit(wider, fit))
+        try:
+            statistics = conditional_likelihood_ratio(wider, fit), conditional_pearson(wider, fit)
+        except LimitError:  # X² between two fits sums over every cell.
+            statistics = conditional_likelihood_ratio(wider, fit), float("nan")
+    if doubt := _too_many_constraints(effects):
+        warn(doubt, DataWarning)
+    rows = [
+        {
+            "statistic": statistic,
+            "design_effect": effects.mean,
+            "pvalue_first_order": effects.first_order_pvalue(statistic),
+            "df_num": effects.df_num,
+            "df_den": effects.df_num * effects.design_df,
+            "pvalue": effects.pvalue(statistic),
+        }
+        for statistic in statistics
+    ]
+    return pd.DataFrame(rows, index=["likelihood_ratio", "pearson"])
+
+
+def _too_many_constraints(effects: DesignEffects) -> str:
+    if effects.df <= effects.design_df:
+        return ""
+    return (
+        f"The test has {format_size(effects.df)} constraints, which is more than the design's "
+        f"{effects.design_df} df. There is then no Wald test, and the Rao-Scott test rejects too "
+        "seldom. Test fewer constraints at a time, by compare_lr_test."
+    )
+
+
+def describe_design(fit: Fit) -> dict[str, str]:
+    """The lines of the summary's head that a survey replaces or adds."""
+    if (design := fit.data.design) is None:
+        return {}
+    if isinstance(design, Clusters):
+        n_strata = len(design.unsampled)
+        kind = counted(len(design.stratum), "cluster")
+        kind += f" in {n_strata:,} strata" if n_strata > 1 else ""
+        kind += ", corrected for a finite population" * bool((design.unsampled % 1).any())
+        kind += "; variances by linearisation"
+    else:
+        kind = f"{design.totals.shape[0]:,} sets of replicate weights"
+    groups = ", ".join(str(fit.data.names[axis]) for axis in fit.hypothesis.strata.axes)
+    within = f"; probabilities are within groups of {groups}" if groups else ""
+    return {
+        "Sample": f"N = {counted(round(fit.data.total), 'individual')}, weighted",
+        "Sampling": f"survey design with {design.df:,} df: {kind}{within}",
+        "Method": "weighted (pseudo) maximum likelihood, with design-based inference",
+    }
+
+
+def on_design_effect(fit: Fit, draft: Draft) -> None:
+    law = fit.asymptotics
+    if not isinstance(law, SurveyAsymptotics):
+        return
+    if fit.df_resid <= 0 or not fit.likelihood.has_saturated:
+        effect = law.parameters_effect(fit.df_model)
+        draft.note(f"The parameters' mean design effect is {rounded(effect, 3)}.", Gravity.GAP)
+        return
+    effects = law.effects
+    draft.note(
+        f"The design effect of the test is {rounded(effects.mean, 3)}. The statistics are shown "
+        "uncorrected; their p-values are Rao and Scott's of second order, on "
+        f"F({rounded(effects.df_num, 2)}, {rounded(effects.df_num * effects.design_df, 2)}), and "
+        "the Wald test's is Korn and Graubard's. See results.rao_scott().",
+        Gravity.GAP,
+    )
+    if doubt := _too_many_constraints(effects):
+        draft.note(doubt)
