@@ -86,11 +86,7 @@ class LoglinearModel(ConstraintFitter):
         return everything if self.margin is None else find_axes(data, self.margin, "margin")
 
     def _compared(self, data: TableData, strata: Axes) -> Sequence[Axes]:
-        if not isinstance(self.formula, str):
-            return ()
-        return formulas.compared_by(
-            formulas.read_formula(self.formula, data, self._axes(data), strata), data
-        )
+        return formulas.compared_by(self.formula, data, self._axes(data))
 
     def _state(self, study: Study) -> Statement:
         check_coding(self.coding)

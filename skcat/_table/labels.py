@@ -47,7 +47,8 @@ def plain(value: Any) -> Any:
 
 def tidy(text: str) -> str:
     """Text without outer spaces, and with plain quotes and dashes."""
-    return text.translate(_TYPOGRAPHY).strip()
+    is_plain = text.isascii() and "`" not in text and "\0" not in text
+    return (text if is_plain else text.translate(_TYPOGRAPHY)).strip()
 
 
 def is_missing(label: Any) -> bool:
@@ -83,8 +84,11 @@ def spelt_apart(lists: Iterable[Iterable[Any]]) -> frozenset:
 
 def merge_spellings(labels: Iterable[Any], apart: Collection[Any] = ()) -> list[Any]:
     """The distinct labels, each in the plainest of its spellings, unless they are kept `apart`."""
+    distinct = distinct_labels(labels)
+    if all(label == tidy(label) for label in distinct if isinstance(label, str)):
+        return distinct
     groups = defaultdict(list)
-    for label in distinct_labels(labels):
+    for label in distinct:
         key = spelling_key(label)
         groups[key, label if key in apart else None].append(label)
     return [own[0] if len(own) == 1 else min(own, key=_untidiness) for own in groups.values()]
@@ -212,7 +216,18 @@ def find_name(names: Sequence[Hashable], key: Any) -> int:
         for texts in ([str(name) for name in names], [tidy(str(name)) for name in names]):
             if key in texts:
                 return texts.index(key)
-    raise ValueError(f"Unknown variable {key!r}. The variables are {show(names, 40)}.")
+    raise ValueError(
+        f"Unknown variable {key!r}. The variables are {show(names, 40)}.{_how_to_reread(names)}"
+    )
+
+
+def _how_to_reread(names: Sequence[Hashable]) -> str:
+    """A remedy, if these names show that a file's header was misread."""
+    if len(names) == 1 and (marks := [mark for mark in ";\t,|" if mark in str(names[0])]):
+        return f" Read the file with sep={marks[0]!r}."
+    if any(str(name).startswith("Unnamed: ") for name in names[1:]):
+        return " If the file has a title above its header, pass over it with skiprows=."
+    return ""
 
 
 def check_names(names: Iterable[Any]) -> tuple[Hashable, ...]:

@@ -64,8 +64,12 @@ def read_formula(formula: Any, data: TableData, axes: Axes, strata: Axes) -> For
     return read
 
 
-def compared_by(formula: Formula, data: TableData) -> list[Axes]:
-    return [tuple(map(data.axis, f.variables)) for f in formula.factors if f.kind in COMPARISONS]
+def compared_by(formula: Any, data: TableData, axes: Axes) -> list[Axes]:
+    """The groups of variables that a formula's terms compare. It is read in full only later."""
+    if not isinstance(formula, str) or not any(name in formula for name in COMPARISONS):
+        return []
+    factors = parse(formula, [str(data.names[axis]) for axis in axes]).factors
+    return [tuple(map(data.axis, f.variables)) for f in factors if f.kind in COMPARISONS]
 
 
 def as_hierarchy(formula: Formula, data: TableData, coding: str) -> Hierarchy:

@@ -18,7 +18,8 @@ from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
 _MOST_CROSSTAB_ROWS = 100
-_LONGEST_SCALE = 11
+# Ratings go no higher than this, and a list of cells leaves out no more for each that it has.
+_LONGEST_SCALE, _SPARSEST_LIST = 11, 50
 
 
 def warn_of_layout(
@@ -104,12 +105,13 @@ def _as_counts(data: TableData, axis: int) -> Array | None:
 
 
 def _count_column(data: TableData, axes: list[int], weighted: bool) -> str | None:
-    last = len(data.names) - 1
+    last, is_a_list = len(data.names) - 1, data.counts.max() == 1
+    most = _SPARSEST_LIST * len(data.counts)
     for axis in sorted(axes, key=lambda a: (not names_counts(data.names[a]), -a)) if last else ():
         name, size = data.names[axis], data.shape[axis]
         named = names_counts(name)
-        # Many rows with few values between them, or many that repeat, are not a list of cells.
-        may_list_cells = size > min(3, data.total / 2) and data.counts.max() == 1
+        # A list of cells has varied counts, repeats no row, and covers some part of its table.
+        may_list_cells = size > min(3, data.total / 2) and is_a_list and data.n_cells <= most * size
         if not (named or (axis == last if weighted else may_list_cells)):
             continue
         if (values := _as_counts(data, axis)) is None:
@@ -137,17 +139,19 @@ def _looks_like_counts(data: TableData, axis: int, values: Array, named: bool) -
         return True
     others = [other for other in range(len(data.names)) if other != axis]
     shape = [data.shape[other] for other in others]
-    if not named:
+    n_cells = data.n_cells // max(size, 1)
+    if named:
+        # With many variables no row repeats, so a rating called "size" needs more against it.
+        is_sparse = n_cells > _SPARSEST_LIST * n_rows
+        if largest <= 1 or (is_sparse and largest <= _LONGEST_SCALE and np.median(values) != 1):
+            return False
+    else:
         has_identifier = max(shape) >= n_rows and (len(shape) > 1 or n_rows >= 10)
-        n_cells = data.n_cells // max(size, 1)
         is_dense = n_rows >= 3 and 2 * n_rows >= n_cells
         past_scales = largest > _LONGEST_SCALE and size > 5
         # A list of the patterns that occur is sparse, and most of them are rare.
         has_patterns = (
-            50 * n_rows >= n_cells
-            and values.min() == 1
-            and largest > 5 * np.median(values)
-            and 2 * max(shape) < n_rows
+            values.min() == 1 and largest > 5 * np.median(values) and 2 * max(shape) < n_rows
         )
         if has_identifier or not (
             (is_dense and varied) or (past_scales and (is_dense or has_patterns))

@@ -24,17 +24,17 @@ _LONG_CODE = re.compile(r"9+[6-9]|66+|77+|88+|99+\.9+")
 # Stata stores its missing values at the top of each type's range, and SPSS at the bottom.
 _RESERVED = ((32_741, 32_767), (2_147_483_621, 2_147_483_648), (1e37, math.inf))
 # The most that a real scale's chance may be of having no answers between its end and a code.
-_CHANCE = 1e-3
+# Real scales reach 7, 8 and 9 far more often than they reach 99.
+_CHANCE_OF_DIGIT, _CHANCE = 1e-4, 1e-3
 
 
 def missing_marks(data: TableData, axis: int) -> list[Any]:
     """The labels of a variable that look like marks or codes for a missing value."""
     labels = data.labels[axis]
-    texts = [label for label in labels if isinstance(label_key(label), str)]
+    keys = list(map(label_key, labels))
+    texts = [label for label, key in zip(labels, keys, strict=True) if isinstance(key, str)]
     marks = [text for text in texts if _is_mark(tidy(text), texts)]
-    numbers = {
-        key: code for code, key in enumerate(map(label_key, labels)) if type(key) in (int, float)
-    }
+    numbers = {key: code for code, key in enumerate(keys) if type(key) in (int, float)}
     if len(texts) - len(marks) >= 2:
         # Among words, as when a file labels all its values but the codes.
         codes = list(numbers) if all(v < 0 or _is_long_code(v) for v in numbers) else []
@@ -64,7 +64,8 @@ def _codes_off_the_scale(data: TableData, axis: int, numbers: dict[Any, int]) ->
     values = sorted(numbers)
     low = list(takewhile(lambda v: v < 0 and (v in range(-9, 0) or _is_long_code(v)), values))
     high = list(takewhile(lambda v: v > 0 and (v in (7, 8, 9) or _is_long_code(v)), values[::-1]))
-    if not (low or high) or values == [-value for value in reversed(values)]:
+    has_room = any(later - earlier > 1 for earlier, later in pairwise(values))
+    if not (has_room and (low or high)) or values == [-value for value in reversed(values)]:
         return []
     seen = data.codes[:, axis] >= 0
     weights = np.maximum(data.counts[seen], 1)
@@ -76,10 +77,11 @@ def _codes_off_the_scale(data: TableData, axis: int, numbers: dict[Any, int]) ->
         end, code = (scale[-1], codes[0]) if codes[0] > scale[-1] else (scale[0], codes[-1])
         n_coded = sum(counts[numbers[value]] for value in codes)
         n_empty = _empty_places(scale, end, code) if n_coded and codes != [7] else 0
-        if abs(code) < 10 and _is_scale_of_another(data, [*scale, code], (end + code) // 2):
-            return False
         # Were the scale to run on evenly, some answers at its end would fall in the gap.
-        return (2 / (2 + n_empty)) ** (n_coded + counts[numbers[end]]) < _CHANCE
+        chance = (2 / (2 + n_empty)) ** (n_coded + counts[numbers[end]])
+        if chance > (_CHANCE if abs(code) > 9 else _CHANCE_OF_DIGIT):
+            return False
+        return abs(code) > 9 or not _is_scale_of_another(data, [*scale, code], (end + code) // 2)
 
     for start in range(len(low), -1, -1):
         for stop in range(len(values) - len(high), len(values) + 1):

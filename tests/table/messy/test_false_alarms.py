@@ -89,3 +89,8 @@ def test_fractional_counts_and_weights():
             )
     for counts in ([[50.5, 49.5], [30, 70]], [[60, 40], [30, 70]], [[20, 3.333], [6.667, 15]]):
         assert Table(counts).total == pytest.approx(np.sum(counts))
+
+
+def test_a_rating_may_be_named_like_counts():
+    X = pd.DataFrame(np.random.default_rng(0).integers(1, 6, (50, 12))).rename(columns={3: "size"})
+    assert Table.from_records(X).total == 50
