@@ -39,9 +39,13 @@ class TreeEM:
     def __init__(self, cliques: Cliques, evidence: Evidence, added: Array) -> None:
         self._cliques, self._evidence, self._added = cliques, evidence, added
         self._doubtful = evidence.whole_counts + added == 0
+        self._last: tuple[Array, Posterior] | None = None
 
     def _posterior(self, counts: Array) -> Posterior:
-        return Posterior(self._evidence, self._cliques.conditionals(counts))
+        """The last is kept, since a step often starts where the likelihood was just found."""
+        if self._last is None or self._last[0] is not counts:
+            self._last = counts, Posterior(self._evidence, self._cliques.conditionals(counts))
+        return self._last[1]
 
     def _update(self, counts: Array) -> Array:
         """Rows that say nothing of a clique are not counted there, or dropout would slow EM."""
@@ -73,7 +77,9 @@ class TreeEM:
         while not climb.converged and climb.n_iter < settings.max_iter:
             cycles = min(_STAGE, settings.max_iter - climb.n_iter)
             climb = self.approach(climb, cycles, settings.tol)
-            settings.report("em", climb.n_iter, -self._log_likelihood(climb.counts))
+            if settings.verbose:
+                change = np.abs(self._update(climb.counts) - climb.counts).sum()
+                settings.report("em", climb.n_iter, change / climb.counts.sum())
             if (vanished := self._vanished(climb.counts)).any():
                 climb = Climb(self._update(climb.counts * ~vanished), climb.n_iter)
         return climb

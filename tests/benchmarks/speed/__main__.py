@@ -11,10 +11,10 @@ from pathlib import Path
 from threadpoolctl import threadpool_info
 
 import skcat
-from tests.benchmarks.speed import measuring, pairs, peers, scaling
+from tests.benchmarks.speed import gaps, measuring, pairs, peers, scaling
 from tests.benchmarks.speed.report import HEADINGS, markdown_row
 
-ROWS = {row.__name__: row for row in (*peers.ROWS, *pairs.ROWS, *scaling.ROWS)}
+ROWS = {row.__name__: row for row in (*peers.ROWS, *pairs.ROWS, *scaling.ROWS, *gaps.ROWS)}
 LIBRARIES = "numpy", "scipy", "pandas", "scikit-learn", "statsmodels", "polars", "duckdb"
 METHOD = f"""\
 A time is the best of at least {measuring.LEAST_RUNS} runs, or of fewer once they have taken
