@@ -93,13 +93,13 @@ def one_sided_subproblem(
     root = vectors / np.sqrt(np.abs(values) + damping)
     free_step = (gradient[0] - multipliers[0] @ jacobian[0]) @ root
     slopes = jacobian[0] @ root
-    rows = _binding(slopes, violation[0] + slopes @ free_step, one_sided)
+    rows = binding_rows(slopes, violation[0] + slopes @ free_step, one_sided)
     if values[0] >= 0:
         return holding(rows)
     return is_right(rows) or holding(rows, ((vectors * np.abs(values)) @ vectors.T)[None])
 
 
-def _binding(slopes: Array, values: Array, one_sided: Array) -> Array:
+def binding_rows(slopes: Array, values: Array, one_sided: Array) -> Array:
     """Marks the inequalities that bind at the shortest u for which h = values + slopes @ u is met.
 
     The equations are solved first. What is left is Lawson and Hanson's least-distance problem.

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from skcat._numerics.inequalities import HeldSubproblem, one_sided_subproblem
+from skcat._numerics.inequalities import HeldSubproblem, binding_rows, one_sided_subproblem
 from skcat._numerics.interior_point.problem import Problem, Slopes
 from skcat._numerics.linear_algebra import divide, row_scales, solve_definite, times
 from skcat._numerics.quadratic_step import Miss, Step, Subproblem
@@ -49,8 +49,7 @@ class System(Protocol):
 
 def newton_system(problem: Problem, at: Linearised) -> System:
     equations = problem.equations
-    is_plain = equations.is_linear and not equations.shared.size and not equations.one_sided.any()
-    if problem.partial is None and is_plain:
+    if problem.partial is None and equations.is_linear and not equations.shared.size:
         return _NormalEquations(problem, at)
     if (
         problem.partial is not None
@@ -72,13 +71,33 @@ class _NormalEquations:
         self._scales = row_scales(at.slopes.sizes, np.diagonal(moments, axis1=1, axis2=2))
         self._scaled = at.slopes.jacobian / self._scales[:, :, None]
         self._matrix = self._scaled @ moments @ self._scaled.mT
+        self._let_go = problem.equations.one_sided
+        if self._let_go.any():
+            self._choose_inequalities(at)
         self._matrix += _ROUNDING * np.eye(self._matrix.shape[1])
 
-    def solve(self, residual: Array, violation: Array, multipliers: Array) -> Step:
+    def _choose_inequalities(self, at: Linearised) -> None:
+        """Hold those that bind in the step, and take the others out of the matrix."""
+        free_residual = at.residual - self._problem.pull(at.slopes, at.multipliers)
+        values, vectors = np.linalg.eigh(self._matrix[0])
+        after = self._violation_after(free_residual, at.miss.violation)[0]
+        held = binding_rows(vectors * np.sqrt(values.clip(0.0)), after, self._let_go[0])
+        self._let_go = self._let_go & ~held
+        is_out = self._let_go[:, None] | self._let_go[:, :, None]
+        self._matrix = np.where(is_out, np.eye(len(held)), self._matrix)
+
+    def _violation_after(self, residual: Array, violation: Array) -> Array:
+        """The scaled violation after the step that ignores the constraints."""
         drift = self._problem.sums(self._spread * residual)
-        right = -violation / self._scales - times(self._scaled, drift)
+        return violation / self._scales + times(self._scaled, drift)
+
+    def solve(self, residual: Array, violation: Array, multipliers: Array) -> Step:
+        if (dropped := multipliers * self._let_go).any():
+            residual = residual - self._problem.pull(self._slopes, dropped)
+        right = -self._violation_after(residual, violation) * ~self._let_go
         change = solve_definite(self._matrix, right[..., None])[..., 0] / self._scales
-        return Step(self._spread * (residual + self._problem.pull(self._slopes, change)), change)
+        step = self._spread * (residual + self._problem.pull(self._slopes, change))
+        return Step(step, change - dropped)
 
 
 class _ByUnknowns:
