@@ -30,6 +30,8 @@ def adjusted_residuals(
 
     A residual that the model forces to zero is 0; any other with no variance is NaN.
     """
+    if fit.is_ordered:
+        return np.full(len(raw), np.nan)
     wider, variance = fit.asymptotics.residual_variances(variances_of, against)
     with np.errstate(invalid="ignore"):
         has_variance = variance > _NO_VARIANCE * wider
@@ -87,6 +89,8 @@ class Cells:
 
     @cached_property
     def probability_variances(self) -> Array:
+        if self.fit.is_ordered:
+            return np.full(len(self.codes), np.nan)
         covariance = self.fit.covariance
         variances = covariance.cell_variances(self.codes)
         if self.fit.hypothesis.poisson:

@@ -20,11 +20,12 @@ from skcat._typing import Array
 _ROUNDING = 1e-7
 # Up to this many linked inequalities, summing over all faces is the quicker for its accuracy.
 _MOST_BY_FACES = 12
-# Points for the integrals, over all the faces together and at most for one. They keep the weights'
-# error near 0.00002.
-_POINTS_IN_ALL, _MOST_POINTS = 2**19, 2**13
+# Points for the integrals: over all the faces of one dimension, and at most for one face.
+_POINTS_IN_ALL, _MOST_POINTS = 2**17, 2**13
 # Projections are drawn until their number times k² reaches the first, but within the next two.
-_DRAWING_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 3e7, 2**9, 2**17
+_DRAWING_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1e8, 2**9, 2**17
+# In few dimensions even points do with fewer draws: this many, doubled for each dimension.
+_LOW_RANK_DRAWS = 2**11
 # A statistic below this is the solver's rounding of zero, where the mixture has an atom.
 _ZERO = 1e-7
 
@@ -74,11 +75,11 @@ def _of_linked(correlation: Array) -> Array:
 def _by_faces(correlation: Array) -> Array:
     """Each face's chance is the product of two orthant probabilities, of its own and the rest."""
     size, precision = len(correlation), np.linalg.inv(correlation)
-    n_points = min(_POINTS_IN_ALL >> size, _MOST_POINTS)
 
     def orthants(matrix: Array, dimension: int) -> Array:
         subsets = np.array(list(combinations(range(size), dimension)), dtype=np.intp)
         inverses = np.linalg.inv(matrix[subsets[:, :, None], subsets[:, None, :]])
+        n_points = min(_POINTS_IN_ALL >> len(subsets).bit_length(), _MOST_POINTS)
         return _orthant_probabilities(_correlation(inverses), n_points)
 
     # The complements of the subsets of one size come in the reverse order.
@@ -125,6 +126,7 @@ def _by_projections(root: Array) -> Array:
     """
     size, rank = root.shape
     n_draws = 2 ** int(np.log2(np.clip(_DRAWING_WORK / size**2, _FEWEST_DRAWS, _MOST_DRAWS)))
+    n_draws = min(n_draws, _LOW_RANK_DRAWS << rank)
     draws = special.ndtri(np.maximum(_even_points(n_draws, rank), TINY))
     columns = np.ascontiguousarray(root.T)
     n_binding = [np.count_nonzero(nonnegative_least_squares(columns, draw)) for draw in draws]

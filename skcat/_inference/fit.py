@@ -13,6 +13,7 @@ from skcat._fitting.methods import METHODS, Method, solve
 from skcat._fitting.redundancy import table_on_model
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.orders import is_ordered
 from skcat._inference.asymptotics import Asymptotics, asymptotics_of
 from skcat._inference.asymptotics.survey import SurveyAsymptotics
 from skcat._inference.covariance import TableCovariance
@@ -89,6 +90,11 @@ class Fit:
     @property
     def hypothesis(self) -> Hypothesis:
         return self.solution.hypothesis
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether inequalities shaped the estimate, which then has no normal law."""
+        return is_ordered(self.statement.hypothesis)
 
     @property
     def fitted(self) -> Distribution:

@@ -85,6 +85,8 @@ def wald_step(fit: Fit) -> LeastSquares:
 
 def wald_and_reason(fit: Fit) -> tuple[float, str]:
     """The constraints at the unconstrained estimate against their covariance, or why not."""
+    if fit.is_ordered:
+        return math.nan, "It does not test an order."
     if not fit.df_nominal:
         return 0.0, ""
     try:

@@ -13,7 +13,12 @@ from skcat._inference.chi_bar import chi_bar_pvalue, chi_bar_weights, correlatio
 from skcat._inference.covariance import Forms, TableCovariance
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import log_likelihood
-from skcat._inference.nested import conditional_likelihood_ratio
+from skcat._inference.nested import (
+    check_nested,
+    conditional_likelihood_ratio,
+    conditional_pearson,
+    df_between,
+)
 from skcat._inference.reference import ChiSquareTest
 from skcat._numerics.falling_directions import can_fall
 from skcat._numerics.restarts import ContradictionError
@@ -30,32 +35,32 @@ class OrderTests:
     """Whatever is costly is computed on first use, and kept."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._ordered = fit, fit.statement.hypothesis.with_totals_of(fit.counts)
+        self.fit, self._ordered = fit, fit.statement.hypothesis.with_totals_of(fit.counts)
         self.lower = lower_bounds(self._ordered)
         self.size = int(np.isfinite(self.lower).sum())
 
     def __reduce__(self) -> tuple:
-        return OrderTests, (self._fit,)
+        return OrderTests, (self.fit,)
 
     @property
     def active(self) -> Array:
         """Marks the inequalities whose slack is within the solver's tolerance."""
-        constraints = constraints_of(self._fit.hypothesis)
-        features = constraints.features(self._fit.fitted)
+        constraints = constraints_of(self.fit.hypothesis)
+        features = constraints.features(self.fit.fitted)
         marks = []
         for block, stated in zip(constraints.blocks, self._ordered.blocks, strict=False):
             if stated.lower is not None:
                 term_sizes = np.maximum(np.abs(block.jacobian(features)[0]) @ features, 1.0)
-                allowed = max(self._fit.settings.tol, ROUNDING_FLOOR) * term_sizes
+                allowed = max(self.fit.settings.tol, ROUNDING_FLOOR) * term_sizes
                 marks.append(np.abs(block.values(features) - stated.lower) <= allowed)
         return np.concatenate(marks)
 
     @cached_property
     def equality(self) -> Fit | None:
         """The fit with every inequality an equation; None if they cannot all be so at once."""
-        statement = replace(self._fit.statement, hypothesis=at_equality(self._ordered), labels=None)
+        statement = replace(self.fit.statement, hypothesis=at_equality(self._ordered), labels=None)
         try:
-            return self._fit.refit(self._fit.data, statement)
+            return self.fit.refit(self.fit.data, statement)
         except ContradictionError:
             return None
 
@@ -66,7 +71,7 @@ class OrderTests:
             return "The inequalities cannot all hold as equations, as when they bound an interval"
         if not self.equality.solution.converged:
             return "The fit under equality did not converge"
-        if log_likelihood(self.equality) > log_likelihood(self._fit) + _BETTER:
+        if log_likelihood(self.equality) > log_likelihood(self.fit) + _BETTER:
             return "Equality fits better than the order, so this is a local maximum: raise n_init"
         if np.isnan(self.covariance).any():
             return "The patterns of missing values do not identify the contrasts"
@@ -83,7 +88,7 @@ class OrderTests:
         if not len(slopes):
             return np.zeros((0, 0))
         forms = Forms(constraints.margins, constraints.forms(slopes[None]))
-        law = replace(self._fit, solution=Solution(self._fit.hypothesis, table, "")).asymptotics
+        law = replace(self.fit, solution=Solution(self.fit.hypothesis, table, "")).asymptotics
         matrix = law.projection.of(forms).matrix()
         if law.may_be_flat and law.left_open(forms, law.projection).any():
             return matrix * np.nan
@@ -108,13 +113,13 @@ class OrderTests:
     def _df(self) -> int:
         """The number of independent contrasts."""
         return (
-            self.size if self.equality is None else self.equality.df_nominal - self._fit.df_nominal
+            self.size if self.equality is None else self.equality.df_nominal - self.fit.df_nominal
         )
 
     @property
     def forces_equality(self) -> bool:
         """Whether no table near the equality fit meets every inequality strictly."""
-        if len(self.covariance) < self.size and not self._fit.has_zeros:
+        if len(self.covariance) < self.size and not self.fit.has_zeros:
             return True
         root = correlation_root(self.covariance)
         return root.shape[1] < len(root) and not can_fall(-root).all()
@@ -123,13 +128,31 @@ class OrderTests:
         """The df are the most that the mixture can have."""
         if self.equality is None:
             return ChiSquareTest(math.nan, math.nan, self.size)
-        statistic = conditional_likelihood_ratio(self._fit, self.equality)
+        statistic = conditional_likelihood_ratio(self.fit, self.equality)
         pvalue = chi_bar_pvalue(statistic, self.weights, np.arange(self.size + 1))
         return ChiSquareTest(statistic, pvalue, self._df)
 
     def pvalue_of_fit(self, statistic: float) -> float:
-        """Against the saturated model, where each contrast that is left free costs one df."""
+        """Against the saturated model."""
+        return math.nan if self.equality is None else self._tail(statistic, self.equality.df_resid)
+
+    def within(self, wider: Fit, name: str = "likelihood_ratio") -> ChiSquareTest:
+        """The test of the ordered model within a wider one, which must leave the contrasts free."""
+        check_nested(wider, self.fit)
+        distance = conditional_pearson if name == "pearson" else conditional_likelihood_ratio
+        statistic = distance(wider, self.fit)
         if self.equality is None:
-            return math.nan
-        dfs = float(self.equality.df_resid) - np.arange(self.size + 1)
-        return chi_bar_pvalue(statistic, self.weights, dfs)
+            return ChiSquareTest(statistic, math.nan, self.size)
+        df = df_between(wider, self.equality)
+        return ChiSquareTest(statistic, self._tail(statistic, df), df)
+
+    def within_rest(self) -> ChiSquareTest:
+        """The test of the inequalities, given the rest of the hypothesis."""
+        statement = replace(self.fit.statement, hypothesis=self.fit.hypothesis)
+        return self.within(self.fit.refit(self.fit.data, statement))
+
+    def _tail(self, statistic: float, equality_df: int) -> float:
+        """Each contrast that is left free takes one from the df that equality would have."""
+        return chi_bar_pvalue(
+            statistic, self.weights, float(equality_df) - np.arange(self.size + 1)
+        )

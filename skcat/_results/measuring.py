@@ -160,7 +160,7 @@ class Measurement:
 
     def _mask(self, law: Asymptotics, covariance: TableCovariance) -> Array:
         defined = np.isfinite(self.fitted) & ~self._left_open(law, covariance)
-        return np.where(defined, 1.0, np.nan)
+        return np.where(defined & (not self._fit.is_ordered), 1.0, np.nan)
 
     def _variances(self, law: Asymptotics, covariance: TableCovariance) -> Array:
         return covariance.of(self._forms_at(law.point)).diagonal() * self._mask(law, covariance)
@@ -187,6 +187,8 @@ class Measurement:
         reference = self.observed
         if against is not None:
             check_nested(against, fit)
+            if against.is_ordered:
+                raise ValueError("A fit under an order is not normal, so no residual from it is.")
             if against.data.labels != fit.data.labels or against.data.names != fit.data.names:
                 raise ValueError(
                     "Conditional residuals need both models to have the same variables and "

@@ -128,24 +128,23 @@ class OrderRestrictedResults(Results):
     def gof(self) -> pd.DataFrame:
         """The tests of fit, with chi-bar-square p-values. ``df`` is the largest in the mixture."""
         tests = self._checked_tests
-        values = [math.nan if name == "wald" else f(self._fit) for name, f in STATISTICS.items()]
+        values = [statistic(self._fit) for statistic in STATISTICS.values()]
         df = math.nan if tests.equality is None else tests.equality.df_resid
         columns = {"statistic": values, "df": df, "pvalue": list(map(tests.pvalue_of_fit, values))}
         return pd.DataFrame(columns, index=list(STATISTICS))
 
     @property
-    def _n_spared_params(self) -> float:
-        return self._checked_tests.n_spared_params
-
-    @property
     def aic(self) -> float:
         """Anraku's (1999) criterion, in which an inequality counts as often as it is left free."""
-        return super().aic - 2 * self._n_spared_params
+        return super().aic
 
     @property
     def aic_deviance(self) -> float:
         """`aic` less that of the saturated model."""
-        return super().aic_deviance - 2 * self._n_spared_params
+        return super().aic_deviance + self._correction("aic")
+
+    def _correction(self, criterion: str) -> float:
+        return -2 * self._checked_tests.n_spared_params if criterion == "aic" else 0.0
 
     def _summary_parts(self) -> Parts:
         parts = super()._summary_parts()

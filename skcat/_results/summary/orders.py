@@ -16,11 +16,13 @@ _EVIDENCE = 0.05
 
 
 def tests(order: OrderTests, deviance: float, draft: Draft) -> None:
-    statistic, pvalue, _ = order.against_equality()
-    rows = [["Equality, against the order", rounded(statistic, 4), probability(pvalue)]]
-    of_fit = order.pvalue_of_fit(deviance)
-    if not np.isnan(deviance):
-        rows.append(["The order, against any table", rounded(deviance, 4), probability(of_fit)])
+    found = {"Equality, against the order": order.against_equality()[:2]}
+    if order.fit.df_nominal:
+        found["The order, against the rest of the model"] = order.within_rest()[:2]
+    if order.fit.likelihood.has_saturated:
+        whole = "The whole model" if order.fit.df_nominal else "The order"
+        found[f"{whole}, against any table"] = deviance, order.pvalue_of_fit(deviance)
+    rows = [[name, rounded(value, 4), probability(p)] for name, (value, p) in found.items()]
     title = "Chi-bar-square tests (a small p-value is evidence against the first named)"
     draft.add_table(title, ["", "G²", "p-value"], rows)
     if order.obstacle:
@@ -31,7 +33,7 @@ def tests(order: OrderTests, deviance: float, draft: Draft) -> None:
             "of the model ties them. Probabilities, which sum to one, cannot all rise: for a shift "
             'in a distribution, order its "cumulative_logits" or its "mean".'
         )
-    if of_fit < _EVIDENCE:
+    if any(pvalue < _EVIDENCE for _, pvalue in list(found.values())[1:]):
         draft.note(
             "The data contradict the model. The test of equality assumes the order, so a small "
             "p-value there shows a difference, but does not show that the order holds."
@@ -48,9 +50,9 @@ def on_small_counts(order: OrderTests, draft: Draft) -> None:
     margins = np.concatenate([fitted_margins(fit, block) for block in fit.hypothesis.blocks])
     if found := too_small(margins, "marginal cells") or _sparse_table(fit):
         draft.note(
-            f"Expected counts are too small for the chi-bar-square approximation: {found}. "
-            "results.bootstrap() tests the order without it, and equal.bootstrap(against=results) "
-            "tests the results `equal` of the model with no difference."
+            f"Expected counts are too small for the chi-square mixture: {found}. "
+            "results.bootstrap() tests the order without it. To test equality so, fit that as a "
+            "model of its own, and call bootstrap(against=results) on its results."
         )
 
 
@@ -60,11 +62,16 @@ def _sparse_table(fit: Fit) -> str:
 
 
 def parameters(params: pd.Series, active: pd.Series, draft: Draft) -> None:
-    frame = draft.cut(params.to_frame(), "parameters", "All are in results.params.")
-    marks = {name: "active" if binds else "" for name, binds in active.items()}
-    rows = [[str(name), decimal(value), marks.get(name, "")] for name, value in frame.itertuples()]
-    title = f"Parameters ({active.sum()} of the {len(active)} inequalities are active)"
-    draft.add_table(title, ["", "estimate", ""], rows)
+    rest = "All are in results.params."
+    frame = draft.cut(pd.concat([params[active.index], active], axis=1), "contrasts", rest)
+    rows = [[str(name), decimal(value), "yes" * binds] for name, value, binds in frame.itertuples()]
+    title = f"Fitted contrasts ({active.sum()} of {len(active)} are active, or at their bound)"
+    draft.add_table(title, ["", "estimate", "active"], rows)
+    others = params.drop(active.index).to_frame("estimate")
+    if len(others) and (draft.full or len(others) <= draft.room()):
+        draft.add_frame("Other parameters", others, "results.params")
+    elif len(others):
+        draft.note(f"The {len(others):,} other parameters are left out. {rest}", Gravity.GAP)
     draft.note(
         "Estimates under an order are not normal, so standard errors, Wald tests and adjusted "
         "residuals are NaN. For intervals, fit the model without the order. AIC is Anraku's.",
