@@ -26,8 +26,9 @@ class Margins:
         LISTED_CELLS.check(
             whole.size,
             "This model",
-            "Leave out or coarsen some variables. Decomposable loglinear models and models of "
-            "margins list no cells, if there are no gaps, special terms or structural zeros.",
+            "Leave out or coarsen some variables. Loglinear models with small cliques list no "
+            "cells, if there are no special terms or structural zeros and, with gaps, if "
+            'method="ml". Nor do models of margins, if there are no gaps.',
         )
         return whole
 

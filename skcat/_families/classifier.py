@@ -16,6 +16,7 @@ from skcat._estimators.class_weights import log_weights
 from skcat._estimators.options import check_options
 from skcat._estimators.schema import Schema, forget_fit
 from skcat._families.loglinear import LoglinearModel
+from skcat._families.supplemented import SupplementedMarginsModel
 from skcat._results.results import Results
 from skcat._table import TableData
 from skcat._table.columns import Column, read_column
@@ -37,10 +38,8 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         A model of the table whose last variable is the class. By default naive Bayes, which
         takes thousands of features. Predictions use the model's `smoothing`.
 
-        To fit and predict with gaps in the features, use a `SupplementedMarginsModel`. With no
-        model inside it is saturated, here as elsewhere, which suits only a few features; naive
-        Bayes with gaps is ``SupplementedMarginsModel(LoglinearModel("y * ."))``. A fit to rows
-        with gaps lists every cell, so it takes far fewer features than a fit to complete rows.
+        Gaps in the features are taken to be missing at random. If training has any, the model is
+        fitted inside a `SupplementedMarginsModel`; in new rows they are summed out.
     target : str, default="y"
         The name of the class in the table, for formulas. No column of X may have it.
 
@@ -49,7 +48,7 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
     classes_ : ndarray
         The classes, sorted. In the table a Categorical keeps its own order.
     model_ : skcat model
-        The fitted clone of `model`.
+        The fitted clone of `model`, or of its wrapper if training had gaps.
     results_ : Results
         Its results. Unless `smoothing` is zero, `fit` does not warn of estimates on the boundary,
         which cannot harm predictions; `summary` reports them.
@@ -130,6 +129,8 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         data = table_of_records(
             records, options.categories, options.structural_zeros, options.strata
         )
+        if data.has_gaps and not model._accepts_gaps:
+            model = SupplementedMarginsModel(model)
         model._fit_data(data, options, warn_of_boundary=not options.smoothing)
         data = model.results_._fit.data
         self._schema = Schema.of(_without_target(data), X, weights)
@@ -196,12 +197,6 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         """
         check_is_fitted(self, "model_")
         rows = self._schema.encode(self, X.to_records() if is_table(X) else X)
-        if not self.model_._accepts_gaps and (gaps := (rows.codes == MISSING).any(axis=0)).any():
-            names = [self._schema.data.names[axis] for axis in np.flatnonzero(gaps)]
-            raise ValueError(
-                f"X has missing values (NaN, None or blank text) in {show(names)}. To predict from "
-                "rows with gaps, wrap the model in SupplementedMarginsModel."
-            )
         classes = np.array(positions(self.classes_, self.results_._fit.data.labels[-1]))
         # The table of an array lacks a class whose rows all had zero weight.
         fitted = classes >= 0
@@ -286,7 +281,7 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.categorical = tags.input_tags.string = True
-        tags.input_tags.allow_nan = getattr(self.model, "_accepts_gaps", False)
+        tags.input_tags.allow_nan = True
         return tags
 
 

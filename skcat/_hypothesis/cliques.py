@@ -154,7 +154,7 @@ class Cliques:
         """The cells that some of these `strata` reach."""
         clique, potentials = self.home(strata.axes), np.ones(self.margins.size)
         potentials[self.cells(clique)] = np.isin(self.keys(clique, strata.axes), strata.keys)
-        return self.probabilities(potentials) > 0
+        return (potentials if potentials.all() else self.probabilities(potentials)) > 0
 
     @cached_property
     def design(self) -> CliqueDesign:

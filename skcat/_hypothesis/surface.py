@@ -3,7 +3,6 @@
 With no joint part, each cell of the support has a parameter of its own.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,22 +12,11 @@ from skcat._cells.information import Information
 from skcat._hypothesis.constraints import Constraints, constraints_of
 from skcat._hypothesis.designs import Basis, MatrixDesign
 from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.tangent import Tangent
 from skcat._limits import DENSE_CELLS, MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import (
-    block_diagonal,
-    dense,
-    divide,
-    inverse_root,
-    row_scales,
-    split_space,
-    times,
-)
+from skcat._numerics.linear_algebra import divide, inverse_root, times
 from skcat._numerics.settings import LOG_RANGE
 from skcat._typing import Array, Sparse
-
-# A direction with less than this share of the complete data's information is not identified.
-_UNIDENTIFIED = 1e-7
-
 
 _COVARIANCE = "The covariance of this fit to incomplete data"
 _FEWER_CELLS = (
@@ -139,29 +127,14 @@ class Surface:
         return self.constraints.violation(self.incidence @ table).ravel()
 
 
-class Local:
+class Local(Tangent):
     """The surface near one table, in coordinates s of unit information: θ = `root` s."""
 
     def __init__(self, surface: Surface, table: Array) -> None:
-        self.surface, self.table = surface, table
-        self.root = inverse_root(surface.design.information(table))
-        self.jacobian, self.scales = np.zeros((0, len(self.root))), np.zeros(0)
-        if (constraints := surface.constraints) is not None:
-            self._features = surface.incidence @ table
-            self._slopes, sizes = constraints.jacobian(self._features)
-            self._moves = self.response(surface.incidence).reshape(
-                *self._slopes.shape[::2], len(self.root)
-            )
-            variances = (surface.incidence**2 @ table).reshape(len(sizes), -1)
-            scales = row_scales(sizes, variances)
-            if constraints.shared.size:
-                # Eliminating the shared parameters mixes the rows, and their scales with them.
-                scales = np.maximum(scales, np.abs(constraints.shared).max(axis=2) * scales.max())
-            self.scales = scales.ravel()
-            jacobian = constraints.unshared(self._slopes @ self._moves)
-            self.jacobian = (
-                jacobian.reshape(len(self.scales), len(self.root)) / self.scales[:, None]
-            )
+        self.surface, self.table, sums = surface, table, surface.incidence
+        super().__init__(inverse_root(surface.design.information(table)))
+        if surface.constraints is not None:
+            self._linearise(surface.constraints, sums @ table, self.response(sums), sums**2 @ table)
 
     def response(self, rows: Sparse) -> Array:
         """How `rows @ m` moves with s."""
@@ -175,15 +148,11 @@ class Local:
         """The change in log m."""
         return self.surface.design.apply(self.root @ step) * self.surface.support
 
-    def _batched(self, multipliers: Array) -> Array:
-        assert self.surface.constraints is not None
-        return self.surface.constraints.unshared(multipliers.reshape(len(self._slopes), -1))
-
     def pull(self, multipliers: Array) -> Array | float:
         """Hλ, by the cells."""
         if self.surface.constraints is None:
             return 0.0
-        return self.surface.incidence.T @ times(self._slopes.mT, self._batched(multipliers)).ravel()
+        return self.surface.incidence.T @ self._pull_on_features(multipliers)
 
     def violation_change(self, move: Array) -> Array:
         """The linear change in the violation when the table moves by `move`."""
@@ -207,33 +176,8 @@ class Local:
     def hessian(self, information: Information, score: Array, multipliers: Array) -> Array:
         """Minus the Hessian of the Lagrangian by s, given the likelihood's `score` by the cells."""
         matrix = self.precision(information, self.table * (score + self.pull(multipliers)))
-        constraints = self.surface.constraints
-        if constraints is not None and not constraints.is_linear:
-            bend = constraints.curvature(self._features, self._batched(multipliers))
-            moves = self._moves.reshape(len(self._features), len(self.root))
-            matrix -= moves.T @ dense(block_diagonal(bend) @ moves)
-        return matrix
-
-    @cached_property
-    def _spaces(self) -> tuple[Array, Array, Array]:
-        return split_space(self.jacobian, 1e-6)
-
-    @property
-    def tangent(self) -> Array:
-        """An orthonormal basis of the steps that keep the constraints."""
-        return self._spaces[2]
-
-    def restore(self, violation: Array) -> Array:
-        """The shortest step that undoes `violation`, to first order."""
-        return -self._spaces[1] @ (violation / self.scales)
+        return matrix - self._bend(multipliers)
 
     def multipliers(self, score: Array) -> Array:
-        """The multipliers that best balance a score."""
-        return -(self._spaces[1].T @ self.gradient(score)) / self.scales
-
-    def invert(self, precision: Array) -> tuple[Array, Array]:
-        """A root of the covariance of s along the surface, and its unidentified directions."""
-        values, vectors = np.linalg.eigh(self.tangent.T @ precision @ self.tangent)
-        vectors = self.tangent @ vectors
-        known = values > _UNIDENTIFIED
-        return vectors[:, known] / np.sqrt(values[known]), vectors[:, ~known]
+        """The multipliers that best balance a score by the cells."""
+        return self.balance(self.gradient(score))

@@ -52,7 +52,12 @@ class Likelihood(ABC):
 
     @property
     def has_saturated(self) -> bool:
-        """False if the saturated fit is out of reach, and with it every test of fit."""
+        """Whether the saturated fit is quick enough to make unasked, as a summary does."""
+        return True
+
+    @property
+    def can_fit_saturated(self) -> bool:
+        """False if the saturated fit is past the limits, and with it every test of fit."""
         return True
 
     @cached_property

@@ -130,7 +130,7 @@ class _Experiment:
 
 
 def _defined_distance(name: str, fit: Fit, wider: Fit | None) -> float:
-    if not fit.likelihood.has_saturated:
+    if not fit.likelihood.can_fit_saturated:
         if name != "likelihood_ratio":
             raise ValueError(
                 f"statistic={name!r} needs the saturated fit, which is too large to list with "

@@ -117,7 +117,7 @@ class FitStatistics:
             if is_one_step
             else goodness.STATISTICS[self._fit.method.own_test](self._fit)
         )
-        if not self._fit.likelihood.has_saturated:
+        if not self._fit.likelihood.can_fit_saturated:
             best = -2 * self.llf
         return best + (losses - losses[0])[distinct]
 

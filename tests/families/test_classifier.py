@@ -117,9 +117,24 @@ def test_rows_with_gaps():
     by_a, by_g = (pd.crosstab(gappy[name], y, normalize="columns") for name in gappy)
     joint = by_a.reindex(gappy.a).fillna(1).to_numpy() * by_g.loc[X.g].to_numpy() * np.bincount(y)
     assert_allclose(predicted, joint / joint.sum(axis=1, keepdims=True), atol=1e-6)
-    for call in (lambda m: m.fit(gappy, y), lambda m: m.fit(X, y).predict(gappy)):
-        with pytest.raises(ValueError, match="SupplementedMarginsModel"):
-            call(TableClassifier())
+    bare = TableClassifier(LoglinearModel("y * .", smoothing=0))
+    assert_allclose(bare.fit(gappy, y).predict_proba(gappy), predicted)
+    alone = TableClassifier().fit(X[["g"]], y).predict_proba(X[["g"]])
+    assert_allclose(TableClassifier().fit(X, y).predict_proba(X.assign(a=None)), alone)
+
+
+def test_naive_bayes_with_gaps_in_many_features():
+    rng = np.random.default_rng(0)
+    classes, codes = rng.integers(2, size=400), rng.integers(-1, 5, size=(400, 40))
+    features = np.where(codes < 0, np.nan, codes)
+    naive = LoglinearModel([(f"x{column}", "y") for column in range(40)], smoothing=0)
+    logs = np.tile(np.log(np.bincount(classes)), (400, 1))
+    for column in codes.T:
+        counts = pd.crosstab(column, classes).to_numpy()[1:]
+        logs += np.log(np.vstack([counts / counts.sum(axis=0), [1, 1]]))[column]
+    predicted = TableClassifier(naive).fit(features, classes).predict_log_proba(features)
+    assert_allclose(predicted, special.log_softmax(logs, axis=1), atol=1e-6)
+    assert TableClassifier().fit(features, classes).score(features, classes) > 0.6
 
 
 def test_a_structural_zero_rules_a_class_out():

@@ -2,12 +2,15 @@
 
 import math
 
+import numpy as np
+
 from skcat._cells.completions import count_completions
 from skcat._cells.counts import Counts, count_cells
 from skcat._hypothesis.cliques import cliques_of
+from skcat._hypothesis.constraints import constraints_of
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear_structure import Hierarchy
-from skcat._limits import LISTED_CELLS, MATRIX_ENTRIES
+from skcat._limits import FACTORED_PARAMETERS, LISTED_CELLS, MATRIX_ENTRIES
 from skcat._numerics.settings import Settings
 
 # Up to this many cells a list is faster, since each clique costs a fixed time in Python.
@@ -63,5 +66,12 @@ def require_listable(hypothesis: Hypothesis, counts: Counts, settings: Settings)
             "model])) to X, and test it against the chain alone by compare_lr_test."
         )
     strata, task = hypothesis.strata, "With gaps this model"
-    LISTED_CELLS.check(len(strata) * count_cells(strata.shape, strata.other_axes), task, remedy)
+    n_cells = len(strata) * count_cells(strata.shape, strata.other_axes)
+    LISTED_CELLS.check(n_cells, task, remedy)
+    if hypothesis.joint is None and hypothesis.blocks:
+        MATRIX_ENTRIES.check(n_cells * len(constraints_of(hypothesis).margins.axes), task, remedy)
+        # Each distinct row with a gap adds an unknown to Newton's step in its stratum.
+        partial = counts.codes[(counts.codes < 0).any(axis=1)]
+        n_rows = np.bincount(constraints_of(hypothesis).margins.strata.locate(partial)).max()
+        FACTORED_PARAMETERS.check(min(int(n_rows), n_cells // len(strata)), task, remedy)
     MATRIX_ENTRIES.check(int(count_completions(counts.codes, strata.shape).sum()), task, remedy)

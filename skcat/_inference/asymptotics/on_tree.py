@@ -6,9 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from skcat._cells.distribution import Distribution
-from skcat._cells.evidence import Evidence
-from skcat._cells.junction_tree import Tree
-from skcat._cells.margins import Margins
 from skcat._cells.posterior import Posterior
 from skcat._hypothesis.cliques import Cliques, cliques_of
 from skcat._hypothesis.hypothesis import Hypothesis
@@ -18,12 +15,13 @@ from skcat._inference.asymptotics.complete import Asymptotics
 from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
 from skcat._inference.covariance import HIDDEN_SHARE, Forms, TableCovariance, Term
 from skcat._likelihood.on_tree import CompleteOnTree, GapsOnTree
-from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.linear_algebra import dense, divide
 from skcat._typing import Array
 
 # The nominal df are counted at the fit mixed with this share of an even spread.
 _OFF_BOUNDARY = 0.1
+# A cell that expects this many individuals is empty by chance less than once in 1,000 times.
+_SURELY_SEEN = 7.0
 
 
 def _near(hypothesis: Hypothesis, cliques: Cliques, table: Array) -> TreeLocal:
@@ -124,7 +122,7 @@ class AsymptoticsWithGapsOnTree(AsymptoticsOnTree, AsymptoticsWithGaps):
     # Degrees of freedom
 
     def _count_void(self, table: Distribution) -> int:
-        return super()._count_void(table) if self.likelihood.has_saturated else 0
+        return super()._count_void(table) if self.likelihood.can_fit_saturated else 0
 
     def df_at(self, table: Distribution) -> int:
         return super().df_at(table) - self._count_void(table)
@@ -140,8 +138,14 @@ class AsymptoticsWithGapsOnTree(AsymptoticsOnTree, AsymptoticsWithGaps):
 
     @property
     def _n_flat(self) -> int:
-        can_tell = FACTORED_PARAMETERS.allows(self.likelihood.cliques.hierarchy.n_params)
-        hidden = self.covariance.hidden if can_tell and self.may_be_flat else None
+        """Directions count if the gaps hide some term or cell by design, and not just by chance.
+
+        In a sparse table a few individuals can nearly always take either of two empty cells.
+        """
+        data, seen = self.likelihood, self.likelihood.seen_in_terms
+        by_design = not np.add.reduceat(seen, data.terms.starts[:-1]).all()
+        by_design |= (data.expected_in_terms(self.point)[seen == 0] > _SURELY_SEEN).any()
+        hidden = self.covariance.hidden if by_design else None
         return 0 if hidden is None else hidden.rank
 
     # Covariances
@@ -178,14 +182,8 @@ class AsymptoticsWithGapsOnTree(AsymptoticsOnTree, AsymptoticsWithGaps):
 
     def _may_be_flat_at(self, table: Distribution) -> bool:
         """False if some row observes each positive cell of each of the model's highest terms."""
-        cliques, counts = self.likelihood.cliques, self.likelihood.counts
-        if cliques.is_decomposable:
-            evidence, margins = self.likelihood.evidence, cliques.margins
-        else:
-            margins = Margins(cliques.margins.strata, cliques.generators)
-            apart = Tree(margins.axes, (-1,) * len(margins.axes))
-            evidence = Evidence(cliques.shape, apart, *counts)
-        return bool(((evidence.whole_counts == 0) & (table.margins(margins) > 0)).any())
+        data = self.likelihood
+        return bool(table.margins(data.terms)[data.seen_in_terms == 0].any())
 
     def left_open(self, forms: Forms, covariance: TableCovariance) -> Array:
         """Each form follows its own steepest hidden change, both ways, until some cell is empty."""
