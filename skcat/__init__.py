@@ -6,12 +6,14 @@ from skcat._families.generalized import GeneralizedLoglinear
 from skcat._families.homogeneity import MarginalHomogeneity
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.marginal import MarginalModel
+from skcat._families.multiplicative import LogMultiplicativeModel
 from skcat._families.order_restricted import OrderRestrictedModel
 from skcat._families.relational import RelationalModel
 from skcat._families.simultaneous import SimultaneousModel
 from skcat._families.supplemented import SupplementedMarginsModel
 from skcat._families.symmetry import SymmetryFamily
 from skcat._regression.estimator import MarginalRegression
+from skcat._results.multiplicative.results import MultiplicativeResults
 from skcat._results.ordered import OrderRestrictedResults
 from skcat._results.results import Results
 from skcat._table import Table
@@ -19,10 +21,12 @@ from skcat._table import Table
 __all__ = [
     "ConstraintFitter",
     "GeneralizedLoglinear",
+    "LogMultiplicativeModel",
     "LoglinearModel",
     "MarginalHomogeneity",
     "MarginalModel",
     "MarginalRegression",
+    "MultiplicativeResults",
     "OrderRestrictedModel",
     "OrderRestrictedResults",
     "RelationalModel",

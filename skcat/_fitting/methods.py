@@ -13,6 +13,7 @@ from skcat._fitting.first_stage import (
     uses_whole_patterns,
 )
 from skcat._fitting.least_squares import FindStage, least_squares
+from skcat._fitting.multiplicative.fit import fit_multiplicative
 from skcat._fitting.redundancy import table_on_model
 from skcat._fitting.solution import LeastSquares, Solution
 from skcat._hypothesis.hypothesis import Hypothesis
@@ -207,8 +208,10 @@ def solve(
     """Estimate the expected counts by the method that `settings` names.
 
     Inequalities shape the estimate, but leave the model its dimension and its parameters. So the
-    solution's own hypothesis has them lifted.
+    solution's own hypothesis has them lifted. Likewise it has log-multiplicative terms linearised.
     """
+    if hypothesis.is_multiplicative:
+        return fit_multiplicative(hypothesis, counts, settings)
     solution = METHODS[settings.method].estimate(hypothesis, counts, settings, start)
     if is_ordered(hypothesis):
         return replace(solution, hypothesis=unordered(solution.hypothesis))

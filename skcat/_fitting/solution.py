@@ -32,7 +32,8 @@ class Solution:
     """An estimate.
 
     `losses` holds what each converged start minimised, best first. `step` is there if the
-    estimate is one linear step.
+    estimate is one linear step. A fit `runs_off` if the likelihood is highest where some
+    parameters are infinite: it has not converged, but its table and statistics are the limits.
     """
 
     hypothesis: Hypothesis
@@ -42,6 +43,7 @@ class Solution:
     n_iter: int = 1
     losses: tuple[float, ...] = ()
     step: LeastSquares | None = None
+    runs_off: bool = False
 
     @property
     def point(self) -> Distribution:

@@ -18,14 +18,18 @@ class _Signature(NamedTuple):
 
 _ONE = _Signature(1, 1, False, "one variable")
 _SEVERAL = _Signature(2, math.inf, False, "two or more variables, all different")
+_PAIR = _Signature(2, 2, False, "two different variables")
 _SIGNATURES = {
     "linear": _ONE,
     "diag": _SEVERAL,
     "symm": _SEVERAL,
     "uniform": _ONE,
     "power": _Signature(1, 1, True, "a variable and a number other than 0, as in power(a, 2)"),
-    "crossings": _Signature(2, 2, False, "two different variables"),
+    "crossings": _PAIR,
     "topo": _Signature(2, math.inf, True, "two or more different variables, then a key of levels"),
+    "rc": _Signature(2, 2, False, "two different variables, then perhaps a number of dimensions"),
+    "homogeneous": _PAIR,
+    "unidiff": _Signature(3, 3, False, "three different variables, of which the last is the layer"),
 }
 
 
@@ -37,6 +41,8 @@ def read_call(token: Token) -> Factor:
             f"unknown function {function!r}. The functions are {', '.join(_SIGNATURES)}"
         )
     fewest, most, has_option, usage = _SIGNATURES[function]
+    if function == "rc" and len(variables) == 3:
+        has_option = _is_count(variables[-1])
     if has_option:
         variables, option = variables[:-1], variables[-1]
     if function == "power":
@@ -45,6 +51,10 @@ def read_call(token: Token) -> Factor:
     if not is_counted_right or (has_option and option is None):
         raise token.error(f"{function}() takes {usage}")
     return Factor(function, variables, option)
+
+
+def _is_count(text: str) -> bool:
+    return text.isascii() and text.isdigit() and len(text) < 9 and int(text) > 0
 
 
 def _spell_exponent(text: str) -> str | None:

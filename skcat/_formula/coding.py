@@ -69,6 +69,8 @@ def code_factor(factor: Factor, columns: Columns, coding: str | None) -> Coded:
     """Code a factor; a categorical one by contrasts or, with no coding, a column a level."""
     if factor.kind in COMPARISONS:
         return COMPARISONS[factor.kind](factor, *_aligned(factor, columns))
+    if factor.kind in MULTIPLICATIVE:
+        raise ValueError(f"{factor} is not linear in its parameters: use LogMultiplicativeModel.")
     if factor.kind == "topo":
         return _topological(factor, columns)
     column = columns[factor.variables[0]]
@@ -161,3 +163,5 @@ def _crossings(factor: Factor, codes: Array, labels: list[Any]) -> Coded:
 
 # The functions whose variables must have the same categories.
 COMPARISONS = {"diag": _diagonal, "symm": _symmetric, "crossings": _crossings}
+# The functions that multiply parameters together, and so have no columns.
+MULTIPLICATIVE = ("rc", "homogeneous", "unidiff")

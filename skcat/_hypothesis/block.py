@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skcat._hypothesis.multiplicative.predictor import Predictor
 from skcat._typing import Array, Axes, Sparse
 from skcat.measures._functions import Affine, Function, LogContrast
 
@@ -18,6 +19,8 @@ class Block:
 
     With `contrasts`, the left side is contrasts @ function(margin). With `lower`, that side is
     also at least `lower`, and the design must leave it free otherwise.
+
+    With a `predictor`, that is the right side, and the design only counts its parameters.
     """
 
     margins: tuple[Axes, ...]
@@ -29,6 +32,7 @@ class Block:
     matrix: Sparse | None = None
     contrasts: Sparse | None = None
     lower: Array | None = None
+    predictor: Predictor | None = None
 
     @property
     def n_values(self) -> int:

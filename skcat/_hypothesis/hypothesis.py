@@ -87,7 +87,15 @@ class Hypothesis:
 
     @property
     def is_loglinear(self) -> bool:
-        return self.joint is not None and not self.blocks and not self.needs_totals
+        if self.joint is None or self.blocks:
+            return False
+        return not (self.is_multiplicative or self.needs_totals)
+
+    @property
+    def is_multiplicative(self) -> bool:
+        """Whether some part has a predictor in place of a design. No fitted hypothesis has."""
+        parts = [self.joint, *self.blocks] if isinstance(self.joint, Piece) else self.blocks
+        return any(part.predictor is not None for part in parts)
 
     @property
     def speaks_of_totals(self) -> bool:
@@ -172,6 +180,7 @@ class Hypothesis:
             on_counts=True,
             pooled=True,
             matrix=sparse.csr_array(entries, shape=(len(cells), everything.size)),
+            predictor=piece.predictor and piece.predictor.on(piece.allowed),
         )
 
     @cached_property

@@ -11,6 +11,7 @@ from skcat._cells.junction_tree import Tree, junction_tree
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.designs import Basis, Design, TensorDesign
+from skcat._hypothesis.multiplicative.predictor import Predictor
 from skcat._limits import LISTED_CELLS, PARAMETERS
 from skcat._typing import Array, Axes
 
@@ -22,12 +23,16 @@ FEWER_CELLS = (
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """log m = design β + offset on the `allowed` cells of `space`; saturated if no design."""
+    """log m = design β + offset on the `allowed` cells of `space`; saturated if no design.
+
+    With a `predictor`, that is the right side, and the design only counts its parameters.
+    """
 
     space: Margins
     design: Design | None
     allowed: Array
     offset: Array | float = 0.0
+    predictor: Predictor | None = None
     _bases: list[tuple[Array, Basis]] = field(default_factory=list, repr=False)
 
     @property

@@ -14,6 +14,7 @@ from skcat._inference.asymptotics import Asymptotics
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import likelihood_ratio, log_likelihood
 from skcat._inference.reference import ChiSquareTest
+from skcat._inference.vanishing_terms import check_chi_square
 from skcat._table import decode, encode, list_cells
 from skcat._table.labels import positions
 from skcat._typing import Array
@@ -77,6 +78,10 @@ def df_between(wider: Fit, restricted: Fit) -> int:
     distribution is taken. Zeros that only the wider fit has then void nothing.
     """
     check_nested(wider, restricted)
+    if wider.statement.hypothesis.is_multiplicative:
+        check_chi_square(
+            wider.statement.hypothesis, _fitted_as_in(restricted, wider) or wider.fitted
+        )
     # The other methods fit every model on the same cells, which are the occupied ones.
     by_likelihood = wider.method.maximises_likelihood and restricted.method.maximises_likelihood
     may_differ = wider.has_zeros or restricted.has_zeros or wider.asymptotics.may_be_flat

@@ -2,10 +2,13 @@
 
 from skcat._hypothesis.orders import is_ordered
 from skcat._inference.fit import Fit
+from skcat._results.multiplicative.results import MultiplicativeResults
 from skcat._results.ordered import OrderRestrictedResults
 from skcat._results.results import Results
 
 
 def results_of(fit: Fit) -> Results:
     """It follows from the hypothesis, so a model keeps its own members inside any other."""
+    if fit.statement.hypothesis.is_multiplicative:
+        return MultiplicativeResults(fit)
     return (OrderRestrictedResults if is_ordered(fit.statement.hypothesis) else Results)(fit)

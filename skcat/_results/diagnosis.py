@@ -14,6 +14,7 @@ from skcat._inference.fit import Fit
 from skcat._inference.goodness import mcar_test
 from skcat._inference.small_strata import find_small_strata
 from skcat._limits import format_size
+from skcat._results.multiplicative import doubts
 from skcat._results.reported import Reported
 from skcat._typing import Array, Axes
 from skcat.exceptions import BoundaryWarning, DataWarning
@@ -38,6 +39,9 @@ def listing(items: Sequence[str], total: int | None = None) -> str:
 def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[Finding]:
     """Unless `thorough`, a costly search for unidentified parameters waits for a reason."""
     yield from _small_strata(fit)
+    if fit.solution.runs_off:
+        yield Finding(doubts.running_off(fit), ConvergenceWarning)
+        return
     if not fit.solution.converged:
         yield Finding(
             f"The fit did not converge (iterations: {fit.solution.n_iter}), so its estimates and "
@@ -47,6 +51,7 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
         return
     if fit.has_zeros and fit.statement.labels is not None:
         yield from _boundary(fit, reported)
+    yield from (Finding(each, DataWarning) for each in doubts.unidentified(fit))
     yield from _gaps_not_mcar(fit)
     worth_it = thorough or not fit.has_complete_cases or fit.n_positive <= _QUICK_CHECK
     if not (worth_it and fit.asymptotics.may_be_flat):

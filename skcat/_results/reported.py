@@ -6,6 +6,7 @@ import numpy as np
 
 from skcat._inference.cell_estimates import CellParameters, Cells
 from skcat._inference.fit import Fit
+from skcat._inference.multiplicative import NormalisedParameters
 from skcat._inference.parameters import Parameters
 from skcat._inference.statement import Labels
 from skcat._inference.survey_parameters import SurveyParameters
@@ -22,10 +23,13 @@ class Reported:
         return Reported, (self._fit,)
 
     @cached_property
-    def _all(self) -> Parameters | CellParameters:
+    def _all(self) -> Parameters | CellParameters | NormalisedParameters:
         if self._fit.statement.labels is None:
             return CellParameters(Cells(self._fit, list_cells(self._fit.data)))
-        return (SurveyParameters if self._fit.data.survey else Parameters)(self._fit)
+        linear = (SurveyParameters if self._fit.data.survey else Parameters)(self._fit)
+        if self._fit.statement.hypothesis.is_multiplicative:
+            return NormalisedParameters(self._fit, linear)
+        return linear
 
     @cached_property
     def labels(self) -> Labels:

@@ -10,8 +10,10 @@ from skcat.datasets._loaders import (
     load_infants,
     load_koch,
     load_malformation,
+    load_mental_health,
     load_mobility,
     load_nhanes,
+    load_occupational_status,
     load_occupations,
     load_ohio,
     load_perinatal,
@@ -22,6 +24,7 @@ from skcat.datasets._loaders import (
     load_verdicts,
     load_vietnam,
     load_vision,
+    load_yaish,
 )
 
 __all__ = [
@@ -34,8 +37,10 @@ __all__ = [
     "load_infants",
     "load_koch",
     "load_malformation",
+    "load_mental_health",
     "load_mobility",
     "load_nhanes",
+    "load_occupational_status",
     "load_occupations",
     "load_ohio",
     "load_perinatal",
@@ -46,4 +51,5 @@ __all__ = [
     "load_verdicts",
     "load_vietnam",
     "load_vision",
+    "load_yaish",
 ]

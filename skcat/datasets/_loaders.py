@@ -238,6 +238,29 @@ def load_malformation() -> Table:
     return _load("malformation")
 
 
+def load_mental_health() -> Table:
+    """Mental health of 1,660 residents of Manhattan, by their parents' socioeconomic status.
+
+    ``ses`` runs from A, the highest status, to F. ``health`` is well, mild or moderate symptoms,
+    or impaired.
+
+    Returns
+    -------
+    Table
+
+    References
+    ----------
+    Srole, Langner, Michael, Kirkpatrick, Opler and Rennie (1978).
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_mental_health
+    >>> load_mental_health()
+    <Table of 1,660 individuals: ses (6) × health (4)>
+    """
+    return _load("mental_health")
+
+
 def load_mobility() -> Table:
     """Occupational status of 3,500 British fathers and their sons.
 
@@ -285,6 +308,28 @@ def load_nhanes() -> pd.DataFrame:
     (8591, 7)
     """
     return _read("nhanes")
+
+
+def load_occupational_status() -> Table:
+    """Occupational status of 3,498 British men and their fathers, in eight classes.
+
+    ``origin`` is the father's class and ``destination`` the son's, from 1 (the top) to 8.
+
+    Returns
+    -------
+    Table
+
+    References
+    ----------
+    Glass (1954); Goodman (1979).
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_occupational_status
+    >>> load_occupational_status()
+    <Table of 3,498 individuals: origin (8) × destination (8)>
+    """
+    return _load("occupational_status")
 
 
 def load_occupations() -> Table:
@@ -528,3 +573,26 @@ def load_vision() -> Table:
     <Table of 7,477 individuals: right (4) × left (4)>
     """
     return _load("vision")
+
+
+def load_yaish() -> Table:
+    """Social class of 3,376 Israeli men and their fathers, by the son's education.
+
+    ``education`` has five levels, ``origin`` is the father's class and ``destination`` the son's.
+    The seventh class of destination, which has six men, is left out.
+
+    Returns
+    -------
+    Table
+
+    References
+    ----------
+    Yaish (1998).
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_yaish
+    >>> load_yaish()
+    <Table of 3,376 individuals: education (5) × origin (7) × destination (6)>
+    """
+    return _load("yaish")

@@ -4,5 +4,6 @@ from skcat.plotting._comparison import plot_comparison
 from skcat.plotting._margins import plot_margins
 from skcat.plotting._mosaic import plot_mosaic
 from skcat.plotting._residuals import plot_residuals
+from skcat.plotting._scores import plot_scores
 
-__all__ = ["plot_comparison", "plot_margins", "plot_mosaic", "plot_residuals"]
+__all__ = ["plot_comparison", "plot_margins", "plot_mosaic", "plot_residuals", "plot_scores"]

@@ -60,7 +60,7 @@ def run_exact_test(
 
 
 def _check_testable(fit: Fit) -> None:
-    data, hypothesis = fit.data, fit.hypothesis.logit_as_joint
+    data, hypothesis = fit.data, fit.statement.hypothesis.logit_as_joint
     if data.survey is not None:
         raise ValueError(
             "An exact test needs independent individuals, which a survey's are not. Use "
@@ -97,7 +97,7 @@ def _choose_ordering(
     fit: Fit, wider: Fit | None, statistic: str, sign: int
 ) -> tuple[ReferenceSet | None, Ordering]:
     """The reference set, unless it has too many cells, and what makes a table extreme."""
-    is_loglinear = wider is None or wider.hypothesis.is_loglinear
+    is_loglinear = wider is None or wider.statement.hypothesis.logit_as_joint.is_loglinear
     if not is_loglinear and (sign or statistic == "probability"):
         raise ValueError(
             "The wider model is not loglinear, so it has no sufficient statistics to test. Use a "

@@ -12,6 +12,8 @@ from skcat._table import TableData
 
 
 def require_converged(fit: Fit) -> Fit:
+    if fit.solution.runs_off:
+        raise ValueError(f"The fit of {fit.title} runs off to infinity. Simplify the model.")
     is_measured = fit.likelihood.has_saturated
     if not fit.solution.converged or (is_measured and not fit.saturated.converged):
         raise ValueError(
@@ -33,7 +35,9 @@ def table_for(target: Fit, source: Fit, counts: Counts) -> TableData:
 
 
 def refit(target: Fit, source: Fit, counts: Counts) -> Fit:
-    return require_converged(target.refit(table_for(target, source, counts)))
+    fit = target.refit(table_for(target, source, counts))
+    # Leaving out the fits that run off would leave out the largest gains in likelihood.
+    return fit if fit.solution.runs_off else require_converged(fit)
 
 
 def distance(name: str, fit: Fit, wider: Fit | None) -> float:

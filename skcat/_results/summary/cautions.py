@@ -161,7 +161,7 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
 def _doubts_of_tests(fit: Fit, in_cells: str, in_margins: str) -> list[str]:
     doubt = "Expected counts are too small for the chi-square approximation (Cochran's rule)"
     if fit.statement.hypothesis.joint is not None and in_cells:
-        exact = " or results.exact_test()" if fit.hypothesis.is_loglinear else ""
+        exact = " or results.exact_test()" if fit.statement.hypothesis.is_loglinear else ""
         remedy = "results.bootstrap()" + (
             exact if fit.likelihood.is_complete and not fit.data.survey else ""
         )

@@ -1,0 +1,215 @@
+"""Association models whose scores or strengths are estimated, of a table or of its margins."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skcat._cells.distribution import possible_cells
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._checks import is_collection
+from skcat._estimators.base import ConstraintFitter
+from skcat._estimators.study import Study
+from skcat._families.parts import loglinear_formula as formulas
+from skcat._families.parts.multiplicative_terms import Named, as_predictor, check_room
+from skcat._formula import Formula, quote, response_of, warn_of_collapsed_slopes
+from skcat._formula.coding import COMPARISONS, check_coding
+from skcat._hypothesis.block import Block, logarithms
+from skcat._hypothesis.designs import MatrixDesign
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.loglinear_structure import Piece
+from skcat._limits import CONSTRAINTS
+from skcat._results.multiplicative.associations import MultiplicativeStatement
+from skcat._table import TableData, check_crossings
+from skcat._typing import Array, Axes
+from skcat.measures._binding import as_measure
+from skcat.measures._margins import Focus, find_axes, margin_name
+
+# The name under which a formula knows which of several margins a cell is in.
+_MARGIN = "margin"
+
+
+@dataclass(repr=False, eq=False)
+class LogMultiplicativeModel(ConstraintFitter):
+    """A loglinear model with association terms whose scores or strengths are estimated.
+
+    Parameters
+    ----------
+    formula : str, optional
+        A formula of `LoglinearModel` with one or more of these terms. By default it is ``rc`` of
+        a table of two variables.
+
+        - ``rc(a, b)`` is φ μ(a) ν(b) (Goodman 1979), and ``rc(a, b, 2)`` a sum of two such.
+        - ``homogeneous(a, b)`` is φ μ(a) μ(b), for variables with the same categories.
+        - ``unidiff(a, b, layer)`` is β(layer) ψ(a, b) (Erikson and Goldthorpe 1992; Xie 1992).
+
+        The first two bring in ``a + b``, and the last ``a*layer + b*layer``.
+    margin : list of variables, or list of such lists, optional
+        Model this margin only, and leave the rest of the table free. Several margins follow one
+        formula, which names the variables of the first. Each keeps one-way distributions of its
+        own, and shares all other terms but those crossed with the factor ``margin``.
+    coding : {"dummy", "effect"}, default="dummy"
+        Contrasts with the first category, or with the mean of all.
+    levels : dict, optional
+        The matrix of each ``topo`` term, as in `LoglinearModel`.
+    n_init : int, default=10
+        The number of starts. The first is from the singular values of the log table.
+    **shared
+        The other keyword parameters of `ConstraintFitter`. The method must be ``"ml"``.
+
+    Attributes
+    ----------
+    results_ : MultiplicativeResults
+        With ``scores`` and ``strengths``.
+
+    Examples
+    --------
+    >>> from skcat import LogMultiplicativeModel
+    >>> from skcat.datasets import load_mental_health
+    >>> results = LogMultiplicativeModel("rc(ses, health)").fit(load_mental_health()).results_
+    >>> round(results.deviance, 4), results.df_resid
+    (3.5706, 8)
+    >>> results.scores.xs("health", level="variable")["estimate"].round(2).tolist()
+    [-1.68, -0.14, 0.14, 1.41]
+    """
+
+    formula: Any = None
+    _: KW_ONLY
+    margin: Any = None
+    coding: str = "dummy"
+    levels: Any = None
+    n_init: Any = 10
+
+    def _count_column(self) -> Hashable | None:
+        has_counts = isinstance(self.formula, str) and "~" in self.formula
+        return response_of(self.formula) if has_counts else None
+
+    def _margins(self, data: TableData) -> tuple[Axes, ...]:
+        if self.margin is None:
+            return (tuple(range(len(data.names))),)
+        are_several = is_collection(self.margin) and any(map(is_collection, self.margin))
+        given = self.margin if are_several else [self.margin]
+        margins = tuple(find_axes(data, margin, "margin") for margin in given)
+        if len({*map(len, margins)}) > 1 or len({*margins}) < len(margins):
+            raise ValueError(
+                "The margins must differ, and have equally many variables, in corresponding "
+                f"order, but they are {self.margin!r}."
+            )
+        return margins
+
+    def _read(self, data: TableData, strata: Axes) -> tuple[Formula, TableData]:
+        """The formula, and the variables that it may name."""
+        first, *others = margins = self._margins(data)
+        text = self.formula
+        if text is None:
+            if len(first) != 2:
+                raise ValueError(
+                    f"With no formula the table must have two variables, not {len(first)}. Give "
+                    'one, such as "rc(a, b) + c", or name two variables in margin=.'
+                )
+            text = "rc({}, {})".format(*(quote(str(data.names[axis])) for axis in first))
+        if not isinstance(text, str):
+            raise TypeError(f'formula must be text, such as "rc(a, b)", or None, not {text!r}.')
+        if not others:
+            return formulas.read_formula(text, data, first, strata), data
+        stacked, axis = _with_margin_factor(data, margins), len(data.names)
+        names = [quote(str(data.names[each])) for each in first]
+        text = f"{text} + ({' + '.join(names)}) * {_MARGIN}"
+        return formulas.read_formula(text, stacked, (*first, axis), strata), stacked
+
+    def _compared(self, data: TableData, strata: Axes) -> Sequence[Axes]:
+        """Each variable goes with its counterparts in the other margins."""
+        formula, margins = self._read(data, strata)[0], self._margins(data)
+        groups = {str(data.names[axes[0]]): axes for axes in zip(*margins, strict=True)}
+        compared = [f.variables for f in formula.factors if f.kind in (*COMPARISONS, "homogeneous")]
+        joined = [sum((groups.get(name, ()) for name in names), ()) for names in compared]
+        distinct = [tuple(dict.fromkeys(axes)) for axes in (*groups.values(), *joined)]
+        return [axes for axes in distinct if len(axes) > 1]
+
+    def _state(self, study: Study) -> MultiplicativeStatement:
+        check_coding(self.coding)
+        data, margins = study.data, self._margins(study.data)
+        formula, variables = self._read(data, study.strata.axes)
+        warn_of_collapsed_slopes(formula)
+        is_whole = len(margins) == 1 and len(margins[0]) == len(data.names)
+        if is_whole:
+            check_crossings(data, margins)
+            space = Margins.whole(Strata.none(data.shape))
+        else:
+            space = Margins(Strata.none(data.shape), margins)
+            task = "A log-multiplicative model of margins"
+            CONSTRAINTS.check(space.size, task, "Fit it to table.margin(…).")
+        named = as_predictor(
+            formula, replace(study, data=variables), _codes(space), self.coding, self.levels
+        )
+        check_room(named, _may_be_positive(study, space))
+        hypothesis = (_on_table if is_whole else _on_margins)(study.saturated, space, named)
+        names = " and ".join(margin_name(data, axes) for axes in margins)
+        where = "" if is_whole else f" in the margin{'s' * (len(margins) > 1)} {names}"
+        focus = () if is_whole else (Focus(as_measure("frequencies"), margins, pooled=True),)
+        return MultiplicativeStatement(
+            hypothesis,
+            f"The logarithms of the expected counts{where} follow {formulas.in_words(formula)}.",
+            named.labels,
+            focus,
+            associations=named.associations,
+        )
+
+
+def _with_margin_factor(data: TableData, margins: tuple[Axes, ...]) -> TableData:
+    """The table's variables with no rows, and a last one whose categories are the margins."""
+    if any(data.names[axis] == _MARGIN for axis in margins[0]):
+        raise ValueError(
+            f"With several margins a formula has the factor {_MARGIN!r}. Rename the variable of "
+            "that name."
+        )
+    # A variable outside the first margin is never named, but may have the factor's name.
+    names = tuple(f"{name} " if name == _MARGIN else name for name in data.names)
+    labels = tuple(margin_name(data, axes) for axes in margins)
+    nothing = np.zeros((0, len(names) + 1), dtype=np.intp)
+    return TableData(
+        (*names, _MARGIN),
+        (*data.labels, labels),
+        nothing,
+        np.zeros(0),
+        nothing,
+        (*data.ordered, True),
+    )
+
+
+def _codes(space: Margins) -> Array:
+    """The cells of each margin in the first one's variables, with the margin's number last."""
+    cells = Margins(space.strata, space.axes[:1]).cell_codes()
+    numbers = np.repeat(np.arange(len(space.axes)), len(cells))
+    return np.column_stack([np.tile(cells, (len(space.axes), 1)), numbers])
+
+
+def _may_be_positive(study: Study, space: Margins) -> Array:
+    """Marks the cells of `space` that are possible, and lie in no empty category."""
+    data, codes = study.data, _codes(space)
+    marks = study.saturated.even_spread.margins(space) > 0
+    for counterparts in zip(*space.axes, strict=True):
+        seen = data.codes[:, list(counterparts)]
+        marks &= np.isin(codes[:, counterparts[0]], seen) | (seen < 0).all()
+    return marks
+
+
+def _on_table(saturated: Hypothesis, space: Margins, named: Named) -> Hypothesis:
+    allowed = possible_cells(space, saturated.zeros)
+    design = MatrixDesign(named.predictor.blank_design())
+    return replace(saturated, joint=Piece(space, design, allowed, predictor=named.predictor))
+
+
+def _on_margins(saturated: Hypothesis, space: Margins, named: Named) -> Hypothesis:
+    block = Block(
+        space.axes,
+        (logarithms(space.size // len(space.axes)),) * len(space.axes),
+        named.predictor.blank_design(),
+        np.zeros(space.size),
+        on_counts=True,
+        pooled=True,
+        predictor=named.predictor,
+    )
+    return replace(saturated, blocks=(block,))

@@ -1,0 +1,1 @@
+"""Maximum likelihood for hypotheses with log-multiplicative terms."""

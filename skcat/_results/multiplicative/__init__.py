@@ -1,0 +1,1 @@
+"""What is reported of log-multiplicative terms: their names, their estimates, and warnings."""

@@ -1,0 +1,72 @@
+"""In words: why scores or strengths have no estimate, or one that should not be trusted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skcat._fitting.multiplicative.fit import MultiplicativeSolution
+from skcat._hypothesis.multiplicative.tangent import Tangent
+from skcat._inference.fit import Fit
+from skcat._inference.vanishing_terms import distances
+from skcat._results.multiplicative.associations import associations_of
+
+# Intervals keep their level once a term's G² is this many times its number of parameters, and
+# this large in any case.
+_CLEAR_RATIO, _CLEAR_STATISTIC = 4.0, 30.0
+
+
+def _tangents(fit: Fit) -> list[Tangent]:
+    solution = fit.solution
+    return list(solution.tangents.values()) if isinstance(solution, MultiplicativeSolution) else []
+
+
+def _terms(fit: Fit) -> Iterator[tuple[str, Tangent, np.ndarray]]:
+    """Each term's name, its predictor's tangent, and where its scores and strengths are in that."""
+    terms = [
+        (tangent, span.start + term.reported)
+        for tangent in _tangents(fit)
+        for term, span in zip(tangent.predictor.terms, tangent.predictor.spans, strict=True)
+    ]
+    for association, term in zip(associations_of(fit.statement), terms, strict=True):
+        yield association.name, *term
+
+
+def running_off(fit: Fit) -> str:
+    names = ", ".join(name for name, tangent, _ in _terms(fit) if tangent.runs_off)
+    return (
+        f"The fit did not converge: it runs off to infinity. The likelihood keeps rising as the "
+        f"parameters of {names} grow without end, so they have no estimate and are NaN. G² is near "
+        "its limit, but its df and p-value are not to be trusted. The usual cause is empty cells "
+        "that extreme scores can fit exactly. Merge sparse categories, use fewer dimensions or "
+        "terms, or give the scores, as in LoglinearModel with linear(a):linear(b)."
+    )
+
+
+def unidentified(fit: Fit) -> Iterator[str]:
+    """What cells fitted at zero leave open has been said with the boundary."""
+    for name, tangent, places in _terms(fit):
+        if not tangent.is_regular:
+            yield (
+                "A log-multiplicative term, or a dimension of one, is estimated at exactly zero. "
+                "Its scores or strengths are NaN, and so are the standard errors. Leave it out."
+            )
+            return
+        if tangent.unknown[places].any() and not fit.has_zeros:
+            yield (
+                f"Some scores or strengths of {name} are not identified, and are NaN: other terms "
+                "or structural zeros leave too few cells to tell them apart."
+            )
+
+
+def weak(fit: Fit) -> Iterator[str]:
+    """For each term that is too near to vanishing for its estimates to be normal."""
+    found = distances(fit.statement.hypothesis, fit.fitted)
+    for association, (statistic, df) in zip(associations_of(fit.statement), found, strict=True):
+        if statistic < max(_CLEAR_RATIO * df, _CLEAR_STATISTIC):
+            has_several = association.layer is None and len(association.strengths) > 1
+            yield (
+                f"{'The last dimension of ' * has_several}{association.name} is weak beside "
+                "chance, so its strength is overstated, its intervals are too short and tests of "
+                "fit are too lenient. To test it, fit the model without it, and pass these results "
+                "to that one's bootstrap(against=…)."
+            )

@@ -1,0 +1,124 @@
+"""The results of a model with log-multiplicative terms."""
+
+from functools import cached_property
+
+import pandas as pd
+
+from skcat._results.multiplicative import doubts
+from skcat._results.multiplicative.associations import Association, associations_of
+from skcat._results.results import Results
+from skcat._results.summary import cautions
+from skcat._results.summary.draft import Draft, Gravity, Parts, insert_before
+from skcat._results.summary.parameter_table import write_parameters
+
+_COLUMNS = ["estimate", "se", "lower", "upper"]
+
+
+class MultiplicativeResults(Results):
+    """The results of a `LogMultiplicativeModel`, alone or within another model.
+
+    They have all the members of `Results`. The normalised scores and strengths are also among
+    `params`, so `t_test`, `wald_test` and `bootstrap` take them in.
+
+    Examples
+    --------
+    >>> from skcat import LogMultiplicativeModel
+    >>> from skcat.datasets import load_mental_health
+    >>> results = LogMultiplicativeModel().fit(load_mental_health()).results_
+    >>> results.strengths.round(3).to_numpy()
+    array([[0.166, 0.026, 0.115, 0.218]])
+    """
+
+    @cached_property
+    def _associations(self) -> list[Association]:
+        return associations_of(self._fit.statement)
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """``estimate``, ``se`` and 95% limits, by term, dimension, variable and category.
+
+        Scores have mean 0 and variance 1 under their variable's proportions, and the first
+        row's is negative. Standard errors allow for those proportions being estimates.
+        """
+        names = {(a.name, *key): name for a in self._associations for key, name in a.scores.items()}
+        return self._frame(names, ["term", "dimension", "variable", "category"])
+
+    @property
+    def strengths(self) -> pd.DataFrame:
+        """``estimate``, ``se`` and 95% limits of φ by term and dimension, or of β by layer."""
+        terms = self._associations
+        names = {(a.name, key): name for a in terms for key, name in a.strengths.items()}
+        kinds = sorted({"dimension" if each.layer is None else "layer" for each in terms})
+        return self._frame(names, ["term", " or ".join(kinds)])
+
+    def _frame(self, names: dict, levels: list[str]) -> pd.DataFrame:
+        # Levels in order of appearance keep the index sorted, so that `.loc` does not warn.
+        columns = [pd.Series([key[n] for key in names], dtype=object) for n in range(len(levels))]
+        codes, labels = zip(*(column.factorize() for column in columns), strict=True)
+        index = pd.MultiIndex([own.infer_objects() for own in labels], codes, names=levels)
+        return self.summary_frame().loc[list(names.values()), _COLUMNS].set_axis(index)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """As for `Results`, but NaN for each φ, since its z is not normal if φ is zero."""
+        phis = [n for a in self._associations if a.layer is None for n in a.strengths.values()]
+        pvalues = super().pvalues
+        return pvalues.mask(pvalues.index.isin(phis))
+
+    # Summary
+
+    def _summary_parts(self) -> Parts:
+        own: Parts = {
+            "table of scores": self._write_scores,
+            "check of the associations": self._on_associations,
+        }
+        return insert_before(super()._summary_parts(), "table of parameters", own)
+
+    def _write_scores(self, draft: Draft) -> None:
+        """A table for each term, or for each of its dimensions, with the strength at its head."""
+        if self._fit.solution.runs_off:
+            return
+        frame = self.summary_frame(draft.alpha)[_COLUMNS]
+        for term in self._associations:
+            for title, rows in _tables_of(term).items():
+                own = frame.loc[list(rows)].set_axis(list(rows.values()))
+                write_parameters(draft, title, own, self._reference)
+
+    def _write_parameters(self, draft: Draft) -> None:
+        """The short summary has only the special terms, such as ``diag``, beside the scores."""
+        if self._fit.solution.runs_off:
+            return
+        frame = self.summary_frame(draft.alpha)
+        shown = [
+            name for a in self._associations for rows in _tables_of(a).values() for name in rows
+        ]
+        rest = frame.drop(shown)
+        cautions.on_parameters(self._fit, self._reported, rest, self._reference.letter, draft)
+        if not draft.full:
+            terms = self._reported.labels.terms
+            rest = frame.iloc[
+                [at for term, places in terms.items() if "(" in term for at in places]
+            ]
+            draft.note("The other parameters are in results.params.", Gravity.GAP)
+        if len(rest):
+            write_parameters(draft, "Parameters", rest, self._reference)
+
+    def _on_associations(self, draft: Draft) -> None:
+        for doubt in doubts.weak(self._fit) if self.converged else ():
+            draft.note(doubt)
+
+
+def _tables_of(term: Association) -> dict[str, dict[str, str]]:
+    """Each table's title, and the label of each parameter in it."""
+    if term.layer is not None:
+        rows = {name: f"{term.layer}[{layer}]" for layer, name in term.strengths.items()}
+        return {f"Strength β of {term.name}": rows}
+    tables = {}
+    for dimension, phi in term.strengths.items():
+        rows = {phi: "strength φ"}
+        for (own, variable, category), name in term.scores.items():
+            if own == dimension:
+                rows.setdefault(name, f"{variable}[{category}]")
+        which = f", dimension {dimension}" if len(term.strengths) > 1 else ""
+        tables[f"Standardised scores of {term.name}{which}"] = rows
+    return tables

@@ -1,0 +1,159 @@
+"""Estimated scores and layer strengths, with intervals."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from skcat._checks import check_alpha
+from skcat._results.multiplicative.associations import Association
+from skcat._results.multiplicative.results import MultiplicativeResults
+from skcat.plotting._canvas import (
+    COLOURS,
+    FONT_SIZE,
+    INK,
+    LINE,
+    PLAIN,
+    add_legend,
+    extent,
+    get_axes,
+    label_slots,
+    recede,
+    set_ticks,
+    wrap,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARKERS = "os^DvP"
+
+
+def plot_scores(
+    results: Any, term: str | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the scores of a log-multiplicative term, or its strength in each layer.
+
+    Each category has a row, under its variable, with a point and a Wald interval for each
+    dimension. The strengths of a ``unidiff`` term run along the layers.
+
+    Parameters
+    ----------
+    results : MultiplicativeResults
+        The ``results_`` of a model with log-multiplicative terms.
+    term : str, optional
+        As it is named in ``results.strengths``. By default the first.
+    alpha : float, default=0.05
+        One minus the confidence level.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from skcat import LogMultiplicativeModel
+    >>> from skcat.datasets import load_mental_health
+    >>> from skcat.plotting import plot_scores
+    >>> plot_scores(LogMultiplicativeModel().fit(load_mental_health()).results_).get_xlabel()
+    'score, with 95% interval'
+    """
+    check_alpha(alpha)
+    if not isinstance(results, MultiplicativeResults):
+        raise TypeError(
+            "results must be the results_ of a model with log-multiplicative terms, not "
+            f"{type(results).__name__}."
+        )
+    if not results.converged:
+        raise ValueError("The fit did not converge, so it has no scores or strengths to draw.")
+    association, frame = _choose(results._associations, term), results.summary_frame(alpha)
+    interval = f"with {100 * (1 - alpha):.10g}% interval"
+    draw = _draw_scores if association.layer is None else _draw_strengths
+    return draw(association, frame, interval, ax)
+
+
+def _choose(associations: list[Association], term: str | None) -> Association:
+    for association in associations:
+        if term is None or str(term).replace(" ", "") == association.name.replace(" ", ""):
+            return association
+    names = ", ".join(repr(association.name) for association in associations)
+    raise ValueError(f"The model has no log-multiplicative term {term!r}. It has {names}.")
+
+
+def _arms(frame: pd.DataFrame) -> Any:
+    return np.abs(frame[["lower", "upper"]].to_numpy().T - frame["estimate"].to_numpy())
+
+
+def _draw_scores(
+    association: Association, frame: pd.DataFrame, interval: str, ax: "Axes | None"
+) -> "Axes":
+    headings, rows = _lay_out_rows(association)
+    n_dimensions, texts = len(association.strengths), wrap([key[1] for key in rows], 36)
+    label_width, label_height = extent([*texts, *headings])
+    pitch = max(1.35 * LINE, label_height + 0.04, 0.1 * n_dimensions + 0.1)
+    last = max(rows.values())
+    ax = get_axes(ax, 4.4 + label_width, pitch * (last + 1) + 1.1 + LINE * n_dimensions)
+    ax.axvline(0.0, color=INK, linewidth=0.6)
+    entries = []
+    for number, (dimension, strength) in enumerate(association.strengths.items()):
+        own = frame.loc[[association.scores[dimension, *key] for key in rows]]  # type: ignore[index]
+        shift = (number - (n_dimensions - 1) / 2) * 0.6 / n_dimensions
+        drawn = ax.errorbar(
+            own["estimate"],
+            np.array(list(rows.values())) + shift,
+            xerr=_arms(own),
+            linestyle="",
+            marker=_MARKERS[number % len(_MARKERS)],
+            markersize=4.5,
+            elinewidth=1.2,
+            color=COLOURS[number % len(COLOURS)],
+        )
+        phi, se = frame.loc[strength, ["estimate", "se"]]
+        entries.append((drawn, f"φ{dimension if n_dimensions > 1 else ''} = {phi:.3f} ({se:.3f})"))
+    recede(ax, "x")
+    set_ticks(ax.yaxis, [*rows.values(), *headings.values()], [*texts, *headings])
+    for heading in ax.get_yticklabels()[len(rows) :]:
+        heading.set_fontweight("bold")
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    ax.set_ylim(last + 0.7, -0.7)
+    ax.set_xlabel(f"score, {interval}", fontsize=FONT_SIZE + 1, **PLAIN)
+    placing = {"loc": "lower left", "bbox_to_anchor": (0.0, 1.0), "ncols": min(n_dimensions, 2)}
+    add_legend(ax, entries, "Strength (standard error)", **placing)
+    return ax
+
+
+def _lay_out_rows(association: Association) -> tuple[dict[str, float], dict[tuple, float]]:
+    """The height of each heading, and of each (variable, category). Shared scores appear once."""
+    names: dict[Any, dict[Any, str]] = {}
+    for (dimension, variable, category), name in association.scores.items():
+        if dimension == 1:
+            names.setdefault(variable, {})[category] = name
+    first, second = names
+    groups = {first: str(first), second: str(second)}
+    if names[first] == names[second]:
+        groups = {first: f"{first} and {second}"}
+    headings, rows, place = {}, {}, 0.0
+    for variable, heading in groups.items():
+        headings[wrap([heading])[0]] = place
+        rows |= {(variable, each): place + n for n, each in enumerate(names[variable], 1)}
+        place += len(names[variable]) + 1.5
+    return headings, rows
+
+
+def _draw_strengths(
+    association: Association, frame: pd.DataFrame, interval: str, ax: "Axes | None"
+) -> "Axes":
+    layers, own = list(association.strengths), frame.loc[list(association.strengths.values())]
+    ax = get_axes(ax, float(np.clip(0.45 * len(layers) + 2.2, 4.6, 11)), 3.6)
+    ax.axhline(0.0, color=INK, linewidth=0.6)
+    ax.axhline(1.0, color=INK, linewidth=0.6, linestyle="--")
+    style: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 5, "elinewidth": 1.2}
+    ax.errorbar(np.arange(len(layers)), own["estimate"], _arms(own), color=COLOURS[0], **style)
+    recede(ax, "y")
+    ax.set_xlim(-0.5, len(layers) - 0.5)
+    label_slots(ax, "x", layers, str(association.layer))
+    ax.set_ylabel(f"strength of association β,\n{interval}", **PLAIN)
+    return ax
