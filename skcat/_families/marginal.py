@@ -25,7 +25,7 @@ class MarginalModel(ConstraintFitter):
         a measure of two variables.
     measure : str, measure or callable, default="probabilities"
         A name, an object from `skcat.measures`, or a function of a margin's probability array.
-    link : {"identity", "log", "logit", "log_hyperbolic"}, default="identity"
+    link : {"identity", "log", "logit", "probit", "log_hyperbolic"}, default="identity"
         The scale on which the measure is linear.
     formula : str, optional
         In ``level`` (the component), ``margin``, the strata and the covariates. By default the

@@ -12,6 +12,7 @@ import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._fitting.criteria import CRITERIA
+from skcat._fitting.even_start import from_even_table
 from skcat._fitting.marginal_problem import MarginalProblem
 from skcat._fitting.solution import Solution
 from skcat._fitting.unknowns import on_cells, with_empty_cells
@@ -41,7 +42,7 @@ _TIE, _CLEARLY_BETTER = 1e-8, 1e-4
 _NEGLIGIBLE = 1e-6
 # An occupied cell fitted below this share of its count is being driven to zero.
 _STARVED = 1e-7
-# A barrier this heavy leads to an even table, which meets most hypotheses of equality.
+# A barrier this heavy keeps the empty cells well away from zero while the others settle.
 _RESCUE_BARRIER = 10.0
 # Unknowns within this multiple of τ are too small for their removal to move the others.
 _ORDER_OF_BARRIER = 1e3
@@ -146,10 +147,14 @@ class _Relaxations:
 
 
 def _try_starts(problem: MarginalProblem, settings: Settings, guess: Array | None) -> _Fit:
-    numerical = problem.numerical
+    numerical, is_convex = problem.numerical, problem.constraints.is_linear
 
     def attempt(rng: np.random.Generator | None, is_rescue: bool) -> _Fit:
         start = first_point(numerical, guess)
+        if is_rescue and rng is None and not is_convex:
+            point = from_even_table(problem, start, settings)
+            if point.converged:
+                return _with_exact_zeros(problem, point, settings)
         if is_rescue:
             start = first_point(numerical, guess, _RESCUE_BARRIER)
         if rng is not None:
@@ -157,7 +162,6 @@ def _try_starts(problem: MarginalProblem, settings: Settings, guess: Array | Non
         point = minimise(numerical, start, settings, cautious=is_rescue)
         return _with_exact_zeros(problem, point, settings)
 
-    is_convex = problem.constraints.is_linear
     best, losses = best_of_starts(attempt, lambda: _is_feasible(numerical), settings, is_convex)
     # Constraints that empty an occupied cell can be met to any tolerance, yet never exactly.
     is_starved = (best.values < _STARVED * numerical.counts.clip(max=1.0)).any()

@@ -75,13 +75,13 @@ def _dimensions(hypothesis: Hypothesis, blocks: list[Block]) -> tuple[float, flo
     n_free: float = min(count_cells(shape, responses) - 1, np.iinfo(np.int64).max)
     if hypothesis.joint is not None:
         n_free = min(n_free, hypothesis.joint.n_params / len(strata) - 1)
-    n_values = sum(len(block.offset) for block in blocks) / len(strata)
+    n_values = sum(block.n_values for block in blocks) / len(strata)
     n_modelled = min(n_values, sum(count_cells(shape, axes) - 1 for axes in margins))
     return n_modelled, max(n_modelled, sum(shape[axis] - 1 for axis in responses), 1), n_free
 
 
 def _ties_strata(block: Block, n_strata: int) -> bool:
     """Whether strata share a parameter, on which their small biases add up."""
-    if block.pooled:
+    if block.pooled or block.contrasts is not None:
         return block.design.shape[1] > 0
     return split_design(block.design, n_strata).shared.shape[2] > 0

@@ -5,6 +5,6 @@ function of the margin's probability array.
 """
 
 from skcat.measures._matrices import ExpLog, Linear
-from skcat.measures._options import Entropy, Kappa, Logits
+from skcat.measures._options import Entropy, Kappa, Logits, LogOddsRatios
 
-__all__ = ["Entropy", "ExpLog", "Kappa", "Linear", "Logits"]
+__all__ = ["Entropy", "ExpLog", "Kappa", "Linear", "LogOddsRatios", "Logits"]

@@ -1,36 +1,72 @@
-"""Links: each but the identity is a contrast of the logs of atoms a + b z."""
+"""Links: each but the identity is a contrast of the logs of atoms, which are zero at its ends."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from skcat._limits import MATRIX_ENTRIES
 from skcat._typing import Array
-from skcat.measures._arithmetic import quiet
+from skcat.measures._arithmetic import ROUNDING, diagonal, quiet, times
 from skcat.measures._functions import (
     Affine,
     Chain,
     Function,
     LogContrast,
     PowerProduct,
+    Proportions,
     SnappedAffine,
 )
 
 
 class Link(NamedTuple):
-    """The sum over atoms of slope * log(intercept + slope * z), defined within `domain`."""
+    """The sum over atoms of slope * log(intercept + slope * z), defined within `domain`.
+
+    If there is a `reshape`, it gives a function that is applied to the atoms first.
+    """
 
     intercepts: tuple[int, ...]
     slopes: tuple[int, ...]
     domain: tuple[float, float]
     inverse: Callable[[Array], Array]
+    reshape: Callable[[int], Function] | None = None
+
+
+class _NormalToLogistic(Function):
+    """For each chance u, the chance whose logit is u's probit. It keeps 0 and 1 as they are."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def _probits(self, p: Array) -> Array:
+        return special.ndtri(np.where(np.abs(p - 1) < ROUNDING, 1.0, p))
+
+    def value(self, p: Array) -> Array:
+        return special.expit(self._probits(p))
+
+    @quiet
+    def _slopes(self, probits: Array) -> Array:
+        logistic = special.expit(probits) * special.expit(-probits)
+        slopes = logistic * np.sqrt(2 * np.pi) * np.exp(probits**2 / 2)
+        # The slope at 1 is infinite too, but there the other atom, at 0, decides everything.
+        return np.where(np.isfinite(probits), slopes, np.where(probits < 0, np.inf, 0.0))
+
+    def jacobian(self, p: Array) -> Array:
+        return diagonal(self._slopes(self._probits(p)))
+
+    @quiet
+    def curvature(self, p: Array, weights: Array) -> Array:
+        probits = self._probits(p)
+        growth = (probits - np.tanh(probits / 2)) * np.sqrt(2 * np.pi) * np.exp(probits**2 / 2)
+        return diagonal(times(times(weights, self._slopes(probits)), growth))
 
 
 LINKS = {
     "identity": Link((), (), (-np.inf, np.inf), lambda values: values),
     "log": Link((0,), (1,), (0, np.inf), np.exp),
     "logit": Link((0, 1), (1, -1), (0, 1), lambda values: 1 / (1 + np.exp(-values))),
+    "probit": Link((0, 1), (1, -1), (0, 1), special.ndtr, _NormalToLogistic),
     "log_hyperbolic": Link((1, 1), (1, -1), (-1, 1), lambda values: np.tanh(values / 2)),
 }
 
@@ -53,20 +89,28 @@ def apply_link(link: str, function: Function, cells: int, sums_to_one: bool) -> 
         return function
     if link == "log" and isinstance(function, Chain) and isinstance(function.outer, PowerProduct):
         return LogContrast(function.outer.powers, function.inner)
-    intercepts, slopes, *_ = find_link(link)
+    intercepts, slopes, *_, reshape = find_link(link)
     MATRIX_ENTRIES.check(
         len(slopes) * function.size * max(function.size, cells),
         f"The {link} link",
         "Use a smaller margin.",
     )
     contrasts = np.kron(slopes, np.eye(function.size))
-    constant = np.repeat(intercepts, function.size)
+    atoms = _atoms(contrasts, np.repeat(intercepts, function.size), function, sums_to_one)
+    if reshape is not None:
+        if sums_to_one and isinstance(atoms, Affine):
+            # A solver strays a little from a total of one, and no chance may exceed it.
+            atoms = Chain(atoms, Proportions(cells))
+        atoms = Chain(reshape(atoms.size), atoms)
+    return LogContrast(contrasts, atoms)
+
+
+def _atoms(contrasts: Array, constant: Array, function: Function, sums_to_one: bool) -> Function:
     if not isinstance(function, Affine):
-        return LogContrast(contrasts, Chain(SnappedAffine(contrasts.T, constant), function))
-    matrix = np.kron(np.array(slopes)[:, None], function.matrix)
-    constant = constant + np.kron(slopes, function.constant)
+        return Chain(SnappedAffine(contrasts.T, constant), function)
+    matrix, constant = contrasts.T @ function.matrix, constant + function.constant @ contrasts
     if sums_to_one:
         # Writing 1 as sum(p) makes 1 - p_j the sum of the other cells, exactly zero if they are.
         matrix, constant = matrix + constant[:, None], np.zeros_like(constant)
     kind = SnappedAffine if (matrix < 0).any() else Affine
-    return LogContrast(contrasts, kind(matrix, constant))
+    return kind(matrix, constant)

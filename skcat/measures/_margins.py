@@ -200,8 +200,7 @@ def bind_margins(
     scores: Any,
 ) -> list[Bound]:
     """The measure of each margin. Margins alike share a function, which is then called once."""
-    if measure.ordinal:
-        check_order(data, [axis for axes in margins for axis in axes], measure.name)
+    check_order(data, [axis for axes in margins for axis in measure._ordered(axes)], measure.name)
     if measure.arity == 1 and scores:
         scores = pool_ridits(data, [axes[0] for axes in margins], scores)
     alike: dict[tuple, Bound] = {}

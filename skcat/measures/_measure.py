@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 from skcat._checks import is_same
 from skcat._limits import MATRIX_ENTRIES
-from skcat._typing import Array
+from skcat._typing import Array, Axes
 from skcat.measures._functions import Function
 from skcat.measures._links import LINKS
 
@@ -86,6 +86,10 @@ class Measure(ABC):
     def _describe_level(self, labels: Sequence) -> str:
         """What the component j is, for a variable with these categories; "" if it is plain."""
         return self.level_formula
+
+    def _ordered(self, axes: Axes) -> Axes:
+        """Those variables of a margin on whose order of categories the measure depends."""
+        return axes if self.ordinal else ()
 
     def _set(self, **attributes: Any) -> None:
         vars(self).update(attributes)

@@ -117,7 +117,8 @@ def baseline_logits(margin: MarginInfo, reference: int) -> Components:
 @_measure(ordinal=True, is_cumulative=True, level_formula="logit P(Y ≤ j)", **_LOGIT)
 def cumulative_logits(margin: MarginInfo) -> Components:
     margin.check_size(2 * margin.cells)
-    return _by_category(LogContrast(*_split_at_each_cut(margin.cells)), margin)
+    contrasts, sums = _log_odds("global", margin.cells)
+    return _by_category(LogContrast(-contrasts, Affine(sums)), margin)
 
 
 @_measure(ordinal=True, level_formula="log(p_j+1 / p_j)", **_LOGIT)
@@ -129,9 +130,8 @@ def adjacent_logits(margin: MarginInfo) -> Components:
 @_measure(ordinal=True, level_formula="log(p_j / P(Y > j))", **_LOGIT)
 def continuation_logits(margin: MarginInfo) -> Components:
     margin.check_size(2 * margin.cells)
-    contrasts, sides = _split_at_each_cut(margin.cells)
-    atoms = np.vstack([_identity(margin)[:-1], sides.matrix[margin.cells - 1 :]])
-    return _by_category(LogContrast(contrasts, Affine(atoms)), margin)
+    contrasts, sums = _log_odds("continuation", margin.cells)
+    return _by_category(LogContrast(-contrasts, Affine(sums)), margin)
 
 
 @_measure(arity=1)
@@ -153,19 +153,24 @@ def std(margin: MarginInfo) -> Components:
 # Two variables
 
 
+def log_odds_ratios(margin: MarginInfo, *kinds: str) -> Components:
+    """The differences, along one kind of log odds in the rows, of another in the columns."""
+    margin.check_size(margin.cells * 2 ** sum(kind in ("global", "continuation") for kind in kinds))
+    (rows, row_sums), (columns, column_sums) = map(_log_odds, kinds, margin.shape)
+    function = LogContrast(np.kron(rows, columns), Affine(np.kron(row_sums, column_sums)))
+    pairs = zip(kinds, margin.labels, strict=True)
+    labels = [own[1:] if kind == "baseline" else own[:-1] for kind, own in pairs]
+    return Components(function, cell_labels(labels))
+
+
 @_measure(**_RANKS, **_LOGGED)
 def local_log_odds_ratios(margin: MarginInfo) -> Components:
-    atoms = Affine(_identity(margin))
-    rows, columns = (np.diff(np.eye(size), axis=0) for size in margin.shape)
-    return _by_cut(LogContrast(np.kron(rows, columns), atoms), margin)
+    return log_odds_ratios(margin, "local", "local")
 
 
 @_measure(**_RANKS, **_LOGGED)
 def global_log_odds_ratios(margin: MarginInfo) -> Components:
-    margin.check_size(4 * margin.cells)
-    (rows, row_sides), (columns, column_sides) = map(_split_at_each_cut, margin.shape)
-    quadrants = Affine(np.kron(row_sides.matrix, column_sides.matrix))
-    return _by_cut(LogContrast(np.kron(rows, columns), quadrants), margin)
+    return log_odds_ratios(margin, "global", "global")
 
 
 @_measure(**_RANKS)
@@ -269,10 +274,14 @@ def _orders(margin: MarginInfo) -> tuple[Array, Array]:
     return rows, columns
 
 
-def _split_at_each_cut(size: int) -> tuple[Array, Affine]:
-    """Give the contrasts of P(Y <= j) with P(Y > j), and those probabilities."""
+def _log_odds(kind: str, size: int) -> tuple[Array, Array]:
+    """Give C and A, such that C log(A p) are the log odds of later categories against earlier."""
+    cells = np.eye(size)
+    if kind in ("local", "baseline"):
+        return cells[1:] - (cells[:-1] if kind == "local" else cells[0]), cells
     below = np.tri(size - 1, size)
-    return np.kron([1, -1], np.eye(size - 1)), Affine(np.vstack([below, 1 - below]))
+    earlier = below if kind == "global" else cells[:-1]
+    return np.kron([-1, 1], np.eye(size - 1)), np.vstack([earlier, 1 - below])
 
 
 def _root(function: Function) -> Function:
@@ -287,7 +296,3 @@ def _by_category(
         positions = np.arange(function.size)
     labels = list(margin.labels[0])
     return Components(function, [labels[position] for position in positions], positions)
-
-
-def _by_cut(function: Function, margin: MarginInfo) -> Components:
-    return Components(function, cell_labels([labels[:-1] for labels in margin.labels]))

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from skcat._typing import Array
+from skcat._checks import check_choice
+from skcat._typing import Array, Axes
 from skcat.measures._functions import Ratio, ShannonEntropy
 from skcat.measures._matrices import as_matrix, describe, frame_labels, order_by_label
 from skcat.measures._measure import Components, MarginInfo, Measure
-from skcat.measures._named import baseline_logits
+from skcat.measures._named import baseline_logits, log_odds_ratios
 from skcat.measures._quadratic import Disagreement
 
 _DISTANCE_POWERS = {"linear": 1, "quadratic": 2}
+_KINDS_OF_ODDS = ("local", "global", "continuation", "baseline")
 
 
 class Kappa(Measure):
@@ -143,6 +145,53 @@ class Logits(Measure):
                 f"The reference {self.reference!r} is not a category of {margin}: {labels}."
             )
         return baseline_logits(margin, labels.index(self.reference))
+
+
+class LogOddsRatios(Measure):
+    """Log odds ratios of two variables, with a kind of odds for each.
+
+    Each kind sets later categories against earlier ones, so a positive association has positive
+    values. A component is labelled by its two values of j.
+
+    Parameters
+    ----------
+    rows, columns : {"local", "global", "continuation", "baseline"}, default="local"
+        The odds of the margin's first variable, and of its second: p(j + 1)/p(j),
+        P(Y > j)/P(Y ≤ j), P(Y > j)/p(j), or p(j)/p(first).
+
+    Examples
+    --------
+    A nominal variable by an ordered one:
+
+    >>> from skcat.measures import LogOddsRatios
+    >>> LogOddsRatios("baseline", "global")
+    LogOddsRatios(rows='baseline', columns='global')
+    """
+
+    arity = 2
+    fewest_categories = 2
+    links = ("identity",)
+    rows: str
+    columns: str
+
+    def __init__(self, rows: str = "local", columns: str = "local") -> None:
+        check_choice("rows", rows, _KINDS_OF_ODDS)
+        check_choice("columns", columns, _KINDS_OF_ODDS)
+        self._set(rows=rows, columns=columns)
+
+    @property
+    def name(self) -> str:
+        return f"log_odds_ratios({self.rows}, {self.columns})"
+
+    def __repr__(self) -> str:
+        return f"LogOddsRatios(rows={self.rows!r}, columns={self.columns!r})"
+
+    def _ordered(self, axes: Axes) -> Axes:
+        kinds = self.rows, self.columns
+        return tuple(axis for axis, kind in zip(axes, kinds, strict=False) if kind != "baseline")
+
+    def _build(self, margin: MarginInfo) -> Components:
+        return log_odds_ratios(margin, self.rows, self.columns)
 
 
 class Entropy(Measure):

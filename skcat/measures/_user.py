@@ -1,4 +1,4 @@
-"""A user's plain function of a margin's probabilities, differentiated numerically."""
+"""A user's plain function of a margin's probabilities: traced, or differentiated numerically."""
 
 import math
 import warnings
@@ -12,6 +12,7 @@ from skcat.measures._arithmetic import quiet
 from skcat.measures._differences import differentiate
 from skcat.measures._functions import Function
 from skcat.measures._measure import Components, MarginInfo, Measure
+from skcat.measures._tracing import as_log_contrast
 
 _IMAGINARY_STEP = 1e-60
 _CHECK_STEP = 1e-6
@@ -31,7 +32,9 @@ class Plain(Measure):
 
     def _build(self, margin: MarginInfo) -> Components:
         margin.check_size(4 * margin.cells)
-        function = UserFunction(self.function, self.name, margin.shape)
+        numerical = UserFunction(self.function, self.name, margin.shape)
+        traced = as_log_contrast(self.function, margin.shape)
+        function = traced if traced is not None and numerical.agrees_with(traced) else numerical
         return Components(function, list(range(function.size)) if function.size > 1 else None)
 
 
@@ -54,6 +57,10 @@ class UserFunction(Function):
     @quiet
     def jacobian(self, p: Array) -> Array:
         return np.stack([self._point_jacobian(point) for point in p])
+
+    def agrees_with(self, other: Function) -> bool:
+        points = np.array([self.probe, self.probe[::-1] ** 8])
+        return other.size == self.size and np.allclose(self.value(points), other.value(points))
 
     def _call(self, point: Array) -> Array:
         return np.ravel(self.function((point / point.sum()).reshape(self.shape)))

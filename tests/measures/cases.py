@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcat.measures import Entropy, ExpLog, Kappa, Linear, Logits
+from skcat.measures import Entropy, ExpLog, Kappa, Linear, Logits, LogOddsRatios
 from skcat.measures._binding import _BY_NAME, MarginInfo, as_measure, bind
 
 SCORES = np.array([0.1, 0.2, 0.5, 0.9])
@@ -45,6 +45,7 @@ CASES = [(measure, shape_for(measure)) for measure in _BY_NAME.values()] + [
     (Kappa("quadratic"), (3, 3)),
     (Kappa([[0, 1, 4], [2, 0, 1], [3, 5, 0]]), (3, 3)),
     (Logits("c"), (4,)),
+    (LogOddsRatios("baseline", "continuation"), (3, 4)),
     (Entropy(2), (3,)),
     (Linear([[0.02, 0.01, 0.03], [0.04, -0.001, 0.01]]), (3,)),
     (ExpLog([[1, 0, 1], [0, 1, 1], [1, 1, 1]], [[1, 2, -3], [0.5, 0, -0.5]]), (3,)),

@@ -88,7 +88,7 @@ def test_only_measures_of_scores_ask_for_them():
         (Logits("z"), margin(3), "identity", "'z' is not a category"),
         (Linear([1, -1]), margin(3), "identity", "2 columns, but the margin 'u' has 3 cells"),
         (ExpLog(np.eye(2), [1, -1]), margin(3), "identity", "A0 has 2 columns"),
-        ("mean", margin(3), "probit", "Unknown link 'probit'.*log_hyperbolic"),
+        ("mean", margin(3), "cauchit", "Unknown link 'cauchit'.*log_hyperbolic"),
         ("logits", margin(3), "logit", "does not suit logits"),
         ("mean", margin(3, scores=np.arange(1, 4)), "logit", "between 1 and 3"),
         ("probabilities", margin(1000, 1000), "identity", "matrix entries"),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from skcat._typing import Array, Axes, Sparse
 from skcat.measures._binding import as_measure
 from skcat.measures._functions import Affine, LogContrast
 from skcat.measures._margins import Focus, bind_margins, compared_axes, find_margins, margin_name
+from skcat.measures._user import Plain
 
 
 def compared_in(data: TableData, strata: Axes, margins: Any, measure: Any) -> Sequence[Axes]:
@@ -99,7 +101,12 @@ def _check_defined(stack: Stack, link: str) -> None:
             1.0 if bound.on_counts else table[strata].sum(axis=1, keepdims=True)
         )
         values = inner.value(table) if len(strata) else np.zeros((0, 1))
-        undefined = np.isnan(values) | (is_log & (values < 0))
+        undefined = np.isnan(values)
+        if isinstance(stack.measure, Plain) and undefined.any():
+            # It may be an odds ratio, which is undefined only until the fit fills an empty cell.
+            shape = [study.data.shape[axis] for axis in axes]
+            undefined &= np.isnan(inner.value(_under_independence(table, shape)))
+        undefined |= is_log & (values < 0)
         if undefined.any():
             codes = study.strata.codes[strata[undefined.any(axis=1).argmax()]]
             where = study.data.describe_cell(codes, study.strata.axes)
@@ -110,6 +117,15 @@ def _check_defined(stack: Stack, link: str) -> None:
                 "observed categories, or the value is out of range. Merge categories, leave that "
                 "margin out, or choose another measure or link."
             )
+
+
+def _under_independence(tables: Array, shape: list[int]) -> Array:
+    """For each flattened table, the product of its one-way margins, with a total of one."""
+    axes, products = set(range(len(shape))), []
+    for table in (tables / tables.sum(axis=1, keepdims=True)).reshape(-1, *shape):
+        margins = [table.sum(axis=tuple(axes - {axis})) for axis in range(len(shape))]
+        products.append(reduce(np.kron, margins))
+    return np.array(products)
 
 
 def state_marginal(

@@ -36,6 +36,8 @@ _CENTRED = 4.0
 _IDLE_STEPS = 4
 # A step this short may have failed for want of a constraint that only looked redundant.
 _SHORT_STEP = 0.01
+# A run that is still astray, and has not halved its violation in this many steps, is lost.
+_LOST_STEPS = 25
 
 
 def _bold_shrinkage(error: float, off_centre: float, length: float) -> float:
@@ -107,6 +109,7 @@ def to_stationary_point(
     shrinkage = _cautious_shrinkage if cautious else _bold_shrinkage
     last_iter = min(settings.max_iter, start.n_iter + PATIENCE)
     least_error, n_idle, length = np.inf, 0, 0.0
+    violations = []
     while True:
         error, off_centre = run.measure_error(), run.off_centre()
         settings.report("lagrange", run.n_iter, error)
@@ -116,7 +119,9 @@ def to_stationary_point(
         is_close = at_end and error <= ROUNDING_FLOOR
         if (at_end and error <= settings.tol) or (is_close and n_idle >= _IDLE_STEPS):
             return run.finish(converged=True)
-        if run.n_iter >= last_iter:
+        violations.append(run.infeasibility)
+        earlier = violations[-_LOST_STEPS] if len(violations) > _LOST_STEPS else np.inf
+        if run.n_iter >= last_iter or run.infeasibility > max(earlier / 2, _STRAY):
             return run.finish(converged=False)
         run.set_barrier(run.barrier * shrinkage(error, off_centre, length))
         length = run.take_step()
