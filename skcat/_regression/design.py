@@ -42,6 +42,10 @@ class Term(NamedTuple):
     def name(self) -> str:
         return ":".join(self.factors) or INTERCEPT
 
+    @property
+    def has_curve(self) -> bool:
+        return any(factor.startswith(("poly(", "bs(", "cr(")) for factor in self.factors)
+
 
 @dataclass(frozen=True)
 class Written:

@@ -12,6 +12,7 @@ from skcat._regression.dropout import dropout_pvalue
 from skcat._regression.fit import RegressionFit
 from skcat._results.diagnosis import Finding, listing
 from skcat._table.labels import show
+from skcat._typing import Array
 from skcat.exceptions import BoundaryWarning, DataWarning
 
 # Strict enough that data missing completely at random seldom raise the alarm.
@@ -154,11 +155,12 @@ def _few_subjects(fit: RegressionFit) -> Iterator[Finding]:
     )
 
 
-def _effective_subjects(fit: RegressionFit) -> np.ndarray:
+def _effective_subjects(fit: RegressionFit) -> Array:
     """For each named parameter, how many subjects of equal weight would inform it as evenly.
 
     It is Kish's count, of the subjects' shares in the variance of a weighted regression on the
-    design. Few subjects in one arm, or one huge cluster, make it small.
+    design. Few subjects in one arm, or one huge cluster, make it small. It is infinite for the
+    intercept and for the columns of a curve, which nobody reads one by one.
     """
     panel, model = fit.problem.panel, fit.model
     columns = model.predictor.columns * np.sqrt(np.abs(1 - (fit.probabilities**2).sum(axis=0)))
@@ -168,4 +170,5 @@ def _effective_subjects(fit: RegressionFit) -> np.ndarray:
     shares = panel.totals((influences @ columns) ** 2)
     counts = np.full(len(model.design.names), np.inf)
     counts[model.kept] = (shares @ panel.weights) ** 2 / (shares**2 @ panel.weights + 1e-300)
+    counts[[not term.factors or term.has_curve for term in model.design.terms]] = np.inf
     return np.where(fit.is_unbounded, np.inf, counts[model.column_of])

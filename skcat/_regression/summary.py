@@ -6,6 +6,8 @@ from skcat._regression.fit import RegressionFit
 from skcat._results.summary.draft import Draft, Gravity
 from skcat._results.summary.figures import counted
 
+# With fewer subjects, its 95% interval covers less than about 90% of the time.
+_FEWEST_FOR_ASSOCIATION = 40
 _METHODS = {"gee": "generalized estimating equations", "ml": "maximum likelihood"}
 _COVARIANCES = {
     "robust": "robust (sandwich)",
@@ -71,6 +73,8 @@ def write_association_notes(fit: RegressionFit, draft: Draft) -> None:
             "answers. The parameters remain valid.",
             Gravity.GAP,
         )
+    if estimate.association is not None and fit.n_subjects < _FEWEST_FOR_ASSOCIATION:
+        draft.note("With so few subjects the association's intervals can be too short.")
     if estimate.is_weakened:
         draft.note(
             "The estimated association gives some subjects no proper covariance matrix, so the "

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skcat import MarginalRegression
+
 FORMULA = "y ~ trt + time + x"
 SLOPES = {"trt": 0.6, "time": -0.25, "x": 0.4}
 
@@ -60,3 +62,9 @@ def study(
         stays = rng.random(shape) >= np.asarray(leaving)[rows["y"].to_numpy().reshape(shape)]
         is_seen[:, 1:] &= np.logical_and.accumulate(stays, axis=1)[:, :-1]
     return rows[is_seen.ravel()].reset_index(drop=True)
+
+
+def fit(rows, formula=FORMULA, sample_weight=None, **options):
+    """The results of a regression of a study."""
+    model = MarginalRegression(formula, **{"subject": "id", "time": "time"} | options)
+    return model.fit(rows, sample_weight=sample_weight).results_

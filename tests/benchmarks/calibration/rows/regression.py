@@ -5,9 +5,8 @@ from functools import partial
 import numpy as np
 from scipy import special, stats
 
-from skcat import MarginalRegression
 from tests.benchmarks.calibration import Row, interval, intervals, pvalue
-from tests.regression.studies import FORMULA, SLOPES, intercepts, probabilities, study
+from tests.regression.studies import FORMULA, SLOPES, fit, intercepts, probabilities, study
 
 GROUP = "regression"
 CUMULATIVE = {"measure": "cumulative_logits", "n_categories": 3}
@@ -22,12 +21,8 @@ def truths(results, n_categories):
     return truth | {name: SLOPES[name.split("[")[0]] for name in names[len(own) :]}
 
 
-def fit(options, rows, formula=FORMULA):
-    return MarginalRegression(formula, subject="id", time="time", **options).fit(rows).results_
-
-
 def parameters(options, n_categories, correlation, rows):
-    results = fit(options, rows)
+    results = fit(rows, **options)
     figures = intervals(results, truths(results, n_categories))
     at = {"trt": 1, "time": 2, "x": 0.5}
     logits = intercepts(n_categories) + sum(SLOPES[name] * at[name] for name in at)
@@ -65,14 +60,14 @@ def working_correlation(association, rows):
         special.ndtr(cut),
         stats.multivariate_normal(cov=[[1, 0.5], [0.5, 1]]).cdf([cut] * 2),
     )
-    found = fit({"association": association}, rows).association.iloc[0]
+    found = fit(rows, association=association).association.iloc[0]
     truth = (both - chance**2) / (chance * (1 - chance))
     return interval("association", found.lower, found.upper, truth)
 
 
 def nested(rows):
     options = {"measure": "cumulative_logits", "method": "ml"}
-    wide, narrow = fit(options, rows, f"{FORMULA} + level:trt + trt:time"), fit(options, rows)
+    wide, narrow = fit(rows, f"{FORMULA} + level:trt + trt:time", **options), fit(rows, **options)
     test = wide.compare_lr_test(narrow)
     wald = wide.wald_test(["trt[0] = trt[1]", "trt:time = 0"])
     return [*pvalue("likelihood ratio", test.pvalue, test.df), *pvalue("wald", wald.pvalue, 2)]
@@ -80,7 +75,7 @@ def nested(rows):
 
 def no_association(rows):
     wide, narrow = (
-        fit({"method": "ml", "association": own}, rows) for own in ("exchangeable", "independence")
+        fit(rows, method="ml", association=own) for own in ("exchangeable", "independence")
     )
     return pvalue("correlation 0", wide.compare_lr_test(narrow).pvalue, discrete=True)
 
