@@ -24,7 +24,7 @@ from skcat._table.declare import declared_apart
 from skcat._table.intake import choose_weights, is_table, table_of_records
 from skcat._table.labels import label_key, plain, positions, show, spelt_apart
 from skcat._table.records import Records, as_eager, read_records, series_values
-from skcat._table.rows import MISSING
+from skcat._table.rows import MISSING, recode
 from skcat._typing import Array
 
 
@@ -274,7 +274,7 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
             None if sample_weight is None else self._schema.encode(self, X, sample_weight).weights
         )
         column, _ = _read_classes(y, spelt_apart([self.classes_]))
-        classes = np.take(positions(column.labels, self.classes_), column.codes)
+        classes = recode(column.codes, positions(column.labels, list(self.classes_)))
         check_consistent_length(classes, likeliest)
         return float(np.average(classes == likeliest, weights=weights))
 

@@ -1,7 +1,7 @@
 """The plain data behind a table."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -101,6 +101,14 @@ class TableData:
     def axis(self, key: Any) -> int:
         """A variable's position. An integer is a position unless some name is an integer."""
         return find_name(self.names, key)
+
+    def by_variable(self, given: Any) -> Any:
+        """A mapping by variable, in which the response of long data stands for every time."""
+        if not (self.occasions and isinstance(given, Mapping) and self.occasions.response in given):
+            return given
+        own = dict(given)
+        times = [time for time in self.occasions.times if time in self.names]
+        return dict.fromkeys(times, own.pop(self.occasions.response)) | own
 
     def times_of(self, margins: Sequence[Sequence[int]]) -> list[Hashable] | None:
         """Each margin's time, if the table came from long data and each has just one."""

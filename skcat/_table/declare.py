@@ -26,7 +26,7 @@ from skcat._typing import Array
 def declare(data: TableData, categories: Any, structural_zeros: Any) -> TableData:
     """Apply declarations, which override the table's own."""
     if categories is not None:
-        data = _with_categories(data, declared_categories(data.names, categories))
+        data = _with_categories(data, declared_categories(data.names, data.by_variable(categories)))
     if not all(data.shape):
         raise ValueError(
             f"Variable {data.names[data.shape.index(0)]!r} has only missing values (NaN). "

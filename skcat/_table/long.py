@@ -20,6 +20,7 @@ from skcat._table.columns import (
 from skcat._table.data import Occasions, TableData
 from skcat._table.declare import declare, declared_apart, declared_categories, is_ordered_collection
 from skcat._table.doubts.labels import warn_of_labels
+from skcat._table.doubts.long_data import warn_of_times
 from skcat._table.doubts.weights import warn_of_weights
 from skcat._table.labels import check_names, find_name, label_key, plain, positions, show
 from skcat._table.records import (
@@ -65,7 +66,10 @@ def table_of_long(
     apart = declared_apart(declared)
     answers = read_column(values[response], response, apart=apart)
     rows = placed_rows(subjects, times, answers, time)
-    times = _in_order(times, rows, time, declared.pop(time, None))
+    order = declared.pop(time, None)
+    times = _in_order(times, rows, time, order)
+    if order is None:
+        warn_of_times(time, times.labels, times.codes[rows])
     if clash := [name for name in by if str(name) in map(str, times.labels)]:
         raise ValueError(f"{clash[0]!r} is both a column in by and a time. Rename the column.")
 

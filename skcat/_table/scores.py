@@ -62,7 +62,7 @@ def _by_axis(data: TableData, scores: Any) -> dict[int, Any]:
         return {}
     if not isinstance(scores, Mapping):
         raise TypeError(f"scores must map variables to numbers or 'ridit', not be {scores!r}.")
-    return {data.axis(key): given for key, given in scores.items()}
+    return {data.axis(key): given for key, given in data.by_variable(scores).items()}
 
 
 def _given_scores(data: TableData, axis: int, given: Any) -> Array:

@@ -112,6 +112,8 @@ def _sharing_labels(data: TableData, axes: Axes) -> list[Axes]:
     kinds: dict[tuple, list[int]] = {}
     for axis in axes:
         kinds.setdefault(data.labels[axis], []).append(axis)
+    if [len(labels) for labels in kinds] == [1, 1]:
+        return [axes]  # Everyone changed from one answer to another.
     listed = list(kinds.items())
     overlaps = [
         (first[0], second[0])
@@ -142,7 +144,7 @@ def warn_of_clashing_orders(data: TableData, focus: Focus, scores: Any = None) -
 
 def _warn_of_clashing_scores(data: TableData, focus: Focus, axes: list[int], scores: Any) -> None:
     """A variable that lacks one of another's labels may score the rest differently."""
-    given = {data.axis(name): own for name, own in (scores or {}).items()}
+    given = {data.axis(name): own for name, own in data.by_variable(scores or {}).items()}
     by_place = [
         axis
         for axis in axes

@@ -150,7 +150,7 @@ def _adapt(model: ConstraintFitter, view: TableData, given: TableData, data: Tab
     if data.labels == given.labels and view.shape == data.shape:
         return
     options = model._options()
-    declared = declared_categories(data.names, options.categories)
+    declared = declared_categories(data.names, data.by_variable(options.categories))
     wanted = dict(enumerate(map(_extend, view.labels, data.labels)))
     own = {a: labels for a, labels in wanted.items() if a in declared or labels != data.labels[a]}
     if own != declared:

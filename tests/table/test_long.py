@@ -146,3 +146,22 @@ def test_other_times_are_a_factor():
     assert fits[0].results_.params["day[T.c]"] == approx(fits[1].results_.params["margin[T.c]"])
     with pytest.warns(DataWarning, match="order of 'day'.*from_long"):
         MarginalModel(measure="mean", formula="linear(day)").fit(table)
+
+
+@pytest.mark.parametrize("slip", ["#DIV/0!", "03", 2448])
+def test_a_stray_time_warns(slip):
+    with pytest.warns(DataWarning, match=f"'day' has the labels.*{slip}"):
+        trial(KOCH.assign(day=KOCH.day.astype(object).mask(KOCH.index == 0, slip)))
+    assert trial(KOCH.assign(day=KOCH.day.replace(3, "baseline"))).total == 72
+
+
+def test_the_response_stands_for_every_time():
+    options = {"measure": "mean", "formula": ".", "strata": "smoke"}
+    plain = MarginalModel(**options).fit(wheeze()).results_.params
+    assert "age" not in plain
+    for given in (
+        {"scores": {"resp": [0, 10]}},
+        {"scores": {"resp": [10, 0]}, "categories": {"resp": [1, 0]}},
+    ):
+        params = MarginalModel(**options, **given).fit(wheeze()).results_.params
+        assert params.to_numpy() == approx(10 * plain.to_numpy())

@@ -1,6 +1,7 @@
 """The design of a marginal model: a row for each stratum, margin and component of the measure."""
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -132,7 +133,7 @@ class Stack:
                 "pass counts as sample_weight."
             )
         columns = self._columns(covariates)
-        formula = self._parse(text, ["level", *columns])
+        formula = self._parse(text, ["level", *columns], covariates)
         numeric = [name for name, column in columns.items() if isinstance(column, Numeric)]
         warn_of_collapsed_slopes(formula, numeric)
         if "level" in formula.variables:
@@ -150,10 +151,14 @@ class Stack:
         design = build_design(formula, columns, self.size, coding)
         return design.matrix, Labels.of(design.names, design.terms)
 
-    def _parse(self, text: str, known: list[str]) -> Formula:
+    def _parse(self, text: str, known: list[str], covariates: Any) -> Formula:
         """Read a formula, and say what to do if it names a column that it cannot use."""
         data = self.study.data
         time = [str(data.occasions.name)] if data.occasions else []
+        if time and (covariates is None or time[0] not in covariates):
+            # A full stop stands for the margin, and so not for its time as well.
+            with suppress(ValueError):
+                return parse(text, [name for name in known if name not in time])
         try:
             return parse(text, known)
         except ValueError:

@@ -2,11 +2,15 @@
 
 from collections.abc import Hashable, Sequence
 
+import numpy as np
+
 from skcat._table.data import TableData
 from skcat._table.doubts.names import names_subjects, names_times
-from skcat._table.labels import show
+from skcat._table.labels import near_duplicates, numeric_values, show
 from skcat._table.rows import merge_rows
 from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 
 # Rows for each subject, on average. Fewer is an identifier with some duplicates.
 _LEAST_REPEATS = 1.15
@@ -81,6 +85,28 @@ def _roles(data: TableData, subject: int, time: int | None) -> str:
     if len(varying) != 1:
         return f"time={data.names[time]!r}, response=..."
     return f"time={data.names[time]!r}, response={varying[0]!r}" + f", by={by!r}" * bool(by)
+
+
+def warn_of_times(name: Hashable, times: tuple, codes: Array) -> None:
+    """Warn of times that are probably slips: another's respelling, or one row's stray value."""
+    respelt = [time for group in near_duplicates(times) for time in group]
+    sizes, values = np.bincount(codes), [numeric_values([time]) for time in times]
+    common = [value for value, size in zip(values, sizes, strict=True) if size > 1]
+    stray = []
+    if common and all(common) and sizes.max() >= 10:
+        # Text among numbers, or a footer's sum of the column.
+        most = max(abs(value[0]) for value in common if value)
+        stray = [
+            time
+            for time, value, size in zip(times, values, sizes, strict=True)
+            if size == 1 and (value is None or value[0] > 10 * most > 0)
+        ]
+    if doubtful := respelt or stray:
+        warn(
+            f"Column {name!r} has the labels {show(doubtful)}, which look like slips, but each "
+            "was taken as a time. Mend or drop those rows, or list the times in categories=.",
+            DataWarning,
+        )
 
 
 def compared_with_time(data: TableData, axes: Sequence[int]) -> str | None:

@@ -100,7 +100,8 @@ def _thousands(records: Records, weights: Array, n_cells: int) -> str | None:
         return None
     if not len(whole):
         a_row_a_cell = len(decimals) == n_cells > 1
-        is_suspect = unit == 0.001 and a_row_a_cell and np.median(decimals) < 10
+        # With no whole count beside them, only a file's that are all tiny are worth a doubt.
+        is_suspect = unit == 0.001 and a_row_a_cell and records.labelled and decimals.max() < 10
     elif unit == 0.001:
         is_suspect = len(whole) >= len(decimals) / 20 and np.median(whole) >= 10
     else:

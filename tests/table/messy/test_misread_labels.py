@@ -195,6 +195,7 @@ def test_everyone_changed(labels):
     X = pd.DataFrame([labels] * 12, columns=["before", "after"])
     assert stats.mcnemar(X, exact=True).pvalue == approx(2 * 0.5**12)
     assert stats.bowker(X).statistic == approx(12)
+    assert MarginalHomogeneity().fit(X).results_.deviance == approx(24 * np.log(2))
 
 
 def test_everyone_may_have_changed():
