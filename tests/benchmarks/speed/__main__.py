@@ -11,10 +11,13 @@ from pathlib import Path
 from threadpoolctl import threadpool_info
 
 import skcat
-from tests.benchmarks.speed import gaps, measuring, pairs, peers, scaling
+from tests.benchmarks.speed import gaps, measuring, pairs, peers, regression, scaling
 from tests.benchmarks.speed.report import HEADINGS, markdown_row
 
-ROWS = {row.__name__: row for row in (*peers.ROWS, *pairs.ROWS, *scaling.ROWS, *gaps.ROWS)}
+ROWS = {
+    row.__name__: row
+    for row in (*peers.ROWS, *pairs.ROWS, *scaling.ROWS, *regression.ROWS, *gaps.ROWS)
+}
 LIBRARIES = "numpy", "scipy", "pandas", "scikit-learn", "statsmodels", "polars", "duckdb"
 METHOD = f"""\
 A time is the best of at least {measuring.LEAST_RUNS} runs, or of fewer once they have taken
@@ -38,7 +41,9 @@ def describe_machine():
     versions = {"Python": platform.python_version(), "skcat": skcat.__version__}
     versions |= {name: installed.get(name) for name in LIBRARIES}
     versions["R"] = measuring.r_version("base")
-    versions |= {name: measuring.r_version(name) for name in ("gnm", "cmm", "cat")}
+    versions |= {
+        name: measuring.r_version(name) for name in ("gnm", "cmm", "cat", "geepack", "multgee")
+    }
     software = ", ".join(f"{name} {number or 'absent'}" for name, number in versions.items())
     return (
         f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB, "

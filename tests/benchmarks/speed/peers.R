@@ -69,7 +69,25 @@ emit <- function(results) {
   for (name in names(results)) cat(name, sprintf("%.17g", as.numeric(results[[name]])), "\n")
 }
 
+regression <- function(fit) {
+  list(
+    fit = function() {
+      model <- fit(y ~ trt + time + x)
+      list(params = coef(model), bse = sqrt(diag(vcov(model))))
+    },
+    report = identity
+  )
+}
+
+binary_gee <- function(formula) geeglm(formula, binomial, cells, id = id, corstr = "exchangeable")
+
+ordinal_gee <- function(formula) {
+  ordLORgee(formula, cells, id = id, repeated = time, LORstr = "uniform")
+}
+
 job <- switch(package,
+  geepack = regression(binary_gee),
+  multgee = regression(ordinal_gee),
   stats = two_way_terms(),
   gnm = quasi_symmetry(),
   cmm = homogeneity(),

@@ -1,0 +1,70 @@
+"""Rows that time `MarginalRegression`. Each docstring is printed under the table."""
+
+from functools import partial
+
+import numpy as np
+import statsmodels.api as sm
+
+from skcat import MarginalRegression
+from tests.benchmarks.speed.fitting import fit, timed_fit
+from tests.benchmarks.speed.measuring import timed, timed_in_r
+from tests.benchmarks.speed.report import Line, close
+from tests.regression.studies import FORMULA, study
+
+MEASURES = {2: "logits", 4: "cumulative_logits"}
+
+
+def _work(n_subjects, n_times, n_categories, method="gee"):
+    """A model, its rows, and the two in words."""
+    measure = MEASURES[n_categories]
+    rows = study(np.random.default_rng(0), n_subjects, n_times, n_categories, measure)
+    model = MarginalRegression(FORMULA, subject="id", time="time", measure=measure, method=method)
+    kind = "binary" if n_categories == 2 else f"{n_categories}-category ordinal"
+    return model, rows, f"{kind} {method.upper()}, {n_subjects:,} subjects × {n_times}"
+
+
+def _checks(ours, theirs):
+    """In standard errors, since programs estimate a working association in their own ways."""
+    return [
+        close(f"{name} / bse", getattr(ours.value, name), values, 0.01, ours.value.bse)
+        for name, values in (theirs or {}).items()
+    ]
+
+
+def binary_gee():
+    """Regressions have three covariates and an exchangeable association. All the programs start
+    from a frame with a row for each answer, and from a formula."""
+    model, rows, work = _work(20_000, 5, 2)
+    ours, theirs = timed_fit(model, rows), timed_in_r("geepack", rows)
+    yield Line(work, "R geepack", ours, theirs, 8, _checks(ours, theirs.value))
+
+    def statsmodels_gee():
+        options = {"family": sm.families.Binomial(), "cov_struct": sm.cov_struct.Exchangeable()}
+        results = sm.GEE.from_formula(FORMULA, "id", rows, **options).fit()
+        return {"params": results.params, "bse": results.bse}
+
+    theirs = timed(statsmodels_gee)
+    yield Line(work, "statsmodels GEE", ours, theirs, 40, _checks(ours, theirs.value))
+
+
+def ordinal_gee():
+    """`multgee` has uniform local odds ratios, as skcat has."""
+    model, rows, work = _work(2_000, 5, 4)
+    ours, theirs = timed_fit(model, rows), timed_in_r("multgee", rows)
+    yield Line(work, "R multgee", ours, theirs, 20, _checks(ours, theirs.value))
+    likelihood, _, work = _work(2_000, 5, 4, "ml")
+    yield Line(work, "skcat, GEE", timed_fit(likelihood, rows), ours, 1 / 10)
+
+
+def subjects():
+    """The regressions of `binary_gee` and `ordinal_gee`, with more subjects or larger ones."""
+    for n_subjects, n_categories in (20_000, 2), (2_000, 4):
+        usual = timed(partial(fit, *_work(n_subjects, 5, n_categories)[:2]))
+        model, rows, work = _work(10 * n_subjects, 5, n_categories)
+        yield Line(work, f"skcat, {n_subjects:,} subjects", timed_fit(model, rows), usual, 1 / 15)
+        model, rows, work = _work(200, 500, n_categories)
+        against = f"skcat, {n_subjects:,} × 5"
+        yield Line(work, against, timed_fit(model, rows), usual, 1 / 15, most_megabytes=1000)
+
+
+ROWS = (binary_gee, ordinal_gee, subjects)
