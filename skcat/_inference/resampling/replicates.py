@@ -7,6 +7,11 @@ from skcat._inference.fit import Fit
 from skcat._inference.nested import recode
 from skcat._inference.resampling.population import Population
 from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
+
+# The bootstrap takes its variance for known. With fewer df a 5% test then rejects 8% or more.
+_FEWEST_DF = 12
 
 
 class ClusterPopulation(Population):
@@ -19,6 +24,12 @@ class ClusterPopulation(Population):
     def __init__(self, fit: Fit, wider: Fit | None = None) -> None:
         assert fit.data.design is not None
         self._clusters = fit.data.design.clustered("Resampling")
+        if self._clusters.df < _FEWEST_DF:
+            warn(
+                f"The design has only {self._clusters.df} df, so the bootstrap's p-value is too small "
+                "and its intervals too short. results.rao_scott() and conf_int() allow for that.",
+                DataWarning,
+            )
         self._codes, self._strata = fit.counts.codes, fit.hypothesis.strata
         self._totals, logs = fit.hypothesis.totals, fit.fitted.log_at(self._codes)
         if wider is not None:

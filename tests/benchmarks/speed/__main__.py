@@ -5,19 +5,20 @@ import os
 import platform
 import re
 import sys
+from importlib import import_module
 from importlib.metadata import distributions
 from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
 import skcat
-from tests.benchmarks.speed import gaps, measuring, pairs, peers, regression, scaling
+from tests.benchmarks.speed import measuring
 from tests.benchmarks.speed.report import HEADINGS, markdown_row
 
-ROWS = {
-    row.__name__: row
-    for row in (*peers.ROWS, *pairs.ROWS, *scaling.ROWS, *regression.ROWS, *gaps.ROWS)
-}
+# Any file here may list some rows in ROWS.
+FILES = sorted(path.stem for path in Path(__file__).parent.glob("[a-z]*.py"))
+MODULES = [import_module(f"{__package__}.{name}") for name in FILES]
+ROWS = {row.__name__: row for module in MODULES for row in getattr(module, "ROWS", ())}
 LIBRARIES = "numpy", "scipy", "pandas", "scikit-learn", "statsmodels", "polars", "duckdb"
 METHOD = f"""\
 A time is the best of at least {measuring.LEAST_RUNS} runs, or of fewer once they have taken
@@ -41,9 +42,7 @@ def describe_machine():
     versions = {"Python": platform.python_version(), "skcat": skcat.__version__}
     versions |= {name: installed.get(name) for name in LIBRARIES}
     versions["R"] = measuring.r_version("base")
-    versions |= {
-        name: measuring.r_version(name) for name in ("gnm", "cmm", "cat", "geepack", "multgee")
-    }
+    versions |= {name: measuring.r_version(name) for name in ("gnm", "cmm", "cat")}
     software = ", ".join(f"{name} {number or 'absent'}" for name, number in versions.items())
     return (
         f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB, "

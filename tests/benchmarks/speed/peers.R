@@ -65,6 +65,16 @@ incomplete_two_way_terms <- function() {
   )
 }
 
+survey_two_way_terms <- function() {
+  items <- grep("^v", names(cells), value = TRUE)
+  cells[items] <- lapply(cells[items], factor)
+  design <- svydesign(~psu, strata = ~stratum, weights = ~weight, data = cells)
+  list(
+    fit = function() vcov(update(svyloglin(reformulate(items), design), ~ .^2)),
+    report = function(fit) list(bse = sqrt(diag(fit)))
+  )
+}
+
 emit <- function(results) {
   for (name in names(results)) cat(name, sprintf("%.17g", as.numeric(results[[name]])), "\n")
 }
@@ -89,6 +99,7 @@ job <- switch(package,
   geepack = regression(binary_gee),
   multgee = regression(ordinal_gee),
   stats = two_way_terms(),
+  survey = survey_two_way_terms(),
   gnm = quasi_symmetry(),
   cmm = homogeneity(),
   cat = incomplete_two_way_terms()
