@@ -18,6 +18,9 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._numerics.linear_algebra import compact
 from skcat._typing import Array, Sparse
 
+# Up to this many entries it is quicker to list each row's score than to sum the cells first.
+_SMALL_DESIGN = 2_000_000
+
 
 class Estimate(Protocol):
     @property
@@ -85,8 +88,12 @@ class Likelihood(ABC):
 
         That is the row's score. With no design, each cell has its own indicator.
         """
-        sums = sparse.csr_array(weights @ self._cell_shares(codes, table, margins))
-        return compact(sums) if design is None else design.combine(sums)
+        shares = compact(self._cell_shares(codes, table, margins))
+        if design is None:
+            return compact(weights @ shares)
+        if sparse.issparse(weights) or margins.size * design.n_params > _SMALL_DESIGN:
+            return design.combine(weights @ shares)
+        return weights @ design.combine(shares)
 
     def _cell_shares(self, codes: Array, table: Distribution, margins: Margins) -> Sparse:
         """The chance that an individual in each row lies in each cell of `margins`."""

@@ -4,6 +4,7 @@ The estimate maximises the likelihood that these counts would have as frequencie
 covariance of its score differs, and that comes from the design (Binder 1983).
 """
 
+from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +30,8 @@ class SurveyScores:
         self, likelihood: Likelihood, design: SurveyDesign, codes: Array, counts: Array
     ) -> None:
         self.likelihood, self.design, self.codes, self.counts = likelihood, design, codes, counts
+        # Standard errors and tests use the same sums, which are kept here by what they are of.
+        self.known: dict[Hashable, Array | Sparse] = {}
 
     def recoded(self, likelihood: Likelihood, codes: Array) -> "SurveyScores":
         """The same rows in the same order, as another fit of the same data codes them."""
@@ -41,13 +44,16 @@ class SurveyScores:
         return scores
 
     @cached_property
-    def _spread(self) -> list[tuple[Sparse, float]]:
+    def _spread(self) -> list[tuple[Array | Sparse, float]]:
         pairs = zip(*self.design.spread(self.counts), strict=True)
         return [(block, sign) for block, sign in pairs if block.shape[0]]
 
     @cached_property
-    def root(self) -> Sparse:
-        return sparse.vstack([block for block, _ in self._spread], format="csr")
+    def root(self) -> Array | Sparse:
+        blocks = [block for block, _ in self._spread]
+        if not any(map(sparse.issparse, blocks)):
+            return np.vstack(blocks)
+        return compact(sparse.vstack(list(map(sparse.csr_array, blocks)), format="csr"))
 
     @cached_property
     def signs(self) -> Array:
@@ -75,4 +81,4 @@ class SurveyScores:
         own, wanted = (cell_keys(each, shape, range(len(shape))) for each in (self.codes, codes))
         order = np.argsort(own)
         places = find_keys(own[order], wanted)
-        return compact(sparse.csr_array(self.root[:, order[places]] * (places >= 0)))
+        return compact(self.root[:, order[places]] * (places >= 0))

@@ -7,14 +7,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from skcat._numerics.linear_algebra import divide
+from skcat._numerics.linear_algebra import compact, divide
 from skcat._typing import Array, Sparse
 
 
 class Spread(NamedTuple):
     """The covariance of some counts, as Σ sign AᵀA over the `blocks` A. It is never formed."""
 
-    blocks: list[Sparse]
+    blocks: list[Array | Sparse]
     signs: list[float]
 
 
@@ -61,10 +61,11 @@ class Clusters(SurveyDesign):
         """Σ (1 − m/N) m/(m − 1) Σ (z − z̄)², for z each cluster's total less its expected one."""
         sizes = self.sizes
         factors = self.unsampled * np.maximum(divide(sizes, sizes - 1.0), 1.0)
-        clusters = sparse.diags_array(np.sqrt(factors[self.stratum])) @ self.totals
+        totals = compact(self.totals)
+        clusters = totals * np.sqrt(factors[self.stratum])[:, None]
         weights = np.sqrt(divide(factors, sizes) * (sizes > 1))[self.stratum]
         to_strata = sparse.csr_array((weights, (self.stratum, np.arange(len(weights)))))
-        about_means = Spread([*_with_singles_merged(clusters), to_strata @ self.totals], [1, 1, -1])
+        about_means = Spread([*_with_singles_merged(clusters), to_strata @ totals], [1, 1, -1])
         return _of_shares(about_means, counts / counts.sum())
 
     def resample(self, rng: np.random.Generator) -> Array:
@@ -105,7 +106,7 @@ class Replicates(SurveyDesign):
         totals = self.totals.toarray()
         shares = totals / totals.sum(axis=1, keepdims=True)
         deviations = (shares - shares.mean(axis=0)) * (np.sqrt(self.scale) * counts.sum())
-        return Spread([sparse.csr_array(deviations)], [1])
+        return Spread([deviations], [1])
 
     def clustered(self, task: str) -> Clusters:
         raise ValueError(
@@ -120,11 +121,13 @@ def count_df(totals: Sparse, stratum: Array) -> int:
     return len(occupied) - len(np.unique(occupied))
 
 
-def _with_singles_merged(rows: Sparse) -> tuple[Sparse, Sparse]:
+def _with_singles_merged(rows: Array | Sparse) -> tuple[Array | Sparse, Array | Sparse]:
     """Two matrices whose products AᵀA sum to that of `rows`; the second has one entry a row.
 
     A sample with no clusters then has a row for each kind of individual, not for each individual.
     """
+    if not sparse.issparse(rows) and len(rows) <= rows.shape[1]:
+        return rows, rows[:0]
     rows = sparse.csr_array(rows)
     is_single = np.diff(rows.indptr) <= 1
     singles = rows[is_single]
@@ -141,5 +144,4 @@ def _of_shares(spread: Spread, shares: Array) -> Spread:
     size = np.sqrt(sum((block.sum(axis=1) ** 2).sum() for block in spread.blocks)) or 1.0
     middle = (np.asarray(with_total) - shares * np.sum(with_total) / 2) / size
     rows = [(shares * size - middle) / np.sqrt(2), (shares * size + middle) / np.sqrt(2)]
-    extra = [sparse.csr_array(row[None]) for row in rows]
-    return Spread([*spread.blocks, *extra], [*spread.signs, 1, -1])
+    return Spread([*spread.blocks, *(row[None] for row in rows)], [*spread.signs, 1, -1])

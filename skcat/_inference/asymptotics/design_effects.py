@@ -29,7 +29,7 @@ from skcat._inference.reference import chi2_pvalue
 from skcat._likelihood.base import Likelihood
 from skcat._likelihood.survey import SurveyScores
 from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import dense, split_space
+from skcat._numerics.linear_algebra import compact, dense, split_space
 from skcat._typing import Array
 
 # A design effect below this share of the largest, or of one, is zero but for rounding.
@@ -111,7 +111,7 @@ def two_way_effects(scores: SurveyScores, df: int) -> DesignEffects:
     kept = values > _NO_EFFECT * scores.counts.min()
     root = vanishing @ vectors[:, kept] / np.sqrt(values[kept])
     parts = [
-        (1.0, sparse.csr_array(scores.root / np.sqrt(scores.counts))),
+        (1.0, compact(scores.root / np.sqrt(scores.counts))),
         (-1.0, (scores.root @ design) @ root),
     ]
     return DesignEffects.of(parts, scores, df)

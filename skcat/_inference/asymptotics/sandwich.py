@@ -90,7 +90,10 @@ class Sandwich(TableCovariance):
 
 def deviations_of(term: Term, table: Distribution, scores: SurveyScores) -> Array | Sparse:
     """The deviations of a term's Φ, which for a row with gaps is its mean over the row's cells."""
-    return compact(scores.of_statistics(table, term.margins, term.design) @ term.factor)
+    if term not in scores.known:
+        sums = scores.of_statistics(table, term.margins, term.design)
+        scores.known[term] = compact(sums @ term.factor)
+    return scores.known[term]
 
 
 def deviations_of_all(
@@ -101,7 +104,7 @@ def deviations_of_all(
     parts = [(term.sign * 1.0, deviations_of(term, table, scores)) for term in covariance.terms]
     if covariance.with_diagonal and with_diagonal:
         scales = divide(1.0, np.sqrt(table.at(scores.codes)))
-        parts.append((1.0, compact(sparse.csr_array(scores.root * scales))))
+        parts.append((1.0, compact(scores.root * scales)))
     return parts
 
 

@@ -26,8 +26,8 @@ class ClusterPopulation(Population):
         self._clusters = fit.data.design.clustered("Resampling")
         if self._clusters.df < _FEWEST_DF:
             warn(
-                f"The design has only {self._clusters.df} df, so the bootstrap's p-value is too small "
-                "and its intervals too short. results.rao_scott() and conf_int() allow for that.",
+                f"The design has only {self._clusters.df} df, so the bootstrap's p-value is too "
+                "small and its intervals too short. rao_scott() and conf_int() allow for that.",
                 DataWarning,
             )
         self._codes, self._strata = fit.counts.codes, fit.hypothesis.strata
