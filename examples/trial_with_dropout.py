@@ -19,7 +19,7 @@ GRADES = ["none", "mild", "severe"]
 TRUTH = {"week": 0.15, "arm[T.drug]:week": 0.2}
 
 
-def write_trial(path, n_patients=1000, n_weeks=4):
+def write_trial(path, n_patients=800, n_weeks=4):
     rng = np.random.default_rng(0)
     patient, week = np.indices((n_patients, n_weeks))
     is_treated, age = patient % 2, rng.integers(30, 80, n_patients)[patient]
