@@ -27,8 +27,9 @@ from skcat._typing import Array
 
 # A contrast with less than this share of its terms' variance has none.
 _NO_VARIANCE = 1e-11
-# The equality fit meets the order, so a log-likelihood this much higher shows a local maximum.
-_BETTER = 1e-5
+# Log-likelihoods this close are equal, to the solvers' precision.
+_TIE, _TIE_PER_INDIVIDUAL = 1e-5, 1e-11
+_DISTANCES = {"likelihood_ratio": conditional_likelihood_ratio, "pearson": conditional_pearson}
 
 
 class OrderTests:
@@ -71,7 +72,7 @@ class OrderTests:
             return "The inequalities cannot all hold as equations, as when they bound an interval"
         if not self.equality.solution.converged:
             return "The fit under equality did not converge"
-        if log_likelihood(self.equality) > log_likelihood(self.fit) + _BETTER:
+        if log_likelihood(self.equality) > log_likelihood(self.fit) + self._tie:
             return "Equality fits better than the order, so this is a local maximum: raise n_init"
         if np.isnan(self.covariance).any():
             return "The patterns of missing values do not identify the contrasts"
@@ -124,13 +125,24 @@ class OrderTests:
         root = correlation_root(self.covariance)
         return root.shape[1] < len(root) and not can_fall(-root).all()
 
-    def against_equality(self) -> ChiSquareTest:
-        """The df are the most that the mixture can have."""
+    def against_equality(self, name: str = "likelihood_ratio") -> ChiSquareTest:
+        """The test of equality within the order. The df are the most that the mixture can have."""
         if self.equality is None:
             return ChiSquareTest(math.nan, math.nan, self.size)
-        statistic = conditional_likelihood_ratio(self.fit, self.equality)
+        statistic = _DISTANCES[name](self.fit, self.equality)
         pvalue = chi_bar_pvalue(statistic, self.weights, np.arange(self.size + 1))
         return ChiSquareTest(statistic, pvalue, self._df)
+
+    def is_equality(self, other: Fit) -> bool:
+        """Whether another fit to the same data is the equality fit, however it was stated."""
+        check_nested(self.fit, other)
+        if self.equality is None or other.is_ordered or other.df_model != self.equality.df_model:
+            return False
+        return abs(log_likelihood(other) - log_likelihood(self.equality)) <= self._tie
+
+    @property
+    def _tie(self) -> float:
+        return _TIE + _TIE_PER_INDIVIDUAL * self.fit.data.total
 
     def pvalue_of_fit(self, statistic: float) -> float:
         """Against the saturated model."""
@@ -139,8 +151,7 @@ class OrderTests:
     def within(self, wider: Fit, name: str = "likelihood_ratio") -> ChiSquareTest:
         """The test of the ordered model within a wider one, which must leave the contrasts free."""
         check_nested(wider, self.fit)
-        distance = conditional_pearson if name == "pearson" else conditional_likelihood_ratio
-        statistic = distance(wider, self.fit)
+        statistic = _DISTANCES[name](wider, self.fit)
         if self.equality is None:
             return ChiSquareTest(statistic, math.nan, self.size)
         df = df_between(wider, self.equality)

@@ -158,7 +158,9 @@ def run_bootstrap(
     n_resamples: int,
     random_state: Any,
     n_jobs: int | None,
+    source: Fit | None = None,
 ) -> BootstrapResult:
+    """Refit tables that are drawn from `source`, which by default is the fit itself."""
     check_count("n_resamples", n_resamples)
     check_choice("statistic", statistic, list(STATISTICS))
     if fit.data.survey is not None and statistic == "wald":
@@ -166,7 +168,8 @@ def run_bootstrap(
             'A resample of a survey has no design of its own, which statistic="wald" needs. '
             "Choose another row of gof."
         )
-    population = population_of(require_converged(fit), wider)
+    require_converged(fit)
+    population = population_of(require_converged(source or fit), wider)
     observed = _defined_distance(statistic, fit, wider and require_converged(wider))
     reported = Reported(fit)
     names = reported.labels.names

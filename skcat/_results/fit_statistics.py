@@ -173,7 +173,7 @@ class FitStatistics:
         >>> round(test.statistic, 2), test.df
         (32.8, 4)
         """
-        return nested_test(self._fit, fit_of(restricted, "restricted"))
+        return self._compare(restricted, "likelihood_ratio")
 
     def compare_pearson_test(self, restricted: "FitStatistics") -> ChiSquareTest:
         """Test a restricted model against this one by Σ (m₁ − m₂)²/m₂, with m₂ its fit.
@@ -196,7 +196,15 @@ class FitStatistics:
         >>> wide.compare_pearson_test(SymmetryFamily().fit(load_mobility()).results_).df
         4
         """
-        return nested_test(self._fit, fit_of(restricted, "restricted"), "pearson")
+        return self._compare(restricted, "pearson")
+
+    def _compare(self, restricted: "FitStatistics", name: str) -> ChiSquareTest:
+        """Either of the two fits may have a law of its own, so each has a say."""
+        fit_of(restricted, "restricted")
+        return restricted._test_within(self._fit, name)
+
+    def _test_within(self, wider: Fit, name: str) -> ChiSquareTest:
+        return nested_test(wider, self._fit, name)
 
 
 def fit_of(results: Any, argument: str) -> Fit:

@@ -1,8 +1,9 @@
 """`OrderRestrictedResults`: the results of a model with inequalities."""
 
 import math
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from skcat._inference.fit import Fit
 from skcat._inference.goodness import STATISTICS
 from skcat._inference.order_tests import OrderTests
 from skcat._inference.reference import ChiSquareTest
+from skcat._random import as_generator
+from skcat._results.fit_statistics import FitStatistics, fit_of
 from skcat._results.reported import Reported
 from skcat._results.results import Results
 from skcat._results.summary import orders
@@ -20,7 +23,7 @@ from skcat._typing import Array
 from skcat._warn import warn
 
 if TYPE_CHECKING:
-    pass
+    from skcat._results.bootstrap import BootstrapResult
 
 
 class _NotNormal(Reported):
@@ -145,6 +148,49 @@ class OrderRestrictedResults(Results):
 
     def _correction(self, criterion: str) -> float:
         return -2 * self._checked_tests.n_spared_params if criterion == "aic" else 0.0
+
+    def _compare(self, restricted: FitStatistics, name: str) -> ChiSquareTest:
+        if not self._tests.is_equality(fit_of(restricted, "restricted")):
+            raise ValueError(
+                "Within an order, only its equality fit has a chi-bar-square test, which is "
+                "order_test. For another model, use restricted.bootstrap(against=results)."
+            )
+        return self._checked_tests.against_equality(name)
+
+    def _test_within(self, wider: Fit, name: str) -> ChiSquareTest:
+        return self._checked_tests.within(wider, name)
+
+    def bootstrap(
+        self,
+        n_resamples: int = 999,
+        *,
+        statistic: str = "likelihood_ratio",
+        against: FitStatistics | None = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+    ) -> "BootstrapResult":
+        """As `Results.bootstrap`, but the p-value comes from tables drawn from the equality fit.
+
+        That is where the statistic tends to be largest, so the test keeps its level. The parameters
+        and their intervals come from as many further tables, drawn from this fit. Near a bound
+        those intervals are rough.
+
+        Examples
+        --------
+        >>> from skcat import OrderRestrictedModel
+        >>> from skcat.datasets import load_malformation
+        >>> model = OrderRestrictedModel(across="drinks", strata="drinks")
+        >>> model.fit(load_malformation()).results_.bootstrap(19, random_state=0).pvalue > 0.5
+        True
+        """
+        from skcat._results.bootstrap import run_bootstrap
+
+        arguments = self._wider(against), statistic, n_resamples, as_generator(random_state), n_jobs
+        test = run_bootstrap(self._fit, *arguments, source=self._tests.equality)
+        if self._tests.equality is None:
+            return test
+        own = run_bootstrap(self._fit, *arguments)
+        return replace(test, params=own.params, n_failed=max(test.n_failed, own.n_failed))
 
     def _summary_parts(self) -> Parts:
         parts = super()._summary_parts()
