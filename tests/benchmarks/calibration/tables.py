@@ -13,7 +13,9 @@ from tests.benchmarks.calibration.row import Row
 
 # So large that only the first order matters, and so small that rounding does not.
 LIMIT_SIZE = 10_000_000
-# At that size, a residual with less than this share of its count's spread is of the second order.
+# From this size on, a summary's notes excuse nothing.
+LARGE = 1_000
+# At the limit size, a residual with less than this share of its count's spread is of the second order.
 PRODUCT = 0.01
 
 
@@ -157,7 +159,7 @@ class Analysis:
         table, size = sample
         results = self.model.fit(table).results_
         wider = None if self.wider is None else self.wider.fit(table).results_
-        notes = "" if size == LIMIT_SIZE else take.notes_of(results)
+        notes = take.notes_of(results) if size < LARGE else ""
         return [
             *take.doubted(self._tests(results, wider), take.TESTS_IN_DOUBT, notes),
             *take.doubted(
@@ -188,7 +190,7 @@ class Analysis:
             "contrast", weights @ results.params[names], se, weights @ truth.params[names]
         )
         # A cell's probability has a standard error, but no interval that small samples must meet.
-        if results.nobs > 1_000:
+        if results.nobs > LARGE:
             cells = results.probabilities, results.probabilities_se, truth.probabilities
             yield from around("first cell", *(each.iloc[0] for each in cells))
         if self.margins:
@@ -216,5 +218,5 @@ def table_row(group, name, build, **options):
         name,
         lambda rng, size: analysis().scheme.draw(rng, size),
         lambda sample: analysis()(sample),
-        **{"nudges": lambda: analysis().scheme.nudges(), **options},
+        **{"cost": 2, "nudges": lambda: analysis().scheme.nudges(), **options},
     )

@@ -28,7 +28,7 @@ def doses(n_doses):
 def row(name, scheme, model, size):
     build = partial(Analysis, scheme, model)
     return table_row(
-        "sparse tables", f"{name}, N={size}", build, small=size, large=None, nudges=None
+        "sparse tables", f"{name}, N={size}", build, small=size, large=None, nudges=None, cost=0.5
     )
 
 
