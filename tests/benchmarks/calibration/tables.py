@@ -177,6 +177,9 @@ class Analysis:
         if wider is not None:
             tests["compare_lr_test"] = wider.compare_lr_test(results)
             tests["compare_pearson_test"] = wider.compare_pearson_test(results)
+            if self.margins and not self._has_products(results):
+                frame = results.measure("mean", self.margins, against=wider)
+                yield from take.residuals(frame["resid_adjusted"].add_prefix("within "))
         for name, test in tests.items():
             yield from take.pvalue(name, test.pvalue, test.df)
 

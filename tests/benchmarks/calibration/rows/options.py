@@ -34,21 +34,23 @@ GAPS = {
     "dropout": {("b", "c"): 0.1 + 0.2 * A, ("c",): 0.1 + 0.3 * B},
     "rotating": {("a",): 0.3, ("b",): 0.3, ("c",): 0.4},
     "only a": {("b", "c"): 0.1 + 0.3 * A},
+    "blank rows": {("a", "b", "c"): 0.1, ("c",): 0.1 + 0.3 * B},
+    "c skipped": {("c",): 1.0 * A * B},
     "c lost": {("c",): 0.1 + 0.3 * B},
 }
 
 
-def row(group, name, model, gaps="complete", population=CHAIN, excuse=None, **settings):
+def row(group, name, model, gaps="complete", population=CHAIN, excuse=None, wider=None, **settings):
     """`settings` go to the outermost estimator, and those of the sampling to the scheme too."""
 
     def build():
         sampling = {key: settings[key] for key in ("strata", "sampling") if key in settings}
         strata, poisson = tuple(settings.get("strata", ())), "sampling" in settings
         scheme = Scheme(population, ("a", "b", "c"), strata, poisson, GAPS[gaps])
-        outer = SupplementedMarginsModel(model) if scheme.gaps else clone(model)
+        wrap = SupplementedMarginsModel if scheme.gaps else clone
         return Analysis(
             scheme,
-            outer.set_params(**settings),
+            *(wrap(each).set_params(**settings) for each in (model, wider) if each is not None),
             plain=clone(model).set_params(**sampling),
             margins=["c"],
             mcar=gaps in ("scattered", "rotating"),
@@ -118,6 +120,20 @@ ROWS = [
     row("simultaneous", "stationary chain", STATIONARY, "dropout"),
     row("simultaneous", "stationary chain", STATIONARY, method="wls"),
     row("simultaneous", "stationary chain", STATIONARY, "rotating"),
+    row("loglinear", "chain", MARKOV, "blank rows", **POISSON),
+    row("loglinear", "chain", MARKOV, "c skipped", wider=LoglinearModel(".**2")),
+    row(
+        "homogeneity", "counts", MarginalHomogeneity(measure="frequencies"), "blank rows", **POISSON
+    ),
+    row(
+        "homogeneity",
+        "waves",
+        MarginalHomogeneity(),
+        "c skipped",
+        wider=MarginalHomogeneity(["a", "c"]),
+    ),
+    row("simultaneous", "stationary chain", STATIONARY, "c skipped", wider=EQUAL_TURNOVER),
+    row("simultaneous", "stationary chain", STATIONARY, "rotating", wider=MARKOV, **POISSON),
     # These assume gaps completely at random, and must say so when the data show otherwise.
     row(
         "homogeneity",
