@@ -1,5 +1,6 @@
 """Samples too small for the large-sample theory, where a figure must hold or the user be told."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -25,10 +26,21 @@ def doses(n_doses):
     return Scheme(np.column_stack([1 - chance, chance]), ("dose", "y"), ("dose",))
 
 
+def falling_trend():
+    """Four binary waves, each of which repeats the last or is drawn afresh, so that the logits of
+    the margins fall along a line."""
+    chances = 1 / (1 + np.exp(0.3 * np.arange(4) - 1.8))
+    table = np.array([1 - chances[0], chances[0]])
+    for last, chance in itertools.pairwise(chances):
+        fresh = (chance - 0.4 * last) / 0.6
+        table = table[..., None] * (0.4 * np.eye(2) + 0.6 * np.array([1 - fresh, fresh]))
+    return Scheme(table, tuple("abcd"))
+
+
 def row(name, scheme, model, size):
     build = partial(Analysis, scheme, model)
     return table_row(
-        "sparse tables", f"{name}, N={size}", build, small=size, large=None, nudges=None, cost=0.5
+        "sparse tables", f"{name}, N={size}", build, small=size, large=None, nudges=None, cost=1
     )
 
 
@@ -44,6 +56,7 @@ ROWS = [
     row("high kappa", waves(2, repeating=0.9), KAPPA, 50),
     row("high gamma", waves(2, repeating=0.7), MarginalModel(measure="gamma", formula="1"), 40),
     row("chain", waves(3), LoglinearModel("a*b + b*c"), 60),
+    row("trend", falling_trend(), GeneralizedLoglinear(formula="linear(margin)"), 30),
     row("logit", doses(20), LOGIT, 60),
     row("logit", doses(10), LOGIT, 100),
     *(
