@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from skcat._hypothesis.constraints import constraints_of
 from skcat._inference.asymptotics.on_tree import AsymptoticsOnTree
 from skcat._inference.asymptotics.sandwich import Sandwich
-from skcat._inference.covariance import Covariance, Forms, Term
+from skcat._inference.covariance import Covariance, Forms, TableCovariance, Term
 from skcat._inference.fit import Fit
 from skcat._inference.joint_parameters import JointParameters
 from skcat._inference.tree_parameters import TreeParameters
@@ -73,7 +73,14 @@ class BlockParameters:
 
     @cached_property
     def _covariance(self) -> Covariance:
-        return self._fit.covariance.of(self._forms).corrected(self._correction, self._shared)
+        return self._covariance_under(self._fit.covariance)
+
+    def _covariance_under(self, table: TableCovariance) -> Covariance:
+        return table.of(self._forms).corrected(self._correction, self._shared)
+
+    def variances_under(self, table: TableCovariance) -> Array:
+        """The variances, if the fitted table had this covariance."""
+        return self._covariance_under(table).diagonal()[self._own]
 
     @property
     def variances(self) -> Array:

@@ -11,6 +11,7 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear_structure import Hierarchy
 from skcat._inference.fit import Fit
+from skcat._inference.fragility import fragile_parameters
 from skcat._inference.goodness import mcar_test
 from skcat._inference.small_strata import find_small_strata
 from skcat._limits import format_size
@@ -22,6 +23,8 @@ from skcat.exceptions import BoundaryWarning, DataWarning
 _SHOWN = 6
 # Up to this many cells, looking for a flat likelihood costs little beside the fit.
 _QUICK_CHECK = 500
+# A summary can afford to list this many.
+_THOROUGH_CHECK = 100_000
 # A stricter level would let a bias of two standard errors pass in silence too often.
 _MCAR_LEVEL = 0.05
 
@@ -52,7 +55,16 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
     if fit.has_zeros and fit.statement.labels is not None:
         yield from _boundary(fit, reported)
     yield from (Finding(each, DataWarning) for each in doubts.unidentified(fit))
+    if fit.hypothesis.n_cells <= (_THOROUGH_CHECK if thorough else _QUICK_CHECK):
+        yield from _short_errors(fit, reported)
     yield from _gaps_not_mcar(fit)
+    if fit.hypothesis.poisson and fit.n_blank:
+        yield Finding(
+            f"Rows that observe nothing are left out ({fit.n_blank:.10g} individuals). If they are "
+            "events, then under Poisson sampling the expected counts and rates are too low by "
+            f"{fit.n_blank / (fit.n_blank + fit.data.total):.1%}.",
+            DataWarning,
+        )
     worth_it = thorough or not fit.has_complete_cases or fit.n_positive <= _QUICK_CHECK
     if not (worth_it and fit.asymptotics.may_be_flat):
         return
@@ -62,6 +74,20 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
             f"estimate or standard error: {listing(names)}. {_never_together(fit)}Fitted cells "
             "that depend on them are one of many equally likely solutions.",
             DataWarning,
+        )
+
+
+def _short_errors(fit: Fit, reported: Reported) -> Iterator[Finding]:
+    if not (fragile := set(fragile_parameters(fit))):
+        return
+    labels = reported.labels
+    pairs = zip(labels.names, labels.places, strict=True)
+    if names := [name for name, place in pairs if place in fragile]:
+        yield Finding(
+            f"Empty cells make these standard errors too small: {listing(names)}. One more "
+            "individual would raise them by a fifth or more. Test these parameters with "
+            "compare_lr_test, not by their z values or intervals.",
+            BoundaryWarning,
         )
 
 

@@ -80,3 +80,9 @@ def test_what_needs_gaps_completely_at_random_says_so(model, options):
         warnings.simplefilter("error")
         SupplementedMarginsModel(model, **options).fit(COMPLETE.supplement("a", [38, 42]))
         SupplementedMarginsModel(model, method="two_stage").fit(uneven)
+
+
+def test_events_of_unknown_kind_lower_the_rates():
+    X = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [1, np.nan], [np.nan, np.nan]])
+    with pytest.warns(DataWarning, match="too low by 20.0%"):
+        SupplementedMarginsModel(sampling="poisson").fit(X, sample_weight=[8, 8, 8, 8, 8, 10])

@@ -10,6 +10,7 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
 from skcat._inference.fit import Fit
+from skcat._inference.fragility import has_few_individuals
 from skcat._results.diagnosis import findings, listing
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.reported import Reported
@@ -22,8 +23,6 @@ _CHEAP_TO_LIST = 1_000_000
 _PERFECT_FIT = 1e-4
 # An expected count of exactly 5 may be computed as a little less.
 _SLACK = 1e-6
-# With fewer individuals for each constraint, a sparse table understates the variance of margins.
-_PER_CONSTRAINT = 20
 
 
 def on_findings(fit: Fit, reported: Reported, draft: Draft) -> None:
@@ -185,8 +184,7 @@ def _why_intervals_are_short(fit: Fit, in_cells: str, in_margins: str) -> str:
         return in_cells
     if not fit.hypothesis.blocks:
         return ""
-    is_few = fit.data.total < _PER_CONSTRAINT * (fit.df_resid + 1)
-    return in_margins or (in_cells if is_few else "")
+    return in_margins or (in_cells if has_few_individuals(fit) else "")
 
 
 def fitted_margins(fit: Fit, block: Block) -> Array:

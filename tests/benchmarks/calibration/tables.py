@@ -1,5 +1,6 @@
 """Samples of a table under any sampling scheme and gaps, and all the figures of a fit to one."""
 
+import warnings
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -80,12 +81,12 @@ class Scheme:
 
     def _table(self, counts):
         zeros = self.population == 0
-        return Table.from_records(
-            self._rows[: len(counts)],
-            counts,
-            {name: list(range(n)) for name, n in self._sizes.items()},
-            zeros if zeros.any() else None,
-        )
+        categories = {name: list(range(n)) for name, n in self._sizes.items()}
+        with warnings.catch_warnings():
+            # Expected counts are fractions, though no survey's.
+            warnings.filterwarnings("ignore", "The weights look like survey weights")
+            rows = self._rows[: len(counts)]
+            return Table.from_records(rows, counts, categories, zeros if zeros.any() else None)
 
     def expected(self, size):
         """The expected table, with no gaps."""
