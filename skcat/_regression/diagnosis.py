@@ -26,8 +26,9 @@ def findings(fit: RegressionFit) -> Iterator[Finding]:
     if not fit.estimate.converged:
         yield Finding(
             f"The fit did not converge (iterations: {fit.estimate.n_iter}), so its estimates and "
-            "tests are not to be trusted. Raise max_iter. With few subjects and a strong association "
-            "there may be no solution: then use association='independence', or a simpler model.",
+            "tests are not to be trusted. Raise max_iter. With few subjects and a strong "
+            "association there may be no solution: then use association='independence', or a "
+            "simpler model.",
             ConvergenceWarning,
         )
     for check in (_absent_categories, _collinearity, _separation, _crossing, _association):

@@ -16,7 +16,7 @@ from tests.benchmarks.calibration.row import Row
 LIMIT_SIZE = 10_000_000
 # From this size on, a summary's notes excuse nothing.
 LARGE = 1_000
-# At the limit size, a residual with less than this share of its count's spread is of the second order.
+# At the limit size, a residual under this share of its count's spread is of the second order.
 PRODUCT = 0.01
 
 
