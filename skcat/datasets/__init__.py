@@ -1,5 +1,6 @@
 """Published data: tables of counts, each loaded as a ``Table``, and records as data frames."""
 
+from skcat.datasets._files import csv_path
 from skcat.datasets._loaders import (
     load_calves,
     load_crime,
@@ -28,6 +29,7 @@ from skcat.datasets._loaders import (
 )
 
 __all__ = [
+    "csv_path",
     "load_calves",
     "load_crime",
     "load_drug_pairs",
