@@ -191,6 +191,8 @@ class Hypothesis:
         (block,) = self.blocks
         if block.pooled or block.margins != (self.strata.other_axes,):
             return self
+        if block.contrasts is not None or block.lower is not None:
+            return self
         inverse = _inverse_contrasts(block.functions[0])
         if inverse is None:
             return self
