@@ -67,6 +67,13 @@ EXPECTED = {
         "linear trend: G² = 20.0 on 18 df",
         "(95% interval 0.0083 to 0.0113); the simulation's true slope is 0.01.",
     ],
+    "trial_with_dropout": [
+        "SIMULATED data: 433 of 800 patients",
+        "Dropout depends on the last answer",
+        "AIC 4779 if exchangeable, 4858 if ar1",
+        "0.18 by maximum likelihood and 0.00 by estimating equations; the truth is 0.15",
+        "a further 1.26 (95% interval 1.14 to 1.40)",
+    ],
 }
 
 

@@ -246,9 +246,9 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         --------
         >>> from skcat import MarginalRegression
         >>> from skcat.datasets import load_koch
-        >>> model = MarginalRegression("y ~ day", subject="id").fit(load_koch())
-        >>> model.predict({"day": [3, 14]}).tolist()
-        [3, 2]
+        >>> model = MarginalRegression("y ~ trt + day", subject="id").fit(load_koch())
+        >>> model.predict({"trt": [0, 1], "day": [3, 14]}).tolist()
+        [3, 1]
         """
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
