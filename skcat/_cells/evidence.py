@@ -125,7 +125,7 @@ class Evidence:
         slots = first_slot[case] + place
         order = np.argsort(slots, kind="stable")
         new = [at for at, axis in enumerate(axes) if axis not in self.tree.separator(clique)]
-        links, is_silent = {}, (codes[:, new] < 0).all(axis=1)
+        links, is_silent = {}, np.asarray((codes[:, new] < 0).all(axis=1))
         for (number, child), own in zip(children.items(), below, strict=True):
             is_silent &= (own[example] < 0) | child.is_silent[own[example]]
             theirs = own[example][case]

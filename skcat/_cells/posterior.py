@@ -87,8 +87,8 @@ class Posterior:
             rows = np.flatnonzero(cases.is_closed[cases.of_row])
             part = in_slots[cases.first_slot[cases.of_row[rows]]]
             if sparse.issparse(part):
-                part = part.tocoo()
-                means[rows[part.row], part.col] += part.data
+                entries = sparse.coo_array(part)
+                means[rows[entries.row], entries.col] += entries.data
             else:
                 means[rows] += part
         means[np.isneginf(self.logs)] = 0.0
@@ -170,7 +170,8 @@ class Posterior:
             slots = np.where(cases.is_closed[case], cases.first_slot[case], arriving.pop(clique, 0))
             entries = choose(cases.slots, shares[clique], slots)
             cells = cases.cells[entries] - evidence.starts[clique]
-            completed[np.ix_(rows, axes)] = codes_of_cells(cells, [evidence.shape[a] for a in axes])
+            codes = codes_of_cells(cells, [evidence.shape[axis] for axis in axes])
+            completed[rows[:, None], list(axes)] = codes
             arriving.update({child: link[entries] for child, link in cases.links.items()})
         return completed
 
@@ -193,7 +194,8 @@ def _collect(
     messages: dict[int, Array] = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         for clique, cases in reversed(list(enumerate(evidence.cliques))):
-            values, shift = tables[cases.cells], 0.0
+            values = tables[cases.cells]
+            shift: Array | float = 0.0
             received = (messages.pop(child)[link] for child, link in cases.links.items())
             if len(cases.links) > _FEW_MESSAGES:
                 values, shift = _scaled_by_case(cases, sum(map(np.log, received), np.log(values)))

@@ -59,7 +59,8 @@ def _left_to_formulas(fit: Fit, rows: NewRows, silent: Array) -> Iterator[tuple[
     has_new_number = ((codes >= 0) & (rows.codes < 0)).any(axis=1)
     chosen = np.flatnonzero(has_new_number | (silent & (codes >= 0).all(axis=1)))
     if fit.statement.hypothesis.blocks:
-        groups = [(strata, slice(None))] if strata and n_features not in strata else []
+        everyone = np.arange(len(chosen))
+        groups = [(strata, everyone)] if strata and n_features not in strata else []
     else:
         groups = list(gap_patterns(np.maximum(codes[chosen], MISSING))) if len(chosen) else []
     for given, members in groups:

@@ -124,9 +124,10 @@ def extrapolate(
         found = _follow(block, rows[old_at], values, rows[new_at], extension.up_to_constant)
         equations.append(_Equations(measures, *found))
     space = Margins.whole(new)
-    logs = _solve(equations, len(new), n_cells).ravel()
+    solved = _solve(equations, len(new), n_cells)
     # Far along a line a chance underflows, but it is not impossible.
-    logs = np.where(possible_cells(space, fit.hypothesis.zeros), logs, -np.inf).reshape(-1, n_cells)
+    possible = possible_cells(space, fit.hypothesis.zeros).reshape(-1, n_cells)
+    logs = np.where(possible, solved, -np.inf)
     with np.errstate(invalid="ignore"):
         chances = np.maximum(special.softmax(logs, axis=1), np.finfo(float).tiny)
     return Distribution.on(space, np.where(np.isfinite(logs), chances, 0.0).ravel())
@@ -185,7 +186,7 @@ def _least_squares(design: Sparse, responses: Array) -> tuple[Array, Array]:
     for start in range(0, len(responses), height):
         rows = slice(start, start + height)
         part = np.column_stack([design[rows][:, used].toarray(), responses[rows]])
-        triangle = np.linalg.qr(np.vstack([triangle, part]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, part]), mode="r"))
     left, spread, right = np.linalg.svd(triangle[:, :-1], full_matrices=False)
     kept = spread > _ALIASED
     basis = np.zeros((design.shape[1], kept.sum()))

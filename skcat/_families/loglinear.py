@@ -106,7 +106,7 @@ class LoglinearModel(ConstraintFitter):
         joint, labels = self._joint(study, formula)
         description = f"The logarithms of the expected counts follow {claim}."
         hypothesis = replace(study.saturated, joint=joint)
-        extension = formula and extend_loglinear(formula, study, self.levels, joint)
+        extension = extend_loglinear(formula, study, self.levels, joint) if formula else None
         return Statement(hypothesis, description, labels, refits_smoothed=True, extension=extension)
 
     def _joint(self, study: Study, formula: Formula | None) -> tuple[Hierarchy | Piece, Any]:

@@ -17,6 +17,7 @@ from skcat._cells.margins import Margins
 from skcat._cells.posterior import Posterior
 from skcat._hypothesis.cliques import Cliques
 from skcat._hypothesis.constraints import Constraints, constraints_of
+from skcat._hypothesis.designs import MatrixDesign
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.tangent import Tangent
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
@@ -43,6 +44,7 @@ class TreeSurface:
         )
         self.cliques, self.support = cliques, support
         self.basis = cliques.basis_on(support)
+        assert isinstance(self.basis.design, MatrixDesign)
         self.design = self.basis.design
         # The change in θ that adds one to every log count, and the form that gives log(total).
         first = support & (np.arange(len(support)) < cliques.sizes[0])

@@ -44,7 +44,7 @@ class TreeParameters(JointParameters):
 
     @property
     def unknown(self) -> Array:
-        return super().unknown if self._pieces else self._basis.null.any(axis=1)
+        return super().unknown if self._pieces else np.asarray(self._basis.null.any(axis=1))
 
     def loadings(self, term: Term) -> Array:
         return self._lifted(term.factor)

@@ -18,7 +18,7 @@ def by_density(matrix: Array | Sparse) -> Array | Sparse:
     """The matrix as an array if it is small, or if a fair share of its entries are set."""
     if not sparse.issparse(matrix):
         return matrix
-    is_full = math.prod(matrix.shape) <= max(20_000, 6 * matrix.nnz)
+    is_full = math.prod(matrix.shape) <= max(20_000, 6 * matrix.size)
     return dense(matrix) if is_full else sparse.csr_array(matrix)
 
 

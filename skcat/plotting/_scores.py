@@ -135,7 +135,8 @@ def _lay_out_rows(association: Association) -> tuple[dict[str, float], dict[tupl
     groups = {first: str(first), second: str(second)}
     if names[first] == names[second]:
         groups = {first: f"{first} and {second}"}
-    headings, rows, place = {}, {}, 0.0
+    rows: dict[Any, float] = {}
+    headings, place = {}, 0.0
     for variable, heading in groups.items():
         headings[wrap([heading])[0]] = place
         rows |= {(variable, each): place + n for n, each in enumerate(names[variable], 1)}

@@ -25,7 +25,7 @@ from skcat._warn import held_back
 def extend_loglinear(
     formula: Formula, study: Study, levels: Any, joint: Hierarchy | Piece
 ) -> Extension:
-    offset = joint.offset if isinstance(joint, Piece) and np.any(joint.offset) else None
+    offset = np.asarray(joint.offset) if isinstance(joint, Piece) and np.any(joint.offset) else None
     block = partial(_loglinear_block, formula, study, deepcopy(levels), offset)
     return Extension(block, _axes_of(formula.sloped, study), up_to_constant=True)
 

@@ -131,7 +131,7 @@ class Tangent:
         """Marks the parameters that have no finite, unique estimate."""
         if self.runs_off:
             return np.ones(len(self.params), dtype=bool)
-        return (np.abs(self._pinned[1].null) > _ROUNDING).any(axis=1)
+        return np.asarray((np.abs(self._pinned[1].null) > _ROUNDING).any(axis=1))
 
     @cached_property
     def slopes(self) -> Array:
