@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcat._typing import Array, Axes
+from skcat._numerics.keys import cell_numbers, gap_patterns  # noqa: F401
+from skcat._typing import Array
 
 
 class Counts(NamedTuple):
@@ -34,14 +35,7 @@ def count_cells(shape: Sequence[int], axes: Sequence[int]) -> int:
 
 def cell_keys(codes: Array, shape: Sequence[int], axes: Sequence[int]) -> Array:
     """Number each row's cell in the margin of `axes`; by Python integers if 64 bits are too few."""
-    n_cells = count_cells(shape, axes)
-    # Arithmetic in a narrow type is several times faster.
-    is_narrow = n_cells < 2**15 and codes.dtype.itemsize <= 2
-    keys = np.zeros(len(codes), np.int16 if is_narrow else np.int64 if n_cells < 2**63 else object)
-    for axis in axes:
-        keys *= shape[axis]
-        keys += codes[:, axis]
-    return keys.astype(np.intp) if is_narrow else keys
+    return cell_numbers([codes[:, a] for a in axes], [shape[a] for a in axes], len(codes))
 
 
 def find_keys(known: Array, keys: Array) -> Array:
@@ -50,15 +44,3 @@ def find_keys(known: Array, keys: Array) -> Array:
         return np.full(len(keys), -1)
     positions = np.minimum(np.searchsorted(known, keys), len(known) - 1)
     return np.where(known[positions] == keys, positions, -1)
-
-
-def gap_patterns(codes: Array) -> list[tuple[Axes, Array]]:
-    """Group rows by which variables they observe: (observed axes, row numbers)."""
-    seen = codes >= 0
-    everything = range(codes.shape[1])
-    if seen.all():
-        return [(tuple(everything), np.arange(len(codes)))]
-    keys = cell_keys(~seen, [2] * codes.shape[1], everything)
-    order = np.argsort(keys, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
-    return [(tuple(np.flatnonzero(seen[rows[0]]).tolist()), rows) for rows in groups]

@@ -1,10 +1,11 @@
 """Sorting, merging and matching rows of category codes, however many cells they span."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
+from skcat._numerics.keys import gap_patterns, row_keys
 from skcat._typing import Array
 
 MISSING = -1
@@ -19,25 +20,6 @@ def code_dtype(shape: Sequence[int]) -> np.dtype:
 def stack(columns: Sequence[Array], shape: Sequence[int]) -> Array:
     """Columns of codes as one array, stored by column since that is how they are read."""
     return np.array(columns, dtype=code_dtype(shape)).T
-
-
-def row_keys(columns: Sequence[Array], shape: Sequence[int]) -> Array:
-    """An integer for each row, that compares as the rows do with the last column fastest."""
-    n_keys = math.prod(size + 1 for size in shape)
-    keys: Array = np.zeros(len(columns[0]), np.int32 if n_keys < 2**31 else np.int64)
-    span = 1
-    for column, size in zip(columns, shape, strict=True):
-        if span * (size + 1) >= 2**63:
-            # Ranks keep the order, and there are never more of them than rows.
-            distinct, keys = np.unique(keys, return_inverse=True)
-            span = len(distinct)
-            if span == len(keys):
-                break
-        keys *= size + 1
-        keys += column
-        keys += 1
-        span *= size + 1
-    return keys
 
 
 def merge_rows(
@@ -74,23 +56,14 @@ def group_rows(columns: Sequence[Array], shape: Sequence[int]) -> tuple[Array, A
 def sum_matching(queries: Array, rows: Array, weights: Array, shape: Sequence[int]) -> Array:
     """For each query, the weight of the rows that agree with it wherever it has no gap."""
     sums = np.full(len(queries), weights.sum(), dtype=float)
-    for members, axes in _patterns(queries):
-        if len(axes):
-            both = np.concatenate([queries[members], rows])[:, axes]
+    for axes, members in gap_patterns(queries):
+        if axes:
+            both = np.concatenate([queries[members], rows])[:, list(axes)]
             keys = row_keys(list(both.T), [shape[axis] for axis in axes])
             groups = np.unique(keys, return_inverse=True)[1]
             totals = np.bincount(groups[len(members) :], weights, minlength=len(both))
             sums[members] = totals[groups[: len(members)]]
     return sums
-
-
-def _patterns(codes: Array) -> Iterator[tuple[Array, Array]]:
-    """The rows that share each pattern of gaps, and the axes observed in it."""
-    observed = codes != MISSING
-    keys = row_keys(list(observed.T), [2] * codes.shape[1])
-    for key in np.unique(keys):
-        members = np.flatnonzero(keys == key)
-        yield members, np.flatnonzero(observed[members[0]])
 
 
 def recode(codes: Array, mapping: Sequence[int] | Array) -> Array:
