@@ -1,6 +1,7 @@
 """Long work in parallel, with a progress bar."""
 
 import sys
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -9,6 +10,21 @@ from sklearn.utils.parallel import Parallel, delayed
 
 T = TypeVar("T")
 _WIDTH = 30
+# Work that has run for this many seconds shows its progress unasked, lest it seem to hang.
+PATIENCE = 5.0
+
+
+class Progress:
+    """Lines on the state of work whose length is not known in advance."""
+
+    def __init__(self, verbose: int) -> None:
+        self._verbose, self._last = verbose, time.monotonic()
+
+    def say(self, text: str) -> None:
+        """Print `text` if `verbose`, and otherwise only after a long silence."""
+        if self._verbose or time.monotonic() - self._last > PATIENCE:
+            print(text, file=sys.stderr, flush=True)
+            self._last = time.monotonic()
 
 
 def run_tasks(
@@ -19,13 +35,13 @@ def run_tasks(
     label: str,
 ) -> list[T]:
     """`function(*task)` for each task, in order, on joblib's current backend."""
-    results = []
+    results, start = [], time.monotonic()
     calls = (delayed(function)(*task) for task in tasks)
     # In threads, scikit-learn's tasks each save and restore the filters, and may leave them mixed.
     with warnings.catch_warnings():
         for result in _parallel(n_jobs)(calls):
             results.append(result)
-            if verbose:
+            if verbose or time.monotonic() - start > PATIENCE:
                 _show_progress(label, len(results), len(tasks))
     return results
 
