@@ -155,3 +155,14 @@ def test_the_unit_and_origin_of_time_and_covariates_change_only_their_scale(meth
     assert other.association[limits].to_numpy() ** 0.1 == pytest.approx(
         plain.association[limits].to_numpy(), 1e-4
     )
+
+
+def test_a_shift_between_times_does_not_hide_the_association_of_unordered_answers():
+    """Months 0 and 12 of the housing study (Hurlbut, Wood and Hough 1996), against multgee."""
+    counts = np.array([[24, 52, 71], [5, 44, 68], [3, 12, 24]])
+    pairs = np.indices(counts.shape).reshape(2, -1).T.repeat(counts.ravel(), axis=0)
+    rows = pd.DataFrame(pairs).reset_index().melt("index", var_name="time", value_name="y")
+    results = MarginalRegression("y ~ time", subject="index", time="time").fit(rows).results_
+    assert results.association["estimate"].tolist() == pytest.approx(
+        [3.244, 1.131, 1.013], abs=1e-3
+    )

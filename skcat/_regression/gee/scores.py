@@ -58,13 +58,17 @@ class FreeScores:
         size = tables.shape[1]
         self._steps = np.triu(np.ones((size - 1, size)), 1)
         self.cuts: Array | None = np.column_stack(np.triu_indices(size - 1))
-        # A little in every cell gives each category a variance.
-        pooled = tables.sum(axis=0) / tables.sum() + 0.01 / size**2
-        pooled = (pooled + pooled.T) / (2 * pooled.sum())
-        margin = pooled.sum(axis=0)
+        # Each table is held against its own margins, or a shift between two times would pass for
+        # a negative association.
+        totals = tables.sum(axis=(1, 2), keepdims=True)
+        independent = tables.sum(axis=2, keepdims=True) * tables.sum(axis=1, keepdims=True) / totals
+        excess = (tables - independent).sum(axis=0) / totals.sum()
+        # A little in every category gives it a variance.
+        margin = (tables + tables.mT).sum(axis=(0, 1)) / totals.sum() + 0.02 / size
+        margin /= margin.sum()
         between, within = (
-            self._steps @ (each - np.outer(margin, margin)) @ self._steps.T
-            for each in (pooled, np.diag(margin))
+            self._steps @ each @ self._steps.T
+            for each in ((excess + excess.T) / 2, np.diag(margin) - np.outer(margin, margin))
         )
         correlations, axes = linalg.eigh(between, within)
         best = np.abs(correlations).argmax()
