@@ -15,6 +15,7 @@ from skcat._inference.fragility import fragile_parameters
 from skcat._inference.goodness import mcar_test
 from skcat._inference.small_strata import find_small_strata
 from skcat._limits import format_size
+from skcat._results.as_regression import regression_remedy
 from skcat._results.multiplicative import doubts
 from skcat._results.reported import Reported
 from skcat._typing import Array, Axes
@@ -104,12 +105,13 @@ def _gaps_not_mcar(fit: Fit) -> Iterator[Finding]:
 def _small_strata(fit: Fit) -> Iterator[Finding]:
     small = find_small_strata(fit.statement.hypothesis, fit.settings.method)
     if small is not None:
+        regression = regression_remedy(fit.data, fit.statement)
         yield Finding(
             "The strata are too small for this model, so expect bias in its estimates, and "
             "standard errors that are too small. Each stratum has nuisance parameters of its own, "
             f"for which it needs about {small.wanted:,} individuals, and the median stratum has "
             f"{small.typical:.3g}. Merge the strata into fewer and larger ones, as by binning a "
-            "predictor, or fit a logit model to one response at a time.",
+            f"predictor. {regression or 'Or fit a logit model to one response at a time.'}",
             DataWarning,
         )
 

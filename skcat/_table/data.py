@@ -22,6 +22,7 @@ class Occasions(NamedTuple):
     response: Hashable  # the name of the column of answers
     times: tuple  # in order; each is the name of a variable, unless a margin has summed it out
     ordered: bool  # False where the order of the times is a guess, as it is for raters
+    subject: Hashable | list[Hashable] = None  # the column or columns that told the subjects apart
 
     @property
     def values(self) -> dict[Hashable, float] | None:

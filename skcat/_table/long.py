@@ -83,7 +83,8 @@ def table_of_long(
     records = Records(check_names([*times.labels, *by]), columns, weights)
     data = tabulate_records(records)
     warn_of_weights(data, records._replace(weight_name=next(iter(weight), None)))
-    data = replace(data, occasions=Occasions(time, response, times.labels, times.ordered))
+    whose = subject if len(subject) > 1 else subject[0]
+    data = replace(data, occasions=Occasions(time, response, times.labels, times.ordered, whose))
     if response in declared:
         declared |= dict.fromkeys(times.labels, declared.pop(response))
     data = declare(data, declared, None)

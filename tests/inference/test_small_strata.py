@@ -1,5 +1,6 @@
 """Strata with nuisance parameters of their own warn when they are small, and only then."""
 
+import re
 import warnings
 
 import numpy as np
@@ -12,9 +13,12 @@ from skcat import (
     LoglinearModel,
     MarginalHomogeneity,
     MarginalModel,
+    MarginalRegression,
     SimultaneousModel,
     SupplementedMarginsModel,
+    Table,
 )
+from skcat.exceptions import DataWarning
 
 LINE = {"formula": "level + linear(x)", "strata": "x"}
 CUMULATIVE = {"measure": "cumulative_logits", **LINE}
@@ -84,3 +88,30 @@ def test_the_remedies_work():
         assert not warns_of_bias(model, data)
         low, high = model.results_.conf_int().loc["linear(x)"]
         assert 0.6 < low < 1 < high < 1.4
+
+
+def as_long(X):
+    return X.rename(columns={"a": 1, "b": 2}).reset_index().melt(["index", "x"])
+
+
+@pytest.mark.filterwarnings("ignore::skcat.exceptions.BoundaryWarning")
+@pytest.mark.parametrize(
+    ("options", "X", "n_subjects", "slope"),
+    [
+        (LINE, panel([6] * 20).rename(columns={"a": "y", "b": "id", "c": "it's"}), 120, 1),
+        (CUMULATIVE, panel([8] * 12, 2, 3), 96, -1),
+        (CUMULATIVE, as_long(panel([8] * 12, 2, 3)), 96, -1),
+    ],
+)
+def test_the_regression_that_the_warning_names_runs_as_printed(options, X, n_subjects, slope):
+    roles = {"subject": "index", "time": "variable", "response": "value", "by": "x"}
+    table = Table.from_long(X, **roles) if "value" in X else X
+    with pytest.warns(DataWarning, match="strata are too small") as caught:
+        GeneralizedLoglinear(**options).fit(table)
+    (call,) = re.findall(
+        r"use (MarginalRegression.*\)), with", "\n".join(str(w.message) for w in caught)
+    )
+    results = eval(call, {"MarginalRegression": MarginalRegression, "X": X}).results_
+    low, high = results.conf_int().loc["x"]
+    assert results.n_subjects == n_subjects
+    assert low < slope < high < low + 0.8
