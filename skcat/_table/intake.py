@@ -38,12 +38,14 @@ def as_table(
     structural_zeros: Any = None,
     count_column: Hashable | None = None,
     strata: Any = None,
+    asked: Any = None,
 ) -> TableData:
     """Tabulate records, or take a Table's data. Gaps are kept.
 
     In an array, a row of zero weight is as good as absent. In a frame it still declares its
     labels, as the empty cells of a listed table should. `strata` may be small and many, as
-    matched pairs are, without a warning that they look like identifiers.
+    matched pairs are, without a warning that they look like identifiers. If `asked` lists
+    variables, the labels of the others are neither doubted nor fit for use.
     """
     if (data := _own_data(X, sample_weight)) is not None:
         data = declare(data, categories, structural_zeros)
@@ -51,7 +53,8 @@ def as_table(
             warn_of_labels(data, range(len(data.names)))
         return data
     weights = choose_weights(sample_weight, count_column)
-    records = read_records(as_source(X), weights, merge=True, apart=declared_apart(categories))
+    apart = declared_apart(categories)
+    records = read_records(as_source(X), weights, merge=True, apart=apart, asked=asked)
     return table_of_records(records, categories, structural_zeros, strata)
 
 
@@ -66,7 +69,7 @@ def table_of_records(
     data = declare(data, categories, structural_zeros)
     # In the wrong layout, counts and identifiers would be doubted again as labels.
     if not warn_of_layout(data, records, declared, _known_axes(data, strata)):
-        warn_of_labels(data, declared)
+        warn_of_labels(data, {*declared, *records.spare})
     return data
 
 

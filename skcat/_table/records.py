@@ -1,6 +1,7 @@
 """Records from any kind of frame or array, as coded columns and weights."""
 
 from collections.abc import Collection, Hashable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -45,6 +46,7 @@ class Records(NamedTuple):
     weight_name: Hashable = None
     frame: pd.DataFrame | None = None  # the source, if it has an index
     labelled: bool = True  # False for a bare array of counts
+    spare: Collection[int] = ()  # the columns that nobody asked about
 
 
 def as_source(X: Any) -> Any:
@@ -122,8 +124,14 @@ def is_column_name(weights: Any) -> bool:
     return isinstance(weights, str | int | np.integer)
 
 
-def read_records(source: Any, weights: Any, *, merge: bool, apart: Collection[Any] = ()) -> Records:
-    """Code the columns of a source. With `merge`, equal rows may come back as one."""
+def read_records(
+    source: Any, weights: Any, *, merge: bool, apart: Collection[Any] = (), asked: Any = None
+) -> Records:
+    """Code the columns of a source. With `merge`, equal rows may come back as one.
+
+    If `asked` lists the variables that will be used, the others are spare. They may still show
+    that the rows are not individuals, but one that cannot be read is no error.
+    """
     names = list(column_names(source))
     weighted = weights is not None
     weight_axis = find_name(names, weights) if is_column_name(weights) else None
@@ -146,13 +154,33 @@ def read_records(source: Any, weights: Any, *, merge: bool, apart: Collection[An
             weights = values.pop(weight_axis)
     if not len(values[0]):
         raise ValueError("X has no rows: found 0 sample(s), while a minimum of 1 is required.")
-    columns = [read_column(own, name, apart=apart) for own, name in zip(values, names, strict=True)]
+    spare = _spare_axes(names, asked)
+    columns = [
+        (_read_spare if axis in spare else read_column)(own, name, apart=apart)
+        for axis, (own, name) in enumerate(zip(values, names, strict=True))
+    ]
     frame = source if isinstance(source, pd.DataFrame) else None
     named = not isinstance(source, np.ndarray)
     records = Records(tuple(names), columns, None, named, weighted, n_rows, weight_name, frame)
+    records = records._replace(spare=spare)
     if weights is None:
         return records
     return records._replace(weights=_read_weights(weights, records, numbered=not grouped))
+
+
+def _spare_axes(names: list[Hashable], asked: Any) -> set[int]:
+    """A wrong name is left for its user to refuse."""
+    if asked is not None:
+        with suppress(ValueError):
+            return set(range(len(names))) - {find_name(names, key) for key in asked}
+    return set()
+
+
+def _read_spare(values: Any, name: Hashable, *, apart: Collection[Any]) -> Column:
+    try:
+        return read_column(values, name, apart=apart)
+    except (TypeError, ValueError):
+        return Column(np.zeros(len(values), dtype=np.int8), (0,), True)
 
 
 def _check_size(source: Any, n_variables: int) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skcat._cells.strata import Strata
-from skcat._checks import check_choice
+from skcat._checks import check_choice, is_collection
 from skcat._estimators.study import find_strata
 from skcat._inference.reference import NormalReference, StudentReference
 from skcat._results.measuring import measure_index
@@ -48,7 +48,7 @@ def estimate(
         A name, an object from `skcat.measures`, or a function of a margin's probability array.
     margins : list or "pairs", optional
         Variables, tuples of them, or every pair. By default each variable in turn for a measure
-        of one, and the table's pair for a measure of two.
+        of one, and the table's pair for a measure of two. Other columns may hold anything.
     strata : variable or list of variables, optional
         Estimate within each combination of these that occurs.
     missing : {"error", "available"}, default="error"
@@ -82,7 +82,8 @@ def estimate(
     right:left kappa    0.5954  0.0073  0.5811  0.6097
     """
     check_choice("missing", missing, ("error", "available"))
-    data = as_table(X, sample_weight, categories=categories, strata=strata)
+    asked = None if margins is None else _listed([margins, strata])
+    data = as_table(X, sample_weight, categories=categories, strata=strata, asked=asked)
     reference = StudentReference(data.survey.design.df) if data.survey else NormalReference()
     quantile = reference.quantile(alpha)
     check_scores(data, scores)
@@ -108,6 +109,13 @@ def estimate(
     limits = {"lower": value - quantile * se, "upper": value + quantile * se}
     index = measure_index(data, found, focus.margins, bounds)
     return pd.DataFrame({"estimate": value, "se": se, **limits}, index=index)
+
+
+def _listed(variables: Any) -> list[Any]:
+    """The variables in nested lists of them."""
+    if is_collection(variables):
+        return [name for each in variables for name in _listed(each)]
+    return [] if variables is None else [variables]
 
 
 def _refuse_gaps(data: TableData, axes: list[int]) -> None:

@@ -6,7 +6,7 @@ from statsmodels.stats.contingency_tables import Table2x2
 from statsmodels.stats.inter_rater import cohens_kappa
 
 from skcat import ConstraintFitter, Table
-from skcat.datasets import load_vision
+from skcat.datasets import load_ohio, load_vision
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import _BY_NAME
 from skcat.stats import estimate
@@ -134,3 +134,27 @@ def test_a_margin_that_a_stratum_never_shows_is_nan(name):
     frame["a"] = frame["a"].where(frame["group"] == "u")
     found = estimate(frame, name, ["a", "b"], strata="group", missing="available")
     assert found.isna().all(axis=1).tolist() == [key[:2] == ("v", "a") for key in found.index]
+
+
+def test_columns_that_were_not_asked_about_may_hold_anything():
+    frame = answers()
+    size = len(frame)
+    others = {
+        "Unnamed: 0": range(size),
+        "height": np.linspace(150, 200, size),
+        "ratio": np.inf,
+        "notes": [[]] * size,
+        "code": np.resize([1, 2, 3, 99], size),
+        "spelling": np.resize(["Yes", "yes"], size),
+    }
+    expected = estimate(frame, "kappa", ["a", "b"], strata="group")
+    assert estimate(frame.assign(**others), "kappa", ["a", "b"], strata="group").equals(expected)
+    with pytest.warns(DataWarning, match="many values of 'height'"):
+        estimate(frame.assign(**others), "mean", ["a", "height"])
+
+
+def test_columns_that_were_not_asked_about_still_show_what_a_row_is():
+    with pytest.warns(DataWarning, match="from_long"):
+        estimate(load_ohio(), "mean", ["resp"])
+    with pytest.warns(DataWarning, match="looks like counts"):
+        estimate(load_vision().to_frame(), "mean", ["right"])

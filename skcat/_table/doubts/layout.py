@@ -30,23 +30,24 @@ def warn_of_layout(
     responses = [axis for axis in free if axis not in strata]
     weighted = records.weighted
     doubt = (
-        _misread_file(data)
+        _misread_file(data, records.spare)
         or (not weighted and _counts_by_index(records.frame))
         or repeated_subjects(data, responses, by_name=True)
         or _count_column(data, free, weighted)
-        or (not weighted and not declared and _count_matrix(data))
+        or (not (weighted or declared or records.spare) and _count_matrix(data))
         or (not weighted and repeated_subjects(data, responses, by_name=False))
         or (not weighted and (_subjects_in_index(records.frame) or _footer(data, free)))
-        or _identifiers(data, free)
+        or _identifiers(data, [axis for axis in free if axis not in records.spare])
     )
     if doubt:
         warn(doubt, DataWarning)
     return bool(doubt)
 
 
-def _misread_file(data: TableData) -> str | None:
+def _misread_file(data: TableData, spare: Collection[int]) -> str | None:
     names = [str(name) for name in data.names]
-    if unnamed := [name for name in names if re.fullmatch(r"Unnamed: \d+", name)]:
+    used = [name for axis, name in enumerate(names) if axis not in spare]
+    if unnamed := [name for name in used if re.fullmatch(r"Unnamed: \d+", name)]:
         return (
             f"The columns {show(unnamed)} have no heading, and were taken as variables. Read a "
             "saved index with index_col=0, and pass over a title with skiprows=. If X is a "
