@@ -22,7 +22,6 @@ from skcat._inference.statement import Statement
 from skcat._limits import MATRIX_ENTRIES
 from skcat._random import as_generator
 from skcat._results.choice import results_of
-from skcat._results.diagnosis import findings
 from skcat._table import (
     TableData,
     align,
@@ -121,6 +120,10 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
     def _information(self) -> str:
         return "observed"
 
+    def _explains_gaps(self) -> bool:
+        """Whether being missing is an outcome, so that rows which observe nothing are data."""
+        return False
+
     def _title(self) -> str:
         return type(self).__name__
 
@@ -173,7 +176,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         results = results_of(fit)
         # Finding the boundary is costly, and all that a converged fit of complete data can report.
         if warn_of_boundary or not fit.likelihood.is_complete or not results.converged:
-            for message, category in findings(fit, results._reported):
+            for message, category in results._findings():
                 if warn_of_boundary or category is not BoundaryWarning:
                     warn(message, category)
         counts = choose_weights(sample_weight, self._count_column())
@@ -192,7 +195,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
                     'method="two_stage" and solver="em" are for incomplete data. Wrap the model '
                     "in SupplementedMarginsModel, or choose another."
                 )
-        data, blank = set_aside_blank_rows(data, strata)
+        data, blank = set_aside_blank_rows(data, strata, self._explains_gaps())
         data = align(data, self._compared(data, strata))
         check_scores(data, options.scores)
         poisson = options.sampling == "poisson"
@@ -224,7 +227,8 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         if names := [str(fit.data.names[axis]) for axis in needed if gaps[:, axis].any()]:
             raise ValueError(
                 f"X has missing values (NaN, None or blank text) in {', '.join(names)}. Only "
-                "SupplementedMarginsModel scores rows with gaps, and only outside the strata."
+                "SupplementedMarginsModel and the latent models score rows with gaps, and only "
+                "outside the strata."
             )
         return self._distribution().log_probabilities(rows, np.isin(every, kept))
 

@@ -16,6 +16,7 @@ from skcat._cells.completions import (
 )
 from skcat._cells.counts import count_cells
 from skcat._cells.distribution import Distribution
+from skcat._cells.summed_out import SummedOut
 from skcat._estimators.prediction import Predictor, even_spread
 from skcat._inference.fit import Fit
 from skcat._limits import COMPLETIONS
@@ -75,6 +76,11 @@ def complete(
 
 def _follow(parts: Sequence[Distribution], codes: Array, rng: np.random.Generator | None) -> Array:
     """Complete rows by the sum of a fit and any even spread. Impossible rows keep their gaps."""
+    if isinstance(fitted := parts[0], SummedOut):
+        # Latent variables are summed over, and a gap that has an indicator is evidence.
+        wide = fitted.widen(codes)
+        wide[:, len(fitted.shape) : wide.shape[1] - len(fitted.marked)] = UNKNOWN
+        return _follow([fitted.whole], wide, rng)[:, : len(fitted.shape)]
     product, shape = parts[0].product, parts[0].shape
     on_tree = np.zeros(len(codes), dtype=bool)
     if parts[0].listed is None and product and len(product.tables) > 1 and not product.strata.axes:

@@ -9,6 +9,7 @@ from skcat._cells.counts import cell_keys
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
+from skcat._cells.summed_out import SummedOut
 from skcat._estimators.extrapolation import extrapolate, sloped_axes
 from skcat._fitting.choice import fit_smoothed
 from skcat._inference.fit import Fit
@@ -116,6 +117,24 @@ class Predictor:
         return logs - np.nan_to_num(self.log_counts(strata), neginf=0.0)[stratum]
 
 
+class PredictorOfGaps(Predictor):
+    """For a model of missingness, under which a whole row's gaps are outcomes too."""
+
+    def log_probabilities(self, rows: NewRows, kept: Array) -> Array:
+        logs, (fitted, *spread) = super().log_probabilities(rows, kept), self.parts
+        assert isinstance(fitted, SummedOut)
+        if not kept.all():
+            return logs
+        # Smoothing makes all the patterns of gaps equally likely.
+        even = -len(fitted.marked) * math.log(2)
+        codes = np.maximum(rows.codes, MISSING)
+        with_pattern = [fitted.whole.log_at(fitted.widen(rows.codes).clip(min=MISSING))]
+        with_pattern += [part.log_at(codes) + even for part in spread]
+        with np.errstate(invalid="ignore"):
+            of_pattern = np.logaddexp.reduce(with_pattern) - self.log_at(codes)
+        return logs + np.where(np.isnan(of_pattern), even, of_pattern)
+
+
 class Predictors:
     """Smooths on first use, without changing the estimator's own attributes."""
 
@@ -124,7 +143,8 @@ class Predictors:
         self._made: dict[float, Predictor] = {}
 
     def get(self, smoothing: float) -> Predictor:
-        predictor = self._made.get(smoothing) or Predictor(self._fit, smoothing)
+        kind = PredictorOfGaps if self._fit.hypothesis.explains_gaps else Predictor
+        predictor = self._made.get(smoothing) or kind(self._fit, smoothing)
         # Each may be as large as the fit, so only one earlier one is kept.
         self._made = {**dict(list(self._made.items())[-1:]), smoothing: predictor}
         return predictor

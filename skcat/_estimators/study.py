@@ -72,8 +72,13 @@ def find_strata(data: TableData, strata: Any) -> Axes:
     return axes
 
 
-def set_aside_blank_rows(data: TableData, strata: Axes) -> tuple[TableData, Counts | None]:
-    """The rows that observe some response, and the others if there are any."""
+def set_aside_blank_rows(
+    data: TableData, strata: Axes, explains_gaps: bool = False
+) -> tuple[TableData, Counts | None]:
+    """The rows that observe some response, and the others if there are any.
+
+    To a model that `explains_gaps` every row is data, if its stratum is known.
+    """
     if not data.has_gaps:
         return data, None
     seen = data.codes >= 0
@@ -88,6 +93,8 @@ def set_aside_blank_rows(data: TableData, strata: Axes) -> tuple[TableData, Coun
     informative = np.delete(seen, strata, axis=1).sum(axis=1) > 0
     if not informative.any():
         raise ValueError("No row has an observed response, so there is nothing to fit.")
+    if explains_gaps:
+        informative = seen[:, list(strata)].all(axis=1)
     rows, blank = Counts(data.codes, data.counts), None
     if not informative.all():
         data, blank = data.with_counts(*rows.select(informative)), rows.select(~informative)

@@ -32,6 +32,9 @@ class Wrapper(ConstraintFitter):
     def _compared(self, data: TableData, strata: Axes) -> Sequence[Axes]:
         return [group for part in self._parts() for group in part._compared(data, strata)]
 
+    def _explains_gaps(self) -> bool:
+        return any(part._explains_gaps() for part in self._parts())
+
     def _count_column(self) -> Hashable | None:
         columns = {part._count_column() for part in self._parts()} - {None}
         if len(columns) > 1:

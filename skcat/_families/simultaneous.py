@@ -72,8 +72,9 @@ class SimultaneousModel(Wrapper):
         parts = list(self._named().values())
         if any(part._accepts_gaps for part in parts):
             raise ValueError(
-                "Missing data belong to the whole table, not to one part. Write "
-                "SupplementedMarginsModel(SimultaneousModel([...]))."
+                "Missing data and latent variables belong to the whole table, not to one part. "
+                "Write SupplementedMarginsModel(SimultaneousModel([...])), or "
+                "LatentModel(SimultaneousModel([...]), latent=...)."
             )
         return parts
 

@@ -1,6 +1,6 @@
 """Any model, fitted to data in which some individuals are only partly classified."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,13 +13,18 @@ from skcat._checks import check_choice, check_count
 from skcat._estimators.base import ConstraintFitter, check_model
 from skcat._estimators.filling import as_individuals, as_output, fill
 from skcat._estimators.imputation import complete, draw_parameters
+from skcat._estimators.options import DEFAULTS, Options
 from skcat._estimators.study import Study
 from skcat._estimators.wrapper import Wrapper
+from skcat._families.latent.missingness import with_missingness
 from skcat._inference.statement import Statement
 from skcat._random import as_generator
 from skcat._table.intake import is_table
 from skcat._table.records import as_eager
 from skcat._typing import Array
+
+# A model of missingness can have several maxima.
+_STARTS = 20
 
 
 @dataclass(repr=False, eq=False)
@@ -34,6 +39,12 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
     model : skcat model, optional
         The hypothesis about the complete table. By default there is none, and the parameters
         are the cell probabilities.
+    missingness : dict, optional
+        Maps a variable to those on which its being missing depends, as in ``{"b": ["b"]}``
+        (Baker, Rosenberger and DerSimonian 1992). One that is left out depends on nothing, and
+        the gaps are associated two by two. The likelihood, the scores and the tests of fit are
+        then those of the observed patterns, rows that observe nothing count, and `n_init` is 20
+        by default. The data cannot choose between such models: see `skcat.stats.bounds`.
     information : {"observed", "expected"}, default="observed"
         The source of standard errors. Observed information is valid when data are missing at
         random; expected information assumes that the design fixed the size of each pattern.
@@ -55,6 +66,7 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
     model: Any = None
     _: KW_ONLY
     information: str = "observed"
+    missingness: Any = None
 
     _accepts_gaps: ClassVar[bool] = True
 
@@ -69,7 +81,20 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         return f"{type(self).__name__}({''.join(part._title() for part in self._parts())})"
 
     def _state(self, study: Study) -> Statement:
-        return super()._state(study) if self.model is None else self.model._state(study)
+        statement = super()._state(study) if self.model is None else self.model._state(study)
+        if self.missingness is None:
+            return statement
+        return with_missingness(statement, study, self.missingness)
+
+    def _explains_gaps(self) -> bool:
+        return self.missingness is not None or super()._explains_gaps()
+
+    def _options(self) -> Options:
+        options = super()._options()
+        is_unset = self.n_init is None and options.n_init == DEFAULTS["n_init"]
+        if self.missingness is not None and is_unset:
+            return replace(options, n_init=_STARTS)
+        return options
 
     def transform(self, X: Any) -> Any:
         """Fill each row's gaps with their likeliest joint completion, with `smoothing`.

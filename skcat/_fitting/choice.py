@@ -10,15 +10,19 @@ from skcat._cells.distribution import Distribution
 from skcat._fitting.em import em_start
 from skcat._fitting.incomplete import fit_incomplete
 from skcat._fitting.joint import fit_joint
+from skcat._fitting.latent import fit_latent
 from skcat._fitting.loglinear import fit_loglinear
 from skcat._fitting.marginal import fit_constrained
 from skcat._fitting.on_tree import fit_on_tree, require_listable, suits_tree
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.latent.hypothesis import LatentHypothesis
 from skcat._hypothesis.loglinear_structure import Hierarchy
 from skcat._likelihood.base import Estimate, Likelihood
 from skcat._likelihood.complete import CompleteCounts
 from skcat._likelihood.gaps import CountsWithGaps
+from skcat._likelihood.informative_gaps import InformativeGaps
+from skcat._likelihood.latent_gaps import GapsBesideLatent
 from skcat._likelihood.observations import Observations
 from skcat._likelihood.on_tree import CompleteOnTree, GapsOnTree
 from skcat._numerics.settings import Settings
@@ -31,6 +35,10 @@ def likelihood_of(
     kind: type[Likelihood] = CountsWithGaps if counts.has_gaps else CompleteCounts
     if suits_tree(hypothesis, counts, settings):
         kind = GapsOnTree if counts.has_gaps else CompleteOnTree
+    if hypothesis.explains_gaps:
+        kind = InformativeGaps
+    elif hypothesis.latent_sizes and counts.has_gaps:
+        kind = GapsBesideLatent
     find = partial(_saturated_fit, hypothesis, counts, settings, saturated)
     return kind(hypothesis, counts, find, settings.information)
 
@@ -47,6 +55,8 @@ def maximise_likelihood(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None = None
 ) -> Solution:
     """The ML estimate, by the quickest road that the hypothesis allows."""
+    if isinstance(hypothesis, LatentHypothesis):
+        return fit_latent(hypothesis, counts, settings, start)
     if settings.solver != "lagrange":
         hypothesis = hypothesis.logit_as_joint
     _check_solver(hypothesis, settings.solver)

@@ -34,6 +34,7 @@ class Solution:
     `losses` holds what each converged start minimised, best first. `step` is there if the
     estimate is one linear step. A fit `runs_off` if the likelihood is highest where some
     parameters are infinite: it has not converged, but its table and statistics are the limits.
+    `saturated` stands in for the saturated fit where the data alone do not define one.
     """
 
     hypothesis: Hypothesis
@@ -44,6 +45,7 @@ class Solution:
     losses: tuple[float, ...] = ()
     step: LeastSquares | None = None
     runs_off: bool = False
+    saturated: Estimate | None = None
 
     @property
     def point(self) -> Distribution:

@@ -41,6 +41,16 @@ class Hypothesis:
         return self.joint is None and not self.blocks
 
     @property
+    def latent_sizes(self) -> tuple[int, ...]:
+        """The numbers of classes of the variables that nobody sees."""
+        return ()
+
+    @property
+    def explains_gaps(self) -> bool:
+        """Whether being missing is an outcome of the model, and so part of the likelihood."""
+        return False
+
+    @property
     def n_totals(self) -> int:
         """How many totals the sampling fixes."""
         return 0 if self.poisson else len(self.strata)

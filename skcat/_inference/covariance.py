@@ -14,6 +14,7 @@ from scipy import sparse
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._hypothesis.designs import Design
+from skcat._likelihood.survey import SurveyScores
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import compact, dense, divide, squared_lengths
 from skcat._typing import Array, Sparse
@@ -83,6 +84,10 @@ class Term:
         if self.design is not None:
             moments = self.design.combine(sparse.csr_array(moments))
         return compact(moments @ self.factor)
+
+    def deviations(self, table: Distribution, scores: SurveyScores) -> Array | Sparse:
+        """Φ summed over each row of a survey's spread. A row with gaps has its cells' mean."""
+        return compact(scores.of_statistics(table, self.margins, self.design) @ self.factor)
 
     @cached_property
     def _lengths(self) -> Array:

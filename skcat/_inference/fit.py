@@ -60,7 +60,7 @@ class Fit:
     def likelihood(self) -> Likelihood:
         if self.data.survey is not None:
             return self.without_design.likelihood
-        known = self.solution.step.saturated if self.solution.step else None
+        known = self.solution.step.saturated if self.solution.step else self.solution.saturated
         if self.hypothesis.is_saturated and self.method.maximises_likelihood:
             known = self.solution
         return likelihood_of(self.hypothesis, self.counts, self.settings, known)

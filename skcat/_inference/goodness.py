@@ -10,6 +10,7 @@ from skcat._cells.counts import gap_patterns
 from skcat._cells.margins import Margins
 from skcat._fitting.first_stage import SingularCovarianceError
 from skcat._fitting.solution import LeastSquares
+from skcat._hypothesis.latent.hypothesis import LatentHypothesis
 from skcat._inference.asymptotics.projections import hidden_from
 from skcat._inference.fit import Fit
 from skcat._inference.reference import ChiSquareTest, chi2_test
@@ -19,6 +20,12 @@ from skcat._typing import Array
 
 # Past this size a float has no decimals left to compare.
 _LARGEST_CRITERION = 1e13
+
+
+class NoConstraintsError(SingularCovarianceError):
+    """A model of unseen variables states no equations in the observed cells."""
+
+    finding = "It needs constraints on observed cells, and this model states none."
 
 
 def penalised(value: float, count: int, weight: float) -> float:
@@ -74,6 +81,8 @@ def symmetric(fit: Fit) -> float:
 
 def wald_step(fit: Fit) -> LeastSquares:
     """The step of least squares from the unconstrained estimate to the model."""
+    if isinstance(fit.hypothesis, LatentHypothesis):
+        raise NoConstraintsError
     linear = fit.method.wald(fit.solution, fit.likelihood)
     if linear.df != fit.asymptotics.df_complete:
         raise SingularCovarianceError("empty cells leave a constraint with no variance")

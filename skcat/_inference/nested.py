@@ -10,6 +10,7 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.recoding import recoded
 from skcat._cells.strata import Strata
+from skcat._cells.summed_out import SummedOut
 from skcat._inference.asymptotics import Asymptotics
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import likelihood_ratio, log_likelihood
@@ -19,9 +20,16 @@ from skcat._table import decode, encode, list_cells
 from skcat._table.labels import positions
 from skcat._typing import Array
 
+GAPS_IN_ONE_ONLY = (
+    "With missingness= the likelihood covers the gaps too, so it cannot be compared with one that "
+    "does not. Give every model missingness=; missingness={} says that the gaps depend on nothing."
+)
+
 
 def check_nested(wider: Fit, restricted: Fit) -> None:
     """Refuse a comparison of fits that cannot be nested models of the same data."""
+    if wider.hypothesis.explains_gaps != restricted.hypothesis.explains_gaps:
+        raise ValueError(GAPS_IN_ONE_ONLY)
     first, second = _responses(wider), _responses(restricted)
     same = set(wider.data.names) == set(restricted.data.names)
     if same := same and len(first.values) == len(second.values):
@@ -77,6 +85,7 @@ def df_between(wider: Fit, restricted: Fit) -> int:
     Both models are counted at the restricted fit, since that is where the test's null
     distribution is taken. Zeros that only the wider fit has then void nothing.
     """
+    _check_same_classes(wider, restricted)
     check_nested(wider, restricted)
     if wider.statement.hypothesis.is_multiplicative:
         check_chi_square(
@@ -87,6 +96,20 @@ def df_between(wider: Fit, restricted: Fit) -> int:
     may_differ = wider.has_zeros or restricted.has_zeros or wider.asymptotics.may_be_flat
     table = _fitted_as_in(restricted, wider) if by_likelihood and may_differ else None
     return max(restricted.asymptotics.df_within(wider.asymptotics, table), 0)
+
+
+def _check_same_classes(wider: Fit, restricted: Fit) -> None:
+    """A latent model has a test within one of the observed table, but not within more classes."""
+    wide, narrow = (
+        sorted(size for size in fit.hypothesis.latent_sizes if size > 1)
+        for fit in (wider, restricted)
+    )
+    if wide and wide != narrow:
+        raise ValueError(
+            "The two models have different numbers of classes or of latent variables. The "
+            "smaller lies on the boundary of the larger, where the statistic is not "
+            "chi-square. Use restricted.bootstrap(against=wider), or compare their BIC."
+        )
 
 
 def _fitted_as_in(source: Fit, target: Fit) -> Distribution | None:
@@ -101,7 +124,10 @@ def _fitted_as_in(source: Fit, target: Fit) -> Distribution | None:
     for axis, own in enumerate(places):
         if source.fitted.margins(Margins(Strata.none(first.shape), ((axis,),)))[own < 0].any():
             return None
-    return recoded(source.fitted, second.shape, axes, [own.clip(min=0) for own in places])
+    places = [own.clip(min=0) for own in places]
+    if isinstance(source.fitted, SummedOut):
+        return source.fitted.recoded(second.shape, axes, places)
+    return recoded(source.fitted, second.shape, axes, places)
 
 
 def _responses(fit: Fit) -> Counts:

@@ -115,6 +115,10 @@ class Likelihood(ABC):
     def observe(self, individuals: Counts, rng: np.random.Generator) -> Counts:
         """What a study like this one would record of some fully classified individuals."""
 
+    def draw(self, fitted: Distribution, sizes: Array, rng: np.random.Generator) -> Counts:
+        """A study like this one, of `sizes` individuals in its strata, if `fitted` is true."""
+        return self.observe(fitted.draw(self.hypothesis.strata, sizes, rng), rng)
+
 
 def row_values(fitted: Distribution, codes: Array) -> tuple[Array, Array]:
     """Each row's expected count and its log, which is NaN if any cell of `fitted` is negative."""

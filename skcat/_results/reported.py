@@ -6,6 +6,8 @@ import numpy as np
 
 from skcat._inference.cell_estimates import CellParameters, Cells
 from skcat._inference.fit import Fit
+from skcat._inference.latent.parameters import latent_parameters
+from skcat._inference.latent.statement import LatentStatement
 from skcat._inference.multiplicative import NormalisedParameters
 from skcat._inference.parameters import Parameters
 from skcat._inference.statement import Labels
@@ -26,6 +28,8 @@ class Reported:
     def _all(self) -> Parameters | CellParameters | NormalisedParameters:
         if self._fit.statement.labels is None:
             return CellParameters(Cells(self._fit, list_cells(self._fit.data)))
+        if isinstance(self._fit.statement, LatentStatement):
+            return latent_parameters(self._fit, self._fit.statement.conditionals)
         linear = (SurveyParameters if self._fit.data.survey else Parameters)(self._fit)
         if self._fit.statement.hypothesis.is_multiplicative:
             return NormalisedParameters(self._fit, linear)

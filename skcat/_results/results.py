@@ -1,6 +1,7 @@
 """`Results`: every fit's labelled estimates, tests and residuals."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from skcat._inference.fit import Fit
 from skcat._inference.reference import Reference
 from skcat._limits import format_size
 from skcat._results import survey
+from skcat._results.diagnosis import Finding, findings
 from skcat._results.fit_statistics import FitStatistics, fit_of
 from skcat._results.measuring import Measurement, choose_focus
 from skcat._results.parameters import ParameterResults
@@ -19,9 +21,10 @@ from skcat._results.profile import Profile, measure_profile
 from skcat._results.reported import Reported
 from skcat._results.resampling import Resampling
 from skcat._results.summary import cautions, missing_values, no_saturated_fit, overview, sections
-from skcat._results.summary.draft import Draft, Parts
+from skcat._results.summary.draft import Draft, Gravity, Parts
 from skcat._table import cell_index, list_cells
 from skcat._typing import Array
+from skcat.measures._margins import Focus
 
 _RESIDUALS = ("resid_response", "resid_pearson", "resid_deviance", "resid_adjusted", "resid_log")
 
@@ -226,7 +229,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
         array([[0.595, 0.595]])
         """
         wider = None if against is None else fit_of(against, "against")
-        measurement = Measurement(self._fit, choose_focus(self._fit, measure, margins))
+        measurement = self._measurement(self._focus(measure, margins))
         frame = measurement.frame(wider)
         measurement.warn_if_left_open()
         return frame
@@ -251,14 +254,25 @@ class Results(ParameterResults, FitStatistics, Resampling):
         >>> MarginalHomogeneity().fit(load_vision()).results_.cov_measure("mean").shape
         (2, 2)
         """
-        return Measurement(self._fit, choose_focus(self._fit, measure, margins)).covariance()
+        return self._measurement(self._focus(measure, margins)).covariance()
+
+    def _focus(self, measure: Any, margins: Any) -> Focus:
+        return choose_focus(self._fit, measure, margins)
+
+    def _measurement(self, focus: Focus) -> Measurement:
+        return Measurement(self._fit, focus)
 
     # Report
 
+    def _findings(self, thorough: bool = False) -> Iterator[Finding]:
+        """What the reader must be told. The costly searches are made only if `thorough`."""
+        return findings(self._fit, self._reported, thorough)
+
     def _profile(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> Profile:
         """What `plot_margins` draws, given its arguments. A table's does not depend on x or by."""
-        focus, frame = choose_focus(self._fit, measure, margins), self.measure(measure, margins)
-        return measure_profile(self._fit.data, focus, frame, self._reference.quantile(alpha))
+        focus, frame = self._focus(measure, margins), self.measure(measure, margins)
+        data = self._measurement(focus)._fit.data
+        return measure_profile(data, focus, frame, self._reference.quantile(alpha))
 
     def _summary_title(self) -> str:
         return f"{self._fit.title} results{'' if self.converged else ' (NOT CONVERGED)'}"
@@ -270,9 +284,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
         fit = self._fit
         parts: Parts = {
             "overview": self._write_overview,
-            "search for boundary and unidentified parameters": partial(
-                cautions.on_findings, fit, self._reported
-            ),
+            "search for boundary and unidentified parameters": self._write_findings,
             "check of the starts and the saturated fit": partial(cautions.on_convergence, self),
             "table of tests": partial(sections.tests, self),
             "design effect": partial(survey.on_design_effect, fit),
@@ -282,13 +294,21 @@ class Results(ParameterResults, FitStatistics, Resampling):
             "table of missing values": partial(missing_values.patterns, fit),
             "MCAR test": partial(missing_values.mcar, self),
             "table of parameters": self._write_parameters,
-            "table of margins": partial(sections.margins, fit),
+            "table of margins": self._write_margins,
         }
         if not fit.likelihood.has_saturated:
             parts["table of tests"] = partial(no_saturated_fit.tests, fit)
             parts["check of expected counts"] = partial(no_saturated_fit.on_small_counts, fit)
             del parts["partition of the test"], parts["MCAR test"]
         return parts
+
+    def _write_findings(self, draft: Draft) -> None:
+        """What the fit warned of, and what a more thorough search finds."""
+        for finding in self._findings(thorough=True):
+            draft.note(finding.message, Gravity.DOUBT if self.converged else Gravity.UNSOUND)
+
+    def _write_margins(self, draft: Draft) -> None:
+        sections.margins(self._fit, self._fit.statement.focus, self._measurement, draft)
 
     def _write_parameters(self, draft: Draft) -> None:
         sections.parameters(self._fit, self._reported, self, draft)

@@ -1,6 +1,14 @@
 """Published data: tables of counts, each loaded as a ``Table``, and records as data frames."""
 
 from skcat.datasets._files import csv_path
+from skcat.datasets._latent_studies import (
+    load_carcinoma,
+    load_crime_all,
+    load_hivtest,
+    load_labor,
+    load_tuberculin,
+    load_values,
+)
 from skcat.datasets._loaders import (
     load_calves,
     load_crime,
@@ -31,13 +39,17 @@ from skcat.datasets._loaders import (
 __all__ = [
     "csv_path",
     "load_calves",
+    "load_carcinoma",
     "load_crime",
+    "load_crime_all",
     "load_drug_pairs",
     "load_drugs",
     "load_framingham",
     "load_hand",
+    "load_hivtest",
     "load_infants",
     "load_koch",
+    "load_labor",
     "load_malformation",
     "load_mental_health",
     "load_mobility",
@@ -50,6 +62,8 @@ __all__ = [
     "load_schools",
     "load_six_cities",
     "load_symbolism",
+    "load_tuberculin",
+    "load_values",
     "load_verdicts",
     "load_vietnam",
     "load_vision",

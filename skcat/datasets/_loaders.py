@@ -13,7 +13,7 @@ def _read(name: str) -> pd.DataFrame:
 
 
 def _load(
-    name: str, order: list[str] | None = None, structural_zeros: list[tuple] | None = None
+    name: str, order: list | None = None, structural_zeros: list[tuple] | None = None
 ) -> Table:
     """Read a file with a row a cell. Categories run as they first appear, unless given."""
     cells = _read(name)

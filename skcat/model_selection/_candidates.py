@@ -11,6 +11,7 @@ from skcat._checks import is_same
 from skcat._estimators.base import ConstraintFitter, check_model
 from skcat._estimators.options import check_options
 from skcat._estimators.study import find_strata
+from skcat._inference.nested import GAPS_IN_ONE_ONLY
 from skcat._random import draw_seed
 from skcat._table import Table, TableData, align, as_table
 from skcat._table.data import relabel
@@ -51,6 +52,9 @@ class Candidates:
                 strata=models[0]._options().strata,
             )
             strata = _common_strata(models, given)
+            explaining = _where_valid(lambda model: model._explains_gaps(), models)
+            if given.has_gaps and len(set(explaining.values())) > 1:
+                raise ValueError(GAPS_IN_ONE_ONLY)
             views = _where_valid(lambda model: _own_view(model, given, strata), models)
             data = _enlarge(given, views, strata)
         for model, view in views.items():

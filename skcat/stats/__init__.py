@@ -1,5 +1,6 @@
 """Classical tests, and estimates of measures, that need no model to be set up."""
 
+from skcat.stats._bounds import bounds
 from skcat.stats._estimate import estimate
 from skcat.stats._homogeneity import bhapkar, mcnemar, stuart_maxwell
 from skcat.stats._mantel_haenszel import mantel_haenszel
@@ -8,6 +9,7 @@ from skcat.stats._symmetry import bowker, caussinus
 
 __all__ = [
     "bhapkar",
+    "bounds",
     "bowker",
     "caussinus",
     "estimate",

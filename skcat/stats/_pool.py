@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skcat._checks import check_alpha
 from skcat._results.diagnosis import listing
+from skcat._results.latent.classes import LatentResults
 from skcat._results.parameters import ParameterResults
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -36,7 +37,8 @@ def pool(results: Any, *, alpha: float = 0.05) -> pd.DataFrame:
     ----------
     results : iterable
         Two or more fits of one model, one to each imputed data set: the ``results_`` of any skcat
-        estimator, or statsmodels' results. Parameters are matched by name.
+        estimator, or statsmodels' results. Parameters are matched by name, and latent classes
+        with those of the first fit that they are most like.
     alpha : float, default=0.05
         One minus the confidence level.
 
@@ -104,7 +106,11 @@ def _read_all(results: Any) -> list[_Analysis]:
             "pool takes a list of fitted results, one for each imputed data set, not "
             f"{type(results).__name__}."
         )
-    analyses = [_read(each) for each in results]
+    fits = [getattr(each, "results_", each) for each in results]
+    analyses = [
+        _read(fit._labelled_like(fits[0]) if isinstance(fit, LatentResults) else fit)
+        for fit in fits
+    ]
     if len(analyses) < 2:
         raise ValueError(
             f"pool needs the fits to two or more imputed data sets, but got {len(analyses)}."
@@ -126,7 +132,6 @@ def _read_all(results: Any) -> list[_Analysis]:
 
 
 def _read(fit: Any) -> _Analysis:
-    fit = getattr(fit, "results_", fit)
     if isinstance(fit, ParameterResults):
         bse = fit.bse.mask(fit._without_variance(), 0.0)
         return _Analysis(fit.params, bse, fit._complete_df, getattr(fit, "converged", True))

@@ -6,7 +6,7 @@ from skcat import Table, datasets
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-WITH_GAPS = {"crime", "drug_pairs", "hand", "infants", "perinatal", "six_cities"}
+WITH_GAPS = {"crime", "crime_all", "drug_pairs", "hand", "infants", "perinatal", "six_cities"}
 TABLES = [
     name for name in datasets.__all__ if getattr(datasets, name).__annotations__["return"] is Table
 ]

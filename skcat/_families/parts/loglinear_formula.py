@@ -30,6 +30,14 @@ from skcat._typing import Array, Axes
 from skcat.measures._margins import find_axes
 
 
+class UnusedVariablesError(ValueError):
+    """A formula leaves out the variables with these `names`."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = names
+
+
 def _plain(data: TableData, axes: Sequence[int]) -> Term:
     return tuple(Factor("factor", (str(data.names[axis]),)) for axis in axes)
 
@@ -55,11 +63,12 @@ def read_formula(formula: Any, data: TableData, axes: Axes, strata: Axes) -> For
     used = read.variables
     if absent := [str(data.names[a]) for a in axes if str(data.names[a]) not in used]:
         first = quote(absent[0])
-        raise ValueError(
+        raise UnusedVariablesError(
             f"The formula leaves out {', '.join(map(repr, absent[:10]))}, but every column is a "
             f"variable of the table. Add a term (+ {first}), give it no effect "
             f"(+ uniform({first})), drop the column, or name the variables to model in margin=. "
-            f"If it holds counts, write '{first} ~ …' or pass it as sample_weight."
+            f"If it holds counts, write '{first} ~ …' or pass it as sample_weight.",
+            absent,
         )
     return read
 

@@ -36,6 +36,11 @@ class AsymptoticsWithGaps(Asymptotics):
     def df_at(self, table: Distribution) -> int:
         return effective_df(self.hypothesis, table) - self._count_void(table)
 
+    def n_hidden(self, table: Distribution) -> int:
+        """The number of independent changes of `table` that no row can show."""
+        hidden = self._observable(table)[1]
+        return 0 if hidden is None else hidden.rank
+
     def _count_void(self, table: Distribution) -> int:
         """The constraints that hidden changes of `table` can meet."""
         hypothesis = self.hypothesis

@@ -1,6 +1,7 @@
 """The covariance of an estimate from a survey: that of its influence, summed within clusters."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress, product
 
@@ -89,10 +90,9 @@ class Sandwich(TableCovariance):
 
 
 def deviations_of(term: Term, table: Distribution, scores: SurveyScores) -> Array | Sparse:
-    """The deviations of a term's Φ, which for a row with gaps is its mean over the row's cells."""
+    """The deviations of a term's Φ, which are found once."""
     if term not in scores.known:
-        sums = scores.of_statistics(table, term.margins, term.design)
-        scores.known[term] = compact(sums @ term.factor)
+        scores.known[term] = term.deviations(table, scores)
     return scores.known[term]
 
 
@@ -116,7 +116,7 @@ def difference(wider: TableCovariance, narrower: TableCovariance) -> TableCovari
 
 
 def _negated(term: Term) -> Term:
-    return Term(-term.sign, term.margins, term.factor, term.design)
+    return replace(term, sign=-term.sign)
 
 
 def trace(parts: Sequence[Signed], scores: SurveyScores) -> float:

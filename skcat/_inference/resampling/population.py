@@ -31,8 +31,7 @@ class Population:
             weights = self._totals / sizes
         if not sizes.any():
             raise ValueError("The resampled table is empty.")
-        drawn = self._fitted.draw(self._strata, sizes, rng)
-        codes, counts = self._likelihood.observe(drawn, rng)
+        codes, counts = self._likelihood.draw(self._fitted, sizes, rng)
         return Counts(codes, counts * weights[self._strata.locate(codes)])
 
     def for_intervals(self, drawn: Counts) -> Counts:

@@ -11,7 +11,7 @@ from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
 from skcat._inference.fit import Fit
 from skcat._inference.fragility import has_few_individuals
-from skcat._results.diagnosis import findings, listing
+from skcat._results.diagnosis import listing
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.reported import Reported
 from skcat._results.summary.draft import Draft, Gravity
@@ -23,12 +23,6 @@ _CHEAP_TO_LIST = 1_000_000
 _PERFECT_FIT = 1e-4
 # An expected count of exactly 5 may be computed as a little less.
 _SLACK = 1e-6
-
-
-def on_findings(fit: Fit, reported: Reported, draft: Draft) -> None:
-    """What the fit warned of, and what a more thorough search finds."""
-    for finding in findings(fit, reported, thorough=True):
-        draft.note(finding.message, Gravity.DOUBT if fit.solution.converged else Gravity.UNSOUND)
 
 
 def on_convergence(results: FitStatistics, draft: Draft) -> None:

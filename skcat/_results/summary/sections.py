@@ -1,6 +1,7 @@
 """The tables in the summary of a model of a table. Each function writes one into the draft."""
 
 import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -123,14 +124,16 @@ def parameters(fit: Fit, reported: Reported, results: ParameterResults, draft: D
     write_parameters(draft, title, frame, results._reference)
 
 
-def margins(fit: Fit, draft: Draft) -> None:
-    for focus in fit.statement.focus:
+def margins(
+    fit: Fit, foci: Iterable[Focus], measure: Callable[[Focus], Measurement], draft: Draft
+) -> None:
+    for focus in foci:
         with draft.attempt(f"table of {focus.measure.name}"):
-            _margins(fit, focus, draft)
+            _margins(fit, focus, measure(focus).frame(), draft)
 
 
-def _margins(fit: Fit, focus: Focus, draft: Draft) -> None:
-    frame, name = Measurement(fit, focus).frame(), focus.measure.name
+def _margins(fit: Fit, focus: Focus, frame: pd.DataFrame, draft: Draft) -> None:
+    name = focus.measure.name
     is_idle = ~np.isfinite(frame[["observed", "fitted"]]).any(axis=1)
     is_idle |= (frame[["observed", "fitted", "se"]] == 0).all(axis=1)
     frame, folded = draft.fold(frame, is_idle, "are empty or undefined")
