@@ -7,8 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 from skcat.model_selection._candidates import Candidates
-from skcat.model_selection._criteria import as_frame, excess, fit_statistics
+from skcat.model_selection._criteria import as_frame, excess, fit_statistics, why_no_bic
 from skcat.model_selection._tasks import EachWarningOnce, run_fits
 from skcat.model_selection._validation import held_out_scores, spread
 
@@ -27,7 +29,8 @@ def compare(
     """Fit models of any family to one table, and set their statistics side by side.
 
     If one model aligns or declares labels and so enlarges the table, all are fitted to the
-    enlarged table, which keeps their criteria comparable.
+    enlarged table, which keeps their criteria comparable. For a survey the p-values and criteria
+    allow for the design, and cross-validation holds out whole clusters.
 
     Parameters
     ----------
@@ -73,6 +76,12 @@ def compare(
     frame = as_frame(fits, ["deviance", "pearson_chi2", "df_resid", "aic", "bic", "aic_deviance"])
     frame.insert(3, "pvalue", [fit.deviance_pvalue for fit in fits])
     frame["delta_aic"], frame["delta_bic"] = excess(fits, "aic"), excess(fits, "bic")
+    if candidates.data.survey and 0 < (n_lacking := frame["delta_bic"].isna().sum()) < len(fits):
+        warn(
+            f"{n_lacking} of the {len(fits)} models have no BIC, so delta_bic ranks only the "
+            f"others. {why_no_bic(candidates.data)} Compare them all by delta_aic.",
+            DataWarning,
+        )
     frame["converged"] = [fit.converged for fit in fits]
     if scores is not None:
         frame["cv_score"] = scores.mean(axis=1)

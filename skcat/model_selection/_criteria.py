@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skcat._estimators.base import ConstraintFitter
-from skcat._table import Table
+from skcat._table import Table, TableData
 from skcat.model_selection._candidates import fit_copy
 
 
@@ -32,12 +32,20 @@ class Statistics(NamedTuple):
     corrections: dict[str, float]
 
 
-def fit_statistics(
-    model: ConstraintFitter, table: Table, warn_of_boundary: bool = True
-) -> Statistics:
-    results = fit_copy(model, table, warn_of_boundary=warn_of_boundary).results_
+def fit_statistics(model: ConstraintFitter, table: Table) -> Statistics:
+    results = fit_copy(model, table).results_
     corrections = {name: results._correction(name) for name in ("aic", "bic")}
-    return Statistics(*(getattr(results, name) for name in Statistics._fields[:-1]), corrections)
+    figures = {name: getattr(results, name) for name in Statistics._fields[:-1]}
+    return Statistics(**figures, corrections=corrections)
+
+
+def why_no_bic(data: TableData) -> str:
+    """The reason that a fit to a survey can lack a BIC."""
+    assert data.design is not None
+    return (
+        "A survey's BIC rests on the Wald test of fit, which needs a saturated fit, no more "
+        f"constraints than the design's {data.design.df:,} df, and no empty cell among them."
+    )
 
 
 def excess(fits: Sequence[Statistics], criterion: str) -> list[float]:
@@ -58,10 +66,10 @@ def excess(fits: Sequence[Statistics], criterion: str) -> list[float]:
 
 
 def as_frame(fits: Sequence[Statistics], names: Sequence[str]) -> pd.DataFrame:
-    return pd.DataFrame({name: _column([getattr(fit, name) for fit in fits]) for name in names})
+    return pd.DataFrame({name: as_column([getattr(fit, name) for fit in fits]) for name in names})
 
 
-def _column(values: list[Any]) -> pd.Series:
+def as_column(values: list[Any]) -> pd.Series:
     """Degrees of freedom past 64 bits stay Python integers."""
     is_huge = any(isinstance(value, int) and value > np.iinfo(np.int64).max for value in values)
     return pd.Series(values, dtype=object if is_huge else None)

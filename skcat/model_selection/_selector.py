@@ -52,6 +52,11 @@ class Selector(MetaEstimatorMixin, DensityMixin, BaseEstimator):
         return self.fit(X, y, sample_weight).transform(X)
 
     @available_if(_can_transform)
+    def impute(self, X: Any, n_draws: int = 5, random_state: Any = None) -> list[Any]:
+        """Make multiple imputations with the chosen model, whose formula every draw keeps."""
+        return self._best().impute(X, n_draws, random_state)
+
+    @available_if(_can_transform)
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that `transform` returns."""
         return self._best().get_feature_names_out(input_features)

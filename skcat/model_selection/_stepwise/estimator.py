@@ -3,23 +3,35 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
 from skcat._checks import check_alpha, check_choice, check_count
+from skcat._estimators.base import ConstraintFitter
+from skcat._estimators.chooser import Chooser, Wrap
 from skcat._estimators.schema import Schema, forget_fit
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.supplemented import SupplementedMarginsModel
+from skcat._table import Table, TableData
 from skcat.model_selection._candidates import Candidates
-from skcat.model_selection._hierarchies import Hierarchies
 from skcat.model_selection._selector import Selector
+from skcat.model_selection._stepwise.graphs import DecomposableModels
+from skcat.model_selection._stepwise.hierarchies import Hierarchies
+from skcat.model_selection._stepwise.walk import Walk
 from skcat.model_selection._tasks import EachWarningOnce
-from skcat.model_selection._walk import Walk
 
 
 @dataclass(repr=False, eq=False)
-class StepwiseLoglinear(Selector):
+class StepwiseLoglinear(Selector, Chooser):
     """Choose a hierarchical loglinear model by adding or dropping one term at a time.
 
     Every model keeps the main effects and the term of the strata, and none is visited twice.
-    Models past a size limit are skipped, with a warning.
+    Models past a size limit are skipped, with a warning. Where there are many possible steps,
+    they are ranked by score and Wald statistics, and only the best few are fitted.
+
+    The search can take the place of the model in `SupplementedMarginsModel` and in
+    `TableClassifier`, which then choose their model as they are fitted.
 
     Parameters
     ----------
@@ -33,15 +45,24 @@ class StepwiseLoglinear(Selector):
     criterion : {"bic", "aic", "lr", "cv"}, default="bic"
         Take the step that most improves an information criterion or the cross-validated score.
         With ``"lr"`` (or ``"likelihood_ratio"``), drop the least significant term if one is not
-        significant, and otherwise add the most significant.
+        significant, and otherwise add the most significant; the tests are those of
+        ``compare_lr_test``. For a survey all four allow for the design, and ``"bic"`` needs a
+        design with as many df as the models have constraints.
     alpha : float, default=0.05
         The level of the likelihood-ratio tests.
     cv : int, default=5
         The number of folds, which are the same for every model.
     max_order : int, optional
         The most variables in a term that the search brings in.
-    random_state, n_jobs, verbose
+    decomposable : bool, default=False
+        Visit only decomposable models, which makes dozens of variables quick. A step then joins
+        or parts two variables, with all their interactions in the one clique that holds both.
+        Data with gaps are fitted inside a `SupplementedMarginsModel`. Going backward under
+        `max_order`, the search starts from as many of the strongest associations as it allows.
+    random_state, n_jobs
         As for `cross_val_table`.
+    verbose : int, default=0
+        If positive, print each step. A long search reports its progress in any case.
 
     Attributes
     ----------
@@ -51,6 +72,7 @@ class StepwiseLoglinear(Selector):
         A row for the start and for each step: its ``action`` and ``term``; the ``formula``,
         ``deviance``, ``df_resid``, ``aic`` and ``bic`` of the model reached; the ``pvalue`` of
         the term's likelihood-ratio test; and under ``criterion="cv"``, the ``cv_score``.
+        With gaps in a table too large for a quick saturated fit, ``deviance`` is NaN.
     n_features_in_, feature_names_in_
         As for a model.
 
@@ -63,6 +85,8 @@ class StepwiseLoglinear(Selector):
     ['start', 'add', 'add']
     >>> round(search.best_estimator_.results_.deviance, 4)
     2.8118
+    >>> StepwiseLoglinear(decomposable=True).fit(load_verdicts()).best_estimator_.formula
+    'moral + verdict*fault'
     """
 
     estimator: Any = None
@@ -72,6 +96,7 @@ class StepwiseLoglinear(Selector):
     alpha: float = 0.05
     cv: Any = 5
     max_order: int | None = None
+    decomposable: bool = False
     random_state: Any = None
     n_jobs: int | None = None
     verbose: int = 0
@@ -97,19 +122,47 @@ class StepwiseLoglinear(Selector):
         'right*left'
         """
         forget_fit(self)
-        self._check_settings()
-        estimator = LoglinearModel() if self.estimator is None else self.estimator
-        loglinear, key = _find_formula(estimator)
-        candidates = Candidates.of([estimator], X, sample_weight, self.random_state)
-        space = Hierarchies.around(loglinear, candidates.data, candidates.strata)
-        folds = candidates.split(self.cv) if self.criterion == "cv" else []
-        walk = Walk(self, candidates.models[0], key, space, candidates.table, folds)
+        candidates = Candidates.of([self._template()], X, sample_weight, self.random_state)
+        model = candidates.models[0]
+        if self.decomposable and candidates.data.has_gaps and not model._accepts_gaps:
+            model = SupplementedMarginsModel(model)
         with EachWarningOnce():
-            path = walk.run(from_widest=self.direction == "backward" and loglinear.formula is None)
-            self.best_estimator_ = candidates.refit(walk.model_of(path[-1].terms), X, sample_weight)
-        self.path_ = walk.describe(path)
+            formula, path = self._search(model, candidates)
+            self.best_estimator_ = candidates.refit(_with(model, formula), X, sample_weight)
+        self.path_ = path
         Schema.of(candidates.data, X, None).describe(self)
         return self
+
+    def _template(self) -> ConstraintFitter:
+        self._check_settings()
+        estimator = LoglinearModel() if self.estimator is None else self.estimator
+        _find_formula(estimator)
+        return estimator
+
+    def _choose(self, data: TableData, wrap: Wrap) -> tuple[ConstraintFitter, pd.DataFrame]:
+        template = self._template()
+        candidates = Candidates.of([wrap(template)], Table._wrap(data), None, self.random_state)
+        with EachWarningOnce():
+            formula, path = self._search(candidates.models[0], candidates)
+        return _with(template, formula), path
+
+    def _search(self, model: ConstraintFitter, candidates: Candidates) -> tuple[Any, pd.DataFrame]:
+        """The best formula for `model`, and the path to it."""
+        loglinear, _ = _find_formula(model)
+        kind = DecomposableModels if self.decomposable else Hierarchies
+        space = kind.around(loglinear, candidates.data, candidates.strata)
+        if isinstance(space, DecomposableModels):
+            space.check_start()
+        folds = candidates.split(self.cv) if self.criterion == "cv" else []
+        walk = Walk(
+            self,
+            space,
+            lambda terms: _with(model, space.as_argument(terms)),
+            candidates.data,
+            folds,
+        )
+        terms, path = walk.run(self.direction == "backward" and loglinear.formula is None)
+        return space.as_argument(terms), path
 
     def _check_settings(self) -> None:
         check_choice("direction", self.direction, ("both", "forward", "backward"))
@@ -117,12 +170,20 @@ class StepwiseLoglinear(Selector):
         check_alpha(self.alpha)
         if self.max_order is not None:
             check_count("max_order", self.max_order)
+        if not isinstance(self.decomposable, bool | np.bool_):
+            raise ValueError(f"decomposable must be True or False, not {self.decomposable!r}.")
+
+
+def _with(model: ConstraintFitter, formula: Any) -> ConstraintFitter:
+    """A copy of the model with another formula."""
+    return clone(model).set_params(**{_find_formula(model)[1]: formula})
 
 
 def _find_formula(estimator: Any) -> tuple[LoglinearModel, str]:
     """The loglinear model in `estimator`, and the parameter that sets its formula."""
-    is_wrapped = isinstance(estimator, SupplementedMarginsModel)
-    model = estimator.model if is_wrapped else estimator
+    model, key = estimator, "formula"
+    while isinstance(model, SupplementedMarginsModel):
+        model, key = model.model, f"model__{key}"
     if not isinstance(model, LoglinearModel):
         raise TypeError(
             "estimator must be a LoglinearModel, or a SupplementedMarginsModel round one, not "
@@ -130,4 +191,4 @@ def _find_formula(estimator: Any) -> tuple[LoglinearModel, str]:
         )
     if model.design is not None:
         raise ValueError("A stepwise search varies the formula, so the model cannot have a design.")
-    return model, "model__formula" if is_wrapped else "formula"
+    return model, key

@@ -1,15 +1,17 @@
 """Hierarchical models as sets of terms, the steps between them, and their formulas."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
-from typing import TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.parts.loglinear_formula import read_formula
 from skcat._formula import Factor, Term, quote
 from skcat._formula.terms import check_terms
+from skcat._limits import FORMULA_LENGTH
 from skcat._table import TableData
 from skcat._typing import Axes
 
@@ -17,11 +19,28 @@ from skcat._typing import Axes
 Terms: TypeAlias = frozenset[Axes]
 
 
+class Step(NamedTuple):
+    """To "add" or "drop" `term`, together with its interactions with the variables in `given`."""
+
+    action: str
+    term: Axes
+    given: Axes = ()
+
+    def taken_from(self, terms: Terms) -> Terms:
+        changed = {tuple(sorted(self.term + part)) for part in subsets(self.given)}
+        return terms | changed if self.action == "add" else terms - changed
+
+    def n_params(self, shape: Axes) -> int:
+        """The parameters that come or go, if no cell is fitted at zero."""
+        own = math.prod(shape[axis] - 1 for axis in self.term)
+        return own * math.prod(shape[axis] for axis in self.given)
+
+
 @dataclass(frozen=True)
 class Hierarchies:
     """The models of the variables in `axes` that keep the `required` and `special` terms."""
 
-    names: list[str]
+    names: tuple[Hashable, ...]
     axes: Axes
     required: Terms
     given: Terms
@@ -29,7 +48,7 @@ class Hierarchies:
     response: str
 
     @classmethod
-    def around(cls, model: LoglinearModel, data: TableData, strata: Axes) -> "Hierarchies":
+    def around(cls, model: LoglinearModel, data: TableData, strata: Axes) -> Self:
         """`given` holds the plain terms of the model's own formula."""
         names, axes = [str(name) for name in data.names], tuple(sorted(model._axes(data)))
         formula = read_formula(model.formula, data, axes, strata)
@@ -47,39 +66,56 @@ class Hierarchies:
         special = [":".join(map(_written, term)) for term in formula.terms if _is_special(term)]
         column = model._count_column()
         response = "" if column is None else f"{quote(str(column))} ~ "
-        return cls(names, axes, required, required | plain(formula.terms), special, response)
+        return cls(data.names, axes, required, required | plain(formula.terms), special, response)
 
     def up_to(self, order: int) -> Terms:
         sizes = range(1, order + 1)
         check_terms(sum(math.comb(len(self.axes), size) for size in sizes))
         return self.required.union(*(combinations(self.axes, size) for size in sizes))
 
-    def additions(self, terms: Terms, max_order: int) -> list[Axes]:
+    def additions(self, terms: Terms, max_order: int) -> list[Step]:
         """The absent terms whose lower-order relatives are all present."""
-        wider = (
-            (*term, axis)
-            for term in terms
-            for axis in self.axes
-            if axis > term[-1] and len(term) < max_order
-        )
-        return sorted(term for term in wider if term not in terms and terms >= _below(term))
+        partners: dict[Axes, list[int]] = {}
+        for term in sorted(terms):
+            if len(term) < max_order:
+                partners.setdefault(term[:-1], []).append(term[-1])
+        wider = (stem + pair for stem, ends in partners.items() for pair in combinations(ends, 2))
+        absent = sorted(term for term in wider if term not in terms and terms >= _below(term))
+        return [Step("add", term) for term in absent]
 
-    def removals(self, terms: Terms) -> list[Axes]:
-        return [term for term in _highest(terms) if term not in self.required]
+    def removals(self, terms: Terms) -> list[Step]:
+        return [Step("drop", term) for term in highest(terms) if term not in self.required]
 
     def name(self, term: Axes, joint: str = ":") -> str:
-        return joint.join(quote(self.names[axis]) for axis in term)
+        return joint.join(self._quoted[axis] for axis in term)
+
+    @cached_property
+    def _quoted(self) -> list[str]:
+        return [quote(str(name)) for name in self.names]
 
     def formula(self, terms: Terms) -> str:
-        written = [self.name(term, "*") for term in _highest(terms)]
+        written = [self.name(term, "*") for term in highest(terms)]
         return self.response + " + ".join(written + self.special)
+
+    def as_argument(self, terms: Terms) -> Any:
+        """The formula; or a list of margins, if that says the same and the text is too long."""
+        text = self.formula(terms)
+        if FORMULA_LENGTH.allows(len(text)) or self.special or self.response:
+            return text
+        return [tuple(self.names[axis] for axis in term) for term in highest(terms)]
+
+
+def subsets(axes: Axes) -> Iterator[Axes]:
+    """Every subset, from the empty one to the whole."""
+    return (part for size in range(len(axes) + 1) for part in combinations(axes, size))
 
 
 def _below(term: Axes) -> set[Axes]:
     return set(combinations(term, len(term) - 1))
 
 
-def _highest(terms: Terms) -> list[Axes]:
+def highest(terms: Terms) -> list[Axes]:
+    """The terms that lie within no other."""
     return sorted(terms.difference(*map(_below, terms)))
 
 

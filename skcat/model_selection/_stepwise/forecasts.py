@@ -1,0 +1,151 @@
+"""The G² that each step would gain or lose, foreseen without a refit.
+
+A forecast only decides which steps are worth a refit. No figure of a search comes from one.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skcat._cells.counts import count_cells
+from skcat._cells.distribution import Distribution
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._numerics.linear_algebra import divide
+from skcat._typing import Array, Axes
+from skcat.model_selection._stepwise.hierarchies import Step, Terms
+from skcat.model_selection._stepwise.scores import ListedModel
+from skcat.model_selection._stepwise.tallies import Tallies
+
+# Past these sizes a list of the cells, or the information matrix, costs more than it saves.
+_MOST_CELLS, _MOST_PARAMS = 2_000_000, 3_000
+# A step with a larger margin than this is left to its refit, which may refuse it at once.
+_MOST_MARGIN_CELLS = 100_000
+# G² is within this share of what the score statistic adds to the misfit of the term's margin.
+_SCORE_ERROR = 0.1
+# G² is within this share of the Wald statistic.
+_WALD_ERROR = 0.25
+# A term's own margin gives a lower bound, and G² seldom exceeds it by more than this multiple.
+_MARGIN_ERROR = 1.5
+# Cycles of proportional fitting that bring a margin to the lower margins of the available cases.
+_RAKINGS = 5
+
+
+class Forecast(NamedTuple):
+    """For each step: its G², how far off that may be, and the df of its test."""
+
+    statistics: Array
+    errors: Array
+    df: Array
+
+
+def of_edges(steps: Sequence[Step], tallies: Tallies) -> Forecast:
+    """In a decomposable model a step is a test of conditional independence in one margin.
+
+    That is exact for complete data, and with gaps it is taken from the available cases.
+    """
+    tests = [tallies.independence(step.term, step.given) for step in steps]
+    statistics, df, shares = (np.array(column, dtype=float) for column in zip(*tests, strict=True))
+    return Forecast(statistics, _error_from_gaps(statistics, shares), df)
+
+
+def _error_from_gaps(statistics: Array, shares: Array) -> Array:
+    """The rows that were left out add some evidence, and about two standard deviations of noise."""
+    lacking = np.where(np.isclose(shares, 1.0), 0.0, 1 - shares)
+    return statistics * lacking + 2 * np.sqrt(statistics * lacking)
+
+
+def of_terms(
+    steps: Sequence[Step],
+    tallies: Tallies,
+    terms: Terms,
+    fitted: Distribution,
+    is_plain: bool,
+) -> Forecast:
+    """Score statistics for additions and Wald statistics for removals, at the present fit.
+
+    `is_plain` says that `fitted` maximises the likelihood under `terms` and nothing else. Where
+    the cells are too many to list, a term is judged by its own margin alone.
+    """
+    shape, model = tallies.shape, _listed(terms, fitted)
+    df = np.array([step.n_params(shape) for step in steps], dtype=float)
+    statistics, errors = np.zeros(len(steps)), np.where(df > 0, math.inf, 0.0)
+    alike = defaultdict(list)
+    for place, step in enumerate(steps):
+        if df[place] and count_cells(shape, step.term) <= _MOST_MARGIN_CELLS:
+            alike[step.action, tuple(shape[axis] for axis in step.term)].append(place)
+    for (action, _), places in alike.items():
+        own = [steps[place].term for place in places]
+        observed = np.array([tallies.table(term) for term in own])
+        shares = _sums(observed) / tallies.data.total
+        if action == "add":
+            values, error = _additions(own, observed, shares, fitted, model, is_plain)
+        elif model is not None:
+            values = model.wald_statistics(own) * shares
+            error = _WALD_ERROR * values if is_plain else np.full(len(own), math.inf)
+        else:
+            values = _misfit(observed, _raked(np.ones_like(observed), observed))
+            error = np.full(len(own), math.inf)
+        statistics[places], errors[places] = values, error + _error_from_gaps(values, shares)
+    return Forecast(statistics, errors, df)
+
+
+def _listed(terms: Terms, fitted: Distribution) -> ListedModel | None:
+    axes = tuple(sorted(term[0] for term in terms if len(term) == 1))
+    n_params = sum(Step("add", term).n_params(fitted.shape) for term in terms)
+    if count_cells(fitted.shape, axes) > _MOST_CELLS or n_params > _MOST_PARAMS:
+        return None
+    return ListedModel(terms, axes, _margin(fitted, axes))
+
+
+def _additions(
+    terms: list[Axes],
+    observed: Array,
+    shares: Array,
+    fitted: Distribution,
+    model: ListedModel | None,
+    is_plain: bool,
+) -> tuple[Array, Array]:
+    """G² for each of some terms of one shape, and its error.
+
+    The misfit of the term's margin is exact if the term closes no loop. It is scaled up by the
+    ratio of the score statistic to that margin's X², which holds better than the score alone.
+    """
+    whole = model.margins(terms) if model else np.array([_margin(fitted, term) for term in terms])
+    is_matched = is_plain and np.allclose(shares, 1.0)
+    expected = whole if is_matched else _raked(whole, observed)
+    misfit = _misfit(observed, expected)
+    if model is None:
+        return misfit, _MARGIN_ERROR * misfit
+    residuals = divide(observed - expected, expected) * whole
+    ratios = divide(model.score_statistics(terms, residuals), _sums(divide(residuals**2, whole)))
+    statistics = misfit * np.maximum(ratios, 1.0)
+    error = _SCORE_ERROR * (statistics - misfit)
+    return statistics, error if is_plain else _MARGIN_ERROR * statistics
+
+
+def _margin(fitted: Distribution, axes: Axes) -> Array:
+    table = fitted.margins(Margins(Strata.none(fitted.shape), (axes,)))
+    return table.reshape([fitted.shape[axis] for axis in axes])
+
+
+def _sums(tables: Array) -> Array:
+    return tables.reshape(len(tables), -1).sum(axis=1)
+
+
+def _misfit(observed: Array, expected: Array) -> Array:
+    """G² for each table of a batch."""
+    terms = special.xlogy(observed, np.where(expected > 0, divide(observed, expected), 1.0))
+    return np.maximum(2 * _sums(terms - observed + expected), 0.0)
+
+
+def _raked(tables: Array, observed: Array) -> Array:
+    """A batch of tables, scaled to all the lower-order margins of the `observed` ones."""
+    for axis in list(range(1, tables.ndim)) * _RAKINGS:
+        sums = (each.sum(axis=axis, keepdims=True) for each in (observed, tables))
+        tables = tables * divide(*sums)
+    return tables
