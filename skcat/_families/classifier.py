@@ -11,7 +11,8 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, column_or_1d
 
-from skcat._estimators.base import check_model
+from skcat._estimators.base import ConstraintFitter, check_model
+from skcat._estimators.chooser import Chooser, template_of
 from skcat._estimators.class_weights import log_weights
 from skcat._estimators.options import check_options
 from skcat._estimators.schema import Schema, forget_fit
@@ -36,7 +37,8 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
     ----------
     model : skcat model, optional
         A model of the table whose last variable is the class. By default naive Bayes, which
-        takes thousands of features. Predictions use the model's `smoothing`.
+        takes thousands of features. Predictions use the model's `smoothing`. A
+        `StepwiseLoglinear` chooses the model from the training data.
 
         Gaps in the features are taken to be missing at random. If training has any, the model is
         fitted inside a `SupplementedMarginsModel`; in new rows they are summed out.
@@ -49,6 +51,8 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         The classes, sorted. In the table a Categorical keeps its own order.
     model_ : skcat model
         The fitted clone of `model`, or of its wrapper if training had gaps.
+    path_ : DataFrame
+        If `model` is a search, the steps that it took.
     results_ : Results
         Its results. Unless `smoothing` is zero, `fit` does not warn of estimates on the boundary,
         which cannot harm predictions; `summary` reports them.
@@ -116,7 +120,8 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
                 "TableClassifier takes records and their classes. For a Table, pass the columns "
                 "of table.to_frame() as X, y and sample_weight."
             )
-        model = LoglinearModel() if self.model is None else clone(check_model(self.model, "model"))
+        model = LoglinearModel() if self.model is None else template_of(self.model)
+        model = clone(check_model(model, "model"))
         options = model._options()
         check_options(options)
         weights = choose_weights(sample_weight, model._count_column())
@@ -129,8 +134,9 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         data = table_of_records(
             records, options.categories, options.structural_zeros, options.strata
         )
-        if data.has_gaps and not model._accepts_gaps:
-            model = SupplementedMarginsModel(model)
+        if isinstance(self.model, Chooser):
+            model, self.path_ = self.model._choose(data, lambda each: _for_gaps(each, data))
+        model = _for_gaps(model, data)
         model._fit_data(data, options, warn_of_boundary=not options.smoothing)
         data = model.results_._fit.data
         self._schema = Schema.of(_without_target(data), X, weights)
@@ -283,6 +289,11 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.categorical = tags.input_tags.string = True
         tags.input_tags.allow_nan = True
         return tags
+
+
+def _for_gaps(model: ConstraintFitter, data: TableData) -> ConstraintFitter:
+    """The model, inside a wrapper if it needs one for these data."""
+    return SupplementedMarginsModel(model) if data.has_gaps and not model._accepts_gaps else model
 
 
 def _read_classes(y: Any, apart: frozenset) -> tuple[Column, Array]:

@@ -1,16 +1,17 @@
 """Any model, fitted to data in which some individuals are only partly classified."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sklearn import get_config
-from sklearn.base import TransformerMixin
+from sklearn.base import TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from skcat._checks import check_choice, check_count
 from skcat._estimators.base import ConstraintFitter, check_model
+from skcat._estimators.chooser import Chooser, template_of
 from skcat._estimators.filling import as_individuals, as_output, fill
 from skcat._estimators.imputation import complete, draw_parameters
 from skcat._estimators.options import DEFAULTS, Options
@@ -19,6 +20,7 @@ from skcat._estimators.wrapper import Wrapper
 from skcat._families.latent.missingness import with_missingness
 from skcat._inference.statement import Statement
 from skcat._random import as_generator
+from skcat._table import TableData
 from skcat._table.intake import is_table
 from skcat._table.records import as_eager
 from skcat._typing import Array
@@ -38,7 +40,7 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
     ----------
     model : skcat model, optional
         The hypothesis about the complete table. By default there is none, and the parameters
-        are the cell probabilities.
+        are the cell probabilities. A `StepwiseLoglinear` chooses one from the data.
     missingness : dict, optional
         Maps a variable to those on which its being missing depends, as in ``{"b": ["b"]}``
         (Baker, Rosenberger and DerSimonian 1992). One that is left out depends on nothing, and
@@ -51,6 +53,11 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
     **shared
         The keyword parameters of `ConstraintFitter`. Each defaults to None, which takes the
         value that `model` has.
+
+    Attributes
+    ----------
+    model_, path_
+        If `model` is a search: the model that it chose, unfitted, and the steps that led there.
 
     Examples
     --------
@@ -71,7 +78,14 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
     _accepts_gaps: ClassVar[bool] = True
 
     def _parts(self) -> list[ConstraintFitter]:
-        return [] if self.model is None else [check_model(self.model, "model")]
+        return [] if self.model is None else [check_model(template_of(self.model), "model")]
+
+    def _fit_data(self, data: TableData, *args: Any, **settings: Any) -> Self:
+        if isinstance(self.model, Chooser):
+            self.model_, self.path_ = self.model._choose(
+                data, lambda model: clone(self).set_params(model=model)
+            )
+        return super()._fit_data(data, *args, **settings)
 
     def _information(self) -> str:
         check_choice("information", self.information, ("observed", "expected"))
@@ -81,7 +95,13 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         return f"{type(self).__name__}({''.join(part._title() for part in self._parts())})"
 
     def _state(self, study: Study) -> Statement:
-        statement = super()._state(study) if self.model is None else self.model._state(study)
+        model = getattr(self, "model_", self.model)
+        if isinstance(model, Chooser):
+            raise TypeError(
+                "A search cannot run inside a model that is part of another. Run the search "
+                "first, and give its best_estimator_."
+            )
+        statement = super()._state(study) if model is None else model._state(study)
         if self.missingness is None:
             return statement
         return with_missingness(statement, study, self.missingness)

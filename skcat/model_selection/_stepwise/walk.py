@@ -136,10 +136,11 @@ class Walk:
         self._rule: Rule = (
             ByTest(search.alpha) if by_test else ByLoss(search.criterion, fit.data.total)
         )
-        hypothesis = fit.hypothesis
+        # The fit has set aside the rows that observe nothing, and may order labels its own way.
+        hypothesis, self._tallies = fit.hypothesis, Tallies(fit.data)
         self._is_plain = (
             isinstance(hypothesis.joint, Hierarchy)
-            and not hypothesis.blocks
+            and not (hypothesis.blocks or hypothesis.explains_gaps)
             and fit.method.maximises_likelihood
         )
         self._has_edges = (
