@@ -13,6 +13,8 @@ from skcat._results.summary.figures import WIDTH
 _GAP = "  "
 # A rare long label must not push every other row to the right.
 _WIDEST_PADDING = 24
+# Small type and narrow columns fit an article's line, and a title stays on one page with its table.
+_LATEX_OPENING = r"\begin{center}\samepage\small\setlength{\tabcolsep}{3pt}"
 
 
 def _wrap(text: str, indent: int) -> list[str]:
@@ -76,7 +78,7 @@ class Section(SimpleTable):
             lines.append(" & ".join(map(to_latex, labels + numbers)) + r" \\")
             lines += [r"\midrule"] * is_header
         lines += [r"\bottomrule", r"\end{tabular}"]
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+        return "\n".join([_LATEX_OPENING, *lines, r"\end{center}"] if center else lines)
 
     def as_csv(self, **_: Any) -> str:
         rows = [[*map(to_spreadsheet, labels), *rest] for labels, rest, _ in self._split_rows()]
