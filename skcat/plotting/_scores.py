@@ -27,10 +27,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARKERS = "os^DvP"
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 def plot_scores(
-    results: Any, term: str | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None
+    results: Any,
+    term: str | None = None,
+    *,
+    sort: bool = False,
+    alpha: float = 0.05,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the scores of a log-multiplicative term, or its strength in each layer.
 
@@ -43,6 +49,9 @@ def plot_scores(
         The ``results_`` of a model with log-multiplicative terms.
     term : str, optional
         As it is named in ``results.strengths``. By default the first.
+    sort : bool, default=False
+        List the categories by their first score, and the layers by their strength. This suits
+        labels with no order of their own, such as occupations or countries.
     alpha : float, default=0.05
         One minus the confidence level.
     ax : matplotlib Axes, optional
@@ -71,7 +80,21 @@ def plot_scores(
     association, frame = _choose(results._associations, term), results.summary_frame(alpha)
     interval = f"with {100 * (1 - alpha):.10g}% interval"
     draw = _draw_scores if association.layer is None else _draw_strengths
-    return draw(association, frame, interval, ax)
+    ax = draw(_sorted(association, frame["estimate"]) if sort else association, frame, interval, ax)
+    if len(results._associations) > 1 and association.layer is not None:
+        ax.set_title(association.name, fontsize=FONT_SIZE + 1, **PLAIN)
+    return ax
+
+
+def _sorted(association: Association, estimates: pd.Series) -> Association:
+    """The same term, with its layers, or each variable's categories, in rising order."""
+    values = estimates.fillna(np.inf)
+    if association.layer is not None:
+        layers = sorted(association.strengths.items(), key=lambda item: values[item[1]])
+        return association._replace(strengths=dict(layers))
+    first = next(iter(association.scores))[1]
+    scores = sorted(association.scores.items(), key=lambda s: (s[0][1] != first, values[s[1]]))
+    return association._replace(scores=dict(scores))
 
 
 def _choose(associations: list[Association], term: str | None) -> Association:
@@ -111,7 +134,8 @@ def _draw_scores(
             color=COLOURS[number % len(COLOURS)],
         )
         phi, se = frame.loc[strength, ["estimate", "se"]]
-        entries.append((drawn, f"φ{dimension if n_dimensions > 1 else ''} = {phi:.3f} ({se:.3f})"))
+        symbol = f"φ{dimension}".translate(_SUBSCRIPTS) if n_dimensions > 1 else "φ"
+        entries.append((drawn, f"{symbol} = {phi:.3f} ({se:.3f})"))
     recede(ax, "x")
     set_ticks(ax.yaxis, [*rows.values(), *headings.values()], [*texts, *headings])
     for heading in ax.get_yticklabels()[len(rows) :]:

@@ -134,6 +134,17 @@ def test_topo_contrasts_each_level_with_the_first():
         assert results.params.index[-1] == f"topo({variables}, m)[5]"
 
 
+def test_topo_warns_if_an_unlabelled_matrix_meets_a_guessed_order():
+    names = np.array(["upper", "clerk", "skilled", "manual", "farm"])
+    counts = load_mobility().to_numpy().ravel()
+    cells = pd.DataFrame({"a": names.repeat(5), "b": np.tile(names, 5), "n": counts})
+    model = LoglinearModel("n ~ a + b + topo(a, b, m)", levels={"m": LEVELS})
+    with pytest.warns(DataWarning, match="unlabelled matrix of topo"):
+        model.fit(cells)
+    with warnings.catch_warnings(action="error"):
+        model.set_params(levels={"m": pd.DataFrame(LEVELS, names, names)}).fit(cells)
+
+
 def test_a_stepwise_search_keeps_the_options_of_special_terms():
     formula = "father + son + topo(father, son, `my m`) + power(father, 2):linear(son)"
     start = LoglinearModel(formula, levels={"my m": LEVELS})

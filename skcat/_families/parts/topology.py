@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skcat._formula import Categorical, Factor
-from skcat._table import TableData
+from skcat._table import TableData, check_order
 from skcat._table.labels import distinct_labels, plain, positions, show, sort_labels
 from skcat._typing import Array, Axes
 
@@ -34,7 +34,10 @@ def _read_matrix(factor: Factor, levels: Any, data: TableData, axes: Axes) -> Ar
         )
     given, shape = by_name[str(factor.option)], tuple(data.shape[axis] for axis in axes)
     matrix = np.array(given, dtype=object)
+    by_place = list(axes)
     if isinstance(given, pd.DataFrame) and len(axes) == 2:
+        pairs = zip(given.axes, axes, strict=True)
+        by_place = [a for index, a in pairs if min(positions(data.labels[a], list(index))) < 0]
         rows, columns = (
             _match_labels(factor, index, data, axis)
             for index, axis in zip(given.axes, axes, strict=True)
@@ -47,6 +50,7 @@ def _read_matrix(factor: Factor, levels: Any, data: TableData, axes: Axes) -> Ar
         )
     if pd.isna(matrix).any():
         raise ValueError(f"The levels of {factor} have a missing value. Every cell needs a level.")
+    check_order(data, by_place, f"the unlabelled matrix of {factor}")
     return matrix
 
 

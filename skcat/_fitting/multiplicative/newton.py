@@ -34,7 +34,7 @@ _TINY, _FALLING = 1e-9, 1e-3
 FAR = 10.0
 # Losses within this share of the total are those of one maximum.
 _TIE = 1e-9
-# Further starts if none has converged or run off.
+# Further starts if none has converged. One start may run off although the maximum is finite.
 _RESCUES = 4
 
 
@@ -67,7 +67,8 @@ def fit_predictor(
     fitter, rng = _Fitter(predictor, allowed, data, settings), np.random.default_rng(settings.seed)
     attempts = [fitter.attempt(rng if start else None) for start in range(settings.n_init)]
     for _ in range(_RESCUES):
-        if any(a.converged or a.runs_off or a.n_iter >= settings.max_iter for a in attempts):
+        is_lost = sum(each.runs_off for each in attempts) > _RESCUES
+        if is_lost or any(a.converged or a.n_iter >= settings.max_iter for a in attempts):
             break
         attempts.append(fitter.attempt(rng))
     return best_first(attempts, fitter.total)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from skcat._fitting.multiplicative.fit import MultiplicativeSolution
 from skcat._hypothesis.multiplicative.tangent import Tangent
@@ -58,11 +59,16 @@ def unidentified(fit: Fit) -> Iterator[str]:
             )
 
 
-def weak(fit: Fit) -> Iterator[str]:
-    """For each term that is too near to vanishing for its estimates to be normal."""
+def weak(fit: Fit, effects: pd.Series) -> Iterator[str]:
+    """For each term that is too near to vanishing for its estimates to be normal.
+
+    `effects` holds the design effect of each parameter that has one.
+    """
     found = distances(fit.statement.hypothesis, fit.fitted)
     for association, (statistic, df) in zip(associations_of(fit.statement), found, strict=True):
-        if statistic < max(_CLEAR_RATIO * df, _CLEAR_STATISTIC):
+        own = effects.filter([*association.strengths.values(), *association.scores.values()])
+        effect = own.mean() if len(own) else 1.0
+        if statistic / effect < max(_CLEAR_RATIO * df, _CLEAR_STATISTIC):
             has_several = association.layer is None and len(association.strengths) > 1
             yield (
                 f"{'The last dimension of ' * has_several}{association.name} is weak beside "

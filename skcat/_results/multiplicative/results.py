@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from skcat._results.multiplicative import doubts
@@ -56,7 +57,9 @@ class MultiplicativeResults(Results):
         columns = [pd.Series([key[n] for key in names], dtype=object) for n in range(len(levels))]
         codes, labels = zip(*(column.factorize() for column in columns), strict=True)
         index = pd.MultiIndex([own.infer_objects() for own in labels], codes, names=levels)
-        return self.summary_frame().loc[list(names.values()), _COLUMNS].set_axis(index)
+        values = np.column_stack([self.params, self.bse, self.conf_int()])
+        places = self.params.index.get_indexer(pd.Index(names.values()))
+        return pd.DataFrame(values[places], index, _COLUMNS)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -104,8 +107,15 @@ class MultiplicativeResults(Results):
             write_parameters(draft, "Parameters", rest, self._reference)
 
     def _on_associations(self, draft: Draft) -> None:
-        for doubt in doubts.weak(self._fit) if self.converged else ():
+        for doubt in doubts.weak(self._fit, self._design_effects()) if self.converged else ():
             draft.note(doubt)
+
+    def _design_effects(self) -> pd.Series:
+        """Each variance over that in a simple random sample. Empty unless the data are a survey."""
+        if self._fit.data.survey is None:
+            return pd.Series(dtype=float)
+        plain = MultiplicativeResults(self._fit.without_design)
+        return ((plain.tvalues / self.tvalues) ** 2).dropna()
 
 
 def _tables_of(term: Association) -> dict[str, dict[str, str]]:
