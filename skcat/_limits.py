@@ -46,6 +46,7 @@ PARAMETERS = Limit("parameters", 1_000_000)
 FACTORED_PARAMETERS = Limit("jointly estimated parameters", 5_000)
 DENSE_CELLS = Limit("separately informed cells", 4_000)
 CONSTRAINTS = Limit("constraints or margin cells in one stratum", 5_000)
+PARTIAL_SUMS = Limit("partial sums", 3_000_000)
 LINKED_INEQUALITIES = Limit("linked inequalities", 500)
 
 RESPONSE_CATEGORIES = Limit("response categories", 50)

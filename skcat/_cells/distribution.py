@@ -10,7 +10,9 @@ from scipy import sparse
 from skcat._cells.counts import Counts, cell_keys, count_cells, find_keys, gap_patterns
 from skcat._cells.junction_tree import Tree
 from skcat._cells.margins import Margins
+from skcat._cells.moment_margin import MomentMargin, listed_axes, per_cell
 from skcat._cells.strata import Strata
+from skcat._cells.tree_moments import sweep
 from skcat._cells.tree_product import Product
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import compact, divide
@@ -73,9 +75,15 @@ class Distribution:
         if self.product is None:
             return stacked
         own = self.product.strata
+        if margins.has_moments and len(self.product.tables) == 1:
+            return stacked + margins.tabulate(self.product.entries(own.other_axes))
         by_stratum = stacked.reshape(len(margins.strata), -1)
         for margin, axes in enumerate(margins.axes):
-            if margins.strata.axes == own.axes and not set(axes) & set(own.axes):
+            if isinstance(axes, MomentMargin):
+                codes, values = sweep(self.product, [axes], axes.by + margins.strata.axes)
+                is_used = values[:, 0] != 0
+                np.add.at(stacked, margins.spans(codes[is_used], margin), values[is_used])
+            elif margins.strata.axes == own.axes and not set(axes) & set(own.axes):
                 cells = slice(margins.starts[margin], margins.starts[margin + 1])
                 by_stratum[:, cells] += self.product.margin(axes).reshape(len(own), -1)
             else:
@@ -181,7 +189,7 @@ def _listed_moments(cells: Counts, left: Margins, right: Margins) -> Sparse:
     first = left.incidence(cells.codes)
     second = first if right is left else right.incidence(cells.codes)
     dense_cost = left.size * right.size
-    if dense_cost <= 60 * len(left.axes) * len(right.axes) and MATRIX_ENTRIES.allows(
+    if dense_cost <= 60 * left.n_entries * right.n_entries and MATRIX_ENTRIES.allows(
         len(cells.values) * max(left.size, right.size)
     ):
         dense = first.toarray()
@@ -194,6 +202,8 @@ def _product_moments(product: Product, left: Margins, right: Margins) -> Sparse:
     n_cells = len(strata) * count_cells(strata.shape, strata.other_axes)
     if n_cells <= _FEW_CELLS or len(product.tables) == 1:
         return _listed_moments(product.entries(strata.other_axes), left, right)
+    if left.has_moments or right.has_moments:
+        return _swept_moments(product, left, right)
     (left_sums, left_roots), (right_sums, right_roots) = (
         _by_stratum(product, margins) for margins in (left, right)
     )
@@ -207,6 +217,23 @@ def _product_moments(product: Product, left: Margins, right: Margins) -> Sparse:
             axes = left.axes[a] + left.strata.axes + right.axes[b] + right.strata.axes
             codes, values = product.entries(axes)
             triplets.append((values, left.locate(codes, a), right.locate(codes, b)))
+    values, rows, columns = (np.concatenate(part) for part in zip(*triplets, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=(left.size, right.size))
+
+
+def _swept_moments(product: Product, left: Margins, right: Margins) -> Sparse:
+    """As `_product_moments`, where some margins are held as moments."""
+    triplets = []
+    for (a, one), (b, other) in pairs(enumerate(left.axes), enumerate(right.axes)):
+        axes = listed_axes(one) + left.strata.axes + listed_axes(other) + right.strata.axes
+        if swept := [margin for margin in (one, other) if isinstance(margin, MomentMargin)]:
+            codes, values = sweep(product, swept, axes)
+        else:
+            codes, values = product.entries(axes)
+        values = values.reshape(len(codes), per_cell(one), per_cell(other))
+        cell, row, column = np.nonzero(values)
+        rows, columns = left.locate(codes, a)[cell] + row, right.locate(codes, b)[cell] + column
+        triplets.append((values[cell, row, column], rows, columns))
     values, rows, columns = (np.concatenate(part) for part in zip(*triplets, strict=True))
     return sparse.csr_array((values, (rows, columns)), shape=(left.size, right.size))
 

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from skcat._cells.counts import Counts, cell_keys, count_cells
+from skcat._cells.counts import Counts, cell_keys
+from skcat._cells.moment_margin import MomentMargin, listed_axes, margin_size, per_cell
 from skcat._cells.strata import Strata
 from skcat._limits import LISTED_CELLS
 from skcat._typing import Array, Axes, Sparse
@@ -14,7 +15,10 @@ from skcat._typing import Array, Axes, Sparse
 
 @dataclass(frozen=True, eq=False)
 class Margins:
-    """Marginal tables stacked in one vector: by stratum, then margin, then cell."""
+    """Marginal tables stacked in one vector: by stratum, then margin, then cell.
+
+    Among the `axes` may be a `MomentMargin`, whose moments then stand in place of its cells.
+    """
 
     strata: Strata
     axes: tuple[Axes, ...]
@@ -40,7 +44,7 @@ class Margins:
     def starts(self) -> list[int]:
         starts = [0]
         for axes in self.axes:
-            starts.append(starts[-1] + count_cells(self.shape, axes))
+            starts.append(starts[-1] + margin_size(self.shape, axes))
         return starts
 
     @property
@@ -51,19 +55,44 @@ class Margins:
     def size(self) -> int:
         return len(self.strata) * self.width
 
+    @cached_property
+    def has_moments(self) -> bool:
+        return any(isinstance(axes, MomentMargin) for axes in self.axes)
+
+    @cached_property
+    def n_entries(self) -> int:
+        """The number of places to which each cell adds."""
+        return sum(map(per_cell, self.axes))
+
     def positions(self, margin: int) -> Array:
         """Where one margin's cells lie, a row a stratum."""
         cells = np.arange(self.starts[margin], self.starts[margin + 1])
         return self.width * np.arange(len(self.strata))[:, None] + cells
 
     def locate(self, codes: Array, margin: int = 0) -> Array:
-        """Each row's position in one margin; negative if its stratum is not occupied."""
-        cells = cell_keys(codes, self.shape, self.axes[margin])
+        """Each row's first position in one margin; negative if its stratum is not occupied."""
+        axes = self.axes[margin]
+        cells = cell_keys(codes, self.shape, listed_axes(axes))
+        if isinstance(axes, MomentMargin):
+            cells *= axes.moments.size
         cells += self.starts[margin]
         return cells + self.width * self.strata.locate(codes) if self.strata.axes else cells
 
+    def spans(self, codes: Array, margin: int) -> Array:
+        """Each row's positions in one margin: that of its cell, or those of its moments."""
+        return self.locate(codes, margin)[:, None] + np.arange(per_cell(self.axes[margin]))
+
+    def entries(self, codes: Array) -> tuple[Array, Array]:
+        """For each row, all the positions to which it adds, and what it adds there."""
+        if not self.has_moments:
+            positions = self.locate_all(codes)
+            return positions, np.broadcast_to(1.0, positions.shape)
+        ones = np.ones((len(codes), 1))
+        values = [m.statistics(codes) if isinstance(m, MomentMargin) else ones for m in self.axes]
+        return np.hstack([self.spans(codes, m) for m in range(len(values))]), np.hstack(values)
+
     def locate_all(self, codes: Array) -> Array:
-        """Each row's position in every margin, a column a margin."""
+        """Each row's position in every margin, a column a margin. None may be held as moments."""
         positions = np.empty((len(self.axes), len(codes)), dtype=np.intp)
         for margin, axes in enumerate(self.axes):
             positions[margin] = self.starts[margin] + cell_keys(codes, self.shape, axes)
@@ -72,10 +101,10 @@ class Margins:
         return positions.T
 
     def incidence(self, codes: Array) -> Sparse:
-        """The 0/1 matrix that sums the given cells into these margins."""
-        positions = self.locate_all(codes).ravel()
-        pointers = np.arange(len(codes) + 1) * len(self.axes)
-        entries = ((positions >= 0).astype(float), np.maximum(positions, 0), pointers)
+        """The matrix that sums the given cells into these margins."""
+        positions, values = (part.ravel() for part in self.entries(codes))
+        pointers = np.arange(len(codes) + 1) * self.n_entries
+        entries = ((positions >= 0) * values, np.maximum(positions, 0), pointers)
         return sparse.csc_array(entries, shape=(self.size, len(codes)))
 
     def selection(self, target: "Margins") -> Sparse:
@@ -83,10 +112,27 @@ class Margins:
         return self.incidence(target.cell_codes())
 
     def tabulate(self, counts: Counts) -> Array:
+        if self.has_moments:
+            return self.incidence(counts.codes) @ counts.values
         if len(self.axes) == 1:
             return np.bincount(self.locate(counts.codes), counts.values, self.size)
         positions = self.locate_all(counts.codes).T
         return np.bincount(positions.ravel(), np.tile(counts.values, len(self.axes)), self.size)
+
+    @cached_property
+    def without_moments(self) -> tuple["Margins", Sparse]:
+        """Ordinary margins, of one or two items each, and the matrix that takes them to these."""
+        axes, matrices = [], []
+        for margin in self.axes:
+            if isinstance(margin, MomentMargin):
+                own, matrix = margin.from_pairs(self.shape)
+            else:
+                own, matrix = [margin], sparse.eye_array(margin_size(self.shape, margin))
+            axes += own
+            matrices.append(matrix)
+        within = sparse.block_diag(matrices)
+        matrix = sparse.kron(sparse.eye_array(len(self.strata)), within, format="csr")
+        return Margins(self.strata, tuple(axes)), matrix
 
     def cell_codes(self, positions: Array | None = None) -> Array:
         """Codes of the cells of a single margin: all of them, or those at `positions`."""

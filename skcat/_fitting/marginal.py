@@ -12,6 +12,7 @@ import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._fitting.criteria import CRITERIA
+from skcat._fitting.empty_cells import Candidates
 from skcat._fitting.even_start import from_even_table
 from skcat._fitting.marginal_problem import MarginalProblem
 from skcat._fitting.solution import Solution
@@ -28,6 +29,7 @@ from skcat._numerics.interior_point.iteration import (
     to_stationary_point,
 )
 from skcat._numerics.interior_point.problem import LIKELIHOOD, Problem
+from skcat._numerics.linear_algebra import times
 from skcat._numerics.restarts import ContradictionError, best_of_starts, can_be_met
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
@@ -59,15 +61,18 @@ class _Fit(NamedTuple):
     converged: bool
     n_iter: int
     infeasibility: float
+    prices: Array  # the gradient of λᵀh by the features, less any fines on them
     losses: tuple[float, ...] = ()
 
 
 def fit_constrained(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> Solution:
     constraints = constraints_of(hypothesis)
-    if settings.method == "ml":
-        unknowns = with_empty_cells(hypothesis, constraints, counts)
-    else:
+    if settings.method != "ml":
         unknowns = on_cells(constraints, counts)
+    elif constraints.margins.has_moments and not len(hypothesis.zeros):
+        return _fit_by_adding_cells(hypothesis, counts, settings)
+    else:
+        unknowns = with_empty_cells(hypothesis, constraints, counts)
     problem = MarginalProblem(unknowns, constraints, CRITERIA[settings.method])
     return solve_problem(hypothesis, problem, settings)
 
@@ -76,14 +81,44 @@ def solve_problem(
     hypothesis: Hypothesis, problem: MarginalProblem, settings: Settings, guess: Array | None = None
 ) -> Solution:
     """`guess` has a starting value for each unknown."""
+    best = _best_fit(problem, settings, guess)
+    fitted = problem.unknowns.table(best.values)
+    return Solution(hypothesis, fitted, "lagrange", best.converged, best.n_iter, best.losses)
+
+
+def _best_fit(problem: MarginalProblem, settings: Settings, guess: Array | None) -> _Fit:
     constraints, observed = problem.constraints, problem.features(problem.unknowns.counts)
     may_vanish = constraints.can_vanish(constraints.zero_atoms(observed))
     if may_vanish.any():
-        best = _Relaxations(problem, settings, guess, may_vanish).best()
-    else:
-        best = _try_starts(problem, settings, guess)
-    fitted = problem.unknowns.table(best.values)
-    return Solution(hypothesis, fitted, "lagrange", best.converged, best.n_iter, best.losses)
+        return _Relaxations(problem, settings, guess, may_vanish).best()
+    return _try_starts(problem, settings, guess)
+
+
+def _fit_by_adding_cells(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> Solution:
+    """Fit on the occupied cells and some empty ones, until no other empty cell would gain."""
+    constraints = constraints_of(hypothesis)
+    cells = Candidates(hypothesis, constraints, counts)
+    guess, n_iter, has_random = None, 0, False
+    while True:
+        problem = MarginalProblem(cells.unknowns, constraints)
+        if guess is not None:
+            guess = np.pad(guess, (0, len(problem.unknowns.counts) - len(guess)))
+        try:
+            best = _best_fit(problem, replace(settings, max_iter=settings.max_iter - n_iter), guess)
+        except ContradictionError:
+            if has_random:
+                raise
+        else:
+            n_iter += best.n_iter
+            if best.converged and cells.add_overpriced(best.prices):
+                guess = best.values
+                continue
+            if best.converged or has_random or n_iter >= settings.max_iter:
+                fitted = problem.unknowns.table(best.values)
+                return Solution(hypothesis, fitted, "lagrange", best.converged, n_iter, best.losses)
+        # These cells may be too few to meet the constraints.
+        cells.add_random()
+        guess, has_random = None, True
 
 
 class _Relaxations:
@@ -134,6 +169,8 @@ class _Relaxations:
         fines = cost * problem.feeding(atoms, self._observed)
         relaxed = replace(problem, constraints=problem.constraints.without(atoms), fines=fines)
         fit = _try_starts(relaxed, self._settings, self._guess)
+        fined = cost * problem.constraints.feeding(atoms, self._observed)
+        fit = fit._replace(prices=fit.prices - fined)
         self._rounds.append(fit)
         if self._empty_at(fit.values)[atoms].all():
             self._consistent.append(fit)
@@ -178,13 +215,15 @@ def _shaken(problem: Problem, values: Array, rng: np.random.Generator) -> Point:
 
 def _with_exact_zeros(problem: MarginalProblem, point: Point, settings: Settings) -> _Fit:
     numerical, converged = problem.numerical, point.converged
+    slopes = numerical.equations.slopes(numerical.sums(point.values))
+    prices = times(slopes.jacobian.mT, point.multipliers)[:, : problem.constraints.width].ravel()
     if converged:
         limit = point.values * ~point.fading
         point = _zero_fading(problem, point, settings) if point.fading.any() else point
     else:
         limit = point.values * (point.values > _NEGLIGIBLE * typical_count(numerical.all_counts))
     loss = numerical.loss(point.values)
-    return _Fit(point.values, limit, loss, converged, point.n_iter, point.infeasibility)
+    return _Fit(point.values, limit, loss, converged, point.n_iter, point.infeasibility, prices)
 
 
 def _zero_fading(problem: MarginalProblem, point: Point, settings: Settings) -> Point:

@@ -49,10 +49,10 @@ class Unknowns(NamedTuple):
 def on_cells(constraints: Constraints, cells: Counts) -> Unknowns:
     """One unknown for each of the given cells."""
     margins, n_cells = constraints.margins, len(cells.values)
-    MATRIX_ENTRIES.check(n_cells * len(margins.axes), "This model", "Leave out some variables.")
-    positions = margins.locate_all(cells.codes)
-    columns = np.repeat(np.arange(n_cells), positions.shape[1])
-    incidence = _matrix(positions.ravel(), columns, 1.0, (margins.size, n_cells), margins)
+    MATRIX_ENTRIES.check(n_cells * margins.n_entries, "This model", "Leave out some variables.")
+    positions, values = (part.ravel() for part in margins.entries(cells.codes))
+    columns = np.repeat(np.arange(n_cells), margins.n_entries)
+    incidence = _matrix(positions, columns, values, (margins.size, n_cells), margins)
     batches = margins.strata.locate(cells.codes)
     table = partial(_listed_table, margins.shape, cells.codes)
     return Unknowns(
@@ -68,7 +68,7 @@ def _matrix(
     rows: Array, columns: Array, values: Array | float, shape: tuple[int, int], margins: Margins
 ) -> Array | Sparse:
     """A matrix from its entries, dense or sparse, whichever is faster."""
-    if len(margins.strata) == 1 and shape[0] * shape[1] <= _DENSE_ENTRIES:
+    if len(margins.strata) == 1 and shape[0] * shape[1] <= max(_DENSE_ENTRIES, len(rows)):
         matrix = np.zeros(shape)
         matrix[rows, columns] = values
         return matrix
@@ -101,7 +101,7 @@ def with_empty_cells(hypothesis: Hypothesis, constraints: Constraints, counts: C
 
 def _check_free_cells(n_cells: int, constraints: Constraints) -> None:
     # An entry of the incidence matrix is held several times over while the solver runs.
-    MATRIX_ENTRIES.check(4 * n_cells * len(constraints.margins.axes), "This model", _OTHER_METHODS)
+    MATRIX_ENTRIES.check(4 * n_cells * constraints.margins.n_entries, "This model", _OTHER_METHODS)
 
 
 def _with_free_tables(

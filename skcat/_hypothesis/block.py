@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skcat._cells.moment_margin import MomentMargin
 from skcat._hypothesis.multiplicative.predictor import Predictor
 from skcat._typing import Array, Axes, Sparse
 from skcat.measures._functions import Affine, Function, LogContrast
@@ -38,6 +39,11 @@ class Block:
     def n_values(self) -> int:
         """The number of the functions' values, over all the strata."""
         return len(self.offset) if self.contrasts is None else self.contrasts.shape[1]
+
+    @property
+    def listed_margins(self) -> tuple[Axes, ...]:
+        """The margins that are held by their cells, and not by a few moments."""
+        return tuple(axes for axes in self.margins if not isinstance(axes, MomentMargin))
 
     @property
     def arguments(self) -> list[tuple[Axes, ...]]:

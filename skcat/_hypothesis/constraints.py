@@ -12,9 +12,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from skcat._cells.counts import count_cells
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
+from skcat._cells.moment_margin import crossed, margin_size
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
 from skcat._hypothesis.equations import Atoms, Equations, Inequalities, Part, share_out
@@ -46,7 +46,17 @@ class Constraints:
     @property
     def width(self) -> int:
         """The number of features in a batch."""
-        return self.margins.width if self.transform is None else self.transform.shape[0]
+        if self.transform is None:
+            return self.margins.width
+        return self.transform.shape[0] // self.n_batches
+
+    @cached_property
+    def without_moments(self) -> "Constraints":
+        """The same equations and features, with any moments taken from the margins of pairs."""
+        if not self.margins.has_moments:
+            return self
+        margins, matrix = self.margins.without_moments
+        return replace(self, margins=margins, transform=self.to_features(matrix))
 
     @cached_property
     def is_linear(self) -> bool:
@@ -212,7 +222,7 @@ class _Layout:
         strata = Strata.none(hypothesis.shape) if self._pooled else hypothesis.strata
         self.margins = Margins(strata, tuple(axes for margins, _ in sources for axes in margins))
         sizes = [
-            count_cells(strata.shape, margins[0]) if matrix is None else matrix.shape[0]
+            margin_size(strata.shape, margins[0]) if matrix is None else matrix.shape[0]
             for (margins, _), matrix in sources.items()
         ]
         self.width = sum(sizes)
@@ -226,7 +236,7 @@ class _Layout:
 
     def _source(self, block: Block, margins: tuple[Axes, ...]) -> tuple[tuple[Axes, ...], int]:
         leading = self._hypothesis.strata.axes if self._pooled and not block.pooled else ()
-        return tuple(leading + axes for axes in margins), id(block.matrix)
+        return tuple(crossed(leading, axes) for axes in margins), id(block.matrix)
 
     def equations(self, block: Block) -> Equations:
         strata, totals = self._hypothesis.strata, self._hypothesis.totals
@@ -236,7 +246,7 @@ class _Layout:
         height, row = block.n_values // len(totals), 0
         uses: dict[Function, list[tuple[Array, Array, Array]]] = {}
         for margins, function in zip(block.arguments, block.functions, strict=True):
-            size = count_cells(strata.shape, margins[0])
+            size = margin_size(strata.shape, margins[0])
             size = size if block.matrix is None else block.matrix.shape[0]
             by_stratum = self._pooled and not block.pooled
             first = strata.keys[:, None] * size if by_stratum else stratum * self.width

@@ -52,7 +52,7 @@ class TreeSurface:
         self.log_total = self.constant / (self.constant @ self.constant)
         self.constraints: Constraints | None = None
         if hypothesis.blocks or (with_totals and not hypothesis.poisson):
-            constraints = constraints_of(hypothesis)
+            constraints = constraints_of(hypothesis).without_moments
             MATRIX_ENTRIES.check(
                 constraints.margins.size * self.design.n_params,
                 "This model",

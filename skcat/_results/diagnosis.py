@@ -170,6 +170,7 @@ def _suspects(fit: Fit) -> Iterator[Margins]:
     else:
         yield from (Margins(pooled, ((axis,),)) for axis in strata.other_axes)
     for block in hypothesis.blocks:
-        yield from (Margins(pooled if block.pooled else strata, (axes,)) for axes in block.margins)
+        within = pooled if block.pooled else strata
+        yield from (Margins(within, (axes,)) for axes in block.listed_margins)
     if len(strata) * count_cells(hypothesis.shape, strata.other_axes) <= 1_000_000:
         yield Margins.whole(strata)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcat._cells.counts import count_cells
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
+from skcat._cells.moment_margin import MomentMargin, margin_size
 from skcat._cells.strata import Strata
 from skcat._inference.asymptotics import Asymptotics
 from skcat._inference.cell_estimates import adjusted_residuals
@@ -30,7 +30,9 @@ from skcat.measures._margins import (
     bind_margins,
     find_margins,
     margin_name,
+    moments_in,
     places_in,
+    uses_moments,
     warn_of_clashing_orders,
 )
 from skcat.measures._ridits import on_ridits
@@ -59,12 +61,14 @@ class Measurement:
         fit = fit.for_whole_strata() if focus.pooled else fit
         self._fit, self._focus, hypothesis = fit, focus, fit.hypothesis
         strata = Strata.none(hypothesis.shape) if focus.pooled else hypothesis.strata
-        self._margins = Margins(strata, focus.margins)
-        MATRIX_ENTRIES.check(self._margins.size, "This measure", "Use smaller margins.")
+        listed = (a for a in focus.margins if not uses_moments(fit.data, a, focus.measure))
+        size = Margins(strata, tuple(listed)).size
+        MATRIX_ENTRIES.check(size, "This measure", "Use smaller margins.")
         check_crossings(fit.data, focus.margins)
         self._aligned = align(fit.data, focus.margins if focus.measure.compares else ())
         self._totals = hypothesis.totals.sum(keepdims=True) if focus.pooled else hypothesis.totals
         self._bounds = self._bind("identity")
+        self._margins = Margins(strata, tuple(map(self._argument, focus.margins, self._bounds)))
         self._open: dict[TableCovariance, Array] = {}
         if focus not in fit.statement.focus:
             warn_of_clashing_orders(self._aligned, focus)
@@ -74,14 +78,26 @@ class Measurement:
         poisson = fit.hypothesis.poisson
         return bind_margins(self._aligned, focus.margins, focus.measure, link, poisson, fit.scores)
 
+    def _argument(self, axes: Axes, bound: Bound) -> Axes:
+        """A margin as its measure takes it: by its cells, or by its moments."""
+        if bound.moments is None:
+            return axes
+        return MomentMargin.of(axes, moments_in(self._aligned, self._fit.data, axes, bound.moments))
+
+    def _places(self, margin: Axes) -> Array:
+        """Where each of the fit's own cells lies in an aligned margin. Moments stay in place."""
+        if isinstance(margin, MomentMargin):
+            return np.arange(margin.moments.size)
+        return places_in(self._aligned, self._fit.data, margin)
+
     def _evaluate(self, table: Distribution, link: str = "identity", slopes: bool = False) -> Array:
         """The measure in batches, or its Jacobian by the margins' cells."""
         margins, stacked = self._margins, table.margins(self._margins)
         bounds = self._bounds if link == "identity" else self._bind(link)
-        places = [places_in(self._aligned, self._fit.data, axes) for axes in margins.axes]
+        places = [self._places(axes) for axes in margins.axes]
         tables = []
         for number, axes in enumerate(margins.axes):
-            tables.append(np.zeros((len(self._totals), count_cells(self._aligned.shape, axes))))
+            tables.append(np.zeros((len(self._totals), margin_size(self._aligned.shape, axes))))
             tables[-1][:, places[number]] = stacked[margins.positions(number)]
         measure, scores = self._focus.measure, self._fit.scores
         tied = on_ridits(self._aligned, margins.axes, measure, bounds, link, scores, len(tables[0]))

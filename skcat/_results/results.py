@@ -162,9 +162,14 @@ class Results(ParameterResults, FitStatistics, Resampling):
 
     @property
     def occupied(self) -> pd.DataFrame:
-        """The cells that have counts, with their fitted values and residuals, at any size."""
+        """The cells that have counts, with their fitted values and residuals, at any size.
+
+        With gaps the residuals are NaN if the saturated fit is too large to make.
+        """
         cells = Cells(self._fit, self._fit.counts.complete.codes)
-        columns = {name: getattr(cells, name) for name in ("observed", "fitted", *_RESIDUALS)}
+        names = ["observed", "fitted", *_RESIDUALS]
+        known = names if self._fit.likelihood.can_fit_saturated else names[:2]
+        columns = {name: getattr(cells, name) if name in known else np.nan for name in names}
         return pd.DataFrame(columns, index=cell_index(self._fit.data, cells.codes))
 
     # Residuals

@@ -7,6 +7,7 @@ from skcat._typing import Array
 from skcat.measures._functions import Affine, Chain, Function, LogContrast, Proportions
 from skcat.measures._links import apply_link, find_link, invert_link
 from skcat.measures._measure import MarginInfo, Measure
+from skcat.measures._moments import Moments
 from skcat.measures._named import NAMED
 from skcat.measures._options import Entropy, Kappa, Logits
 from skcat.measures._user import Plain
@@ -25,6 +26,7 @@ class Bound:
     on_counts: bool  # it takes expected counts, not counts over the stratum's fixed total
     level_scores: Array | None  # each component's category position, if they are categories
     scores: dict[int, Array]  # those that the measure asked for, by the variable's place
+    moments: Moments | None = None  # what the function takes, if not the margin's cells
 
 
 def as_measure(spec: Any) -> Measure:
@@ -43,20 +45,32 @@ def as_measure(spec: Any) -> Measure:
     )
 
 
-def bind(measure: Any, margin: MarginInfo, link: str = "identity", poisson: bool = False) -> Bound:
-    """Give link(measure) as a function of the margin's cells."""
+def bind(
+    measure: Any,
+    margin: MarginInfo,
+    link: str = "identity",
+    poisson: bool = False,
+    by_moments: bool = False,
+) -> Bound:
+    """Give link(measure) as a function of the margin's cells, or if asked of any moments it has."""
     measure = as_measure(measure)
     _check_margin(measure, margin)
     asked: dict[int, Array] = {}
     recording = replace(margin, scores=lambda place: asked.setdefault(place, margin.scores(place)))
-    function, labels, positions = measure._build(recording)
+    function, labels, positions, moments = measure._build(recording)
+    if moments is not None and not by_moments:
+        margin.check_size(2 * moments.size)
+        function, moments = Chain(function, Affine(moments.of_every_cell())), None
+        function.is_scale_free = function.outer.is_scale_free
+    size = margin.cells if moments is None else moments.size
     of_counts = measure.always_counts or (poisson and measure.takes_counts)
     _check_link(link, measure, function, of_counts)
-    function = apply_link(link, function, margin.cells, sums_to_one=not of_counts)
+    function = apply_link(link, function, size, sums_to_one=not of_counts)
     if poisson and not (of_counts or function.is_scale_free):
         margin.check_size(margin.cells)
         function = _of_proportions(function, margin.cells)
-    return Bound(function, labels or [measure.name], of_counts or poisson, positions, asked)
+    on_counts = of_counts or poisson
+    return Bound(function, labels or [measure.name], on_counts, positions, asked, moments)
 
 
 def _of_proportions(function: Function, cells: int) -> Function:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,15 @@ from skcat._checks import is_collection
 from skcat._limits import LimitError
 from skcat._table import TableData, align, check_order, pool_ridits, variable_scores
 from skcat._table.labels import fold, numeric_values, positions, show
+from skcat._table.scores import sharing_ridits
 from skcat._typing import Array, Axes
 from skcat._warn import held_back, warn
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import Bound, MarginInfo, Measure, bind
+from skcat.measures._moments import Moments
+
+# Up to this many cells, listing a margin is faster than searching it for the cells that matter.
+FEW_CELLS = 250
 
 
 class Focus(NamedTuple):
@@ -177,7 +183,7 @@ def _uses_places(data: TableData, focus: Focus) -> bool:
         return np.arange(1.0, info.shape[place] + 1)
 
     info = _margin_info(data, focus.margins[0], None)
-    bind(focus.measure, replace(info, scores=record))
+    bind(focus.measure, replace(info, scores=record), by_moments=True)
     return bool(asked) or focus.measure.is_logit
 
 
@@ -211,9 +217,22 @@ def bind_margins(
         key = axes if scores else tuple((data.labels[a], data.ordered[a]) for a in axes)
         if key not in alike:
             own = pool_ridits(data, axes, scores) if measure.compares else scores
-            alike[key] = bind(measure, _margin_info(data, axes, own), link, poisson)
+            by_moments = uses_moments(data, axes, measure, scores)
+            alike[key] = bind(measure, _margin_info(data, axes, own), link, poisson, by_moments)
         bounds.append(alike[key])
     return bounds
+
+
+def uses_moments(data: TableData, axes: Axes, measure: Measure, scores: Any = None) -> bool:
+    """Whether a margin is held as a few moments. Ridits move with the cells, and so need those."""
+    if not measure.has_moments or prod(data.shape[axis] for axis in axes) <= FEW_CELLS:
+        return False
+    return not (measure.sums_items and sharing_ridits(data, axes, scores))
+
+
+def moments_in(aligned: TableData, data: TableData, axes: Axes, moments: Moments) -> Moments:
+    """The `moments` of a margin of `aligned`, by the codes of the `data` that it is a copy of."""
+    return moments.recoded([positions(data.labels[axis], aligned.labels[axis]) for axis in axes])
 
 
 def places_in(aligned: TableData, data: TableData, axes: Axes) -> Array:

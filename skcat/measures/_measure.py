@@ -12,6 +12,7 @@ from skcat._limits import MATRIX_ENTRIES
 from skcat._typing import Array, Axes
 from skcat.measures._functions import Function
 from skcat.measures._links import LINKS
+from skcat.measures._moments import Moments
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Components(NamedTuple):
     function: Function
     labels: list | None = None  # by default a scalar, labelled with the measure's name
     positions: Array | None = None  # of the categories, where the components are categories
+    moments: Moments | None = None  # what the function takes, if not the margin's cells
 
 
 def cell_labels(labels: Sequence[Sequence]) -> list:
@@ -65,6 +67,7 @@ class Measure(ABC):
     ordinal: bool = False  # depends on the order of the categories, apart from their scores
     compares: bool = False  # the variables must share their labels
     sums_items: bool = False  # variables that share labels must give each the same score
+    has_moments: bool = False  # it needs only a few moments, so its margin may be of any size
     is_cellwise: bool = False  # each component is one cell's own, so labels need no order
     is_logit: bool = False
     is_cumulative: bool = False  # its components must rise from each category to the next

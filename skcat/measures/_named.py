@@ -13,9 +13,17 @@ from skcat.measures._functions import (
     LogContrast,
     PowerProduct,
     Ratio,
+    SnappedAffine,
 )
 from skcat.measures._measure import Components, MarginInfo, Measure, cell_labels
-from skcat.measures._quadratic import Covariances, Diversity, PairScores, PooledDisagreement
+from skcat.measures._moments import Moments
+from skcat.measures._quadratic import (
+    Covariances,
+    Diversity,
+    PairScores,
+    PooledDisagreement,
+    QuadraticForm,
+)
 
 Builder = Callable[[MarginInfo], Components]
 
@@ -80,28 +88,36 @@ def diversity(margin: MarginInfo) -> Components:
     return Components(Diversity())
 
 
-@_measure(sums_items=True)
+@_measure(sums_items=True, has_moments=True)
 def cronbach_alpha(margin: MarginInfo) -> Components:
     items = _count_variables(margin, "cronbach_alpha", "items")
-    scores = _cell_scores(margin)
-    total = scores.sum(axis=0, keepdims=True)
-    with_rest = Covariances(scores, total - scores)
-    shared = Chain(Affine(np.full((1, items), items / (items - 1))), with_rest)
-    return Components(Ratio(shared, Covariances(total, total)))
+    margin.check_size(sum(margin.shape), items)
+    values = []
+    for item in range(items):
+        scores = np.asarray(margin.scores(item), dtype=float)
+        # Any origin gives the same alpha, and a distant one would lose digits.
+        scores = (scores - scores.min())[:, None]
+        values.append(np.hstack([scores * (np.arange(items) == item), scores**2, scores]))
+    # The moments: 1, each item's score, the sum of their squares, the sum score, and its square.
+    one, squares, total, square = 0, -3, -2, -1
+    of_items, of_total = np.zeros((2, items + 4, items + 4))
+    of_items[one, squares], of_total[one, square], of_total[total, total] = 1.0, 1.0, -1.0
+    of_items[1:squares, 1:squares] = -np.eye(items)
+    shared = QuadraticForm((of_total - of_items) * items / (items - 1))
+    return Components(Ratio(shared, QuadraticForm(of_total)), moments=Moments(tuple(values), 1))
 
 
-@_measure(compares=True, fewest_categories=2)
+@_measure(compares=True, fewest_categories=2, has_moments=True)
 def fleiss_kappa(margin: MarginInfo) -> Components:
     raters, n_categories = _count_variables(margin, "fleiss_kappa", "raters"), margin.shape[0]
-    margin.check_size(n_categories + 1)
-    # How many of the raters choose each category, in each cell.
-    votes = np.zeros((n_categories, 1))
-    for _ in range(raters):
-        votes = (votes[:, :, None] + np.eye(n_categories)[:, None, :]).reshape(n_categories, -1)
-    disagreeing_pairs = (votes * (raters - votes)).sum(axis=0) / (raters * (raters - 1))
-    moments = Affine(np.vstack([votes / raters, disagreeing_pairs]))
-    gain, chance = (Chain(PooledDisagreement(observed), moments) for observed in (1.0, 0.0))
-    return Components(Ratio(gain, chance))
+    margin.check_size(n_categories, raters * n_categories)
+    # The moments: 1, the number of raters who choose each category, and the sum of its squares.
+    moments = Moments((np.eye(n_categories),) * raters, n_categories)
+    one, *votes, squares = np.eye(moments.size)
+    disagreeing_pairs = (raters**2 * one - squares) / (raters * (raters - 1))
+    shares = SnappedAffine(np.vstack([np.divide(votes, raters), disagreeing_pairs]))
+    gain, chance = (Chain(PooledDisagreement(observed), shares) for observed in (1.0, 0.0))
+    return Components(Ratio(gain, chance), moments=moments)
 
 
 # One variable

@@ -7,7 +7,7 @@ where 1 - sum(p²) would leave rounding error to be divided by.
 import numpy as np
 
 from skcat._typing import Array
-from skcat.measures._arithmetic import cross, dot, quiet, snap
+from skcat.measures._arithmetic import cross, dot, quiet, snap, times
 from skcat.measures._functions import Function
 
 
@@ -24,6 +24,19 @@ class Quadratic(Function):
         cells = p.shape[1]
         hessians = self.jacobian(np.eye(cells)).transpose(1, 0, 2).reshape(self.size, -1)
         return dot(weights, hessians).reshape(-1, cells, cells)
+
+
+class QuadraticForm(Quadratic):
+    """pᵀ matrix p."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.hessian = matrix + matrix.T
+
+    def jacobian(self, p: Array) -> Array:
+        return (p @ self.hessian)[:, None, :]
+
+    def curvature(self, p: Array, weights: Array) -> Array:
+        return times(weights[:, :, None], self.hessian)
 
 
 class Diversity(Quadratic):

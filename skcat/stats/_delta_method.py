@@ -20,6 +20,7 @@ from skcat._typing import Array, Axes
 from skcat.measures._binding import Bound
 from skcat.measures._functions import Function
 from skcat.measures._margins import Focus
+from skcat.measures._moments import Moments
 from skcat.measures._ridits import on_ridits
 
 # The entries of the slopes that are held at once: few enough to stay in the processor's cache.
@@ -73,6 +74,8 @@ class ObservedMargins:
 
     def _apart(self, bound: Bound, margins: Sequence[Axes]) -> list[Array]:
         """For each margin that this one function measures, its values and their variances."""
+        if bound.moments is not None:
+            return [self._by_moments(bound.function, bound.moments, axes) for axes in margins]
         function, n_cells = bound.function, count_cells(self._data.shape, margins[0])
         MATRIX_ENTRIES.check(
             self._n_strata * len(margins) * n_cells, "This measure", "Use smaller margins."
@@ -95,6 +98,23 @@ class ObservedMargins:
                 cells[(cells < 0) | (cells >= n_cells)] = n_cells
                 results[1, table] = [self._variance(np.append(each, 0.0)[cells]) for each in own]
         return np.split(results, len(margins), axis=1)
+
+    def _by_moments(self, function: Function, moments: Moments, axes: Axes) -> Array:
+        """The values and variances of a function of one margin's moments."""
+        results = np.full((2, self._n_strata, function.size), np.nan)
+        is_whole = ~self._has_gap[:, axes].any(axis=1)
+        for stratum in np.unique(self._stratum[is_whole]):
+            rows = np.flatnonzero(is_whole & (self._stratum == stratum))
+            statistics, counts = (
+                moments.at(self._data.codes[rows][:, axes]),
+                self._data.counts[rows],
+            )
+            means = counts[None] @ statistics / counts.sum()
+            results[0, stratum] = function.value(means)[0]
+            by_row = np.zeros((function.size, len(is_whole)))
+            by_row[:, rows] = _influences(function.jacobian(means)[0] @ statistics.T, counts)
+            results[1, stratum] = [self._variance(each / counts.sum()) for each in by_row]
+        return results
 
     def _variance(self, by_row: Array) -> float:
         """The variance of an estimate on which each row's individuals have these influences."""

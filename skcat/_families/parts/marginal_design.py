@@ -12,6 +12,7 @@ from scipy import sparse
 
 from skcat._cells.counts import count_cells
 from skcat._cells.margins import Margins
+from skcat._cells.moment_margin import held_as
 from skcat._cells.strata import Strata
 from skcat._checks import is_collection
 from skcat._estimators.study import Study
@@ -61,6 +62,12 @@ class Stack:
     def margin_names(self) -> list[str]:
         return [margin_name(self.study.data, axes) for axes in self.margins]
 
+    @property
+    def arguments(self) -> tuple[Axes, ...]:
+        """The margins as the bound measures take them, which may be by their moments."""
+        pairs = zip(self.margins, self.bounds, strict=True)
+        return tuple(held_as(axes, bound.moments) for axes, bound in pairs)
+
     def block(self, link: str, design: Sparse, offset: Array) -> Block:
         """link(measure) = design β + offset, where `link` is that of the bound measures."""
         data, strata, margins = self.study.data, self.study.strata, self.margins
@@ -69,7 +76,7 @@ class Stack:
         )
         if tied is None:
             functions = tuple(bound.function for bound in self.bounds)
-            return Block(margins, functions, design, offset, self.bounds[0].on_counts)
+            return Block(self.arguments, functions, design, offset, self.bounds[0].on_counts)
         # Each margin is crossed with the strata, and a matrix sorts the cells by stratum.
         crossed = Margins(Strata.none(data.shape), tuple(strata.axes + axes for axes in margins))
         sizes = [count_cells(data.shape, axes) for axes in margins]

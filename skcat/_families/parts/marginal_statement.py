@@ -19,7 +19,14 @@ from skcat._table import TableData, check_crossings
 from skcat._typing import Array, Axes, Sparse
 from skcat.measures._binding import as_measure
 from skcat.measures._functions import Affine, LogContrast
-from skcat.measures._margins import Focus, bind_margins, compared_axes, find_margins, margin_name
+from skcat.measures._margins import (
+    Focus,
+    bind_margins,
+    compared_axes,
+    find_margins,
+    margin_name,
+    uses_moments,
+)
 from skcat.measures._user import Plain
 
 
@@ -29,7 +36,8 @@ def compared_in(data: TableData, strata: Axes, margins: Any, measure: Any) -> Se
         # Choosing the default margins already binds the measure, which takes a square matrix.
         _check_width(data, [(axis,) for axis in range(len(data.names)) if axis not in strata])
     found = find_margins(data, margins, measure, strata)
-    _check_width(data, found)
+    if listed := [axes for axes in found if not uses_moments(data, axes, measure)]:
+        _check_width(data, listed)
     check_crossings(data, [sorted({axis for axes in found for axis in axes})])
     return compared_axes(data, found, measure)
 
@@ -90,16 +98,15 @@ def _check_cutpoints(stack: Stack, design: Sparse, offset: Array) -> None:
 def _check_defined(stack: Stack, link: str) -> None:
     """Where a measure is 0/0, any value fits the data as well as any other."""
     study = stack.study
-    for axes, name, bound in zip(stack.margins, stack.margin_names, stack.bounds, strict=True):
+    for axes, name, bound in zip(stack.arguments, stack.margin_names, stack.bounds, strict=True):
         is_log = isinstance(bound.function, LogContrast)
         inner = bound.function.atoms if isinstance(bound.function, LogContrast) else bound.function
         if isinstance(inner, Affine) and (not is_log or inner.matrix.min() >= 0):
             continue
         table = _observed_margin(study, axes)
         strata = np.flatnonzero(table.any(axis=1))
-        table = table[strata] / (
-            1.0 if bound.on_counts else table[strata].sum(axis=1, keepdims=True)
-        )
+        sizes = table.sum(axis=1) if bound.moments is None else table[:, 0]
+        table = table[strata] / (1.0 if bound.on_counts else sizes[strata, None])
         values = inner.value(table) if len(strata) else np.zeros((0, 1))
         undefined = np.isnan(values)
         if isinstance(stack.measure, Plain) and undefined.any():

@@ -46,6 +46,7 @@ class NetworkSurface:
         self.columns = self._columns(support & ~self.network.largest(near * support))
         self.constraints: Constraints | None = None
         if (constraints := hypothesis.constraints) is not None:
+            constraints = constraints.without_moments
             rows = margins_as_rows(constraints.margins, len(self.network.shape))
             self.margins = pass_over(self.network, rows)
             reached = np.isfinite(self.margins.logs(support * 1.0))

@@ -69,7 +69,7 @@ def require_listable(hypothesis: Hypothesis, counts: Counts, settings: Settings)
     n_cells = len(strata) * count_cells(strata.shape, strata.other_axes)
     LISTED_CELLS.check(n_cells, task, remedy)
     if hypothesis.joint is None and hypothesis.blocks:
-        MATRIX_ENTRIES.check(n_cells * len(constraints_of(hypothesis).margins.axes), task, remedy)
+        MATRIX_ENTRIES.check(n_cells * constraints_of(hypothesis).margins.n_entries, task, remedy)
         # Each distinct row with a gap adds an unknown to Newton's step in its stratum.
         partial = counts.codes[(counts.codes < 0).any(axis=1)]
         n_rows = np.bincount(constraints_of(hypothesis).margins.strata.locate(partial)).max()

@@ -66,6 +66,9 @@ class ScoreTerm(Term):
         return cls(1, scores.local.surface.network.cliques, factor, scores=scores)
 
     def loadings(self, forms: Forms, table: Distribution) -> Array:
+        if forms.margins.has_moments:
+            margins, matrix = forms.margins.without_moments
+            forms = Forms(margins, forms.weights @ matrix)
         moves = table.margins(forms.margins)[:, None] * self.scores.of_margins(forms.margins)
         return dense(forms.weights @ moves) @ self.factor
 

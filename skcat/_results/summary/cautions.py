@@ -183,7 +183,7 @@ def _why_intervals_are_short(fit: Fit, in_cells: str, in_margins: str) -> str:
 
 def fitted_margins(fit: Fit, block: Block) -> Array:
     strata = Strata.none(fit.data.shape) if block.pooled else fit.hypothesis.strata
-    values = fit.fitted.margins(Margins(strata, block.margins))
+    values = fit.fitted.margins(Margins(strata, block.listed_margins))
     if block.matrix is None:
         return values
     return (abs(block.matrix.sign()) @ values.reshape(-1, block.matrix.shape[1]).T).ravel()
