@@ -17,14 +17,28 @@ def count_completions(codes: Array, shape: Sequence[int]) -> Array:
 
 def list_completions(codes: Array, shape: Sequence[int]) -> tuple[Array, Array]:
     """Every completion of every row, in order: the number of its row, and that of its cell."""
-    rows = np.arange(len(codes))
-    cells = cell_keys(np.maximum(codes, 0), shape, range(len(shape)))
-    for axis in np.flatnonzero((codes < 0).any(axis=0)).tolist():
-        copies = np.where(codes[:, axis] < 0, shape[axis], 1)[rows]
-        level = np.arange(copies.sum()) - np.repeat(np.cumsum(copies) - copies, copies)
-        rows = np.repeat(rows, copies)
-        cells = np.repeat(cells, copies) + level.astype(cells.dtype) * math.prod(shape[axis + 1 :])
+    first = cell_keys(np.maximum(codes, 0), shape, range(len(shape)))
+    # Rows with the same gaps take the same steps from their first completion.
+    keys = cell_keys(codes < 0, [2] * len(shape), range(len(shape)))
+    _, examples, pattern = np.unique(keys, return_index=True, return_inverse=True)
+    patterns = codes[examples] < 0
+    owners, steps = np.arange(len(patterns)), np.zeros(len(patterns), dtype=first.dtype)
+    for axis in np.flatnonzero(patterns.any(axis=0)).tolist():
+        copies = np.where(patterns[:, axis], shape[axis], 1)[owners]
+        owners, levels = np.repeat(owners, copies), _runs(np.zeros_like(copies), copies)
+        steps = np.repeat(steps, copies) + levels.astype(steps.dtype) * math.prod(shape[axis + 1 :])
+    sizes = np.bincount(owners, minlength=len(patterns))
+    rows = np.repeat(np.arange(len(codes)), sizes[pattern])
+    cells = steps.take(_runs((np.cumsum(sizes) - sizes)[pattern], sizes[pattern]))
+    cells += first.take(rows)
     return rows, cells
+
+
+def _runs(starts: Array, lengths: Array) -> Array:
+    """The whole numbers from each start, as many as its length, one run after another."""
+    numbers = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+    numbers += np.arange(len(numbers))
+    return numbers
 
 
 def codes_of_cells(cells: Array, shape: Sequence[int]) -> Array:

@@ -15,13 +15,15 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.line_search import ROUNDING
-from skcat._numerics.linear_algebra import divide, solve_definite
+from skcat._numerics.linear_algebra import definite_solver, divide
 from skcat._numerics.settings import LOG_RANGE, Settings
 from skcat._typing import Array
 
 # Newton's method stops when the gain in G² that is left is this share of tol times the least
 # count, or, as rounding keeps it from zero, this share of the total.
 _GAIN_LEFT, _GAIN_FLOOR = 1e-3, 1e-22
+# A step that gains less than this share of the least count leaves the information as it was.
+_SAME_INFORMATION = 1e-6
 # A step that still lowers the likelihood after this many halvings is below a float's precision.
 _HALVINGS = 60
 # Proportional fitting converges linearly, so its last change must be this share of tol.
@@ -86,9 +88,13 @@ def fit_piece(
 
 
 def _expected(logs: Array, support: Array, groups: Array | None, counts: Array) -> Array:
-    """The expected counts: exp(logs) on the support, with each group scaled to its total."""
+    """The expected counts: exp(logs) on the support, with each group scaled to its total.
+
+    They may overwrite `logs`, since making a large table takes as long as computing it.
+    """
     if groups is None:
-        return np.exp(logs.clip(*LOG_RANGE)) * support
+        np.exp(logs.clip(*LOG_RANGE, out=logs), out=logs)
+        return logs if support.all() else np.multiply(logs, support, out=logs)
     highest = np.full(groups.max() + 1, -np.inf)
     np.maximum.at(highest, groups[support], logs[support])
     shares = np.exp((logs - highest[groups]).clip(*LOG_RANGE)) * support
@@ -104,24 +110,28 @@ def newton(
     start: Array | None,
 ) -> PieceFit:
     """Newton's method with step halving, for a design of full rank on `support`."""
-    occupied = np.flatnonzero(counts)
+    occupied = np.flatnonzero(counts != 0)
     observed = counts[occupied]
 
     def evaluate(params: Array) -> tuple[Array, float]:
-        fitted = _expected(design.apply(params) + offset, support, design.groups, counts)
-        return fitted, float(observed @ np.log(fitted[occupied] / observed) - fitted.sum())
+        logs = design.apply(params) + offset if np.any(offset) else design.apply(params)
+        fitted = _expected(logs, support, design.groups, counts)
+        return fitted, float(observed @ np.log(fitted.take(occupied) / observed) - fitted.sum())
 
     if not design.n_params:
         return PieceFit(evaluate(np.zeros(0))[0], "closed form")
-    total = observed.sum()
-    if start is None or not start[support].all():
-        start = counts + min(0.5 * observed.min(), total / support.sum())
+    total, least = observed.sum(), observed.min()
+    if start is None or (support & (start == 0)).any():
+        start = counts + min(0.5 * least, total / np.count_nonzero(support))
     params = design.project(start * support, np.log(np.where(support, start, 1.0)) - offset)
     fitted, likelihood = evaluate(params)
-    enough = max(_GAIN_LEFT * settings.tol * observed.min(), _GAIN_FLOOR * total)
+    enough = max(_GAIN_LEFT * settings.tol * least, _GAIN_FLOOR * total)
+    gain_left = np.inf
     for iteration in range(1, settings.max_iter + 1):
+        if gain_left > _SAME_INFORMATION * least:
+            solve = definite_solver(design.profile_information(fitted))
         score = design.totals(counts - fitted)
-        step = solve_definite(design.profile_information(fitted), score)
+        step = solve(score)
         gain_left = abs(float(score @ step))
         settings.report("newton", iteration, gain_left)
         for _ in range(_HALVINGS):

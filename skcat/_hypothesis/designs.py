@@ -3,13 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from skcat._cells.counts import cell_keys, gap_patterns
+from skcat._cells.marginal_totals import MarginalTotals, marginal_totals, spread_columns
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import cholesky, dense, divide, solve_definite, squared_lengths
 from skcat._typing import Array, Axes, Sparse
@@ -25,8 +26,6 @@ _CONSTANT = 1e-7
 _CLEAR_PIVOT, _DEPENDENT = 1e-2, 1e-11
 # Smaller entries of a null vector are rounding, and would mark parameters as not estimable.
 _NULL_ENTRY = 1e-8
-# Axes are transformed in bundles of about this many cells, which suits matrix products.
-_BUNDLE = 32
 
 
 class Basis(NamedTuple):
@@ -249,9 +248,8 @@ class MatrixDesign(Design):
 class TensorDesign(Design):
     """A hierarchical model in dummy coding, which never builds its matrix.
 
-    Putting each axis's total in place of its first category turns a table into all of its
-    marginal totals, among which the score and the information can be looked up. A row of
-    `cells` gives a parameter's place there: its categories, and 0 for absent variables.
+    The score and the information are marginal totals of a table. A row of `cells` gives the place
+    of a parameter's total: its categories, and 0 for absent variables.
     """
 
     shape: tuple[int, ...]
@@ -268,70 +266,55 @@ class TensorDesign(Design):
         return cell_keys(self.cells, self.shape, range(len(self.shape)))
 
     @cached_property
-    def _pair_places(self) -> tuple[Array, Array]:
-        """Where the information of each pair of parameters lies among the marginal totals.
+    def _own_totals(self) -> MarginalTotals:
+        return marginal_totals(self.shape, self._places)
 
-        The second matrix is False for pairs that share no cell, whose information is zero.
+    @cached_property
+    def _pair_totals(self) -> tuple[MarginalTotals, Array]:
+        """The total that is the information of each pair of parameters.
+
+        The matrix is False for pairs that share no cell, whose information is zero.
         """
         places = np.zeros((self.n_params,) * 2, dtype=np.int32)
         overlap = np.ones(places.shape, dtype=bool)
-        for size, column in zip(self.shape, self.cells.T.astype(np.int32), strict=True):
-            higher, lower = np.maximum.outer(column, column), np.minimum.outer(column, column)
-            overlap &= (lower == 0) | (lower == higher)
-            places = places * size + higher
-        return places, overlap
-
-    @cached_property
-    def _bundles(self) -> list[tuple[int, Array | None]]:
-        """The size of each run of neighbouring axes, and the matrix that gives its totals.
-
-        A single long axis has None for its matrix, since summing is cheaper there.
-        """
-        runs: list[list[int]] = [[]]
-        for size in self.shape:
-            if runs[-1] and math.prod(runs[-1]) * size > _BUNDLE:
-                runs.append([])
-            runs[-1].append(size)
-
-        def transform(size: int) -> Array:
-            return np.vstack([np.ones(size), np.eye(size)[1:]])
-
-        return [
-            (size, reduce(np.kron, map(transform, run)) if size <= _BUNDLE else None)
-            for run, size in zip(runs, map(math.prod, runs), strict=True)
-        ]
-
-    def _transform(self, values: Array, transposed: bool) -> Array:
-        """All the marginal totals of a table; or if `transposed`, Xβ from a table of parameters."""
-        # Each pass moves the leading axes to the end, so the last one restores their order.
-        for size, matrix in self._bundles:
-            values = values.reshape(size, -1).T
-            if matrix is not None:
-                values = values @ (matrix if transposed else matrix.T)
-                continue
-            values = values.copy()
-            if transposed:
-                values[:, 1:] += values[:, :1]
-            else:
-                values[:, 0] = values.sum(axis=1)
-        return values.ravel()
+        # Arithmetic in a narrow type is several times faster.
+        columns = self.cells.T.astype(np.min_scalar_type(max(self.shape, default=0)), order="C")
+        for size, column in zip(self.shape, columns, strict=True):
+            mine, theirs = np.meshgrid(column, column)
+            overlap &= (mine == theirs) | (np.minimum(mine, theirs) == 0)
+            places *= size
+            places += np.maximum(mine, theirs)
+        return marginal_totals(self.shape, places), overlap
 
     def apply(self, params: Array) -> Array:
-        table = np.zeros((math.prod(self.shape), *params.shape[1:]))
-        table[self._places] = params
-        return self._transform(table, transposed=True).reshape(table.shape[::-1]).T
+        if params.ndim == 1:
+            return self._own_totals.spread(params)
+        return spread_columns(self.shape, self._places, params)
+
+    def params_of(self, logs: Array) -> Array:
+        """The β of a table within the model, from its `logs`.
+
+        A parameter is the log in its own cell less the parameters of lower order there.
+        """
+        params, order = logs[self._places], np.argsort(self._places)
+        for axis, levels in enumerate(self.cells.T):
+            without = self._places - levels * math.prod(self.shape[axis + 1 :])
+            lower = order[np.searchsorted(self._places, without, sorter=order)]
+            params = params - params[lower] * (levels > 0)
+        return params
 
     def totals(self, values: Array) -> Array:
-        return self._transform(values, transposed=False)[self._places]
+        return self._own_totals.of(values)
 
     def information(self, weights: Array) -> Array:
-        places, overlap = self._pair_places
-        return self._transform(weights, transposed=False)[places] * overlap
+        totals, overlap = self._pair_totals
+        information = totals.of(weights)
+        information *= overlap
+        return information
 
     def variances(self, factor: Array) -> Array:
-        places, overlap = self._pair_places
-        table = np.bincount(places[overlap], (factor @ factor.T)[overlap], math.prod(self.shape))
-        return self._transform(table, transposed=True)
+        totals, overlap = self._pair_totals
+        return totals.spread((factor @ factor.T) * overlap)
 
     def combine(self, rows: Sparse) -> Array:
         if rows.shape[0] > self.n_params:

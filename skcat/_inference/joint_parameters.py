@@ -112,6 +112,8 @@ class _Designed:
         if self.fit.solution.step is not None:
             logs += divide(self.fit.fitted.margins(self.piece.space) - point, point)
         if self._is_whole and self._hierarchy is not None:
+            if self._hierarchy.coding == "dummy" and isinstance(self.piece.design, TensorDesign):
+                return self.piece.design.params_of(logs)
             return _Saturated(1, self._hierarchy, self._axes, point).contrasts_of(logs)
         return self.lifted(self._basis.design.project(support.astype(float), logs))
 

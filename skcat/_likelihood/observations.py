@@ -1,6 +1,7 @@
 """Fully and partly classified counts on a list of cells, and the information that they carry."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -25,26 +26,31 @@ def compatible_cells(space: Margins, codes: Array) -> Sparse:
         "Leave out variables that the model does not need, or rows that observe very little.",
     )
     rows, cells = list_completions(codes[:, list(axes)], [space.shape[axis] for axis in axes])
-    cells += space.width * space.strata.locate(codes)[rows]
+    if space.strata.axes:
+        cells += space.width * space.strata.locate(codes)[rows]
     pointers = np.append(0, np.cumsum(sizes, dtype=np.intp))
     return sparse.csr_array((np.ones(len(cells)), cells, pointers), shape=(len(codes), space.size))
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """`complete` has a count for each cell of `space`; `incidence` sums cells to `partial` rows."""
+    """`complete` has a count for each cell of `space`, and `partial` the rows with gaps."""
 
     space: Margins
     complete: Array
     partial: Counts
-    incidence: Sparse
 
     @classmethod
     def of(cls, space: Margins, counts: Counts) -> "Observations":
         has_gap = (counts.codes < 0).any(axis=1)
         partial = counts.select(has_gap)
         complete = space.tabulate(counts.select(~has_gap))
-        return cls(space, complete, partial, compatible_cells(space, partial.codes))
+        return cls(space, complete, partial)
+
+    @cached_property
+    def incidence(self) -> Sparse:
+        """The 0/1 matrix that sums cells to the partial rows."""
+        return compatible_cells(self.space, self.partial.codes)
 
     def score(self, fitted: Array) -> Array:
         """The gradient of the partial rows' log-likelihood."""

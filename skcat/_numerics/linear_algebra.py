@@ -5,9 +5,11 @@ two thread pools makes a fit several times slower.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from skcat._typing import Array, Sparse
 
@@ -21,6 +23,8 @@ _LEAST_PIVOT, _LEAST_EIGENVALUE, _LEAST_VARIANCE = 1e-12, 1e-15, 1e-18
 TINY = 1e-300
 # A column is worth holding dense if more than one in this many of its entries is filled.
 _FULL_COLUMN = 16
+# A triangular matrix of up to this order is inverted faster whole than by halves.
+_WHOLE_TRIANGLE = 32
 
 
 def dense(matrix: Array | Sparse) -> Array:
@@ -90,10 +94,29 @@ def solve_definite(matrix: Array, right: Array) -> Array:
         return np.linalg.solve(matrix + ridge, right)
 
 
+def definite_solver(matrix: Array) -> Callable[[Array], Array]:
+    """`solve_definite` for one vector after another, with a single factorisation."""
+    if (factor := cholesky(matrix)) is None:
+        return partial(solve_definite, matrix)
+    # With one vector this runs on one thread, so SciPy's pool is not woken.
+    return partial(linalg.cho_solve, (factor.T, False), check_finite=False)
+
+
+def invert_lower(factor: Array) -> Array:
+    """The inverse of a lower triangular matrix. By halves, as NumPy's would use the zeros too."""
+    if len(factor) <= _WHOLE_TRIANGLE:
+        return np.linalg.inv(factor)
+    half, inverse = len(factor) // 2, np.zeros(factor.shape)
+    inverse[:half, :half] = first = invert_lower(factor[:half, :half])
+    inverse[half:, half:] = second = invert_lower(factor[half:, half:])
+    inverse[half:, :half] = -second @ (factor[half:, :half] @ first)
+    return inverse
+
+
 def inverse_root(matrix: Array) -> Array:
     """F with F Fᵀ the inverse of a matrix that is positive definite but for rounding."""
     if (factor := cholesky(matrix)) is not None:
-        return np.linalg.inv(factor).T
+        return invert_lower(factor).T
     scale = np.sqrt(np.diag(matrix))
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     return vectors / np.sqrt(np.maximum(values, _LEAST_EIGENVALUE)) / scale[:, None]
