@@ -1,0 +1,93 @@
+"""Rows that time latent models. Each docstring is printed under the table."""
+
+import warnings
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+import pandas as pd
+
+from skcat import LatentClassModel, LatentMarkovModel, Table
+from tests.benchmarks.speed.measuring import Run, timed, timed_in_r
+from tests.benchmarks.speed.report import Check, Line
+
+N_STARTS, N_CLASSES, N_CATEGORIES, MISSING = 10, 5, 4, 0.1
+WORK = "5 latent classes, {:,} people, {} items × 4, 10% missing, 10 starts"
+
+
+def _answers(chances, rng):
+    """Columns v0, v1, … drawn from chances (person, column, category), with gaps at random."""
+    codes = (rng.random((*chances.shape[:2], 1)) > chances.cumsum(axis=2)[:, :, :-1]).sum(axis=2)
+    return pd.DataFrame(codes).add_prefix("v").mask(rng.random(codes.shape) < MISSING)
+
+
+def classes(n_people=10_000, n_items=20, seed=0):
+    """Classes of unequal sizes, whose chances of each answer are uniform on the simplex."""
+    rng = np.random.default_rng(seed)
+    profiles = rng.dirichlet(np.ones(N_CATEGORIES), (N_CLASSES, n_items))
+    sizes = np.arange(N_CLASSES) + 2.0
+    return _answers(profiles[rng.choice(N_CLASSES, n_people, p=sizes / sizes.sum())], rng)
+
+
+def chain(n_waves, n_people=2_000, seed=0):
+    """Three states that are kept 85% of the time, and reported rightly 80% of the time."""
+    rng = np.random.default_rng(seed)
+    steps = rng.choice(3, (n_people, n_waves), p=[0.85, 0.1, 0.05])
+    steps[:, 0] = rng.integers(3, size=n_people)
+    return _answers((0.1 + 0.7 * np.eye(3))[steps.cumsum(axis=1) % 3], rng)
+
+
+def _fit(model, table, wanted):
+    with warnings.catch_warnings(action="ignore"):
+        results = model.fit(table).results_
+    getattr(results, wanted)
+    return results
+
+
+def _timed(model, records, wanted="bse"):
+    model = model.set_params(n_init=N_STARTS, random_state=0)
+    return timed(partial(_fit, model, Table.from_records(records), wanted))
+
+
+def _as_high(ours, theirs):
+    return Check("llf short by", max(theirs - ours, 0.0), 0.01)
+
+
+def polca():
+    """The answers are drawn from five classes. poLCA has ``nrep=10`` and ``na.rm=FALSE``."""
+    records = classes()
+    ours, theirs = _timed(LatentClassModel(N_CLASSES), records), timed_in_r("poLCA", records + 1)
+    checks = [_as_high(ours.value.llf, theirs.value["llf"].item())] if theirs.value else []
+    yield Line(WORK.format(*records.shape), "poLCA", ours, theirs, 10, checks)
+
+
+def stepmix():
+    """The same data. StepMix has ``n_init=10``, and gives no standard errors."""
+    records = classes()
+    ours, checks = _timed(LatentClassModel(N_CLASSES), records, "params"), []
+    theirs = Run(absence="SKIPPED: stepmix is not installed")
+    if find_spec("stepmix"):
+        from stepmix.stepmix import StepMix
+
+        options = {"n_init": N_STARTS, "random_state": 0, "progress_bar": 0}
+        peer = StepMix(N_CLASSES, measurement="categorical_nan", **options)
+        with warnings.catch_warnings(action="ignore"):
+            theirs = timed(partial(peer.fit, records))
+        checks = [_as_high(ours.value.llf, peer.score(records) * len(records))]
+    yield Line(WORK.format(*records.shape) + ", estimates only", "StepMix", ours, theirs, 50, checks)
+
+
+def latent_scaling():
+    """The fit of `polca` with ten times the people or the items, and a latent chain with ten
+    times the waves. The covariance of 3,000 parameters is left out."""
+    model = LatentClassModel(N_CLASSES)
+    for shape, wanted in ((100_000, 20), "bse"), ((10_000, 200), "params"):
+        theirs, ours = _timed(model, classes(), wanted), _timed(model, classes(*shape), wanted)
+        work = WORK.format(*shape) + ", estimates only" * (wanted == "params")
+        yield Line(work, "skcat, 10,000 people and 20 items", ours, theirs, 1 / 15)
+    theirs, ours = (_timed(LatentMarkovModel(3), chain(n_waves)) for n_waves in (10, 100))
+    work = "latent chain of 3 states, 2,000 people, 100 waves × 3, 10% missing, 10 starts"
+    yield Line(work, "skcat, 10 waves", ours, theirs, 1 / 15)
+
+
+ROWS = polca, stepmix, latent_scaling
