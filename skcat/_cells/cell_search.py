@@ -150,8 +150,10 @@ class CellSearch:
 def _next_axis(waiting: dict[int, dict[int, Array]], begun: dict[int, Array]) -> int:
     """A variable of the begun margin that is nearest its end, or else of the longest margin."""
     if begun:
-        return next(iter(min((waiting[number] for number in begun), key=len)))
-    return next(iter(max(waiting.values(), key=len)))
+        margin = min((waiting[number] for number in begun), key=len)
+    else:
+        margin = max(waiting.values(), key=len)
+    return next(iter(margin))
 
 
 def _group(parts: list[Array], n_moves: int) -> tuple[Array, Array, Array]:

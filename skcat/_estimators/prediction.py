@@ -89,7 +89,7 @@ class Predictor:
         strata = self._hypothesis.strata
         if not strata.axes:
             return None
-        is_new = (rows.codes[:, list(strata.axes)] < 0).any(axis=1)
+        is_new = rows.codes[:, list(strata.axes)].min(axis=1) < 0
         # A fit to the smoothed table already covers every combination of the known labels.
         if not (self.refits and self._smoothing):
             is_new[~is_new] = strata.locate(rows.codes[~is_new]) < 0

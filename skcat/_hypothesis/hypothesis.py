@@ -104,8 +104,9 @@ class Hypothesis:
     @property
     def is_multiplicative(self) -> bool:
         """Whether some part has a predictor in place of a design. No fitted hypothesis has."""
-        parts = [self.joint, *self.blocks] if isinstance(self.joint, Piece) else self.blocks
-        return any(part.predictor is not None for part in parts)
+        if isinstance(self.joint, Piece) and self.joint.predictor is not None:
+            return True
+        return any(block.predictor is not None for block in self.blocks)
 
     @property
     def speaks_of_totals(self) -> bool:

@@ -18,6 +18,8 @@ from skcat._typing import Array, Sparse
 
 def compatible_cells(space: Margins, codes: Array) -> Sparse:
     """A 0/1 matrix with a row for each row of codes: the cells that it may belong to."""
+    if not len(codes):
+        return sparse.csr_array((0, space.size))
     (axes,) = space.axes
     sizes = count_completions(codes, space.shape)
     MATRIX_ENTRIES.check(
@@ -34,11 +36,15 @@ def compatible_cells(space: Margins, codes: Array) -> Sparse:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """`complete` has a count for each cell of `space`, and `partial` the rows with gaps."""
+    """`complete` has a count for each cell of `space`, and `partial` the rows with gaps.
+
+    If `kept` marks some of the cells, every vector of cells holds only those.
+    """
 
     space: Margins
     complete: Array
     partial: Counts
+    kept: Array | None = None
 
     @classmethod
     def of(cls, space: Margins, counts: Counts) -> "Observations":
@@ -47,10 +53,14 @@ class Observations:
         complete = space.tabulate(counts.select(~has_gap))
         return cls(space, complete, partial)
 
+    def on(self, kept: Array) -> "Observations":
+        return Observations(self.space, self.complete[kept], self.partial, kept)
+
     @cached_property
     def incidence(self) -> Sparse:
         """The 0/1 matrix that sums cells to the partial rows."""
-        return compatible_cells(self.space, self.partial.codes)
+        whole = compatible_cells(self.space, self.partial.codes)
+        return whole if self.kept is None else whole[:, self.kept]
 
     def score(self, fitted: Array) -> Array:
         """The gradient of the partial rows' log-likelihood."""

@@ -87,7 +87,7 @@ def _separates_alone(fit: RegressionFit, term: str) -> bool:
 
 
 def _crossing(fit: RegressionFit) -> Iterator[Finding]:
-    if n_crossed := np.count_nonzero(fit.probabilities.min(axis=0) < 0):
+    if n_crossed := int((fit.probabilities.min(axis=0) < 0).sum()):
         yield Finding(crossing_message(n_crossed, len(fit.rows.weights)), BoundaryWarning)
 
 

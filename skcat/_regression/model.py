@@ -86,7 +86,7 @@ class AnswerModel:
         """Own columns come first, as the predictor has them, and so are the last to be dropped."""
         order = np.argsort(~self.is_own, kind="stable")
         # The triangular factor has the same dependencies as the columns, and is small.
-        root = np.linalg.qr(columns[order].T, mode="r")
+        root = np.asarray(np.linalg.qr(columns[order].T, mode="r"))
         is_aliased = find_aliased(sparse.csc_array((len(root), 0)), sparse.csc_array(root))
         self.kept, self.aliases = order[~is_aliased], []
         if not len(self.kept):
@@ -100,7 +100,8 @@ class AnswerModel:
             self.aliases.append(Alias(int(column), weights / lengths, np.sort(partners)))
 
     def _label(self, slots: Array) -> None:
-        names, places, self.column_of = [], [], []
+        names: list[str] = []
+        places, self.column_of = [], []
         terms: dict[str, list[int]] = {}
         among_kept = {column: at for at, column in enumerate(self.kept.tolist())}
         for column, (name, term) in enumerate(

@@ -34,7 +34,7 @@ class ObservedMargins:
         self._data, self._n_strata = data, len(strata)
         self._stratum = strata.locate(data.codes)
         self._has_gap = data.codes < 0
-        self._spread = data.design and data.design.spread(data.counts)
+        self._spread = None if data.design is None else data.design.spread(data.counts)
 
     def measure(self, focus: Focus, bounds: Sequence[Bound], scores: Any) -> tuple[Array, Array]:
         """The estimates and their variances: a row for each stratum, with margins side by side."""
@@ -111,7 +111,7 @@ class ObservedMargins:
             )
             means = counts[None] @ statistics / counts.sum()
             results[0, stratum] = function.value(means)[0]
-            by_row = np.zeros((function.size, len(is_whole)))
+            by_row = np.zeros((function.size, len(self._stratum)))
             by_row[:, rows] = _influences(function.jacobian(means)[0] @ statistics.T, counts)
             results[1, stratum] = [self._variance(each / counts.sum()) for each in by_row]
         return results
@@ -139,7 +139,7 @@ class ObservedMargins:
         variances = np.empty(function.size)
         for k in range(function.size):
             pairs = zip(by_cell, positions, strict=True)
-            by_row = sum(np.append(each[k], 0.0)[places] for each, places in pairs)
+            by_row = np.sum([np.append(each[k], 0.0)[places] for each, places in pairs], axis=0)
             variances[k] = self._variance(by_row)
         results = np.stack([function.value(point)[0], variances]).reshape(2, self._n_strata, -1)
         return np.split(results, np.cumsum([each.function.size for each in bounds])[:-1], axis=2)

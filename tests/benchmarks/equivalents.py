@@ -248,10 +248,14 @@ def against_statsmodels():
     yield "GEE", ours, with_errors(binomial), scale
     alone = {"cov_struct": sm.cov_struct.Independence()}
     ordinal = smf.ordinal_gee("y ~ 0 + trt + day", "id", koch, **alone).fit()
-    ours = gee("y ~ trt + day", koch, "day", measure="cumulative_logits", association="independence")
+    ours = gee(
+        "y ~ trt + day", koch, "day", measure="cumulative_logits", association="independence"
+    )
     yield "OrdinalGEE", in_errors(ours, -1)[0], with_errors(ordinal), None
     unordered = smf.nominal_gee("y ~ trt + day", "id", koch, **alone).fit()
-    ours = gee("y ~ trt + day", koch, "day", measure=Logits(reference=3), association="independence")
+    ours = gee(
+        "y ~ trt + day", koch, "day", measure=Logits(reference=3), association="independence"
+    )
     yield "NominalGEE", np.sort(with_errors(ours)), np.sort(with_errors(unordered)), None
 
 

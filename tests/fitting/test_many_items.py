@@ -28,6 +28,7 @@ from skcat._fitting.on_tree import road
 from skcat.measures import _margins
 from skcat.measures._moments import Moments
 from skcat.stats import estimate
+from tests.data import read_table
 
 ALPHA, KAPPA = "cronbach_alpha", "fleiss_kappa"
 FIRST, SECOND = tuple("abc"), tuple("def")
@@ -74,7 +75,7 @@ def as_survey(X):
 
 def with_zero(X):
     zero = (0, 1, 0, 1, 0, 1)
-    return Table.from_records(X[(X != zero).any(axis=1)], structural_zeros=[zero])
+    return Table.from_records(X[(X.to_numpy() != zero).any(axis=1)], structural_zeros=[zero])
 
 
 def unchanged(X):
@@ -213,7 +214,7 @@ def test_the_search_finds_the_best_of_all_the_cells(seed):
         assert_allclose(margins.incidence(cells).T @ weights, highest)
 
 
-@pytest.mark.parametrize("value", [0.5, 0.97])
+@pytest.mark.parametrize("value", [-3.0, -1.0])
 def test_no_empty_cell_would_raise_the_likelihood(value):
     X = answers(60, "abcdefghijklmn", 2, seed=1)
     results = fixed(value, margin=tuple(X)).fit(X).results_
@@ -227,6 +228,15 @@ def test_no_empty_cell_would_raise_the_likelihood(value):
     multiplier = (1 - ratios) @ own / (own @ own)
     assert_allclose(ratios, 1 - multiplier * own, atol=1e-5)
     assert (multiplier * slopes).max() < 1 + 1e-5
+
+
+def test_two_tests_of_ten_items_are_equally_reliable():
+    table = read_table("two_tests")
+    results = equal(margins=[table.names[:10], table.names[10:]]).fit(table).results_
+    assert (round(results.deviance, 6), results.df_resid) == (9.541019, 1)
+    assert_allclose(results.measure()["fitted"], 0.754101, atol=1e-6)
+    in_empty_cells = results.nobs - results.occupied["fitted"].sum()
+    assert in_empty_cells == pytest.approx(1.659, abs=1e-3)
 
 
 @pytest.fixture(scope="module")
@@ -260,6 +270,6 @@ def test_alpha_under_independence_is_zero_with_no_error(long_scale):
 def test_a_search_that_is_too_large_is_refused_with_a_method_that_works(long_scale):
     X = long_scale
     without_one = [tuple(X.columns.drop(name)) for name in X.columns[:12]]
-    with pytest.raises(ValueError, match='partial sums.*method="wls"'):
+    with pytest.raises(ValueError, match=r'partial sums.*method="wls"'):
         equal(margins=without_one).fit(X)
     assert equal(margins=without_one, method="wls").fit(X).results_.df_resid == 11

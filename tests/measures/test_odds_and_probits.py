@@ -16,6 +16,7 @@ from skcat.exceptions import BoundaryWarning, DataWarning
 from skcat.measures import Linear, LogOddsRatios
 from skcat.measures._functions import LogContrast
 from skcat.stats import estimate
+from tests.data import read_table
 from tests.measures.cases import bound
 
 COUNTS = np.array([[21, 10, 5, 2], [9, 9, 4, 3], [2, 3, 7, 11]])
@@ -150,18 +151,12 @@ def test_a_function_that_is_undefined_only_at_empty_cells():
     "measure", [LogOddsRatios("baseline", "global"), against_first_row, every_cell]
 )
 def test_independence_far_from_the_data_however_it_is_written(measure):
-    rng = np.random.default_rng(3)
-    p = np.array([[80, 45, 15, 10], [50, 30, 20, 4], [1, 4, 10, 12]]) / 281
-    counts = np.array([rng.multinomial(n, p.ravel()) for n in (60, 80, 280, 300, 150, 180)])
-    table = Table(counts.reshape(3, 2, 3, 4), ["u", "v", "a", "b"])
+    """Accidents at work (Cazzaro and Colombi 2008)."""
+    shared = {"formula": "level * (age + hour)", "strata": ["age", "hour"]}
     parts = [
-        MarginalModel([name], measure=kind, formula="level * (u + v)", strata=["u", "v"])
-        for name, kind in [("a", "logits"), ("b", "cumulative_logits")]
+        MarginalModel(["type"], measure="logits", **shared),
+        MarginalModel(["time"], measure="cumulative_logits", **shared),
+        MarginalModel([("type", "time")], measure=measure, formula="0"),
     ]
-    # Under independence the likelihood is the product of the two margins' own.
-    apart = [part.fit(table.margin(["u", "v", *part.margins])).results_ for part in parts]
-    free = sum(stats.chi2_contingency(each.reshape(3, 4), lambda_=0)[0] for each in counts)
-    independent = MarginalModel([("a", "b")], measure=measure, formula="0")
-    results = SimultaneousModel([*parts, independent]).fit(table).results_
-    assert results.deviance == approx(free + sum(each.deviance for each in apart))
-    assert results.df_resid == 46
+    results = SimultaneousModel(parts).fit(read_table("accidents")).results_
+    assert (round(results.deviance, 6), results.df_resid) == (214.087939, 46)

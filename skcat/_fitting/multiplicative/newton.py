@@ -57,7 +57,7 @@ class Attempt(NamedTuple):
 
 def fully_classified(space: Margins, counts: Array) -> Observations:
     nobody = Counts(np.zeros((0, len(space.shape)), dtype=np.intp), np.zeros(0))
-    return Observations(space, counts, nobody, sparse.csr_array((0, len(counts))))
+    return Observations(space, counts, nobody)
 
 
 def fit_predictor(
@@ -99,10 +99,7 @@ class _Problem:
     def __init__(self, predictor: Predictor, data: Observations, support: Array) -> None:
         self.support, self.predictor = support, predictor.on(support)
         self.total = float(data.complete.sum() + data.partial.values.sum())
-        self._data = None
-        if len(data.partial.values):
-            self._data = replace(data, complete=data.complete[support])
-            self._data = replace(self._data, incidence=data.incidence[:, support])
+        self._data = data.on(support) if len(data.partial.values) else None
         self._counts = data.complete[support]
         self._logs = np.log(np.where(self._counts > 0, self._counts, 1.0))
 

@@ -3,6 +3,8 @@
 Two answers' joint table is the one with their fitted margins and the estimated odds ratios.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from skcat._regression.core.panel import Batch, Panel
@@ -32,9 +34,10 @@ class _OddsRatios(Working):
     def _fit(self, counts: list, is_ordered: bool) -> None:
         """Each of `counts` has the shape (subjects, cells of some tables)."""
         weights, size, found = self.panel.weights, self.panel.n_categories, []
+        kind: Callable[[Array], Form] = Uniform if is_ordered else FreeScores
         for own in counts:
             tables = (weights @ own).reshape(-1, size, size)
-            form: Form = Uniform(tables) if is_ordered else FreeScores(tables)
+            form = kind(tables)
             log_table, values, influences = fit_tables(tables, form)
             found.append((log_table, values, np.sqrt(weights @ (own @ influences.T) ** 2)))
         self._log_tables, self._values, self._errors = map(np.array, zip(*found, strict=True))
@@ -63,9 +66,9 @@ class _OddsRatios(Working):
         matrices = np.zeros((size, n_components, size, n_components, n_members))
         blocks = blocks.reshape(n_components, n_components, -1, n_members)
         matrices[later, :, earlier] = blocks.transpose(2, 0, 1, 3)
-        matrices = matrices.reshape(size * n_components, -1, n_members)
-        matrices[np.diag_indices(len(matrices))] = 1.0
-        return whiten_by_matrices(matrices.transpose(2, 0, 1), vectors)
+        square = matrices.reshape(size * n_components, -1, n_members)
+        square[np.diag_indices(len(square))] = 1.0
+        return whiten_by_matrices(square.transpose(2, 0, 1), vectors)
 
     def association(self, residuals: Array) -> Association:
         n_associations, n_terms = self._values.shape

@@ -29,7 +29,7 @@ class Form(Protocol):
 class Uniform:
     """Equally spaced scores, for ordered categories. The value is the one log odds ratio."""
 
-    cuts = None
+    cuts: Array | None = None
 
     def __init__(self, tables: Array) -> None:
         scores = np.arange(tables.shape[1])

@@ -162,7 +162,7 @@ def assess(
             cv_score = float(np.mean([trial.scores["test_score"] for trial in trials]))
             loss = Loss(-2 * results.nobs * cv_score)
         else:
-            loss, test = Loss(0.0), present and _test(present, fit, action)
+            loss, test = Loss(0.0), None if present is None else _test(present, fit, action)
     except LimitError as error:
         return error
     return Assessed(loss, cv_score, test, results if keep else None)

@@ -32,7 +32,7 @@ class Tallies:
         self.data, self.shape = data, data.shape
         # Columns are read one at a time, and bincount would copy read-only weights every time.
         self._rows = Counts(np.asfortranarray(data.codes), data.counts.copy())
-        self._has_gaps = (data.codes < 0).any(axis=0)
+        self._has_gaps = data.codes.min(axis=0) < 0
         self._tables: dict[Axes, Array] = {}
         self._tests: dict[tuple[Axes, Axes], Independence] = {}
         self._traces: dict[Axes, float] = {}

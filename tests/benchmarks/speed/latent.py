@@ -74,7 +74,9 @@ def stepmix():
         with warnings.catch_warnings(action="ignore"):
             theirs = timed(partial(peer.fit, records))
         checks = [_as_high(ours.value.llf, peer.score(records) * len(records))]
-    yield Line(WORK.format(*records.shape) + ", estimates only", "StepMix", ours, theirs, 50, checks)
+    yield Line(
+        WORK.format(*records.shape) + ", estimates only", "StepMix", ours, theirs, 50, checks
+    )
 
 
 def latent_scaling():

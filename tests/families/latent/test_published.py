@@ -17,6 +17,7 @@ from skcat import (
     stats,
 )
 from skcat.exceptions import BoundaryWarning, DataWarning
+from tests.data import read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcat.exceptions.BoundaryWarning")
 
@@ -89,6 +90,27 @@ def test_profiles(name, n_classes):
         found = frame.loc[item, ["estimate", "se"]].to_numpy().ravel()
         close(found, expected)
         assert [x for x in found if x in (0, 1)] == [x for x in expected if x in (0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("llf", "df_model", "sizes", "moral"),
+    [
+        (-22127.9133, 73, [0.5371, 0.0177, 0.4629, 0.0177], [0.1074, 0.0121, 0.4203, 0.0205]),
+        (
+            -21311.5357,
+            110,
+            [0.4313, 0.0155, 0.2908, 0.0154, 0.2779, 0.0131],
+            [0.1057, 0.0134, 0.1446, 0.0189, 0.5915, 0.0258],
+        ),
+    ],
+)
+def test_ratings_of_two_candidates_with_gaps(llf, df_model, sizes, moral):
+    model = LatentClassModel(len(sizes) // 2, random_state=0)
+    results = model.fit(read_table("election")).results_
+    assert (round(results.llf, 4), results.df_model) == (llf, df_model)
+    answers = results.response_probabilities.xs(("MORALG", 1), level=[0, 2])
+    for frame, expected in (results.class_sizes, sizes), (answers, moral):
+        assert frame[["estimate", "se"]].to_numpy().ravel() == pytest.approx(expected, abs=1e-4)
 
 
 def test_one_odds_ratio_shared_by_the_classes():

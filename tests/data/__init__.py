@@ -1,0 +1,16 @@
+"""Published tables that only the tests use.
+
+- ``accidents``: accidents at work in Bergamo, 1998 (Inail; Cazzaro and Colombi 2008).
+- ``election``: twelve ratings of two candidates (American National Election Study 2000).
+- ``two_tests``: two tests of ten binary items (simulated by Kuijpers and van der Ark).
+"""
+
+from pathlib import Path
+
+import pandas as pd
+
+from skcat import Table
+
+
+def read_table(name):
+    return Table.from_records(pd.read_csv(Path(__file__).with_name(f"{name}.csv")), weights="count")
