@@ -22,6 +22,7 @@ class Figure(NamedTuple):
     `df` is given if the p-value is a chi-square tail, which makes the check on its mean sharper.
     Only the rate of rejections of a `discrete` p-value is judged, and a `conservative` one may also
     reject too seldom. `doubted` says that the user was warned in some way other than by a warning.
+    `statistic` serves where many df make a p-value too near 1 to give it back.
     """
 
     kind: str
@@ -31,6 +32,7 @@ class Figure(NamedTuple):
     discrete: bool = False
     conservative: bool = False
     doubted: bool = False
+    statistic: float = math.nan
 
 
 def pvalue(label, value, df=1, *, kind="nested", **options):
@@ -83,9 +85,9 @@ def tests_of_fit(results, doubted=None, **options):
     """Every row of `gof`. Unless `doubted` is given, the summary is read for it."""
     if doubted is None:
         doubted = bool(re.search(TESTS_IN_DOUBT, notes_of(results)))
-    gof = results.gof
+    options |= {"kind": "fit", "doubted": doubted}
     return [
         figure
-        for label, value, df in zip(gof.index, gof["pvalue"], gof["df"], strict=True)
-        for figure in pvalue(label, value, df, kind="fit", doubted=doubted, **options)
+        for row in results.gof.itertuples()
+        for figure in pvalue(row.Index, row.pvalue, row.df, statistic=row.statistic, **options)
     ]

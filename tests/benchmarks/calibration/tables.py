@@ -182,7 +182,7 @@ class Analysis:
                 frame = results.measure("mean", self.margins, against=wider)
                 yield from take.residuals(frame["resid_adjusted"].add_prefix("within "))
         for name, test in tests.items():
-            yield from take.pvalue(name, test.pvalue, test.df)
+            yield from take.pvalue(name, test.pvalue, test.df, statistic=test.statistic)
 
     def _intervals(self, results, truth):
         yield from take.intervals(results, truth.params)

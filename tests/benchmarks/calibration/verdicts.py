@@ -15,6 +15,8 @@ MEAN_RATIO = {"large": 1.05, "limit": 1.02}
 FALSE_ALARM = 0.01
 # Evidence this strong earns a row more replicates.
 SUSPICIOUS = 0.001
+# Above this a p-value has too few digits left to give its statistic.
+NEAR_ONE = 1 - 1e-10
 
 
 class Check(NamedTuple):
@@ -55,7 +57,8 @@ def _rate(stage, name, figures):
 def _statistics(figures):
     """The chi-square values that have these p-values, and their degrees of freedom."""
     df = np.array([figure.df for figure in figures], dtype=float)
-    return special.chdtri(df, [figure.pvalue for figure in figures]), df
+    pvalues, given = np.transpose([(figure.pvalue, figure.statistic) for figure in figures])
+    return np.where((pvalues > NEAR_ONE) & ~np.isnan(given), given, special.chdtri(df, pvalues)), df
 
 
 def _mean(name, figures):

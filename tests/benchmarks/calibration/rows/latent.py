@@ -35,7 +35,7 @@ KINDS = {
 DROPOUT = {("d",): np.array([0.1, 0.3])[:, None], ("c", "d"): np.array([0.05, 0.2])[:, None, None]}
 
 
-def crossed(kind, strata, gaps, poisson=False):
+def crossed(kind, strata, gaps, poisson=False, **options):
     def build():
         population, *models = KINDS[kind]
         names, fixed = ("g", *"abcd")[not strata :], ("g",) * strata
@@ -46,7 +46,7 @@ def crossed(kind, strata, gaps, poisson=False):
 
     chosen = {"strata": strata, "gaps": gaps, "Poisson": poisson}
     name = ", ".join([kind, *(word for word, is_on in chosen.items() if is_on)])
-    return table_row("latent", name, build, small=400, large=20_000, cost=4)
+    return table_row("latent", name, build, small=400, large=20_000, cost=2, **options)
 
 
 def loglinear(zeros, gaps):
@@ -57,7 +57,7 @@ def loglinear(zeros, gaps):
         return Analysis(scheme, LatentModel(LOGLINEAR, latent={"X": 2}, **STARTS))
 
     name = "loglinear" + ", zeros" * zeros + ", gaps" * gaps
-    return table_row("latent", name, build, small=400, large=20_000, cost=5)
+    return table_row("latent", name, build, small=400, large=20_000, cost=2)
 
 
 def in_doubt(results):
@@ -121,14 +121,14 @@ def not_at_random(name, model, strata=False, zeros=False):
         return Analysis(Scheme(population, names, fixed, gaps=HIDING), outer, plain=plain)
 
     name = ", ".join([name, *["strata"] * strata, *["zeros"] * zeros])
-    return table_row("not at random", name, build, small=400, large=20_000, cost=5)
+    return table_row("not at random", name, build, small=400, large=20_000, cost=2)
 
 
 ROWS = [
     *(crossed(kind, *choice) for kind in KINDS for choice in product([False, True], repeat=2)),
-    crossed("classes", True, False, poisson=True),
+    crossed("classes", True, False, poisson=True, excuse="not available"),
     *(loglinear(*choice) for choice in product([False, True], repeat=2)),
-    Row("latent", "change in a latent opinion", two_waves, latent_change, 800, 20_000, cost=5),
+    Row("latent", "change in a latent opinion", two_waves, latent_change, 800, 20_000, cost=2),
     Row(
         "latent",
         "number of classes",
@@ -136,9 +136,9 @@ ROWS = [
         number_of_classes,
         small=None,
         large=500,
-        cost=5,
+        cost=2,
     ),
-    Row("latent", "survey, gaps", clustered, in_a_survey, small=30, large=300, cost=4),
+    Row("latent", "survey, gaps", clustered, in_a_survey, small=30, large=300, cost=2),
     *(
         not_at_random("homogeneity", partial(MarginalHomogeneity, ["a", "b"]), *choice)
         for choice in product([False, True], repeat=2)
