@@ -19,17 +19,8 @@ from tests.benchmarks.speed.report import HEADINGS, markdown_row
 FILES = sorted(path.stem for path in Path(__file__).parent.glob("[a-z]*.py"))
 MODULES = [import_module(f"{__package__}.{name}") for name in FILES]
 ROWS = {row.__name__: row for module in MODULES for row in getattr(module, "ROWS", ())}
-LIBRARIES = "numpy", "scipy", "pandas", "scikit-learn", "statsmodels", "polars", "duckdb"
-METHOD = f"""\
-A time is the best of at least {measuring.LEAST_RUNS} runs, or of fewer once they have taken
-{measuring.MOST_SECONDS} s. It includes standard errors unless the row says otherwise, and leaves
-out start-up, imports and tabulating: skcat starts from a `Table`. It remembers parsed formulas,
-triangulations and small designs between runs. Peers keep their defaults, with printing off, unless
-a note says otherwise.
-R is timed inside R, and held to {measuring.R_SECONDS} s and {measuring.R_MEMORY}.
-"Fit adds" is the rise in peak resident memory in a fresh process (Linux only), libraries loaded
-on first use included. "Agreement" is the largest difference.
-"""
+LIBRARIES = "numpy", "scipy", "pandas", "scikit-learn", "statsmodels", "stepmix"
+R_PACKAGES = "cat", "cmm", "geepack", "gnm", "multgee", "poLCA", "survey"
 
 
 def describe_machine():
@@ -42,7 +33,7 @@ def describe_machine():
     versions = {"Python": platform.python_version(), "skcat": skcat.__version__}
     versions |= {name: installed.get(name) for name in LIBRARIES}
     versions["R"] = measuring.r_version("base")
-    versions |= {name: measuring.r_version(name) for name in ("gnm", "cmm", "cat")}
+    versions |= {name: measuring.r_version(name) for name in R_PACKAGES}
     software = ", ".join(f"{name} {number or 'absent'}" for name, number in versions.items())
     return (
         f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB, "
@@ -57,17 +48,17 @@ def main():
     if unknown := [name for name in names if name not in ROWS]:
         parser.error(f"no row is named {', '.join(unknown)}; choose from {', '.join(ROWS)}")
     print(describe_machine(), end="\n\n")
-    print(markdown_row("row", *HEADINGS))
-    print(markdown_row(*["---"] * (1 + len(HEADINGS))))
-    checks = []
+    print(markdown_row(*HEADINGS))
+    print(markdown_row(*["---"] * len(HEADINGS)))
+    checks = {name: [] for name in names}
     for name in names:
         for line in ROWS[name]():
-            print(f"| `{name}` {line}", flush=True)
-            checks += line.checks
-    print(f"\n{METHOD}")
-    for name in names:
-        print(f"- `{name}`: {' '.join(ROWS[name].__doc__.split())}")
-    return int(not all(check.passed for check in checks))
+            print(line, flush=True)
+            checks[name] += line.checks
+    print("\nWhat each row times, and the largest differences between the two sides' results:\n")
+    for name, own in checks.items():
+        print(f"- {name}: {' '.join(ROWS[name].__doc__.split())} {', '.join(map(str, own))}")
+    return int(not all(check.passed for own in checks.values() for check in own))
 
 
 if __name__ == "__main__":

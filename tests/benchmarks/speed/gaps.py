@@ -56,7 +56,7 @@ def chain_with_gaps():
     theirs = timed(partial(forward_backward, records.fillna(-1).to_numpy(int), 5))
     model = SupplementedMarginsModel(_chain(records))
     ours = timed_fit(model, Table.from_records(records), "params")
-    work = "chain with gaps, panel of 5,000, 40 waves × 5, estimates only"
+    work = "chain with gaps, 5,000, 40 × 5, no errors"
     checks = [close("llf", ours.value.llf, theirs.value, 1e-4)]
     yield Line(work, "forward-backward EM", ours, theirs, 1 / 3, checks)
 
@@ -67,9 +67,9 @@ def waves_with_gaps():
         (SupplementedMarginsModel(_chain(records)), Table.from_records(records), "params")
         for records in (_with_gaps(10, 5), _with_gaps(100, 5))
     )
-    work = "chain with gaps, panel of 5,000, 100 waves × 5, estimates only"
+    work = "chain with gaps, 5,000, 100 × 5, no errors"
     theirs = timed(partial(fit, *short))
-    yield Line(work, "skcat, 10 waves", timed_fit(*long), theirs, 1 / 15, most_megabytes=500)
+    yield Line(work, "10 waves", timed_fit(*long), theirs, 1 / 15, most_megabytes=500)
 
 
 def chain_with_equal_margins():
@@ -78,8 +78,8 @@ def chain_with_equal_margins():
     table, chain = Table.from_records(records), _chain(records)
     theirs = timed(partial(fit, SupplementedMarginsModel(chain), table))
     model = SupplementedMarginsModel(SimultaneousModel([chain, MarginalHomogeneity()]))
-    work = "chain with equal margins and gaps, panel of 5,000, 20 waves × 4"
-    yield Line(work, "skcat, the chain alone", timed_fit(model, table), theirs, 1 / 30)
+    work = "chain with equal margins and gaps, 5,000, 20 × 4"
+    yield Line(work, "the chain alone", timed_fit(model, table), theirs, 1 / 30)
 
 
 ROWS = chain_with_gaps, waves_with_gaps, chain_with_equal_margins

@@ -12,7 +12,7 @@ from tests.benchmarks.speed.measuring import Run, timed, timed_in_r
 from tests.benchmarks.speed.report import Check, Line
 
 N_STARTS, N_CLASSES, N_CATEGORIES, MISSING = 10, 5, 4, 0.1
-WORK = "5 latent classes, {:,} people, {} items × 4, 10% missing, 10 starts"
+WORK = "5 latent classes, {:,}, {} × 4, gaps"
 
 
 def _answers(chances, rng):
@@ -54,7 +54,8 @@ def _as_high(ours, theirs):
 
 
 def polca():
-    """The answers are drawn from five classes. poLCA has ``nrep=10`` and ``na.rm=FALSE``."""
+    """The answers are drawn from five classes, and 10% are missing. Each side makes ten
+    starts. poLCA has ``nrep=10`` and ``na.rm=FALSE``."""
     records = classes()
     ours, theirs = _timed(LatentClassModel(N_CLASSES), records), timed_in_r("poLCA", records + 1)
     checks = [_as_high(ours.value.llf, theirs.value["llf"].item())] if theirs.value else []
@@ -74,9 +75,7 @@ def stepmix():
         with warnings.catch_warnings(action="ignore"):
             theirs = timed(partial(peer.fit, records))
         checks = [_as_high(ours.value.llf, peer.score(records) * len(records))]
-    yield Line(
-        WORK.format(*records.shape) + ", estimates only", "StepMix", ours, theirs, 50, checks
-    )
+    yield Line(WORK.format(*records.shape) + ", no errors", "StepMix", ours, theirs, 50, checks)
 
 
 def latent_scaling():
@@ -85,11 +84,11 @@ def latent_scaling():
     model = LatentClassModel(N_CLASSES)
     for shape, wanted in ((100_000, 20), "bse"), ((10_000, 200), "params"):
         theirs, ours = _timed(model, classes(), wanted), _timed(model, classes(*shape), wanted)
-        work = WORK.format(*shape) + ", estimates only" * (wanted == "params")
-        yield Line(work, "skcat, 10,000 people and 20 items", ours, theirs, 1 / 15)
+        work = WORK.format(*shape) + ", no errors" * (wanted == "params")
+        yield Line(work, "10,000, 20 × 4", ours, theirs, 1 / 15)
     theirs, ours = (_timed(LatentMarkovModel(3), chain(n_waves)) for n_waves in (10, 100))
-    work = "latent chain of 3 states, 2,000 people, 100 waves × 3, 10% missing, 10 starts"
-    yield Line(work, "skcat, 10 waves", ours, theirs, 1 / 15)
+    work = "latent chain, 2,000, 100 × 3, gaps"
+    yield Line(work, "10 waves", ours, theirs, 1 / 15)
 
 
 ROWS = polca, stepmix, latent_scaling

@@ -77,15 +77,16 @@ def r_version(package):
     return subprocess.run(command, capture_output=True, text=True).stdout or None
 
 
-def timed_in_r(package, cells, limit=R_SECONDS):
-    """Run the package's job in peers.R on a frame of cells. Its value is a dict of arrays."""
+def timed_in_r(package, cells, limit=R_SECONDS, job=None):
+    """Run a job in peers.R, by default the package's own. Its value is a dict of arrays."""
     if not r_version(package):
         return Run(absence=f"SKIPPED: R package {package} is not installed")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "cells.csv")
         cells.to_csv(path, index=False)
         arguments = package, path, min(limit, R_SECONDS), LEAST_RUNS, LEAST_SECONDS, MOST_SECONDS
-        command = ["Rscript", Path(__file__).with_name("peers.R"), *map(str, arguments)]
+        script = Path(__file__).with_name("peers.R")
+        command = ["Rscript", script, *map(str, arguments), job or package]
         capped = os.environ | {"R_MAX_VSIZE": R_MEMORY}
         done = subprocess.run(command, env=capped, capture_output=True, text=True)
     if done.returncode:

@@ -21,13 +21,13 @@ def orders():
     ratios, logits = {"measure": "local_log_odds_ratios"}, {"measure": "cumulative_logits"}
     for work, ordered, equal, table in (
         (
-            "cumulative logits, panel of 5,000, 12 waves × 5",
+            "cumulative logits, 5,000, 12 × 5",
             OrderRestrictedModel(**logits),
             MarginalHomogeneity(**logits),
             Table.from_records(waves),
         ),
         (
-            "gammas, panel of 5,000, 6 waves × 5",
+            "gammas, 5,000, 6 × 5",
             OrderRestrictedModel(pairs, measure="gamma"),
             MarginalHomogeneity(pairs, measure="gamma"),
             Table.from_records(waves.iloc[:, :6]),
@@ -49,7 +49,7 @@ def orders():
             timed_fit(ordered, table, "params"),
             timed(partial(fit, equal, table, "params")),
         )
-        yield Line(f"ordered {work}", "skcat, under equality", ours, theirs, 1 / 3)
+        yield Line(f"ordered {work}", "under equality", ours, theirs, 1 / 3)
 
 
 ROWS = (orders,)

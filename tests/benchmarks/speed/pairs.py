@@ -19,7 +19,7 @@ def pairs():
         theirs = timed(partial(records.corr, "kendall"))
         upper = theirs.value.to_numpy()[np.triu_indices(25, 1)]
         checks = [close("tau_b", ours.value["estimate"], upper, 1e-10)]
-        work = f"tau_b of all pairs, survey of 2,800, 25 × 6{note}"
+        work = f"tau_b of all pairs, 2,800, 25 × 6{note}"
         yield Line(work, "pandas corr", ours, theirs, 1, checks)
 
 

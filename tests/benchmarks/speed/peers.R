@@ -75,6 +75,29 @@ survey_two_way_terms <- function() {
   )
 }
 
+row_column <- function() {
+  cells[c("v0", "v1")] <- lapply(variables, factor)
+  list(
+    fit = function() {
+      set.seed(1)
+      fit <- gnm(count ~ v0 + v1 + Mult(v0, v1), family = poisson, data = cells, verbose = FALSE)
+      list(deviance = deviance(fit), df_resid = df.residual(fit), covariance = vcov(fit))
+    },
+    report = function(fit) fit[c("deviance", "df_resid")]
+  )
+}
+
+latent_classes <- function() {
+  formula <- as.formula(sprintf("cbind(%s) ~ 1", toString(names(cells))))
+  list(
+    fit = function() {
+      set.seed(1)
+      poLCA(formula, cells, nclass = 5, nrep = 10, na.rm = FALSE, verbose = FALSE)
+    },
+    report = function(fit) list(llf = fit$llik)
+  )
+}
+
 emit <- function(results) {
   for (name in names(results)) cat(name, sprintf("%.17g", as.numeric(results[[name]])), "\n")
 }
@@ -95,7 +118,9 @@ ordinal_gee <- function(formula) {
   ordLORgee(formula, cells, id = id, repeated = time, LORstr = "uniform")
 }
 
-job <- switch(package,
+job <- switch(arguments[7],
+  poLCA = latent_classes(),
+  rc = row_column(),
   geepack = regression(binary_gee),
   multgee = regression(ordinal_gee),
   stats = two_way_terms(),

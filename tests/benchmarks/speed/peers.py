@@ -8,7 +8,9 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from skcat import (
+    GeneralizedLoglinear,
     LoglinearModel,
+    LogMultiplicativeModel,
     MarginalHomogeneity,
     MarginalModel,
     SupplementedMarginsModel,
@@ -68,7 +70,7 @@ def glm():
                 np.asarray(getattr(theirs.value, name)), theirs.value.model.exog_names
             )
             checks.append(close(name, values, other[values.index], TOLERANCES[name]))
-        yield Line("two-way terms, survey of 100,000, 7 × 4", peer, ours, theirs, 50, checks)
+        yield Line("two-way terms, 100,000, 7 × 4", peer, ours, theirs, 200, checks)
 
 
 def loglin():
@@ -77,8 +79,8 @@ def loglin():
     table = Table.from_records(survey(1_000_000, 10, 4))
     ours = timed_fit(LoglinearModel(".**2"), table)
     theirs = timed_in_r("stats", table.to_frame())
-    work = "two-way terms, survey of 1,000,000, 10 × 4"
-    yield Line(work, "R loglin", ours, theirs, 20, _checks(ours, theirs), most_megabytes=300)
+    work = "two-way terms, 1,000,000, 10 × 4"
+    yield Line(work, "R loglin", ours, theirs, 120, _checks(ours, theirs), most_megabytes=300)
 
 
 def gnm():
@@ -86,8 +88,16 @@ def gnm():
     table = Table.from_records(survey(100_000, 2, 40))
     ours = timed_fit(SymmetryFamily("quasi_symmetry"), table)
     theirs = timed_in_r("gnm", table.to_frame())
-    work = "quasi-symmetry, survey of 100,000, 40 × 40"
+    work = "quasi-symmetry, 100,000, 40 × 40"
     yield Line(work, "R gnm", ours, theirs, 5, _checks(ours, theirs))
+
+
+def rc():
+    """Each side makes one start. `gnm` gives a covariance, but does not normalise its scores."""
+    table = Table.from_records(survey(100_000, 2, 30))
+    ours = timed_fit(LogMultiplicativeModel(n_init=1), table, "scores")
+    theirs = timed_in_r("gnm", table.to_frame(), job="rc")
+    yield Line("row-column scores, 30 × 30", "R gnm", ours, theirs, 10, _checks(ours, theirs))
 
 
 def mobility():
@@ -98,7 +108,7 @@ def mobility():
     cells["pair"] = [str(sorted(pair)) for pair in zip(cells.father, cells.son, strict=True)]
     for peer, theirs in _glm_runs("count ~ pair + son", cells, "deviance"):
         checks = [close("deviance", ours.value.deviance, theirs.value.deviance, 1e-4)]
-        yield Line("quasi-symmetry, `mobility`, G² only", peer, ours, theirs, 3, checks)
+        yield Line("quasi-symmetry, `mobility`, G² only", peer, ours, theirs, 1, checks)
 
 
 def vision():
@@ -107,14 +117,14 @@ def vision():
     table = load_vision()
     ours = timed_fit(MarginalHomogeneity(), table, "deviance")
     theirs = timed_in_r("cmm", table.to_frame())
-    yield Line("homogeneity, `vision`, G² only", "R cmm", ours, theirs, 3, _checks(ours, theirs))
+    yield Line("homogeneity, `vision`, G² only", "R cmm", ours, theirs, 1, _checks(ours, theirs))
 
 
 def _cmm_panel(n_waves, speedup):
     table = Table.from_records(panel(2_000, n_waves, 4))
     ours = timed_fit(MarginalHomogeneity(), table)
     theirs = timed_in_r("cmm", table.to_frame(), limit=max(60, 1.1 * speedup * ours.seconds))
-    work = f"homogeneity, panel of 2,000, {n_waves} waves × 4"
+    work = f"homogeneity, 2,000, {n_waves} × 4"
     return Line(work, "R cmm", ours, theirs, speedup, _checks(ours, theirs))
 
 
@@ -151,8 +161,23 @@ def gee():
         close("params", params, theirs.value[0], 0.5, scale=bse),
         close("bse", bse, theirs.value[1], 0.05, scale=bse),
     ]
-    work = "cumulative logits by ML, panel of 2,000, 8 waves × 4"
+    work = "cumulative logits by ML, 2,000, 8 × 4"
     yield Line(work, "statsmodels OrdinalGEE", ours, theirs, 20, checks)
+
+
+def strata_gee():
+    """Three binary waves, whose logits follow `margin` and a slope in the stratum. `GEE` starts
+    from arrays, with working independence. The gaps are in standard errors."""
+    records = panel(100_000, 3, 2).assign(x=np.arange(100_000) // 50)
+    model = GeneralizedLoglinear(formula="margin + linear(x)", strata="x")
+    ours = timed_fit(model, Table.from_records(records))
+    people, waves = np.divmod(np.arange(300_000), 3)
+    design = np.column_stack([np.ones(len(waves)), np.eye(3)[waves, 1:], people // 50])
+    answers = records.drop(columns="x").to_numpy(float).ravel()
+    theirs = timed(lambda: sm.GEE(answers, design, people, family=sm.families.Binomial()).fit())
+    checks = [close("params", ours.value.params, theirs.value.params, 1, scale=ours.value.bse)]
+    work = "marginal logits, 2,000 strata of 50 × 3 waves"
+    yield Line(work, "statsmodels GEE", ours, theirs, 2, checks)
 
 
 def ecm():
@@ -162,8 +187,8 @@ def ecm():
     model = SupplementedMarginsModel(LoglinearModel(".**2"))
     ours = timed_fit(model, Table.from_records(records), "params")
     theirs = timed_in_r("cat", records.value_counts(dropna=False).reset_index())
-    work = "two-way terms, survey of 20,000, 8 × 3, 15% missing, estimates only"
-    yield Line(work, "R cat", ours, theirs, 3, _checks(ours, theirs))
+    work = "two-way terms, 20,000, 8 × 3, gaps, no errors"
+    yield Line(work, "R cat", ours, theirs, 12, _checks(ours, theirs))
 
 
 def tabulate():
@@ -175,4 +200,4 @@ def tabulate():
     yield Line("tabulating 10,000,000 records, 6 × 4", "pandas groupby", ours, theirs, 1, checks)
 
 
-ROWS = glm, loglin, gnm, mobility, vision, cmm6, cmm8, gee, ecm, tabulate
+ROWS = glm, loglin, gnm, rc, mobility, vision, cmm6, cmm8, gee, strata_gee, ecm, tabulate

@@ -53,7 +53,7 @@ def ordinal_gee():
     ours, theirs = timed_fit(model, rows), timed_in_r("multgee", rows)
     yield Line(work, "R multgee", ours, theirs, 20, _checks(ours, theirs.value))
     likelihood, _, work = _work(2_000, 5, 4, "ml")
-    yield Line(work, "skcat, GEE", timed_fit(likelihood, rows), ours, 1 / 10)
+    yield Line(work, "GEE", timed_fit(likelihood, rows), ours, 1 / 10)
 
 
 def subjects():
@@ -61,9 +61,9 @@ def subjects():
     for n_subjects, n_categories in (20_000, 2), (2_000, 4):
         usual = timed(partial(fit, *_work(n_subjects, 5, n_categories)[:2]))
         model, rows, work = _work(10 * n_subjects, 5, n_categories)
-        yield Line(work, f"skcat, {n_subjects:,} subjects", timed_fit(model, rows), usual, 1 / 15)
+        yield Line(work, f"{n_subjects:,} subjects", timed_fit(model, rows), usual, 1 / 15)
         model, rows, work = _work(200, 500, n_categories)
-        against = f"skcat, {n_subjects:,} × 5"
+        against = f"{n_subjects:,} × 5"
         yield Line(work, against, timed_fit(model, rows), usual, 1 / 15, most_megabytes=1000)
 
 

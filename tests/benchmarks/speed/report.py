@@ -7,7 +7,7 @@ import numpy as np
 
 from tests.benchmarks.speed.measuring import Run
 
-HEADINGS = "work", "against", "skcat", "peer", "ratio", "target", "verdict", "fit adds", "agreement"
+HEADINGS = "work", "skcat", "against", "ratio", "target"
 
 
 @dataclass
@@ -45,30 +45,19 @@ class Line:
 
     def __str__(self):
         ours, theirs = self.ours, self.theirs
-        bound = "over " if theirs.stopped else ""
-        targets = [_ratio(self.speedup)] if self.speedup else []
-        targets += [f"under {self.most_megabytes} MB"] if self.most_megabytes else []
-        return markdown_row(
-            self.work,
-            self.peer,
-            _time(ours.seconds),
-            theirs.absence or bound + _time(theirs.seconds),
-            _ratio(theirs.seconds / ours.seconds) + (" or better" if theirs.stopped else ""),
-            "; ".join(targets),
-            self._verdict(),
-            "" if math.isnan(ours.megabytes) else f"{ours.megabytes:,.0f} MB",
-            "peer stopped" if theirs.stopped else ", ".join(map(str, self.checks)),
-        )
+        cost = _time(ours.seconds)
+        if self.most_megabytes or not self.peer:
+            cost += "" if math.isnan(ours.megabytes) else f", {ours.megabytes:,.0f} MB"
+        ratio = theirs.absence or "over " * theirs.stopped + _ratio(theirs.seconds / ours.seconds)
+        targets = [f"{max(self.speedup, 1 / self.speedup):,g}×"] if self.speedup else []
+        targets += [f"{self.most_megabytes:,} MB"] if self.most_megabytes else []
+        target = ", ".join(targets) + " **missed**" * self._is_missed()
+        return markdown_row(self.work, cost, self.peer, ratio, target)
 
-    def _verdict(self):
-        if not self.speedup:
-            return ""
-        ratio = self.theirs.seconds / self.ours.seconds
-        spare = self.most_megabytes - self.ours.megabytes if self.most_megabytes else math.inf
-        if ratio >= self.speedup and spare > 0:
-            return "met"
-        too_slow = ratio < self.speedup and not self.theirs.stopped
-        return "**MISSED**" if too_slow or spare <= 0 else "undecided"
+    def _is_missed(self):
+        too_slow = self.theirs.seconds / self.ours.seconds < (self.speedup or 0)
+        too_large = self.ours.megabytes > (self.most_megabytes or math.inf)
+        return too_large or (too_slow and not self.theirs.stopped)
 
 
 def markdown_row(*cells):
@@ -88,4 +77,4 @@ def _ratio(speedup):
 
 
 def _figure(number):
-    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
+    return f"{number:,.0f}" if number >= 10 else f"{number:.2g}"

@@ -32,12 +32,12 @@ def waves():
     short, long = (Table.from_records(panel(5_000, n_waves, 5)) for n_waves in (8, 40))
     ours = timed_fit(MarginalHomogeneity(), long)
     theirs = timed(partial(fit, MarginalHomogeneity(), short))
-    work = "homogeneity, panel of 5,000, 40 waves × 5"
-    yield Line(work, "skcat, 8 waves", ours, theirs, 1 / 15, most_megabytes=300)
+    work = "homogeneity, 5,000, 40 × 5"
+    yield Line(work, "8 waves", ours, theirs, 1 / 15, most_megabytes=300)
 
 
 def strata():
-    """Each stratum is a panel of 100, 3 waves × 3. The logits are equal across waves within each
+    """Each stratum is a 100, 3 × 3. The logits are equal across waves within each
     stratum, or follow one `level + margin` in all strata."""
     few, many = (
         Table.from_records(panel(100 * size, 3, 3).assign(stratum=np.arange(100 * size) // 100))
@@ -47,7 +47,7 @@ def strata():
         model = GeneralizedLoglinear(formula=formula, strata="stratum")
         work = f"marginal logits, 2,000 strata, {parameters} parameters"
         theirs = timed(partial(fit, model, few))
-        yield Line(work, "skcat, 200 strata", timed_fit(model, many), theirs, 1 / 15)
+        yield Line(work, "200 strata", timed_fit(model, many), theirs, 1 / 15)
 
 
 def chain():
@@ -62,9 +62,9 @@ def chain():
     transitions = margins / margins.sum(axis=2, keepdims=True)
     llf = xlogy(first, first / first.sum()).sum() + xlogy(margins, transitions).sum()
     model = LoglinearModel(list(pairwise(records)))
-    for wanted, suffix, speedup in ("params", ", estimates only", 1 / 2), ("bse", "", None):
+    for wanted, suffix, speedup in ("params", ", no errors", 1 / 2), ("bse", "", None):
         ours = timed_fit(model, table, wanted)
-        work = f"chain, survey of 100,000, 100 × 4{suffix}"
+        work = f"chain, 100,000, 100 × 4{suffix}"
         checks = [close("llf", ours.value.llf, llf, 1e-4)]
         yield Line(work, "counting its margins", ours, theirs, speedup, checks)
 
@@ -74,21 +74,30 @@ def turnover():
     records = panel(5_000, 40, 5)
     model = MarginalHomogeneity(list(pairwise(records)))
     ours = timed_fit(model, Table.from_records(records), "summary")
-    yield Line("39 turnover tables, panel of 5,000, 40 waves × 5, with summary", "", ours, Run())
+    yield Line("39 turnover tables, 5,000, 40 × 5, with summary", "", ours, Run())
+
+
+def alpha():
+    """The items are binary. Maximum likelihood searches the million cells for those to fill."""
+    table = Table.from_records(survey(500, 20, 2))
+    model = MarginalHomogeneity([table.names[:10], table.names[10:]], measure="cronbach_alpha")
+    ours = timed_fit(model, table)
+    theirs = timed(partial(fit, model.set_params(method="wls"), table))
+    yield Line("equal alpha, 10 + 10 items", "the same by `wls`", ours, theirs, 1 / 10)
 
 
 def bootstrap():
     """A refit is a fiftieth of `bootstrap(50)`, drawing its table included. Neither side computes
     standard errors."""
     for work, model, records in (
-        ("homogeneity, panel of 2,000, 6 waves × 4", MarginalHomogeneity(), panel(2_000, 6, 4)),
-        ("two-way terms, survey of 100,000, 7 × 4", LoglinearModel(".**2"), survey(100_000, 7, 4)),
+        ("homogeneity, 2,000, 6 × 4", MarginalHomogeneity(), panel(2_000, 6, 4)),
+        ("two-way terms, 100,000, 7 × 4", LoglinearModel(".**2"), survey(100_000, 7, 4)),
     ):
         first = timed(partial(fit, model, Table.from_records(records), "deviance"))
         refits = timed(partial(first.value.bootstrap, 50, random_state=0))
         checks = [close("failed refits", refits.value.n_failed, 0, 0)]
         refit = Run(refits.seconds / 50)
-        yield Line(f"bootstrap refit, {work}", "skcat, first fit", refit, first, 1, checks)
+        yield Line(f"bootstrap refit, {work}", "first fit", refit, first, 1, checks)
 
 
 def imports():
@@ -139,4 +148,4 @@ def _fit_scan(engine, files):
     return fit(LoglinearModel(".**2"), frame)
 
 
-ROWS = waves, strata, chain, turnover, bootstrap, imports, parquet
+ROWS = waves, strata, chain, turnover, alpha, bootstrap, imports, parquet

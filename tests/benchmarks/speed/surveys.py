@@ -27,7 +27,7 @@ def designs():
     ours = timed_and_weighed(partial(fit, partial(Table.from_survey, clustered, **DESIGN)))
     plain = timed(partial(fit, partial(Table.from_records, weighted, "weight")))
     work = "two-way terms, 6 × 3, 100,000 rows in 200 clusters"
-    yield Line(work, "skcat, no design", ours, plain, 1 / 3)
+    yield Line(work, "no design", ours, plain, 1 / 3)
     theirs = timed_in_r("survey", clustered)
     errors = np.sort(ours.value[0][1:])
     checks = [close("bse", errors, np.sort(theirs.value["bse"]), 1e-6)] if theirs.value else []
