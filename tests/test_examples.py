@@ -67,6 +67,10 @@ EXPECTED = {
         "linear trend: G² = 20.0 on 18 df",
         "(95% interval 0.0083 to 0.0113); the simulation's true slope is 0.01.",
     ],
+    "latent_change": [
+        "G² = 68.58 on 54 df",
+        "No latent change: G² = 16.37 on 1 df",
+    ],
     "trial_with_dropout": [
         "SIMULATED data: 433 of 800 patients",
         "Dropout depends on the last answer",
