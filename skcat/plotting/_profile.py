@@ -201,7 +201,8 @@ def _legend(series: list[tuple], frame: pd.DataFrame, alpha: float, bands: bool)
         ]
     band = Patch(color=style["color"], alpha=0.15, lw=0)
     bar = Line2D([], [], marker="|", ms=11, mew=1.1, **style)
-    entries.append((band if bands else bar, f"{100 * (1 - alpha):g}% interval"))
+    if frame["lower"].notna().any():
+        entries.append((band if bands else bar, f"{100 * (1 - alpha):g}% interval"))
     if n_lost := int(frame.drop(columns=["lower", "upper"]).isna().to_numpy().sum()):
         entries.append((Line2D([], [], **style), f"{n_lost} not finite, not drawn"))
     return entries

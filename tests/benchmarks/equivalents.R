@@ -79,11 +79,11 @@ fitted_by_cmm <- function(rows, model, ...) {
   MarginalModelFit(rows$count, model, ShowSummary = FALSE, ShowProgress = FALSE, ...)
 }
 row("MarginalModelFit", "cmm", fitted_by_cmm(vision, both_eyes())$FittedFrequencies)
-row("SpecifyCoefficient", "cmm", fitted_by_cmm(politics, equal_gamma())$LoglikelihoodRatio)
+row("SpecifyCoefficient", "cmm", fitted_by_cmm(politics, equal_gamma())$LogLikelihoodRatio)
 row("JoinModels", "cmm", {
   votes <- equal_margins(letters[1:4], list("a", "b"), rep(3, 4))
   ministers <- equal_margins(letters[1:4], list("c", "d"), rep(3, 4))
-  fitted_by_cmm(politics, JoinModels(votes, ministers))$LoglikelihoodRatio
+  fitted_by_cmm(politics, JoinModels(votes, ministers))$LogLikelihoodRatio
 })
 row("SampleStatistics", "cmm", {
   found <- SampleStatistics(vision$count, SpecifyCoefficient("CohenKappa", arg = 4))
@@ -94,11 +94,11 @@ row("ModelStatistics", "cmm", {
   found <- ModelStatistics(vision$count, fitted, both_eyes(), SpecifyCoefficient("CohenKappa", arg = 4))
   c(found$FittedCoefficients, found$CoefficientStandardErrors, found$CoefficientAdjustedResiduals)
 })
-row("GSK", "cmm", fitted_by_cmm(vision, both_eyes(), Method = "GSK")$WaldStatistic)
+row("GSK", "cmm", fitted_by_cmm(politics, equal_gamma(), Method = "GSK")$WaldStatistic)
 row("DesignMatrix", "cmm", {
   design <- DesignMatrix(c("which", "level"), list("which", "level"), c(2, 4))
   model <- list(t(MASS::Null(design)), "log", both_eyes()[[3]])
-  fitted_by_cmm(vision, model)$LoglikelihoodRatio
+  fitted_by_cmm(vision, model)$LogLikelihoodRatio
 })
 
 by_gnm <- function(formula, rows) {
@@ -126,6 +126,12 @@ with_gaps <- function(name) {
 }
 row("em.cat", "cat", last_fastest(em.cat(with_gaps("six_cities"), eps = 1e-10)))
 row("ecm.cat", "cat", last_fastest(ecm.cat(with_gaps("infants"), c(1, 2, 0, 1, 3), eps = 1e-10)))
+
+row("poLCA", "poLCA", {
+  answers <- as.data.frame(lapply(records(read("values")), as.integer))
+  fit <- poLCA(cbind(A, B, C, D) ~ 1, answers, nclass = 2, tol = 1e-12, maxiter = 10000)
+  c(fit$llik, fit$bic, sort(fit$P))
+})
 
 row("geeglm", "geepack", with_errors(geeglm(
   resp ~ age + smoke, binomial, ohio, id = id, waves = age + 3, corstr = "exchangeable"

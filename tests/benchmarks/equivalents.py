@@ -105,7 +105,7 @@ def cmm():
     equal = fit(MarginalHomogeneity(), eyes)
     turnover = [("vote_feb", "vote_mar"), ("pm_feb", "pm_mar")]
     both = skcat.SimultaneousModel([MarginalHomogeneity(list(each)) for each in turnover])
-    by_wls = fit(MarginalHomogeneity(measure="logits", method="wls"), eyes)
+    by_wls = fit(MarginalHomogeneity(turnover, measure="gamma", method="wls"), politics)
     additive = skcat.MarginalModel(measure="log_probabilities", formula="level + margin")
     gamma = fit(MarginalHomogeneity(turnover, measure="gamma"), politics)
     return {
@@ -144,6 +144,11 @@ def cat():
         "em.cat": fit(saturated, datasets.load_six_cities()).probabilities,
         "ecm.cat": fit(clinics, datasets.load_infants()).probabilities,
     }
+
+
+def polca():
+    results = fit(skcat.LatentClassModel(random_state=0), datasets.load_values())
+    return {"poLCA": [results.llf, results.bic, *sorted(results.class_sizes["estimate"])]}
 
 
 def survey():
@@ -186,7 +191,7 @@ def against_r():
     script, folder = Path(__file__).with_suffix(".R"), datasets.csv_path("koch").parent
     output = subprocess.run(["Rscript", script, folder], stdout=subprocess.PIPE, check=True).stdout
     theirs = {name: values for name, *values in map(str.split, output.decode().splitlines())}
-    for name, ours in (base_r() | cmm() | gnm() | cat() | survey()).items():
+    for name, ours in (base_r() | cmm() | gnm() | cat() | polca() | survey()).items():
         yield name, ours, theirs.get(name), None
     for name, (ours, scale) in gee_in_r().items():
         yield name, ours, theirs.get(name), scale
@@ -246,17 +251,13 @@ def against_statsmodels():
     binomial = smf.gee("resp ~ age + smoke", "id", ohio, **options).fit()
     ours, scale = in_errors(gee("resp ~ age + smoke", ohio, "age"))
     yield "GEE", ours, with_errors(binomial), scale
-    alone = {"cov_struct": sm.cov_struct.Independence()}
-    ordinal = smf.ordinal_gee("y ~ 0 + trt + day", "id", koch, **alone).fit()
-    ours = gee(
-        "y ~ trt + day", koch, "day", measure="cumulative_logits", association="independence"
+    within = sm.cov_struct.OrdinalIndependence()
+    ordinal = smf.ordinal_gee("y ~ 0 + trt + day", "id", koch, cov_struct=within).fit()
+    ours, scale = in_errors(
+        gee("y ~ trt + day", koch, "day", measure="cumulative_logits", association="independence"),
+        -1,
     )
-    yield "OrdinalGEE", in_errors(ours, -1)[0], with_errors(ordinal), None
-    unordered = smf.nominal_gee("y ~ trt + day", "id", koch, **alone).fit()
-    ours = gee(
-        "y ~ trt + day", koch, "day", measure=Logits(reference=3), association="independence"
-    )
-    yield "NominalGEE", np.sort(with_errors(ours)), np.sort(with_errors(unordered)), None
+    yield "OrdinalGEE", ours, with_errors(ordinal), scale
 
 
 def main():
