@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcat._numerics.keys import cell_numbers, gap_patterns  # noqa: F401
+from skcat._numerics.keys import cell_numbers
 from skcat._typing import Array
 
 

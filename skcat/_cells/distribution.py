@@ -7,14 +7,15 @@ from itertools import product as pairs
 import numpy as np
 from scipy import sparse
 
-from skcat._cells.counts import Counts, cell_keys, count_cells, find_keys, gap_patterns
-from skcat._cells.junction_tree import Tree
+from skcat._cells.counts import Counts, cell_keys, count_cells, find_keys
 from skcat._cells.margins import Margins
-from skcat._cells.moment_margin import MomentMargin, listed_axes, per_cell
+from skcat._cells.moments.margin import MomentMargin, listed_axes, per_cell
+from skcat._cells.moments.sweep import sweep
 from skcat._cells.strata import Strata
-from skcat._cells.tree_moments import sweep
-from skcat._cells.tree_product import Product
+from skcat._cells.tree.junction_tree import Tree
+from skcat._cells.tree.product import Product
 from skcat._limits import MATRIX_ENTRIES
+from skcat._numerics.keys import gap_patterns
 from skcat._numerics.linear_algebra import compact, divide
 from skcat._typing import Array, Sparse
 

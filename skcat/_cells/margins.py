@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from skcat._cells.counts import Counts, cell_keys
-from skcat._cells.moment_margin import MomentMargin, listed_axes, margin_size, per_cell
+from skcat._cells.moments.margin import MomentMargin, listed_axes, margin_size, per_cell
 from skcat._cells.strata import Strata
 from skcat._limits import LISTED_CELLS
 from skcat._typing import Array, Axes, Sparse

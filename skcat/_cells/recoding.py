@@ -6,10 +6,10 @@ import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._cells.junction_tree import Tree
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
-from skcat._cells.tree_product import Product
+from skcat._cells.tree.junction_tree import Tree
+from skcat._cells.tree.product import Product
 from skcat._typing import Array
 
 

@@ -30,8 +30,8 @@ from skcat._table import (
     decode,
     require_complete,
 )
-from skcat._table.intake import choose_weights
-from skcat._table.new_rows import NewRows
+from skcat._table.reading.intake import choose_weights
+from skcat._table.reading.new_rows import NewRows
 from skcat._table.rows import MISSING
 from skcat._typing import Array, Axes
 from skcat._warn import warn

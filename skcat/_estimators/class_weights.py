@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skcat._cells.counts import gap_patterns
 from skcat._cells.distribution import Distribution
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.extrapolation import sloped_axes
 from skcat._estimators.prediction import Predictor, even_spread
 from skcat._inference.fit import Fit
-from skcat._table.new_rows import NewRows
+from skcat._numerics.keys import gap_patterns
+from skcat._table.reading.new_rows import NewRows
 from skcat._table.rows import MISSING
 from skcat._typing import Array, Axes
 

@@ -16,11 +16,11 @@ from skcat._cells.completions import (
 )
 from skcat._cells.counts import count_cells
 from skcat._cells.distribution import Distribution
-from skcat._cells.summed_out import SummedOut
+from skcat._cells.tree.summed_out import SummedOut
 from skcat._estimators.prediction import Predictor, even_spread
 from skcat._inference.fit import Fit
 from skcat._limits import COMPLETIONS
-from skcat._table.new_rows import NewRows
+from skcat._table.reading.new_rows import NewRows
 from skcat._table.rows import MISSING, UNKNOWN, row_keys
 from skcat._typing import Array
 from skcat._warn import warn

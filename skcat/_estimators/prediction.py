@@ -9,11 +9,11 @@ from skcat._cells.counts import cell_keys
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
-from skcat._cells.summed_out import SummedOut
+from skcat._cells.tree.summed_out import SummedOut
 from skcat._estimators.extrapolation import extrapolate, sloped_axes
 from skcat._fitting.choice import fit_smoothed
 from skcat._inference.fit import Fit
-from skcat._table.new_rows import NewRows
+from skcat._table.reading.new_rows import NewRows
 from skcat._table.rows import MISSING, UNKNOWN
 from skcat._typing import Array, Axes
 

@@ -20,11 +20,11 @@ from skcat._families.loglinear import LoglinearModel
 from skcat._families.supplemented import SupplementedMarginsModel
 from skcat._results.results import Results
 from skcat._table import TableData
-from skcat._table.columns import Column, read_column
 from skcat._table.declare import declared_apart
-from skcat._table.intake import choose_weights, is_table, table_of_records
 from skcat._table.labels import label_key, plain, positions, show, spelt_apart
-from skcat._table.records import Records, as_eager, read_records, series_values
+from skcat._table.reading.columns import Column, read_column
+from skcat._table.reading.intake import choose_weights, is_table, table_of_records
+from skcat._table.reading.records import Records, as_eager, read_records, series_values
 from skcat._table.rows import MISSING, recode
 from skcat._typing import Array
 

@@ -21,7 +21,7 @@ from skcat._families.parts.user_matrices import (
 from skcat._formula import Formula, response_of, warn_of_collapsed_slopes
 from skcat._formula.coding import check_coding
 from skcat._hypothesis.block import Block, logarithms
-from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
+from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
 from skcat._inference.statement import Labels, Statement
 from skcat._limits import CONSTRAINTS
 from skcat._table import TableData

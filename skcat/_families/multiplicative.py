@@ -17,9 +17,9 @@ from skcat._families.parts.multiplicative_terms import Named, as_predictor, chec
 from skcat._formula import Formula, quote, response_of, warn_of_collapsed_slopes
 from skcat._formula.coding import COMPARISONS, check_coding
 from skcat._hypothesis.block import Block, logarithms
-from skcat._hypothesis.designs import MatrixDesign
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear_structure import Piece
+from skcat._hypothesis.loglinear.designs import MatrixDesign
+from skcat._hypothesis.loglinear.structure import Piece
 from skcat._limits import CONSTRAINTS
 from skcat._results.multiplicative.associations import MultiplicativeStatement
 from skcat._table import TableData, check_crossings

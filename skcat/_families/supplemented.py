@@ -21,8 +21,8 @@ from skcat._families.latent.missingness import with_missingness
 from skcat._inference.statement import Statement
 from skcat._random import as_generator
 from skcat._table import TableData
-from skcat._table.intake import is_table
-from skcat._table.records import as_eager
+from skcat._table.reading.intake import is_table
+from skcat._table.reading.records import as_eager
 from skcat._typing import Array
 
 # A model of missingness can have several maxima.

@@ -12,8 +12,8 @@ from skcat._checks import check_choice
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.study import Study
 from skcat._families.parts.symmetry_kinds import KINDS, Square
-from skcat._hypothesis.designs import MatrixDesign
-from skcat._hypothesis.loglinear_structure import Piece
+from skcat._hypothesis.loglinear.designs import MatrixDesign
+from skcat._hypothesis.loglinear.structure import Piece
 from skcat._inference.statement import Labels, Statement
 from skcat._table import TableData, check_crossings
 from skcat._typing import Axes

@@ -71,10 +71,10 @@ class BarrierPath(ABC, Generic[S]):
         settings: Settings,
         doubtful: Array,
         unit: float,
-        has_gaps: bool,
+        has_rival_maxima: bool = False,
     ) -> None:
         self._surface, self._start, self._settings = surface, start, settings
-        self._doubtful, self._unit, self._has_gaps = doubtful, unit, has_gaps
+        self._doubtful, self._unit, self._has_rival_maxima = doubtful, unit, has_rival_maxima
 
     @abstractmethod
     def _problem(self, surface: S, count: float) -> Problem:
@@ -103,7 +103,7 @@ class BarrierPath(ABC, Generic[S]):
             return self._descend(self._surface, start)
         # A heavy barrier draws every start to one path, which need not end at the best maximum.
         paths: list[Sequence[float]] = [_BARRIERS] if rng is None else []
-        if rng is not None or self._has_gaps:
+        if rng is not None or self._has_rival_maxima:
             paths.append(_BARRIERS[1:])
         ends = [self._drop_vanishing_cells(self._follow_barrier(start, path)) for path in paths]
         return min(ends, key=lambda end: (not end.converged, end.loss))

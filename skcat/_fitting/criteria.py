@@ -13,3 +13,8 @@ CRITERIA = {
         lambda m, n: (m - n) ** 2 / (2 * n), lambda m, n: m / n - 1, lambda m, n: n, signed=True
     ),
 }
+
+
+def fills_empty_cells(criterion: Criterion) -> bool:
+    """The other criteria are infinite for any mass where the count is zero."""
+    return criterion is LIKELIHOOD

@@ -4,9 +4,9 @@ import numpy as np
 
 from skcat._cells.distribution import Distribution
 from skcat._fitting.loglinear import newton
-from skcat._hypothesis.facial_set import facial_set
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear_structure import Piece
+from skcat._hypothesis.loglinear.facial_set import facial_set
+from skcat._hypothesis.loglinear.structure import Piece
 from skcat._likelihood.observations import Observations
 from skcat._numerics.accelerated_em import accelerate
 from skcat._numerics.linear_algebra import inverse_root

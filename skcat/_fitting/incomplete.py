@@ -9,11 +9,11 @@ from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._fitting.em import em_start
 from skcat._fitting.joint import fit_joint
-from skcat._fitting.marginal import solve_problem
-from skcat._fitting.marginal_problem import MarginalProblem
+from skcat._fitting.marginal.fit import solve_problem
+from skcat._fitting.marginal.problem import MarginalProblem
+from skcat._fitting.marginal.unknowns import on_cells
 from skcat._fitting.solution import Solution
-from skcat._fitting.unknowns import on_cells
-from skcat._hypothesis.constraints import constraints_of
+from skcat._hypothesis.compiled.constraints import constraints_of
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._likelihood.observations import Observations
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES

@@ -8,12 +8,12 @@ import numpy as np
 
 from skcat._cells.distribution import Distribution
 from skcat._fitting.barrier_path import BarrierPath, Reached
-from skcat._fitting.criteria import CRITERIA
+from skcat._fitting.criteria import CRITERIA, fills_empty_cells
 from skcat._fitting.solution import Solution
-from skcat._hypothesis.constraints import one_sided_rows
-from skcat._hypothesis.facial_set import facial_set
+from skcat._hypothesis.compiled.constraints import one_sided_rows
+from skcat._hypothesis.compiled.surface import Local, Surface
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.surface import Local, Surface
+from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._likelihood.observations import Observations
 from skcat._numerics import sqp
 from skcat._numerics.barrier import first_barrier
@@ -97,10 +97,11 @@ class _Fitter(BarrierPath[Surface]):
         self, hypothesis: Hypothesis, data: Observations, settings: Settings, start: Reached
     ) -> None:
         self._hypothesis, self._data, piece = hypothesis, data, hypothesis.whole
+        by_likelihood = fills_empty_cells(CRITERIA[settings.method])
         # Only the likelihood brings a loglinear model to the fixed totals unasked.
-        self.is_constrained = not hypothesis.is_loglinear or settings.method != "ml"
+        self.is_constrained = not (hypothesis.is_loglinear and by_likelihood)
         self._occupied = occupied = data.complete > 0
-        support = piece.allowed if settings.method == "ml" else occupied
+        support = piece.allowed if by_likelihood else occupied
         if self.is_constrained and not hypothesis.poisson:
             support = support & (hypothesis.strata.locate(piece.space.cell_codes()) >= 0)
         surface = Surface(hypothesis, support, self.is_constrained)

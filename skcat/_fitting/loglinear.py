@@ -6,13 +6,13 @@ import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._cells.junction_tree import Tree
-from skcat._cells.tree_product import Product
+from skcat._cells.tree.junction_tree import Tree
+from skcat._cells.tree.product import Product
 from skcat._fitting.solution import Solution
-from skcat._hypothesis.designs import Design, TensorDesign
-from skcat._hypothesis.facial_set import facial_set
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
+from skcat._hypothesis.loglinear.designs import Design, TensorDesign
+from skcat._hypothesis.loglinear.facial_set import facial_set
+from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.line_search import ROUNDING
 from skcat._numerics.linear_algebra import definite_solver, divide

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._fitting.choice import likelihood_of, maximise_likelihood, minimise_on_occupied_cells
-from skcat._fitting.first_stage import (
+from skcat._fitting.least_squares.first_stage import (
     SingularCovarianceError,
     by_pattern,
     from_saturated_fit,
     uses_whole_patterns,
 )
-from skcat._fitting.least_squares import FindStage, least_squares
+from skcat._fitting.least_squares.step import FindStage, least_squares
 from skcat._fitting.multiplicative.fit import fit_multiplicative
 from skcat._fitting.redundancy import table_on_model
 from skcat._fitting.solution import LeastSquares, Solution

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcat._cells.moment_margin import MomentMargin
+from skcat._cells.moments.margin import MomentMargin
 from skcat._hypothesis.multiplicative.predictor import Predictor
 from skcat._typing import Array, Axes, Sparse
 from skcat.measures._functions import Affine, Function, LogContrast

@@ -13,9 +13,9 @@ from skcat._cells.distribution import Distribution, possible_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block, logarithms
-from skcat._hypothesis.coding import dummy_to_effect
-from skcat._hypothesis.designs import MatrixDesign, TensorDesign
-from skcat._hypothesis.loglinear_structure import FEWER_CELLS, Hierarchy, Piece
+from skcat._hypothesis.loglinear.coding import dummy_to_effect
+from skcat._hypothesis.loglinear.designs import MatrixDesign, TensorDesign
+from skcat._hypothesis.loglinear.structure import FEWER_CELLS, Hierarchy, Piece
 from skcat._limits import CONSTRAINTS
 from skcat._typing import Array
 from skcat.measures._functions import Affine, Function, LogContrast

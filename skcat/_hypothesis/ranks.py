@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from skcat._cells.distribution import Distribution
-from skcat._hypothesis.constraints import constraints_of
+from skcat._hypothesis.compiled.constraints import constraints_of
+from skcat._hypothesis.compiled.linearised import Linearisation
+from skcat._hypothesis.compiled.surface import Local, Surface
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.linearised import Linearisation
-from skcat._hypothesis.surface import Local, Surface
 from skcat._typing import Array
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
-from skcat._hypothesis.designs import Design
+from skcat._hypothesis.loglinear.designs import Design
 from skcat._likelihood.survey import SurveyScores
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import compact, dense, divide, squared_lengths

@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from skcat._cells.counts import gap_patterns
 from skcat._cells.margins import Margins
-from skcat._fitting.first_stage import SingularCovarianceError
+from skcat._fitting.least_squares.first_stage import SingularCovarianceError
 from skcat._fitting.solution import LeastSquares
 from skcat._hypothesis.latent.hypothesis import LatentHypothesis
 from skcat._inference.asymptotics.projections import hidden_from
@@ -16,6 +15,8 @@ from skcat._inference.fit import Fit
 from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._likelihood.observations import Observations
 from skcat._limits import LimitError
+from skcat._numerics.keys import gap_patterns
+from skcat._table import TableData
 from skcat._typing import Array
 
 # Past this size a float has no decimals left to compare.
@@ -111,6 +112,15 @@ def criterion_correction(fit: Fit, name: str) -> float:
     if name == "aic":
         return fit.asymptotics.aic_correction(fit.df_model)
     return fit.asymptotics.bic_correction(partial(wald_step, fit))
+
+
+def why_no_bic(data: TableData) -> str:
+    """The reason that a fit to a survey can lack a BIC."""
+    assert data.design is not None
+    return (
+        "A survey's BIC rests on the Wald test of fit, which needs a saturated fit, no more "
+        f"constraints than the design's {data.design.df:,} df, and no empty cell among them."
+    )
 
 
 def wald(fit: Fit) -> float:

@@ -10,12 +10,12 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.recoding import recoded
 from skcat._cells.strata import Strata
-from skcat._cells.summed_out import SummedOut
+from skcat._cells.tree.summed_out import SummedOut
 from skcat._inference.asymptotics import Asymptotics
+from skcat._inference.doubts.vanishing_terms import check_chi_square
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import likelihood_ratio, log_likelihood
 from skcat._inference.reference import ChiSquareTest
-from skcat._inference.vanishing_terms import check_chi_square
 from skcat._table import decode, encode, list_cells
 from skcat._table.labels import positions
 from skcat._typing import Array

@@ -13,8 +13,8 @@ from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
 from skcat._cells.margins import Margins
-from skcat._hypothesis.designs import Design
 from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.loglinear.designs import Design
 from skcat._numerics.linear_algebra import compact
 from skcat._typing import Array, Sparse
 

@@ -12,7 +12,7 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
-from skcat._cells.summed_out import SummedOut
+from skcat._cells.tree.summed_out import SummedOut
 from skcat._likelihood.base import Expectation, Likelihood
 from skcat._limits import COMPLETIONS
 from skcat._numerics.linear_algebra import divide

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcat._cells.counts import Counts, cell_keys, find_keys, gap_patterns
+from skcat._cells.counts import Counts, cell_keys, find_keys
 from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._likelihood.observations import Observations
 from skcat._limits import MATRIX_ENTRIES
+from skcat._numerics.keys import gap_patterns
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Axes, Sparse
 

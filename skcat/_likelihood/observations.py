@@ -7,11 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from skcat._cells.completions import count_completions, list_completions
-from skcat._cells.counts import Counts, gap_patterns
+from skcat._cells.counts import Counts
 from skcat._cells.information import Information
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._limits import MATRIX_ENTRIES
+from skcat._numerics.keys import gap_patterns
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Sparse
 

@@ -8,13 +8,13 @@ from scipy import sparse
 from skcat._cells.completions import count_completions
 from skcat._cells.counts import Counts, cell_keys, count_cells
 from skcat._cells.distribution import Distribution
-from skcat._cells.evidence import Evidence
 from skcat._cells.margins import Margins
-from skcat._cells.posterior import Posterior
-from skcat._hypothesis.cliques import Cliques, cliques_of
-from skcat._hypothesis.designs import Design, MatrixDesign
+from skcat._cells.tree.evidence import Evidence
+from skcat._cells.tree.posterior import Posterior
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._hypothesis.loglinear.cliques import Cliques, cliques_of
+from skcat._hypothesis.loglinear.designs import Design, MatrixDesign
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._likelihood.base import Estimate, Expectation
 from skcat._likelihood.complete import CompleteCounts
 from skcat._likelihood.gaps import CountsWithGaps

@@ -13,7 +13,7 @@ from scipy import sparse
 from skcat._cells.counts import cell_keys, find_keys
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
-from skcat._hypothesis.designs import Design
+from skcat._hypothesis.loglinear.designs import Design
 from skcat._likelihood.base import Likelihood
 from skcat._numerics.linear_algebra import compact
 from skcat._numerics.survey_design import SurveyDesign

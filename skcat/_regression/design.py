@@ -15,9 +15,9 @@ from skcat._formula.terms import INTERCEPT
 from skcat._formula.transforms import Transform, mask_calls
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
 from skcat._regression.rows import Covariate, Covariates, Rows, in_order, take, without_unused
-from skcat._table.columns import Column, read_column
 from skcat._table.declare import declared_categories
 from skcat._table.labels import positions, show
+from skcat._table.reading.columns import Column, read_column
 from skcat._table.rows import UNKNOWN, recode
 from skcat._typing import Array
 from skcat._warn import warn

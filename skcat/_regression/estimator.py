@@ -32,9 +32,9 @@ from skcat._regression.rows import (
     read_weights,
     take,
 )
-from skcat._table.columns import read_column
 from skcat._table.labels import positions, show, sort_labels
-from skcat._table.records import is_column_name
+from skcat._table.reading.columns import read_column
+from skcat._table.reading.records import is_column_name
 from skcat._table.rows import recode
 from skcat._typing import Array
 from skcat._warn import warn

@@ -10,12 +10,12 @@ import pandas as pd
 
 from skcat._limits import RESPONSE_CATEGORIES
 from skcat._table import TableData
-from skcat._table.columns import Column, read_column
 from skcat._table.declare import declared_categories
 from skcat._table.doubts.labels import warn_of_labels
-from skcat._table.intake import is_table
 from skcat._table.labels import numeric_values, positions, show
-from skcat._table.long import (
+from skcat._table.reading.columns import Column, read_column
+from skcat._table.reading.intake import is_table
+from skcat._table.reading.long import (
     Subjects,
     find_columns,
     placed_rows,
@@ -25,7 +25,7 @@ from skcat._table.long import (
     subject_weights,
     with_index_as_columns,
 )
-from skcat._table.records import as_source, column_names, is_column_name, select_values
+from skcat._table.reading.records import as_source, column_names, is_column_name, select_values
 from skcat._table.rows import MISSING, UNKNOWN, recode, stack
 from skcat._typing import Array
 from skcat._warn import warn

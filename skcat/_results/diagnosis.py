@@ -9,11 +9,11 @@ from sklearn.exceptions import ConvergenceWarning
 from skcat._cells.counts import count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
-from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._hypothesis.loglinear.structure import Hierarchy
+from skcat._inference.doubts.fragility import fragile_parameters
+from skcat._inference.doubts.small_strata import find_small_strata
 from skcat._inference.fit import Fit
-from skcat._inference.fragility import fragile_parameters
 from skcat._inference.goodness import mcar_test
-from skcat._inference.small_strata import find_small_strata
 from skcat._limits import format_size
 from skcat._results.as_regression import regression_remedy
 from skcat._results.multiplicative import doubts

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
-from skcat._cells.moment_margin import MomentMargin, margin_size
+from skcat._cells.moments.margin import MomentMargin, margin_size
 from skcat._cells.strata import Strata
 from skcat._inference.asymptotics import Asymptotics
 from skcat._inference.cell_estimates import adjusted_residuals

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import STATISTICS
-from skcat._inference.order_tests import OrderTests
+from skcat._inference.orders.tests import OrderTests
 from skcat._inference.reference import ChiSquareTest
 from skcat._random import as_generator
 from skcat._results.fit_statistics import FitStatistics, fit_of

@@ -8,10 +8,10 @@ from skcat._inference.cell_estimates import CellParameters, Cells
 from skcat._inference.fit import Fit
 from skcat._inference.latent.parameters import latent_parameters
 from skcat._inference.latent.statement import LatentStatement
-from skcat._inference.multiplicative import NormalisedParameters
-from skcat._inference.parameters import Parameters
+from skcat._inference.parameters.scores import NormalisedParameters
+from skcat._inference.parameters.stacked import Parameters
+from skcat._inference.parameters.survey import SurveyParameters
 from skcat._inference.statement import Labels
-from skcat._inference.survey_parameters import SurveyParameters
 from skcat._table import list_cells
 from skcat._typing import Array
 

@@ -9,15 +9,15 @@ import pandas as pd
 
 from skcat._limits import LISTED_CELLS, LISTED_CODES, RECORDS, format_size
 from skcat._table.cells import check_listing, decode, flat_index, list_cells
-from skcat._table.columns import check_any_count
-from skcat._table.counts import is_labelled
 from skcat._table.data import TableData, require_complete
 from skcat._table.declare import check_possible, declare
-from skcat._table.intake import as_table, table_of_counts
 from skcat._table.labels import check_names, show
-from skcat._table.long import table_of_long
+from skcat._table.reading.columns import check_any_count
+from skcat._table.reading.counts import is_labelled
+from skcat._table.reading.intake import as_table, table_of_counts
+from skcat._table.reading.long import table_of_long
+from skcat._table.reading.survey import table_of_survey
 from skcat._table.rows import MISSING, merge_rows
-from skcat._table.survey import table_of_survey
 from skcat._typing import Array
 
 

@@ -16,8 +16,8 @@ from skcat._random import draw_seed
 from skcat._table import Table, TableData, align, as_table
 from skcat._table.data import relabel
 from skcat._table.declare import declare, declared_categories
-from skcat._table.intake import choose_weights
 from skcat._table.labels import positions, union_of
+from skcat._table.reading.intake import choose_weights
 from skcat._typing import Axes
 from skcat.model_selection._folds import Fold, split_table
 from skcat.model_selection._tasks import EachWarningOnce

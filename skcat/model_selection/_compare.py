@@ -7,10 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from skcat._inference.goodness import why_no_bic
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.model_selection._candidates import Candidates
-from skcat.model_selection._criteria import as_frame, excess, fit_statistics, why_no_bic
+from skcat.model_selection._criteria import as_frame, excess, fit_statistics
 from skcat.model_selection._tasks import EachWarningOnce, run_fits
 from skcat.model_selection._validation import held_out_scores, spread
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skcat._estimators.base import ConstraintFitter
-from skcat._table import Table, TableData
+from skcat._table import Table
 from skcat.model_selection._candidates import fit_copy
 
 
@@ -37,15 +37,6 @@ def fit_statistics(model: ConstraintFitter, table: Table) -> Statistics:
     corrections = {name: results._correction(name) for name in ("aic", "bic")}
     figures = {name: getattr(results, name) for name in Statistics._fields[:-1]}
     return Statistics(**figures, corrections=corrections)
-
-
-def why_no_bic(data: TableData) -> str:
-    """The reason that a fit to a survey can lack a BIC."""
-    assert data.design is not None
-    return (
-        "A survey's BIC rests on the Wald test of fit, which needs a saturated fit, no more "
-        f"constraints than the design's {data.design.df:,} df, and no empty cell among them."
-    )
 
 
 def excess(fits: Sequence[Statistics], criterion: str) -> list[float]:

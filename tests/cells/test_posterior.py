@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse, special
 
-from skcat._cells.evidence import Evidence
-from skcat._cells.junction_tree import Tree, junction_tree
 from skcat._cells.margins import Margins
-from skcat._cells.posterior import Posterior
 from skcat._cells.strata import Strata
+from skcat._cells.tree.evidence import Evidence
+from skcat._cells.tree.junction_tree import Tree, junction_tree
+from skcat._cells.tree.posterior import Posterior
 
 GRAPHS = {
     "chain": [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5)],

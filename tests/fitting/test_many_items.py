@@ -20,9 +20,9 @@ from skcat import (
     Table,
 )
 from skcat._cells import distribution
-from skcat._cells.cell_search import CellSearch
 from skcat._cells.margins import Margins
-from skcat._cells.moment_margin import MomentMargin, crossed
+from skcat._cells.moments.cell_search import CellSearch
+from skcat._cells.moments.margin import MomentMargin, crossed
 from skcat._cells.strata import Strata
 from skcat._fitting.on_tree import road
 from skcat.measures import _margins

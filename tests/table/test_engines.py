@@ -74,7 +74,9 @@ def test_arrow_chunks_with_different_dictionaries(n_copies):
 @pytest.mark.parametrize("has_arrow", [True, False])
 def test_duckdbs_enum_keeps_its_order(has_arrow, monkeypatch):
     if not has_arrow:
-        monkeypatch.setattr(sys.modules["skcat._table.engines"], "find_spec", lambda name: None)
+        monkeypatch.setattr(
+            sys.modules["skcat._table.reading.engines"], "find_spec", lambda name: None
+        )
     rows = "(values ('high', 1), ('low', 2), ('mid', null), (null, 1)) t(a, b)"
     X = duckdb.sql(f"select a::enum('low', 'mid', 'high') a, b from {rows}")
     expected = {"a": LEVELS, "b": [1, 2]}

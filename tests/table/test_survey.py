@@ -129,6 +129,7 @@ def test_more_constraints_than_the_design_has_df():
         str(model.summary()).split()
     )
     assert np.isnan(model.results_.gof.pvalue["wald"])
+    assert "BIC is NaN. A survey's" in model.summary(full=True).extra_txt
     with pytest.warns(DataWarning, match="more than the design's 16 df"):
         assert model.results_.rao_scott()["pvalue"].notna().all()
     with pytest.warns(DataWarning, match="24 constraints"):

@@ -14,7 +14,7 @@ from skcat._families.latent.unseen import check_latent, require_linear, with_lat
 from skcat._families.parts.loglinear_formula import UnusedVariablesError
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.latent.hypothesis import LatentHypothesis
-from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.latent.statement import LatentStatement, with_unseen
 from skcat._inference.statement import Statement
 from skcat._table import TableData, check_scores

@@ -15,7 +15,7 @@ from skcat._families.parts.loglinear_formula import as_design
 from skcat._families.parts.marginal_design import Stack
 from skcat._formula import Formula
 from skcat._hypothesis.block import Block, logarithms
-from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
+from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
 from skcat._inference.statement import Extension
 from skcat._table import TableData
 from skcat._typing import Array, Axes

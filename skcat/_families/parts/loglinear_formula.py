@@ -23,7 +23,7 @@ from skcat._formula import (
     term_name,
 )
 from skcat._formula.coding import COMPARISONS
-from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.statement import Labels
 from skcat._table import TableData, check_crossings, check_order, variable_scores
 from skcat._typing import Array, Axes

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from skcat._cells.counts import count_cells
 from skcat._cells.margins import Margins
-from skcat._cells.moment_margin import held_as
+from skcat._cells.moments.margin import held_as
 from skcat._cells.strata import Strata
 from skcat._checks import is_collection
 from skcat._estimators.study import Study

@@ -10,8 +10,8 @@ from skcat._cells.distribution import possible_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._estimators.study import WrongSizeError
-from skcat._hypothesis.designs import MatrixDesign
-from skcat._hypothesis.loglinear_structure import Piece
+from skcat._hypothesis.loglinear.designs import MatrixDesign
+from skcat._hypothesis.loglinear.structure import Piece
 from skcat._inference.statement import Labels
 from skcat._table import TableData, check_crossings
 from skcat._typing import Array, Sparse

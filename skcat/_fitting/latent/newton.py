@@ -6,10 +6,10 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._fitting.barrier_path import BarrierPath, Reached
 from skcat._fitting.latent.surface import NetworkLocal, NetworkSurface
-from skcat._hypothesis.designs import MatrixDesign
-from skcat._hypothesis.facial_set import facial_set
 from skcat._hypothesis.latent.hypothesis import LatentHypothesis
-from skcat._hypothesis.loglinear_structure import Piece
+from skcat._hypothesis.loglinear.designs import MatrixDesign
+from skcat._hypothesis.loglinear.facial_set import facial_set
+from skcat._hypothesis.loglinear.structure import Piece
 from skcat._likelihood.passes import Pass
 from skcat._numerics import sqp
 from skcat._numerics.barrier import first_barrier
@@ -84,7 +84,7 @@ class NetworkNewton(BarrierPath[NetworkSurface]):
         unit = first_barrier(rows.weights, doubtful.sum())
         surface = NetworkSurface(hypothesis, network.allowed, chances)
         start = Reached(surface.total * chances + _BARRIERS[0] * unit * doubtful, n_iter)
-        super().__init__(surface, start, settings, doubtful, unit, has_gaps=False)
+        super().__init__(surface, start, settings, doubtful, unit)
 
     def climb(self) -> Reached:
         """The maximum that the start leads to."""

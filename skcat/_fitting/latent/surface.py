@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from skcat._cells.summed_out import margins_as_rows
-from skcat._hypothesis.constraints import Constraints
-from skcat._hypothesis.designs import MatrixDesign
+from skcat._cells.tree.summed_out import margins_as_rows
+from skcat._hypothesis.compiled.constraints import Constraints
+from skcat._hypothesis.compiled.tangent import Tangent
 from skcat._hypothesis.latent.hypothesis import LatentHypothesis
 from skcat._hypothesis.latent.network import FEWER_TIES, Network
-from skcat._hypothesis.tangent import Tangent
+from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._likelihood.passes import Pass, pass_over
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import inverse_root, solve_definite

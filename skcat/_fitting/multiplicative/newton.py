@@ -15,8 +15,8 @@ from scipy import sparse
 from skcat._cells.counts import Counts
 from skcat._cells.margins import Margins
 from skcat._fitting.loglinear import fit_piece
-from skcat._hypothesis.facial_set import facial_set
-from skcat._hypothesis.loglinear_structure import Piece
+from skcat._hypothesis.loglinear.facial_set import facial_set
+from skcat._hypothesis.loglinear.structure import Piece
 from skcat._hypothesis.multiplicative.predictor import Predictor, gram, reduced_root
 from skcat._hypothesis.multiplicative.tangent import Tangent
 from skcat._likelihood.observations import Observations

@@ -23,9 +23,9 @@ from skcat._fitting.multiplicative.newton import (
     lasting_cells,
 )
 from skcat._fitting.solution import Solution
-from skcat._hypothesis.facial_set import facial_set
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear_structure import Piece
+from skcat._hypothesis.loglinear.facial_set import facial_set
+from skcat._hypothesis.loglinear.structure import Piece
 from skcat._hypothesis.multiplicative.predictor import gram, reduced_root
 from skcat._hypothesis.multiplicative.tangent import Site, Tangent, with_designs
 from skcat._numerics.settings import Settings

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcat._cells.evidence import Evidence
-from skcat._cells.posterior import Posterior
-from skcat._hypothesis.cliques import Cliques
+from skcat._cells.tree.evidence import Evidence
+from skcat._cells.tree.posterior import Posterior
+from skcat._hypothesis.loglinear.cliques import Cliques
 from skcat._numerics.accelerated_em import accelerate
 from skcat._numerics.settings import Settings
 from skcat._typing import Array

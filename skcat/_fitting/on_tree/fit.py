@@ -6,14 +6,14 @@ import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._cells.evidence import Evidence
+from skcat._cells.tree.evidence import Evidence
 from skcat._fitting.barrier_path import Reached
 from skcat._fitting.on_tree.em import Climb, TreeEM
 from skcat._fitting.on_tree.newton import TreeNewton
 from skcat._fitting.solution import Solution
-from skcat._hypothesis.cliques import Cliques, cliques_of
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._hypothesis.loglinear.cliques import Cliques, cliques_of
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.barrier import first_barrier
 from skcat._numerics.settings import Settings

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from skcat._cells.evidence import Evidence
-from skcat._cells.posterior import Posterior
+from skcat._cells.tree.evidence import Evidence
+from skcat._cells.tree.posterior import Posterior
 from skcat._fitting.barrier_path import BarrierPath, Reached
-from skcat._hypothesis.cliques import Cliques
-from skcat._hypothesis.constraints import one_sided_rows
+from skcat._hypothesis.compiled.constraints import one_sided_rows
+from skcat._hypothesis.compiled.tree_surface import TreeLocal, TreePoint, TreeSurface
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.tree_surface import TreeLocal, TreePoint, TreeSurface
+from skcat._hypothesis.loglinear.cliques import Cliques
 from skcat._numerics import sqp
 from skcat._numerics.barrier import first_barrier
 from skcat._numerics.inequalities import unmet
@@ -82,7 +82,7 @@ class TreeNewton(BarrierPath[TreeSurface]):
         self._barrier = widest * cliques.spread_over(support)
         doubtful = support & (evidence.whole_counts + added == 0)
         unit = first_barrier(evidence.weights, widest)
-        super().__init__(self._on(support), start, settings, doubtful, unit, has_gaps=False)
+        super().__init__(self._on(support), start, settings, doubtful, unit)
 
     def _on(self, support: Array) -> TreeSurface:
         return TreeSurface(self._hypothesis, self._cliques, support, with_totals=False)

@@ -6,10 +6,10 @@ import numpy as np
 
 from skcat._cells.completions import count_completions
 from skcat._cells.counts import Counts, count_cells
-from skcat._hypothesis.cliques import cliques_of
-from skcat._hypothesis.constraints import constraints_of
+from skcat._hypothesis.compiled.constraints import constraints_of
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._hypothesis.loglinear.cliques import cliques_of
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._limits import FACTORED_PARAMETERS, LISTED_CELLS, MATRIX_ENTRIES
 from skcat._numerics.settings import Settings
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from skcat._cells.completions import codes_of_cells
 from skcat._cells.counts import cell_keys, count_cells
-from skcat._cells.junction_tree import Tree
 from skcat._cells.strata import Strata
+from skcat._cells.tree.junction_tree import Tree
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.latent.network import FEWER_TIES, Factor
-from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
+from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
 from skcat._limits import MATRIX_ENTRIES
 from skcat._typing import Array, Axes
 

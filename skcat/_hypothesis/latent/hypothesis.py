@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from skcat._cells.completions import codes_of_cells
-from skcat._cells.summed_out import SummedOut, widened
-from skcat._hypothesis.constraints import Constraints, constraints_of
+from skcat._cells.tree.summed_out import SummedOut, widened
+from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.latent.factors import joint_factors, mechanism_factor, strata_factor
 from skcat._hypothesis.latent.network import Factor, Network

@@ -13,12 +13,12 @@ from scipy import sparse
 from skcat._cells.completions import codes_of_cells
 from skcat._cells.counts import cell_keys, count_cells
 from skcat._cells.distribution import Distribution
-from skcat._cells.evidence import Evidence
-from skcat._cells.junction_tree import Tree, junction_tree
 from skcat._cells.margins import Margins
-from skcat._cells.posterior import Posterior
 from skcat._cells.strata import Strata
-from skcat._cells.tree_product import Product
+from skcat._cells.tree.evidence import Evidence
+from skcat._cells.tree.junction_tree import Tree, junction_tree
+from skcat._cells.tree.posterior import Posterior
+from skcat._cells.tree.product import Product
 from skcat._limits import LISTED_CELLS
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Axes, Sparse

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy import linalg, sparse
 
-from skcat._hypothesis.designs import Basis, MatrixDesign
+from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
 from skcat._hypothesis.multiplicative.terms import Term
 from skcat._numerics.linear_algebra import dense, divide
 from skcat._typing import Array, Sparse

@@ -14,9 +14,9 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
-from skcat._hypothesis.designs import Basis, MatrixDesign
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear_structure import Piece
+from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
+from skcat._hypothesis.loglinear.structure import Piece
 from skcat._hypothesis.multiplicative.predictor import Predictor, gram
 from skcat._numerics.linear_algebra import dense, divide, solve_definite
 from skcat._typing import Array, Sparse

@@ -9,8 +9,8 @@ import numpy as np
 from skcat._cells.distribution import Distribution
 from skcat._fitting.methods import Method
 from skcat._fitting.solution import LeastSquares, Solution
+from skcat._hypothesis.compiled.linearised import Linearisation
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.linearised import Linearisation
 from skcat._hypothesis.ranks import effective_df, linearise, nominal_df
 from skcat._inference.asymptotics import projections
 from skcat._inference.covariance import Forms, TableCovariance

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from skcat._fitting.first_stage import SingularCovarianceError
+from skcat._fitting.least_squares.first_stage import SingularCovarianceError
 from skcat._fitting.methods import METHODS
 from skcat._fitting.solution import LeastSquares, Solution
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.asymptotics.complete import Asymptotics
 from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
 from skcat._inference.asymptotics.sandwich import (

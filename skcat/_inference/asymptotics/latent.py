@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from skcat._cells.distribution import Distribution
-from skcat._cells.summed_out import SummedOut
+from skcat._cells.tree.summed_out import SummedOut
 from skcat._fitting.latent.surface import NetworkLocal, NetworkSurface
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from skcat._cells.distribution import Distribution
-from skcat._cells.posterior import Posterior
-from skcat._hypothesis.cliques import Cliques, cliques_of
+from skcat._cells.tree.posterior import Posterior
+from skcat._hypothesis.compiled.tree_surface import TreeLocal, TreePoint, TreeSurface
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear_structure import Hierarchy
-from skcat._hypothesis.tree_surface import TreeLocal, TreePoint, TreeSurface
+from skcat._hypothesis.loglinear.cliques import Cliques, cliques_of
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.asymptotics.complete import Asymptotics
 from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
 from skcat._inference.covariance import HIDDEN_SHARE, Forms, TableCovariance, Term

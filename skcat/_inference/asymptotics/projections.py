@@ -6,11 +6,11 @@ from scipy import sparse
 from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
 from skcat._cells.margins import Margins
-from skcat._hypothesis.designs import MatrixDesign
+from skcat._hypothesis.compiled.linearised import Linearisation
+from skcat._hypothesis.compiled.surface import Local, Span, Surface
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.linearised import Linearisation
-from skcat._hypothesis.loglinear_structure import Piece
-from skcat._hypothesis.surface import Local, Span, Surface
+from skcat._hypothesis.loglinear.designs import MatrixDesign
+from skcat._hypothesis.loglinear.structure import Piece
 from skcat._inference.covariance import TableCovariance, Term
 from skcat._numerics.linear_algebra import divide, inverse_root
 from skcat._typing import Array

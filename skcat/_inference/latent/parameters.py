@@ -10,15 +10,15 @@ from skcat._cells.completions import codes_of_cells
 from skcat._cells.counts import count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
-from skcat._hypothesis.coding import dummy_to_effect
-from skcat._hypothesis.designs import TensorDesign
-from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
+from skcat._hypothesis.loglinear.coding import dummy_to_effect
+from skcat._hypothesis.loglinear.designs import TensorDesign
+from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
 from skcat._inference.asymptotics.sandwich import Sandwich
 from skcat._inference.covariance import Forms, Term
 from skcat._inference.fit import Fit
 from skcat._inference.latent.statement import Conditional, larger_fit
-from skcat._inference.parameters import BlockParameters, Parameters
-from skcat._inference.survey_parameters import SurveyParameters
+from skcat._inference.parameters.stacked import BlockParameters, Parameters
+from skcat._inference.parameters.survey import SurveyParameters
 from skcat._numerics.linear_algebra import dense, divide
 from skcat._typing import Array
 

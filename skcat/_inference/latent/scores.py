@@ -6,7 +6,7 @@ import numpy as np
 
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
-from skcat._cells.summed_out import margins_as_rows, widened, with_gaps
+from skcat._cells.tree.summed_out import margins_as_rows, widened, with_gaps
 from skcat._fitting.latent.surface import NetworkLocal
 from skcat._inference.covariance import Forms, Term
 from skcat._likelihood.passes import pass_over

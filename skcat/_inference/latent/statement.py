@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcat._cells.completions import codes_of_cells
-from skcat._cells.summed_out import SummedOut, with_gaps
+from skcat._cells.tree.summed_out import SummedOut, with_gaps
 from skcat._hypothesis.latent.hypothesis import LatentHypothesis
 from skcat._inference.asymptotics import Asymptotics
 from skcat._inference.asymptotics.latent import LatentAsymptotics

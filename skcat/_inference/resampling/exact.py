@@ -8,7 +8,7 @@ import numpy as np
 
 from skcat._checks import check_choice, check_count
 from skcat._fitting.methods import solve
-from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
 from skcat._inference.resampling.orderings import (
     Direction,
@@ -57,6 +57,15 @@ def run_exact_test(
             f"decomposable and symmetry models can be sampled exactly. {_BOOTSTRAP}"
         )
     return ordering.sample(sampler, n_resamples, rng)
+
+
+def is_testable(fit: Fit) -> bool:
+    """Whether the data and the hypothesis are of a kind that has an exact test."""
+    try:
+        _check_testable(fit)
+    except ValueError:
+        return False
+    return True
 
 
 def _check_testable(fit: Fit) -> None:

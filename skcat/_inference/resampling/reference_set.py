@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from skcat._cells.counts import cell_keys
-from skcat._hypothesis.designs import TensorDesign
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._hypothesis.loglinear.designs import TensorDesign
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
 from skcat._inference.nested import recode
 from skcat._inference.resampling.samplers import Draws

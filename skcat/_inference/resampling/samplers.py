@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse, special
 
 from skcat._cells.counts import Counts, cell_keys
-from skcat._hypothesis.designs import MatrixDesign
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear_structure import Hierarchy, Piece
+from skcat._hypothesis.loglinear.designs import MatrixDesign
+from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
 from skcat._limits import URN
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Axes

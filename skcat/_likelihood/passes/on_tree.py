@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from skcat._cells.counts import count_cells
-from skcat._cells.evidence import Evidence
-from skcat._cells.posterior import Posterior
+from skcat._cells.tree.evidence import Evidence
+from skcat._cells.tree.posterior import Posterior
 from skcat._hypothesis.latent.network import Network
 from skcat._limits import LimitError
 from skcat._typing import Array, Axes, Sparse

@@ -9,7 +9,7 @@ import pandas as pd
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.latent.hypothesis import LatentHypothesis
-from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
 from skcat._inference.latent.parameters import conditional_cells, latent_parameters
 from skcat._inference.latent.statement import Conditional, LatentStatement, larger_fit

@@ -7,8 +7,8 @@ import pandas as pd
 
 from skcat._fitting.multiplicative.fit import MultiplicativeSolution
 from skcat._hypothesis.multiplicative.tangent import Tangent
+from skcat._inference.doubts.vanishing_terms import distances
 from skcat._inference.fit import Fit
-from skcat._inference.vanishing_terms import distances
 from skcat._results.multiplicative.associations import associations_of
 
 # Intervals keep their level once a term's G² is this many times its number of parameters, and

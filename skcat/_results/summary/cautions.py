@@ -9,8 +9,9 @@ from skcat._cells.counts import count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
+from skcat._inference.doubts.fragility import has_few_individuals
 from skcat._inference.fit import Fit
-from skcat._inference.fragility import has_few_individuals
+from skcat._inference.resampling.exact import is_testable
 from skcat._results.diagnosis import listing
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.reported import Reported
@@ -154,10 +155,7 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
 def _doubts_of_tests(fit: Fit, in_cells: str, in_margins: str) -> list[str]:
     doubt = "Expected counts are too small for the chi-square approximation (Cochran's rule)"
     if fit.statement.hypothesis.joint is not None and in_cells:
-        exact = " or results.exact_test()" if fit.statement.hypothesis.is_loglinear else ""
-        remedy = "results.bootstrap()" + (
-            exact if fit.likelihood.is_complete and not fit.data.survey else ""
-        )
+        remedy = "results.bootstrap()" + " or results.exact_test()" * is_testable(fit)
         return [f"{doubt}: {in_cells}. For a p-value that does not rest on it, use {remedy}."]
     doubts = []
     if in_margins:

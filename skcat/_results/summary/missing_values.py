@@ -1,7 +1,9 @@
-"""The tables that only the summary of incomplete data has."""
+"""The parts that only the summary of incomplete data has."""
 
-from skcat._cells.counts import gap_patterns
+from collections.abc import Iterator
+
 from skcat._inference.fit import Fit
+from skcat._numerics.keys import gap_patterns
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.summary.draft import Draft, Gravity
 from skcat._results.summary.figures import TEST_NAMES, counted, probability, rounded, whole
@@ -10,6 +12,11 @@ from skcat._results.summary.figures import TEST_NAMES, counted, probability, rou
 _MOST_PATTERNS = {False: 3, True: 200}
 # The MCAR test needs about this many individuals for each degree of freedom.
 _PER_DEGREE = 10
+
+
+def facts(fit: Fit) -> Iterator[tuple[str, str]]:
+    if not fit.likelihood.is_complete:
+        yield "Information", fit.method.information_in_words(fit.likelihood)
 
 
 def patterns(fit: Fit, draft: Draft) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from skcat._inference.fit import Fit
 from skcat._limits import format_size
 from skcat._results.diagnosis import listing
+from skcat._results.summary import missing_values
 from skcat._results.summary.figures import counted
 from skcat._table import TableData
 
@@ -19,8 +20,7 @@ def describe(fit: Fit) -> Iterator[tuple[str, str]]:
         yield "Left out", f"{counted(fit.n_blank, 'more individual')}, with no response observed"
     yield "Sampling", _sampling(fit)
     yield "Method", fit.method.words
-    if not fit.likelihood.is_complete:
-        yield "Information", fit.method.information_in_words(fit.likelihood)
+    yield from missing_values.facts(fit)
     yield "Solver", _solver(fit)
 
 
@@ -36,12 +36,12 @@ def _variables(data: TableData) -> str:
 
 
 def _table(fit: Fit) -> str:
-    data = fit.data
+    data, n_occupied = fit.data, len(fit.counts.complete.values)
     facts = [
         counted(len(data.names), "variable"),
         counted(data.n_cells, "cell"),
-        f"{format_size(len(fit.counts.complete.values))} occupied"
-        + ("" if fit.likelihood.is_complete else " by complete cases"),
+        f"{format_size(n_occupied)} occupied"
+        + " by complete cases" * (n_occupied < len(fit.counts.values)),
     ]
     if len(data.zeros):
         facts.append(counted(len(data.zeros), "structural zero"))

@@ -11,7 +11,7 @@ from skcat._table.doubts.long_data import long_data_message, repeated_subjects
 from skcat._table.doubts.names import names_counts, names_subjects
 from skcat._table.doubts.totals import is_total
 from skcat._table.labels import show
-from skcat._table.records import Records, is_count_series
+from skcat._table.reading.records import Records, is_count_series
 from skcat._table.rows import row_keys
 from skcat._typing import Array
 from skcat._warn import warn

@@ -8,11 +8,11 @@ import math
 from collections.abc import Sequence
 
 from skcat._cells.counts import count_cells
-from skcat._cells.junction_tree import junction_tree
 from skcat._cells.strata import Strata
-from skcat._cells.tree_product import Product
+from skcat._cells.tree.junction_tree import junction_tree
+from skcat._cells.tree.product import Product
 from skcat._formula.terms import check_terms
-from skcat._hypothesis.loglinear_structure import FEWER_CELLS
+from skcat._hypothesis.loglinear.structure import FEWER_CELLS
 from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._limits import PARAMETERS, LimitError
 from skcat.model_selection._stepwise.hierarchies import Step, Terms, highest

@@ -8,7 +8,7 @@ neighbours separate them (Frydenberg and Lauritzen 1989).
 from collections import Counter
 from itertools import combinations
 
-from skcat._cells.junction_tree import junction_tree
+from skcat._cells.tree.junction_tree import junction_tree
 from skcat._typing import Axes
 from skcat.model_selection._stepwise.hierarchies import Hierarchies, Step, Terms, highest
 

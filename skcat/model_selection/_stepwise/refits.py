@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.options import check_options
 from skcat._inference.fit import Fit
+from skcat._inference.goodness import why_no_bic
 from skcat._inference.nested import nested_test
 from skcat._inference.reference import ChiSquareTest
 from skcat._limits import LimitError
@@ -19,7 +20,6 @@ from skcat._results.results import Results
 from skcat._table import TableData
 from skcat._table.declare import declare
 from skcat._warn import warn
-from skcat.model_selection._criteria import why_no_bic
 from skcat.model_selection._folds import Fold
 from skcat.model_selection._stepwise.hierarchies import Hierarchies, Step, Terms
 from skcat.model_selection._stepwise.rules import Outcome

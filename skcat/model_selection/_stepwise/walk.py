@@ -9,7 +9,7 @@ import pandas as pd
 
 from skcat._estimators.base import ConstraintFitter
 from skcat._formula.terms import check_terms
-from skcat._hypothesis.loglinear_structure import Hierarchy
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._limits import LimitError
 from skcat._parallel import Progress
 from skcat._table import TableData

@@ -1,0 +1,1 @@
+"""Weighted least squares: an unconstrained first stage, and one step from it to the model."""

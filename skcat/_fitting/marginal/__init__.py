@@ -1,0 +1,1 @@
+"""The fitter for models of margins that have no joint part."""

@@ -1,0 +1,174 @@
+"""The unknowns of a constrained fit: the occupied cells, and mass in the empty ones.
+
+Mass in empty cells matters only through its margins. So in place of a list of empty cells
+there is one free table for each clique of the margins' junction tree, and neighbours must
+agree on what they share.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skcat._cells.counts import Counts
+from skcat._cells.distribution import Distribution, possible_cells
+from skcat._cells.margins import Margins
+from skcat._cells.tree.junction_tree import Tree, junction_tree
+from skcat._cells.tree.product import Product
+from skcat._hypothesis.compiled.constraints import Constraints
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._limits import CONSTRAINTS, MATRIX_ENTRIES
+from skcat._typing import Array, Sparse
+
+_OTHER_METHODS = (
+    "Maximum likelihood needs the joint table of margins that overlap in cycles. Use "
+    'method="wls" or method="gee", which need only the occupied cells.'
+)
+# Up to this many entries, a dense incidence matrix multiplies faster than a sparse one.
+_DENSE_ENTRIES = 150_000
+
+
+class Unknowns(NamedTuple):
+    """The non-negative unknowns x, and how they add up.
+
+    In each batch, `incidence @ x` gives the constraints' features and then `n_links` differences
+    between neighbouring free tables, which must be zero. `counts` is zero for the free unknowns.
+    `costs @ x` is the table's total, and `table(x)` the table itself.
+    """
+
+    counts: Array
+    costs: Array
+    batches: Array
+    incidence: Array | Sparse
+    n_links: int
+    table: Callable[[Array], Distribution]
+
+
+def on_cells(constraints: Constraints, cells: Counts) -> Unknowns:
+    """One unknown for each of the given cells."""
+    margins, n_cells = constraints.margins, len(cells.values)
+    MATRIX_ENTRIES.check(n_cells * margins.n_entries, "This model", "Leave out some variables.")
+    positions, values = (part.ravel() for part in margins.entries(cells.codes))
+    columns = np.repeat(np.arange(n_cells), margins.n_entries)
+    incidence = _matrix(positions, columns, values, (margins.size, n_cells), margins)
+    batches = margins.strata.locate(cells.codes)
+    table = partial(_listed_table, margins.shape, cells.codes)
+    return Unknowns(
+        cells.values, np.ones(n_cells), batches, constraints.to_features(incidence), 0, table
+    )
+
+
+def _listed_table(shape: tuple[int, ...], codes: Array, values: Array) -> Distribution:
+    return Distribution(shape, Counts(codes, values))
+
+
+def _matrix(
+    rows: Array, columns: Array, values: Array | float, shape: tuple[int, int], margins: Margins
+) -> Array | Sparse:
+    """A matrix from its entries, dense or sparse, whichever is faster."""
+    if len(margins.strata) == 1 and shape[0] * shape[1] <= max(_DENSE_ENTRIES, len(rows)):
+        matrix = np.zeros(shape)
+        matrix[rows, columns] = values
+        return matrix
+    return sparse.csr_array((np.broadcast_to(values, len(rows)), (rows, columns)), shape=shape)
+
+
+def every_cell(hypothesis: Hypothesis, counts: Counts) -> Counts:
+    """Every possible cell of the occupied strata, with its count."""
+    space = Margins.whole(hypothesis.strata)
+    positions = np.flatnonzero(possible_cells(space, hypothesis.zeros))
+    return Counts(space.cell_codes(positions), space.tabulate(counts)[positions])
+
+
+def with_empty_cells(hypothesis: Hypothesis, constraints: Constraints, counts: Counts) -> Unknowns:
+    """Unknowns for the occupied cells and for the empty ones: as free tables, or else listed."""
+    if len(counts.values) == hypothesis.n_cells:
+        return on_cells(constraints, counts)
+    strata = hypothesis.strata
+    inner = tuple(
+        tuple(axis for axis in axes if axis not in strata.axes) for axes in constraints.margins.axes
+    )
+    tree = junction_tree(inner)
+    if len(hypothesis.zeros) or tree.cliques == (strata.other_axes,):
+        _check_free_cells(hypothesis.n_cells, constraints)
+        return on_cells(constraints, every_cell(hypothesis, counts))
+    if not tree.cliques:
+        return on_cells(constraints, counts)
+    return _with_free_tables(hypothesis, constraints, counts, tree, inner)
+
+
+def _check_free_cells(n_cells: int, constraints: Constraints) -> None:
+    # An entry of the incidence matrix is held several times over while the solver runs.
+    MATRIX_ENTRIES.check(4 * n_cells * constraints.margins.n_entries, "This model", _OTHER_METHODS)
+
+
+def _with_free_tables(
+    hypothesis: Hypothesis,
+    constraints: Constraints,
+    counts: Counts,
+    tree: Tree,
+    inner: tuple[tuple[int, ...], ...],
+) -> Unknowns:
+    """The occupied cells, then a free table for each clique. `inner` are the margins' own axes."""
+    strata, margins = hypothesis.strata, constraints.margins
+    free = Margins(strata, tree.cliques)
+    _check_free_cells(free.size // len(tree.cliques), constraints)
+    links = Margins(strata, tuple(map(tree.separator, range(1, len(tree.cliques)))))
+    n_batches, n_occupied = constraints.n_batches, len(counts.values)
+    n_links = links.size // n_batches
+    CONSTRAINTS.check(constraints.width + n_links, "This model", _OTHER_METHODS)
+
+    def row_of_margin(positions: Array) -> Array:
+        return positions + positions // margins.width * n_links
+
+    def row_of_link(positions: Array) -> Array:
+        return positions + (positions // n_links + 1) * margins.width
+
+    # The entries, as (rows, columns, sign): occupied cells, free cells in margins, and in links.
+    codes = [Margins(strata, (clique,)).cell_codes() for clique in tree.cliques]
+    columns = [n_occupied + free.positions(clique).ravel() for clique in range(len(codes))]
+    occupied = row_of_margin(margins.locate_all(counts.codes).T)
+    entries = [(occupied.ravel(), np.tile(np.arange(n_occupied), len(margins.axes)), 1.0)]
+    for margin, axes in enumerate(inner):
+        home = next(c for c, clique in enumerate(tree.cliques) if set(axes).issubset(clique))
+        entries.append((row_of_margin(margins.locate(codes[home], margin)), columns[home], 1.0))
+    for link, parent in enumerate(tree.parents[1:]):
+        # A clique with no parent shares only its total, with the first.
+        for clique, sign in (link + 1, 1.0), (max(parent, 0), -1.0):
+            entries.append((row_of_link(links.locate(codes[clique], link)), columns[clique], sign))
+    incidence = _matrix(
+        np.concatenate([rows for rows, _, _ in entries]),
+        np.concatenate([column for _, column, _ in entries]),
+        np.repeat([sign for _, _, sign in entries], [len(rows) for rows, _, _ in entries]),
+        (margins.size + links.size, n_occupied + free.size),
+        margins,
+    )
+    if constraints.transform is not None:
+        keep = sparse.eye_array(n_links)
+        incidence = sparse.csr_array(sparse.block_diag([constraints.transform, keep])) @ incidence
+    free_batches = np.arange(free.size) // (free.size // n_batches)
+    return Unknowns(
+        np.append(counts.values, np.zeros(free.size)),
+        np.append(np.ones(n_occupied), np.full(free.size, 1 / len(tree.cliques))),
+        np.append(margins.strata.locate(counts.codes), free_batches),
+        incidence,
+        n_links,
+        partial(_spread_table, counts.codes, free, tree),
+    )
+
+
+def _spread_table(codes: Array, free: Margins, tree: Tree, values: Array) -> Distribution:
+    """The occupied cells, plus the free mass spread as the product of its tables."""
+    listed, mass = Counts(codes, values[: len(codes)]), values[len(codes) :]
+    if not mass.any():
+        return Distribution(free.shape, listed)
+    tables = [
+        mass[free.positions(clique)].reshape(-1, *(free.shape[axis] for axis in axes))
+        for clique, axes in enumerate(tree.cliques)
+    ]
+    product = Product(free.strata, tree, tables).calibrated()
+    return Distribution(
+        free.shape, listed, Product.spread(free.strata, tree, product.tables, product.totals)
+    )

@@ -1,0 +1,1 @@
+"""The joint part of a hypothesis: a loglinear model of the whole table."""

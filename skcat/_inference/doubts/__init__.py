@@ -1,0 +1,1 @@
+"""Checks of whether large-sample theory can be trusted for a fit."""

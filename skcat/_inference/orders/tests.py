@@ -1,0 +1,169 @@
+"""Tests and the information criterion of a fit under inequalities, all from its equality fit."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from skcat._fitting.solution import Solution
+from skcat._hypothesis.compiled.constraints import constraints_of
+from skcat._hypothesis.orders import at_equality, lower_bounds
+from skcat._inference.covariance import Forms, TableCovariance
+from skcat._inference.fit import Fit
+from skcat._inference.goodness import log_likelihood
+from skcat._inference.nested import (
+    check_nested,
+    conditional_likelihood_ratio,
+    conditional_pearson,
+    df_between,
+)
+from skcat._inference.orders.chi_bar import chi_bar_pvalue, chi_bar_weights, correlation_root
+from skcat._inference.reference import ChiSquareTest
+from skcat._numerics.falling_directions import can_fall
+from skcat._numerics.restarts import ContradictionError
+from skcat._numerics.settings import ROUNDING_FLOOR
+from skcat._typing import Array
+
+# A contrast with less than this share of its terms' variance has none.
+_NO_VARIANCE = 1e-11
+# Log-likelihoods this close are equal, to the solvers' precision.
+_TIE, _TIE_PER_INDIVIDUAL = 1e-5, 1e-11
+_DISTANCES = {"likelihood_ratio": conditional_likelihood_ratio, "pearson": conditional_pearson}
+
+
+class OrderTests:
+    """Whatever is costly is computed on first use, and kept."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self._ordered = fit, fit.statement.hypothesis.with_totals_of(fit.counts)
+        self.lower = lower_bounds(self._ordered)
+        self.size = int(np.isfinite(self.lower).sum())
+
+    def __reduce__(self) -> tuple:
+        return OrderTests, (self.fit,)
+
+    @property
+    def active(self) -> Array:
+        """Marks the inequalities whose slack is within the solver's tolerance."""
+        constraints = constraints_of(self.fit.hypothesis)
+        features = constraints.features(self.fit.fitted)
+        marks = []
+        for block, stated in zip(constraints.blocks, self._ordered.blocks, strict=False):
+            if stated.lower is not None:
+                term_sizes = np.maximum(np.abs(block.jacobian(features)[0]) @ features, 1.0)
+                allowed = max(self.fit.settings.tol, ROUNDING_FLOOR) * term_sizes
+                marks.append(np.abs(block.values(features) - stated.lower) <= allowed)
+        return np.concatenate(marks)
+
+    @cached_property
+    def equality(self) -> Fit | None:
+        """The fit with every inequality an equation; None if they cannot all be so at once."""
+        statement = replace(self.fit.statement, hypothesis=at_equality(self._ordered), labels=None)
+        try:
+            return self.fit.refit(self.fit.data, statement)
+        except ContradictionError:
+            return None
+
+    @cached_property
+    def obstacle(self) -> str:
+        """Why there is no chi-bar-square distribution; empty if there is one."""
+        if self.equality is None:
+            return "The inequalities cannot all hold as equations, as when they bound an interval"
+        if not self.equality.solution.converged:
+            return "The fit under equality did not converge"
+        if log_likelihood(self.equality) > log_likelihood(self.fit) + self._tie:
+            return "Equality fits better than the order, so this is a local maximum: raise n_init"
+        if np.isnan(self.covariance).any():
+            return "The patterns of missing values do not identify the contrasts"
+        return ""
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Of the contrasts that vary, at the equality fit and under the rest of the hypothesis."""
+        assert self.equality is not None
+        table, constraints = self.equality.fitted, constraints_of(self._ordered)
+        features = constraints.features(table)
+        constraints = constraints.at_boundary(features)
+        slopes = constraints.jacobian(features)[0][constraints.one_sided]
+        if not len(slopes):
+            return np.zeros((0, 0))
+        forms = Forms(constraints.margins, constraints.forms(slopes[None]))
+        law = replace(self.fit, solution=Solution(self.fit.hypothesis, table, "")).asymptotics
+        matrix = law.projection.of(forms).matrix()
+        if law.may_be_flat and law.left_open(forms, law.projection).any():
+            return matrix * np.nan
+        whole = TableCovariance(table, [], with_diagonal=True).of(forms).diagonal()
+        varies = np.diag(matrix) > _NO_VARIANCE * whole
+        return matrix[np.ix_(varies, varies)]
+
+    @cached_property
+    def weights(self) -> Array:
+        """Of 0 to k contrasts that the order leaves free, if equality holds."""
+        if self.obstacle:
+            return np.full(self.size + 1, np.nan)
+        weights = chi_bar_weights(self.covariance)[: self.size + 1]
+        return np.pad(weights, (0, self.size + 1 - len(weights)))
+
+    @property
+    def n_spared_params(self) -> float:
+        """The mean number of dimensions that the order takes away under equality."""
+        return self._df - float(self.weights @ np.arange(self.size + 1))
+
+    @property
+    def _df(self) -> int:
+        """The number of independent contrasts."""
+        return (
+            self.size if self.equality is None else self.equality.df_nominal - self.fit.df_nominal
+        )
+
+    @property
+    def forces_equality(self) -> bool:
+        """Whether no table near the equality fit meets every inequality strictly."""
+        if len(self.covariance) < self.size and not self.fit.has_zeros:
+            return True
+        root = correlation_root(self.covariance)
+        return root.shape[1] < len(root) and not can_fall(-root).all()
+
+    def against_equality(self, name: str = "likelihood_ratio") -> ChiSquareTest:
+        """The test of equality within the order. The df are the most that the mixture can have."""
+        if self.equality is None:
+            return ChiSquareTest(math.nan, math.nan, self.size)
+        statistic = _DISTANCES[name](self.fit, self.equality)
+        pvalue = chi_bar_pvalue(statistic, self.weights, np.arange(self.size + 1))
+        return ChiSquareTest(statistic, pvalue, self._df)
+
+    def is_equality(self, other: Fit) -> bool:
+        """Whether another fit to the same data is the equality fit, however it was stated."""
+        check_nested(self.fit, other)
+        if self.equality is None or other.is_ordered or other.df_model != self.equality.df_model:
+            return False
+        return abs(log_likelihood(other) - log_likelihood(self.equality)) <= self._tie
+
+    @property
+    def _tie(self) -> float:
+        return _TIE + _TIE_PER_INDIVIDUAL * self.fit.data.total
+
+    def pvalue_of_fit(self, statistic: float) -> float:
+        """Against the saturated model."""
+        return math.nan if self.equality is None else self._tail(statistic, self.equality.df_resid)
+
+    def within(self, wider: Fit, name: str = "likelihood_ratio") -> ChiSquareTest:
+        """The test of the ordered model within a wider one, which must leave the contrasts free."""
+        check_nested(wider, self.fit)
+        statistic = _DISTANCES[name](wider, self.fit)
+        if self.equality is None:
+            return ChiSquareTest(statistic, math.nan, self.size)
+        df = df_between(wider, self.equality)
+        return ChiSquareTest(statistic, self._tail(statistic, df), df)
+
+    def within_rest(self) -> ChiSquareTest:
+        """The test of the inequalities, given the rest of the hypothesis."""
+        statement = replace(self.fit.statement, hypothesis=self.fit.hypothesis)
+        return self.within(self.fit.refit(self.fit.data, statement))
+
+    def _tail(self, statistic: float, equality_df: int) -> float:
+        """Each contrast that is left free takes one from the df that equality would have."""
+        return chi_bar_pvalue(
+            statistic, self.weights, float(equality_df) - np.arange(self.size + 1)
+        )

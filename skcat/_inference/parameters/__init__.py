@@ -1,0 +1,1 @@
+"""A fit's parameters and their covariance, with a file for each way of finding them."""

@@ -1,0 +1,246 @@
+"""Parameters of the joint loglinear part, summed over the pieces that it splits into."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._hypothesis.compiled.surface import Surface
+from skcat._hypothesis.loglinear.coding import contrast_variances, contrasts, dummy_to_effect
+from skcat._hypothesis.loglinear.designs import Basis, TensorDesign
+from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
+from skcat._inference.asymptotics.projections import piece_root
+from skcat._inference.asymptotics.sandwich import Sandwich
+from skcat._inference.covariance import HIDDEN_SHARE, Forms, Term, check_covariance_size
+from skcat._inference.fit import Fit
+from skcat._numerics.linear_algebra import dense, divide
+from skcat._typing import Array, Axes
+
+# Rounding leaves a fixed parameter with a variance of this over the number of individuals.
+_ROUNDING = 1e-16
+
+
+@dataclass(eq=False)
+class _Saturated:
+    """A saturated piece of a hierarchical model, whose parameters have closed forms."""
+
+    power: int
+    hierarchy: Hierarchy
+    axes: Axes
+    table: Array
+
+    def __post_init__(self) -> None:
+        self.numbers, cells = self.hierarchy.layout(self.axes)
+        self._shape = tuple(self.hierarchy.shape[axis] for axis in self.axes)
+        self._cells = tuple(cells.T) if self.axes else None
+
+    def contrasts_of(self, values: Array) -> Array:
+        values = values.reshape(self._shape + values.shape[1:])
+        return contrasts(values, len(self.axes), self.hierarchy.coding)[self._cells]
+
+    @property
+    def values(self) -> Array:
+        return self.contrasts_of(np.log(np.where(self.table > 0, self.table, 1.0)))
+
+    @cached_property
+    def variances(self) -> Array:
+        inverse = np.where(self.table > 0, divide(1.0, self.table), np.inf)
+        return contrast_variances(inverse.reshape(self._shape), self.hierarchy.coding)[self._cells]
+
+    @property
+    def unknown(self) -> Array:
+        return (
+            np.zeros(len(self.numbers), bool) if self.table.all() else ~np.isfinite(self.variances)
+        )
+
+    @property
+    def factor(self) -> Array:
+        return self.contrasts_of(np.diag(divide(1.0, np.sqrt(self.table))))
+
+    def times(self, columns: Array) -> Array:
+        """`factor` @ columns, without forming the factor."""
+        return self.contrasts_of(divide(columns, np.sqrt(self.table)[:, None]))
+
+
+@dataclass(eq=False)
+class _Designed:
+    """A piece with a design. `roots` gives a root of the covariance of its reduced parameters."""
+
+    fit: Fit
+    piece: Piece
+    find_basis: Callable[[Array], Basis]
+    roots: Callable[[], Array]
+    power: int = 1
+
+    def __post_init__(self) -> None:
+        joint, self._axes = self.fit.hypothesis.joint, self.piece.space.axes[0]
+        self._hierarchy = joint if isinstance(joint, Hierarchy) else None
+        assert self.piece.design is not None
+        self.numbers = np.arange(self.piece.design.n_params)
+        if self._hierarchy is not None:
+            self.numbers = self._hierarchy.layout(self._axes)[0]
+        self._point = self.fit.point.margins(self.piece.space)
+        self._is_whole = isinstance(self.piece.design, TensorDesign) and self._point.all()
+
+    @cached_property
+    def _basis(self) -> Basis:
+        return self.find_basis(self._point > 0)
+
+    @cached_property
+    def _recoding(self) -> Array | None:
+        design = self.piece.design
+        if self._hierarchy is None or self._hierarchy.coding == "dummy":
+            return None
+        assert isinstance(design, TensorDesign)
+        return dummy_to_effect(design.shape, design.cells)
+
+    def _recoded(self, params: Array) -> Array:
+        params = dense(params)[: len(self.numbers)]
+        return params if self._recoding is None else self._recoding @ params
+
+    def lifted(self, reduced: Array) -> Array:
+        lift = self._basis.lift
+        return self._recoded(reduced if lift is None else lift @ reduced)
+
+    @property
+    def values(self) -> Array:
+        point, support = self._point, self._point > 0
+        logs = np.log(np.where(support, point, 1.0)) - self.piece.offset
+        if self.fit.solution.step is not None:
+            logs += divide(self.fit.fitted.margins(self.piece.space) - point, point)
+        if self._is_whole and self._hierarchy is not None:
+            if self._hierarchy.coding == "dummy" and isinstance(self.piece.design, TensorDesign):
+                return self.piece.design.params_of(logs)
+            return _Saturated(1, self._hierarchy, self._axes, point).contrasts_of(logs)
+        return self.lifted(self._basis.design.project(support.astype(float), logs))
+
+    @property
+    def unknown(self) -> Array:
+        if self._is_whole:
+            return np.zeros(len(self.numbers), dtype=bool)
+        null = self._recoded(self._basis.null)
+        return (np.abs(null) > (0.0 if self._recoding is None else 1e-9)).sum(axis=1) > 0
+
+    @cached_property
+    def factor(self) -> Array:
+        return self.lifted(self.roots())
+
+    def times(self, columns: Array) -> Array:
+        return self.factor @ columns
+
+    @property
+    def variances(self) -> Array:
+        return (self.factor**2).sum(axis=1)
+
+
+class JointParameters:
+    """Values, variances and covariances. Those of parameters in `unknown` mean nothing."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, hypothesis = fit, fit.hypothesis
+        joint = hypothesis.joint
+        assert joint is not None
+        self._pieces: list[_Saturated | _Designed] = []
+        self._totals: list[_Saturated | _Designed] = []
+        if fit.asymptotics.splits_into_pieces:
+            self._add_pieces()
+        else:
+            self._pieces = [
+                _Designed(fit, hypothesis.whole, self._surface_basis, self._surface_root)
+            ]
+        self.size = joint.n_params
+
+    def _surface_basis(self, support: Array) -> Basis:
+        return Surface(self._fit.hypothesis, support, with_totals=False).basis
+
+    def _surface_root(self) -> Array:
+        return self._fit.covariance.terms[0].factor
+
+    def _add_pieces(self) -> None:
+        fit, hypothesis = self._fit, self._fit.hypothesis
+        joint = hypothesis.joint
+        for power, piece in hypothesis.pieces:
+            if isinstance(joint, Hierarchy) and piece.design is None:
+                table = fit.fitted.margins(piece.space)
+                self._pieces.append(_Saturated(power, joint, piece.space.axes[0], table))
+            else:
+                root = partial(piece_root, piece, fit.fitted.margins(piece.space))
+                self._pieces.append(_Designed(fit, piece, piece.basis_on, root))
+        if hypothesis.poisson:
+            return
+        if isinstance(joint, Hierarchy):
+            axes = tuple(sorted(hypothesis.strata.axes))
+            totals = fit.fitted.margins(Margins(Strata.none(hypothesis.shape), (axes,)))
+            self._totals = [_Saturated(-1, joint, axes, totals)]
+        elif piece.design is not None and piece.design.groups is None:
+            self._totals = [_Designed(fit, piece, piece.basis_on, self._root_of_totals, -1)]
+
+    def _root_of_totals(self) -> Array:
+        """The parameters that scale each stratum, over the root of its total."""
+        fit = self._fit
+        term: Term = fit.covariance.terms[0]
+        totals = fit.hypothesis.stratum_totals
+        scale = np.diag(1 / np.sqrt(fit.hypothesis.totals))
+        return term.factor @ dense(term.loadings(Forms(totals, scale), fit.fitted)).T
+
+    def _sum(self, pieces: list[_Saturated | _Designed], part: str) -> Array:
+        total = np.zeros(self.size)
+        for piece in pieces:
+            values = getattr(piece, part)
+            total[piece.numbers] += piece.power * np.where(np.isfinite(values), values, 0.0)
+        return total
+
+    @property
+    def values(self) -> Array:
+        return self._sum(self._pieces, "values")
+
+    @property
+    def variances(self) -> Array:
+        return np.maximum(self._sum(self._pieces + self._totals, "variances"), 0.0)
+
+    @property
+    def unknown(self) -> Array:
+        """Parameters with no finite or no unique estimate on the cells fitted above zero."""
+        unknown = np.zeros(self.size, dtype=bool)
+        for piece in self._pieces:
+            unknown[piece.numbers] |= piece.unknown
+        return unknown
+
+    @property
+    def unidentified(self) -> Array:
+        """Parameters that move with a change of the table that the data cannot see."""
+        covariance = self._fit.covariance
+        if covariance.hidden is None:
+            return np.zeros(self.size, dtype=bool)
+        moves, spreads = (
+            (self.loadings(each.terms[0]) ** 2).sum(axis=1)
+            for each in (covariance.hidden, covariance)
+        )
+        return moves > HIDDEN_SHARE * spreads + _ROUNDING / self._fit.data.total
+
+    def loadings(self, term: Term) -> Array:
+        """How the parameters move with the columns of a term on the whole table."""
+        (piece,) = self._pieces
+        assert isinstance(piece, _Designed)
+        return piece.lifted(term.factor)
+
+    def deviations(self, sandwich: Sandwich) -> Array:
+        """Each parameter's deviations in a survey, a row a parameter."""
+        if not self._fit.asymptotics.splits_into_pieces:
+            return self.loadings(sandwich.terms[0]) @ dense(sandwich.by_term[0]).T
+        total = np.zeros((self.size, len(sandwich.scores.signs)))
+        for piece, own in zip(self._pieces, sandwich.by_term, strict=False):
+            total[piece.numbers] += piece.power * piece.times(dense(own).T)
+        return total
+
+    @property
+    def matrix(self) -> Array:
+        check_covariance_size(self.size)
+        matrix = np.zeros((self.size, self.size))
+        for piece in self._pieces + self._totals:
+            factor = piece.factor
+            matrix[np.ix_(piece.numbers, piece.numbers)] += piece.power * factor @ factor.T
+        return matrix

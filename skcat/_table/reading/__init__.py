@@ -1,0 +1,1 @@
+"""Each form in which data come in. `intake` chooses among them."""
