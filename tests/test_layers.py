@@ -10,7 +10,8 @@ ROOT = Path(__file__).parents[1]
 
 def layers():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| (`[^|]+`) \|", page, flags=re.MULTILINE)
+    layout = page.partition("## Layout")[2].partition("\n## ")[0]
+    rows = re.findall(r"^\| (`[^|]+`) \|", layout, flags=re.MULTILINE)
     return [name for row in rows for name in re.findall(r"`(\w+)`", row)]
 
 
