@@ -8,23 +8,10 @@ from typing import Any, TypeVar
 
 from sklearn.utils.parallel import Parallel, delayed
 
+from skcat._progress import LONGEST_SILENCE
+
 T = TypeVar("T")
 _WIDTH = 30
-# Work that has run for this many seconds shows its progress unasked, lest it seem to hang.
-PATIENCE = 5.0
-
-
-class Progress:
-    """Lines on the state of work whose length is not known in advance."""
-
-    def __init__(self, verbose: int) -> None:
-        self._verbose, self._last = verbose, time.monotonic()
-
-    def say(self, text: str) -> None:
-        """Print `text` if `verbose`, and otherwise only after a long silence."""
-        if self._verbose or time.monotonic() - self._last > PATIENCE:
-            print(text, file=sys.stderr, flush=True)
-            self._last = time.monotonic()
 
 
 def run_tasks(
@@ -41,7 +28,7 @@ def run_tasks(
     with warnings.catch_warnings():
         for result in _parallel(n_jobs)(calls):
             results.append(result)
-            if verbose or time.monotonic() - start > PATIENCE:
+            if verbose or time.monotonic() - start > LONGEST_SILENCE:
                 _show_progress(label, len(results), len(tasks))
     return results
 

@@ -1,13 +1,12 @@
 """P(y | x) from a model of the table whose last variable is the class, for any row."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from skcat._cells.distribution import Distribution
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.extrapolation import sloped_axes
-from skcat._estimators.prediction import Predictor, even_spread
+from skcat._estimators.prediction import even_spread
 from skcat._inference.fit import Fit
 from skcat._numerics.keys import gap_patterns
 from skcat._table.reading.new_rows import NewRows
@@ -18,7 +17,7 @@ from skcat._typing import Array, Axes
 _TRACE = 1e-6
 
 
-def _by_class(source: Predictor | Distribution, features: Array, classes: list[int]) -> Array:
+def _by_class(log_at: Callable[[Array], Array], features: Array, classes: list[int]) -> Array:
     """The log expected count of each row in each class."""
     dtype = np.promote_types(features.dtype, np.min_scalar_type(-max(classes) - 1))
     codes = np.empty((len(features), features.shape[1] + 1), dtype, order="F")
@@ -26,7 +25,7 @@ def _by_class(source: Predictor | Distribution, features: Array, classes: list[i
     logs = np.empty((len(features), len(classes)))
     for place, code in enumerate(classes):
         codes[:, -1] = code
-        logs[:, place] = source.log_at(codes)
+        logs[:, place] = log_at(codes)
     return logs
 
 
@@ -38,14 +37,16 @@ def log_weights(model: ConstraintFitter, rows: NewRows, classes: list[int]) -> A
     """Logs in proportion to P(y | x), for every row."""
     fit, predictor = model.results_._fit, model._distribution()
     features = np.maximum(rows.codes, MISSING)
-    logs = _by_class(predictor, features, classes)
+    logs = _by_class(predictor.log_as_recorded, rows.codes, classes)
     strata = fit.hypothesis.strata.axes
     if strata and len(predictor.parts) > 1 and features.shape[1] not in strata:
         # In a stratum that the fit lacks, the even spread alone would speak.
-        logs[_is_silent(_by_class(fit.fitted, features, classes))] = -np.inf
+        logs[_is_silent(_by_class(fit.fitted.log_at, features, classes))] = -np.inf
     for chosen, given in _left_to_formulas(fit, rows, _is_silent(logs)):
         if (beyond := predictor.beyond(rows, chosen, given)) is not None:
-            stated = _by_class(beyond.table, np.maximum(beyond.codes[:, :-1], MISSING), classes)
+            stated = _by_class(
+                beyond.table.log_at, np.maximum(beyond.codes[:, :-1], MISSING), classes
+            )
             logs[beyond.rows] = np.where(_is_silent(stated)[:, None], logs[beyond.rows], stated)
     if (silent := _is_silent(logs)).any():
         logs[silent] = _last_resort(model, features[silent], classes)
@@ -72,8 +73,10 @@ def _last_resort(model: ConstraintFitter, features: Array, classes: list[int]) -
     fit, predictor = model.results_._fit, model._distribution()
     logs = np.full((len(features), len(classes)), -np.inf)
     if predictor.refits:
-        logs = _by_class(model._predictors.get(_TRACE), features, classes)
-    shares = _by_class(predictor, np.full((1, features.shape[1]), MISSING), classes)
+        logs = _by_class(model._predictors.get(_TRACE).log_at, features, classes)
+    shares = _by_class(predictor.log_at, np.full((1, features.shape[1]), MISSING), classes)
     logs[_is_silent(logs)] = shares
-    possible = np.where(np.isfinite(_by_class(even_spread(fit), features, classes)), logs, -np.inf)
+    possible = np.where(
+        np.isfinite(_by_class(even_spread(fit).log_at, features, classes)), logs, -np.inf
+    )
     return np.where(_is_silent(possible)[:, None], logs, possible)

@@ -55,6 +55,10 @@ class Predictor:
         """Log expected count of each row, summed over its gaps; −∞ in a structural zero."""
         return np.logaddexp.reduce([part.log_at(codes) for part in self.parts])
 
+    def log_as_recorded(self, codes: Array) -> Array:
+        """As `log_at`, with whatever a row's gaps say of it. An unknown label is summed out."""
+        return self.log_at(np.maximum(codes, MISSING))
+
     def log_counts(self, codes: Array) -> Array:
         """As `log_at`, but finite if there is smoothing.
 
@@ -120,19 +124,26 @@ class Predictor:
 class PredictorOfGaps(Predictor):
     """For a model of missingness, under which a whole row's gaps are outcomes too."""
 
-    def log_probabilities(self, rows: NewRows, kept: Array) -> Array:
-        logs, (fitted, *spread) = super().log_probabilities(rows, kept), self.parts
+    @property
+    def _even(self) -> float:
+        """Smoothing makes all the patterns of gaps equally likely. This is the log of each."""
+        assert isinstance(self.parts[0], SummedOut)
+        return -len(self.parts[0].marked) * math.log(2)
+
+    def log_as_recorded(self, codes: Array) -> Array:
+        fitted, *spread = self.parts
         assert isinstance(fitted, SummedOut)
+        logs = [fitted.whole.log_at(fitted.widen(codes).clip(min=MISSING))]
+        logs += [part.log_at(np.maximum(codes, MISSING)) + self._even for part in spread]
+        return np.logaddexp.reduce(logs)
+
+    def log_probabilities(self, rows: NewRows, kept: Array) -> Array:
+        logs = super().log_probabilities(rows, kept)
         if not kept.all():
             return logs
-        # Smoothing makes all the patterns of gaps equally likely.
-        even = -len(fitted.marked) * math.log(2)
-        codes = np.maximum(rows.codes, MISSING)
-        with_pattern = [fitted.whole.log_at(fitted.widen(rows.codes).clip(min=MISSING))]
-        with_pattern += [part.log_at(codes) + even for part in spread]
         with np.errstate(invalid="ignore"):
-            of_pattern = np.logaddexp.reduce(with_pattern) - self.log_at(codes)
-        return logs + np.where(np.isnan(of_pattern), even, of_pattern)
+            of_pattern = self.log_as_recorded(rows.codes) - super().log_as_recorded(rows.codes)
+        return logs + np.where(np.isnan(of_pattern), self._even, of_pattern)
 
 
 class Predictors:

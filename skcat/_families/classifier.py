@@ -40,8 +40,9 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         takes thousands of features. Predictions use the model's `smoothing`. A
         `StepwiseLoglinear` chooses the model from the training data.
 
-        Gaps in the features are taken to be missing at random. If training has any, the model is
-        fitted inside a `SupplementedMarginsModel`; in new rows they are summed out.
+        Gaps in the features are taken to be missing at random, unless the model has
+        ``missingness=``. If training has any, the model is fitted inside a
+        `SupplementedMarginsModel`; in new rows they are summed out.
     target : str, default="y"
         The name of the class in the table, for formulas. No column of X may have it.
 

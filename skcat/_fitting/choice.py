@@ -26,6 +26,7 @@ from skcat._likelihood.latent_gaps import GapsBesideLatent
 from skcat._likelihood.observations import Observations
 from skcat._likelihood.on_tree import CompleteOnTree, GapsOnTree
 from skcat._numerics.settings import Settings
+from skcat._progress import watched
 
 
 def likelihood_of(
@@ -43,6 +44,7 @@ def likelihood_of(
     return kind(hypothesis, counts, find, settings.information)
 
 
+@watched()
 def _saturated_fit(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, known: Estimate | None
 ) -> Estimate:

@@ -21,6 +21,7 @@ from skcat._hypothesis.orders import is_ordered, unordered
 from skcat._hypothesis.ranks import nominal_df
 from skcat._likelihood.base import Likelihood
 from skcat._numerics.settings import Settings
+from skcat._progress import watched
 
 _INFORMATION = {
     "observed": "observed, which is valid when values are missing at random",
@@ -202,6 +203,7 @@ METHODS: dict[str, Method] = {
 }
 
 
+@watched()
 def solve(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None = None
 ) -> Solution:

@@ -118,8 +118,9 @@ def why_no_bic(data: TableData) -> str:
     """The reason that a fit to a survey can lack a BIC."""
     assert data.design is not None
     return (
-        "A survey's BIC rests on the Wald test of fit, which needs a saturated fit, no more "
-        f"constraints than the design's {data.design.df:,} df, and no empty cell among them."
+        "A survey's BIC rests on the Wald test of fit, which needs a saturated fit, no latent "
+        f"variable, no more constraints than the design's {data.design.df:,} df, and no empty "
+        "cell among them."
     )
 
 

@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 from skcat._typing import Array, Sparse
 
 # A dense product is the faster up to this many entries, or this many for each that is not zero.
-_DENSE_ENTRIES, _DENSE_PER_NONZERO = 40_000, 30
+_DENSE_ENTRIES, _DENSE_PER_NONZERO = 40_000, 15
 # The most entries in a dense matrix that is made only to save time.
 _WORKSPACE = 10_000_000
 # Relative sizes that stand in for zero: of a pivot, of an eigenvalue, and of a variance.
@@ -157,25 +157,31 @@ class Gram:
 
     def __init__(self, matrix: Array | Sparse, n_batches: int) -> None:
         self._n_batches, self._rest = n_batches, matrix
-        self._rows = self._columns = np.zeros(0, dtype=np.intp)
+        self._full: list[tuple[Array, Array | Sparse]] = []
         if n_batches > 1 or not sparse.issparse(matrix):
             return
         # Columns with many entries, as the occupied cells of small margins are, go faster dense.
         matrix = sparse.csc_array(matrix)
         is_full = np.diff(matrix.indptr) * _FULL_COLUMN > matrix.shape[0]
-        if is_full.sum() * matrix.shape[0] <= _WORKSPACE:
-            self._columns = np.flatnonzero(is_full)
-            full = matrix[:, self._columns]
-            self._rows = np.flatnonzero(np.bincount(full.indices))
-            self._dense = full[self._rows].toarray(order="C")
-            self._scaled = np.empty_like(self._dense)
-            self._rest = sparse.csr_array(matrix * ~is_full)
-            self._rest.eliminate_zeros()
+        if not len(columns := np.flatnonzero(is_full)):
+            return
+        full = matrix[:, columns]
+        self._rows = np.flatnonzero(np.bincount(full.indices))
+        full, width = full[self._rows], max(_WORKSPACE // len(self._rows), 1)
+        if len(columns) <= width:
+            self._full = [(columns, full.toarray(order="C"))]
+        else:  # Each part is made dense only while it is used.
+            parts = (slice(start, start + width) for start in range(0, len(columns), width))
+            self._full = [(columns[part], full[:, part]) for part in parts]
+        self._scaled = np.empty((len(self._rows), min(width, len(columns))))
+        self._rest = sparse.csr_array(matrix * ~is_full)
+        self._rest.eliminate_zeros()
 
     def __call__(self, weights: Array) -> Array:
         scaled = self._rest * np.sqrt(weights)
         gram = diagonal_blocks(scaled @ scaled.T, self._n_batches)
-        if len(own := weights[self._columns]):
-            np.multiply(self._dense, np.sqrt(own), out=self._scaled)
-            gram[0][np.ix_(self._rows, self._rows)] += self._scaled @ self._scaled.T
+        for columns, part in self._full:
+            scaled = self._scaled[:, : len(columns)]
+            np.multiply(dense(part), np.sqrt(weights[columns]), out=scaled)
+            gram[0][np.ix_(self._rows, self._rows)] += scaled @ scaled.T
         return gram

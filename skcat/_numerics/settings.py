@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from skcat._progress import say
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -15,8 +17,11 @@ class Settings:
     verbose: int = 0
 
     def report(self, solver: str, iteration: int, error: float) -> None:
+        line = f"{solver}: iteration {iteration}, error {error:.2e}"
         if self.verbose:
-            print(f"{solver}: iteration {iteration}, error {error:.2e}")
+            print(line)
+        else:
+            say(f"Still fitting. {line}")
 
 
 # Cells in the support stay within these logs, so that none overflows or passes for a zero.

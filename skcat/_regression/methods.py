@@ -9,6 +9,7 @@ import numpy as np
 from skcat._checks import check_choice
 from skcat._limits import UNSTRUCTURED_TIMES
 from skcat._numerics.settings import Settings
+from skcat._progress import watched
 from skcat._regression.core.independence import Independent, fit_independent
 from skcat._regression.core.panel import Panel
 from skcat._regression.core.problem import Estimate, Problem
@@ -78,6 +79,7 @@ class Choice:
             UNSTRUCTURED_TIMES.check(panel.n_occasions, "association='unstructured'", remedy)
 
 
+@watched()
 def estimate(
     problem: Problem, overall: Array, is_ordered: bool, choice: Choice
 ) -> tuple[Independent, Estimate]:

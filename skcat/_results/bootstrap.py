@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from skcat._inference.resampling.replicates import population_of
 from skcat._limits import MATRIX_ENTRIES
 from skcat._parallel import run_tasks
 from skcat._random import draw_seed
+from skcat._results.multiplicative.associations import matched
 from skcat._results.reported import Reported
 from skcat._typing import Array
 from skcat._warn import warn
@@ -105,7 +107,8 @@ class _Experiment:
     fit: Fit
     wider: Fit | None
     statistic: str
-    has_params: bool
+    names: Sequence[str]
+    params: Array
     seed: int
 
     def run(self, numbers: Array) -> list[Array | str]:
@@ -124,9 +127,13 @@ class _Experiment:
         fit = refit(self.fit, self.fit, counts)
         wider = self.wider and refit(self.wider, self.fit, counts)
         statistic = _defined_distance(self.statistic, fit, wider)
-        if self.has_params and (own := self.population.for_intervals(counts)) is not counts:
+        if not len(self.params):
+            return np.array([statistic])
+        if (own := self.population.for_intervals(counts)) is not counts:
             fit = refit(self.fit, self.fit, own)
-        return np.append(statistic, Reported(fit).values if self.has_params else [])
+        values = Reported(fit).values
+        order, signs = matched(fit.statement, self.names, values, self.params)
+        return np.append(statistic, signs * values[order])
 
 
 def _defined_distance(name: str, fit: Fit, wider: Fit | None) -> float:
@@ -175,7 +182,9 @@ def run_bootstrap(
     names = reported.labels.names
     MATRIX_ENTRIES.check(n_resamples * len(names), "This bootstrap", "Draw fewer resamples.")
     models = _for_refits(fit), wider and _for_refits(wider)
-    experiment = _Experiment(population, *models, statistic, bool(names), draw_seed(random_state))
+    experiment = _Experiment(
+        population, *models, statistic, names, reported.values, draw_seed(random_state)
+    )
     batches = np.array_split(np.arange(n_resamples), min(n_resamples, _N_BATCHES))
     tasks = [(experiment, numbers) for numbers in batches]
     # Threads share the warning filters, and can leave one another's in place.

@@ -82,6 +82,10 @@ class ParameterResults:
     def _summary_title(self) -> str:
         return "Results"
 
+    def _estimates_like(self, other: Any) -> tuple[pd.Series, pd.Series]:
+        """`params` and `bse`, with whatever is only a convention set as in another fit."""
+        return self.params, self.bse
+
     def _summary_facts(self) -> dict[str, str]:
         """The lines at the head of the summary, which say what was fitted, to what, and how."""
         return {"Parameters": str(len(self.params))}

@@ -69,6 +69,8 @@ def measure_profile(data: TableData, focus: Focus, frame: pd.DataFrame, quantile
     reach = quantile * frame["se"]
     columns = {"observed": frame["observed"], "estimate": frame["fitted"]}
     columns |= {"lower": frame["fitted"] - reach, "upper": frame["fitted"] + reach}
+    if frame["observed"].isna().all():  # As for a latent margin, or a large table with gaps.
+        del columns["observed"]
     return Profile(quantity, pd.DataFrame(columns), dimensions, choices)
 
 

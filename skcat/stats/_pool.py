@@ -10,7 +10,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skcat._checks import check_alpha
 from skcat._results.diagnosis import listing
-from skcat._results.latent.classes import LatentResults
 from skcat._results.parameters import ParameterResults
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -107,10 +106,7 @@ def _read_all(results: Any) -> list[_Analysis]:
             f"{type(results).__name__}."
         )
     fits = [getattr(each, "results_", each) for each in results]
-    analyses = [
-        _read(fit._labelled_like(fits[0]) if isinstance(fit, LatentResults) else fit)
-        for fit in fits
-    ]
+    analyses = [_read(fit, fits[0]) for fit in fits]
     if len(analyses) < 2:
         raise ValueError(
             f"pool needs the fits to two or more imputed data sets, but got {len(analyses)}."
@@ -131,10 +127,11 @@ def _read_all(results: Any) -> list[_Analysis]:
     return analyses
 
 
-def _read(fit: Any) -> _Analysis:
+def _read(fit: Any, first: Any) -> _Analysis:
     if isinstance(fit, ParameterResults):
-        bse = fit.bse.mask(fit._without_variance(), 0.0)
-        return _Analysis(fit.params, bse, fit._complete_df, getattr(fit, "converged", True))
+        params, bse = fit._estimates_like(first)
+        bse = bse.mask(fit._without_variance(), 0.0)
+        return _Analysis(params, bse, fit._complete_df, getattr(fit, "converged", True))
     if not (hasattr(fit, "params") and hasattr(fit, "bse")):
         raise TypeError(
             "pool takes the results of fitted skcat or statsmodels models, not "

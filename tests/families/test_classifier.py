@@ -168,3 +168,14 @@ def test_bad_input():
         TableClassifier(CategoricalNB()).fit(X, y)
     with pytest.raises(TypeError, match="to_frame"):
         TableClassifier().fit(Table.from_records(X), y)
+
+
+def test_a_model_of_missingness_makes_a_gap_evidence():
+    rng = np.random.default_rng(0)
+    y = rng.integers(2, size=5_000)
+    b = pd.Series(rng.binomial(1, 0.2 + 0.6 * y)).mask(rng.random(5_000) < 0.1 + 0.6 * y)
+    model = SupplementedMarginsModel(missingness={"b": ["y"]}, n_init=1, random_state=0)
+    fitted = TableClassifier(model).fit(b.to_frame("b"), y)
+    found = fitted.predict_proba(pd.DataFrame({"b": [0, 1, np.nan]}))[:, 1]
+    shares = pd.Series(y).groupby(b, dropna=False).mean()
+    np.testing.assert_allclose(found, shares, atol=0.02)

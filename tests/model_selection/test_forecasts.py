@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from skcat import LoglinearModel, SupplementedMarginsModel, Table, TableClassifier
+from skcat._limits import LimitError
 from skcat.model_selection import StepwiseLoglinear
-from skcat.model_selection._stepwise import walk
+from skcat.model_selection._stepwise import forecasts, walk
 
 TREE = {"b": "a", "c": "b", "d": "b", "e": "d"}
 
@@ -89,3 +90,15 @@ def test_copies_within_a_cluster_are_no_evidence(criterion):
     survey = Table.from_survey(copies, weights="w", cluster="psu")
     assert edges(search.fit(survey).best_estimator_.formula) == {("a", "b")}
     assert len(edges(search.fit(copies[[*"abf"]]).best_estimator_.formula)) == 3
+
+
+def test_a_margin_past_a_limit_does_not_stop_the_search(monkeypatch):
+    def refuse(fitted, axes):
+        if axes == (0, 5):
+            raise LimitError("too large")
+        return margin(fitted, axes)
+
+    margin = forecasts._margin
+    monkeypatch.setattr(forecasts, "_MOST_CELLS", 0)
+    monkeypatch.setattr(forecasts, "_margin", refuse)
+    assert edges(StepwiseLoglinear().fit(tree(1_500, 0)).best_estimator_.formula) == TRUE_EDGES

@@ -14,6 +14,7 @@ from scipy import special
 from skcat._limits import LINKED_INEQUALITIES
 from skcat._numerics.inequalities import nonnegative_least_squares
 from skcat._numerics.linear_algebra import TINY
+from skcat._progress import say, watched
 from skcat._typing import Array
 
 # A correlation, or an eigenvalue of a matrix of them, that is smaller than this is rounding.
@@ -41,6 +42,7 @@ def chi_bar_pvalue(statistic: float, weights: Array, dfs: Array) -> float:
     return float(weights[dfs > 0] @ special.chdtrc(dfs[dfs > 0].astype(float), statistic))
 
 
+@watched()
 def chi_bar_weights(covariance: Array) -> Array:
     """The weights of 0 to k. The variances must be positive, but V may be singular."""
     from scipy.sparse.csgraph import connected_components
@@ -129,5 +131,8 @@ def _by_projections(root: Array) -> Array:
     n_draws = min(n_draws, _LOW_RANK_DRAWS << rank)
     draws = special.ndtri(np.maximum(_even_points(n_draws, rank), TINY))
     columns = np.ascontiguousarray(root.T)
-    n_binding = [np.count_nonzero(nonnegative_least_squares(columns, draw)) for draw in draws]
+    n_binding = []
+    for number, draw in enumerate(draws):
+        say(f"Still finding chi-bar-square weights: draw {number} of {n_draws}")
+        n_binding.append(np.count_nonzero(nonnegative_least_squares(columns, draw)))
     return np.bincount(np.maximum(rank - np.array(n_binding), 0), minlength=size + 1) / n_draws

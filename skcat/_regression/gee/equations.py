@@ -106,6 +106,7 @@ def solve_equations(
         value, information = equations.totals(at)
         step = free @ solve_definite(free.T @ information @ free, free.T @ value)
         size = float(np.linalg.norm(step))
+        settings.report("scoring", n_iter, size)
         if size <= settings.tol or n_iter == settings.max_iter:
             break
         # There is no objective to search along, but a step that undoes the last one shows that it

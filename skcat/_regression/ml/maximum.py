@@ -99,6 +99,7 @@ class _Search:
             step = self._step()
             gains = self.at.gradient @ step > NO_GAIN * self._likelihood.panel.total
             size = np.abs(step).max() if gains else 0.0
+            settings.report("newton", self.n_iter, size)
             if size <= max(_NEAR, settings.tol) and not self._is_measured:
                 self._measure()
             elif size <= settings.tol:

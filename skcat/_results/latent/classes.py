@@ -74,17 +74,17 @@ class LatentResults(IncompleteResults):
         the answers say nothing of it. NaN with one class."""
         return relative_entropy(self._fit)
 
-    def _labelled_like(self, other: Any) -> "LatentResults":
-        """These results with the classes numbered as in another fit of the same model."""
+    def _estimates_like(self, other: Any) -> tuple[pd.Series, pd.Series]:
         fit, hypothesis = self._fit, self._fit.hypothesis
         assert isinstance(hypothesis, LatentHypothesis)
         if not isinstance(other, LatentResults) or other._fit.data.names != fit.data.names:
-            return self
+            return self.params, self.bse
         if not other.params.index.equals(self.params.index):
-            return self
+            return self.params, self.bse
         own, like = (hypothesis.network.read(each._fit.fitted) for each in (self, other))
         fitted = hypothesis.table(relabelled(hypothesis, own, like))
-        return LatentResults(replace(fit, solution=replace(fit.solution, fitted=fitted)))
+        results = LatentResults(replace(fit, solution=replace(fit.solution, fitted=fitted)))
+        return results.params, results.bse
 
     def _summary_facts(self) -> dict[str, str]:
         facts = super()._summary_facts()

@@ -1,10 +1,14 @@
 """The names under which a log-multiplicative term and its parameters are reported."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
 from skcat._inference.statement import Statement
+from skcat._typing import Array
 
 
 class Association(NamedTuple):
@@ -43,3 +47,29 @@ def associations_of(statement: Statement) -> list[Association]:
         if isinstance(part, MultiplicativeStatement)
         for association in part.associations
     ]
+
+
+def matched(
+    statement: Statement, names: Sequence[str], values: Array, like: Array
+) -> tuple[Array, Array]:
+    """The order and the signs that make the parameters `values` comparable with `like`.
+
+    A dimension's sign and rank are conventions, which flip between samples if its first score is
+    near zero or its strength near another's.
+    """
+    order, signs = np.arange(len(names)), np.ones(len(names))
+    terms = [term for term in associations_of(statement) if term.scores]
+    place = {name: number for number, name in enumerate(names)} if terms else {}
+    for term in terms:
+        strengths = np.array([place[name] for name in term.strengths.values()])
+        scores = np.array(
+            [
+                [place[name] for key, name in term.scores.items() if key[0] == dimension]
+                for dimension in term.strengths
+            ]
+        )
+        agreement = np.nan_to_num(like[scores]) @ np.nan_to_num(values[scores]).T
+        theirs, own = linear_sum_assignment(np.abs(agreement), maximize=True)
+        order[strengths], order[scores] = strengths[own], scores[own]
+        signs[scores] = np.where(agreement[theirs, own] < 0, -1.0, 1.0)[:, None]
+    return order, signs

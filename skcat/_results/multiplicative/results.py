@@ -1,12 +1,13 @@
 """The results of a model with log-multiplicative terms."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skcat._results.multiplicative import doubts
-from skcat._results.multiplicative.associations import Association, associations_of
+from skcat._results.multiplicative.associations import Association, associations_of, matched
 from skcat._results.results import Results
 from skcat._results.summary import cautions
 from skcat._results.summary.draft import Draft, Gravity, Parts, insert_before
@@ -67,6 +68,12 @@ class MultiplicativeResults(Results):
         phis = [n for a in self._associations if a.layer is None for n in a.strengths.values()]
         pvalues = super().pvalues
         return pvalues.mask(pvalues.index.isin(phis))
+
+    def _estimates_like(self, other: Any) -> tuple[pd.Series, pd.Series]:
+        names = self.params.index
+        like = other.params.reindex(names).to_numpy()
+        order, signs = matched(self._fit.statement, list(names), self.params.to_numpy(), like)
+        return signs * self.params.iloc[order].set_axis(names), self.bse.iloc[order].set_axis(names)
 
     # Summary
 

@@ -6,6 +6,7 @@ A forecast only decides which steps are worth a refit. No figure of a search com
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from skcat._cells.counts import count_cells
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
+from skcat._limits import LimitError
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Axes
 from skcat.model_selection._stepwise.hierarchies import Step, Terms
@@ -115,7 +117,7 @@ def _additions(
     The misfit of the term's margin is exact if the term closes no loop. It is scaled up by the
     ratio of the score statistic to that margin's X², which holds better than the score alone.
     """
-    whole = model.margins(terms) if model else np.array([_margin(fitted, term) for term in terms])
+    whole = model.margins(terms) if model else _margins_in_reach(fitted, terms, observed)
     is_matched = is_plain and np.allclose(shares, 1.0)
     expected = whole if is_matched else _raked(whole, observed)
     misfit = _misfit(observed, expected)
@@ -131,6 +133,16 @@ def _additions(
 def _margin(fitted: Distribution, axes: Axes) -> Array:
     table = fitted.margins(Margins(Strata.none(fitted.shape), (axes,)))
     return table.reshape([fitted.shape[axis] for axis in axes])
+
+
+def _margins_in_reach(fitted: Distribution, terms: list[Axes], observed: Array) -> Array:
+    """The fitted margins. One that is past a limit would close a loop that no fit could list, so
+    the observed margin stands in for it, and promises no gain."""
+    tables = observed.copy()
+    for place, term in enumerate(terms):
+        with suppress(LimitError):
+            tables[place] = _margin(fitted, term)
+    return tables
 
 
 def _sums(tables: Array) -> Array:

@@ -11,7 +11,7 @@ from skcat._estimators.base import ConstraintFitter
 from skcat._formula.terms import check_terms
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._limits import LimitError
-from skcat._parallel import Progress
+from skcat._progress import say, watched
 from skcat._table import TableData
 from skcat._typing import Array
 from skcat._warn import warn
@@ -54,13 +54,14 @@ class Walk:
         self._max_order = min(search.max_order or len(space.axes), len(space.axes))
         self._refits = Refits(space, model_of, data, search.criterion, folds, search.n_jobs)
         self._judge: Refits | ClosedForm = self._refits
-        self._tallies, self._progress = Tallies(data), Progress(search.verbose)
+        self._tallies = Tallies(data)
         self._refused: dict[Terms, LimitError] = {}
         # For each step that was refitted: its foreseen merit, and what that fell short by.
         self._surprises: dict[Step, tuple[float, float]] = {}
         self._visited: set[Terms] = set()
         self._rows: list[Figures] = []
 
+    @watched()
     def run(self, from_widest: bool) -> tuple[Terms, pd.DataFrame]:
         """The chosen model, and the path to it."""
         terms, figures = self._widest() if from_widest else self._start_at(self._space.given)
@@ -82,9 +83,12 @@ class Walk:
 
     def _record(self, step: Step, terms: Terms, figures: Figures) -> None:
         name, formula = self._space.name(step.term), self._space.formula(terms)
-        self._progress.say(f"Stepwise search, step {len(self._rows)}: {step.action} {name}")
+        self._say(f"{step.action} {name}")
         self._rows.append({"action": step.action, "term": name, "formula": formula, **figures})
         self._visited.add(terms)
+
+    def _say(self, news: str) -> None:
+        say(f"Stepwise search, step {len(self._rows)}: {news}", self._search.verbose)
 
     # The start
 
@@ -199,10 +203,7 @@ class Walk:
             if len(outcomes) >= most and self._rule.choose(outcomes):
                 break
             if len(outcomes) > _MOST_REFITS:
-                self._progress.say(
-                    f"Stepwise search, step {len(self._rows)}: {len(outcomes)} models fitted, "
-                    f"at most {len(waiting)} to go"
-                )
+                self._say(f"{len(outcomes)} models fitted, at most {len(waiting)} to go")
         return outcomes
 
     def _foresee(self, terms: Terms, steps: list[Step]) -> tuple[Array, Array]:

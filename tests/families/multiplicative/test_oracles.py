@@ -14,6 +14,7 @@ from skcat import (
     SimultaneousModel,
     SupplementedMarginsModel,
     Table,
+    stats,
 )
 from skcat.datasets import load_mental_health, load_politics, load_yaish
 from skcat.plotting import plot_scores
@@ -76,6 +77,18 @@ def test_scores_are_the_same_from_any_start():
     )
     for scores in others:
         assert_allclose(scores, first, atol=1e-5)
+
+
+def test_signs_agree_across_resamples_and_imputations_when_the_first_score_is_zero():
+    shares, model = (
+        np.exp(0.8 * np.outer([0, -1, 1, 0], [-1, 0, 1])),
+        LogMultiplicativeModel(n_init=1),
+    )
+    fits = [model.fit(Table(sample(1_000, seed, shares))).results_ for seed in range(12)]
+    scores = fits[0].params.filter(like="rc(").index
+    assert np.ptp([fit.params[scores[-1]] for fit in fits]) > 2
+    assert stats.pool(fits)["se"][scores].max() < 0.5
+    assert fits[0].bootstrap(30, random_state=0).params[scores].std().max() < 0.5
 
 
 def test_two_terms_that_share_a_variable_add_up():
