@@ -9,40 +9,12 @@ from scipy.special import xlogy
 
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
-from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._inference.asymptotics.complete import VariancesOf
 from skcat._inference.covariance import Forms, check_covariance_size
 from skcat._inference.fit import Fit
+from skcat._inference.residuals import adjusted_residuals
 from skcat._limits import LimitError
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array
-
-# Variances are found to about this share of themselves, so a smaller difference is none.
-_NO_VARIANCE = 1e-9
-# A residual within this share of its standard deviation is the solver's error.
-_NO_RESIDUAL = 1e-4
-
-
-def adjusted_residuals(
-    fit: Fit, raw: Array, variances_of: VariancesOf, against: Hypothesis | None = None
-) -> Array:
-    """Residuals from the saturated model, or from that of `against`, over their standard errors.
-
-    A residual that the model forces to zero is 0; any other with no variance is NaN.
-    """
-    if fit.is_ordered:
-        return np.full(len(raw), np.nan)
-    wider, variance = fit.asymptotics.residual_variances(variances_of, against)
-    with np.errstate(invalid="ignore"):
-        has_variance = variance > _NO_VARIANCE * wider
-        is_zero = np.abs(raw) <= _NO_RESIDUAL * np.sqrt(wider) + 1e-12
-        forced = ~has_variance & is_zero & ~np.isnan(variance)
-        ratio = raw / np.sqrt(np.where(has_variance, variance, np.nan))
-        if fit.on_model is not None:
-            # Off the model both such a residual and its variance are small, but not their ratio.
-            wider, variance = fit.on_model.residual_variances(variances_of, against)
-            forced |= (variance <= _NO_VARIANCE * wider) & (wider > 0) & np.isfinite(raw)
-    return np.where(forced, 0.0, np.where(np.isfinite(ratio), ratio, np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +115,7 @@ class Cells:
     def resid_adjusted(self) -> Array:
         return adjusted_residuals(
             self.fit, self.resid_response, lambda _, each: each.cell_variances(self.codes)
-        )
+        )[0]
 
     @property
     def resid_log(self) -> Array:

@@ -12,10 +12,10 @@ from skcat._cells.margins import Margins
 from skcat._cells.moments.margin import MomentMargin, margin_size
 from skcat._cells.strata import Strata
 from skcat._inference.asymptotics import Asymptotics
-from skcat._inference.cell_estimates import adjusted_residuals
 from skcat._inference.covariance import Forms, TableCovariance
 from skcat._inference.fit import Fit
 from skcat._inference.nested import check_nested
+from skcat._inference.residuals import adjusted_residuals
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import block_diagonal, times
 from skcat._results.diagnosis import listing
@@ -186,10 +186,24 @@ class Measurement:
         matrix = self._fit.covariance.of(self._forms).matrix() * np.outer(mask, mask)
         return pd.DataFrame(matrix, index=self.index, columns=self.index)
 
+    def _names(self, marked: Array) -> list[str]:
+        return [", ".join(map(str, labels)) for labels in self.index[marked]]
+
+    @property
+    def doubt_of_residuals(self) -> str:
+        """What a reader must be told of the residuals from the saturated fit, if anything."""
+        if not (is_bent := self._from_saturated[1]).any():
+            return ""
+        return (
+            f"The model hardly moves {self._focus.measure.name}, so these adjusted residuals are "
+            f"not standard normal, and say nothing of the fit: {listing(self._names(is_bent))}. The other "
+            "columns hold."
+        )
+
     def warn_if_left_open(self) -> None:
         is_open = self._fitted_is_open | self._observed_is_open
         if is_open.any():
-            names = [", ".join(map(str, labels)) for labels in self.index[is_open]]
+            names = self._names(is_open)
             warn(
                 f"The gaps leave {self._focus.measure.name} open by more than its standard error, "
                 f"so the observed or the fitted value is NaN for: {listing(names)}. Individuals "
@@ -198,31 +212,41 @@ class Measurement:
                 DataWarning,
             )
 
+    def _less_fitted(self, reference: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return reference - self.fitted
+
+    @cached_property
+    def _from_saturated(self) -> tuple[Array, Array]:
+        """The adjusted residuals, and which of them the measure's curvature swamps."""
+        fit, raw = self._fit, self._less_fitted(self.observed)
+        if not fit.likelihood.has_saturated:
+            return raw, np.zeros(len(raw), dtype=bool)
+        move = fit.reference.margins(self._margins) - fit.fitted.margins(self._margins)
+        return adjusted_residuals(fit, raw, self._variances, bend=raw - self._forms.weights @ move)
+
+    def _from_wider(self, against: Fit) -> Array:
+        fit = self._fit
+        check_nested(against, fit)
+        if against.is_ordered:
+            raise ValueError("A fit under an order is not normal, so no residual from it is.")
+        if against.data.labels != fit.data.labels or against.data.names != fit.data.names:
+            raise ValueError(
+                "Conditional residuals need both models to have the same variables and "
+                "categories, in the same order. Give both the same categories=."
+            )
+        reference = self._of(against.for_whole_strata() if self._focus.pooled else against)
+        raw = self._less_fitted(reference)
+        return adjusted_residuals(fit, raw, self._variances, against.hypothesis)[0]
+
     def frame(self, against: Fit | None = None) -> pd.DataFrame:
         fit = self._fit
-        reference = self.observed
-        if against is not None:
-            check_nested(against, fit)
-            if against.is_ordered:
-                raise ValueError("A fit under an order is not normal, so no residual from it is.")
-            if against.data.labels != fit.data.labels or against.data.names != fit.data.names:
-                raise ValueError(
-                    "Conditional residuals need both models to have the same variables and "
-                    "categories, in the same order. Give both the same categories=."
-                )
-            reference = self._of(against.for_whole_strata() if self._focus.pooled else against)
-
-        wider = None if against is None else against.hypothesis
-        with np.errstate(invalid="ignore"):
-            raw = reference - self.fitted
-        has_reference = against is not None or fit.likelihood.has_saturated
+        residuals = self._from_saturated[0] if against is None else self._from_wider(against)
         columns = {
             "observed": np.where(self._observed_is_open, np.nan, self.observed),
             "fitted": np.where(self._fitted_is_open, np.nan, self.fitted),
             "se": np.sqrt(self._variances(fit.asymptotics, fit.covariance)),
-            "resid_adjusted": adjusted_residuals(fit, raw, self._variances, wider)
-            if has_reference
-            else raw,
+            "resid_adjusted": residuals,
         }
         return pd.DataFrame(columns, index=self.index)
 

@@ -24,6 +24,8 @@ from skcat._results.summary import cautions, missing_values, no_saturated_fit, o
 from skcat._results.summary.draft import Draft, Gravity, Parts
 from skcat._table import cell_index, list_cells
 from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 from skcat.measures._margins import Focus
 
 _RESIDUALS = ("resid_response", "resid_pearson", "resid_deviance", "resid_adjusted", "resid_log")
@@ -237,6 +239,8 @@ class Results(ParameterResults, FitStatistics, Resampling):
         measurement = self._measurement(self._focus(measure, margins))
         frame = measurement.frame(wider)
         measurement.warn_if_left_open()
+        if wider is None and (doubt := measurement.doubt_of_residuals):
+            warn(doubt, DataWarning)
         return frame
 
     def cov_measure(self, measure: Any = None, margins: Any = None) -> pd.DataFrame:

@@ -86,3 +86,15 @@ def test_events_of_unknown_kind_lower_the_rates():
     X = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [1, np.nan], [np.nan, np.nan]])
     with pytest.warns(DataWarning, match="too low by 20.0%"):
         SupplementedMarginsModel(sampling="poisson").fit(X, sample_weight=[8, 8, 8, 8, 8, 10])
+
+
+@pytest.mark.parametrize("measure", ["kappa", "gamma", "entropy"])
+def test_a_measure_that_the_model_hardly_moves_has_no_huge_residual_in_silence(measure):
+    rng, shares = np.random.default_rng(0), np.array([6, 2, 2, 2, 5, 2, 2, 2, 7]) / 30
+    for counts in rng.multinomial(2_000, shares, size=10):
+        results = MarginalHomogeneity().fit(Table(counts.reshape(3, 3))).results_
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            residual = results.measure(measure, [(0, 1)])["resid_adjusted"].item()
+        # To the first order, no residual's square is above X².
+        is_huge = abs(residual) > np.sqrt(results.pearson_chi2) + 0.5
+        assert not is_huge or "not standard normal" in str(caught[0].message)

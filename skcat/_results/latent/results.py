@@ -30,6 +30,10 @@ class _OfModel(Measurement):
 class _OfLatent(_OfModel):
     """A measure of margins that nobody observes."""
 
+    @property
+    def doubt_of_residuals(self) -> str:
+        return ""
+
     def frame(self, against: Fit | None = None) -> pd.DataFrame:
         if against is not None:
             raise ValueError("A latent margin has no residuals, so against= does not apply.")

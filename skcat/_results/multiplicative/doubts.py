@@ -1,6 +1,7 @@
 """In words: why scores or strengths have no estimate, or one that should not be trusted."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ from skcat._results.multiplicative.associations import associations_of
 
 # Intervals keep their level once a term's G² is this many times its number of parameters, and
 # this large in any case.
-_CLEAR_RATIO, _CLEAR_STATISTIC = 4.0, 30.0
+_CLEAR_RATIO, _CLEAR_STATISTIC = 4.0, 40.0
+# Two dimensions turn into each other unless their strengths differ by this many standard errors.
+_CLEAR_GAP = 3.0
 
 
 def _tangents(fit: Fit) -> list[Tangent]:
@@ -76,3 +79,18 @@ def weak(fit: Fit, effects: pd.Series) -> Iterator[str]:
                 "fit are too lenient. To test it, fit the model without it, and pass these results "
                 "to that one's bootstrap(against=…)."
             )
+
+
+def tied(fit: Fit, params: pd.Series, covariance: pd.DataFrame) -> Iterator[str]:
+    """For each term with two dimensions of about the same strength."""
+    for association in associations_of(fit.statement):
+        for pair in pairwise(association.strengths.values() if association.layer is None else ()):
+            names, contrast = list(pair), np.array([1.0, -1.0])
+            variance = contrast @ covariance.loc[names, names] @ contrast
+            if (contrast @ params[names]) ** 2 < _CLEAR_GAP**2 * variance:
+                yield (
+                    f"Two dimensions of {association.name} are about equally strong, so chance "
+                    "decides how the scores are shared between them, and their intervals are too "
+                    "short. Read the dimensions together, as a plane."
+                )
+                break

@@ -114,7 +114,11 @@ class MultiplicativeResults(Results):
             write_parameters(draft, "Parameters", rest, self._reference)
 
     def _on_associations(self, draft: Draft) -> None:
-        for doubt in doubts.weak(self._fit, self._design_effects()) if self.converged else ():
+        if not self.converged:
+            return
+        for doubt in doubts.weak(self._fit, self._design_effects()):
+            draft.note(doubt)
+        for doubt in doubts.tied(self._fit, self.params, self.cov_params()):
             draft.note(doubt)
 
     def _design_effects(self) -> pd.Series:

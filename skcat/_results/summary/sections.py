@@ -131,7 +131,10 @@ def margins(
 ) -> None:
     for focus in foci:
         with draft.attempt(f"table of {focus.measure.name}"):
-            _margins(fit, focus, measure(focus).frame(), draft)
+            measurement = measure(focus)
+            _margins(fit, focus, measurement.frame(), draft)
+            if doubt := measurement.doubt_of_residuals:
+                draft.note(doubt)
 
 
 def _margins(fit: Fit, focus: Focus, frame: pd.DataFrame, draft: Draft) -> None:

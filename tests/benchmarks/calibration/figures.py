@@ -12,6 +12,7 @@ FIXED = 1e-7
 # Words by which a summary's notes warn.
 TESTS_IN_DOUBT = "too small for the chi-square|table is sparse"
 INTERVALS_IN_DOUBT = "intervals can be too short"
+NEYMAN_IN_DOUBT = "Neyman's statistic divides"
 
 
 class Figure(NamedTuple):
@@ -71,14 +72,14 @@ def residuals(values, **options):
     ]
 
 
-def notes_of(results):
-    return " ".join((results.summary().extra_txt or "").split())
+def notes_of(results, full=False):
+    return " ".join((results.summary(full=full).extra_txt or "").split())
 
 
 def doubted(figures, pattern, notes):
     """The figures, marked as doubted if the pattern is in a summary's notes."""
     found = bool(re.search(pattern, notes))
-    return [figure._replace(doubted=found) for figure in figures]
+    return [figure._replace(doubted=figure.doubted or found) for figure in figures]
 
 
 def tests_of_fit(results, doubted=None, **options):

@@ -169,9 +169,12 @@ class Analysis:
         ]
 
     def _tests(self, results, wider):
-        yield from take.tests_of_fit(results, doubted=False)
+        # Only the full summary shows Neyman's statistic, and says when to doubt it.
+        notes = take.notes_of(results, full=True) if results.nobs < LARGE else ""
+        for test in take.tests_of_fit(results, doubted=False):
+            yield test._replace(doubted=test.label == "neyman" and take.NEYMAN_IN_DOUBT in notes)
         residuals = results.resid_adjusted
-        if self._has_products(results):
+        if results.nobs > LIMIT_SIZE / 2:  # The nudges cannot measure a product of two errors.
             residuals = residuals[~(results.resid_pearson.abs() < PRODUCT * residuals.abs())]
         yield from take.residuals(residuals)
         tests = {"mcar_test": results.mcar_test} if self.mcar else {}
@@ -185,6 +188,11 @@ class Analysis:
             yield from take.pvalue(name, test.pvalue, test.df, statistic=test.statistic)
 
     def _intervals(self, results, truth):
+        # A parameter that the strata's sizes fix is off by no more than their rounding.
+        is_fixed = (results.bse < take.FIXED) & (
+            (results.params - truth.params).abs().reindex(results.params.index) < 4 / results.nobs
+        )
+        truth = truth._replace(params=truth.params.drop(results.params.index[is_fixed]))
         yield from take.intervals(results, truth.params)
         # One contrast of all the parameters, to check their covariances.
         names = results.bse[truth.params.index].dropna().index

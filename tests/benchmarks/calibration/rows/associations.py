@@ -1,5 +1,6 @@
 """Scores, strengths and tests of log-multiplicative models, crossed with strata, gaps and zeros."""
 
+import re
 from functools import cache, partial
 from itertools import product
 
@@ -36,7 +37,7 @@ KINDS = {
 }
 WIDER = LoglinearModel(".**2")
 DROPOUT = {("b",): 0.1 + 0.1 * A}
-WEAK = "weak beside chance"
+WEAK = "weak beside chance|about equally strong"
 
 # A stationary chain: both of its steps have one table, whose association has one dimension.
 PAIR = np.exp(0.7 * np.outer(MU[[0, 1, 3]], MU[[0, 1, 3]]))
@@ -49,7 +50,7 @@ class WithCautions(Analysis):
 
     def __call__(self, sample):
         figures = super().__call__(sample)
-        if sample[1] < LARGE and WEAK in notes_of(self.model.results_):
+        if sample[1] < LARGE and re.search(WEAK, notes_of(self.model.results_)):
             return [figure._replace(doubted=True) for figure in figures]
         return figures
 
@@ -92,7 +93,7 @@ def faint(strength):
 def faint_figures(strength, sample):
     _, model, truth = faint(strength)
     results = model.fit(sample[0]).results_
-    doubted = WEAK in notes_of(results)
+    doubted = bool(re.search(WEAK, notes_of(results)))
     test = pvalue("G²", results.deviance_pvalue, results.df_resid, kind="fit", doubted=doubted)
     return test + intervals(results, truth, doubted=doubted)
 
