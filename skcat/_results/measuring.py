@@ -196,8 +196,8 @@ class Measurement:
             return ""
         return (
             f"The model hardly moves {self._focus.measure.name}, so these adjusted residuals are "
-            f"not standard normal, and say nothing of the fit: {listing(self._names(is_bent))}. The other "
-            "columns hold."
+            f"not standard normal, and say nothing of the fit: {listing(self._names(is_bent))}. "
+            "The other columns hold."
         )
 
     def warn_if_left_open(self) -> None:
