@@ -24,6 +24,7 @@ from skcat._likelihood.informative_gaps import joint_counts
 from skcat._likelihood.passes import Pass, pass_over
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import divide
+from skcat._progress import watched
 from skcat._typing import Array
 
 # A figure is open if flat directions move it by more than this share of its variance, beside
@@ -109,6 +110,7 @@ class LatentAsymptotics(Asymptotics):
         return TableCovariance(self.point, terms, hidden=hidden if flat.size else None)
 
     @cached_property
+    @watched()
     def covariance(self) -> TableCovariance:
         if self.likelihood.information_kind != "observed":
             return self._expected

@@ -17,6 +17,7 @@ from skcat._likelihood.passes.listed import NEVER, finite_logs
 from skcat._likelihood.passes.on_tree import Pass
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.linear_algebra import dense, divide
+from skcat._progress import say
 from skcat._typing import Array, Axes
 
 # Rows are taken in batches of about this many posterior probabilities, which stay in the cache.
@@ -147,6 +148,7 @@ class Mixture(Pass):
         shares, between = self._shares(chances), np.zeros((size, size))
         in_cases = ((shares * weights) @ self._shown).T.ravel()
         for rows in self._slices(_IN_MEMORY // size):
+            say(f"Still finding standard errors: row {rows.start:,} of {len(weights):,}")
             shown = dense(self._shown[rows])
             for number, own in enumerate(shares[:, rows]):
                 block = between[number::n_classes, number::n_classes]

@@ -80,11 +80,11 @@ def stepmix():
 
 def latent_scaling():
     """The fit of `polca` with ten times the people or the items, and a latent chain with ten
-    times the waves. The covariance of 3,000 parameters is left out."""
+    times the waves. With 200 items the covariance is of 3,000 parameters."""
     model = LatentClassModel(N_CLASSES)
-    for shape, wanted in ((100_000, 20), "bse"), ((10_000, 200), "params"):
+    for shape, wanted in ((100_000, 20), "bse"), ((10_000, 200), "llf"), ((10_000, 200), "bse"):
         theirs, ours = _timed(model, classes(), wanted), _timed(model, classes(*shape), wanted)
-        work = WORK.format(*shape) + ", no errors" * (wanted == "params")
+        work = WORK.format(*shape) + ", fit alone" * (wanted == "llf")
         yield Line(work, "10,000, 20 × 4", ours, theirs, 1 / 15)
     theirs, ours = (_timed(LatentMarkovModel(3), chain(n_waves)) for n_waves in (10, 100))
     work = "latent chain, 2,000, 100 × 3, gaps"

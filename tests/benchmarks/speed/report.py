@@ -57,7 +57,7 @@ class Line:
     def _is_missed(self):
         too_slow = self.theirs.seconds / self.ours.seconds < (self.speedup or 0)
         too_large = self.ours.megabytes > (self.most_megabytes or math.inf)
-        return too_large or (too_slow and not self.theirs.stopped)
+        return bool(too_large or (too_slow and not self.theirs.stopped))
 
 
 def markdown_row(*cells):
