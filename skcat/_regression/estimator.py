@@ -294,8 +294,13 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         logs = np.log(np.maximum(chances * (codes >= 0), _LEAST_PROBABILITY))
         return float(np.average(logs, weights=weights))
 
-    def summary(self) -> Any:
+    def summary(self, alpha: float = 0.05, *, full: bool = False) -> Any:
         """The report of the fit: ``results_.summary()``.
+
+        Parameters
+        ----------
+        alpha, full
+            As for `Results.summary`.
 
         Examples
         --------
@@ -306,7 +311,7 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         True
         """
         check_is_fitted(self, "results_")
-        return self.results_.summary()
+        return self.results_.summary(alpha, full=full)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -326,7 +331,7 @@ def _response_column(name: str | None, source: Source, y: Any) -> str | None:
             "MarginalRegression requires y to be passed, but the target y is None. Pass it, or "
             "name the response on the left of the formula, as in 'y ~ x'."
         )
-    raise ValueError(f"X lacks the response {name!r}. Its columns are {show(source.names, 40)}.")
+    raise source.error_for(f"the response {name!r}")
 
 
 def _name_of(y: Any, covariates: list[str]) -> str:

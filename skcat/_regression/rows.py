@@ -12,7 +12,7 @@ from skcat._limits import RESPONSE_CATEGORIES
 from skcat._table import TableData
 from skcat._table.declare import declared_categories
 from skcat._table.doubts.labels import warn_of_labels
-from skcat._table.labels import numeric_values, positions, show
+from skcat._table.labels import how_to_reread, numeric_values, positions, show
 from skcat._table.reading.columns import Column, read_column
 from skcat._table.reading.intake import is_table
 from skcat._table.reading.long import (
@@ -60,9 +60,15 @@ class Source:
         """The columns' values. With no names it is the first column, which counts the rows."""
         names = list(dict.fromkeys(names)) or self.names[:1]
         if lacking := [name for name in names if name not in self.names]:
-            raise ValueError(f"X lacks {show(lacking)}. Its columns are {show(self.names, 40)}.")
+            raise self.error_for(show(lacking))
         values = select_values(self._source, [self.labels[self.names.index(n)] for n in names])
         return dict(zip(names, values.values(), strict=True))
+
+    def error_for(self, lacking: str) -> ValueError:
+        names = self.names
+        return ValueError(
+            f"X lacks {lacking}. Its columns are {show(names, 40)}.{how_to_reread(names)}"
+        )
 
 
 def read_covariate(values: Any, name: str) -> Covariate:

@@ -217,16 +217,18 @@ def find_name(names: Sequence[Hashable], key: Any) -> int:
             if key in texts:
                 return texts.index(key)
     raise ValueError(
-        f"Unknown variable {key!r}. The variables are {show(names, 40)}.{_how_to_reread(names)}"
+        f"Unknown variable {key!r}. The variables are {show(names, 40)}.{how_to_reread(names)}"
     )
 
 
-def _how_to_reread(names: Sequence[Hashable]) -> str:
+def how_to_reread(names: Sequence[Hashable]) -> str:
     """A remedy, if these names show that a file's header was misread."""
     if len(names) == 1 and (marks := [mark for mark in ";\t,|" if mark in str(names[0])]):
         return f" Read the file with sep={marks[0]!r}."
     if any(str(name).startswith("Unnamed: ") for name in names[1:]):
         return " If the file has a title above its header, pass over it with skiprows=."
+    if any(str(name) != str(name).strip() for name in names):
+        return " Strip the spaces from the names with X.columns = X.columns.str.strip()."
     return ""
 
 

@@ -148,3 +148,9 @@ def test_cross_validation_by_subject_finds_the_true_formula():
     grid = {"formula": ["y ~ 1", MODEL.formula, "y ~ trt * C(time) + bs(x, df=6)"]}
     search = GridSearchCV(MODEL, grid, cv=folds).fit(ROWS, groups=groups)
     assert search.best_params_ == {"formula": MODEL.formula}
+
+
+@pytest.mark.parametrize(("header", "remedy"), [("y;x", "sep=';'"), ("y ,x ", "str.strip")])
+def test_a_misread_header_gets_its_remedy(header, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        MarginalRegression("y ~ x").fit(pd.DataFrame(0, range(4), header.split(",")))
