@@ -26,6 +26,8 @@ from skcat._typing import Array
 from skcat._warn import warn
 
 _CODES_AT_ONCE = 20_000_000
+# A draw can be zero, and a row's count must stay positive. It keeps this share.
+_LEAST_WEIGHT = 1e-8
 
 
 def draw_parameters(fit: Fit, rng: np.random.Generator) -> Predictor:
@@ -38,8 +40,7 @@ def draw_parameters(fit: Fit, rng: np.random.Generator) -> Predictor:
         weights = rng.gamma(data.counts)
     else:
         weights = data.design.clustered("Multiple imputation").resample(rng)
-    # A draw can be zero, and a row's count must stay positive.
-    weights = np.maximum(weights, 1e-8 * data.counts)
+    weights = np.maximum(weights, _LEAST_WEIGHT * data.counts)
     stratum = strata.locate(data.codes)
     weights *= (strata.totals(fit.counts) / np.bincount(stratum, weights))[stratum]
     drawn = fit.refit(replace(data, counts=weights, survey=None))

@@ -17,8 +17,12 @@ from skcat._families.parts.user_matrices import (
 )
 from skcat._inference.statement import Labels, Statement
 from skcat._limits import FACTORED_PARAMETERS
-from skcat._numerics.linear_algebra import split_space
+from skcat._numerics.linear_algebra import TINY, split_space
 from skcat._typing import Array
+
+# Rounding, in a singular value of the scaled contrasts, in a value that they must meet, and in a
+# null vector. A contrast shorter than the last would make its value overflow.
+_DEPENDENT, _MET, _ZERO, _SHORTEST = 1e-10, 1e-8, 1e-14, 1e-100
 
 
 @dataclass(repr=False, eq=False)
@@ -82,11 +86,11 @@ def _solve_contrasts(contrasts: Any, value: Any, n_cells: int) -> tuple[Array, A
     )
     matrix = as_matrix(contrasts, "contrasts", n_cells, CELL_ORDER, axis=1).toarray()
     values = as_vector(value, "value", len(matrix), "contrasts")
-    lengths = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
-    _, inverse, null = split_space(matrix / lengths[:, None], 1e-10)
-    offset = inverse @ np.where(matrix.any(axis=1), values / np.maximum(lengths, 1e-100), 0.0)
-    if len(unmet := np.flatnonzero(np.abs(matrix @ offset - values) > 1e-8 * (1 + np.abs(values)))):
+    lengths = np.maximum(np.linalg.norm(matrix, axis=1), TINY)
+    _, inverse, null = split_space(matrix / lengths[:, None], _DEPENDENT)
+    offset = inverse @ np.where(matrix.any(axis=1), values / np.maximum(lengths, _SHORTEST), 0.0)
+    if len(unmet := np.flatnonzero(np.abs(matrix @ offset - values) > _MET * (1 + np.abs(values)))):
         raise ValueError(
             f"The contrasts contradict each other: rows {unmet.tolist()} cannot all hold."
         )
-    return np.where(np.abs(null) < 1e-14, 0.0, null), offset
+    return np.where(np.abs(null) < _ZERO, 0.0, null), offset

@@ -20,6 +20,9 @@ from skcat._limits import CONSTRAINTS
 from skcat._typing import Array
 from skcat.measures._functions import Affine, Function, LogContrast
 
+# Rounding, in what a design leaves of a vector in its span, and in the sum of a contrast.
+_IN_SPAN, _ZERO_SUM = 1e-7, 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
@@ -93,7 +96,7 @@ class Hypothesis:
         probe = np.sqrt(stratum + 2.0) % 1 + 1
         weights, design = piece.allowed.astype(float), piece.basis.design
         missed = weights * (probe - design.apply(design.project(weights, probe)))
-        return bool(np.abs(missed).max() > 1e-7)
+        return bool(np.abs(missed).max() > _IN_SPAN)
 
     @property
     def is_loglinear(self) -> bool:
@@ -224,7 +227,7 @@ def _inverse_contrasts(function: Function) -> Array | None:
     if not single_cells or np.any(function.atoms.constant):
         return None
     contrasts = function.contrasts @ atoms
-    if len(contrasts) != atoms.shape[1] - 1 or np.abs(contrasts.sum(axis=1)).max() > 1e-12:
+    if len(contrasts) != atoms.shape[1] - 1 or np.abs(contrasts.sum(axis=1)).max() > _ZERO_SUM:
         return None
     if np.linalg.matrix_rank(contrasts) < len(contrasts):
         return None

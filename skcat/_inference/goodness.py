@@ -42,6 +42,11 @@ def log_likelihood(fit: Fit) -> float:
     return fit.likelihood.log_likelihood(fit.fitted) - float(excess)
 
 
+def rounding_of_likelihood(n_individuals: float) -> float:
+    """Two fits whose log-likelihoods are this close cannot be told apart by the solvers."""
+    return 1e-5 + 1e-11 * n_individuals
+
+
 def _log_ratios(fit: Fit) -> Array:
     """log(m/n) for each observed row."""
     return fit.expectation.logs - np.log(fit.counts.values)

@@ -14,7 +14,7 @@ from skcat._cells.tree.summed_out import SummedOut
 from skcat._inference.asymptotics import Asymptotics
 from skcat._inference.doubts.vanishing_terms import check_chi_square
 from skcat._inference.fit import Fit
-from skcat._inference.goodness import likelihood_ratio, log_likelihood
+from skcat._inference.goodness import likelihood_ratio, log_likelihood, rounding_of_likelihood
 from skcat._inference.reference import ChiSquareTest
 from skcat._table import decode, encode, list_cells
 from skcat._table.labels import positions
@@ -52,7 +52,7 @@ def check_nested(wider: Fit, restricted: Fit) -> None:
         )
     by_likelihood = wider.method.maximises_likelihood and restricted.method.maximises_likelihood
     gain = log_likelihood(restricted) - log_likelihood(wider) if by_likelihood else 0.0
-    if wider.df_model < restricted.df_model or gain > 1e-5 + 1e-11 * wider.data.total:
+    if wider.df_model < restricted.df_model or gain > rounding_of_likelihood(wider.data.total):
         raise ValueError(
             "The restricted model is not nested in the wider one: it has more parameters or fits "
             "better. Check their order; if they are nested, raise the wider one's n_init."

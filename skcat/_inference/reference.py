@@ -10,6 +10,9 @@ from skcat._checks import check_alpha
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
+# A statistic of fit below this is the solver's rounding.
+PERFECT_FIT = 1e-4
+
 
 class ChiSquareTest(NamedTuple):
     """A statistic, its p-value and its degrees of freedom."""
@@ -22,7 +25,7 @@ class ChiSquareTest(NamedTuple):
 def chi2_pvalue(statistic: float, df: int) -> float:
     """The upper tail. With no degrees of freedom a perfect fit has p = 1, and misfit has no law."""
     if df <= 0 or math.isnan(statistic):
-        return 1.0 if statistic < 1e-4 else math.nan
+        return 1.0 if statistic < PERFECT_FIT else math.nan
     return float(special.chdtrc(min(df, 10**300) * 1.0, max(statistic, 0.0)))
 
 

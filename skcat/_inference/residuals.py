@@ -22,6 +22,8 @@ _SWAMPED_INDIVIDUALS, _SWAMPED_SHARE = 5.0, 0.05
 _SWAMPED_IF_EXPECTED = 0.1
 # Curvature that moves a residual by less than this share of its standard error does no harm.
 _MOST_BEND = 0.5
+# What rounding leaves of a residual that has no variance at all.
+_ROUNDING = 1e-12
 
 
 def adjusted_residuals(
@@ -44,7 +46,7 @@ def adjusted_residuals(
         is_bent = np.square(bend) > _MOST_BEND**2 * variance
         is_bent &= variance < _share(fit, _SWAMPED_INDIVIDUALS) * wider
         least = np.where(is_bent, _NO_VARIANCE, _least_share(fit, against))
-        is_zero = np.abs(raw) <= _NO_RESIDUAL * np.sqrt(wider) + 1e-12
+        is_zero = np.abs(raw) <= _NO_RESIDUAL * np.sqrt(wider) + _ROUNDING
         forced = ~(variance > _NO_VARIANCE * wider) & is_zero & ~np.isnan(variance)
         ratio = raw / np.sqrt(np.where(variance > least * wider, variance, np.nan))
         if fit.on_model is not None:

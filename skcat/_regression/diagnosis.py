@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from skcat._numerics.linear_algebra import TINY
 from skcat._numerics.settings import Settings
 from skcat._regression.core.independence import fit_independent
 from skcat._regression.core.predictor import Predictor
@@ -20,6 +21,8 @@ _DROPOUT_LEVEL = 0.01
 # For each cov_type, the fewest subjects in all, for each parameter, and in effect behind any one
 # parameter, with which a 95% interval still covers about 90% of the time or more.
 _FEWEST_SUBJECTS = {"robust": (40, 5, 12), "bias_reduced": (10, 2, 4), "model": (20, 2, 0)}
+# Directions of the design with less than this share of the largest variance are collinear.
+_COLLINEAR = 1e-9
 
 
 def findings(fit: RegressionFit) -> Iterator[Finding]:
@@ -128,7 +131,7 @@ def _dropout(fit: RegressionFit) -> Iterator[Finding]:
         if not is_ordered:
             remedy += ", if the categories can be ordered (measure='cumulative_logits') or made two"
         yield Finding(
-            f"Dropout depends on the last answer (p = {max(pvalue, 1e-300):.2g}), so the answers "
+            f"Dropout depends on the last answer (p = {max(pvalue, TINY):.2g}), so the answers "
             f"are not missing completely at random, and these estimates may be biased. {remedy}: "
             "it stays valid when they are missing at random.",
             DataWarning,
@@ -166,10 +169,10 @@ def _effective_subjects(fit: RegressionFit) -> Array:
     panel, model = fit.problem.panel, fit.model
     columns = model.predictor.columns * np.sqrt(np.abs(1 - (fit.probabilities**2).sum(axis=0)))
     gram = (columns * panel.row_weights) @ columns.T
-    influences = model.mixing @ np.linalg.pinv(gram, rtol=1e-9, hermitian=True)
-    influences /= np.abs(influences).max(axis=1, keepdims=True) + 1e-300
+    influences = model.mixing @ np.linalg.pinv(gram, rtol=_COLLINEAR, hermitian=True)
+    influences /= np.abs(influences).max(axis=1, keepdims=True) + TINY
     shares = panel.totals((influences @ columns) ** 2)
     counts = np.full(len(model.design.names), np.inf)
-    counts[model.kept] = (shares @ panel.weights) ** 2 / (shares**2 @ panel.weights + 1e-300)
+    counts[model.kept] = (shares @ panel.weights) ** 2 / (shares**2 @ panel.weights + TINY)
     counts[[not term.factors or term.has_curve for term in model.design.terms]] = np.inf
     return np.where(fit.is_unbounded, np.inf, counts[model.column_of])

@@ -11,6 +11,8 @@ from skcat._typing import Array
 _SCHEDULED = 5
 # With fewer subjects than this leaving, or staying, the test has neither its level nor any power.
 _FEWEST_EVENTS = 5
+# The columns have a mean square of 1, so one with less than this left was a function of time.
+_NOTHING_LEFT = 1e-9
 
 
 def dropout_pvalue(problem: Problem, probabilities: Array, is_ordered: bool) -> float:
@@ -59,8 +61,8 @@ def _score_test(
     tested, covariates = values[: len(answers) + 1], values[len(answers) + 1 :]
     gram = (covariates * weights) @ covariates.T / weights.sum()
     sizes, axes = np.linalg.eigh(gram)
-    # The columns had a mean square of 1, so one with next to none left was a function of time.
-    covariates = (axes[:, sizes > 1e-9] / np.sqrt(sizes[sizes > 1e-9])).T @ covariates
+    is_kept = sizes > _NOTHING_LEFT
+    covariates = (axes[:, is_kept] / np.sqrt(sizes[is_kept])).T @ covariates
     tested -= (tested * weights / weights.sum()) @ covariates.T @ covariates
     if weights @ tested[0] ** 2 < 1:  # the covariates and the time tell who leaves
         return 1.0

@@ -65,10 +65,8 @@ class Source:
         return dict(zip(names, values.values(), strict=True))
 
     def error_for(self, lacking: str) -> ValueError:
-        names = self.names
-        return ValueError(
-            f"X lacks {lacking}. Its columns are {show(names, 40)}.{how_to_reread(names)}"
-        )
+        columns = f"Its columns are {show(self.names, 40)}.{how_to_reread(self.names)}"
+        return ValueError(f"X lacks {lacking}. {columns}")
 
 
 def read_covariate(values: Any, name: str) -> Covariate:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skcat._inference import goodness
 from skcat._inference.fit import Fit
-from skcat._inference.goodness import penalised
+from skcat._inference.goodness import penalised, rounding_of_likelihood
 from skcat._inference.nested import nested_test
 from skcat._inference.reference import ChiSquareTest
 from skcat._typing import Array
@@ -110,7 +110,7 @@ class FitStatistics:
         Where there is no G², they are −2 `llf`.
         """
         losses = 2 * np.array(self._fit.solution.losses or (0.0,))
-        distinct = np.append(True, np.diff(losses) > 1e-5 + 1e-11 * self.nobs)
+        distinct = np.append(True, np.diff(losses) > rounding_of_likelihood(self.nobs))
         is_one_step = self._fit.solution.step is not None
         best = (
             self.deviance

@@ -20,6 +20,9 @@ from skcat._table.reading.survey import table_of_survey
 from skcat._table.rows import MISSING, merge_rows
 from skcat._typing import Array
 
+# A count within this share of a whole number is one.
+_WHOLE = 1e-9
+
 
 class Table:
     """A contingency table: counts of individuals, classified by categorical variables.
@@ -401,7 +404,7 @@ class Table:
         data = self._data
         remedy = "Use to_frame(occupied=True), with its counts as weights."
         repeats = np.rint(data.counts)
-        for row in np.flatnonzero(np.abs(repeats - data.counts) > 1e-9 * data.counts)[:1]:
+        for row in np.flatnonzero(np.abs(repeats - data.counts) > _WHOLE * data.counts)[:1]:
             raise ValueError(
                 "Records need counts that are whole numbers, but "
                 f"{data.describe_cell(data.codes[row])} has the fractional count "

@@ -11,6 +11,9 @@ from skcat.measures._arithmetic import ROUNDING, quiet
 _OFFSETS = np.arange(1.0, 5.0)
 _SLOPE = np.array([4, -3, 4 / 3, -1 / 4])
 _ERROR = np.array([1, -3 / 2, 1, -1 / 4])
+# Steps start at this share of the total, which balances truncation against rounding. They shrink
+# to this share of their cell, or at an empty cell to this share of the total.
+_FIRST_STEP, _SHORTEST_STEP, _SHORTEST_IF_EMPTY = 3e-4, 1e-3, 1e-8
 
 
 @quiet
@@ -23,8 +26,8 @@ def differentiate(function: Callable[[Array], Array], point: Array, tolerance: f
     base = function(point[None])[0]
     slopes = np.full((point.size, base.size), np.nan)
     errors = np.where(np.isfinite(base), np.inf, np.zeros_like(slopes))
-    shortest = np.where(point > 0, 1e-3 * point, 1e-8 * point.sum())
-    step = 3e-4 * point.sum()
+    shortest = np.where(point > 0, _SHORTEST_STEP * point, _SHORTEST_IF_EMPTY * point.sum())
+    step = _FIRST_STEP * point.sum()
     cells = np.arange(point.size)
     while cells.size:
         moves = step * _OFFSETS[:, None] * np.eye(point.size)[cells, None, :]

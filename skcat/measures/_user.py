@@ -16,6 +16,9 @@ from skcat.measures._tracing import as_log_contrast
 
 _IMAGINARY_STEP = 1e-60
 _CHECK_STEP = 1e-6
+# Two derivatives agree within this share, or within this share of the value's own rounding.
+# The differences that check them are found a little more closely.
+_AGREEMENT, _ROUNDING_OF_VALUE, _DIFFERENCES_TOLERANCE = 1e-6, 1e-14, 1e-7
 
 
 class Plain(Measure):
@@ -102,10 +105,10 @@ class UserFunction(Function):
             # The function may take another branch here than it did at the probe.
             move = _CHECK_STEP * point * self.probe
             above, below = self._real_value(point + move), self._real_value(point - move)
-            slack = 1e-6 * np.abs(jacobian) @ move + 1e-14 * np.abs(above)
+            slack = _AGREEMENT * np.abs(jacobian) @ move + _ROUNDING_OF_VALUE * np.abs(above)
             if (np.abs((above - below) / 2 - jacobian @ move) <= slack).all():
                 return jacobian
-        return differentiate(self.value, point, tolerance=1e-7)
+        return differentiate(self.value, point, tolerance=_DIFFERENCES_TOLERANCE)
 
     def _complex_step(self, point: Array) -> Array:
         points = point + 1j * _IMAGINARY_STEP * np.eye(point.size)
@@ -119,6 +122,6 @@ class UserFunction(Function):
     def _takes_complex_steps(self) -> bool:
         with warnings.catch_warnings(action="error"):
             jacobian = self._complex_step(self.probe)
-        differences = differentiate(self.value, self.probe, tolerance=1e-7)
-        slack = 1e-6 * np.abs(differences).max(axis=1, keepdims=True)
+        differences = differentiate(self.value, self.probe, tolerance=_DIFFERENCES_TOLERANCE)
+        slack = _AGREEMENT * np.abs(differences).max(axis=1, keepdims=True)
         return bool((np.abs(jacobian - differences) <= slack).all())

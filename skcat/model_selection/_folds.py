@@ -13,6 +13,9 @@ from skcat._table import Table, TableData
 from skcat._table.data import Survey
 from skcat._typing import Array, Axes
 
+# Counts this near a whole number are whole, and so is a total that is within this share of one.
+_WHOLE, _WHOLE_TOTAL = 1e-9, 1e-12
+
 
 class Fold(NamedTuple):
     train: Table
@@ -72,7 +75,7 @@ def _check_size(total: float, cv: Any) -> None:
             f"cv must be a number of folds, at least 2, not {cv!r:.60}. A splitter divides "
             "rows: use it on records, with scikit-learn's cross_val_score or GridSearchCV."
         )
-    if total * (1 + 1e-12) < int(cv):
+    if total * (1 + _WHOLE_TOTAL) < int(cv):
         raise ValueError(
             f"cv={cv} folds need as many individuals, but the data have n_samples={total:.10g}. "
             "Weights are frequencies: if they are proportions, multiply them by the sample size."
@@ -86,8 +89,8 @@ def _individuals(counts: Array) -> tuple[Array, Array, Array]:
     A fraction is one light individual. Sharing it among the folds would show every training
     fold a cell that it is then tested on.
     """
-    whole = np.floor(counts + 1e-9)
-    full, light = np.flatnonzero(whole), np.flatnonzero(counts - whole > 1e-9)
+    whole = np.floor(counts + _WHOLE)
+    full, light = np.flatnonzero(whole), np.flatnonzero(counts - whole > _WHOLE)
     sizes = np.append(whole[full], np.ones(len(light))).astype(np.int64)
     return np.append(full, light), sizes, np.append(np.ones(len(full)), (counts - whole)[light])
 

@@ -19,6 +19,8 @@ from skcat._typing import Array, Axes
 # Sorted axes, and an array with a leading batch axis and then those.
 Factor = tuple[Axes, Array]
 _CHUNK = 2_000_000
+# NumPy refuses probabilities that rounding takes past a sum of 1.
+_JUST_BELOW_ONE = 1 - 1e-15
 
 
 def sum_out(array: Array, axes: Axes, keep: Iterable[int]) -> Array:
@@ -232,7 +234,7 @@ def _split(
     step = max(_CHUNK // table.shape[1], 1)
     for start in range(0, len(counts), step):
         part = slice(start, start + step)
-        drawn = rng.multinomial(counts[part], table[context[part]] * (1 - 1e-15))
+        drawn = rng.multinomial(counts[part], table[context[part]] * _JUST_BELOW_ONE)
         rows, cells = np.nonzero(drawn)
         pieces.append((rows + start, cells, drawn[rows, cells]))
     rows, cells, values = (np.concatenate(column) for column in zip(*pieces, strict=True))

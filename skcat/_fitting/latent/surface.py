@@ -107,13 +107,7 @@ class NetworkLocal(Tangent):
         super().__init__(inverse_root((centred.T * weights) @ centred))
         self.statistics = centred @ self.root
         if (constraints := surface.constraints) is not None:
-            transform, margins = constraints.transform, self._margins
-            self._linearise(
-                constraints,
-                constraints.to_features(margins),
-                constraints.to_features(margins[:, None] * self._log_moves),
-                margins if transform is None else transform**2 @ margins,
-            )
+            self._linearise_on_margins(constraints, self._margins, self._log_moves)
 
     @cached_property
     def _margins(self) -> Array:

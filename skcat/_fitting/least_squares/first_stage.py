@@ -17,6 +17,9 @@ from skcat._numerics.linear_algebra import diagonal_blocks, divide
 from skcat._typing import Array, Axes
 from skcat.measures._functions import Affine, Function
 
+# A variance below this share of the largest is rounding, even if the largest is below this floor.
+_NO_VARIANCE, _LEAST_SCALE = 1e-11, 1e-12
+
 
 class SingularCovarianceError(ValueError):
     """Raised with the cause."""
@@ -150,7 +153,7 @@ def _pattern_rows(
         values, slopes = evaluate(tables[0][s] / sizes[s], total)
         centre, base_slopes = evaluate(tables[1][s] / total, total)
         variances, vectors = np.linalg.eigh(slopes @ moments[0][s] @ slopes.T / sizes[s] ** 2)
-        varies = variances > 1e-11 * max(variances[-1], 1e-12)
+        varies = variances > _NO_VARIANCE * max(variances[-1], _LEAST_SCALE)
         generic = evaluate(0.9 * tables[0][s] / sizes[s] + 0.1 * tables[2][s], total)[1]
         rank = np.linalg.matrix_rank(generic @ moments[1][s] @ generic.T, rtol=1e-11)
         if varies.sum() < rank or not np.isfinite(values - centre).all():

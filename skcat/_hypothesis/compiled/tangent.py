@@ -30,6 +30,18 @@ class Tangent:
         self.constraints: Constraints | None = None
         self.jacobian, self.scales = np.zeros((0, len(root))), np.zeros(0)
 
+    def _linearise_on_margins(
+        self, constraints: Constraints, margins: Array, log_moves: Array
+    ) -> None:
+        """`log_moves` has the slopes of the logs of the constraints' `margins`."""
+        transform = constraints.transform
+        self._linearise(
+            constraints,
+            constraints.to_features(margins),
+            constraints.to_features(margins[:, None] * log_moves),
+            margins if transform is None else transform**2 @ margins,
+        )
+
     def _linearise(
         self, constraints: Constraints, features: Array, moves: Array, variances: Array
     ) -> None:

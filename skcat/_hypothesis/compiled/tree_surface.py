@@ -143,13 +143,7 @@ class TreeLocal(Tangent):
         if (constraints := surface.constraints) is not None:
             means = point.given_margins.means(self._statistics)
             self._log_moves = (means + point.shift_gradient) @ self.root
-            transform, margins = constraints.transform, point.margins
-            self._linearise(
-                constraints,
-                constraints.to_features(margins),
-                constraints.to_features(margins[:, None] * self._log_moves),
-                margins if transform is None else transform**2 @ margins,
-            )
+            self._linearise_on_margins(constraints, point.margins, self._log_moves)
 
     def pull(self, multipliers: Array) -> Array:
         """The gradient of λᵀh by the logs of the margins."""

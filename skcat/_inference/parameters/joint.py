@@ -21,6 +21,8 @@ from skcat._typing import Array, Axes
 
 # Rounding leaves a fixed parameter with a variance of this over the number of individuals.
 _ROUNDING = 1e-16
+# What recoding leaves of a zero in a null vector.
+_RECODED_ZERO = 1e-9
 
 
 @dataclass(eq=False)
@@ -122,7 +124,7 @@ class _Designed:
         if self._is_whole:
             return np.zeros(len(self.numbers), dtype=bool)
         null = self._recoded(self._basis.null)
-        return (np.abs(null) > (0.0 if self._recoding is None else 1e-9)).sum(axis=1) > 0
+        return (np.abs(null) > (0.0 if self._recoding is None else _RECODED_ZERO)).sum(axis=1) > 0
 
     @cached_property
     def factor(self) -> Array:

@@ -5,6 +5,9 @@ import numpy as np
 from skcat._cells.counts import Counts
 from skcat._inference.fit import Fit
 
+# The strata hold the whole fit if they lack less than this share of it, which is rounding.
+_LACKING = 1e-9
+
 
 class Population:
     def __init__(self, fit: Fit) -> None:
@@ -14,7 +17,7 @@ class Population:
         self._poisson, self._totals = hypothesis.poisson, hypothesis.totals
         if self._poisson:
             self._totals = fit.fitted.margins(hypothesis.stratum_totals)
-            if self._totals.sum() < (1 - 1e-9) * fit.fitted.total:
+            if self._totals.sum() < (1 - _LACKING) * fit.fitted.total:
                 raise ValueError(
                     "The fit expects counts in a stratum that has none, and a refit could not "
                     "use them. Under Poisson sampling this model needs no strata: leave them out."

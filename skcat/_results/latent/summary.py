@@ -7,7 +7,7 @@ from skcat._hypothesis.latent.hypothesis import LatentHypothesis
 from skcat._inference.fit import Fit
 from skcat._results.diagnosis import listing
 from skcat._results.fit_statistics import FitStatistics
-from skcat._results.summary.cautions import sparse_cells, too_small
+from skcat._results.summary.cautions import on_saturated_fit, sparse_cells, too_small
 from skcat._results.summary.draft import Draft, Gravity
 from skcat._results.summary.figures import counted, rounded
 
@@ -19,12 +19,7 @@ _CHEAP_TO_LIST = 100_000
 
 def on_starts(results: FitStatistics, draft: Draft) -> None:
     fit = results._fit
-    if fit.likelihood.has_saturated and not fit.saturated.converged:
-        draft.note(
-            "The saturated fit did not converge. The tests of fit and the residuals are measured "
-            "from it, so they are not to be trusted.",
-            Gravity.UNSOUND,
-        )
+    on_saturated_fit(fit, draft)
     losses = np.unique(fit.solution.losses)
     if len(losses) > 1:
         others = listing([rounded(results.llf + losses[0] - loss, 3) for loss in losses[1:]])

@@ -11,6 +11,7 @@ from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
 from skcat._inference.doubts.fragility import has_few_individuals
 from skcat._inference.fit import Fit
+from skcat._inference.reference import PERFECT_FIT
 from skcat._inference.resampling.exact import is_testable
 from skcat._results.diagnosis import listing
 from skcat._results.fit_statistics import FitStatistics
@@ -20,22 +21,24 @@ from skcat._results.summary.figures import counted, rounded
 from skcat._typing import Array
 
 _CHEAP_TO_LIST = 1_000_000
-# A G² below this is the solver's rounding.
-_PERFECT_FIT = 1e-4
 # An expected count of exactly 5 may be computed as a little less.
 _SLACK = 1e-6
 # Cochran's rule is too lenient for a statistic that divides by the observed counts.
 _NEYMANS_LEAST_COUNT = 10
 
 
-def on_convergence(results: FitStatistics, draft: Draft) -> None:
-    fit = results._fit
+def on_saturated_fit(fit: Fit, draft: Draft) -> None:
     if fit.likelihood.has_saturated and not fit.saturated.converged:
         draft.note(
             "The saturated fit did not converge. The tests of fit, the MCAR test and the "
             "residuals are measured from it, so they are not to be trusted.",
             Gravity.UNSOUND,
         )
+
+
+def on_convergence(results: FitStatistics, draft: Draft) -> None:
+    fit = results._fit
+    on_saturated_fit(fit, draft)
     if len(fit.solution.losses) > 1 and len(optima := results.local_optima) > 1:
         draft.note(
             f"The starts reached {len(optima)} different optima, with the statistics "
@@ -57,7 +60,7 @@ def on_degrees_of_freedom(results: FitStatistics, draft: Draft) -> None:
     if results.df_resid:
         return
     untestable = "With no degrees of freedom left, the fit cannot be tested."
-    if fit.method.maximises_likelihood and results.deviance > _PERFECT_FIT:
+    if fit.method.maximises_likelihood and results.deviance > PERFECT_FIT:
         draft.note(
             f"{untestable} G² is positive all the same: the data push the model to its boundary, "
             "and it cannot reproduce them. The p-values are NaN; results.bootstrap() gives one."

@@ -34,6 +34,8 @@ _NEAR = 0.05
 _CONVINCING = 500
 
 Place = tuple[int, int]  # an axis and a code
+# Totals add up within this rounding. Counts with no last decimal are taken as rounded to this one.
+_ADDS_UP, _FINEST_UNIT = 1e-9, 1e-4
 
 
 class Sums(NamedTuple):
@@ -49,7 +51,7 @@ class Sums(NamedTuple):
 
     @property
     def add_up(self) -> bool:
-        return len(self.stated) > 0 and self.errors.max() < 1e-9
+        return len(self.stated) > 0 and self.errors.max() < _ADDS_UP
 
     @property
     def nearly_add_up(self) -> bool:
@@ -246,7 +248,7 @@ def _is_convincing(data: TableData, found: list[Sums], blank: bool = False) -> b
     """Whether sums that agree are more than chance, or the round numbers of a made-up table."""
     if not found or len(np.unique(data.counts)) < 4:
         return False
-    unit = rounding_unit(data.counts) or 1e-4
+    unit = rounding_unit(data.counts) or _FINEST_UNIT
     if unit == 1 and data.counts.max() < 2**53:
         unit = np.gcd.reduce(data.counts.round().astype(np.int64))
     stated = np.concatenate([np.unique(sums.stated) for sums in found])

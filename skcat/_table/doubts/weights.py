@@ -21,6 +21,9 @@ _POPULATION = 1e6
 _SURVEY_ROWS, _SURVEY_WEIGHT = 30, 10
 # Printed shares miss their sum by rounding, but by no more than this part of it.
 _MOST_ROUNDING = 0.02
+# Shares of a number: its error as a float, that of a long sum, and the least that a file rounds.
+# Weights whose mean is within the last of 1 have been scaled to it.
+_FLOAT_ERROR, _SUM_ERROR, _LEAST_ROUNDING, _SCALED = 1e-12, 1e-9, 1e-6, 1e-3
 
 
 def warn_of_weights(data: TableData, records: Records) -> None:
@@ -39,7 +42,7 @@ def warn_of_weights(data: TableData, records: Records) -> None:
 def rounding_unit(counts: Array) -> float:
     """1, 0.1, … if the counts were rounded to so many decimals, up to four; otherwise 0."""
     for decimals in range(5):
-        if np.all(np.abs(counts - counts.round(decimals)) <= 1e-12 * counts):
+        if np.all(np.abs(counts - counts.round(decimals)) <= _FLOAT_ERROR * counts):
             return 10.0**-decimals
     return 0.0
 
@@ -69,13 +72,13 @@ def _shares(data: TableData, records: Records) -> str | None:
 
 def _groups_that_sum_to(data: TableData, whole: float) -> tuple[int, ...] | None:
     """The variables within whose categories the counts sum to `whole`: () for the whole table."""
-    if data.counts.max() > whole * (1 + 1e-9) or data.total < whole * (1 - _MOST_ROUNDING):
+    if data.counts.max() > whole * (1 + _SUM_ERROR) or data.total < whole * (1 - _MOST_ROUNDING):
         return None
     unit, every = rounding_unit(data.counts), range(len(data.names))
 
     def add_up(sums: Array | float, sizes: Array | int) -> bool:
-        allowed = np.clip(unit * sizes / 2, 1e-6 * whole, _MOST_ROUNDING * whole)
-        return bool(np.all(np.abs(sums - whole) <= allowed * (1 + 1e-9)))
+        allowed = np.clip(unit * sizes / 2, _LEAST_ROUNDING * whole, _MOST_ROUNDING * whole)
+        return bool(np.all(np.abs(sums - whole) <= allowed * (1 + _SUM_ERROR)))
 
     if add_up(data.total, len(data.counts)):
         return ()
@@ -121,7 +124,7 @@ def _survey_weights(data: TableData, records: Records, weights: Array) -> str | 
     name = str(records.weight_name).casefold()
     # A table lists each cell once, where the rows of a survey repeat.
     are_individuals = n_rows >= max(_SURVEY_ROWS, 1.5 * len(data.counts))
-    is_named = names_survey_weights(name) or (name in ("weight", "wt") and abs(mean - 1) < 1e-3)
+    is_named = names_survey_weights(name) or (name in ("weight", "wt") and abs(mean - 1) < _SCALED)
     if not (
         (is_fractional and data.total > _POPULATION and records.labelled)
         or (is_fractional and are_individuals and mean >= _SURVEY_WEIGHT)
