@@ -24,7 +24,7 @@ _CHEAP_TO_LIST = 1_000_000
 # An expected count of exactly 5 may be computed as a little less.
 _SLACK = 1e-6
 # Cochran's rule is too lenient for a statistic that divides by the observed counts.
-_NEYMANS_LEAST_COUNT = 10
+_LEAST_DIVISOR = 10
 
 
 def on_saturated_fit(fit: Fit, draft: Draft) -> None:
@@ -92,11 +92,11 @@ def on_statistics(results: FitStatistics, shown: list[str], draft: Draft) -> Non
             "X² is infinite: an occupied cell has a fitted value too near zero to divide by.",
             Gravity.GAP,
         )
-    is_tested = fit.df_resid > 0 and math.isfinite(statistics.get("neyman", math.nan))
-    if is_tested and fit.counts.values.min() < _NEYMANS_LEAST_COUNT:
+    by_counts = statistics.filter(["neyman", "discrimination", "symmetric"]).notna().any()
+    if by_counts and fit.df_resid > 0 and fit.counts.values.min() < _LEAST_DIVISOR:
         draft.note(
-            "Neyman's statistic divides by the counts, and rejects too often if some are below "
-            f"{_NEYMANS_LEAST_COUNT}, as here. Prefer G²."
+            "The Neyman, discrimination and symmetric statistics divide by the counts, and reject "
+            f"too often if some are below {_LEAST_DIVISOR}, as here. Prefer G²."
         )
     if not all(fit.method.is_chi_square(name, fit.likelihood) for name in shown):
         draft.note(

@@ -12,7 +12,7 @@ FIXED = 1e-7
 # Words by which a summary's notes warn.
 TESTS_IN_DOUBT = "too small for the chi-square|table is sparse"
 INTERVALS_IN_DOUBT = "intervals can be too short"
-NEYMAN_IN_DOUBT = "Neyman's statistic divides"
+DIVISORS_IN_DOUBT = "statistics divide by the counts"
 
 
 class Figure(NamedTuple):

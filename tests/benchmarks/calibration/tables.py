@@ -169,10 +169,11 @@ class Analysis:
         ]
 
     def _tests(self, results, wider):
-        # Only the full summary shows Neyman's statistic, and says when to doubt it.
+        # Only the full summary shows the statistics that divide by counts, and doubts them.
         notes = take.notes_of(results, full=True) if results.nobs < LARGE else ""
         for test in take.tests_of_fit(results, doubted=False):
-            yield test._replace(doubted=test.label == "neyman" and take.NEYMAN_IN_DOUBT in notes)
+            divides = test.label in ("neyman", "discrimination", "symmetric")
+            yield test._replace(doubted=divides and take.DIVISORS_IN_DOUBT in notes)
         residuals = results.resid_adjusted
         if results.nobs > LIMIT_SIZE / 2:  # The nudges cannot measure a product of two errors.
             residuals = residuals[~(results.resid_pearson.abs() < PRODUCT * residuals.abs())]
