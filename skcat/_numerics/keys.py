@@ -9,6 +9,9 @@ import numpy as np
 
 from skcat._typing import Array, Axes
 
+# Past this many rows, arithmetic in a narrow type is faster by more than its conversions cost.
+_FEW_ROWS = 2_000
+
 
 def cell_numbers(columns: Sequence[Array], shape: Sequence[int], n_rows: int) -> Array:
     """The number of each row's cell, with the last column fastest.
@@ -16,9 +19,10 @@ def cell_numbers(columns: Sequence[Array], shape: Sequence[int], n_rows: int) ->
     The numbers are Python integers if 64 bits are too few.
     """
     n_cells = math.prod(shape)
-    # Arithmetic in a narrow type is several times faster.
-    fitting = (dtype for dtype in (np.int16, np.int32, np.int64) if n_cells <= np.iinfo(dtype).max)
-    numbers = np.zeros(n_rows, next(fitting, object))
+    dtype: type = np.int64 if n_cells < 2**63 else object
+    if n_cells < 2**31 and n_rows > _FEW_ROWS:
+        dtype = np.int16 if n_cells < 2**15 else np.int32
+    numbers = np.zeros(n_rows, dtype)
     for column, size in zip(columns, shape, strict=True):
         numbers *= size
         numbers += column
