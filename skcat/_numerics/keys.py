@@ -22,7 +22,7 @@ def cell_numbers(columns: Sequence[Array], shape: Sequence[int], n_rows: int) ->
     dtype: type = np.int64 if n_cells < 2**63 else object
     if n_cells < 2**31 and n_rows > _FEW_ROWS:
         dtype = np.int16 if n_cells < 2**15 else np.int32
-    numbers = np.zeros(n_rows, dtype)
+    numbers: Array = np.zeros(n_rows, dtype)
     for column, size in zip(columns, shape, strict=True):
         numbers *= size
         numbers += column

@@ -83,7 +83,7 @@ def unchanged(X):
 
 
 def four_raters(X):
-    return answers(len(X), "abcd", 3, seed=X.sum(axis=None))
+    return answers(len(X), "abcd", 3, seed=X.to_numpy().sum())
 
 
 def together(*models):

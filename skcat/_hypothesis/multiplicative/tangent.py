@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
@@ -108,10 +108,11 @@ class Tangent:
         if self.table.all():
             return basis.design.matrix
         beyond = (jacobian @ basis.null) * (self.table == 0)[:, None]
-        beyond = MatrixDesign(sparse.csr_array(beyond * (np.abs(beyond) > _ROUNDING)))
-        independent = beyond.restrict(self.table == 0).design
-        assert isinstance(independent, MatrixDesign)
-        return sparse.hstack([basis.design.matrix, independent.matrix], format="csr")
+        beyond *= np.abs(beyond) > _ROUNDING
+        # Their number is known, which keeps rounding from passing for one more.
+        largest = linalg.qr(beyond[self.table == 0], mode="r", pivoting=True)[1]
+        kept = np.sort(largest[: self.predictor.rank - self.inner.rank])
+        return sparse.hstack([basis.design.matrix, sparse.csr_array(beyond[:, kept])], format="csr")
 
     @cached_property
     def _pinned(self) -> tuple[Sparse, Basis]:

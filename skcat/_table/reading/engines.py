@@ -112,7 +112,8 @@ def group(frame: Any, places: list[int], weight: int | None) -> tuple[list[Any],
         least = np.array(values["least"], dtype=float)
         weights = np.where(least < 0, least, weights)
         weights[np.array(values["blank"], dtype=bool)] = np.nan
-    return [values[key] for key in keys[: len(places)]], weights, int(values["n_rows"].sum())
+    n_rows = int(np.asarray(values["n_rows"]).sum())
+    return [values[key] for key in keys[: len(places)]], weights, n_rows
 
 
 def _with_checked_weights(frame: Any, places: list[int], keys: list[str], weight: int) -> Any:

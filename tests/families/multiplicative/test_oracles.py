@@ -18,6 +18,7 @@ from skcat import (
 )
 from skcat.datasets import load_mental_health, load_politics, load_yaish
 from skcat.plotting import plot_scores
+from tests.benchmarks.association_optima import random_case
 
 MU, NU = np.array([-1.3, -0.2, 0.3, 1.2]), np.array([-1.1, 0.6, -0.5, 1.3])
 PAIR = np.exp(0.6 * np.outer(MU, NU))
@@ -160,3 +161,11 @@ def test_the_plot_has_every_estimate(formula, load, member):
     axes = plot_scores(results, ax=Figure().add_subplot())
     drawn = np.concatenate([np.ravel(line.get_xydata()) for line in axes.lines])
     assert np.isclose(getattr(results, member)[["estimate"]], drawn).any(axis=1).all()
+
+
+@pytest.mark.filterwarnings("ignore::skcat.exceptions.BoundaryWarning")
+def test_a_cell_that_is_empty_in_every_layer_leaves_the_nominal_df():
+    counts = random_case(142)["count"].to_numpy().reshape(5, 5, 3)
+    model = LogMultiplicativeModel("unidiff(a, b, c)", random_state=0)
+    results = model.fit(Table(counts, [*"abc"])).results_
+    assert (results.df_nominal, results.df_resid) == (2 * 16 - 2, 2 * 15 - 2)
