@@ -55,6 +55,11 @@ def _transform(shape: tuple[int, ...], columns: Array, transposed: bool) -> Arra
     return columns.ravel()
 
 
+def all_totals(table: Array) -> Array:
+    """Every marginal total of a table, flat, each at its place."""
+    return _transform(table.shape, table, transposed=False)
+
+
 def spread_columns(shape: tuple[int, ...], places: Array, values: Array) -> Array:
     """`MarginalTotals.spread` of each column of `values`, for distinct places."""
     table = np.zeros((math.prod(shape), values.shape[1]))

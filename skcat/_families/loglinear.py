@@ -18,7 +18,7 @@ from skcat._families.parts.user_matrices import (
     as_vector,
     design_labels,
 )
-from skcat._formula import Formula, response_of, warn_of_collapsed_slopes
+from skcat._formula import Formula, warn_of_collapsed_slopes
 from skcat._formula.coding import check_coding
 from skcat._hypothesis.block import Block, logarithms
 from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
@@ -75,11 +75,7 @@ class LoglinearModel(ConstraintFitter):
     levels: Any = None
 
     def _count_column(self) -> Hashable | None:
-        return (
-            response_of(self.formula)
-            if isinstance(self.formula, str) and "~" in self.formula
-            else None
-        )
+        return formulas.count_column(self.formula)
 
     def _axes(self, data: TableData) -> Axes:
         everything = tuple(range(len(data.names)))

@@ -14,7 +14,7 @@ from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.study import Study
 from skcat._families.parts import loglinear_formula as formulas
 from skcat._families.parts.multiplicative_terms import Named, as_predictor, check_room
-from skcat._formula import Formula, quote, response_of, warn_of_collapsed_slopes
+from skcat._formula import Formula, quote, warn_of_collapsed_slopes
 from skcat._formula.coding import COMPARISONS, check_coding
 from skcat._hypothesis.block import Block, logarithms
 from skcat._hypothesis.hypothesis import Hypothesis
@@ -83,8 +83,7 @@ class LogMultiplicativeModel(ConstraintFitter):
     n_init: Any = 10
 
     def _count_column(self) -> Hashable | None:
-        has_counts = isinstance(self.formula, str) and "~" in self.formula
-        return response_of(self.formula) if has_counts else None
+        return formulas.count_column(self.formula)
 
     def _margins(self, data: TableData) -> tuple[Axes, ...]:
         if self.margin is None:

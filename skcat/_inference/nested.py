@@ -62,10 +62,7 @@ def check_nested(wider: Fit, restricted: Fit) -> None:
 def nested_test(wider: Fit, restricted: Fit, name: str = "likelihood_ratio") -> ChiSquareTest:
     """Test one model within another, by "likelihood_ratio" or by "pearson"."""
     df = df_between(wider, restricted)
-    if name == "pearson":
-        statistic = conditional_pearson(wider, restricted)
-    else:
-        statistic = conditional_likelihood_ratio(wider, restricted)
+    statistic = CONDITIONAL_STATISTICS[name](wider, restricted)
     pvalue = restricted.asymptotics.pvalue_within(
         name, statistic, df, wider.asymptotics, lambda: at_restricted_fit(wider, restricted)
     )
@@ -170,3 +167,9 @@ def conditional_pearson(wider: Fit, restricted: Fit) -> float:
     if (wide[narrow == 0] > 0).any():
         return math.nan
     return float(((wide - narrow)[narrow > 0] ** 2 / narrow[narrow > 0]).sum())
+
+
+CONDITIONAL_STATISTICS = {
+    "likelihood_ratio": conditional_likelihood_ratio,
+    "pearson": conditional_pearson,
+}

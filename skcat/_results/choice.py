@@ -1,6 +1,5 @@
 """The class of results that suits a fit."""
 
-from skcat._hypothesis.orders import is_ordered
 from skcat._inference.fit import Fit
 from skcat._results.latent.classes import LatentResults
 from skcat._results.latent.results import IncompleteResults
@@ -17,4 +16,4 @@ def results_of(fit: Fit) -> Results:
         return IncompleteResults(fit)
     if fit.statement.hypothesis.is_multiplicative:
         return MultiplicativeResults(fit)
-    return (OrderRestrictedResults if is_ordered(fit.statement.hypothesis) else Results)(fit)
+    return (OrderRestrictedResults if fit.is_ordered else Results)(fit)

@@ -20,6 +20,7 @@ from skcat._formula import (
     contrast_names,
     parse,
     quote,
+    response_of,
     term_name,
 )
 from skcat._formula.coding import COMPARISONS
@@ -40,6 +41,11 @@ class UnusedVariablesError(ValueError):
 
 def _plain(data: TableData, axes: Sequence[int]) -> Term:
     return tuple(Factor("factor", (str(data.names[axis]),)) for axis in axes)
+
+
+def count_column(formula: Any) -> str | None:
+    """The name to the left of `~`, if the formula is text and has one."""
+    return response_of(formula) if isinstance(formula, str) and "~" in formula else None
 
 
 def read_formula(formula: Any, data: TableData, axes: Axes, strata: Axes) -> Formula:

@@ -131,10 +131,9 @@ def check_room(named: Named, cells: Array) -> None:
     predictor = named.predictor.on(cells)
     for association, simpler in zip(named.associations, predictor.simpler(), strict=True):
         if simpler.rank == predictor.rank:
-            has_several = association.layer is None and len(association.strengths) > 1
-            what = f"The last dimension of {association.name}" if has_several else association.name
             raise ValueError(
-                f"{what} adds nothing that the table can hold: on the cells that are possible, and "
-                "whose categories are not empty, the rest of the formula already gives any pattern "
-                "that it could. Use fewer dimensions, or drop the other terms in its variables."
+                f"{association.last_part} adds nothing that the table can hold: on the cells that "
+                "are possible, and whose categories are not empty, the rest of the formula already "
+                "gives any pattern that it could. Use fewer dimensions, or drop the other terms in "
+                "its variables."
             )

@@ -11,13 +11,8 @@ from skcat._hypothesis.compiled.constraints import constraints_of
 from skcat._hypothesis.orders import at_equality, lower_bounds
 from skcat._inference.covariance import Forms, TableCovariance
 from skcat._inference.fit import Fit
-from skcat._inference.goodness import log_likelihood
-from skcat._inference.nested import (
-    check_nested,
-    conditional_likelihood_ratio,
-    conditional_pearson,
-    df_between,
-)
+from skcat._inference.goodness import log_likelihood, rounding_of_likelihood
+from skcat._inference.nested import CONDITIONAL_STATISTICS, check_nested, df_between
 from skcat._inference.orders.chi_bar import chi_bar_pvalue, chi_bar_weights, correlation_root
 from skcat._inference.reference import ChiSquareTest
 from skcat._numerics.falling_directions import can_fall
@@ -27,9 +22,6 @@ from skcat._typing import Array
 
 # A contrast with less than this share of its terms' variance has none.
 _NO_VARIANCE = 1e-11
-# Log-likelihoods this close are equal, to the solvers' precision.
-_TIE, _TIE_PER_INDIVIDUAL = 1e-5, 1e-11
-_DISTANCES = {"likelihood_ratio": conditional_likelihood_ratio, "pearson": conditional_pearson}
 
 
 class OrderTests:
@@ -129,7 +121,7 @@ class OrderTests:
         """The test of equality within the order. The df are the most that the mixture can have."""
         if self.equality is None:
             return ChiSquareTest(math.nan, math.nan, self.size)
-        statistic = _DISTANCES[name](self.fit, self.equality)
+        statistic = CONDITIONAL_STATISTICS[name](self.fit, self.equality)
         pvalue = chi_bar_pvalue(statistic, self.weights, np.arange(self.size + 1))
         return ChiSquareTest(statistic, pvalue, self._df)
 
@@ -142,7 +134,7 @@ class OrderTests:
 
     @property
     def _tie(self) -> float:
-        return _TIE + _TIE_PER_INDIVIDUAL * self.fit.data.total
+        return rounding_of_likelihood(self.fit.data.total)
 
     def pvalue_of_fit(self, statistic: float) -> float:
         """Against the saturated model."""
@@ -151,7 +143,7 @@ class OrderTests:
     def within(self, wider: Fit, name: str = "likelihood_ratio") -> ChiSquareTest:
         """The test of the ordered model within a wider one, which must leave the contrasts free."""
         check_nested(wider, self.fit)
-        statistic = _DISTANCES[name](wider, self.fit)
+        statistic = CONDITIONAL_STATISTICS[name](wider, self.fit)
         if self.equality is None:
             return ChiSquareTest(statistic, math.nan, self.size)
         df = df_between(wider, self.equality)

@@ -7,7 +7,7 @@ import numpy as np
 from skcat._cells.counts import Counts
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import STATISTICS
-from skcat._inference.nested import conditional_likelihood_ratio, conditional_pearson, recode
+from skcat._inference.nested import CONDITIONAL_STATISTICS, recode
 from skcat._table import TableData
 
 
@@ -45,10 +45,8 @@ def distance(name: str, fit: Fit, wider: Fit | None) -> float:
     statistic = STATISTICS[name]
     if wider is None:
         return statistic(fit)
-    if name == "pearson":
-        return conditional_pearson(wider, fit)
-    if name == "likelihood_ratio":
-        return conditional_likelihood_ratio(wider, fit)
+    if name in CONDITIONAL_STATISTICS:
+        return CONDITIONAL_STATISTICS[name](wider, fit)
     return float(np.maximum(statistic(fit) - statistic(wider), 0.0))
 
 

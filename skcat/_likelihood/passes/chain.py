@@ -9,12 +9,11 @@ import numpy as np
 from skcat._cells.counts import cell_keys
 from skcat._hypothesis.latent.network import Network
 from skcat._likelihood.passes.on_tree import Pass
+from skcat._numerics.linear_algebra import TINY
 from skcat._typing import Array, Axes
 
 # Rows are taken in batches of about this many state probabilities a wave, which stay in the cache.
 _IN_CACHE, _FEWEST_ROWS = 12_000, 100
-# It keeps a state that cannot be reached from dividing zero by zero.
-_TINY = 1e-300
 
 
 class Chain(Pass):
@@ -83,7 +82,8 @@ class Chain(Pass):
         states[-1] *= weights
         for wave in reversed(range(len(moves))):
             now, move = states[wave], moves[wave]
-            surprise = states[wave + 1] / (move.mT @ now + _TINY)
+            # TINY keeps a state that cannot be reached from dividing zero by zero.
+            surprise = states[wave + 1] / (move.mT @ now + TINY)
             self._table(counts, self._moves[wave])[:] += move * (now @ surprise.mT)
             now *= move @ surprise
         return counts

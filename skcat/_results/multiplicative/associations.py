@@ -23,6 +23,12 @@ class Association(NamedTuple):
     scores: dict[tuple[int, Hashable, Hashable], str]
     layer: Hashable | None = None
 
+    @property
+    def last_part(self) -> str:
+        """What the next simpler model lacks, in words that start a sentence."""
+        has_several = self.layer is None and len(self.strengths) > 1
+        return f"The last dimension of {self.name}" if has_several else self.name
+
     def within(self, prefix: str) -> "Association":
         strengths = {key: prefix + name for key, name in self.strengths.items()}
         scores = {key: prefix + name for key, name in self.scores.items()}

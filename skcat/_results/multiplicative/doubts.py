@@ -72,12 +72,10 @@ def weak(fit: Fit, effects: pd.Series) -> Iterator[str]:
         own = effects.filter([*association.strengths.values(), *association.scores.values()])
         effect = own.mean() if len(own) else 1.0
         if statistic / effect < max(_CLEAR_RATIO * df, _CLEAR_STATISTIC):
-            has_several = association.layer is None and len(association.strengths) > 1
             yield (
-                f"{'The last dimension of ' * has_several}{association.name} is weak beside "
-                "chance, so its strength is overstated, its intervals are too short and tests of "
-                "fit are too lenient. To test it, fit the model without it, and pass these results "
-                "to that one's bootstrap(against=…)."
+                f"{association.last_part} is weak beside chance, so its strength is overstated, "
+                "its intervals are too short and tests of fit are too lenient. To test it, fit the "
+                "model without it, and pass these results to that one's bootstrap(against=…)."
             )
 
 

@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from skcat._cells.marginal_totals import all_totals
 from skcat._numerics.linear_algebra import TINY, inverse_root
 from skcat._typing import Array, Axes
 from skcat.model_selection._stepwise.hierarchies import Terms
@@ -31,7 +32,7 @@ class ListedModel:
         self._cells = np.vstack(own)
         starts = np.cumsum([0, *map(len, own)])
         self._params_of = dict(zip(ordered, map(range, starts, starts[1:]), strict=False))
-        self._totals = _all_margins(table)
+        self._totals = all_totals(table)
 
     def _cells_of(self, term: Axes, first: int = 1) -> Array:
         """The cells of a term's margin from the category `first` on, with 0 for other variables."""
@@ -85,24 +86,13 @@ class ListedModel:
     def _params(self) -> Array:
         """The weighted regression of the logarithms of the fit on the design, which is exact."""
         weighted = self._table * np.log(np.maximum(self._table, TINY))
-        return self._root @ (self._root.T @ _all_margins(weighted)[self._cells @ self._strides])
+        return self._root @ (self._root.T @ all_totals(weighted)[self._cells @ self._strides])
 
     def wald_statistics(self, terms: Sequence[Axes]) -> Array:
         """For dropping each of some terms of one shape."""
         numbers = np.array([self._params_of[term] for term in terms])
         roots = self._root[numbers]
         return _quadratic_forms(roots @ roots.swapaxes(1, 2), self._params[numbers])
-
-
-def _all_margins(table: Array) -> Array:
-    """Every marginal total, flat: the first category of each axis gives way to the axis's sum."""
-    totals = table
-    for size in table.shape:
-        # Each pass moves the leading axis to the end, so the last one restores their order.
-        rows = totals.reshape(size, -1)
-        totals = rows.T.copy()
-        totals[:, 0] = rows.sum(axis=0)
-    return totals.ravel()
 
 
 @lru_cache(maxsize=4096)
