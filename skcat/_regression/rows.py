@@ -10,8 +10,8 @@ import pandas as pd
 
 from skcat._limits import RESPONSE_CATEGORIES
 from skcat._table import TableData
+from skcat._table.checks.labels import warn_of_labels
 from skcat._table.declare import declared_categories
-from skcat._table.doubts.labels import warn_of_labels
 from skcat._table.labels import how_to_reread, numeric_values, positions, show
 from skcat._table.reading.columns import Column, read_column
 from skcat._table.reading.intake import is_table

@@ -5,8 +5,8 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
+from skcat._table.checks.long_data import compared_with_time
 from skcat._table.data import TableData, relabel
-from skcat._table.doubts.long_data import compared_with_time
 from skcat._table.labels import (
     NEAR_DIFFERENCES,
     fold,

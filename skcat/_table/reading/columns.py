@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.io.stata import StataMissingValue
 
 from skcat._limits import CATEGORIES
-from skcat._table.doubts.order import is_accidental
+from skcat._table.checks.order import is_accidental
 from skcat._table.labels import (
     has_natural_order,
     is_alphabetical,

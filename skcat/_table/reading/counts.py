@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skcat._table.checks.names import names_counts, names_subjects
+from skcat._table.checks.order import follows_a_scale
+from skcat._table.checks.totals import is_total, may_be_total
 from skcat._table.declare import declared_apart, declared_categories
-from skcat._table.doubts.names import names_counts, names_subjects
-from skcat._table.doubts.order import follows_a_scale
-from skcat._table.doubts.totals import is_total, may_be_total
 from skcat._table.labels import (
     check_names,
     default_names,

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from skcat._checks import is_collection
+from skcat._table.checks.labels import warn_of_labels, warn_of_respelt
+from skcat._table.checks.layout import warn_of_layout
+from skcat._table.checks.totals import settle_totals
+from skcat._table.checks.weights import warn_of_weights
 from skcat._table.data import TableData
 from skcat._table.declare import declare, declared_apart, declared_categories
-from skcat._table.doubts.labels import warn_of_labels, warn_of_respelt
-from skcat._table.doubts.layout import warn_of_layout
-from skcat._table.doubts.totals import settle_totals
-from skcat._table.doubts.weights import warn_of_weights
 from skcat._table.labels import default_names, positions, show, spelt_apart, tidy
 from skcat._table.reading.columns import Column, check_any_count
 from skcat._table.reading.counts import read_counts

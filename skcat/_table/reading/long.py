@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from skcat._limits import LISTED_CODES
+from skcat._table.checks.labels import warn_of_labels
+from skcat._table.checks.long_data import warn_of_times
+from skcat._table.checks.weights import warn_of_weights
 from skcat._table.data import Occasions, TableData
 from skcat._table.declare import declare, declared_apart, declared_categories, is_ordered_collection
-from skcat._table.doubts.labels import warn_of_labels
-from skcat._table.doubts.long_data import warn_of_times
-from skcat._table.doubts.weights import warn_of_weights
 from skcat._table.labels import check_names, find_name, label_key, plain, positions, show
 from skcat._table.reading.columns import (
     Column,

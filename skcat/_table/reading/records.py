@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skcat._table.checks.names import names_counts, names_subjects
 from skcat._table.data import TableData
-from skcat._table.doubts.names import names_counts, names_subjects
 from skcat._table.labels import check_names, default_names, find_name, show
 from skcat._table.reading.columns import (
     Column,

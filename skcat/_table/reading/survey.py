@@ -10,9 +10,9 @@ from scipy import sparse
 
 from skcat._checks import check_choice
 from skcat._numerics.survey_design import Clusters, Replicates, SurveyDesign, count_df
+from skcat._table.checks.labels import warn_of_labels
 from skcat._table.data import Survey, TableData
 from skcat._table.declare import declare, declared_categories
-from skcat._table.doubts.labels import warn_of_labels
 from skcat._table.reading.columns import Column, read_column, read_numbers
 from skcat._table.reading.long import find_columns, identify
 from skcat._table.reading.records import as_source, column_names, is_column_name, select_values

@@ -4,8 +4,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from skcat._table.checks.names import names_subjects, names_times
 from skcat._table.data import TableData
-from skcat._table.doubts.names import names_subjects, names_times
 from skcat._table.labels import near_duplicates, numeric_values, show
 from skcat._table.rows import merge_rows
 from skcat._typing import Array

@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
+from skcat._table.checks.names import names_survey_weights
 from skcat._table.data import TableData
-from skcat._table.doubts.names import names_survey_weights
 from skcat._table.labels import show
 from skcat._table.reading.records import Records, describe_row
 from skcat._table.rows import merge_rows

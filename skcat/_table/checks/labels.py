@@ -3,8 +3,8 @@
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from itertools import islice
 
+from skcat._table.checks.missing_codes import READ_AS_NAN, missing_marks
 from skcat._table.data import TableData
-from skcat._table.doubts.missing_codes import READ_AS_NAN, missing_marks
 from skcat._table.labels import NEAR_DIFFERENCES, fold, near_duplicates, show
 from skcat._table.rows import MISSING, UNKNOWN
 from skcat._warn import warn

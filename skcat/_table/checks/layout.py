@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from skcat._table.checks.long_data import long_data_message, repeated_subjects
+from skcat._table.checks.names import names_counts, names_subjects
+from skcat._table.checks.totals import is_total
 from skcat._table.data import TableData
-from skcat._table.doubts.long_data import long_data_message, repeated_subjects
-from skcat._table.doubts.names import names_counts, names_subjects
-from skcat._table.doubts.totals import is_total
 from skcat._table.labels import show
 from skcat._table.reading.records import Records, is_count_series
 from skcat._table.rows import row_keys

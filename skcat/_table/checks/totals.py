@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skcat._table.checks.weights import rounding_unit
 from skcat._table.data import TableData, relabel
-from skcat._table.doubts.weights import rounding_unit
 from skcat._table.labels import has_natural_order, is_alphabetical, positions, tidy
 from skcat._table.rows import MISSING, sum_matching
 from skcat._typing import Array
