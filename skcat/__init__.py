@@ -4,9 +4,6 @@ from skcat._estimators.base import ConstraintFitter
 from skcat._families.classifier import TableClassifier
 from skcat._families.generalized import GeneralizedLoglinear
 from skcat._families.homogeneity import MarginalHomogeneity
-from skcat._families.latent.classes import LatentClassModel
-from skcat._families.latent.general import LatentModel
-from skcat._families.latent.markov import LatentMarkovModel
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.marginal import MarginalModel
 from skcat._families.multiplicative import LogMultiplicativeModel
@@ -15,8 +12,11 @@ from skcat._families.relational import RelationalModel
 from skcat._families.simultaneous import SimultaneousModel
 from skcat._families.supplemented import SupplementedMarginsModel
 from skcat._families.symmetry import SymmetryFamily
+from skcat._latent.classes import LatentClassModel
+from skcat._latent.general import LatentModel
+from skcat._latent.markov import LatentMarkovModel
+from skcat._latent.results import LatentResults
 from skcat._regression.estimator import MarginalRegression
-from skcat._results.latent.classes import LatentResults
 from skcat._results.multiplicative.results import MultiplicativeResults
 from skcat._results.ordered import OrderRestrictedResults
 from skcat._results.results import Results

@@ -17,8 +17,8 @@ from skcat._estimators.imputation import complete, draw_parameters
 from skcat._estimators.options import DEFAULTS, Options
 from skcat._estimators.study import Study
 from skcat._estimators.wrapper import Wrapper
-from skcat._families.latent.missingness import with_missingness
 from skcat._inference.statement import Statement
+from skcat._latent.missingness import with_missingness
 from skcat._random import as_generator
 from skcat._table import TableData
 from skcat._table.reading.intake import is_table

@@ -10,19 +10,19 @@ from skcat._cells.distribution import Distribution
 from skcat._fitting.em import em_start
 from skcat._fitting.incomplete import fit_incomplete
 from skcat._fitting.joint import fit_joint
-from skcat._fitting.latent import fit_latent
 from skcat._fitting.loglinear import fit_loglinear
 from skcat._fitting.marginal.fit import fit_constrained
 from skcat._fitting.on_tree import fit_on_tree, require_listable, suits_tree
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.latent.hypothesis import LatentHypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
+from skcat._latent.fit import fit_latent
+from skcat._latent.hypothesis import LatentHypothesis
+from skcat._latent.informative_gaps import InformativeGaps
+from skcat._latent.latent_gaps import GapsBesideLatent
 from skcat._likelihood.base import Estimate, Likelihood
 from skcat._likelihood.complete import CompleteCounts
 from skcat._likelihood.gaps import CountsWithGaps
-from skcat._likelihood.informative_gaps import InformativeGaps
-from skcat._likelihood.latent_gaps import GapsBesideLatent
 from skcat._likelihood.observations import Observations
 from skcat._likelihood.on_tree import CompleteOnTree, GapsOnTree
 from skcat._numerics.settings import Settings

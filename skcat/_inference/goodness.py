@@ -9,10 +9,10 @@ from scipy import special
 from skcat._cells.margins import Margins
 from skcat._fitting.least_squares.first_stage import SingularCovarianceError
 from skcat._fitting.solution import LeastSquares
-from skcat._hypothesis.latent.hypothesis import LatentHypothesis
 from skcat._inference.asymptotics.projections import hidden_from
 from skcat._inference.fit import Fit
 from skcat._inference.reference import ChiSquareTest, chi2_test
+from skcat._latent.hypothesis import LatentHypothesis
 from skcat._likelihood.observations import Observations
 from skcat._limits import LimitError
 from skcat._numerics.keys import gap_patterns

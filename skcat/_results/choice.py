@@ -1,8 +1,8 @@
 """The class of results that suits a fit."""
 
 from skcat._inference.fit import Fit
-from skcat._results.latent.classes import LatentResults
-from skcat._results.latent.results import IncompleteResults
+from skcat._latent.incomplete_results import IncompleteResults
+from skcat._latent.results import LatentResults
 from skcat._results.multiplicative.results import MultiplicativeResults
 from skcat._results.ordered import OrderRestrictedResults
 from skcat._results.results import Results

@@ -6,12 +6,12 @@ import numpy as np
 
 from skcat._inference.cell_estimates import CellParameters, Cells
 from skcat._inference.fit import Fit
-from skcat._inference.latent.parameters import latent_parameters
-from skcat._inference.latent.statement import LatentStatement
 from skcat._inference.parameters.scores import NormalisedParameters
 from skcat._inference.parameters.stacked import Parameters
 from skcat._inference.parameters.survey import SurveyParameters
 from skcat._inference.statement import Labels
+from skcat._latent.parameters import latent_parameters
+from skcat._latent.statement import LatentStatement
 from skcat._table import list_cells
 from skcat._typing import Array
 

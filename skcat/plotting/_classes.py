@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from skcat._checks import check_alpha
-from skcat._results.latent.classes import LatentResults
+from skcat._latent.results import LatentResults
 from skcat._results.profile import Dimension, Profile
 from skcat.plotting._profile import draw_profile
 

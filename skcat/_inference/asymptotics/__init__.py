@@ -4,8 +4,8 @@ from skcat._fitting.methods import Method
 from skcat._fitting.solution import Solution
 from skcat._inference.asymptotics.complete import Asymptotics
 from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
-from skcat._inference.asymptotics.latent import InformativeAsymptotics, LatentAsymptotics
 from skcat._inference.asymptotics.on_tree import AsymptoticsOnTree, AsymptoticsWithGapsOnTree
+from skcat._latent.asymptotics import InformativeAsymptotics, LatentAsymptotics
 from skcat._likelihood.base import Likelihood
 from skcat._likelihood.complete import CompleteCounts
 from skcat._likelihood.gaps import CountsWithGaps

@@ -19,7 +19,7 @@ from skcat import (
     Table,
     datasets,
 )
-from skcat._likelihood import passes
+from skcat._latent import e_steps as passes
 from tests.families.latent import studies
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcat.exceptions.BoundaryWarning")

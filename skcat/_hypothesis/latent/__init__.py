@@ -1,1 +1,0 @@
-"""Hypotheses with variables that are no columns of the data: latent ones, and marks of gaps."""

@@ -1,0 +1,1 @@
+"""Latent variables, and gaps that are not at random: models, fitting, inference and results."""

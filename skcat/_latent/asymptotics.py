@@ -1,0 +1,219 @@
+"""Degrees of freedom and covariances where some variables are no columns of the data.
+
+The model's dimension is a rank at a generic point, so the boundary does not change it. Standard
+errors invert the observed information, with the chances that are fitted at zero held there.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skcat._cells.distribution import Distribution
+from skcat._cells.tree.summed_out import SummedOut
+from skcat._fitting.solution import Solution
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._inference.asymptotics.complete import Asymptotics
+from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
+from skcat._inference.covariance import Forms, TableCovariance, Term
+from skcat._latent.e_steps import Pass, pass_over
+from skcat._latent.hypothesis import LatentHypothesis
+from skcat._latent.informative_gaps import joint_counts
+from skcat._latent.parametrization import NetworkLocal, NetworkSurface
+from skcat._latent.rank import Rank, generic_rank
+from skcat._latent.scores import Scores, ScoreTerm
+from skcat._limits import MATRIX_ENTRIES
+from skcat._numerics.linear_algebra import divide
+from skcat._progress import watched
+from skcat._typing import Array
+
+# A figure is open if flat directions move it by more than this share of its variance, beside
+# this share of the variance that it would have in complete data.
+_OPEN_SHARE, _ROUNDING = 1e-5, 1e-9
+
+_NO_CONDITIONAL_RESIDUALS = (
+    "Residuals within a wider model are not available if that one has latent variables or "
+    "missingness=. Use compare_lr_test, or bootstrap(against=...)."
+)
+
+
+class LatentAsymptotics(Asymptotics):
+    """For complete rows, and for gaps at random."""
+
+    hypothesis: LatentHypothesis
+    point: SummedOut
+
+    @cached_property
+    def chances(self) -> Array:
+        return self.hypothesis.network.read(self.point)
+
+    @cached_property
+    def rows(self) -> Pass:
+        codes, counts = self.likelihood.counts
+        return pass_over(self.hypothesis.network, self.hypothesis.widen(codes), counts)
+
+    @cached_property
+    def _of_counts(self) -> Asymptotics:
+        """The law of the saturated estimate of the observed table, if this fit is true."""
+        saturated = self.hypothesis.saturated()
+        if self.likelihood.is_complete:
+            return Asymptotics(Solution(saturated, self.point, ""), self.likelihood, self.method)
+        space = saturated.whole.space
+        listed = Solution(saturated, Distribution.on(space, self.point.margins(space)), "")
+        return AsymptoticsWithGaps(listed, self.likelihood, self.method)
+
+    # Degrees of freedom
+
+    @cached_property
+    def rank(self) -> Rank:
+        return generic_rank(self.hypothesis, self.likelihood.counts, self.chances)
+
+    @cached_property
+    def df_complete(self) -> int:
+        return self.hypothesis.n_saturated_params - self.rank.identified
+
+    @cached_property
+    def df_nominal(self) -> int:
+        return self.df_complete
+
+    @cached_property
+    def df_resid(self) -> int:
+        """Less the changes of the observed table that its gaps hide."""
+        if not self.likelihood.has_saturated or not isinstance(
+            self._of_counts, AsymptoticsWithGaps
+        ):
+            return self.df_complete
+        return max(self.df_complete - self._of_counts.n_hidden(self.hypothesis.even_spread), 0)
+
+    def df_at(self, table: Distribution) -> int:
+        return self.df_resid
+
+    def df_within(self, wider: Asymptotics, table: Distribution | None) -> int:
+        return self.df_resid - wider.df_at(self.hypothesis.even_spread)
+
+    # Covariances
+
+    def _splits(self, hypothesis: Hypothesis) -> bool:
+        return False
+
+    @cached_property
+    def scores(self) -> Scores:
+        hypothesis, chances = self.hypothesis, self.chances
+        surface = NetworkSurface(hypothesis, chances > 0, chances)
+        counts = surface.total * hypothesis.network.expected(chances)
+        return Scores(NetworkLocal(surface, chances, counts), hypothesis.marked)
+
+    def _inverse(self, information: Array) -> TableCovariance:
+        root, flat = self.scores.local.invert(information)
+        hidden = TableCovariance(self.point, [ScoreTerm.of(self.scores, flat)], rank=flat.shape[1])
+        terms: list[Term] = [ScoreTerm.of(self.scores, root)]
+        return TableCovariance(self.point, terms, hidden=hidden if flat.size else None)
+
+    @cached_property
+    @watched()
+    def covariance(self) -> TableCovariance:
+        if self.likelihood.information_kind != "observed":
+            return self._expected
+        local, rows = self.scores.local, self.rows
+        information = local.information(rows, rows.weights)
+        if local.constraints is not None:
+            score = local.statistics.T @ rows.expect(self.chances[:, None])[1][:, 0]
+            information = information - local.curvature(local.balance(score))
+        return self._inverse(information)
+
+    @cached_property
+    def _expected(self) -> TableCovariance:
+        """The inverse of the expected information, if the cells can be listed to find it."""
+        hypothesis, local = self.hypothesis, self.scores.local
+        is_listable = MATRIX_ENTRIES.allows(5 * hypothesis.n_cells * len(local.root))
+        if not (is_listable and self.likelihood.has_saturated):
+            return self._inverse(local.information(self.rows, self.rows.weights))
+        space = hypothesis.whole.space
+        diagonal, rows = self.likelihood.information(self._of_counts.point, space)
+        moves = self.point.margins(space)[:, None] * self.scores.of_margins(space)
+        shown = moves[:0] if rows is None else rows @ moves
+        return self._inverse((moves.T * diagonal) @ moves + shown.T @ shown)
+
+    def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:
+        if hypothesis is self.hypothesis:
+            return self._expected
+        if isinstance(hypothesis, LatentHypothesis):
+            raise ValueError(_NO_CONDITIONAL_RESIDUALS)
+        return self._of_counts.covariance_under(hypothesis)
+
+    def information_share(self, codes: Array) -> Array | float:
+        return self._of_counts.information_share(codes)
+
+    # What the data do not identify
+
+    @property
+    def may_be_flat(self) -> bool:
+        return True
+
+    def left_open(self, forms: Forms, covariance: TableCovariance) -> Array:
+        if covariance.hidden is None:
+            return np.zeros(forms.weights.shape[0], dtype=bool)
+        if not isinstance(covariance.hidden.terms[0], ScoreTerm):
+            return self._of_counts.left_open(forms, covariance)
+        moves, spreads = (each.of(forms).diagonal() for each in (covariance.hidden, covariance))
+        sizes = forms.weights**2 @ self.point.margins(forms.margins)
+        return moves > _OPEN_SHARE * spreads + _ROUNDING * sizes
+
+
+class InformativeAsymptotics(LatentAsymptotics):
+    """For gaps that the model explains.
+
+    A residual is a completed count less a fitted one, and so a fixed combination of the observed
+    rows' own residuals. The two covariances from which its variance comes are those of that
+    combination of the rows' counts, and of their fitted values.
+    """
+
+    @cached_property
+    def df_resid(self) -> int:
+        return self.df_complete
+
+    def df_within(self, wider: Asymptotics, table: Distribution | None) -> int:
+        return self.df_resid - wider.df_resid
+
+    @cached_property
+    def _expected_rows(self) -> Array:
+        return self.point.whole.at(self.point.widen(self.hypothesis.observable_rows))
+
+    @cached_property
+    def _standardised_scores(self) -> Array:
+        """Each observable row's score, times the root of its expected count."""
+        codes, size = self.hypothesis.observable_rows, len(self.scores.local.root)
+        MATRIX_ENTRIES.check(len(codes) * size, "Expected information", "Use fewer variables.")
+        return np.sqrt(self._expected_rows)[:, None] * self.scores.of_observed(codes, np.eye(size))
+
+    @cached_property
+    def _expected(self) -> TableCovariance:
+        return self._inverse(self._standardised_scores.T @ self._standardised_scores)
+
+    @cached_property
+    def _shares(self) -> sparse.csr_array:
+        """The chance of each row in each cell, over the root of the row's expected count."""
+        space = self.hypothesis.whole.space
+        joint = joint_counts(self.point, self.hypothesis.observable_rows, space)
+        by_cell = divide(1.0, self.point.margins(space))[:, None]
+        return sparse.csr_array(joint.T * by_cell * divide(1.0, np.sqrt(self._expected_rows)))
+
+    def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:
+        raise ValueError(_NO_CONDITIONAL_RESIDUALS)
+
+    @cached_property
+    def projection(self) -> TableCovariance:
+        moves = self._standardised_scores @ self._expected.terms[0].factor
+        return TableCovariance(
+            self.point, [Term(1, self.hypothesis.whole.space, self._shares @ moves)]
+        )
+
+    @cached_property
+    def saturated_covariance(self) -> TableCovariance:
+        totals = Term.saturated(-1, self.hypothesis.stratum_totals, self.point)
+        return TableCovariance(
+            self.point, [Term(1, self.hypothesis.whole.space, self._shares), totals]
+        )
+
+    def information_share(self, codes: Array) -> Array | float:
+        return 1.0

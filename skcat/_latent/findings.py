@@ -1,0 +1,103 @@
+"""What the reader of a latent fit must be told: its starts, its boundary, what it leaves open."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skcat._cells.completions import codes_of_cells
+from skcat._inference.fit import Fit
+from skcat._latent.statement import larger_fit, law_of
+from skcat._limits import LimitError
+from skcat._results import diagnosis
+from skcat._results.diagnosis import Finding, listing
+from skcat._results.reported import Reported
+from skcat._results.summary.figures import counted
+from skcat._table import TableData
+from skcat._typing import Array, Axes
+from skcat.exceptions import BoundaryWarning, DataWarning
+
+# No message names more cells than this.
+_NAMED = 6
+
+
+def n_at_best(fit: Fit) -> int:
+    losses = fit.solution.losses
+    return losses.count(losses[0]) if losses else 0
+
+
+def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[Finding]:
+    """Unless `thorough`, flat directions at the estimate are sought only where that is quick."""
+    if not fit.solution.converged:
+        yield from diagnosis.findings(fit, reported)
+        return
+    if n_at_best(fit) == 1 and fit.settings.n_init > 1:
+        yield Finding(
+            f"Only 1 of {fit.settings.n_init} starts reached the best maximum, so there may be a "
+            "better one. Raise n_init until several agree.",
+            ConvergenceWarning,
+        )
+    with suppress(LimitError):
+        yield from _not_identified(fit, reported, thorough)
+    yield from _boundary(fit, reported)
+
+
+def _not_identified(fit: Fit, reported: Reported, thorough: bool) -> Iterator[Finding]:
+    law = law_of(fit)
+    identified, free = law.rank
+    if identified < free:
+        message = (
+            f"The model is not identified: the data can tell apart only {identified} of its "
+            f"{free} free parameters, and df_model counts those."
+        )
+    elif (thorough or law.rows.is_cheap) and law.covariance.hidden is not None:
+        message = "The model is not identified at this estimate: the likelihood is flat there."
+    else:
+        return
+    if names := reported.names_where("unidentified"):
+        message += f" What it leaves open is NaN: {listing(names)}."
+    remedy = "Use fewer classes, or more items or constraints."
+    if law.hypothesis.marked:
+        remedy = "Let the gaps depend on fewer variables, or see stats.bounds."
+    yield Finding(f"{message} {remedy}", DataWarning)
+
+
+def _boundary(fit: Fit, reported: Reported) -> Iterator[Finding]:
+    law, statement = law_of(fit), fit.statement
+    network = law.hypothesis.network
+    is_zero = network.allowed & (law.chances == 0) & (network.context_sums(law.chances) > 0)
+    if law.hypothesis.marked:
+        # A pattern of gaps that never occurs is fitted at zero whatever the gaps depend on.
+        mechanism = network.cells(len(network.factors) - 1)
+        by_pattern = is_zero[mechanism].reshape(-1, 2 ** len(law.hypothesis.marked))
+        by_pattern &= law.chances[mechanism].reshape(by_pattern.shape).any(axis=0)
+    if not is_zero.any():
+        return
+    data, described = larger_fit(fit).data, []
+    for number, factor in enumerate(network.factors):
+        axes, cells = factor.uses[0], np.flatnonzero(is_zero[network.cells(number)])[:_NAMED]
+        for codes in codes_of_cells(cells, [network.shape[axis] for axis in axes]):
+            given = _describe(data, law.hypothesis.marked, axes[: factor.n_given], codes)
+            outcome = _describe(
+                data, law.hypothesis.marked, axes[factor.n_given :], codes[factor.n_given :]
+            )
+            described.append(f"P({outcome} | {given})" if given else f"P({outcome})")
+    message = (
+        f"The estimate is on the boundary, with {counted(int(is_zero.sum()), 'chance')} at 0: "
+        f"{listing(described, int(is_zero.sum()))}. Standard errors hold them fixed, and the "
+        "degrees of freedom ignore them."
+    )
+    if statement.labels is not None and (names := reported.names_where("on_boundary")):
+        message += f" Parameters with no finite, unique estimate are NaN: {listing(names)}."
+    yield Finding(message, BoundaryWarning)
+
+
+def _describe(data: TableData, marked: Axes, axes: Axes, codes: Array) -> str:
+    """Values of variables, where those past the last of `data` are indicators of gaps."""
+    return ", ".join(
+        data.describe_cell([code], [axis])
+        if axis < len(data.names)
+        else f"{data.names[marked[axis - len(data.names)]]} {'missing' if code else 'seen'}"
+        for axis, code in zip(axes, codes, strict=False)
+    )

@@ -1,0 +1,72 @@
+"""A model together with a mechanism by which its variables go missing."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skcat._checks import is_collection
+from skcat._estimators.study import Study
+from skcat._inference.statement import Statement
+from skcat._latent.hypothesis import LatentHypothesis
+from skcat._latent.statement import LatentStatement, with_unseen
+from skcat._latent.unseen import require_likelihood, require_linear
+from skcat._table import TableData
+from skcat._typing import Axes
+from skcat.measures._margins import find_axes
+
+
+def with_missingness(statement: Statement, study: Study, missingness: Any) -> Statement:
+    """The variables follow `statement`, and their gaps are drawn given them."""
+    if not isinstance(missingness, Mapping):
+        raise TypeError(
+            "missingness must map a variable to those on which its being missing depends, such "
+            f'as {{"b": ["b"]}}, not {missingness!r}.'
+        )
+    require_likelihood(study, "missingness=")
+    require_linear(statement, "missingness=")
+    if study.data.survey is not None:
+        raise ValueError(
+            "missingness= has no design-based tests of fit, and a survey's weights usually allow "
+            "for those who gave no answer already. Leave it out, and see stats.bounds."
+        )
+    whole = statement
+    if not isinstance(whole, LatentStatement):
+        hypothesis = LatentHypothesis.of(study.saturated, statement.hypothesis)
+        whole = LatentStatement(
+            hypothesis=hypothesis,
+            description=statement.description,
+            labels=statement.labels,
+            focus=statement.focus,
+        )
+    if whole.hypothesis.marked:
+        raise ValueError("missingness= is given twice. Give it on the outer model alone.")
+    data = with_unseen(study.data, whole.latent_names, whole.hypothesis.latent_sizes)
+    causes = _read_causes(study.data, data, missingness)
+    if not causes:
+        return statement
+    words = [
+        f"{data.names[axis]} on {', '.join(str(data.names[a]) for a in own) or 'nothing'}"
+        for axis, own in causes.items()
+    ]
+    return replace(
+        whole,
+        hypothesis=whole.hypothesis.with_mechanism(causes),
+        description=f"{whole.description} Being missing depends: {'; '.join(words)}.",
+    )
+
+
+def _read_causes(observed: TableData, larger: TableData, missingness: Mapping) -> dict[int, Axes]:
+    """For each variable with gaps, those on which they depend. One with none needs no model."""
+    named: dict[int, Axes] = {}
+    for variable, causes in missingness.items():
+        axis, *others = find_axes(observed, variable, "A key of missingness")
+        if others or axis in named:
+            raise ValueError(
+                f"missingness must have each variable as a key of its own: {variable!r}."
+            )
+        is_empty = causes is None or (is_collection(causes) and not len(causes))
+        named[axis] = () if is_empty else find_axes(larger, causes, f"missingness[{variable!r}]")
+    has_gaps = (observed.codes < 0).any(axis=0)
+    return {axis: named.get(axis, ()) for axis in np.flatnonzero(has_gaps).tolist()}

@@ -1,0 +1,117 @@
+"""Newton's method for a network, under its constraints and with chances that may vanish."""
+
+import numpy as np
+
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._fitting.barrier_path import BarrierPath, Reached
+from skcat._hypothesis.loglinear.designs import MatrixDesign
+from skcat._hypothesis.loglinear.facial_set import facial_set
+from skcat._hypothesis.loglinear.structure import Piece
+from skcat._latent.e_steps import Pass
+from skcat._latent.hypothesis import LatentHypothesis
+from skcat._latent.parametrization import NetworkLocal, NetworkSurface
+from skcat._numerics import sqp
+from skcat._numerics.barrier import first_barrier
+from skcat._numerics.restarts import ContradictionError
+from skcat._numerics.settings import Settings
+from skcat._typing import Array
+
+# The values of τ. A heavier one would draw a start away from the maximum that EM found for it.
+_BARRIERS = (1e-2, 1e-3, 1e-5, 1e-7)
+
+
+class _Problem:
+    """The likelihood of the rows, and of `added` more uses of each cell."""
+
+    def __init__(self, surface: NetworkSurface, rows: Pass, added: Array) -> None:
+        self._surface, self._rows, self._added = surface, rows, added
+        # The likelihood, and its rounding error, grow with the tables as with the individuals.
+        self.total = surface.total * len(surface.network.uses)
+
+    def _loss(self, chances: Array, likelihood: float) -> float:
+        with np.errstate(divide="ignore"):
+            logs = np.log(chances[self._added > 0])
+        return -likelihood - float(self._added[self._added > 0] @ logs)
+
+    def evaluate(self, params: Array) -> tuple[float, Array]:
+        chances = self._surface.chances(params)
+        likelihood = float(self._rows.weights @ self._rows.logs(chances))
+        return self._loss(chances, likelihood), self._surface.violation(chances)
+
+    def push(self, params: Array) -> Array:
+        surface = self._surface
+        expected = surface.chances(params) * surface.network.context_sums(self._added)
+        return surface.columns.T @ (self._added - expected)
+
+    def expand(self, params: Array) -> sqp.Expansion:
+        surface, rows = self._surface, self._rows
+        chances = surface.chances(params)
+        likelihoods, counts = rows.expect(chances[:, None])
+        counts = counts[:, 0] + self._added
+        local = NetworkLocal(surface, chances, counts)
+
+        def hessian(multipliers: Array) -> Array:
+            of_barrier = local.complete_information(self._added)
+            return local.information(rows, rows.weights) + of_barrier - local.curvature(multipliers)
+
+        return sqp.Expansion(
+            self._loss(chances, float(likelihoods[0])),
+            surface.violation(chances),
+            local.root,
+            local.statistics.T @ counts,
+            local.scales,
+            local.jacobian,
+            hessian,
+            local.statistics.__matmul__,
+        )
+
+
+class NetworkNewton(BarrierPath[NetworkSurface]):
+    """Any estimated chance may vanish, so each gets the count τ."""
+
+    def __init__(
+        self,
+        hypothesis: LatentHypothesis,
+        rows: Pass,
+        settings: Settings,
+        chances: Array,
+        n_iter: int,
+    ) -> None:
+        self._hypothesis, self._rows, self._near = hypothesis, rows, chances
+        network = self._network = hypothesis.network
+        doubtful = network.is_estimated
+        unit = first_barrier(rows.weights, doubtful.sum())
+        surface = NetworkSurface(hypothesis, network.allowed, chances)
+        start = Reached(surface.total * chances + _BARRIERS[0] * unit * doubtful, n_iter)
+        super().__init__(surface, start, settings, doubtful, unit)
+
+    def climb(self) -> Reached:
+        """The maximum that the start leads to."""
+        return self._drop_vanishing_cells(self._follow_barrier(self._start, _BARRIERS))
+
+    def require_feasible(self) -> None:
+        if not self._is_feasible():
+            raise ContradictionError
+
+    def _problem(self, surface: NetworkSurface, count: float) -> _Problem:
+        return _Problem(surface, self._rows, count * (self._doubtful & surface.support))
+
+    def _face(self, lasting: Array) -> NetworkSurface:
+        network, kept = self._network, lasting | (self._surface.support & ~self._doubtful)
+        for number, factor in enumerate(network.factors):
+            cells = network.cells(number)
+            if factor.design is not None and factor.design.size:
+                contexts = network.contexts[cells] - network.contexts[cells.start]
+                space = Margins(Strata.none(network.shape), factor.uses[:1])
+                piece = Piece(space, MatrixDesign(factor.design, contexts), network.allowed[cells])
+                kept[cells] = facial_set(piece, kept[cells])
+        return NetworkSurface(self._hypothesis, network.reached(kept), self._near)
+
+    def _violation(self, params: Array) -> tuple[Array, Array]:
+        surface = self._surface
+        chances = surface.chances(params)
+        local = NetworkLocal(surface, chances, surface.total * self._network.expected(chances))
+        values = surface.violation(chances)
+        by_steps = local.jacobian.T @ (np.nan_to_num(values) * local.scales)
+        return values, np.linalg.solve(local.root.T, by_steps)

@@ -1,0 +1,152 @@
+"""The parameters of a latent fit. Each is a function of some margins, and so has a linear form
+whose variance comes from the fit's one covariance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from skcat._cells.completions import codes_of_cells
+from skcat._cells.counts import count_cells
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._hypothesis.loglinear.coding import dummy_to_effect
+from skcat._hypothesis.loglinear.designs import TensorDesign
+from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
+from skcat._inference.asymptotics.sandwich import Sandwich
+from skcat._inference.covariance import Forms, Term
+from skcat._inference.fit import Fit
+from skcat._inference.parameters.stacked import BlockParameters, Parameters
+from skcat._inference.parameters.survey import SurveyParameters
+from skcat._latent.statement import Conditional, larger_fit
+from skcat._numerics.linear_algebra import dense, divide
+from skcat._typing import Array
+
+# An entry of a null direction that is smaller than this is rounding error.
+_UNMOVED = 1e-9
+
+
+class _OfMargins:
+    """Estimates with their `forms`. Those that are `unknown` have no finite, unique value."""
+
+    values: Array
+    unknown: Array
+    forms: Forms
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+
+    @property
+    def variances(self) -> Array:
+        return self._fit.covariance.of(self.forms).diagonal()
+
+    @property
+    def matrix(self) -> Array:
+        return self._fit.covariance.of(self.forms).matrix()
+
+    @property
+    def unidentified(self) -> Array:
+        return self._fit.asymptotics.left_open(self.forms, self._fit.covariance)
+
+    def loadings(self, term: Term) -> Array:
+        return dense(term.loadings(self.forms, self._fit.covariance.table))
+
+    def deviations(self, sandwich: Sandwich) -> Array:
+        return sandwich.deviations(self.forms).T
+
+
+def conditional_cells(conditional: Conditional, strata: Strata) -> tuple[Array, Array]:
+    """The codes of a conditional table's cells, and which of them lie in a stratum of the data."""
+    axes = conditional.uses[0]
+    sizes = [strata.shape[axis] for axis in axes]
+    codes = codes_of_cells(np.arange(count_cells(strata.shape, axes)), sizes)
+    if not strata.axes or not set(strata.axes) <= set(axes):
+        return codes, np.ones(len(codes), dtype=bool)
+    whole = np.zeros((len(codes), len(strata.shape)), dtype=codes.dtype)
+    whole[:, list(axes)] = codes
+    return codes, strata.locate(whole) >= 0
+
+
+class ConditionalProbabilities(_OfMargins):
+    """The cells of some conditional tables, one table after another."""
+
+    def __init__(self, fit: Fit, conditionals: Sequence[Conditional]) -> None:
+        super().__init__(fit)
+        strata, pools, contexts, shown = fit.hypothesis.strata, [], [], []
+        for uses, n_given in conditionals:
+            size, width = (count_cells(strata.shape, axes) for axes in (uses[0], uses[0][n_given:]))
+            pools.append(sparse.hstack([sparse.eye_array(size)] * len(uses)))
+            contexts.append(sparse.kron(sparse.eye_array(size // width), np.ones((width, width))))
+            shown.append(conditional_cells(Conditional(uses, n_given), strata)[1])
+        axes = tuple(axes for each in conditionals for axes in each.uses)
+        margins, kept = Margins(Strata.none(strata.shape), axes), np.concatenate(shown)
+        to_cells = sparse.csr_array(sparse.block_diag(pools))
+        to_totals = (sparse.csr_array(sparse.block_diag(contexts)) @ to_cells)[kept]
+        to_cells, counts = to_cells[kept], fit.fitted.margins(margins)
+        totals = to_totals @ counts
+        self.values, self.unknown = divide(to_cells @ counts, totals), totals == 0
+        slopes = (to_cells - to_totals * self.values[:, None]) * divide(1.0, totals)[:, None]
+        self.forms = Forms(margins, sparse.csr_array(slopes))
+
+
+class _Loglinear(_OfMargins):
+    """The joint part's parameters: a signed sum over its pieces, of fits to their log margins."""
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit)
+        joint, pieces = fit.hypothesis.joint, fit.hypothesis.pieces
+        assert joint is not None
+        self.values, self.unknown = np.zeros(joint.n_params), np.zeros(joint.n_params, dtype=bool)
+        slopes = []
+        for power, piece in pieces:
+            table = fit.fitted.margins(piece.space)
+            numbers, solution, null = _solve(joint, piece, table > 0)
+            logs = np.log(np.where(table > 0, table, 1.0)) - piece.offset
+            self.values[numbers] += power * solution @ logs
+            self.unknown[numbers] |= (np.abs(null) > _UNMOVED).any(axis=1)
+            slopes.append(np.zeros((joint.n_params, len(table))))
+            slopes[-1][numbers] = power * solution * divide(1.0, table)
+        axes = tuple(piece.space.axes[0] for _, piece in pieces)
+        self.forms = Forms(Margins(pieces[0][1].space.strata, axes), np.hstack(slopes))
+
+
+def _solve(joint: Hierarchy | Piece, piece: Piece, support: Array) -> tuple[Array, Array, Array]:
+    """A piece's parameters: their numbers, their matrix on its logs, and what those leave open."""
+    design, numbers = piece.design, np.arange(joint.n_params)
+    if isinstance(joint, Hierarchy):
+        design, numbers = joint.design(piece.space.axes[0]), joint.layout(piece.space.axes[0])[0]
+    if not piece.space.axes[0] and isinstance(joint, Hierarchy):
+        # The separator between two independent parts holds the intercept alone.
+        return numbers, np.ones((1, 1)), np.zeros((1, 0))
+    assert design is not None
+    reduced, lift, null = design.restrict(support)
+    columns = reduced.centred(support * 1.0).apply(np.eye(reduced.n_params)) * support[:, None]
+    solution = np.linalg.pinv(columns) if lift is None else lift @ np.linalg.pinv(columns)
+    if isinstance(joint, Hierarchy) and joint.coding == "effect":
+        assert isinstance(design, TensorDesign)
+        recoding = dummy_to_effect(design.shape, design.cells)
+        return numbers, recoding @ solution, recoding @ null
+    return numbers, solution, null
+
+
+class _Plain(Parameters):
+    def __init__(self, fit: Fit, conditionals: Sequence[Conditional]) -> None:
+        self._fit = fit = larger_fit(fit)
+        groups: list = [ConditionalProbabilities(fit, conditionals)] if conditionals else []
+        if fit.hypothesis.joint is not None and not conditionals:
+            groups.append(_Loglinear(fit))
+        if fit.hypothesis.blocks and not conditionals:
+            groups.append(BlockParameters(fit))
+        self._groups = groups
+
+
+class _InSurvey(_Plain, SurveyParameters):
+    def __init__(self, fit: Fit, conditionals: Sequence[Conditional]) -> None:
+        super().__init__(fit.without_design, conditionals)
+        assert isinstance(fit.covariance, Sandwich)
+        self._sandwich = fit.covariance
+
+
+def latent_parameters(fit: Fit, conditionals: Sequence[Conditional]) -> Parameters:
+    """The cells of the `conditionals`, or without them the stated hypothesis's parameters."""
+    return (_Plain if fit.data.survey is None else _InSurvey)(fit, conditionals)

@@ -1,0 +1,113 @@
+"""The parts of a summary that differ where some variables are unseen."""
+
+import numpy as np
+import pandas as pd
+
+from skcat._inference.fit import Fit
+from skcat._latent.hypothesis import LatentHypothesis
+from skcat._results.diagnosis import listing
+from skcat._results.fit_statistics import FitStatistics
+from skcat._results.summary.cautions import on_saturated_fit, sparse_cells, too_small
+from skcat._results.summary.draft import Draft, Gravity
+from skcat._results.summary.figures import counted, rounded
+
+# With more classes than this, a line has no room for standard errors.
+_FEW_CLASSES = 4
+# Past this many rows that can be observed, they are sparse whatever the sample.
+_CHEAP_TO_LIST = 100_000
+
+
+def on_starts(results: FitStatistics, draft: Draft) -> None:
+    fit = results._fit
+    on_saturated_fit(fit, draft)
+    losses = np.unique(fit.solution.losses)
+    if len(losses) > 1:
+        others = listing([rounded(results.llf + losses[0] - loss, 3) for loss in losses[1:]])
+        draft.note(f"Other starts ended at lower log-likelihoods: {others}.", Gravity.DETAIL)
+
+
+def on_small_counts(fit: Fit, draft: Draft) -> None:
+    hypothesis = fit.hypothesis
+    assert isinstance(hypothesis, LatentHypothesis)
+    if not fit.likelihood.has_saturated:
+        return
+    if not hypothesis.marked:
+        found = sparse_cells(fit)
+    elif hypothesis.n_saturated_params > _CHEAP_TO_LIST:
+        found = f"{counted(hypothesis.n_saturated_params + 1, 'row')} could be observed"
+    else:
+        whole = hypothesis.table(hypothesis.network.read(fit.fitted)).whole
+        expected = whole.at(hypothesis.widen(hypothesis.observable_rows))
+        found = too_small(expected, "rows that can be observed")
+        if (n_zeros := int((expected == 0).sum())) > 1 and fit.df_resid:
+            draft.note(
+                f"{n_zeros:,} rows that could be observed are fitted at zero, and df counts them, "
+                "so the p-values of fit are too large. results.bootstrap() gives a fair one."
+            )
+    if found:
+        draft.note(
+            f"Expected counts are too small for the chi-square approximation: {found}. The Wald "
+            "intervals can be too short. results.bootstrap() gives a p-value and intervals that do "
+            "not rest on large counts."
+        )
+
+
+def no_tests(draft: Draft) -> None:
+    draft.note(
+        "G² and the other tests of fit need the saturated fit, and with gaps this table is too "
+        "large for one. Compare models by AIC, BIC or cross-validation. Estimates assume that "
+        "values are missing at random.",
+        Gravity.GAP,
+    )
+
+
+def on_missingness(draft: Draft) -> None:
+    draft.note(
+        "The estimates rest on the stated model of missingness. Others may fit as well and give "
+        "other estimates, and the data cannot choose between them: try several, and see "
+        "stats.bounds. Observed values are the counts as this fit completes them."
+    )
+
+
+def by_class(draft: Draft, title: str, level: str, frames: dict[str, pd.DataFrame]) -> None:
+    """One table of several estimate frames, with a column for each value of their index's `level`.
+
+    A frame's key leads the labels of its rows.
+    """
+    texts = [_as_text(frame, level, key, draft.full) for key, frame in frames.items()]
+    table = draft.cut(pd.concat(texts).fillna(""), f"rows of {title!r}", "The results have all.")
+    rows = [[label, *cells] for label, *cells in table.itertuples()]
+    has_errors = any("(" in cell for row in rows for cell in row[1:])
+    title += " (standard errors in brackets)" * has_errors
+    draft.add_table(title, ["", *(f"{level} {column}" for column in table.columns)], rows)
+    if any(cell.endswith("*") for row in rows for cell in row[1:]):
+        draft.note("* On the boundary: estimated at 0 or 1, and held there.", Gravity.GAP)
+
+
+def _as_text(frame: pd.DataFrame, level: str, key: str, full: bool) -> pd.DataFrame:
+    """The short summary leaves out the first of an item's two categories."""
+    names = list(frame.index.names)
+    # A stratum may have the same name as the level, and comes before it.
+    place = len(names) - 1 - names[::-1].index(level)
+    del names[place]
+    with_errors = "se" in frame and frame.index.get_level_values(place).nunique() <= _FEW_CLASSES
+    cells: dict[tuple, dict] = {}
+    for labels, value, *errors in frame.itertuples():
+        labels = labels if names else (labels,)
+        text = rounded(value, 3) + "*" * (value in (0, 1))
+        if with_errors and 0 < value < 1:
+            text += f" ({rounded(errors[0], 3)})"
+        cells.setdefault(labels[:place] + labels[place + 1 :], {})[labels[place]] = text
+    if names[-2:] == ["variable", "category"] and not full:
+        items: dict[tuple, list[tuple]] = {}
+        for row in cells:
+            items.setdefault(row[:-1], []).append(row)
+        cells = {row: cells[row] for rows in items.values() for row in rows[len(rows) == 2 :]}
+    return pd.DataFrame(list(cells.values()), index=[_label(key, names, row) for row in cells])
+
+
+def _label(key: str, names: list, row: tuple) -> str:
+    words = [f"{name} {value}" for name, value in zip(names, row, strict=True)]
+    if names[-2:] == ["variable", "category"]:
+        words[-2:] = [f"{row[-2]} = {row[-1]}"]
+    return ", ".join([key] * bool(key) + words)

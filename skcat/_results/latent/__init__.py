@@ -1,1 +1,0 @@
-"""Results of fits with latent variables, or with gaps that are not at random."""
