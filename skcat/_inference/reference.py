@@ -86,3 +86,8 @@ class StudentReference:
 
 
 Reference = NormalReference | StudentReference
+
+
+def reference_on(df: float) -> Reference:
+    """The distributions for a covariance that is estimated on `df` degrees of freedom."""
+    return NormalReference() if math.isinf(df) else StudentReference(df)
