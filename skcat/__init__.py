@@ -6,8 +6,6 @@ from skcat._families.generalized import GeneralizedLoglinear
 from skcat._families.homogeneity import MarginalHomogeneity
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.marginal import MarginalModel
-from skcat._families.multiplicative import LogMultiplicativeModel
-from skcat._families.order_restricted import OrderRestrictedModel
 from skcat._families.relational import RelationalModel
 from skcat._families.simultaneous import SimultaneousModel
 from skcat._families.supplemented import SupplementedMarginsModel
@@ -16,9 +14,11 @@ from skcat._latent.classes import LatentClassModel
 from skcat._latent.general import LatentModel
 from skcat._latent.markov import LatentMarkovModel
 from skcat._latent.results import LatentResults
+from skcat._nonlinear.multiplicative import LogMultiplicativeModel
+from skcat._nonlinear.results import MultiplicativeResults
+from skcat._ordered.estimator import OrderRestrictedModel
+from skcat._ordered.results import OrderRestrictedResults
 from skcat._regression.estimator import MarginalRegression
-from skcat._results.multiplicative.results import MultiplicativeResults
-from skcat._results.ordered import OrderRestrictedResults
 from skcat._results.results import Results
 from skcat._table import Table
 

@@ -21,7 +21,6 @@ from skcat._inference.fit import Fit
 from skcat._inference.statement import Statement
 from skcat._limits import MATRIX_ENTRIES
 from skcat._random import as_generator
-from skcat._results.choice import results_of
 from skcat._table import (
     TableData,
     align,
@@ -173,7 +172,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
     ) -> Self:
         """Fit `data`, which was tabulated from X if there is one."""
         fit = self._fit_table(data, options)
-        results = results_of(fit)
+        results = fit.engine.results(fit)
         # Finding the boundary is costly, and all that a converged fit of complete data can report.
         if warn_of_boundary or not fit.likelihood.is_complete or not results.converged:
             for message, category in results._findings():

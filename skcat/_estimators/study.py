@@ -14,6 +14,7 @@ from skcat._fitting.methods import METHODS
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.fit import SIZES_ARE_ESTIMATES
 from skcat._inference.statement import Statement
+from skcat._results.engine import LinearEngine
 from skcat._table import TableData, check_crossings
 from skcat._typing import Axes
 from skcat.measures._margins import find_axes
@@ -38,7 +39,8 @@ class Study:
     ) -> "Study":
         strata = Strata.of(data.shape, strata_axes, data.codes)
         totals = strata.totals(Counts(data.codes, data.counts))
-        return cls(data, Hypothesis(strata, totals, poisson, data.zeros), scores, method)
+        saturated = Hypothesis(strata, totals, poisson, data.zeros, LinearEngine())
+        return cls(data, saturated, scores, method)
 
     @property
     def strata(self) -> Strata:

@@ -16,10 +16,6 @@ from skcat._fitting.on_tree import fit_on_tree, require_listable, suits_tree
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
-from skcat._latent.fit import fit_latent
-from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.informative_gaps import InformativeGaps
-from skcat._latent.latent_gaps import GapsBesideLatent
 from skcat._likelihood.base import Estimate, Likelihood
 from skcat._likelihood.complete import CompleteCounts
 from skcat._likelihood.gaps import CountsWithGaps
@@ -36,16 +32,12 @@ def likelihood_of(
     kind: type[Likelihood] = CountsWithGaps if counts.has_gaps else CompleteCounts
     if suits_tree(hypothesis, counts, settings):
         kind = GapsOnTree if counts.has_gaps else CompleteOnTree
-    if hypothesis.explains_gaps:
-        kind = InformativeGaps
-    elif hypothesis.latent_sizes and counts.has_gaps:
-        kind = GapsBesideLatent
-    find = partial(_saturated_fit, hypothesis, counts, settings, saturated)
+    find = partial(saturated_fit, hypothesis, counts, settings, saturated)
     return kind(hypothesis, counts, find, settings.information)
 
 
 @watched()
-def _saturated_fit(
+def saturated_fit(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, known: Estimate | None
 ) -> Estimate:
     # A loose tolerance for the model must not spoil the reference that it is judged by.
@@ -57,8 +49,6 @@ def maximise_likelihood(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None = None
 ) -> Solution:
     """The ML estimate, by the quickest road that the hypothesis allows."""
-    if isinstance(hypothesis, LatentHypothesis):
-        return fit_latent(hypothesis, counts, settings, start)
     if settings.solver != "lagrange":
         hypothesis = hypothesis.logit_as_joint
     _check_solver(hypothesis, settings.solver)

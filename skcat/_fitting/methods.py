@@ -1,7 +1,7 @@
 """The estimation methods. Each says how it fits, and what its estimate may be tested by."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
@@ -13,11 +13,9 @@ from skcat._fitting.least_squares.first_stage import (
     uses_whole_patterns,
 )
 from skcat._fitting.least_squares.step import FindStage, least_squares
-from skcat._fitting.multiplicative.fit import fit_multiplicative
 from skcat._fitting.redundancy import table_on_model
 from skcat._fitting.solution import LeastSquares, Solution
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.orders import is_ordered, unordered
 from skcat._hypothesis.ranks import nominal_df
 from skcat._likelihood.base import Likelihood
 from skcat._numerics.settings import Settings
@@ -207,14 +205,5 @@ METHODS: dict[str, Method] = {
 def solve(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None = None
 ) -> Solution:
-    """Estimate the expected counts by the method that `settings` names.
-
-    Inequalities shape the estimate, but leave the model its dimension and its parameters. So the
-    solution's own hypothesis has them lifted. Likewise it has log-multiplicative terms linearised.
-    """
-    if hypothesis.is_multiplicative:
-        return fit_multiplicative(hypothesis, counts, settings)
-    solution = METHODS[settings.method].estimate(hypothesis, counts, settings, start)
-    if is_ordered(hypothesis):
-        return replace(solution, hypothesis=unordered(solution.hypothesis))
-    return solution
+    """Estimate the expected counts by the method that `settings` names."""
+    return hypothesis.engine.solve(hypothesis, counts, settings, start)

@@ -1,13 +1,20 @@
 """A model of some margins, as one part of a hypothesis."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from skcat._cells.moments.margin import MomentMargin
-from skcat._hypothesis.multiplicative.predictor import Predictor
 from skcat._typing import Array, Axes, Sparse
 from skcat.measures._functions import Affine, Function, LogContrast
+
+
+class NonlinearPredictor(Protocol):
+    """A function u(θ) in place of design β. Only the hypothesis's engine evaluates it."""
+
+    def on(self, rows: Array) -> "NonlinearPredictor":
+        """The predictor of the rows that a mask selects."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +40,7 @@ class Block:
     matrix: Sparse | None = None
     contrasts: Sparse | None = None
     lower: Array | None = None
-    predictor: Predictor | None = None
+    predictor: NonlinearPredictor | None = None
 
     @property
     def n_values(self) -> int:

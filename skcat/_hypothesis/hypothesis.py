@@ -13,6 +13,7 @@ from skcat._cells.distribution import Distribution, possible_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block, logarithms
+from skcat._hypothesis.engine import Engine, common_engine
 from skcat._hypothesis.loglinear.coding import dummy_to_effect
 from skcat._hypothesis.loglinear.designs import MatrixDesign, TensorDesign
 from skcat._hypothesis.loglinear.structure import FEWER_CELLS, Hierarchy, Piece
@@ -32,6 +33,7 @@ class Hypothesis:
     totals: Array
     poisson: bool
     zeros: Array
+    engine: Engine
     joint: Hierarchy | Piece | None = None
     blocks: tuple[Block, ...] = ()
 
@@ -102,14 +104,18 @@ class Hypothesis:
     def is_loglinear(self) -> bool:
         if self.joint is None or self.blocks:
             return False
-        return not (self.is_multiplicative or self.needs_totals)
+        return not (self.has_predictor or self.needs_totals)
 
     @property
-    def is_multiplicative(self) -> bool:
+    def has_predictor(self) -> bool:
         """Whether some part has a predictor in place of a design. No fitted hypothesis has."""
         if isinstance(self.joint, Piece) and self.joint.predictor is not None:
             return True
         return any(block.predictor is not None for block in self.blocks)
+
+    @property
+    def has_inequalities(self) -> bool:
+        return any(block.lower is not None for block in self.blocks)
 
     @property
     def speaks_of_totals(self) -> bool:
@@ -168,7 +174,7 @@ class Hypothesis:
         return replace(self, totals=totals)
 
     def saturated(self) -> "Hypothesis":
-        return replace(self, joint=None, blocks=())
+        return replace(self, engine=self.engine.linear, joint=None, blocks=())
 
     def joint_as_block(self) -> Block:
         """The joint part as a model for the logarithms of a margin that is the whole table."""
@@ -246,4 +252,5 @@ def join(hypotheses: Sequence[Hypothesis]) -> tuple[Hypothesis, list[int]]:
         starts.append(0 if part is first and joint is not None else start)
         start += sum(block.design.shape[1] for block in own)
         blocks += own
-    return replace(first, blocks=tuple(blocks)), starts
+    engine = common_engine([part.engine for part in hypotheses])
+    return replace(first, engine=engine, blocks=tuple(blocks)), starts

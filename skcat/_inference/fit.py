@@ -8,12 +8,11 @@ import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._fitting.choice import likelihood_of
 from skcat._fitting.methods import METHODS, Method, solve
 from skcat._fitting.redundancy import table_on_model
 from skcat._fitting.solution import Solution
+from skcat._hypothesis.engine import Engine
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.orders import is_ordered
 from skcat._inference.asymptotics import Asymptotics, asymptotics_of
 from skcat._inference.asymptotics.survey import SurveyAsymptotics
 from skcat._inference.covariance import TableCovariance
@@ -50,7 +49,12 @@ class Fit:
         solution = solve(hypothesis, counts, self.settings, start)
         return replace(self, data=data, statement=statement, solution=solution)
 
-    # The three seams
+    # The seams
+
+    @property
+    def engine(self) -> Engine:
+        """That of the stated hypothesis, which the solution may have replaced by a linear one."""
+        return self.statement.hypothesis.engine
 
     @property
     def method(self) -> Method:
@@ -63,12 +67,12 @@ class Fit:
         known = self.solution.step.saturated if self.solution.step else self.solution.saturated
         if self.hypothesis.is_saturated and self.method.maximises_likelihood:
             known = self.solution
-        return likelihood_of(self.hypothesis, self.counts, self.settings, known)
+        return self.hypothesis.engine.likelihood(self.hypothesis, self.counts, self.settings, known)
 
     @cached_property
     def asymptotics(self) -> Asymptotics:
         if (design := self.data.design) is None:
-            return asymptotics_of(self.solution, self.likelihood, self.method)
+            return self.hypothesis.engine.asymptotics(self.solution, self.likelihood, self.method)
         scores = SurveyScores(self.likelihood, design, *self.counts)
         return SurveyAsymptotics(self.without_design.asymptotics, scores)
 
@@ -94,7 +98,7 @@ class Fit:
     @property
     def is_ordered(self) -> bool:
         """Whether inequalities shaped the estimate, which then has no normal law."""
-        return is_ordered(self.statement.hypothesis)
+        return self.statement.hypothesis.has_inequalities
 
     @property
     def fitted(self) -> Distribution:

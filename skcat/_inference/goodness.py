@@ -12,7 +12,6 @@ from skcat._fitting.solution import LeastSquares
 from skcat._inference.asymptotics.projections import hidden_from
 from skcat._inference.fit import Fit
 from skcat._inference.reference import ChiSquareTest, chi2_test
-from skcat._latent.hypothesis import LatentHypothesis
 from skcat._likelihood.observations import Observations
 from skcat._limits import LimitError
 from skcat._numerics.keys import gap_patterns
@@ -87,7 +86,7 @@ def symmetric(fit: Fit) -> float:
 
 def wald_step(fit: Fit) -> LeastSquares:
     """The step of least squares from the unconstrained estimate to the model."""
-    if isinstance(fit.hypothesis, LatentHypothesis):
+    if fit.hypothesis.latent_sizes or fit.hypothesis.explains_gaps:
         raise NoConstraintsError
     linear = fit.method.wald(fit.solution, fit.likelihood)
     if linear.df != fit.asymptotics.df_complete:

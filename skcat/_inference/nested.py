@@ -12,7 +12,6 @@ from skcat._cells.recoding import recoded
 from skcat._cells.strata import Strata
 from skcat._cells.tree.summed_out import SummedOut
 from skcat._inference.asymptotics import Asymptotics
-from skcat._inference.doubts.vanishing_terms import check_chi_square
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import likelihood_ratio, log_likelihood, rounding_of_likelihood
 from skcat._inference.reference import ChiSquareTest
@@ -71,7 +70,7 @@ def nested_test(wider: Fit, restricted: Fit, name: str = "likelihood_ratio") -> 
 
 def at_restricted_fit(wider: Fit, restricted: Fit) -> tuple[Asymptotics, Array]:
     """The wider model's plain law at the restricted fit, and that fit's rows in its codes."""
-    table = _fitted_as_in(restricted, wider) or wider.fitted
+    table = fitted_as_in(restricted, wider) or wider.fitted
     law = wider.asymptotics.at(replace(wider.solution, fitted=table))
     return law, recode(restricted, wider, restricted.counts.codes)
 
@@ -82,34 +81,15 @@ def df_between(wider: Fit, restricted: Fit) -> int:
     Both models are counted at the restricted fit, since that is where the test's null
     distribution is taken. Zeros that only the wider fit has then void nothing.
     """
-    _check_same_classes(wider, restricted)
-    check_nested(wider, restricted)
-    if wider.statement.hypothesis.is_multiplicative:
-        check_chi_square(
-            wider.statement.hypothesis, _fitted_as_in(restricted, wider) or wider.fitted
-        )
+    wider.engine.check_nested(wider, restricted)
     # The other methods fit every model on the same cells, which are the occupied ones.
     by_likelihood = wider.method.maximises_likelihood and restricted.method.maximises_likelihood
     may_differ = wider.has_zeros or restricted.has_zeros or wider.asymptotics.may_be_flat
-    table = _fitted_as_in(restricted, wider) if by_likelihood and may_differ else None
+    table = fitted_as_in(restricted, wider) if by_likelihood and may_differ else None
     return max(restricted.asymptotics.df_within(wider.asymptotics, table), 0)
 
 
-def _check_same_classes(wider: Fit, restricted: Fit) -> None:
-    """A latent model has a test within one of the observed table, but not within more classes."""
-    wide, narrow = (
-        sorted(size for size in fit.hypothesis.latent_sizes if size > 1)
-        for fit in (wider, restricted)
-    )
-    if wide and wide != narrow:
-        raise ValueError(
-            "The two models have different numbers of classes or of latent variables. The "
-            "smaller lies on the boundary of the larger, where the statistic is not "
-            "chi-square. Use restricted.bootstrap(against=wider), or compare their BIC."
-        )
-
-
-def _fitted_as_in(source: Fit, target: Fit) -> Distribution | None:
+def fitted_as_in(source: Fit, target: Fit) -> Distribution | None:
     """One fit's table in another's order of variables and labels; None if it has no place there."""
     first, second = source.data, target.data
     if len(source.hypothesis.strata) != len(target.hypothesis.strata):

@@ -13,6 +13,7 @@ from skcat._families.parts.loglinear_formula import UnusedVariablesError
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.statement import Statement
+from skcat._latent.engine import LatentEngine
 from skcat._latent.estimator import ClassPredictor
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.statement import LatentStatement, with_unseen
@@ -111,7 +112,7 @@ class LatentModel(Wrapper, ClassPredictor):
                 raise _unused(name)
         sizes = ", ".join(f"{name} ({size})" for name, size in latent.items())
         return LatentStatement(
-            hypothesis=LatentHypothesis.of(study.saturated, stated.hypothesis),
+            hypothesis=LatentHypothesis.of(LatentEngine(), study.saturated, stated.hypothesis),
             description=f"{stated.description} Latent, with its classes: {sizes}.",
             labels=stated.labels,
             focus=stated.focus,

@@ -15,6 +15,7 @@ import numpy as np
 from skcat._cells.completions import codes_of_cells
 from skcat._cells.tree.summed_out import SummedOut, widened
 from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
+from skcat._hypothesis.engine import Engine
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._latent.factors import joint_factors, mechanism_factor, strata_factor
 from skcat._latent.network import Factor, Network
@@ -39,6 +40,7 @@ class LatentHypothesis(Hypothesis):
     @classmethod
     def of(
         cls,
+        engine: Engine,
         observed: Hypothesis,
         stated: Hypothesis,
         factors: tuple[Factor, ...] | None = None,
@@ -49,6 +51,7 @@ class LatentHypothesis(Hypothesis):
             # Dividing by the totals would change such a model, so it becomes a constraint.
             stated = replace(stated, joint=None, blocks=(stated.joint_as_block(), *stated.blocks))
         own = {field.name: getattr(observed, field.name) for field in fields(Hypothesis)}
+        own["engine"] = engine
         factors = joint_factors(stated) if factors is None else factors
         return cls(**own, stated=stated, factors=factors, **details)
 
@@ -76,7 +79,7 @@ class LatentHypothesis(Hypothesis):
 
     def saturated(self) -> Hypothesis:
         own = {field.name: getattr(self, field.name) for field in fields(Hypothesis)}
-        return Hypothesis(**own)
+        return Hypothesis(**own).saturated()
 
     @property
     def speaks_of_totals(self) -> bool:

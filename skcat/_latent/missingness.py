@@ -9,6 +9,7 @@ import numpy as np
 from skcat._checks import is_collection
 from skcat._estimators.study import Study
 from skcat._inference.statement import Statement
+from skcat._latent.engine import LatentEngine
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.statement import LatentStatement, with_unseen
 from skcat._latent.unseen import require_likelihood, require_linear
@@ -33,7 +34,7 @@ def with_missingness(statement: Statement, study: Study, missingness: Any) -> St
         )
     whole = statement
     if not isinstance(whole, LatentStatement):
-        hypothesis = LatentHypothesis.of(study.saturated, statement.hypothesis)
+        hypothesis = LatentHypothesis.of(LatentEngine(), study.saturated, statement.hypothesis)
         whole = LatentStatement(
             hypothesis=hypothesis,
             description=statement.description,

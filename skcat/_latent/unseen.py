@@ -8,8 +8,8 @@ from typing import Any
 from skcat._cells.strata import Strata
 from skcat._checks import check_count
 from skcat._estimators.study import Study
-from skcat._hypothesis.orders import is_ordered
 from skcat._inference.statement import Labels, Statement
+from skcat._latent.engine import LatentEngine
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.network import Factor
 from skcat._latent.parameters import conditional_cells
@@ -31,13 +31,13 @@ def require_likelihood(study: Study, what: str) -> None:
 
 
 def require_linear(statement: Statement, what: str) -> None:
-    if is_ordered(statement.hypothesis):
+    if statement.hypothesis.has_inequalities:
         raise ValueError(
             f"An order restriction cannot be combined with {what}: its tests need an estimate "
             "that is normal before it is restricted, which these often are not. Test the equality "
             "instead, and read the order from measure()."
         )
-    if statement.hypothesis.is_multiplicative:
+    if statement.hypothesis.has_predictor:
         raise ValueError(
             f"Log-multiplicative terms cannot be combined with {what}, since both estimate what "
             "is not seen and neither's standard errors allow for the other. Fix the scores, as in "
@@ -97,7 +97,9 @@ def of_tables(
     conditionals = tuple(Conditional(factor.uses, factor.n_given) for factor in factors)
     words = [own for _, own in tables]
     return LatentStatement(
-        hypothesis=LatentHypothesis.of(study.saturated, larger.saturated, factors, **details),
+        hypothesis=LatentHypothesis.of(
+            LatentEngine(), study.saturated, larger.saturated, factors, **details
+        ),
         description=description,
         labels=partial(_labels, larger.data.labels, larger.strata, conditionals, words),
         latent_names=larger.data.names[len(study.data.names) :],

@@ -20,7 +20,6 @@ from skcat._inference.resampling.replicates import population_of
 from skcat._limits import MATRIX_ENTRIES
 from skcat._parallel import run_tasks
 from skcat._random import draw_seed
-from skcat._results.multiplicative.associations import matched
 from skcat._results.reported import Reported
 from skcat._typing import Array
 from skcat._warn import warn
@@ -131,9 +130,8 @@ class _Experiment:
             return np.array([statistic])
         if (own := self.population.for_intervals(counts)) is not counts:
             fit = refit(self.fit, self.fit, own)
-        values = Reported(fit).values
-        order, signs = matched(fit.statement, self.names, values, self.params)
-        return np.append(statistic, signs * values[order])
+        values = fit.engine.align(fit, self.names, Reported(fit).values, self.params)
+        return np.append(statistic, values)
 
 
 def _defined_distance(name: str, fit: Fit, wider: Fit | None) -> float:

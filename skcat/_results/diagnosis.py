@@ -16,7 +16,6 @@ from skcat._inference.fit import Fit
 from skcat._inference.goodness import mcar_test
 from skcat._limits import format_size
 from skcat._results.as_regression import regression_remedy
-from skcat._results.multiplicative import doubts
 from skcat._results.reported import Reported
 from skcat._typing import Array, Axes
 from skcat.exceptions import BoundaryWarning, DataWarning
@@ -44,7 +43,7 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
     """Unless `thorough`, a costly search for unidentified parameters waits for a reason."""
     yield from _small_strata(fit)
     if fit.solution.runs_off:
-        yield Finding(doubts.running_off(fit), ConvergenceWarning)
+        # The engine that found the divergence reports it, since it knows which terms diverge.
         return
     if not fit.solution.converged:
         yield Finding(
@@ -55,7 +54,6 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
         return
     if fit.has_zeros and fit.statement.labels is not None:
         yield from _boundary(fit, reported)
-    yield from (Finding(each, DataWarning) for each in doubts.unidentified(fit))
     if fit.hypothesis.n_cells <= (_THOROUGH_CHECK if thorough else _QUICK_CHECK):
         yield from _short_errors(fit, reported)
     yield from _gaps_not_mcar(fit)

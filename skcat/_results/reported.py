@@ -1,22 +1,42 @@
 """The parameters that a family reports, under their names."""
 
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from skcat._inference.cell_estimates import CellParameters, Cells
 from skcat._inference.fit import Fit
-from skcat._inference.parameters.scores import NormalisedParameters
-from skcat._inference.parameters.stacked import Parameters
-from skcat._inference.parameters.survey import SurveyParameters
 from skcat._inference.statement import Labels
-from skcat._latent.parameters import latent_parameters
-from skcat._latent.statement import LatentStatement
 from skcat._table import list_cells
 from skcat._typing import Array
 
 
+class Estimates(Protocol):
+    """Unlabelled parameter estimates, with NaN where there is none."""
+
+    @property
+    def values(self) -> Array: ...
+
+    @property
+    def variances(self) -> Array: ...
+
+    @property
+    def matrix(self) -> Array:
+        """The covariance matrix."""
+
+    @property
+    def on_boundary(self) -> Array:
+        """Marks those that cells fitted at zero, or a dependent design, leave undetermined."""
+
+    @property
+    def unidentified(self) -> Array:
+        """Marks the others along which the likelihood is flat."""
+
+
 class Reported:
+    """The estimates that a statement's labels select, in their order."""
+
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
 
@@ -25,15 +45,10 @@ class Reported:
         return Reported, (self._fit,)
 
     @cached_property
-    def _all(self) -> Parameters | CellParameters | NormalisedParameters:
+    def _all(self) -> Estimates:
         if self._fit.statement.labels is None:
             return CellParameters(Cells(self._fit, list_cells(self._fit.data)))
-        if isinstance(self._fit.statement, LatentStatement):
-            return latent_parameters(self._fit, self._fit.statement.conditionals)
-        linear = (SurveyParameters if self._fit.data.survey else Parameters)(self._fit)
-        if self._fit.statement.hypothesis.is_multiplicative:
-            return NormalisedParameters(self._fit, linear)
-        return linear
+        return self._fit.engine.parameters(self._fit)
 
     @cached_property
     def labels(self) -> Labels:

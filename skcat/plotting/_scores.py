@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from skcat._checks import check_alpha
-from skcat._results.multiplicative.associations import Association
-from skcat._results.multiplicative.results import MultiplicativeResults
+from skcat._nonlinear.associations import Association
+from skcat._nonlinear.results import MultiplicativeResults
 from skcat.plotting._canvas import (
     COLOURS,
     FONT_SIZE,

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from skcat._inference.orders.chi_bar import chi_bar_weights
+from skcat._ordered.chi_bar import chi_bar_weights
 
 
 def simple_order(k):

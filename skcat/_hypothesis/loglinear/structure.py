@@ -10,8 +10,8 @@ from skcat._cells.counts import count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._cells.tree.junction_tree import Tree, junction_tree
+from skcat._hypothesis.block import NonlinearPredictor
 from skcat._hypothesis.loglinear.designs import Basis, Design, TensorDesign
-from skcat._hypothesis.multiplicative.predictor import Predictor
 from skcat._limits import LISTED_CELLS, PARAMETERS
 from skcat._typing import Array, Axes
 
@@ -32,7 +32,7 @@ class Piece:
     design: Design | None
     allowed: Array
     offset: Array | float = 0.0
-    predictor: Predictor | None = None
+    predictor: NonlinearPredictor | None = None
     _bases: list[tuple[Array, Basis]] = field(default_factory=list, repr=False)
 
     @property

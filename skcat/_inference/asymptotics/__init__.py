@@ -5,7 +5,6 @@ from skcat._fitting.solution import Solution
 from skcat._inference.asymptotics.complete import Asymptotics
 from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
 from skcat._inference.asymptotics.on_tree import AsymptoticsOnTree, AsymptoticsWithGapsOnTree
-from skcat._latent.asymptotics import InformativeAsymptotics, LatentAsymptotics
 from skcat._likelihood.base import Likelihood
 from skcat._likelihood.complete import CompleteCounts
 from skcat._likelihood.gaps import CountsWithGaps
@@ -22,8 +21,4 @@ _BY_LIKELIHOOD: dict[type[Likelihood], type[Asymptotics]] = {
 
 
 def asymptotics_of(solution: Solution, likelihood: Likelihood, method: Method) -> Asymptotics:
-    if solution.hypothesis.explains_gaps:
-        return InformativeAsymptotics(solution, likelihood, method)
-    if solution.hypothesis.latent_sizes:
-        return LatentAsymptotics(solution, likelihood, method)
     return _BY_LIKELIHOOD[type(likelihood)](solution, likelihood, method)

@@ -15,7 +15,6 @@ from skcat._inference.goodness import why_no_bic
 from skcat._inference.nested import nested_test
 from skcat._inference.reference import ChiSquareTest
 from skcat._limits import LimitError
-from skcat._results.choice import results_of
 from skcat._results.results import Results
 from skcat._table import TableData
 from skcat._table.declare import declare
@@ -151,8 +150,10 @@ def assess(
 ) -> Assessed | LimitError:
     """Fit a model, which `action` leads to from the `present` one, and find what a rule needs."""
     try:
-        results = results_of(_fit(model, data))
-        fit, test, cv_score = results._fit, None, math.nan
+        fit = _fit(model, data)
+        results = fit.engine.results(fit)
+        test = None
+        cv_score = math.nan
         if present is not None:
             _share_saturated(present, fit)
         if criterion in ("aic", "bic"):

@@ -17,7 +17,7 @@ from skcat import (
     SymmetryFamily,
     Table,
 )
-from skcat._inference.orders import tests as order_tests
+from skcat._ordered import inference as order_tests
 from skcat.datasets import load_malformation, load_vision
 from skcat.exceptions import DataWarning
 from skcat.model_selection import compare

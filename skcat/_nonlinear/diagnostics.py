@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from skcat._fitting.multiplicative.fit import MultiplicativeSolution
-from skcat._hypothesis.multiplicative.tangent import Tangent
-from skcat._inference.doubts.vanishing_terms import distances
 from skcat._inference.fit import Fit
-from skcat._results.multiplicative.associations import associations_of
+from skcat._nonlinear.associations import associations_of
+from skcat._nonlinear.fit import MultiplicativeSolution
+from skcat._nonlinear.tangent import Tangent
+from skcat._nonlinear.vanishing_terms import distances
 
 # Intervals keep their level once a term's G² is this many times its number of parameters, and
 # this large in any case.

@@ -6,6 +6,7 @@ Degrees of freedom, residuals and covariances are those of the linear model.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import linalg, sparse
@@ -17,7 +18,7 @@ from skcat._hypothesis.block import Block
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
 from skcat._hypothesis.loglinear.structure import Piece
-from skcat._hypothesis.multiplicative.predictor import Predictor, gram
+from skcat._nonlinear.predictor import Predictor, gram
 from skcat._numerics.linear_algebra import dense, divide, solve_definite
 from skcat._typing import Array, Sparse
 
@@ -48,11 +49,11 @@ def sites_of(hypothesis: Hypothesis) -> list[Site]:
     """Empty unless the hypothesis is log-multiplicative."""
     joint, sites = hypothesis.joint, []
     if isinstance(joint, Piece) and joint.predictor is not None:
-        sites.append(Site(0, joint.predictor, joint.space))
+        sites.append(Site(0, cast(Predictor, joint.predictor), joint.space))
     for number, block in enumerate(hypothesis.blocks, 1):
         if block.predictor is not None:
             margins = Margins(Strata.none(hypothesis.shape), block.margins)
-            sites.append(Site(number, block.predictor, margins, block.matrix))
+            sites.append(Site(number, cast(Predictor, block.predictor), margins, block.matrix))
     return sites
 
 
@@ -67,7 +68,7 @@ def with_designs(hypothesis: Hypothesis, designs: dict[int, Sparse]) -> Hypothes
         assert isinstance(joint, Piece)
         joint = Piece(joint.space, MatrixDesign.of(designs[0]), joint.allowed)
     blocks = tuple(linear(number, block) for number, block in enumerate(hypothesis.blocks, 1))
-    return replace(hypothesis, joint=joint, blocks=blocks)
+    return replace(hypothesis, engine=hypothesis.engine.linear, joint=joint, blocks=blocks)
 
 
 @dataclass(frozen=True, eq=False)

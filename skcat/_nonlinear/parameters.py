@@ -5,16 +5,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from skcat._fitting.multiplicative.fit import MultiplicativeSolution
 from skcat._inference.fit import Fit
-from skcat._inference.parameters.stacked import Parameters
+from skcat._nonlinear.fit import MultiplicativeSolution
+from skcat._results.reported import Estimates
 from skcat._typing import Array, Sparse
 
 
 class NormalisedParameters:
     """The parameters as a hypothesis states them, from those of its `linear` form at the fit."""
 
-    def __init__(self, fit: Fit, linear: Parameters) -> None:
+    def __init__(self, fit: Fit, linear: Estimates) -> None:
         assert isinstance(fit.solution, MultiplicativeSolution)
         self._linear, joint = linear, fit.hypothesis.joint
         sizes = [0 if joint is None else joint.n_params]

@@ -11,13 +11,13 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import STATISTICS
-from skcat._inference.orders.tests import OrderTests
 from skcat._inference.reference import ChiSquareTest
+from skcat._ordered import summary
+from skcat._ordered.inference import OrderTests
 from skcat._random import as_generator
 from skcat._results.fit_statistics import FitStatistics, fit_of
 from skcat._results.reported import Reported
 from skcat._results.results import Results
-from skcat._results.summary import orders
 from skcat._results.summary.draft import Parts
 from skcat._typing import Array
 from skcat._warn import warn
@@ -117,7 +117,7 @@ class OrderRestrictedResults(Results):
     @cached_property
     def _checked_tests(self) -> OrderTests:
         if self._tests.obstacle:
-            warn(f"{self._tests.obstacle}. {orders.NO_MIXTURE}", ConvergenceWarning)
+            warn(f"{self._tests.obstacle}. {summary.NO_MIXTURE}", ConvergenceWarning)
         return self._tests
 
     # What the order changes
@@ -196,8 +196,8 @@ class OrderRestrictedResults(Results):
         parts = super()._summary_parts()
         parts.pop("partition of the test", None)
         return parts | {
-            "table of tests": partial(orders.tests, self._tests, self.deviance),
-            "check of expected counts": partial(orders.on_small_counts, self._tests),
-            "table of parameters": partial(orders.parameters, self.params, self.active),
-            "table of margins": partial(orders.margins, self._fit),
+            "table of tests": partial(summary.tests, self._tests, self.deviance),
+            "check of expected counts": partial(summary.on_small_counts, self._tests),
+            "table of parameters": partial(summary.parameters, self.params, self.active),
+            "table of margins": partial(summary.margins, self._fit),
         }

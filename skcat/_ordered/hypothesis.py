@@ -9,14 +9,10 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._typing import Array
 
 
-def is_ordered(hypothesis: Hypothesis) -> bool:
-    return any(block.lower is not None for block in hypothesis.blocks)
-
-
 def unordered(hypothesis: Hypothesis) -> Hypothesis:
     """The hypothesis with its inequalities lifted. It has the same parameters."""
     blocks = tuple(replace(block, lower=None) for block in hypothesis.blocks)
-    return replace(hypothesis, blocks=blocks)
+    return replace(hypothesis, engine=hypothesis.engine.linear, blocks=blocks)
 
 
 def at_equality(hypothesis: Hypothesis) -> Hypothesis:
@@ -27,7 +23,9 @@ def at_equality(hypothesis: Hypothesis) -> Hypothesis:
             return block
         return replace(block, design=block.design[:, :0], offset=block.lower, lower=None)
 
-    return replace(hypothesis, blocks=tuple(map(equal, hypothesis.blocks)))
+    return replace(
+        hypothesis, engine=hypothesis.engine.linear, blocks=tuple(map(equal, hypothesis.blocks))
+    )
 
 
 def lower_bounds(hypothesis: Hypothesis) -> Array:

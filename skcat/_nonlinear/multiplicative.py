@@ -13,7 +13,6 @@ from skcat._checks import is_collection
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.study import Study
 from skcat._families.parts import loglinear_formula as formulas
-from skcat._families.parts.multiplicative_terms import Named, as_predictor, check_room
 from skcat._formula import Formula, quote, warn_of_collapsed_slopes
 from skcat._formula.coding import COMPARISONS, check_coding
 from skcat._hypothesis.block import Block, logarithms
@@ -21,7 +20,9 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.structure import Piece
 from skcat._limits import CONSTRAINTS
-from skcat._results.multiplicative.associations import MultiplicativeStatement
+from skcat._nonlinear.associations import MultiplicativeStatement
+from skcat._nonlinear.engine import NonlinearEngine
+from skcat._nonlinear.formula import Named, as_predictor, check_room
 from skcat._table import TableData, check_crossings
 from skcat._typing import Array, Axes
 from skcat.measures._binding import as_measure
@@ -145,6 +146,7 @@ class LogMultiplicativeModel(ConstraintFitter):
         )
         check_room(named, _may_be_positive(study, space))
         hypothesis = (_on_table if is_whole else _on_margins)(study.saturated, space, named)
+        hypothesis = replace(hypothesis, engine=NonlinearEngine())
         names = " and ".join(margin_name(data, axes) for axes in margins)
         where = "" if is_whole else f" in the margin{'s' * (len(margins) > 1)} {names}"
         focus = () if is_whole else (Focus(as_measure("frequencies"), margins, pooled=True),)

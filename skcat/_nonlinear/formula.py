@@ -10,11 +10,11 @@ from skcat._estimators.study import Study
 from skcat._families.parts.loglinear_formula import as_design
 from skcat._formula import Factor, Formula, close_hierarchy, contrast_names, term_name
 from skcat._formula.coding import MULTIPLICATIVE
-from skcat._hypothesis.multiplicative.predictor import Predictor
-from skcat._hypothesis.multiplicative.terms import Homogeneous, RowColumn, Term, Unidiff
 from skcat._inference.statement import Labels
 from skcat._limits import FACTORED_PARAMETERS
-from skcat._results.multiplicative.associations import Association
+from skcat._nonlinear.associations import Association
+from skcat._nonlinear.predictor import Predictor
+from skcat._nonlinear.terms import Homogeneous, RowColumn, Term, Unidiff
 from skcat._table import TableData
 from skcat._typing import Array
 

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._fitting.multiplicative.newton import fit_predictor
-from skcat._fitting.multiplicative.relinearise import fit_by_linear_fits
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.multiplicative.tangent import Tangent, sites_of, with_designs
-from skcat._hypothesis.orders import is_ordered
 from skcat._likelihood.observations import Observations
+from skcat._nonlinear.newton import fit_predictor
+from skcat._nonlinear.relinearise import fit_by_linear_fits
+from skcat._nonlinear.tangent import Tangent, sites_of, with_designs
 from skcat._numerics.settings import Settings
 
 
@@ -52,8 +51,3 @@ def _check(hypothesis: Hypothesis, settings: Settings) -> None:
         )
     if settings.solver == "ipf":
         raise ValueError('solver="ipf" cannot estimate scores or strengths. Use solver="auto".')
-    if is_ordered(hypothesis):
-        raise ValueError(
-            "Order restrictions cannot be joined with log-multiplicative terms, since their tests "
-            "are not calibrated together. Fit the two models apart."
-        )

@@ -17,9 +17,9 @@ from skcat._cells.margins import Margins
 from skcat._fitting.loglinear import fit_piece
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._hypothesis.loglinear.structure import Piece
-from skcat._hypothesis.multiplicative.predictor import Predictor, gram, reduced_root
-from skcat._hypothesis.multiplicative.tangent import Tangent
 from skcat._likelihood.observations import Observations
+from skcat._nonlinear.predictor import Predictor, gram, reduced_root
+from skcat._nonlinear.tangent import Tangent
 from skcat._numerics import sqp
 from skcat._numerics.linear_algebra import dense
 from skcat._numerics.settings import LOG_RANGE, Settings

@@ -15,19 +15,19 @@ from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._fitting.choice import maximise_likelihood
-from skcat._fitting.multiplicative.newton import (
+from skcat._fitting.solution import Solution
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.loglinear.facial_set import facial_set
+from skcat._hypothesis.loglinear.structure import Piece
+from skcat._nonlinear.newton import (
     FAR,
     can_empty,
     fit_predictor,
     fully_classified,
     lasting_cells,
 )
-from skcat._fitting.solution import Solution
-from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear.facial_set import facial_set
-from skcat._hypothesis.loglinear.structure import Piece
-from skcat._hypothesis.multiplicative.predictor import gram, reduced_root
-from skcat._hypothesis.multiplicative.tangent import Site, Tangent, with_designs
+from skcat._nonlinear.predictor import gram, reduced_root
+from skcat._nonlinear.tangent import Site, Tangent, with_designs
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
 

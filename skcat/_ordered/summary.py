@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skcat._inference.fit import Fit
-from skcat._inference.orders.tests import OrderTests
+from skcat._ordered.inference import OrderTests
 from skcat._results.measuring import Measurement
 from skcat._results.summary.cautions import fitted_margins, sparse_cells, too_small
 from skcat._results.summary.draft import Draft, Gravity

@@ -1,17 +1,21 @@
 """The results of a model with log-multiplicative terms."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
 
-from skcat._results.multiplicative import doubts
-from skcat._results.multiplicative.associations import Association, associations_of, matched
+from skcat._nonlinear import diagnostics
+from skcat._nonlinear.associations import Association, associations_of, matched
+from skcat._results.diagnosis import Finding
 from skcat._results.results import Results
 from skcat._results.summary import cautions
 from skcat._results.summary.draft import Draft, Gravity, Parts, insert_before
 from skcat._results.summary.parameter_table import write_parameters
+from skcat.exceptions import DataWarning
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 
@@ -77,6 +81,13 @@ class MultiplicativeResults(Results):
 
     # Summary
 
+    def _findings(self, thorough: bool = False) -> Iterator[Finding]:
+        yield from super()._findings(thorough)
+        if self._fit.solution.runs_off:
+            yield Finding(diagnostics.running_off(self._fit), ConvergenceWarning)
+        elif self._fit.solution.converged:
+            yield from (Finding(each, DataWarning) for each in diagnostics.unidentified(self._fit))
+
     def _summary_parts(self) -> Parts:
         own: Parts = {
             "table of scores": self._write_scores,
@@ -116,9 +127,9 @@ class MultiplicativeResults(Results):
     def _on_associations(self, draft: Draft) -> None:
         if not self.converged:
             return
-        for doubt in doubts.weak(self._fit, self._design_effects()):
+        for doubt in diagnostics.weak(self._fit, self._design_effects()):
             draft.note(doubt)
-        for doubt in doubts.tied(self._fit, self.params, self.cov_params()):
+        for doubt in diagnostics.tied(self._fit, self.params, self.cov_params()):
             draft.note(doubt)
 
     def _design_effects(self) -> pd.Series:

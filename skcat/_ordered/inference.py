@@ -8,16 +8,16 @@ import numpy as np
 
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.compiled.constraints import constraints_of
-from skcat._hypothesis.orders import at_equality, lower_bounds
 from skcat._inference.covariance import Forms, TableCovariance
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import log_likelihood, rounding_of_likelihood
 from skcat._inference.nested import CONDITIONAL_STATISTICS, check_nested, df_between
-from skcat._inference.orders.chi_bar import chi_bar_pvalue, chi_bar_weights, correlation_root
 from skcat._inference.reference import ChiSquareTest
 from skcat._numerics.falling_directions import can_fall
 from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import ROUNDING_FLOOR
+from skcat._ordered.chi_bar import chi_bar_pvalue, chi_bar_weights, correlation_root
+from skcat._ordered.hypothesis import at_equality, lower_bounds
 from skcat._typing import Array
 
 # A contrast with less than this share of its terms' variance has none.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
-from skcat._hypothesis.multiplicative.terms import Term
+from skcat._nonlinear.terms import Term
 from skcat._numerics.linear_algebra import dense, divide
 from skcat._typing import Array, Sparse
 

@@ -7,9 +7,9 @@ There the scores are not identified. Tests at such a table do not follow chi-squ
 from typing import NamedTuple
 
 from skcat._cells.distribution import Distribution
-from skcat._fitting.multiplicative.newton import fit_predictor, fully_classified
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.multiplicative.tangent import sites_of
+from skcat._nonlinear.newton import fit_predictor, fully_classified
+from skcat._nonlinear.tangent import sites_of
 from skcat._numerics.settings import Settings
 
 # A table whose G² for each individual is below this lies in a model.

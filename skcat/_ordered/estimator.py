@@ -9,7 +9,6 @@ from scipy import sparse
 from skcat._checks import check_choice
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.study import Study
-from skcat._families.parts import order_contrasts
 from skcat._families.parts.marginal_design import Stack
 from skcat._families.parts.marginal_statement import (
     compared_in,
@@ -17,8 +16,10 @@ from skcat._families.parts.marginal_statement import (
     stack_measure,
     subject,
 )
-from skcat._families.parts.order_contrasts import Order
 from skcat._inference.statement import Labels, Statement
+from skcat._ordered import contrasts as order_contrasts
+from skcat._ordered.contrasts import Order
+from skcat._ordered.engine import OrderedEngine
 from skcat._table import TableData
 from skcat._typing import Axes
 from skcat.measures._margins import Focus
@@ -85,7 +86,7 @@ class OrderRestrictedModel(ConstraintFitter):
         block = replace(free, contrasts=contrasts, lower=lower)
         description = f"{subject(stack, self.link)} {claim}.{definition(stack)}"
         focus = Focus(stack.measure, stack.margins, self.link)
-        hypothesis = replace(study.saturated, blocks=(block,))
+        hypothesis = replace(study.saturated, engine=OrderedEngine(), blocks=(block,))
         return Statement(hypothesis, description, Labels.of(names), (focus,))
 
     def _check_arguments(self, study: Study) -> None:

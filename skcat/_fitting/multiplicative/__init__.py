@@ -1,1 +1,0 @@
-"""Maximum likelihood for hypotheses with log-multiplicative terms."""

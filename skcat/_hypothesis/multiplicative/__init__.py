@@ -1,1 +1,0 @@
-"""Log-multiplicative terms, the predictor that holds them, and its tangent at an estimate."""

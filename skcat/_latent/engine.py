@@ -1,0 +1,71 @@
+"""The engine of models with latent variables, or with a mechanism for the gaps."""
+
+from functools import partial
+from typing import cast
+
+from skcat._cells.counts import Counts
+from skcat._cells.distribution import Distribution
+from skcat._fitting.choice import saturated_fit
+from skcat._fitting.methods import Method
+from skcat._fitting.solution import Solution
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._inference.asymptotics import Asymptotics
+from skcat._inference.fit import Fit
+from skcat._latent.asymptotics import InformativeAsymptotics, LatentAsymptotics
+from skcat._latent.fit import fit_latent
+from skcat._latent.hypothesis import LatentHypothesis
+from skcat._latent.incomplete_results import IncompleteResults
+from skcat._latent.informative_gaps import InformativeGaps
+from skcat._latent.latent_gaps import GapsBesideLatent
+from skcat._latent.parameters import latent_parameters
+from skcat._latent.results import LatentResults
+from skcat._latent.statement import LatentStatement
+from skcat._likelihood.base import Estimate, Likelihood
+from skcat._numerics.settings import Settings
+from skcat._results.engine import LinearEngine
+from skcat._results.reported import Estimates
+from skcat._results.results import Results
+
+
+class LatentEngine(LinearEngine):
+    name = "latent variables"
+
+    def solve(
+        self, hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None
+    ) -> Solution:
+        return fit_latent(cast(LatentHypothesis, hypothesis), counts, settings, start)
+
+    def likelihood(
+        self, hypothesis: Hypothesis, counts: Counts, settings: Settings, saturated: Estimate | None
+    ) -> Likelihood:
+        if not (hypothesis.explains_gaps or counts.has_gaps):
+            return super().likelihood(hypothesis, counts, settings, saturated)
+        kind = InformativeGaps if hypothesis.explains_gaps else GapsBesideLatent
+        find = partial(saturated_fit, hypothesis, counts, settings, saturated)
+        return kind(hypothesis, counts, find, settings.information)
+
+    def asymptotics(
+        self, solution: Solution, likelihood: Likelihood, method: Method
+    ) -> Asymptotics:
+        kind = InformativeAsymptotics if solution.hypothesis.explains_gaps else LatentAsymptotics
+        return kind(solution, likelihood, method)
+
+    def parameters(self, fit: Fit) -> Estimates:
+        return latent_parameters(fit, cast(LatentStatement, fit.statement).conditionals)
+
+    def results(self, fit: Fit) -> Results:
+        return LatentResults(fit) if fit.hypothesis.latent_sizes else IncompleteResults(fit)
+
+    def check_nested(self, wider: Fit, restricted: Fit) -> None:
+        """A model with fewer classes has no chi-square test within one with more."""
+        wide, narrow = (
+            sorted(size for size in fit.hypothesis.latent_sizes if size > 1)
+            for fit in (wider, restricted)
+        )
+        if wide and wide != narrow:
+            raise ValueError(
+                "The two models have different numbers of classes or of latent variables. The "
+                "smaller lies on the boundary of the larger, where the statistic is not "
+                "chi-square. Use restricted.bootstrap(against=wider), or compare their BIC."
+            )
+        super().check_nested(wider, restricted)

@@ -1,0 +1,1 @@
+"""Models whose predictor is not linear in its parameters, such as log-multiplicative ones."""

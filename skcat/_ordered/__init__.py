@@ -1,0 +1,1 @@
+"""Order-restricted models: inequalities on a marginal measure, and chi-bar-square tests."""

@@ -1,1 +1,0 @@
-"""What is reported of log-multiplicative terms: their names, their estimates, and warnings."""
