@@ -25,6 +25,7 @@ from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import Bound, as_measure, invert_link
 from skcat.measures._functions import Function
+from skcat.measures._input_checks import check_answers, warn_of_clashing_orders
 from skcat.measures._margins import (
     Focus,
     bind_margins,
@@ -33,7 +34,6 @@ from skcat.measures._margins import (
     moments_in,
     places_in,
     uses_moments,
-    warn_of_clashing_orders,
 )
 from skcat.measures._ridits import on_ridits
 
@@ -72,6 +72,7 @@ class Measurement:
         self._open: dict[TableCovariance, Array] = {}
         if focus not in fit.statement.focus:
             warn_of_clashing_orders(self._aligned, focus)
+            check_answers(self._aligned, focus, self._bounds)
 
     def _bind(self, link: str) -> list:
         fit, focus = self._fit, self._focus

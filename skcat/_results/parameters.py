@@ -309,6 +309,9 @@ class ParameterResults:
     ) -> "WaldTestResults":
         """For each term of the model, test that all its parameters are zero.
 
+        The test of a term that an interaction contains depends on the coding: under dummy coding
+        it holds at the reference level of the interaction's other variables.
+
         Parameters
         ----------
         skip_single : bool, default=False

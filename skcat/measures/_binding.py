@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from skcat._typing import Array
 from skcat.measures._functions import Affine, Chain, Function, LogContrast, Proportions
 from skcat.measures._links import apply_link, find_link, invert_link
@@ -26,6 +28,7 @@ class Bound:
     on_counts: bool  # it takes expected counts, not counts over the stratum's fixed total
     level_scores: Array | None  # each component's category position, if they are categories
     scores: dict[int, Array]  # those that the measure asked for, by the variable's place
+    range: Array  # the least and the greatest value of each component before the link, as two rows
     moments: Moments | None = None  # what the function takes, if not the margin's cells
 
 
@@ -65,12 +68,20 @@ def bind(
     size = margin.cells if moments is None else moments.size
     of_counts = measure.always_counts or (poisson and measure.takes_counts)
     _check_link(link, measure, function, of_counts)
+    limits = _range(measure, function, of_counts)
     function = apply_link(link, function, size, sums_to_one=not of_counts)
     if poisson and not (of_counts or function.is_scale_free):
         margin.check_size(margin.cells)
         function = _of_proportions(function, margin.cells)
     on_counts = of_counts or poisson
-    return Bound(function, labels or [measure.name], on_counts, positions, asked, moments)
+    return Bound(function, labels or [measure.name], on_counts, positions, asked, limits, moments)
+
+
+def _range(measure: Measure, function: Function, of_counts: bool) -> Array:
+    if isinstance(function, Affine) and not of_counts:
+        # A linear function of probabilities is extreme where one cell has them all.
+        return np.array([function.matrix.min(1), function.matrix.max(1)]) + function.constant
+    return np.repeat(np.array(measure.range, dtype=float)[:, None], function.size, axis=1)
 
 
 def _of_proportions(function: Function, cells: int) -> Function:

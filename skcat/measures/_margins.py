@@ -1,7 +1,6 @@
 """From margins and a measure as users give them, to functions bound to a table's variables."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import combinations
 from math import prod
 from typing import Any, NamedTuple
@@ -11,11 +10,10 @@ import numpy as np
 from skcat._checks import is_collection
 from skcat._limits import LimitError
 from skcat._table import TableData, align, check_order, pool_ridits, variable_scores
-from skcat._table.labels import fold, numeric_values, positions, show
+from skcat._table.labels import positions
 from skcat._table.scores import sharing_ridits
 from skcat._typing import Array, Axes
-from skcat._warn import held_back, warn
-from skcat.exceptions import DataWarning
+from skcat._warn import held_back
 from skcat.measures._binding import Bound, MarginInfo, Measure, bind
 from skcat.measures._moments import Moments
 
@@ -95,7 +93,7 @@ def _default_margins(data: TableData, measure: Measure, strata: Axes) -> tuple[A
     with held_back():
         try:
             aligned = align(data, compared_axes(data, singles, measure))
-            bind(measure, _margin_info(aligned, singles[0], None))
+            bind(measure, margin_info(aligned, singles[0], None))
         except LimitError:
             raise
         except (ValueError, IndexError, TypeError):
@@ -130,68 +128,11 @@ def _sharing_labels(data: TableData, axes: Axes) -> list[Axes]:
     return [*map(tuple, kinds.values()), *(pair[::-1] for pair in overlaps)]
 
 
-def warn_of_clashing_orders(data: TableData, focus: Focus, scores: Any = None) -> None:
-    """Outside a model each variable keeps its own order, which reads as a difference or a sign."""
-    if focus.measure.is_cellwise:
-        return
-    first: dict[frozenset, int] = {}
-    for axis in (axis for axes in focus.margins for axis in axes):
-        other = first.setdefault(frozenset(data.labels[axis]), axis)
-        if data.labels[other] != data.labels[axis]:
-            warn(
-                f"{data.names[other]!r} and {data.names[axis]!r} have the same labels in different "
-                f"orders, and {focus.measure.name} takes each in its own. Give both the same "
-                "list in categories= if they are to be compared.",
-                DataWarning,
-            )
-            return
-    _warn_of_clashing_scores(data, focus, list(first.values()), scores)
-
-
-def _warn_of_clashing_scores(data: TableData, focus: Focus, axes: list[int], scores: Any) -> None:
-    """A variable that lacks one of another's labels may score the rest differently."""
-    given = {data.axis(name): own for name, own in data.by_variable(scores or {}).items()}
-    by_place = [
-        axis
-        for axis in axes
-        if isinstance(given.get(axis), str | None) and numeric_values(data.labels[axis]) is None
-    ]
-    folded = {axis: list(map(fold, data.labels[axis])) for axis in by_place}
-    for one, other in combinations(by_place, 2):
-        places = positions(folded[one], folded[other])
-        shifts = [at - own for own, at in enumerate(places) if at >= 0]
-        # Unrelated variables may share one label, such as "other". Association ignores a shift.
-        on_one_scale = len(shifts) >= min(2, data.shape[one], data.shape[other])
-        differ = any(shifts) if focus.measure.arity == 1 else len(set(shifts)) > 1
-        if on_one_scale and differ and _uses_places(data, focus):
-            warn(
-                f"{data.names[one]!r} and {data.names[other]!r} share labels, but give them "
-                f"different places ({show(data.labels[one])} against {show(data.labels[other])}), "
-                f"and {focus.measure.name} takes each in its own. Give both the same list in "
-                "categories= if they are on one scale.",
-                DataWarning,
-            )
-            return
-
-
-def _uses_places(data: TableData, focus: Focus) -> bool:
-    """Whether a measure scores the categories, or is a logit between them."""
-    asked = []
-
-    def record(place: int) -> Array:
-        asked.append(place)
-        return np.arange(1.0, info.shape[place] + 1)
-
-    info = _margin_info(data, focus.margins[0], None)
-    bind(focus.measure, replace(info, scores=record), by_moments=True)
-    return bool(asked) or focus.measure.is_logit
-
-
 def margin_name(data: TableData, axes: Axes) -> str:
     return ":".join(str(data.names[axis]) for axis in axes)
 
 
-def _margin_info(data: TableData, axes: Axes, scores: Any) -> MarginInfo:
+def margin_info(data: TableData, axes: Axes, scores: Any) -> MarginInfo:
     return MarginInfo(
         tuple(str(data.names[axis]) for axis in axes),
         tuple(data.labels[axis] for axis in axes),
@@ -218,7 +159,7 @@ def bind_margins(
         if key not in alike:
             own = pool_ridits(data, axes, scores) if measure.compares else scores
             by_moments = uses_moments(data, axes, measure, scores)
-            alike[key] = bind(measure, _margin_info(data, axes, own), link, poisson, by_moments)
+            alike[key] = bind(measure, margin_info(data, axes, own), link, poisson, by_moments)
         bounds.append(alike[key])
     return bounds
 

@@ -71,6 +71,7 @@ class Measure(ABC):
     is_cellwise: bool = False  # each component is one cell's own, so labels need no order
     is_logit: bool = False
     is_cumulative: bool = False  # its components must rise from each category to the next
+    range: tuple[float, float] = (-math.inf, math.inf)  # of each component, in any margin
     links: tuple[str, ...] = tuple(LINKS)
     takes_counts: bool = False  # under Poisson sampling
     always_counts: bool = False

@@ -34,6 +34,9 @@ _UNBOUNDED = {"links": ("identity", "log")}
 _LOGIT = {"arity": 1, "fewest_categories": 2, "is_logit": True, **_LOGGED}
 _PAIR = {"arity": 2, "fewest_categories": 2}
 _RANKS = {"ordinal": True, **_PAIR}
+_SHARE = {"range": (0, 1)}
+_SIGNED = {"range": (-1, 1)}
+_POSITIVE = {"range": (0, np.inf)}
 
 
 class Named(Measure):
@@ -65,30 +68,30 @@ def _measure(**traits: Any) -> Callable[[Builder], Builder]:
 # Any margin
 
 
-@_measure(is_cellwise=True, noun="distribution")
+@_measure(is_cellwise=True, noun="distribution", **_SHARE)
 def probabilities(margin: MarginInfo) -> Components:
     cells = Affine(_identity(margin))
     positions = np.arange(margin.cells) if len(margin.shape) == 1 else None
     return Components(cells, cell_labels(margin.labels), positions)
 
 
-@_measure(is_cellwise=True, **_LOGGED)
+@_measure(is_cellwise=True, range=(-np.inf, 0), **_LOGGED)
 def log_probabilities(margin: MarginInfo) -> Components:
     cells = probabilities(margin)
     return cells._replace(function=LogContrast(_identity(margin), cells.function))
 
 
-@_measure(is_cellwise=True, takes_counts=True, always_counts=True, **_UNBOUNDED)
+@_measure(is_cellwise=True, takes_counts=True, always_counts=True, **_POSITIVE, **_UNBOUNDED)
 def frequencies(margin: MarginInfo) -> Components:
     return probabilities(margin)
 
 
-@_measure()
+@_measure(**_SHARE)
 def diversity(margin: MarginInfo) -> Components:
     return Components(Diversity())
 
 
-@_measure(sums_items=True, has_moments=True)
+@_measure(sums_items=True, has_moments=True, range=(-np.inf, 1))
 def cronbach_alpha(margin: MarginInfo) -> Components:
     items = _count_variables(margin, "cronbach_alpha", "items")
     margin.check_size(sum(margin.shape), items)
@@ -107,7 +110,7 @@ def cronbach_alpha(margin: MarginInfo) -> Components:
     return Components(Ratio(shared, QuadraticForm(of_total)), moments=Moments(tuple(values), 1))
 
 
-@_measure(compares=True, fewest_categories=2, has_moments=True)
+@_measure(compares=True, fewest_categories=2, has_moments=True, **_SIGNED)
 def fleiss_kappa(margin: MarginInfo) -> Components:
     raters, n_categories = _count_variables(margin, "fleiss_kappa", "raters"), margin.shape[0]
     margin.check_size(n_categories, raters * n_categories)
@@ -155,13 +158,13 @@ def mean(margin: MarginInfo) -> Components:
     return Components(Affine(_cell_scores(margin)))
 
 
-@_measure(arity=1, **_UNBOUNDED)
+@_measure(arity=1, **_POSITIVE, **_UNBOUNDED)
 def variance(margin: MarginInfo) -> Components:
     scores = _cell_scores(margin)
     return Components(Covariances(scores, scores))
 
 
-@_measure(arity=1, **_UNBOUNDED)
+@_measure(arity=1, **_POSITIVE, **_UNBOUNDED)
 def std(margin: MarginInfo) -> Components:
     return Components(_root(variance(margin).function))
 
@@ -189,32 +192,32 @@ def global_log_odds_ratios(margin: MarginInfo) -> Components:
     return log_odds_ratios(margin, "global", "global")
 
 
-@_measure(**_RANKS)
+@_measure(**_RANKS, **_SHARE)
 def concordance(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
     pairs = PairScores((2 * (rows > 0), columns > 0), (2 * (rows > 0), columns < 0))
     return Components(pairs, ["concordant", "discordant"])
 
 
-@_measure(**_RANKS)
+@_measure(**_RANKS, **_SIGNED)
 def gamma(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
     return Components(Ratio(PairScores((rows, columns)), PairScores((rows != 0, columns != 0))))
 
 
-@_measure(**_RANKS)
+@_measure(**_RANKS, **_SIGNED)
 def tau_a(margin: MarginInfo) -> Components:
     return Components(PairScores(_orders(margin)))
 
 
-@_measure(**_RANKS)
+@_measure(**_RANKS, **_SIGNED)
 def tau_b(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
     untied = PairScores((rows != 0, np.ones_like(columns)), (np.ones_like(rows), columns != 0))
     return Components(Ratio(PairScores((rows, columns)), _root(untied)))
 
 
-@_measure(**_RANKS)
+@_measure(**_RANKS, **_SIGNED)
 def tau_c(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
     fewer = min(margin.shape)
@@ -227,7 +230,7 @@ def covariance(margin: MarginInfo) -> Components:
     return Components(Covariances(scores[:1], scores[1:]))
 
 
-@_measure(**_PAIR)
+@_measure(**_PAIR, **_SIGNED)
 def correlation(margin: MarginInfo) -> Components:
     scores = _cell_scores(margin)
     spread = _root(Covariances(scores, scores))
@@ -237,7 +240,7 @@ def correlation(margin: MarginInfo) -> Components:
 # The second variable given the first
 
 
-@_measure(arity=2)
+@_measure(arity=2, **_SHARE)
 def conditional_probabilities(margin: MarginInfo) -> Components:
     cells = Affine(_identity(margin))
     rows, columns = margin.shape
@@ -245,7 +248,7 @@ def conditional_probabilities(margin: MarginInfo) -> Components:
     return Components(Ratio(cells, row_totals), cell_labels(margin.labels))
 
 
-@_measure(**_PAIR)
+@_measure(**_PAIR, **_SIGNED)
 def difference_of_proportions(margin: MarginInfo) -> Components:
     conditional = conditional_probabilities(margin).function
     rows, columns = map(np.eye, margin.shape)
@@ -254,7 +257,7 @@ def difference_of_proportions(margin: MarginInfo) -> Components:
     return Components(Chain(less_last, conditional), labels)
 
 
-@_measure(**_RANKS)
+@_measure(**_RANKS, **_SIGNED)
 def somers_d(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
     untied = PairScores((rows != 0, np.ones_like(columns)))

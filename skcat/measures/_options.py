@@ -40,6 +40,7 @@ class Kappa(Measure):
     arity = 2
     fewest_categories = 2
     compares = True
+    range = (-1, 1)
     weights: str | Array | None
     labels: tuple
 
@@ -54,7 +55,10 @@ class Kappa(Measure):
             if labels and set(labels) == set(frame_labels(weights, "columns")):
                 weights = weights[list(labels)]
             weights = _disagreement_matrix(weights)
-        self._set(weights=weights, labels=labels, ordinal=isinstance(weights, np.ndarray))
+        self._set(weights=weights, labels=labels)
+        if isinstance(weights, np.ndarray):
+            # Arbitrary weights can take kappa below -1.
+            self._set(ordinal=True, range=(-math.inf, 1))
 
     @property
     def name(self) -> str:
@@ -210,6 +214,7 @@ class Entropy(Measure):
     """
 
     links = ("identity", "log")
+    range = (0, math.inf)
     base: float
 
     def __init__(self, base: float = math.e) -> None:

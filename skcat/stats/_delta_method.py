@@ -7,7 +7,7 @@ of the squared influences, or in a survey that of their totals within clusters.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,18 @@ from skcat.measures._ridits import on_ridits
 
 # The entries of the slopes that are held at once: few enough to stay in the processor's cache.
 _BATCH_ENTRIES = 200_000
+# The usual rule for a Wald interval of a share: at least this many with, and as many without.
+_FEWEST = 10
+# A standard error that is short by this factor turns 95% coverage into 90%.
+_SHORT = 1.2
+
+
+class Estimates(NamedTuple):
+    """Each has a row for each stratum, with the margins side by side."""
+
+    values: Array
+    variances: Array
+    has_small_counts: Array
 
 
 class ObservedMargins:
@@ -36,8 +48,7 @@ class ObservedMargins:
         self._has_gap = data.codes < 0
         self._spread = None if data.design is None else data.design.spread(data.counts)
 
-    def measure(self, focus: Focus, bounds: Sequence[Bound], scores: Any) -> tuple[Array, Array]:
-        """The estimates and their variances: a row for each stratum, with margins side by side."""
+    def measure(self, focus: Focus, bounds: Sequence[Bound], scores: Any) -> Estimates:
         margins, everything = focus.margins, list(range(len(bounds)))
         found: dict[int, Array] = {}
         alike: dict[int, list[int]] = defaultdict(list)
@@ -55,8 +66,9 @@ class ObservedMargins:
         for group in alike.values():
             results = self._apart(bounds[group[0]], [margins[k] for k in group])
             found.update(zip(group, results, strict=True))
-        values, variances = np.concatenate([found[k] for k in everything], axis=2)
-        return values, np.where(np.isfinite(values), variances, np.nan)
+        values, variances, is_small = np.concatenate([found[k] for k in everything], axis=2)
+        is_finite = np.isfinite(values)
+        return Estimates(values, np.where(is_finite, variances, np.nan), is_finite & (is_small > 0))
 
     def _positions(self, axes: Axes) -> Array:
         """Each row's place among a margin's cells in all strata; one past them if it has a gap."""
@@ -73,7 +85,7 @@ class ObservedMargins:
         return counts[:size].reshape(self._n_strata, -1)
 
     def _apart(self, bound: Bound, margins: Sequence[Axes]) -> list[Array]:
-        """For each margin that this one function measures, its values and their variances."""
+        """For each margin that this one function measures, the three arrays of `Estimates`."""
         if bound.moments is not None:
             return [self._by_moments(bound.function, bound.moments, axes) for axes in margins]
         function, n_cells = bound.function, count_cells(self._data.shape, margins[0])
@@ -81,7 +93,7 @@ class ObservedMargins:
             self._n_strata * len(margins) * n_cells, "This measure", "Use smaller margins."
         )
         tables = np.vstack([self._tabulate(axes) for axes in margins])
-        results = np.full((2, len(tables), function.size), np.nan)
+        results = np.full((3, len(tables), function.size), np.nan)
         occupied = np.flatnonzero(tables.any(axis=1))
         step = max(_BATCH_ENTRIES // (function.size * n_cells), 1)
         for start in range(0, len(occupied), step):
@@ -89,6 +101,7 @@ class ObservedMargins:
             scales = 1.0 if bound.on_counts else counts.sum(axis=1, keepdims=True)
             influences = _influences(function.jacobian(counts / scales), counts[:, None, :])
             results[0, batch] = function.value(counts / scales)
+            results[2, batch] = _has_small_counts(influences, counts[:, None, :])
             if self._spread is None:
                 results[1, batch] = (influences**2 @ counts[:, :, None])[:, :, 0] / scales**2
                 continue
@@ -100,8 +113,8 @@ class ObservedMargins:
         return np.split(results, len(margins), axis=1)
 
     def _by_moments(self, function: Function, moments: Moments, axes: Axes) -> Array:
-        """The values and variances of a function of one margin's moments."""
-        results = np.full((2, self._n_strata, function.size), np.nan)
+        """The same, for a function of one margin's moments."""
+        results = np.full((3, self._n_strata, function.size), np.nan)
         is_whole = ~self._has_gap[:, axes].any(axis=1)
         for stratum in np.unique(self._stratum[is_whole]):
             rows = np.flatnonzero(is_whole & (self._stratum == stratum))
@@ -114,6 +127,7 @@ class ObservedMargins:
             by_row = np.zeros((function.size, len(self._stratum)))
             by_row[:, rows] = _influences(function.jacobian(means)[0] @ statistics.T, counts)
             results[1, stratum] = [self._variance(each / counts.sum()) for each in by_row]
+            results[2, stratum] = _has_small_counts(by_row[:, rows], counts)
         return results
 
     def _variance(self, by_row: Array) -> float:
@@ -136,12 +150,14 @@ class ObservedMargins:
             for own, table in zip(np.split(slopes, ends[:-1], axis=2), tables, strict=True)
         ]
         positions = [self._positions(axes) for axes in margins]
-        variances = np.empty(function.size)
+        results = np.empty((3, function.size))
+        results[0] = function.value(point)[0]
         for k in range(function.size):
             pairs = zip(by_cell, positions, strict=True)
             by_row = np.sum([np.append(each[k], 0.0)[places] for each, places in pairs], axis=0)
-            variances[k] = self._variance(by_row)
-        results = np.stack([function.value(point)[0], variances]).reshape(2, self._n_strata, -1)
+            results[1, k] = self._variance(by_row)
+            results[2, k] = _has_small_counts(by_row, self._data.counts)
+        results = results.reshape(3, self._n_strata, -1)
         return np.split(results, np.cumsum([each.function.size for each in bounds])[:-1], axis=2)
 
 
@@ -153,3 +169,16 @@ def _influences(slopes: Array, counts: Array) -> Array:
     slopes = np.where(np.isfinite(slopes), slopes, 0.0)
     shares = counts * divide(1.0, counts.sum(axis=-1, keepdims=True))
     return slopes - (slopes * shares).sum(axis=-1, keepdims=True)
+
+
+def _has_small_counts(influences: Array, counts: Array) -> Array:
+    """Whether a variance is too poorly estimated for a Wald interval.
+
+    It is if few individuals account for it, by Kish's effective number of the squared influences,
+    which for a rare event is the number of events. It also is if empty cells hide much of it, so
+    that one more individual, spread over all the cells, would add a fifth to the standard error.
+    """
+    squares = influences**2
+    variances = (squares * counts).sum(axis=-1)
+    is_few = variances**2 <= _FEWEST * (squares**2 * counts).sum(axis=-1)
+    return is_few | (squares.mean(axis=-1) > (_SHORT**2 - 1) * variances)

@@ -9,18 +9,20 @@ from skcat._cells.strata import Strata
 from skcat._checks import check_choice, is_collection
 from skcat._estimators.study import find_strata
 from skcat._inference.reference import NormalReference, StudentReference
+from skcat._results.diagnosis import listing
 from skcat._results.measuring import measure_index
 from skcat._table import TableData, align, as_table, check_crossings, check_scores
 from skcat._table.labels import show
-from skcat._typing import Axes
+from skcat._typing import Array, Axes
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 from skcat.measures._binding import as_measure
-from skcat.measures._margins import (
-    Focus,
-    bind_margins,
-    find_margins,
-    warn_of_clashing_orders,
-)
+from skcat.measures._input_checks import check_answers, warn_of_clashing_orders
+from skcat.measures._margins import Focus, bind_margins, find_margins, margin_name
 from skcat.stats._delta_method import ObservedMargins
+
+# Beside its estimate, a width or an overshoot this small is rounding error.
+_ROUNDING = 1e-10
 
 
 def estimate(
@@ -72,6 +74,11 @@ def estimate(
         ``level``. What the data leave undefined is NaN. The limits are not cut to the measure's
         range.
 
+    Warns
+    -----
+    DataWarning
+        If an interval has no width, leaves the measure's range, or rests on small counts.
+
     Examples
     --------
     >>> from skcat.datasets import load_vision
@@ -97,18 +104,51 @@ def estimate(
             "within each stratum."
         )
     if missing == "error":
-        _refuse_gaps(data, sorted({*used, *groups}))
+        _refuse_gaps(data, focus, sorted({*used, *groups}))
+    elif data.has_gaps and (loss := _describe_loss(data, focus)):
+        warn(loss, DataWarning)
     check_crossings(data, focus.margins)
     data = align(_with_known_strata(data, groups), focus.margins if measure.compares else ())
     bounds = bind_margins(data, focus.margins, measure, "identity", False, scores)
     warn_of_clashing_orders(data, focus, scores)
+    check_answers(data, focus, bounds)
 
     found = Strata.of(data.shape, groups, data.codes)
-    values, variances = ObservedMargins(data, found).measure(focus, bounds, scores)
-    value, se = values.ravel(), np.sqrt(variances.ravel())
+    estimates = ObservedMargins(data, found).measure(focus, bounds, scores)
+    value = estimates.values.ravel()
+    se = np.sqrt(estimates.variances.ravel())
     limits = {"lower": value - quantile * se, "upper": value + quantile * se}
     index = measure_index(data, found, focus.margins, bounds)
-    return pd.DataFrame({"estimate": value, "se": se, **limits}, index=index)
+    frame = pd.DataFrame({"estimate": value, "se": se, **limits}, index=index)
+    ranges = np.tile(np.hstack([bound.range for bound in bounds]), len(found))
+    warn_of_wald_intervals(frame, ranges, estimates.has_small_counts.ravel())
+    return frame
+
+
+def warn_of_wald_intervals(frame: pd.DataFrame, ranges: Array, has_small_counts: Array) -> None:
+    """Name the intervals that cover less often than they claim, each under its plainest fault."""
+    least, greatest = ranges
+    lower = frame["lower"].to_numpy()
+    upper = frame["upper"].to_numpy()
+    rounding = _ROUNDING * np.abs(frame["estimate"].to_numpy())
+    faults = {
+        # A design may fix an estimate, as a census does, so no width alone is no fault.
+        "have no width": has_small_counts & (upper - lower <= rounding),
+        "leave the measure's range": (lower < least - rounding) | (upper > greatest + rounding),
+        "rest on small counts": has_small_counts,
+    }
+    unnamed = least < greatest
+    sentences = []
+    for fault, applies in faults.items():
+        if (rows := applies & unnamed).any():
+            names = [", ".join(map(str, labels)) for labels in frame.index[rows]]
+            sentences.append(f"These {fault}: {listing(names)}.")
+            unnamed &= ~rows
+    if sentences:
+        warn(
+            f"Some Wald intervals may cover less often than they claim. {' '.join(sentences)}",
+            DataWarning,
+        )
 
 
 def _listed(variables: Any) -> list[Any]:
@@ -118,16 +158,42 @@ def _listed(variables: Any) -> list[Any]:
     return [] if variables is None else [variables]
 
 
-def _refuse_gaps(data: TableData, axes: list[int]) -> None:
+def _describe_loss(data: TableData, focus: Focus) -> str:
+    """Why the rows that have a whole margin are too few to stand for the data, or ""."""
+    is_seen = data.codes >= 0
+    # A pair that is never seen together is plainly NaN, unless nothing else is estimated.
+    for axes in (
+        focus.margins if len(focus.margins) == 1 else (m for m in focus.margins if len(m) > 2)
+    ):
+        seen = is_seen[:, list(axes)].sum(axis=1)
+        n_whole = data.counts[seen == len(axes)].sum()
+        n_usable = data.counts[seen >= min(2, len(axes))].sum()
+        if n_whole == 0 or 2 * n_whole < n_usable:
+            who = (
+                f"Only {n_whole:.10g} of {data.total:.10g} individuals have"
+                if n_whole
+                else "No row has"
+            )
+            remedy = ' "kappa" with margins="pairs" needs only two raters at a time.'
+            return (
+                f"{who} every variable of the margin {margin_name(data, axes)!r:.80}, and "
+                f"{focus.measure.name} uses no others.{remedy if focus.measure.compares else ''}"
+            )
+    return ""
+
+
+def _refuse_gaps(data: TableData, focus: Focus, axes: list[int]) -> None:
     gaps = data.codes[:, axes] < 0
     if gaps.any():
         names = [data.names[axes[place]] for place in np.flatnonzero(gaps.any(axis=0))]
+        remedy = _describe_loss(data, focus) or (
+            'missing="available" estimates each margin from the rows that have it.'
+        )
         raise ValueError(
             "estimate needs complete data, but there are missing values (NaN, None or blank text) "
             f"in {show(names)}, for {data.counts[gaps.any(axis=1)].sum():.10g} of "
-            f'{data.total:.10g} individuals. missing="available" estimates each margin from the '
-            "rows that have it. If the gaps may depend on other answers, fit "
-            "SupplementedMarginsModel and call its results_.measure."
+            f"{data.total:.10g} individuals. {remedy} If the gaps may depend on other answers, "
+            "fit SupplementedMarginsModel and call its results_.measure."
         )
 
 

@@ -50,8 +50,10 @@ def pool(results: Any, *, alpha: float = 0.05) -> pd.DataFrame:
     Notes
     -----
     The degrees of freedom of complete data are ``nobs - df_model`` for a table, ``design_df`` for
-    a survey, the subjects less the parameters for a regression, and ``df_resid`` for statsmodels.
-    If a table's free parameters outnumber its individuals, only those in ``params`` are counted.
+    a survey, the subjects less the parameters for a regression, and for statsmodels
+    ``df_resid_inference`` or else ``df_resid``. They are infinite where statsmodels uses z and a
+    row may stand for many individuals, as in a Poisson model. If a table's free parameters
+    outnumber its individuals, only those in ``params`` are counted.
 
     Examples
     --------
@@ -139,8 +141,18 @@ def _read(fit: Any, first: Any) -> _Analysis:
         )
     report = getattr(fit, "mle_retvals", None) or {}
     converged = report.get("converged", getattr(fit, "converged", True))
-    df = getattr(fit, "df_resid", math.inf)
-    return _Analysis(_labelled(fit.params, fit), _labelled(fit.bse, fit), float(df), converged)
+    return _Analysis(_labelled(fit.params, fit), _labelled(fit.bse, fit), _test_df(fit), converged)
+
+
+def _test_df(fit: Any) -> float:
+    """The complete-data degrees of freedom of a statsmodels fit."""
+    if (of_clusters := getattr(fit, "df_resid_inference", None)) is not None:
+        return float(of_clusters)
+    response = getattr(getattr(fit, "model", None), "endog", 0)
+    if not getattr(fit, "use_t", True) and not np.isin(response, (0, 1)).all():
+        # A row may be a cell of many individuals, and df_resid counts the rows.
+        return math.inf
+    return float(getattr(fit, "df_resid", math.inf))
 
 
 def _labelled(values: Any, fit: Any) -> pd.Series:

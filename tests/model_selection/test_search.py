@@ -8,8 +8,8 @@ from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skcat import LoglinearModel, SupplementedMarginsModel
-from skcat.datasets import load_crime
+from skcat import LatentClassModel, LoglinearModel, SupplementedMarginsModel
+from skcat.datasets import load_crime, load_values
 from skcat.model_selection import StepwiseLoglinear, TableSearchCV, cross_val_table, margin_scorer
 from tests.estimators.cases import run_check
 
@@ -112,3 +112,12 @@ def test_a_search_over_imputers_transforms():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_contract(estimator, check):
     run_check(estimator, check)
+
+
+def test_a_search_predicts_if_its_model_does():
+    X = load_values().to_records()
+    model = LatentClassModel(n_init=1, random_state=0)
+    search = TableSearchCV(model, {"n_classes": [1, 2]}, cv=2, random_state=0).fit(X)
+    assert (search.predict(X) == search.best_estimator_.predict_proba(X).argmax(axis=1)).all()
+    assert search.predict_proba(X).shape == (len(X), search.best_params_["n_classes"])
+    assert not hasattr(TableSearchCV(LoglinearModel(), {}), "predict")

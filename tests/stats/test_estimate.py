@@ -12,7 +12,7 @@ from skcat.measures._binding import _BY_NAME
 from skcat.stats import estimate
 from tests.printed import assert_printed
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Some Wald intervals")
 
 
 def test_kappa_agrees_with_statsmodels():

@@ -1,3 +1,4 @@
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -84,3 +85,15 @@ def test_failures_are_reported():
     for wrong in (fits[0].results_, [LoglinearModel()] * 2):
         with pytest.raises(TypeError, match="pool takes"):
             pool(wrong)
+
+
+def test_statsmodels_fits_keep_the_df_of_their_own_tests():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 120))
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(120) % 6}, "use_t": True}
+    fit = sm.OLS(y, sm.add_constant(x)).fit(**clustered)
+    assert_allclose(pool([fit, fit])["df"], 5 * 6 / 8)
+    cells = sm.GLM([180, 70, 90], np.tri(3), family=sm.families.Poisson())
+    with warnings.catch_warnings(action="ignore"):
+        saturated = cells.fit()
+    assert_allclose(pool([saturated, saturated])["pvalue"], saturated.pvalues)

@@ -155,12 +155,21 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
     margins = np.concatenate([np.zeros(0), *(fitted_margins(fit, block) for block in blocks)])
     in_cells, in_margins = sparse_cells(fit), too_small(margins, "marginal cells")
     doubts = _doubts_of_tests(fit, in_cells, in_margins) if fit.df_resid > 0 else []
-    if cause := _why_intervals_are_short(fit, in_cells, in_margins):
+    if cause := _why_intervals_are_short(fit, in_cells, in_margins or _empty(fit, margins)):
         doubts = doubts or [f"Expected counts are small: {cause}."]
         doubts[0] += " The Wald intervals can be too short."
     # Small margins imply a sparse table, so the second doubt adds only detail.
     for doubt, gravity in zip(doubts, (Gravity.DOUBT, Gravity.DETAIL), strict=False):
         draft.note(doubt, gravity)
+
+
+def _empty(fit: Fit, margins: Array) -> str:
+    """Marginal cells fitted at zero add nothing to a variance, as in an arm with no events."""
+    n_empty = int((margins == 0).sum())
+    n_small = int((margins < 5 - _SLACK).sum())
+    if len(fit.data.zeros) or not n_empty or 5 * n_small <= len(margins):
+        return ""
+    return f"of the {len(margins):,} marginal cells, {n_empty:,} fitted at zero add no variance"
 
 
 def _doubts_of_tests(fit: Fit, in_cells: str, in_margins: str) -> list[str]:

@@ -1,5 +1,6 @@
 """statsmodels' result classes, with plain numbers where there is one test."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from skcat._inference.reference import ChiSquareTest, NormalReference, Reference
+from skcat._results.diagnosis import listing
 from skcat._typing import Array
 
 
@@ -23,6 +25,23 @@ class SingleContrast(ContrastResults):
 
     def summary_frame(self, xname: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         return self._vector.summary_frame(xname, alpha)
+
+
+class TermTests(WaldTestResults):
+    """A test for each term, with a note below the table on those that an interaction contains."""
+
+    def __str__(self) -> str:
+        factors = {name: set(str(name).split(":")) for name in self.table.index}
+        inner = [a for a in factors if any(factors[a] < other for other in factors.values())]
+        if not inner:
+            return super().__str__()
+        note = (
+            f"These terms are also in an interaction: {listing(inner)}. Their tests depend on the "
+            "coding: under dummy coding, each holds only at the reference level of the other "
+            "variables, or where they are zero. To test a variable with its interactions, name it "
+            "in combine_terms."
+        )
+        return f"{super().__str__()}\n\n{textwrap.fill(note, 88)}"
 
 
 def single_tests(
@@ -57,6 +76,6 @@ def term_tests(
     table = pd.DataFrame(
         np.reshape(rows, (-1, 3)), index=names, columns=["statistic", "pvalue", "df_constraint"]
     ).astype({"df_constraint": int})
-    results = WaldTestResults(None, _statistic_name(reference), None, table=table)
+    results = TermTests(None, _statistic_name(reference), None, table=table)
     results.pvalue, results.df = results.pvalues, results.df_constraints
     return results
