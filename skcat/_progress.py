@@ -26,7 +26,7 @@ def watched() -> Iterator[None]:
             _silent_since.set(None)
 
 
-def say(text: str, verbose: int = 0) -> None:
+def report_progress(text: str, verbose: int = 0) -> None:
     """Print `text` if `verbose`, and otherwise only after a long silence in watched work."""
     since = _silent_since.get()
     if verbose or (since is not None and time.monotonic() - since > LONGEST_SILENCE):

@@ -24,7 +24,7 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 @contextmanager
-def held_back() -> Iterator[Given]:
+def captured_warnings() -> Iterator[Given]:
     """Give no warnings, but list them: the list is complete once the block ends.
 
     Python's filters are shared by all threads, so only the main one may change them. Any other

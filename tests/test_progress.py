@@ -22,5 +22,5 @@ def test_only_a_long_silence_is_broken(words, capsys, monkeypatch):
     WORK[words]()
     printed = capsys.readouterr()
     assert words in printed.err and not printed.out
-    _progress.say("outside any work")
+    _progress.report_progress("outside any work")
     assert not capsys.readouterr().err

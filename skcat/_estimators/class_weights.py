@@ -6,7 +6,7 @@ import numpy as np
 
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.extrapolation import sloped_axes
-from skcat._estimators.prediction import even_spread
+from skcat._estimators.prediction import uniform_table
 from skcat._inference.fit import Fit
 from skcat._numerics.keys import gap_patterns
 from skcat._table.reading.new_rows import NewRows
@@ -77,6 +77,6 @@ def _last_resort(model: ConstraintFitter, features: Array, classes: list[int]) -
     shares = _by_class(predictor.log_at, np.full((1, features.shape[1]), MISSING), classes)
     logs[_is_silent(logs)] = shares
     possible = np.where(
-        np.isfinite(_by_class(even_spread(fit).log_at, features, classes)), logs, -np.inf
+        np.isfinite(_by_class(uniform_table(fit).log_at, features, classes)), logs, -np.inf
     )
     return np.where(_is_silent(possible)[:, None], logs, possible)

@@ -17,7 +17,7 @@ from skcat._cells.completions import (
 from skcat._cells.counts import count_cells
 from skcat._cells.distribution import Distribution
 from skcat._cells.tree.summed_out import SummedOut
-from skcat._estimators.prediction import Predictor, even_spread
+from skcat._estimators.prediction import Predictor, uniform_table
 from skcat._inference.fit import Fit
 from skcat._limits import COMPLETIONS
 from skcat._table.reading.new_rows import NewRows
@@ -63,7 +63,7 @@ def complete(
         stated, own = _follow([beyond.table], beyond.codes, rng), codes[beyond.rows]
         completed[beyond.rows] = np.where(own == MISSING, stated, own)
     waiting = np.flatnonzero((completed == MISSING).any(axis=1))
-    for parts in [*(predictor.parts for predictor in predictors), [even_spread(fit)]]:
+    for parts in [*(predictor.parts for predictor in predictors), [uniform_table(fit)]]:
         if len(waiting):
             completed[waiting] = _follow(parts, codes[waiting], rng)
             waiting = waiting[(completed[waiting] == MISSING).any(axis=1)]

@@ -18,14 +18,14 @@ from skcat._table.rows import MISSING, UNKNOWN
 from skcat._typing import Array, Axes
 
 
-def even_spread(fit: Fit, total: float = 1.0) -> Distribution:
+def uniform_table(fit: Fit, total: float = 1.0) -> Distribution:
     """The same count in every cell but the structural zeros."""
     return Distribution.uniform(
         Strata.none(fit.data.shape), np.array([total]), fit.hypothesis.zeros
     )
 
 
-class Beyond(NamedTuple):
+class Extrapolated(NamedTuple):
     """Some rows that lie beyond the fit's data, and their `codes` in the formulas' `table`."""
 
     rows: Array
@@ -46,7 +46,7 @@ class Predictor:
         if smoothing and self.refits:
             self.parts = [fit_smoothed(fit.solution, fit.counts, fit.settings, smoothing)]
         elif smoothing:
-            self.parts.append(even_spread(fit, smoothing))
+            self.parts.append(uniform_table(fit, smoothing))
 
     def margins(self, margins: Margins) -> Array:
         return sum((part.margins(margins) for part in self.parts), np.zeros(margins.size))
@@ -77,7 +77,7 @@ class Predictor:
             logs[unknown] = per_cell + (codes[unknown] == -1) @ np.log(shape)
         return logs
 
-    def beyond(self, rows: NewRows, chosen: Array, given: Axes) -> Beyond | None:
+    def beyond(self, rows: NewRows, chosen: Array, given: Axes) -> Extrapolated | None:
         """What the formulas say of the `chosen` rows, given their values on some axes."""
         fit = self._fit
         if not chosen.any():
@@ -86,9 +86,9 @@ class Predictor:
         placed = np.flatnonzero(chosen & (codes[:, list(given)] >= 0).all(axis=1))
         codes = np.pad(codes[placed], ((0, 0), (0, len(data.names) - codes.shape[1])))
         table = extrapolate(fit, self.parts[0], data, codes, given) if len(placed) else None
-        return None if table is None else Beyond(placed, codes, table)
+        return None if table is None else Extrapolated(placed, codes, table)
 
-    def in_new_strata(self, rows: NewRows) -> Beyond | None:
+    def in_new_strata(self, rows: NewRows) -> Extrapolated | None:
         """What the formulas say of the rows whose strata the fit lacks."""
         strata = self._hypothesis.strata
         if not strata.axes:

@@ -23,7 +23,7 @@ from skcat._limits import CONSTRAINTS
 from skcat._table import TableData
 from skcat._typing import Array, Axes, Sparse
 from skcat.measures._functions import Affine, LogContrast
-from skcat.measures._margins import Focus
+from skcat.measures._margins import MeasureSpec
 from skcat.measures._measure import Components, MarginInfo, Measure
 
 
@@ -157,5 +157,5 @@ def _from_matrices(study: Study, C: Any, A: Any, design: Any, offset: Any) -> St
         replace(hypothesis, blocks=(block,)),
         f"C log(A {'m' if hypothesis.poisson else 'p'}) = {right}, for the given matrices.",
         design_labels(design, matrix.shape[1]),
-        (Focus(_Contrasts(contrasts, sums), cells.space.axes, pooled=True),),
+        (MeasureSpec(_Contrasts(contrasts, sums), cells.space.axes, pooled=True),),
     )

@@ -27,7 +27,7 @@ from skcat._limits import CONSTRAINTS
 from skcat._table import TableData
 from skcat._typing import Array, Axes, Sparse
 from skcat.measures._binding import as_measure
-from skcat.measures._margins import Focus, find_axes, margin_name
+from skcat.measures._margins import MeasureSpec, find_axes, margin_name
 
 
 @dataclass(repr=False, eq=False)
@@ -134,5 +134,5 @@ class LoglinearModel(ConstraintFitter):
         )
         name = margin_name(study.data, axes)
         description = f"The logarithms of the expected counts in the margin {name} follow {claim}."
-        focus = Focus(as_measure("frequencies"), (axes,), pooled=True)
-        return Statement(replace(study.saturated, blocks=(block,)), description, labels, (focus,))
+        spec = MeasureSpec(as_measure("frequencies"), (axes,), pooled=True)
+        return Statement(replace(study.saturated, blocks=(block,)), description, labels, (spec,))

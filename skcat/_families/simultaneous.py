@@ -86,10 +86,10 @@ class SimultaneousModel(Wrapper):
             parts |= nested or {name: part}
         hypothesis, starts = join([part.hypothesis for part in parts.values()])
         claims = " ".join(f"({name}) {part.description}" for name, part in parts.items())
-        focus = tuple(each for part in parts.values() for each in part.focus)
+        spec = tuple(each for part in parts.values() for each in part.measures)
         labels = partial(_joined_labels, parts, starts)
         return Statement(
-            hypothesis, f"All of these hold at once. {claims}", labels, focus, parts=parts
+            hypothesis, f"All of these hold at once. {claims}", labels, spec, parts=parts
         )
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:

@@ -159,7 +159,7 @@ class Hypothesis:
         return self.n_cells - self.n_totals
 
     @cached_property
-    def even_spread(self) -> Distribution:
+    def uniform_table(self) -> Distribution:
         """Each stratum's total in equal shares over its possible cells; an empty one gets some."""
         totals = np.where(self.totals > 0, self.totals, self.totals.mean())
         return Distribution.uniform(self.strata, totals, self.zeros)

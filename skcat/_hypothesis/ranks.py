@@ -38,14 +38,14 @@ def nominal_df(hypothesis: Hypothesis, table: Distribution, effective: int) -> i
     """
     if hypothesis.is_loglinear:
         if hypothesis.n_empty_strata and not hypothesis.poisson:
-            return effective_df(hypothesis, hypothesis.even_spread)
+            return effective_df(hypothesis, hypothesis.uniform_table)
         dimensions = (power * piece.dimension(piece.allowed) for power, piece in hypothesis.pieces)
         return hypothesis.n_cells - sum(dimensions)
     if hypothesis.is_saturated:
         return 0
     if hypothesis.joint is None and effective == constraints_of(hypothesis).most_df:
         return effective
-    uniform = hypothesis.even_spread
+    uniform = hypothesis.uniform_table
     if hypothesis.joint is not None:
         space = hypothesis.whole.space
         even, cells = uniform.margins(space), np.abs(table.margins(space))

@@ -9,7 +9,7 @@ from skcat._hypothesis.block import Block
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._table import TableData
 from skcat._typing import Axes
-from skcat.measures._margins import Focus
+from skcat.measures._margins import MeasureSpec
 
 
 class Labels(NamedTuple):
@@ -53,7 +53,7 @@ class Statement:
     hypothesis: Hypothesis
     description: str
     labels: Labels | Callable[[], Labels] | None
-    focus: tuple[Focus, ...] = ()
+    measures: tuple[MeasureSpec, ...] = ()
     refits_smoothed: bool = False
     parts: dict[str, "Statement"] = field(default_factory=dict)
     extension: Extension | None = None

@@ -83,13 +83,13 @@ class LatentAsymptotics(Asymptotics):
             self._of_counts, AsymptoticsWithGaps
         ):
             return self.df_complete
-        return max(self.df_complete - self._of_counts.n_hidden(self.hypothesis.even_spread), 0)
+        return max(self.df_complete - self._of_counts.n_hidden(self.hypothesis.uniform_table), 0)
 
     def df_at(self, table: Distribution) -> int:
         return self.df_resid
 
     def df_within(self, wider: Asymptotics, table: Distribution | None) -> int:
-        return self.df_resid - wider.df_at(self.hypothesis.even_spread)
+        return self.df_resid - wider.df_at(self.hypothesis.uniform_table)
 
     # Covariances
 

@@ -115,7 +115,7 @@ class LatentModel(Wrapper, ClassPredictor):
             hypothesis=LatentHypothesis.of(LatentEngine(), study.saturated, stated.hypothesis),
             description=f"{stated.description} Latent, with its classes: {sizes}.",
             labels=stated.labels,
-            focus=stated.focus,
+            measures=stated.measures,
             latent_names=tuple(latent),
             latent_scores=scores,
         )

@@ -103,7 +103,7 @@ class LatentHypothesis(Hypothesis):
         codes = codes_of_cells(np.arange(math.prod(sizes)), sizes)
         codes[codes == np.array(self.shape)] = -1
         if len(self.zeros):
-            return codes[self.even_spread.at(codes) > 0]
+            return codes[self.uniform_table.at(codes) > 0]
         return codes[self.strata.locate(codes) >= 0]
 
     # As a hypothesis about the larger table

@@ -11,12 +11,12 @@ from skcat._inference.fit import Fit
 from skcat._latent import findings, summary
 from skcat._latent.statement import larger_fit
 from skcat._results.diagnosis import Finding
-from skcat._results.measuring import Measurement, choose_focus
+from skcat._results.measuring import Measurement, choose_spec
 from skcat._results.results import Results
 from skcat._results.summary import sections
 from skcat._results.summary.draft import Draft, Parts
 from skcat._typing import Array
-from skcat.measures._margins import Focus
+from skcat.measures._margins import MeasureSpec
 
 
 class _OfModel(Measurement):
@@ -69,18 +69,18 @@ class IncompleteResults(Results):
     def _findings(self, thorough: bool = False) -> Iterator[Finding]:
         return findings.findings(self._fit, self._reported, thorough)
 
-    def _focus(self, measure: Any, margins: Any) -> Focus:
+    def _spec(self, measure: Any, margins: Any) -> MeasureSpec:
         """Latent variables can be named, but are among the margins only if the model has them."""
         fit = self._fit
         is_default = margins is None or (isinstance(margins, str) and margins == "pairs")
-        is_observed = is_default and not (margins is None and fit.statement.focus)
-        return choose_focus(fit if is_observed else larger_fit(fit), measure, margins)
+        is_observed = is_default and not (margins is None and fit.statement.measures)
+        return choose_spec(fit if is_observed else larger_fit(fit), measure, margins)
 
-    def _measurement(self, focus: Focus) -> Measurement:
+    def _measurement(self, spec: MeasureSpec) -> Measurement:
         fit = self._fit
-        if any(axis >= len(fit.data.names) for axes in focus.margins for axis in axes):
-            return _OfLatent(larger_fit(fit), focus)
-        return _OfModel(fit, focus) if fit.hypothesis.explains_gaps else Measurement(fit, focus)
+        if any(axis >= len(fit.data.names) for axes in spec.margins for axis in axes):
+            return _OfLatent(larger_fit(fit), spec)
+        return _OfModel(fit, spec) if fit.hypothesis.explains_gaps else Measurement(fit, spec)
 
     def _summary_facts(self) -> dict[str, str]:
         facts = super()._summary_facts()
@@ -105,11 +105,11 @@ class IncompleteResults(Results):
     def _write_margins(self, draft: Draft) -> None:
         """A latent margin has no observed values, and only the full summary has room for it."""
         fit, observed = self._fit, []
-        for focus in fit.statement.focus:
-            measurement = self._measurement(focus)
+        for spec in fit.statement.measures:
+            measurement = self._measurement(spec)
             if not isinstance(measurement, _OfLatent):
-                observed.append(focus)
+                observed.append(spec)
             elif draft.full:
                 frame = measurement.frame()[["fitted", "se"]]
-                draft.add_frame(f"Fitted {focus.measure.name}", frame, "results.measure()")
+                draft.add_frame(f"Fitted {spec.measure.name}", frame, "results.measure()")
         sections.margins(fit, observed, self._measurement, draft)

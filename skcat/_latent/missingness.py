@@ -39,7 +39,7 @@ def with_missingness(statement: Statement, study: Study, missingness: Any) -> St
             hypothesis=hypothesis,
             description=statement.description,
             labels=statement.labels,
-            focus=statement.focus,
+            measures=statement.measures,
         )
     if whole.hypothesis.marked:
         raise ValueError("missingness= is given twice. Give it on the outer model alone.")

@@ -26,7 +26,7 @@ from skcat._nonlinear.formula import Named, as_predictor, check_room
 from skcat._table import TableData, check_crossings
 from skcat._typing import Array, Axes
 from skcat.measures._binding import as_measure
-from skcat.measures._margins import Focus, find_axes, margin_name
+from skcat.measures._margins import MeasureSpec, find_axes, margin_name
 
 # The name under which a formula knows which of several margins a cell is in.
 _MARGIN = "margin"
@@ -149,12 +149,12 @@ class LogMultiplicativeModel(ConstraintFitter):
         hypothesis = replace(hypothesis, engine=NonlinearEngine())
         names = " and ".join(margin_name(data, axes) for axes in margins)
         where = "" if is_whole else f" in the margin{'s' * (len(margins) > 1)} {names}"
-        focus = () if is_whole else (Focus(as_measure("frequencies"), margins, pooled=True),)
+        spec = () if is_whole else (MeasureSpec(as_measure("frequencies"), margins, pooled=True),)
         return MultiplicativeStatement(
             hypothesis,
             f"The logarithms of the expected counts{where} follow {formulas.in_words(formula)}.",
             named.labels,
-            focus,
+            spec,
             associations=named.associations,
         )
 
@@ -190,7 +190,7 @@ def _codes(space: Margins) -> Array:
 def _may_be_positive(study: Study, space: Margins) -> Array:
     """Marks the cells of `space` that are possible, and lie in no empty category."""
     data, codes = study.data, _codes(space)
-    marks = study.saturated.even_spread.margins(space) > 0
+    marks = study.saturated.uniform_table.margins(space) > 0
     for counterparts in zip(*space.axes, strict=True):
         seen = data.codes[:, list(counterparts)]
         marks &= np.isin(codes[:, counterparts[0]], seen) | (seen < 0).all()

@@ -70,7 +70,7 @@ def fit_by_linear_fits(
 
 def _allowed(site: Site, hypothesis: Hypothesis) -> Array:
     """The predictor's cells that are not structural zeros, in a stratum that has individuals."""
-    return site.cells_of(hypothesis.even_spread) > 0
+    return site.cells_of(hypothesis.uniform_table) > 0
 
 
 def _own_maxima(

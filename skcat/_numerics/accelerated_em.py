@@ -6,7 +6,7 @@ import numpy as np
 
 from skcat._numerics.linear_algebra import TINY
 from skcat._numerics.settings import LOG_RANGE
-from skcat._progress import say
+from skcat._progress import report_progress
 from skcat._typing import Array
 
 # The longest leap allowed grows by this factor in each cycle, as early ones overshoot.
@@ -35,7 +35,7 @@ def accelerate(
         first, second = middle - start, end - 2 * middle + start
         weights = twice[live] / twice.sum()
         pace, bend = np.sqrt(weights @ first**2), np.sqrt(weights @ second**2)
-        say(f"Still fitting. em: iteration {cycle}, error {pace:.2e}")
+        report_progress(f"Still fitting. em: iteration {cycle}, error {pace:.2e}")
         if pace < tolerance:
             return twice, cycle
         reach = np.clip(pace / max(bend, TINY), 1.0, _REACH_GROWTH**cycle)

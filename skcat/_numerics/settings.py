@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from skcat._progress import say
+from skcat._progress import report_progress
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Settings:
         if self.verbose:
             print(line)
         else:
-            say(f"Still fitting. {line}")
+            report_progress(f"Still fitting. {line}")
 
 
 # Cells in the support stay within these logs, so that none overflows or passes for a zero.

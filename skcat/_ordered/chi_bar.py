@@ -14,7 +14,7 @@ from scipy import special
 from skcat._limits import LINKED_INEQUALITIES
 from skcat._numerics.inequalities import nonnegative_least_squares
 from skcat._numerics.linear_algebra import TINY
-from skcat._progress import say, watched
+from skcat._progress import report_progress, watched
 from skcat._typing import Array
 
 # A correlation, or an eigenvalue of a matrix of them, that is smaller than this is rounding.
@@ -133,6 +133,6 @@ def _by_projections(root: Array) -> Array:
     columns = np.ascontiguousarray(root.T)
     n_binding = []
     for number, draw in enumerate(draws):
-        say(f"Still finding chi-bar-square weights: draw {number} of {n_draws}")
+        report_progress(f"Still finding chi-bar-square weights: draw {number} of {n_draws}")
         n_binding.append(np.count_nonzero(nonnegative_least_squares(columns, draw)))
     return np.bincount(np.maximum(rank - np.array(n_binding), 0), minlength=size + 1) / n_draws

@@ -22,7 +22,7 @@ from skcat._ordered.contrasts import Order
 from skcat._ordered.engine import OrderedEngine
 from skcat._table import TableData
 from skcat._typing import Axes
-from skcat.measures._margins import Focus
+from skcat.measures._margins import MeasureSpec
 
 _ORDERS = ("increasing", "decreasing", "positive", "negative")
 
@@ -85,9 +85,9 @@ class OrderRestrictedModel(ConstraintFitter):
         free = stack.block(self.link, sparse.eye_array(len(names), format="csc"), 0 * lower)
         block = replace(free, contrasts=contrasts, lower=lower)
         description = f"{subject(stack, self.link)} {claim}.{definition(stack)}"
-        focus = Focus(stack.measure, stack.margins, self.link)
+        spec = MeasureSpec(stack.measure, stack.margins, self.link)
         hypothesis = replace(study.saturated, engine=OrderedEngine(), blocks=(block,))
-        return Statement(hypothesis, description, Labels.of(names), (focus,))
+        return Statement(hypothesis, description, Labels.of(names), (spec,))
 
     def _check_arguments(self, study: Study) -> None:
         check_choice("order", self.order, _ORDERS)

@@ -81,9 +81,9 @@ def parameters(params: pd.Series, active: pd.Series, draft: Draft) -> None:
 
 def margins(fit: Fit, draft: Draft) -> None:
     shown = ["observed", "fitted"] if fit.likelihood.has_saturated else ["fitted"]
-    for focus in fit.statement.focus:
-        name = focus.measure.name
+    for spec in fit.statement.measures:
+        name = spec.measure.name
         with draft.attempt(f"table of {name}"):
-            frame = Measurement(fit, focus).frame()[shown]
+            frame = Measurement(fit, spec).frame()[shown]
             title = f"{' and '.join(shown).capitalize()} {name}"
             draft.add_frame(title, frame, "results.measure()")

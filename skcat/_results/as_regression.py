@@ -9,7 +9,7 @@ from skcat._table import TableData
 
 def regression_remedy(data: TableData, statement: Statement) -> str | None:
     """A sentence with the call, or None unless the model is of single answers on one scale."""
-    margins = [axes for focus in statement.focus for axes in focus.margins]
+    margins = [axes for spec in statement.measures for axes in spec.margins]
     if data.survey is not None or not margins or any(len(axes) > 1 for axes in margins):
         return None
     answers = list(dict.fromkeys(axis for (axis,) in margins))
@@ -33,7 +33,7 @@ def regression_remedy(data: TableData, statement: Statement) -> str | None:
             f"X.assign({subject}=range(len(X))).melt({[subject, *predictors]!r}, {names!r}, "
             f"{time!r}, {response!r})"
         )
-    measure = statement.focus[0].measure
+    measure = statement.measures[0].measure
     if len(data.labels[answers[0]]) > 2 and measure.name != "probabilities":
         roles["measure"] = measure.name if measure.is_logit else "cumulative_logits"
     formula = f"{quote(str(response))} ~ {' + '.join(quote(str(term)) for term in terms)}"

@@ -23,11 +23,11 @@ from skcat._table import TableData, align, check_crossings
 from skcat._typing import Array, Axes
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
-from skcat.measures._binding import Bound, as_measure, invert_link
+from skcat.measures._binding import BoundMeasure, as_measure, invert_link
 from skcat.measures._functions import Function
 from skcat.measures._input_checks import check_answers, warn_of_clashing_orders
 from skcat.measures._margins import (
-    Focus,
+    MeasureSpec,
     bind_margins,
     find_margins,
     margin_name,
@@ -38,48 +38,48 @@ from skcat.measures._margins import (
 from skcat.measures._ridits import on_ridits
 
 
-def choose_focus(fit: Fit, measure: Any, margins: Any) -> Focus:
+def choose_spec(fit: Fit, measure: Any, margins: Any) -> MeasureSpec:
     """What the user left open is the model's own measure or margins, where those fit."""
-    own = fit.statement.focus[0] if fit.statement.focus else None
+    own = fit.statement.measures[0] if fit.statement.measures else None
     if measure is None and margins is None and own is not None:
         return own
     own = None if own is None or own.pooled else own
     chosen = as_measure(measure if measure is not None else own.measure if own else "probabilities")
     strata = fit.hypothesis.strata.axes
     if margins is None and own and all(chosen.arity in (None, len(axes)) for axes in own.margins):
-        return Focus(chosen, own.margins)
+        return MeasureSpec(chosen, own.margins)
     found = find_margins(fit.data, margins, chosen, strata)
     if measure is None and any(chosen.arity not in (None, len(axes)) for axes in found):
         chosen = as_measure("probabilities")
-    return Focus(chosen, found, pooled=any(axis in strata for axes in found for axis in axes))
+    return MeasureSpec(chosen, found, pooled=any(axis in strata for axes in found for axis in axes))
 
 
 class Measurement:
     """Stacked by stratum, then margin, then component."""
 
-    def __init__(self, fit: Fit, focus: Focus) -> None:
-        fit = fit.for_whole_strata() if focus.pooled else fit
-        self._fit, self._focus, hypothesis = fit, focus, fit.hypothesis
-        strata = Strata.none(hypothesis.shape) if focus.pooled else hypothesis.strata
-        listed = (a for a in focus.margins if not uses_moments(fit.data, a, focus.measure))
+    def __init__(self, fit: Fit, spec: MeasureSpec) -> None:
+        fit = fit.for_whole_strata() if spec.pooled else fit
+        self._fit, self._spec, hypothesis = fit, spec, fit.hypothesis
+        strata = Strata.none(hypothesis.shape) if spec.pooled else hypothesis.strata
+        listed = (a for a in spec.margins if not uses_moments(fit.data, a, spec.measure))
         size = Margins(strata, tuple(listed)).size
         MATRIX_ENTRIES.check(size, "This measure", "Use smaller margins.")
-        check_crossings(fit.data, focus.margins)
-        self._aligned = align(fit.data, focus.margins if focus.measure.compares else ())
-        self._totals = hypothesis.totals.sum(keepdims=True) if focus.pooled else hypothesis.totals
+        check_crossings(fit.data, spec.margins)
+        self._aligned = align(fit.data, spec.margins if spec.measure.compares else ())
+        self._totals = hypothesis.totals.sum(keepdims=True) if spec.pooled else hypothesis.totals
         self._bounds = self._bind("identity")
-        self._margins = Margins(strata, tuple(map(self._argument, focus.margins, self._bounds)))
+        self._margins = Margins(strata, tuple(map(self._argument, spec.margins, self._bounds)))
         self._open: dict[TableCovariance, Array] = {}
-        if focus not in fit.statement.focus:
-            warn_of_clashing_orders(self._aligned, focus)
-            check_answers(self._aligned, focus, self._bounds)
+        if spec not in fit.statement.measures:
+            warn_of_clashing_orders(self._aligned, spec)
+            check_answers(self._aligned, spec, self._bounds)
 
     def _bind(self, link: str) -> list:
-        fit, focus = self._fit, self._focus
+        fit, spec = self._fit, self._spec
         poisson = fit.hypothesis.poisson
-        return bind_margins(self._aligned, focus.margins, focus.measure, link, poisson, fit.scores)
+        return bind_margins(self._aligned, spec.margins, spec.measure, link, poisson, fit.scores)
 
-    def _argument(self, axes: Axes, bound: Bound) -> Axes:
+    def _argument(self, axes: Axes, bound: BoundMeasure) -> Axes:
         """A margin as its measure takes it: by its cells, or by its moments."""
         if bound.moments is None:
             return axes
@@ -100,7 +100,7 @@ class Measurement:
         for number, axes in enumerate(margins.axes):
             tables.append(np.zeros((len(self._totals), margin_size(self._aligned.shape, axes))))
             tables[-1][:, places[number]] = stacked[margins.positions(number)]
-        measure, scores = self._focus.measure, self._fit.scores
+        measure, scores = self._spec.measure, self._fit.scores
         tied = on_ridits(self._aligned, margins.axes, measure, bounds, link, scores, len(tables[0]))
         if tied is None:
             result = self._margin_by_margin(bounds, tables, places, slopes)
@@ -131,7 +131,7 @@ class Measurement:
         """After one linear step the measure is linearised too, so that it meets the model."""
         if fit.solution.step is None:
             return self._evaluate(fit.fitted).ravel()
-        link = self._focus.link
+        link = self._spec.link
         move = fit.fitted.margins(self._margins) - fit.point.margins(self._margins)
         slopes = self._evaluate(fit.point, link, slopes=True)
         change = times(slopes, move.reshape(len(slopes), -1))
@@ -196,7 +196,7 @@ class Measurement:
         if not (is_bent := self._from_saturated[1]).any():
             return ""
         return (
-            f"The model hardly moves {self._focus.measure.name}, so these adjusted residuals are "
+            f"The model hardly moves {self._spec.measure.name}, so these adjusted residuals are "
             f"not standard normal, and say nothing of the fit: {listing(self._names(is_bent))}. "
             "The other columns hold."
         )
@@ -206,7 +206,7 @@ class Measurement:
         if is_open.any():
             names = self._names(is_open)
             warn(
-                f"The gaps leave {self._focus.measure.name} open by more than its standard error, "
+                f"The gaps leave {self._spec.measure.name} open by more than its standard error, "
                 f"so the observed or the fitted value is NaN for: {listing(names)}. Individuals "
                 "with some answers are never seen in full. Only a model that ties their other "
                 "answers to those of the rest can give a value.",
@@ -236,7 +236,7 @@ class Measurement:
                 "Conditional residuals need both models to have the same variables and "
                 "categories, in the same order. Give both the same categories=."
             )
-        reference = self._of(against.for_whole_strata() if self._focus.pooled else against)
+        reference = self._of(against.for_whole_strata() if self._spec.pooled else against)
         raw = self._less_fitted(reference)
         return adjusted_residuals(fit, raw, self._variances, against.hypothesis)[0]
 
@@ -258,7 +258,7 @@ class Measurement:
 
 
 def measure_index(
-    data: TableData, strata: Strata, margins: Sequence[Axes], bounds: Sequence[Bound]
+    data: TableData, strata: Strata, margins: Sequence[Axes], bounds: Sequence[BoundMeasure]
 ) -> pd.MultiIndex:
     """The labels of a measure's values: by stratum, then margin, then level."""
     titles = [margin_name(data, axes) for axes in margins]

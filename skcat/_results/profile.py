@@ -9,7 +9,7 @@ import pandas as pd
 from skcat._table import TableData
 from skcat._table.labels import numeric_values
 from skcat._typing import Array
-from skcat.measures._margins import Focus, margin_name
+from skcat.measures._margins import MeasureSpec, margin_name
 
 
 class Dimension(NamedTuple):
@@ -56,16 +56,18 @@ class Profile(NamedTuple):
     bands: bool = False  # along something ordered, shade the intervals
 
 
-def measure_profile(data: TableData, focus: Focus, frame: pd.DataFrame, quantile: float) -> Profile:
+def measure_profile(
+    data: TableData, spec: MeasureSpec, frame: pd.DataFrame, quantile: float
+) -> Profile:
     """The profile of a frame from `Results.measure`, with Wald intervals."""
     *strata, margins, levels = map(frame.index.get_level_values, range(frame.index.nlevels))
     dimensions = [_stratum(data, entries) for entries in strata]
-    dimensions += [_margin(data, focus, margins), _level(data, focus, levels)]
+    dimensions += [_margin(data, spec, margins), _level(data, spec, levels)]
     *groups, margin, level = range(len(dimensions))
-    quantity, choices = focus.measure.name.replace("_", " ").strip(), [[margin], [level], groups]
-    if data.occasions and _are_times(data, focus):
+    quantity, choices = spec.measure.name.replace("_", " ").strip(), [[margin], [level], groups]
+    if data.occasions and _are_times(data, spec):
         quantity += f" of {data.occasions.response}"
-        choices = [[margin]] if len(focus.margins) > 1 else choices
+        choices = [[margin]] if len(spec.margins) > 1 else choices
     reach = quantile * frame["se"]
     columns = {"observed": frame["observed"], "estimate": frame["fitted"]}
     columns |= {"lower": frame["fitted"] - reach, "upper": frame["fitted"] + reach}
@@ -81,16 +83,16 @@ def _stratum(data: TableData, entries: pd.Index) -> Dimension:
     return groups._replace(ordered=data.ordered[axis] and data.shape[axis] > 2)
 
 
-def _are_times(data: TableData, focus: Focus) -> bool:
+def _are_times(data: TableData, spec: MeasureSpec) -> bool:
     """Whether each margin is the response of long data at one time."""
-    singles = all(len(axes) == 1 for axes in focus.margins)
-    return singles and data.times_of(focus.margins) is not None
+    singles = all(len(axes) == 1 for axes in spec.margins)
+    return singles and data.times_of(spec.margins) is not None
 
 
-def _margin(data: TableData, focus: Focus, entries: pd.Index) -> Dimension:
+def _margin(data: TableData, spec: MeasureSpec, entries: pd.Index) -> Dimension:
     """Margins have an order only if they are times: those of long data, or numbers as names."""
-    names = [margin_name(data, axes) for axes in focus.margins]
-    times = data.times_of(focus.margins)
+    names = [margin_name(data, axes) for axes in spec.margins]
+    times = data.times_of(spec.margins)
     if data.occasions and times and len(set(times)) == len(times):
         title, time_of = data.occasions.name, dict(zip(names, times, strict=True))
         order = data.occasions.times if data.occasions.ordered else None
@@ -101,18 +103,16 @@ def _margin(data: TableData, focus: Focus, entries: pd.Index) -> Dimension:
     return Dimension.of("margin", entries, order, is_scale=True)
 
 
-def _level(data: TableData, focus: Focus, entries: pd.Index) -> Dimension:
+def _level(data: TableData, spec: MeasureSpec, entries: pd.Index) -> Dimension:
     """Levels have an order if they lie on one scale and the measure treats it as ordinal."""
-    first = focus.margins[0][0]
+    first = spec.margins[0][0]
     is_one_scale = all(
         len(axes) == 1 and data.ordered[axes[0]] and data.labels[axes[0]] == data.labels[first]
-        for axes in focus.margins
+        for axes in spec.margins
     )
     are_categories = set(entries) <= set(data.labels[first])
-    order = (
-        data.labels[first] if focus.measure.ordinal and is_one_scale and are_categories else None
-    )
-    title: Any = margin_name(data, focus.margins[0]) if len(focus.margins) == 1 else "level"
-    if data.occasions and _are_times(data, focus):
+    order = data.labels[first] if spec.measure.ordinal and is_one_scale and are_categories else None
+    title: Any = margin_name(data, spec.margins[0]) if len(spec.margins) == 1 else "level"
+    if data.occasions and _are_times(data, spec):
         title = data.occasions.response
     return Dimension.of(title, entries, order, aliases=("level",))

@@ -15,7 +15,7 @@ from skcat._limits import format_size
 from skcat._results import survey
 from skcat._results.diagnosis import Finding, findings
 from skcat._results.fit_statistics import FitStatistics, fit_of
-from skcat._results.measuring import Measurement, choose_focus
+from skcat._results.measuring import Measurement, choose_spec
 from skcat._results.parameters import ParameterResults
 from skcat._results.profile import Profile, measure_profile
 from skcat._results.reported import Reported
@@ -26,7 +26,7 @@ from skcat._table import cell_index, list_cells
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
-from skcat.measures._margins import Focus
+from skcat.measures._margins import MeasureSpec
 
 _RESIDUALS = ("resid_response", "resid_pearson", "resid_deviance", "resid_adjusted", "resid_log")
 
@@ -236,7 +236,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
         array([[0.595, 0.595]])
         """
         wider = None if against is None else fit_of(against, "against")
-        measurement = self._measurement(self._focus(measure, margins))
+        measurement = self._measurement(self._spec(measure, margins))
         frame = measurement.frame(wider)
         measurement.warn_if_left_open()
         if wider is None and (doubt := measurement.doubt_of_residuals):
@@ -263,13 +263,13 @@ class Results(ParameterResults, FitStatistics, Resampling):
         >>> MarginalHomogeneity().fit(load_vision()).results_.cov_measure("mean").shape
         (2, 2)
         """
-        return self._measurement(self._focus(measure, margins)).covariance()
+        return self._measurement(self._spec(measure, margins)).covariance()
 
-    def _focus(self, measure: Any, margins: Any) -> Focus:
-        return choose_focus(self._fit, measure, margins)
+    def _spec(self, measure: Any, margins: Any) -> MeasureSpec:
+        return choose_spec(self._fit, measure, margins)
 
-    def _measurement(self, focus: Focus) -> Measurement:
-        return Measurement(self._fit, focus)
+    def _measurement(self, spec: MeasureSpec) -> Measurement:
+        return Measurement(self._fit, spec)
 
     # Report
 
@@ -279,9 +279,9 @@ class Results(ParameterResults, FitStatistics, Resampling):
 
     def _profile(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> Profile:
         """What `plot_margins` draws, given its arguments. A table's does not depend on x or by."""
-        focus, frame = self._focus(measure, margins), self.measure(measure, margins)
-        data = self._measurement(focus)._fit.data
-        return measure_profile(data, focus, frame, self._reference.quantile(alpha))
+        spec, frame = self._spec(measure, margins), self.measure(measure, margins)
+        data = self._measurement(spec)._fit.data
+        return measure_profile(data, spec, frame, self._reference.quantile(alpha))
 
     def _summary_title(self) -> str:
         return f"{self._fit.title} results{'' if self.converged else ' (NOT CONVERGED)'}"
@@ -317,7 +317,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
             draft.note(finding.message, Gravity.DOUBT if self.converged else Gravity.UNSOUND)
 
     def _write_margins(self, draft: Draft) -> None:
-        sections.margins(self._fit, self._fit.statement.focus, self._measurement, draft)
+        sections.margins(self._fit, self._fit.statement.measures, self._measurement, draft)
 
     def _write_parameters(self, draft: Draft) -> None:
         sections.parameters(self._fit, self._reported, self, draft)

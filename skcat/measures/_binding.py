@@ -12,15 +12,15 @@ from skcat.measures._measure import MarginInfo, Measure
 from skcat.measures._moments import Moments
 from skcat.measures._named import NAMED
 from skcat.measures._options import Entropy, Kappa, Logits
-from skcat.measures._user import Plain
+from skcat.measures._user import UserMeasure
 
-__all__ = ["Bound", "MarginInfo", "Measure", "as_measure", "bind", "invert_link"]
+__all__ = ["BoundMeasure", "MarginInfo", "Measure", "as_measure", "bind", "invert_link"]
 
 _BY_NAME = NAMED | {measure.name: measure for measure in (Entropy(), Kappa(), Logits())}
 
 
 @dataclass(frozen=True)
-class Bound:
+class BoundMeasure:
     """A linked measure of one margin."""
 
     function: Function
@@ -41,7 +41,7 @@ def as_measure(spec: Any) -> Measure:
     if isinstance(spec, type) and issubclass(spec, Measure):
         raise TypeError(f"The measure must be an instance: write {spec.__name__}(...).")
     if callable(spec):
-        return Plain(spec)
+        return UserMeasure(spec)
     raise (ValueError if isinstance(spec, str) else TypeError)(
         f"Unknown measure {spec!r:.60}. Give an object from skcat.measures, a function of the "
         f"margin's probabilities, or one of these names: {', '.join(sorted(_BY_NAME))}."
@@ -54,7 +54,7 @@ def bind(
     link: str = "identity",
     poisson: bool = False,
     by_moments: bool = False,
-) -> Bound:
+) -> BoundMeasure:
     """Give link(measure) as a function of the margin's cells, or if asked of any moments it has."""
     measure = as_measure(measure)
     _check_margin(measure, margin)
@@ -74,7 +74,9 @@ def bind(
         margin.check_size(margin.cells)
         function = _of_proportions(function, margin.cells)
     on_counts = of_counts or poisson
-    return Bound(function, labels or [measure.name], on_counts, positions, asked, limits, moments)
+    return BoundMeasure(
+        function, labels or [measure.name], on_counts, positions, asked, limits, moments
+    )
 
 
 def _range(measure: Measure, function: Function, of_counts: bool) -> Array:

@@ -13,8 +13,8 @@ from skcat._table.labels import fold, numeric_values, positions, show
 from skcat._typing import Array, Axes
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
-from skcat.measures._binding import Bound, bind
-from skcat.measures._margins import Focus, margin_info
+from skcat.measures._binding import BoundMeasure, bind
+from skcat.measures._margins import MeasureSpec, margin_info
 
 # Fewer subjects than this may have equal sums of ratings by chance.
 _FEWEST_SUBJECTS = 8
@@ -22,14 +22,14 @@ _FEWEST_SUBJECTS = 8
 _REVERSED_T = -3.0
 
 
-def check_answers(data: TableData, focus: Focus, bounds: Sequence[Bound]) -> None:
+def check_answers(data: TableData, spec: MeasureSpec, bounds: Sequence[BoundMeasure]) -> None:
     """Warn if the ratings of a measure of agreement, or the items of a scale, look miscoded."""
-    if focus.measure.compares:
-        raters = sorted({axis for axes in focus.margins for axis in axes})
-        warn_of_counts(data, raters, focus.measure.name)
-    if focus.measure.sums_items:
-        for axes, bound in zip(focus.margins, bounds, strict=True):
-            _warn_of_reversed_items(data, axes, bound, focus.measure.name)
+    if spec.measure.compares:
+        raters = sorted({axis for axes in spec.margins for axis in axes})
+        warn_of_counts(data, raters, spec.measure.name)
+    if spec.measure.sums_items:
+        for axes, bound in zip(spec.margins, bounds, strict=True):
+            _warn_of_reversed_items(data, axes, bound, spec.measure.name)
 
 
 def _are_counts(data: TableData, axes: Sequence[int]) -> bool:
@@ -59,7 +59,7 @@ def warn_of_counts(data: TableData, axes: Sequence[int], who: str) -> None:
         )
 
 
-def _warn_of_reversed_items(data: TableData, axes: Axes, bound: Bound, who: str) -> None:
+def _warn_of_reversed_items(data: TableData, axes: Axes, bound: BoundMeasure, who: str) -> None:
     """An item is reversed if it loads against the others on the first principal component."""
     items = np.column_stack(
         [_standardised(data, axis, bound.scores[place]) for place, axis in enumerate(axes)]
@@ -94,25 +94,27 @@ def _standardised(data: TableData, axis: int, scores: Array) -> Array:
     return centred * divide(1.0, np.sqrt(shares @ centred**2))
 
 
-def warn_of_clashing_orders(data: TableData, focus: Focus, scores: Any = None) -> None:
+def warn_of_clashing_orders(data: TableData, spec: MeasureSpec, scores: Any = None) -> None:
     """Outside a model each variable keeps its own order, which reads as a difference or a sign."""
-    if focus.measure.is_cellwise:
+    if spec.measure.is_cellwise:
         return
     first: dict[frozenset, int] = {}
-    for axis in (axis for axes in focus.margins for axis in axes):
+    for axis in (axis for axes in spec.margins for axis in axes):
         other = first.setdefault(frozenset(data.labels[axis]), axis)
         if data.labels[other] != data.labels[axis]:
             warn(
                 f"{data.names[other]!r} and {data.names[axis]!r} have the same labels in different "
-                f"orders, and {focus.measure.name} takes each in its own. Give both the same "
+                f"orders, and {spec.measure.name} takes each in its own. Give both the same "
                 "list in categories= if they are to be compared.",
                 DataWarning,
             )
             return
-    _warn_of_clashing_scores(data, focus, list(first.values()), scores)
+    _warn_of_clashing_scores(data, spec, list(first.values()), scores)
 
 
-def _warn_of_clashing_scores(data: TableData, focus: Focus, axes: list[int], scores: Any) -> None:
+def _warn_of_clashing_scores(
+    data: TableData, spec: MeasureSpec, axes: list[int], scores: Any
+) -> None:
     """A variable that lacks one of another's labels may score the rest differently."""
     given = {data.axis(name): own for name, own in data.by_variable(scores or {}).items()}
     by_place = [
@@ -126,19 +128,19 @@ def _warn_of_clashing_scores(data: TableData, focus: Focus, axes: list[int], sco
         shifts = [at - own for own, at in enumerate(places) if at >= 0]
         # Unrelated variables may share one label, such as "other". Association ignores a shift.
         on_one_scale = len(shifts) >= min(2, data.shape[one], data.shape[other])
-        differ = any(shifts) if focus.measure.arity == 1 else len(set(shifts)) > 1
-        if on_one_scale and differ and _uses_places(data, focus):
+        differ = any(shifts) if spec.measure.arity == 1 else len(set(shifts)) > 1
+        if on_one_scale and differ and _uses_places(data, spec):
             warn(
                 f"{data.names[one]!r} and {data.names[other]!r} share labels, but give them "
                 f"different places ({show(data.labels[one])} against {show(data.labels[other])}), "
-                f"and {focus.measure.name} takes each in its own. Give both the same list in "
+                f"and {spec.measure.name} takes each in its own. Give both the same list in "
                 "categories= if they are on one scale.",
                 DataWarning,
             )
             return
 
 
-def _uses_places(data: TableData, focus: Focus) -> bool:
+def _uses_places(data: TableData, spec: MeasureSpec) -> bool:
     """Whether a measure scores the categories, or is a logit between them."""
     asked = []
 
@@ -146,6 +148,6 @@ def _uses_places(data: TableData, focus: Focus) -> bool:
         asked.append(place)
         return np.arange(1.0, info.shape[place] + 1)
 
-    info = margin_info(data, focus.margins[0], None)
-    bind(focus.measure, replace(info, scores=record), by_moments=True)
-    return bool(asked) or focus.measure.is_logit
+    info = margin_info(data, spec.margins[0], None)
+    bind(spec.measure, replace(info, scores=record), by_moments=True)
+    return bool(asked) or spec.measure.is_logit

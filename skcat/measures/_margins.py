@@ -13,15 +13,15 @@ from skcat._table import TableData, align, check_order, pool_ridits, variable_sc
 from skcat._table.labels import positions
 from skcat._table.scores import sharing_ridits
 from skcat._typing import Array, Axes
-from skcat._warn import held_back
-from skcat.measures._binding import Bound, MarginInfo, Measure, bind
+from skcat._warn import captured_warnings
+from skcat.measures._binding import BoundMeasure, MarginInfo, Measure, bind
 from skcat.measures._moments import Moments
 
 # Up to this many cells, listing a margin is faster than searching it for the cells that matter.
 FEW_CELLS = 250
 
 
-class Focus(NamedTuple):
+class MeasureSpec(NamedTuple):
     """A measure of some margins, in each stratum or `pooled` over them."""
 
     measure: Measure
@@ -90,7 +90,7 @@ def _default_margins(data: TableData, measure: Measure, strata: Axes) -> tuple[A
     if measure.arity == 1 or len(others) == 1 or measure.is_cellwise:
         return singles
     # A matrix or a function that does not take one variable is meant for all of them.
-    with held_back():
+    with captured_warnings():
         try:
             aligned = align(data, compared_axes(data, singles, measure))
             bind(measure, margin_info(aligned, singles[0], None))
@@ -147,12 +147,12 @@ def bind_margins(
     link: str,
     poisson: bool,
     scores: Any,
-) -> list[Bound]:
+) -> list[BoundMeasure]:
     """The measure of each margin. Margins alike share a function, which is then called once."""
     check_order(data, [axis for axes in margins for axis in measure._ordered(axes)], measure.name)
     if measure.arity == 1 and scores:
         scores = pool_ridits(data, [axes[0] for axes in margins], scores)
-    alike: dict[tuple, Bound] = {}
+    alike: dict[tuple, BoundMeasure] = {}
     bounds = []
     for axes in margins:
         key = axes if scores else tuple((data.labels[a], data.ordered[a]) for a in axes)

@@ -16,7 +16,7 @@ from skcat._table import TableData
 from skcat._table.scores import sharing_ridits
 from skcat._typing import Array, Axes
 from skcat.measures._arithmetic import quiet, weigh
-from skcat.measures._binding import Bound, MarginInfo, Measure, bind
+from skcat.measures._binding import BoundMeasure, MarginInfo, Measure, bind
 from skcat.measures._functions import Affine, Function, Ratio
 from skcat.measures._links import apply_link
 
@@ -144,7 +144,7 @@ def on_ridits(
     data: TableData,
     margins: Sequence[Axes],
     measure: Measure,
-    bounds: Sequence[Bound],
+    bounds: Sequence[BoundMeasure],
     link: str,
     scores: Any,
     n_strata: int,

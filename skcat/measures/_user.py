@@ -21,7 +21,7 @@ _CHECK_STEP = 1e-6
 _AGREEMENT, _ROUNDING_OF_VALUE, _DIFFERENCES_TOLERANCE = 1e-6, 1e-14, 1e-7
 
 
-class Plain(Measure):
+class UserMeasure(Measure):
     """A user's function of the margin's probability array."""
 
     function: Callable[[Array], Any]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from skcat._parallel import run_tasks
-from skcat._warn import Given, held_back, warn
+from skcat._warn import Given, captured_warnings, warn
 
 T = TypeVar("T")
 
@@ -13,7 +13,7 @@ class EachWarningOnce:
     """Hold warnings back, and give each distinct one at the end, pointing at the user's line."""
 
     def __enter__(self) -> None:
-        self._catcher = held_back()
+        self._catcher = captured_warnings()
         self._log = self._catcher.__enter__()
 
     def __exit__(self, *error: Any) -> None:
@@ -39,6 +39,6 @@ def run_fits(
 
 
 def _record(function: Callable[..., T], task: tuple[Any, ...]) -> tuple[T, Given]:
-    with held_back() as log:
+    with captured_warnings() as log:
         result = function(*task)
     return result, list(dict.fromkeys(log))

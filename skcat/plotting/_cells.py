@@ -12,7 +12,7 @@ from skcat._results.measuring import Measurement
 from skcat._table import TableData
 from skcat._typing import Array, Axes
 from skcat.measures._binding import as_measure
-from skcat.measures._margins import Focus, find_axes
+from skcat.measures._margins import MeasureSpec, find_axes
 
 # A mosaic has four sides to label.
 MOST_VARIABLES = 4
@@ -40,7 +40,7 @@ def margin_cells(results: Any, margin: Any) -> MarginCells:
     DRAWN_CELLS.check(
         size, "This plot", "Choose fewer variables with margin=, or merge categories."
     )
-    frame = Measurement(fit, Focus(as_measure("frequencies"), (axes,), pooled=True)).frame()
+    frame = Measurement(fit, MeasureSpec(as_measure("frequencies"), (axes,), pooled=True)).frame()
     n_zeros = np.bincount(cell_keys(data.zeros, data.shape, axes), minlength=size)
     impossible = np.array([n == data.n_cells // size for n in n_zeros.tolist()])
     return MarginCells(

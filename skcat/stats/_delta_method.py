@@ -17,9 +17,9 @@ from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import divide
 from skcat._table import TableData
 from skcat._typing import Array, Axes
-from skcat.measures._binding import Bound
+from skcat.measures._binding import BoundMeasure
 from skcat.measures._functions import Function
-from skcat.measures._margins import Focus
+from skcat.measures._margins import MeasureSpec
 from skcat.measures._moments import Moments
 from skcat.measures._ridits import on_ridits
 
@@ -48,15 +48,15 @@ class ObservedMargins:
         self._has_gap = data.codes < 0
         self._spread = None if data.design is None else data.design.spread(data.counts)
 
-    def measure(self, focus: Focus, bounds: Sequence[Bound], scores: Any) -> Estimates:
-        margins, everything = focus.margins, list(range(len(bounds)))
+    def measure(self, spec: MeasureSpec, bounds: Sequence[BoundMeasure], scores: Any) -> Estimates:
+        margins, everything = spec.margins, list(range(len(bounds)))
         found: dict[int, Array] = {}
         alike: dict[int, list[int]] = defaultdict(list)
         # Margins of one variable share their ridits. Any other margin has its own.
-        for group in [everything] if focus.measure.arity == 1 else [[k] for k in everything]:
+        for group in [everything] if spec.measure.arity == 1 else [[k] for k in everything]:
             axes, own = [margins[k] for k in group], [bounds[k] for k in group]
             tied = scores and on_ridits(
-                self._data, axes, focus.measure, own, "identity", scores, self._n_strata
+                self._data, axes, spec.measure, own, "identity", scores, self._n_strata
             )
             if tied:
                 found.update(zip(group, self._together(tied, axes, own), strict=True))
@@ -84,7 +84,7 @@ class ObservedMargins:
         counts = np.bincount(self._positions(axes), self._data.counts, size + 1)
         return counts[:size].reshape(self._n_strata, -1)
 
-    def _apart(self, bound: Bound, margins: Sequence[Axes]) -> list[Array]:
+    def _apart(self, bound: BoundMeasure, margins: Sequence[Axes]) -> list[Array]:
         """For each margin that this one function measures, the three arrays of `Estimates`."""
         if bound.moments is not None:
             return [self._by_moments(bound.function, bound.moments, axes) for axes in margins]
@@ -138,7 +138,7 @@ class ObservedMargins:
         return max(sum(sign * ((block @ by_row) ** 2).sum() for block, sign in blocks), 0.0)
 
     def _together(
-        self, function: Function, margins: Sequence[Axes], bounds: Sequence[Bound]
+        self, function: Function, margins: Sequence[Axes], bounds: Sequence[BoundMeasure]
     ) -> list[Array]:
         """The same, for a function of the counts of all these margins in all strata."""
         tables = [self._tabulate(axes) for axes in margins]

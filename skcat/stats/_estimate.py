@@ -18,7 +18,7 @@ from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import as_measure
 from skcat.measures._input_checks import check_answers, warn_of_clashing_orders
-from skcat.measures._margins import Focus, bind_margins, find_margins, margin_name
+from skcat.measures._margins import MeasureSpec, bind_margins, find_margins, margin_name
 from skcat.stats._delta_method import ObservedMargins
 
 # Beside its estimate, a width or an overshoot this small is rounding error.
@@ -96,29 +96,29 @@ def estimate(
     check_scores(data, scores)
     measure = as_measure("probabilities" if measure is None else measure)
     groups = find_strata(data, strata)
-    focus = Focus(measure, find_margins(data, margins, measure, groups))
-    used = {axis for axes in focus.margins for axis in axes}
+    spec = MeasureSpec(measure, find_margins(data, margins, measure, groups))
+    used = {axis for axes in spec.margins for axis in axes}
     if both := [data.names[axis] for axis in groups if axis in used]:
         raise ValueError(
             f"{both[0]!r} is a stratum variable, so it cannot be in a margin: margins are taken "
             "within each stratum."
         )
     if missing == "error":
-        _refuse_gaps(data, focus, sorted({*used, *groups}))
-    elif data.has_gaps and (loss := _describe_loss(data, focus)):
+        _refuse_gaps(data, spec, sorted({*used, *groups}))
+    elif data.has_gaps and (loss := _describe_loss(data, spec)):
         warn(loss, DataWarning)
-    check_crossings(data, focus.margins)
-    data = align(_with_known_strata(data, groups), focus.margins if measure.compares else ())
-    bounds = bind_margins(data, focus.margins, measure, "identity", False, scores)
-    warn_of_clashing_orders(data, focus, scores)
-    check_answers(data, focus, bounds)
+    check_crossings(data, spec.margins)
+    data = align(_with_known_strata(data, groups), spec.margins if measure.compares else ())
+    bounds = bind_margins(data, spec.margins, measure, "identity", False, scores)
+    warn_of_clashing_orders(data, spec, scores)
+    check_answers(data, spec, bounds)
 
     found = Strata.of(data.shape, groups, data.codes)
-    estimates = ObservedMargins(data, found).measure(focus, bounds, scores)
+    estimates = ObservedMargins(data, found).measure(spec, bounds, scores)
     value = estimates.values.ravel()
     se = np.sqrt(estimates.variances.ravel())
     limits = {"lower": value - quantile * se, "upper": value + quantile * se}
-    index = measure_index(data, found, focus.margins, bounds)
+    index = measure_index(data, found, spec.margins, bounds)
     frame = pd.DataFrame({"estimate": value, "se": se, **limits}, index=index)
     ranges = np.tile(np.hstack([bound.range for bound in bounds]), len(found))
     warn_of_wald_intervals(frame, ranges, estimates.has_small_counts.ravel())
@@ -158,13 +158,11 @@ def _listed(variables: Any) -> list[Any]:
     return [] if variables is None else [variables]
 
 
-def _describe_loss(data: TableData, focus: Focus) -> str:
+def _describe_loss(data: TableData, spec: MeasureSpec) -> str:
     """Why the rows that have a whole margin are too few to stand for the data, or ""."""
     is_seen = data.codes >= 0
     # A pair that is never seen together is plainly NaN, unless nothing else is estimated.
-    for axes in (
-        focus.margins if len(focus.margins) == 1 else (m for m in focus.margins if len(m) > 2)
-    ):
+    for axes in spec.margins if len(spec.margins) == 1 else (m for m in spec.margins if len(m) > 2):
         seen = is_seen[:, list(axes)].sum(axis=1)
         n_whole = data.counts[seen == len(axes)].sum()
         n_usable = data.counts[seen >= min(2, len(axes))].sum()
@@ -177,16 +175,16 @@ def _describe_loss(data: TableData, focus: Focus) -> str:
             remedy = ' "kappa" with margins="pairs" needs only two raters at a time.'
             return (
                 f"{who} every variable of the margin {margin_name(data, axes)!r:.80}, and "
-                f"{focus.measure.name} uses no others.{remedy if focus.measure.compares else ''}"
+                f"{spec.measure.name} uses no others.{remedy if spec.measure.compares else ''}"
             )
     return ""
 
 
-def _refuse_gaps(data: TableData, focus: Focus, axes: list[int]) -> None:
+def _refuse_gaps(data: TableData, spec: MeasureSpec, axes: list[int]) -> None:
     gaps = data.codes[:, axes] < 0
     if gaps.any():
         names = [data.names[axes[place]] for place in np.flatnonzero(gaps.any(axis=0))]
-        remedy = _describe_loss(data, focus) or (
+        remedy = _describe_loss(data, spec) or (
             'missing="available" estimates each margin from the rows that have it.'
         )
         raise ValueError(

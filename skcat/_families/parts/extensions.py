@@ -19,7 +19,7 @@ from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
 from skcat._inference.statement import Extension
 from skcat._table import TableData
 from skcat._typing import Array, Axes
-from skcat._warn import held_back
+from skcat._warn import captured_warnings
 
 
 def extend_loglinear(
@@ -46,7 +46,7 @@ def _loglinear_block(
     space = Margins.whole(strata)
     codes = space.cell_codes()
     try:
-        with held_back():
+        with captured_warnings():
             within = Formula(tuple(terms), formula.intercept)
             design = as_design(within, replace(study, data=data), codes, "dummy", levels).matrix
     except ValueError:  # A term has no value at a new label.
@@ -87,7 +87,7 @@ def _marginal_block(
     saturated = replace(study.saturated, strata=strata, totals=np.ones(len(strata)))
     stack = replace(stack, study=replace(study, data=data, saturated=saturated))
     try:
-        with held_back():
+        with captured_warnings():
             if design is None:
                 matrix = stack.formula_design(formula, covariates, "dummy")[0]
             else:

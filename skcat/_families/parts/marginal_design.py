@@ -34,7 +34,7 @@ from skcat._table.labels import numeric_values, show
 from skcat._typing import Array, Axes, Sparse
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
-from skcat.measures._binding import Bound, Measure
+from skcat.measures._binding import BoundMeasure, Measure
 from skcat.measures._margins import margin_name
 from skcat.measures._ridits import on_ridits
 
@@ -48,7 +48,7 @@ class Stack:
     study: Study
     measure: Measure
     margins: tuple[Axes, ...]
-    bounds: list[Bound]
+    bounds: list[BoundMeasure]
 
     @property
     def height(self) -> int:

@@ -21,14 +21,14 @@ from skcat.measures._binding import as_measure
 from skcat.measures._functions import Affine, LogContrast
 from skcat.measures._input_checks import check_answers
 from skcat.measures._margins import (
-    Focus,
+    MeasureSpec,
     bind_margins,
     compared_axes,
     find_margins,
     margin_name,
     uses_moments,
 )
-from skcat.measures._user import Plain
+from skcat.measures._user import UserMeasure
 
 
 def compared_in(data: TableData, strata: Axes, margins: Any, measure: Any) -> Sequence[Axes]:
@@ -65,7 +65,7 @@ def stack_measure(study: Study, margins: Any, measure: Any, link: str = "identit
     if twice := [axes for place, axes in enumerate(found) if axes in found[:place]]:
         raise ValueError(f"The margin {margin_name(data, twice[0])!r} is listed twice.")
     bounds = bind_margins(data, found, measure, link, study.saturated.poisson, study.scores)
-    check_answers(data, Focus(measure, found), bounds)
+    check_answers(data, MeasureSpec(measure, found), bounds)
     stack = Stack(study, measure, found, bounds)
     _check_defined(stack, link)
     return stack
@@ -111,7 +111,7 @@ def _check_defined(stack: Stack, link: str) -> None:
         table = table[strata] / (1.0 if bound.on_counts else sizes[strata, None])
         values = inner.value(table) if len(strata) else np.zeros((0, 1))
         undefined = np.isnan(values)
-        if isinstance(stack.measure, Plain) and undefined.any():
+        if isinstance(stack.measure, UserMeasure) and undefined.any():
             # It may be an odds ratio, which is undefined only until the fit fills an empty cell.
             shape = [study.data.shape[axis] for axis in axes]
             undefined &= np.isnan(inner.value(_under_independence(table, shape)))
@@ -169,10 +169,10 @@ def state_marginal(
         _check_cutpoints(stack, matrix, shift)
     block = stack.block(link, matrix, shift)
     description = f"{subject(stack, link)} {claim}.{definition(stack)}"
-    focus = Focus(stack.measure, stack.margins, link)
+    spec = MeasureSpec(stack.measure, stack.margins, link)
     extension = extend_marginal(stack, link, formula, covariates, design, offset)
     hypothesis = replace(study.saturated, blocks=(block,))
-    return Statement(hypothesis, description, labels, (focus,), extension=extension)
+    return Statement(hypothesis, description, labels, (spec,), extension=extension)
 
 
 def subject(stack: Stack, link: str) -> str:

@@ -182,7 +182,7 @@ def constraints_of(hypothesis: Hypothesis) -> Constraints:
     if hypothesis not in _compiled:
         constraints = _compile(hypothesis)
         if len(hypothesis.zeros):
-            constraints = constraints.at_boundary(constraints.features(hypothesis.even_spread))
+            constraints = constraints.at_boundary(constraints.features(hypothesis.uniform_table))
         _compiled[hypothesis] = constraints
     return _compiled[hypothesis]
 

@@ -17,7 +17,7 @@ from skcat._latent.e_steps.on_tree import Pass
 from skcat._latent.network import Network
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.linear_algebra import dense, divide
-from skcat._progress import say
+from skcat._progress import report_progress
 from skcat._typing import Array, Axes
 
 # Rows are taken in batches of about this many posterior probabilities, which stay in the cache.
@@ -148,7 +148,9 @@ class Mixture(Pass):
         shares, between = self._shares(chances), np.zeros((size, size))
         in_cases = ((shares * weights) @ self._shown).T.ravel()
         for rows in self._slices(_IN_MEMORY // size):
-            say(f"Still finding standard errors: row {rows.start:,} of {len(weights):,}")
+            report_progress(
+                f"Still finding standard errors: row {rows.start:,} of {len(weights):,}"
+            )
             shown = dense(self._shown[rows])
             for number, own in enumerate(shares[:, rows]):
                 block = between[number::n_classes, number::n_classes]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from skcat._limits import LimitError
-from skcat._progress import say, watched
+from skcat._progress import report_progress, watched
 from skcat._results.summary.escaping import printable
 from skcat._results.summary.figures import WIDTH, decimal
 
@@ -132,7 +132,7 @@ def insert_before(parts: Parts, name: str, added: Parts) -> Parts:
 def write_summary(parts: Parts, alpha: float, full: bool) -> "Summary":
     draft = Draft(alpha, full)
     for name, write in parts.items():
-        say(f"Still writing the summary: the {name}")
+        report_progress(f"Still writing the summary: the {name}")
         with draft.attempt(name):
             write(draft)
     return draft.finish()

@@ -17,7 +17,7 @@ from skcat._results.summary import cautions
 from skcat._results.summary.draft import Draft, Gravity
 from skcat._results.summary.figures import TEST_NAMES, decimal, probability, rounded, whole
 from skcat._results.summary.parameter_table import write_parameters
-from skcat.measures._margins import Focus
+from skcat.measures._margins import MeasureSpec
 
 # The method's own test and two others.
 _MOST_TESTS = 3
@@ -127,22 +127,25 @@ def parameters(fit: Fit, reported: Reported, results: ParameterResults, draft: D
 
 
 def margins(
-    fit: Fit, foci: Iterable[Focus], measure: Callable[[Focus], Measurement], draft: Draft
+    fit: Fit,
+    specs: Iterable[MeasureSpec],
+    measure: Callable[[MeasureSpec], Measurement],
+    draft: Draft,
 ) -> None:
-    for focus in foci:
-        with draft.attempt(f"table of {focus.measure.name}"):
-            measurement = measure(focus)
-            _margins(fit, focus, measurement.frame(), draft)
+    for spec in specs:
+        with draft.attempt(f"table of {spec.measure.name}"):
+            measurement = measure(spec)
+            _margins(fit, spec, measurement.frame(), draft)
             if doubt := measurement.doubt_of_residuals:
                 draft.note(doubt)
 
 
-def _margins(fit: Fit, focus: Focus, frame: pd.DataFrame, draft: Draft) -> None:
-    name = focus.measure.name
+def _margins(fit: Fit, spec: MeasureSpec, frame: pd.DataFrame, draft: Draft) -> None:
+    name = spec.measure.name
     is_idle = ~np.isfinite(frame[["observed", "fitted"]]).any(axis=1)
     is_idle |= (frame[["observed", "fitted", "se"]] == 0).all(axis=1)
     frame, folded = draft.fold(frame, is_idle, "are empty or undefined")
-    arguments = "" if focus is fit.statement.focus[0] else "measure, margins"
+    arguments = "" if spec is fit.statement.measures[0] else "measure, margins"
     rest = f"All are in results.measure({arguments})."
     room = max(draft.room(), _FEWEST_VALUES)
     # The note that explains a cut takes two lines itself.

@@ -11,7 +11,7 @@ from skcat._estimators.base import ConstraintFitter
 from skcat._formula.terms import check_terms
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._limits import LimitError
-from skcat._progress import say, watched
+from skcat._progress import report_progress, watched
 from skcat._table import TableData
 from skcat._typing import Array
 from skcat._warn import warn
@@ -88,7 +88,7 @@ class Walk:
         self._visited.add(terms)
 
     def _say(self, news: str) -> None:
-        say(f"Stepwise search, step {len(self._rows)}: {news}", self._search.verbose)
+        report_progress(f"Stepwise search, step {len(self._rows)}: {news}", self._search.verbose)
 
     # The start
 
