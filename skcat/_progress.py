@@ -1,4 +1,4 @@
-"""Word of long work, which is given unasked lest the work seem to hang."""
+"""Report progress after five seconds, so that a long computation does not seem to hang."""
 
 import sys
 import time
@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-# Work that has been silent for this many seconds says how far it is.
+# The seconds without output after which progress is reported.
 LONGEST_SILENCE = 5.0
 
-# When the present work began or last spoke; None outside any.
+# When the current computation began or last reported; None outside of one.
 _silent_since: ContextVar[float | None] = ContextVar("silent_since", default=None)
 
 
 @contextmanager
 def watched() -> Iterator[None]:
-    """Marks work that may be long. Work within other such work shares its clock."""
+    """Time a computation that may be long. Nested ones share the outermost clock."""
     is_outermost = _silent_since.get() is None
     if is_outermost:
         _silent_since.set(time.monotonic())
@@ -27,7 +27,7 @@ def watched() -> Iterator[None]:
 
 
 def report_progress(text: str, verbose: int = 0) -> None:
-    """Print `text` if `verbose`, and otherwise only after a long silence in watched work."""
+    """Print `text` if `verbose`, and otherwise only in a timed computation that has run long."""
     since = _silent_since.get()
     if verbose or (since is not None and time.monotonic() - since > LONGEST_SILENCE):
         print(text, file=sys.stderr, flush=True)

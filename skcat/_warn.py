@@ -25,10 +25,10 @@ def warn(message: str, category: type[Warning]) -> None:
 
 @contextmanager
 def captured_warnings() -> Iterator[Given]:
-    """Give no warnings, but list them: the list is complete once the block ends.
+    """Collect warnings in place of showing them. The list is complete once the block ends.
 
     Python's filters are shared by all threads, so only the main one may change them. Any other
-    holds back skcat's warnings alone, and leaves those of other libraries to the main one.
+    collects skcat's warnings alone, and leaves those of other libraries to the main one.
     """
     held: Given = []
     if threading.current_thread() is threading.main_thread():

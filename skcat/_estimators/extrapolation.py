@@ -1,4 +1,4 @@
-"""What a model's formulas say of strata that its data lacked.
+"""Extrapolate a model's formulas to strata that its data lacked.
 
 Each formula is stated again on the old strata and the new together. The fitted values in the old
 ones fix some combinations of its parameters, which leaves equations for each new stratum's table.
@@ -30,7 +30,7 @@ _ALIASED = 1e-11
 # A direction this small, beside the terms that make it up, is rounding error.
 _NEGLIGIBLE = 1e-8
 # Newton's method stops at a step this short, and has a solution if the error is then this small.
-_SETTLED, _SOLVED = 1e-10, 1e-6
+_STEP_TOLERANCE, _ERROR_TOLERANCE = 1e-10, 1e-6
 _MOST_STEPS = 200
 _ENTRIES_AT_ONCE = 2_000_000
 
@@ -74,17 +74,17 @@ def _on_logarithms(function: Function, sums: Array) -> Array | None:
 
 
 class _Equations(NamedTuple):
-    """binding @ (measures − targets) = 0, with a matrix and targets for each new stratum."""
+    """combinations @ (measures − targets) = 0, with a matrix and targets for each new stratum."""
 
     measures: _Measures
     targets: Array
-    binding: Array
+    combinations: Array
 
     def expand(self, logs: Array, which: Array) -> tuple[Array, Array]:
         values, slopes = self.measures.expand(logs)
-        binding = self.binding[which]
+        combinations = self.combinations[which]
         with np.errstate(invalid="ignore"):
-            return times(binding, self.targets[which] - values), binding @ slopes
+            return times(combinations, self.targets[which] - values), combinations @ slopes
 
 
 def _extensions_of(fit: Fit) -> list[Extension]:
@@ -125,12 +125,12 @@ def extrapolate(
         equations.append(_Equations(measures, *found))
     space = Margins.whole(new)
     solved = _solve(equations, len(new), n_cells)
-    # Far along a line a chance underflows, but it is not impossible.
+    # Far along a line a probability underflows, but it is not impossible.
     possible = possible_cells(space, fit.hypothesis.zeros).reshape(-1, n_cells)
     logs = np.where(possible, solved, -np.inf)
     with np.errstate(invalid="ignore"):
-        chances = np.maximum(special.softmax(logs, axis=1), np.finfo(float).tiny)
-    return Distribution.on(space, np.where(np.isfinite(logs), chances, 0.0).ravel())
+        probabilities = np.maximum(special.softmax(logs, axis=1), np.finfo(float).tiny)
+    return Distribution.on(space, np.where(np.isfinite(logs), probabilities, 0.0).ravel())
 
 
 def _is_usable(block: Block) -> bool:
@@ -166,16 +166,16 @@ def _follow(
     scale = sparse.diags_array(divide(1.0, np.where(lengths > 0, lengths, spare)))
     params, basis = _least_squares(sparse.csr_array(known @ scale), responses)
     wanted = wanted @ scale
-    # A few arbitrary directions that the old rows leave open reach all that any would.
+    # A few arbitrary directions that the old rows do not determine reach all that any would.
     probes = np.random.default_rng(0).normal(size=(len(params), new.shape[1]))
-    opened = (wanted @ (probes - basis @ (basis.T @ probes))).reshape(*new.shape, -1)
+    undetermined = (wanted @ (probes - basis @ (basis.T @ probes))).reshape(*new.shape, -1)
     sizes = abs(wanted).sum(axis=1).reshape(new.shape).max(axis=1)
-    opened = divide(opened, sizes[:, None, None])
+    undetermined = divide(undetermined, sizes[:, None, None])
     if up_to_constant:
-        opened = np.concatenate([opened, np.ones((*new.shape, 1))], axis=2)
-    directions, spread, _ = np.linalg.svd(opened, full_matrices=False)
-    binding = (directions * (spread <= _NEGLIGIBLE)[:, None, :]).mT
-    return (wanted @ params).reshape(new.shape) + block.offset[new], binding
+        undetermined = np.concatenate([undetermined, np.ones((*new.shape, 1))], axis=2)
+    directions, singular_values, _ = np.linalg.svd(undetermined, full_matrices=False)
+    combinations = (directions * (singular_values <= _NEGLIGIBLE)[:, None, :]).mT
+    return (wanted @ params).reshape(new.shape) + block.offset[new], combinations
 
 
 def _least_squares(design: Sparse, responses: Array) -> tuple[Array, Array]:
@@ -187,11 +187,11 @@ def _least_squares(design: Sparse, responses: Array) -> tuple[Array, Array]:
         rows = slice(start, start + height)
         part = np.column_stack([design[rows][:, used].toarray(), responses[rows]])
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, part]), mode="r"))
-    left, spread, right = np.linalg.svd(triangle[:, :-1], full_matrices=False)
-    kept = spread > _ALIASED
+    left, singular_values, right = np.linalg.svd(triangle[:, :-1], full_matrices=False)
+    kept = singular_values > _ALIASED
     basis = np.zeros((design.shape[1], kept.sum()))
     basis[used] = right[kept].T
-    return basis @ (left[:, kept].T @ triangle[:, -1] / spread[kept]), basis
+    return basis @ (left[:, kept].T @ triangle[:, -1] / singular_values[kept]), basis
 
 
 def _solve(equations: Sequence[_Equations], n_strata: int, n_cells: int) -> Array:
@@ -201,27 +201,29 @@ def _solve(equations: Sequence[_Equations], n_strata: int, n_cells: int) -> Arra
         errors, slopes = map(
             np.hstack, zip(*(e.expand(logs[which], which) for e in equations), strict=True)
         )
-        left, spread, right = np.linalg.svd(slopes, full_matrices=False)
-        inverse = right.mT @ (divide(spread > _NEGLIGIBLE, spread)[:, :, None] * left.mT)
+        left, singular_values, right = np.linalg.svd(slopes, full_matrices=False)
+        inverse = right.mT @ (
+            divide(singular_values > _NEGLIGIBLE, singular_values)[:, :, None] * left.mT
+        )
         return errors, slopes, inverse
 
     # Uneven, so that no symmetry hides a slope.
     logs = np.tile(np.sqrt(np.arange(n_cells) + np.pi) % 1, (n_strata, 1))
     _, slopes, inverse = expand(np.arange(n_strata))
-    left_open = np.eye(n_cells) - inverse @ slopes
-    waiting = np.flatnonzero(np.ptp(left_open, axis=1).max(axis=1) < _SOLVED)
+    null_projection = np.eye(n_cells) - inverse @ slopes
+    active = np.flatnonzero(np.ptp(null_projection, axis=1).max(axis=1) < _ERROR_TOLERANCE)
     is_solved = np.zeros(n_strata, dtype=bool)
     is_linear = all(each.measures.is_linear for each in equations)
     for _ in range(_MOST_STEPS):
-        if not len(waiting):
+        if not len(active):
             break
-        errors, _, inverse = expand(waiting)
-        size = 1 + np.abs(logs[waiting]).max(axis=1)
-        is_solved[waiting] = np.abs(errors).max(axis=1) < _SOLVED * size
+        errors, _, inverse = expand(active)
+        size = 1 + np.abs(logs[active]).max(axis=1)
+        is_solved[active] = np.abs(errors).max(axis=1) < _ERROR_TOLERANCE * size
         step = times(inverse, np.where(np.isfinite(errors), errors, 0.0))
         length = np.abs(step).max(axis=1)
-        # A curved measure is trusted only as far as the logarithms have already come.
+        # For a nonlinear measure, a step is at most half the size of the current logarithms.
         shrink = 1.0 if is_linear else np.maximum(2 * length / size, 1.0)[:, None]
-        logs[waiting] += step / shrink
-        waiting = waiting[length > _SETTLED * size]
+        logs[active] += step / shrink
+        active = active[length > _STEP_TOLERANCE * size]
     return np.where(is_solved[:, None], logs, -np.inf)

@@ -34,7 +34,7 @@ class Extrapolated(NamedTuple):
 
 
 class Predictor:
-    """The sum of `parts`: a fit to the smoothed table, or the fit and an even spread."""
+    """The sum of `parts`: a fit to the smoothed table, or the fit and a uniform table."""
 
     def __init__(self, fit: Fit, smoothing: float) -> None:
         fit.require_distribution("score or predict")
@@ -77,8 +77,8 @@ class Predictor:
             logs[unknown] = per_cell + (codes[unknown] == -1) @ np.log(shape)
         return logs
 
-    def beyond(self, rows: NewRows, chosen: Array, given: Axes) -> Extrapolated | None:
-        """What the formulas say of the `chosen` rows, given their values on some axes."""
+    def extrapolate(self, rows: NewRows, chosen: Array, given: Axes) -> Extrapolated | None:
+        """Extrapolate the formulas to the `chosen` rows, given their values on some axes."""
         fit = self._fit
         if not chosen.any():
             return None
@@ -89,7 +89,7 @@ class Predictor:
         return None if table is None else Extrapolated(placed, codes, table)
 
     def in_new_strata(self, rows: NewRows) -> Extrapolated | None:
-        """What the formulas say of the rows whose strata the fit lacks."""
+        """Extrapolate the formulas to the rows whose strata the fit lacks."""
         strata = self._hypothesis.strata
         if not strata.axes:
             return None
@@ -97,15 +97,15 @@ class Predictor:
         # A fit to the smoothed table already covers every combination of the known labels.
         if not (self.refits and self._smoothing):
             is_new[~is_new] = strata.locate(rows.codes[~is_new]) < 0
-        return self.beyond(rows, is_new, strata.axes)
+        return self.extrapolate(rows, is_new, strata.axes)
 
     def log_probabilities(self, rows: NewRows, kept: Array) -> Array:
         """Of each row's values on the `kept` axes, given its stratum."""
         logs = self._within_strata(np.where(kept, rows.codes, MISSING))
-        if (beyond := self.in_new_strata(rows)) is not None:
-            codes = np.where(kept, beyond.codes, MISSING)
+        if (new := self.in_new_strata(rows)) is not None:
+            codes = np.where(kept, new.codes, MISSING)
             known = (codes != UNKNOWN).all(axis=1)
-            stated, places = beyond.table.log_at(codes[known]), beyond.rows[known]
+            stated, places = new.table.log_at(codes[known]), new.rows[known]
             logs[places] = np.where(np.isfinite(stated), stated, logs[places])
         return logs
 

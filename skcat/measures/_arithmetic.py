@@ -1,4 +1,4 @@
-"""Arithmetic for points with empty cells, where a factor of exactly zero beats inf and NaN."""
+"""Arithmetic for tables with empty cells, in which zero times infinity or NaN is zero."""
 
 import math
 

@@ -30,11 +30,11 @@ def differentiate(function: Callable[[Array], Array], point: Array, tolerance: f
     step = _FIRST_STEP * point.sum()
     cells = np.arange(point.size)
     while cells.size:
-        moves = step * _OFFSETS[:, None] * np.eye(point.size)[cells, None, :]
-        values = function((point + moves).reshape(-1, point.size))
-        rises = values.reshape(cells.size, _OFFSETS.size, base.size) - base
-        slope = _SLOPE @ rises / step
-        error = np.abs(_ERROR @ rises) + ROUNDING / 8 * np.abs(base)
+        shifts = step * _OFFSETS[:, None] * np.eye(point.size)[cells, None, :]
+        values = function((point + shifts).reshape(-1, point.size))
+        differences = values.reshape(cells.size, _OFFSETS.size, base.size) - base
+        slope = _SLOPE @ differences / step
+        error = np.abs(_ERROR @ differences) + ROUNDING / 8 * np.abs(base)
         error /= step * np.abs(slope) + step * np.abs(base) / point.sum() + np.finfo(float).tiny
         better = error < errors[cells]
         slopes[cells] = np.where(better, slope, slopes[cells])

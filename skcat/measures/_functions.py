@@ -110,9 +110,9 @@ class LogContrast(Function):
     @quiet
     def curvature(self, p: Array, weights: Array) -> Array:
         slopes, jacobian = self._slopes(p), self.atoms.jacobian(p)
-        pull = times(weights @ self.contrasts, slopes)
-        hessian = cross(jacobian, -times(pull, slopes), jacobian)
-        return hessian if self.atoms.is_linear else hessian + self.atoms.curvature(p, pull)
+        sum_weights = times(weights @ self.contrasts, slopes)
+        hessian = cross(jacobian, -times(sum_weights, slopes), jacobian)
+        return hessian if self.atoms.is_linear else hessian + self.atoms.curvature(p, sum_weights)
 
     def _slopes(self, p: Array) -> Array:
         return np.where(self.vanished, 0.0, 1 / self.atoms.value(p))

@@ -34,7 +34,7 @@ class Link(NamedTuple):
 
 
 class _NormalToLogistic(Function):
-    """For each chance u, the chance whose logit is u's probit. It keeps 0 and 1 as they are."""
+    """For each probability u, the one whose logit is u's probit. It keeps 0 and 1 as they are."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -99,7 +99,7 @@ def apply_link(link: str, function: Function, cells: int, sums_to_one: bool) -> 
     atoms = _atoms(contrasts, np.repeat(intercepts, function.size), function, sums_to_one)
     if reshape is not None:
         if sums_to_one and isinstance(atoms, Affine):
-            # A solver strays a little from a total of one, and no chance may exceed it.
+            # A solver strays a little from a total of one, and no probability may exceed it.
             atoms = Chain(atoms, Proportions(cells))
         atoms = Chain(reshape(atoms.size), atoms)
     return LogContrast(contrasts, atoms)

@@ -1,6 +1,6 @@
 """Expectations over two independent observations: the parts of most summary measures.
 
-Written this way a variance or a chance of untied pairs is exactly zero on a degenerate margin,
+Written this way a variance or a probability of untied pairs is exactly zero on a degenerate margin,
 where 1 - sum(p²) would leave rounding error to be divided by.
 """
 
@@ -40,7 +40,7 @@ class QuadraticForm(Quadratic):
 
 
 class Diversity(Quadratic):
-    """The chance that two observations fall in different cells."""
+    """The probability that two observations fall in different cells."""
 
     def jacobian(self, p: Array) -> Array:
         return 2 * (p.sum(axis=1, keepdims=True) - p)[:, None, :]

@@ -60,8 +60,8 @@ class _Term:
         """Add to `total`, whose axes are stratum, component, stratum, cell."""
         own, pooled, each = table[:, self.cells], self.pooled(table), np.arange(len(table))
         ridits = self.ridits.value(pooled)[0]
-        rises = [up.value(own) - down.value(own) for up, down in self._either_side(ridits)]
-        by_ridit = np.stack(rises, axis=2) / (2 * _STEP)
+        differences = [up.value(own) - down.value(own) for up, down in self._either_side(ridits)]
+        by_ridit = np.stack(differences, axis=2) / (2 * _STEP)
         direct, slopes = self.given(ridits).jacobian(own), total[:, self.rows]
         slopes[each, :, each, self.cells] += direct
         slopes[..., self.pool] += (by_ridit @ self.ridits.jacobian(pooled))[:, :, None]
@@ -71,18 +71,21 @@ class _Term:
     def add_curvature(self, total: Array, table: Array, weights: Array) -> None:
         """Add to `total`, whose axes are stratum, cell, stratum, cell."""
         own, pooled, each = table[:, self.cells], self.pooled(table), np.arange(len(table))
-        ridits, moves = self.ridits.value(pooled)[0], self.ridits.jacobian(pooled)[0]
+        ridits, ridit_jacobian = self.ridits.value(pooled)[0], self.ridits.jacobian(pooled)[0]
         total[each, self.cells, each, self.cells] += self.given(ridits).curvature(own, weights)
 
         sides = self._either_side(ridits)
-        rises = [weigh(weights, up.jacobian(own) - down.jacobian(own)) for up, down in sides]
-        mixed = np.stack(rises, axis=2) / (2 * _STEP) @ moves
+        differences = [weigh(weights, up.jacobian(own) - down.jacobian(own)) for up, down in sides]
+        mixed = np.stack(differences, axis=2) / (2 * _STEP) @ ridit_jacobian
         total[:, self.cells, :, self.pool] += mixed[:, :, None]
         total[:, self.pool, :, self.cells] += mixed.transpose(2, 0, 1)
 
         gradient, hessian = self._derivatives_by_ridits(own, weights, ridits)
-        bend = moves.T @ hessian @ moves + self.ridits.curvature(pooled, gradient[None])[0]
-        total[:, self.pool, :, self.pool] += bend[:, None]
+        curvature = (
+            ridit_jacobian.T @ hessian @ ridit_jacobian
+            + self.ridits.curvature(pooled, gradient[None])[0]
+        )
+        total[:, self.pool, :, self.pool] += curvature[:, None]
 
     def _either_side(self, ridits: Array) -> list[tuple[Function, Function]]:
         steps = _STEP * np.eye(len(ridits))
@@ -97,11 +100,13 @@ class _Term:
             return float(np.nansum(weights * self.given(ridits + step).value(own)))
 
         steps, base = _STEP * np.eye(len(ridits)), summed(0.0)
-        rises = np.array([summed(step) - base for step in steps])
-        bends = np.empty_like(steps)
+        differences = np.array([summed(step) - base for step in steps])
+        second = np.empty_like(steps)
         for i, j in combinations_with_replacement(range(len(steps)), 2):
-            bends[i, j] = bends[j, i] = summed(steps[i] + steps[j]) - base - rises[i] - rises[j]
-        return (rises - bends.diagonal() / 2) / _STEP, bends / _STEP**2
+            second[i, j] = second[j, i] = (
+                summed(steps[i] + steps[j]) - base - differences[i] - differences[j]
+            )
+        return (differences - second.diagonal() / 2) / _STEP, second / _STEP**2
 
 
 class OnRidits(Function):

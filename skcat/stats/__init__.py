@@ -2,10 +2,9 @@
 
 from skcat.stats._bounds import bounds
 from skcat.stats._estimate import estimate
-from skcat.stats._homogeneity import bhapkar, mcnemar, stuart_maxwell
+from skcat.stats._homogeneity import bhapkar, bowker, caussinus, mcnemar, stuart_maxwell
 from skcat.stats._mantel_haenszel import mantel_haenszel
 from skcat.stats._pool import pool
-from skcat.stats._symmetry import bowker, caussinus
 
 __all__ = [
     "bhapkar",

@@ -1,8 +1,8 @@
 """A measure of observed margins, and its variance, with no model and no list of the cells.
 
 Each margin is tabulated from the rows that have it. An individual's influence on an estimate is
-the slope at their cell, less the mean slope in their margin and stratum. The variance is the sum
-of the squared influences, or in a survey that of their totals within clusters.
+the measure's derivative at their cell, less its mean in their margin and stratum. The variance is
+the sum of the squared influences (the delta method), or in a survey their design-based variance.
 """
 
 from collections import defaultdict
@@ -23,7 +23,7 @@ from skcat.measures._margins import MeasureSpec
 from skcat.measures._moments import Moments
 from skcat.measures._ridits import on_ridits
 
-# The entries of the slopes that are held at once: few enough to stay in the processor's cache.
+# The entries of the derivatives that are held at once: few enough to stay in the processor's cache.
 _BATCH_ENTRIES = 200_000
 # The usual rule for a Wald interval of a share: at least this many with, and as many without.
 _FEWEST = 10
@@ -59,12 +59,12 @@ class ObservedMargins:
                 self._data, axes, spec.measure, own, "identity", scores, self._n_strata
             )
             if tied:
-                found.update(zip(group, self._together(tied, axes, own), strict=True))
+                found.update(zip(group, self._jointly(tied, axes, own), strict=True))
             else:
                 for k in group:
                     alike[id(bounds[k])].append(k)
         for group in alike.values():
-            results = self._apart(bounds[group[0]], [margins[k] for k in group])
+            results = self._margin_by_margin(bounds[group[0]], [margins[k] for k in group])
             found.update(zip(group, results, strict=True))
         values, variances, is_small = np.concatenate([found[k] for k in everything], axis=2)
         is_finite = np.isfinite(values)
@@ -84,7 +84,7 @@ class ObservedMargins:
         counts = np.bincount(self._positions(axes), self._data.counts, size + 1)
         return counts[:size].reshape(self._n_strata, -1)
 
-    def _apart(self, bound: BoundMeasure, margins: Sequence[Axes]) -> list[Array]:
+    def _margin_by_margin(self, bound: BoundMeasure, margins: Sequence[Axes]) -> list[Array]:
         """For each margin that this one function measures, the three arrays of `Estimates`."""
         if bound.moments is not None:
             return [self._by_moments(bound.function, bound.moments, axes) for axes in margins]
@@ -137,17 +137,17 @@ class ObservedMargins:
         blocks = zip(*self._spread, strict=True)
         return max(sum(sign * ((block @ by_row) ** 2).sum() for block, sign in blocks), 0.0)
 
-    def _together(
+    def _jointly(
         self, function: Function, margins: Sequence[Axes], bounds: Sequence[BoundMeasure]
     ) -> list[Array]:
         """The same, for a function of the counts of all these margins in all strata."""
         tables = [self._tabulate(axes) for axes in margins]
         point = np.hstack(tables).reshape(1, -1)
-        slopes = function.jacobian(point).reshape(function.size, self._n_strata, -1)
+        derivatives = function.jacobian(point).reshape(function.size, self._n_strata, -1)
         ends = np.cumsum([table.shape[1] for table in tables])
         by_cell = [
             _influences(own, table).reshape(function.size, -1)
-            for own, table in zip(np.split(slopes, ends[:-1], axis=2), tables, strict=True)
+            for own, table in zip(np.split(derivatives, ends[:-1], axis=2), tables, strict=True)
         ]
         positions = [self._positions(axes) for axes in margins]
         results = np.empty((3, function.size))
@@ -161,14 +161,14 @@ class ObservedMargins:
         return np.split(results, np.cumsum([each.function.size for each in bounds])[:-1], axis=2)
 
 
-def _influences(slopes: Array, counts: Array) -> Array:
-    """Slopes less their mean over the individuals, with cells along the last axis.
+def _influences(derivatives: Array, counts: Array) -> Array:
+    """Derivatives less their mean over the individuals, with cells along the last axis.
 
-    An infinite slope lies in an empty cell, which has no one to give it to.
+    A derivative is infinite only in an empty cell, where it has no weight.
     """
-    slopes = np.where(np.isfinite(slopes), slopes, 0.0)
+    derivatives = np.where(np.isfinite(derivatives), derivatives, 0.0)
     shares = counts * divide(1.0, counts.sum(axis=-1, keepdims=True))
-    return slopes - (slopes * shares).sum(axis=-1, keepdims=True)
+    return derivatives - (derivatives * shares).sum(axis=-1, keepdims=True)
 
 
 def _has_small_counts(influences: Array, counts: Array) -> Array:

@@ -1,6 +1,7 @@
-"""Closed-form tests that repeated variables have the same distribution."""
+"""The classical tests of marginal homogeneity and of symmetry, for repeated variables."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,17 @@ from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
+from skcat._families.symmetry import SymmetryFamily
 from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._limits import CONSTRAINTS
 from skcat._numerics.linear_algebra import dense
+from skcat._results.results import Results
 from skcat._table import TableData
 from skcat._table.labels import show
 from skcat._typing import Array
 from skcat._warn import warn
-from skcat.exceptions import DataWarning
-from skcat.stats._data import repeated_table
-from skcat.stats._quadratic import quadratic_test
+from skcat.exceptions import BoundaryWarning, DataWarning
+from skcat.stats._classical import quadratic_test, repeated_table
 
 # A sum of weights this near a whole number is one.
 _WHOLE = 1e-8
@@ -190,3 +192,67 @@ def _exchangeable_test(singles: Array, pairs: Array) -> ChiSquareTest:
     n_variables, totals = len(singles), singles.sum(axis=0)
     covariance = (np.diag(totals) - pairs.sum(axis=(0, 2)) / n_variables) / (n_variables - 1)
     return quadratic_test(helmert(n_variables) @ singles, covariance, totals / n_variables)
+
+
+def bowker(X: Any, *, sample_weight: Any = None, categories: Any = None) -> ChiSquareTest:
+    """Bowker's test of symmetry: Σ (n_ij − n_ji)²/(n_ij + n_ji) over the pairs i < j.
+
+    This is Pearson's X² of `SymmetryFamily`, which extends it to more than two variables.
+
+    Parameters
+    ----------
+    X, sample_weight, categories
+        As for `stuart_maxwell`.
+
+    Returns
+    -------
+    tuple
+        ``statistic``, ``pvalue`` and ``df``, by name or by position. A pair of cells that are
+        both empty adds no degree of freedom.
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_vision
+    >>> from skcat.stats import bowker
+    >>> test = bowker(load_vision())
+    >>> round(test.statistic, 4), test.df
+    (19.1066, 6)
+    """
+    results = _fit("symmetry", repeated_table(X, sample_weight, categories, "bowker"))
+    return chi2_test(results.pearson_chi2, results.df_resid)
+
+
+def caussinus(X: Any, *, sample_weight: Any = None, categories: Any = None) -> ChiSquareTest:
+    """Caussinus's (1965) test of marginal homogeneity, given that quasi-symmetry holds.
+
+    The statistic is the G² of symmetry less that of quasi-symmetry.
+
+    Parameters
+    ----------
+    X, sample_weight, categories
+        As for `stuart_maxwell`.
+
+    Returns
+    -------
+    tuple
+        ``statistic``, ``pvalue`` and ``df``, by name or by position. The degrees of freedom
+        count the parameters that quasi-symmetry adds on the cells that symmetry fits above zero.
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_vision
+    >>> from skcat.stats import caussinus
+    >>> test = caussinus(load_vision())
+    >>> round(test.statistic, 3), test.df
+    (11.978, 3)
+    """
+    data = repeated_table(X, sample_weight, categories, "caussinus")
+    narrow, wide = _fit("symmetry", data), _fit("quasi_symmetry", data)
+    return wide.compare_lr_test(narrow)
+
+
+def _fit(kind: str, data: TableData) -> Results:
+    with warnings.catch_warnings():
+        # The test reports its own degrees of freedom, and no parameters.
+        warnings.simplefilter("ignore", BoundaryWarning)
+        return SymmetryFamily(kind).fit(data).results_

@@ -13,8 +13,7 @@ from skcat._limits import CONSTRAINTS
 from skcat._table import TableData, check_scores, variable_scores
 from skcat._table.labels import show
 from skcat._typing import Array, Axes, Sparse
-from skcat.stats._data import complete_table
-from skcat.stats._quadratic import quadratic_test
+from skcat.stats._classical import complete_table, quadratic_test
 
 # Whether the first and the second variable enter by their scores.
 _SCORED = {"general": (False, False), "means": (False, True), "correlation": (True, True)}

@@ -1,8 +1,16 @@
-"""The tables that the tests take."""
+"""What the classical tests share: their tables, and a quadratic form as the statistic."""
 
 from typing import Any
 
+import numpy as np
+
+from skcat._inference.reference import ChiSquareTest, chi2_test
+from skcat._numerics.linear_algebra import divide
 from skcat._table import TableData, align, as_table, require_complete
+from skcat._typing import Array
+
+# For each dimension, an eigenvalue of the scaled covariance this small is rounding error.
+_NO_VARIANCE = 1e-13
 
 _HOMOGENEITY = "MarginalHomogeneity() and read results_.gof"
 _FOR_SURVEYS = {
@@ -34,3 +42,15 @@ def repeated_table(X: Any, sample_weight: Any, categories: Any, who: str) -> Tab
     if len(data.names) < 2:
         raise ValueError(f"{who} compares variables, but X has only {data.names[0]!r}.")
     return align(data, [range(len(data.names))])
+
+
+def quadratic_test(deviations: Array, covariance: Array, sizes: Array) -> ChiSquareTest:
+    """Σ d V⁻ dᵀ over the rows d of `deviations`, each on rank(V) degrees of freedom.
+
+    `sizes` are the variances before any terms cancelled. They set the scale of rounding error.
+    """
+    scales = divide(1.0, np.sqrt(sizes))
+    values, vectors = np.linalg.eigh(covariance * np.outer(scales, scales))
+    varies = values > _NO_VARIANCE * len(values)
+    components = (np.atleast_2d(deviations) * scales) @ vectors[:, varies]
+    return chi2_test((components**2 / values[varies]).sum(), components.size)
