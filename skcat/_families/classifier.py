@@ -15,6 +15,7 @@ from skcat._estimators.base import ConstraintFitter, check_model
 from skcat._estimators.chooser import Chooser, template_of
 from skcat._estimators.class_weights import log_weights
 from skcat._estimators.options import check_options
+from skcat._estimators.prediction import Predictors
 from skcat._estimators.schema import Schema, forget_fit
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.supplemented import SupplementedMarginsModel
@@ -139,6 +140,8 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
             model, self.path_ = self.model._choose(data, lambda each: _for_gaps(each, data))
         model = _for_gaps(model, data)
         model._fit_data(data, options, warn_of_boundary=not options.smoothing)
+        # If the class is a stratum, rows that show nothing else still count towards its share.
+        model._predictors = Predictors(model.results_._fit.for_whole_strata())
         data = model.results_._fit.data
         self._schema = Schema.of(_without_target(data), X, weights)
         self._schema.describe(self)

@@ -63,6 +63,11 @@ class Likelihood(ABC):
         """False if the saturated fit is past the limits, and with it every test of fit."""
         return True
 
+    @property
+    def has_sparse_gaps(self) -> bool:
+        """Whether there are gaps, in rows too rare for the saturated fit to say much about them."""
+        return False
+
     @cached_property
     def saturated(self) -> Estimate:
         """The reference from which tests of fit and residuals are measured."""

@@ -10,17 +10,32 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
 from skcat._cells.margins import Margins
 from skcat._likelihood.base import Expectation, Likelihood, row_values
-from skcat._likelihood.missingness import Missingness
+from skcat._likelihood.missingness import Missingness, skipped_cells
 from skcat._likelihood.observations import Observations, compatible_cells
+from skcat._likelihood.sequential_missingness import SequentialMissingness
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Sparse
 
 # The solvers leave less than this share of the total unaccounted for.
 _NO_MASS = 1e-7
+# The data are sparse if more than this share of the distinct rows occur only once.
+_SINGLETONS = 0.1
 
 
 class CountsWithGaps(Likelihood):
     is_complete = False
+
+    @cached_property
+    def has_sparse_gaps(self) -> bool:
+        """Many rows that occur once imply many that did not occur at all (Good 1953).
+
+        The saturated fit then reproduces each row, and cannot estimate the missingness mechanism.
+        """
+        return bool(np.mean(self.counts.values < 2) > _SINGLETONS)
+
+    @cached_property
+    def _sequential(self) -> SequentialMissingness:
+        return SequentialMissingness(self.counts, self.hypothesis.strata)
 
     @cached_property
     def missingness(self) -> Missingness:
@@ -30,6 +45,11 @@ class CountsWithGaps(Likelihood):
     def observations(self) -> Observations:
         """The counts on the hypothesis's own list of cells."""
         return Observations.of(self.hypothesis.whole.space, self.counts)
+
+    @cached_property
+    def skipped_cells(self) -> Array:
+        """True for each cell of a group that is never observed in full, by more than chance."""
+        return skipped_cells(self.counts, self.hypothesis.strata, self.observations)
 
     def on(self, space: Margins) -> Observations:
         """The counts on any list of the cells."""
@@ -60,4 +80,6 @@ class CountsWithGaps(Likelihood):
         return self.missingness.information(data, values)
 
     def observe(self, individuals: Counts, rng: np.random.Generator) -> Counts:
+        if self.has_sparse_gaps or not self.has_saturated:
+            return self._sequential.hide(individuals, rng)
         return self.missingness.hide(individuals, rng)

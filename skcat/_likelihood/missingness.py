@@ -81,27 +81,6 @@ class Missingness:
         scales = np.sqrt(divide(1.0, (stacked != 0) @ table))
         return Information(divide(whole, table), sparse.diags_array(scales) @ stacked)
 
-    def skipped_cells(self, data: Observations) -> Array:
-        """True for the cells of groups that are too large to lack complete cases by chance.
-
-        The groups are the strata, each variable's categories, and the partial rows.
-        """
-        strata, complete = self._strata, self._counts.complete
-        incomplete = 1 - divide(strata.totals(complete), strata.totals(self._counts))
-        is_beyond_chance = (
-            incomplete[strata.locate(data.partial.codes)] ** data.partial.values < _RARE
-        )
-        codes = data.space.cell_codes()
-        skipped = np.append(incomplete == 1, False)[strata.locate(codes)]
-        skipped |= data.incidence.T @ is_beyond_chance > 0
-        overall = 1 - complete.values.sum() / self._counts.values.sum()
-        for axis, size in enumerate(strata.shape):
-            known = data.partial.select(data.partial.codes[:, axis] >= 0)
-            is_rare = overall ** np.bincount(known.codes[:, axis], known.values, size) < _RARE
-            is_rare[complete.codes[:, axis]] = False
-            skipped |= is_rare[codes[:, axis]]
-        return skipped
-
     def _unobserved_rows(self, space: Margins, table: Array, left: Array) -> list[Sparse]:
         """In strata with no complete case, deal the chance that is left to the fullest patterns.
 
@@ -147,3 +126,23 @@ class Missingness:
         last = np.where(unestimated >= 0, unestimated, fullest)[left > 0]
         parts.append((np.where(shown[last], codes[left > 0], -1), left[left > 0]))
         return Counts(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def skipped_cells(counts: Counts, strata: Strata, data: Observations) -> Array:
+    """True for the cells of groups that are too large to lack complete cases by chance.
+
+    The groups are the strata, each variable's categories, and the partial rows.
+    """
+    complete = counts.complete
+    incomplete = 1 - divide(strata.totals(complete), strata.totals(counts))
+    is_beyond_chance = incomplete[strata.locate(data.partial.codes)] ** data.partial.values < _RARE
+    codes = data.space.cell_codes()
+    skipped = np.append(incomplete == 1, False)[strata.locate(codes)]
+    skipped |= data.incidence.T @ is_beyond_chance > 0
+    overall = 1 - complete.values.sum() / counts.values.sum()
+    for axis, size in enumerate(strata.shape):
+        known = data.partial.select(data.partial.codes[:, axis] >= 0)
+        is_rare = overall ** np.bincount(known.codes[:, axis], known.values, size) < _RARE
+        is_rare[complete.codes[:, axis]] = False
+        skipped |= is_rare[codes[:, axis]]
+    return skipped

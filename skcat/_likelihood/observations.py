@@ -81,6 +81,15 @@ class Observations:
         rows = sparse.diags_array(weights) @ self.incidence if len(weights) else None
         return Information(divide(divide(self.complete, fitted), fitted), rows)
 
+    def louis_information(self, fitted: Array) -> Information:
+        """The complete-data information less the missing information (Louis 1982).
+
+        This is the observed information on loglinear parameters, at any table. Its diagonal can be
+        negative, so it serves only along a model with far fewer parameters than cells.
+        """
+        diagonal = divide(1 - self.score(fitted), fitted)
+        return self.observed_information(fitted)._replace(diagonal=diagonal)
+
     def expected_information(self, fitted: Array, strata: Strata) -> Information:
         """The information if the design had fixed each pattern's size in each stratum."""
         cells = np.flatnonzero(fitted)

@@ -18,7 +18,6 @@ from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._likelihood.base import Estimate, Expectation
 from skcat._likelihood.complete import CompleteCounts
 from skcat._likelihood.gaps import CountsWithGaps
-from skcat._likelihood.sequential_missingness import SequentialMissingness
 from skcat._limits import LISTED_CELLS, MATRIX_ENTRIES, LimitError, format_size
 from skcat._typing import Array, Sparse
 
@@ -117,8 +116,3 @@ class GapsOnTree(_OnTree, CountsWithGaps):
         potentials = cliques.conditionals(table.margins(margins))
         posterior = Posterior(Evidence(cliques.shape, cliques.tree, codes), potentials)
         return weights @ posterior.means(sparse.csr_array(design.matrix))
-
-    def observe(self, individuals: Counts, rng: np.random.Generator) -> Counts:
-        if self.has_saturated:
-            return super().observe(individuals, rng)
-        return SequentialMissingness(self.counts, self.hypothesis.strata).hide(individuals, rng)

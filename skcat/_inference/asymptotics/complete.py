@@ -153,6 +153,10 @@ class Asymptotics:
     def saturated_covariance(self) -> TableCovariance:
         return self.covariance_under(self.hypothesis.saturated())
 
+    def projection_within(self, wider: Hypothesis | None) -> TableCovariance:
+        """`projection`, from the same information as that of `wider` (None is saturated)."""
+        return self.projection
+
     @property
     def covariance(self) -> TableCovariance:
         """The covariance behind the standard errors."""
@@ -167,7 +171,7 @@ class Asymptotics:
         """
         covariance = self.saturated_covariance if wider is None else self.covariance_under(wider)
         variances = variances_of(self, covariance)
-        return variances, variances - variances_of(self, self.projection)
+        return variances, variances - variances_of(self, self.projection_within(wider))
 
     def information_share(self, codes: Array) -> Array | float:
         """The variance that each cell's count would have in complete data, over that in these."""

@@ -34,27 +34,46 @@ class AsymptoticsWithGaps(Asymptotics):
         return self.df_complete - self._count_void(self.point)
 
     def df_at(self, table: Distribution) -> int:
-        return effective_df(self.hypothesis, table) - self._count_void(table)
+        return self._df_complete_at(table) - self._count_void(table)
+
+    def df_within(self, wider: Asymptotics, table: Distribution | None) -> int:
+        """Two loglinear models differ by their identified parameters, whatever else is hidden."""
+        is_parametric = self.hypothesis.joint is not None and wider.hypothesis.joint is not None
+        if not (is_parametric and isinstance(wider, AsymptoticsWithGaps)):
+            return super().df_within(wider, table)
+        own = self.df_complete + self._n_unidentified(self.point)
+        if table is None:
+            return own - wider.df_complete - wider._n_unidentified(wider.point)
+        return own - wider._df_complete_at(table) - wider._n_unidentified(table)
+
+    def _df_complete_at(self, table: Distribution) -> int:
+        return effective_df(self.hypothesis, table)
+
+    def _n_unidentified(self, table: Distribution) -> int:
+        """The number of the model's own directions at `table` that no row can show."""
+        if not (self._may_be_flat_at(table) and self.likelihood.skipped_cells.any()):
+            return 0
+        hidden = projections.on_surface(self.hypothesis, table, self._observable(table)[0]).hidden
+        return 0 if hidden is None else hidden.rank
 
     def n_hidden(self, table: Distribution) -> int:
         """The number of independent changes of `table` that no row can show."""
+        if not self.likelihood.skipped_cells.any():
+            return 0
         hidden = self._observable(table)[1]
         return 0 if hidden is None else hidden.rank
 
     def _count_void(self, table: Distribution) -> int:
         """The constraints that hidden changes of `table` can meet."""
         hypothesis = self.hypothesis
-        if hypothesis.is_saturated:
+        if hypothesis.is_saturated or not self.likelihood.skipped_cells.any():
             return 0
-        information, hidden = self._observable(table)
+        hidden = self._observable(table)[1]
         if hidden is None:
             return 0
         if hypothesis.joint is None:
             return self._count_movable_constraints(table, hidden)
-        if not self._may_be_flat_at(table):
-            return hidden.rank
-        within_model = projections.on_surface(hypothesis, table, information).hidden
-        return hidden.rank - (0 if within_model is None else within_model.rank)
+        return hidden.rank - self._n_unidentified(table)
 
     def _observable(self, table: Distribution) -> tuple[Information, TableCovariance | None]:
         """The information in the rows that can be observed, and the changes hidden from them.
@@ -64,7 +83,7 @@ class AsymptoticsWithGaps(Asymptotics):
         data, missingness = self.likelihood.observations, self.likelihood.missingness
         values = table.margins(data.space)
         diagonal, rows = missingness.information(data, values)
-        by_chance = (diagonal == 0) & ~missingness.skipped_cells(data)
+        by_chance = (diagonal == 0) & ~self.likelihood.skipped_cells
         information = Information(np.where(by_chance, divide(1.0, values), diagonal), rows)
         return information, projections.hidden_from(information, self.hypothesis, table)
 
@@ -87,7 +106,32 @@ class AsymptoticsWithGaps(Asymptotics):
     def _weights(self) -> Distribution:
         return self.point
 
+    def _uses_louis(self, hypothesis: Hypothesis | None) -> bool:
+        """Whether a model's information must come from the rows as they were observed.
+
+        Expected information needs the missingness mechanism, which sparse data do not estimate.
+        """
+        if hypothesis is None or hypothesis.joint is None or self.solution.step is not None:
+            return False
+        return self.likelihood.has_sparse_gaps and self.likelihood.information_kind == "observed"
+
     def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:
+        if not self._uses_louis(hypothesis):
+            return self._expected_covariance(hypothesis)
+        data = self.likelihood.on(hypothesis.whole.space)
+        information = data.louis_information(self.point.margins(data.space))
+        return projections.on_surface(hypothesis, self.point, information)
+
+    def projection_within(self, wider: Hypothesis | None) -> TableCovariance:
+        if self._uses_louis(self.hypothesis) and not self._uses_louis(wider):
+            return self._expected_projection
+        return self.projection
+
+    @cached_property
+    def _expected_projection(self) -> TableCovariance:
+        return self._expected_covariance(self.hypothesis)
+
+    def _expected_covariance(self, hypothesis: Hypothesis) -> TableCovariance:
         space, step = hypothesis.whole.space, self.solution.step
         if step is not None and step.information is not None:
             information = step.information.on(self.hypothesis.whole.space, space)

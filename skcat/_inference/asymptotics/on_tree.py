@@ -122,10 +122,13 @@ class AsymptoticsWithGapsOnTree(AsymptoticsOnTree, AsymptoticsWithGaps):
     # Degrees of freedom
 
     def _count_void(self, table: Distribution) -> int:
-        return super()._count_void(table) if self.likelihood.can_fit_saturated else 0
+        return super()._count_void(table) if self.likelihood.has_saturated else 0
+
+    def _df_complete_at(self, table: Distribution) -> int:
+        return AsymptoticsOnTree.df_at(self, table)
 
     def df_at(self, table: Distribution) -> int:
-        return super().df_at(table) - self._count_void(table)
+        return self._df_complete_at(table) - self._count_void(table)
 
     def df_within(self, wider: Asymptotics, table: Distribution | None) -> int:
         """The difference between the numbers of identified parameters needs no saturated fit."""
@@ -151,7 +154,8 @@ class AsymptoticsWithGapsOnTree(AsymptoticsOnTree, AsymptoticsWithGaps):
     # Covariances
 
     def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:
-        if self.likelihood.has_saturated:
+        is_on_tree = self._uses_louis(hypothesis) and self._has_tree(hypothesis)
+        if self.likelihood.has_saturated and not is_on_tree:
             return AsymptoticsWithGaps.covariance_under(self, hypothesis)
         return super().covariance_under(hypothesis)
 
