@@ -13,6 +13,7 @@ import numpy as np
 
 from skcat._numerics import sqp
 from skcat._numerics.barrier import FADING
+from skcat._numerics.objective import Objective
 from skcat._numerics.restarts import best_of_starts, can_be_met
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
@@ -33,7 +34,7 @@ _WRONG_FACE = 1e-4
 _REACH = 5.0
 
 
-class Parameterisation(Protocol):
+class ParameterMap(Protocol):
     """Between parameters and a table, which is zero outside `support`."""
 
     support: Array
@@ -42,15 +43,15 @@ class Parameterisation(Protocol):
     def params(self, table: Array) -> Array: ...
 
 
-class Problem(sqp.Problem, Protocol):
-    def push(self, params: Array) -> Array:
+class BarrierObjective(Objective, Protocol):
+    def barrier_score(self, params: Array) -> Array:
         """The part of the score by the parameters that is due to τ."""
 
 
-S = TypeVar("S", bound=Parameterisation)
+S = TypeVar("S", bound=ParameterMap)
 
 
-class Reached(NamedTuple):
+class OptimisationResult(NamedTuple):
     table: Array
     n_iter: int
     converged: bool = False
@@ -62,22 +63,22 @@ class Reached(NamedTuple):
 
 
 class BarrierPath(ABC, Generic[S]):
-    """Fits on `surface` from `start`, a positive table. Each τ is a share of the count `unit`."""
+    """Fits from `start`, a positive table. Each τ is a share of the count `unit`."""
 
     def __init__(
         self,
-        surface: S,
-        start: Reached,
+        parametrisation: S,
+        start: OptimisationResult,
         settings: Settings,
         doubtful: Array,
         unit: float,
         has_rival_maxima: bool = False,
     ) -> None:
-        self._surface, self._start, self._settings = surface, start, settings
+        self._parametrisation, self._start, self._settings = parametrisation, start, settings
         self._doubtful, self._unit, self._has_rival_maxima = doubtful, unit, has_rival_maxima
 
     @abstractmethod
-    def _problem(self, surface: S, count: float) -> Problem:
+    def _objective(self, parametrisation: S, count: float) -> BarrierObjective:
         """What is minimised, with `count` in each doubtful cell."""
 
     @abstractmethod
@@ -88,11 +89,11 @@ class BarrierPath(ABC, Generic[S]):
     def _violation(self, params: Array) -> tuple[Array, Array]:
         """h, and the gradient of half its squared length."""
 
-    def best(self) -> tuple[Reached, tuple[float, ...]]:
+    def best(self) -> tuple[OptimisationResult, tuple[float, ...]]:
         """The best of the starts, and the losses of all that converged."""
         return best_of_starts(self._attempt, self._is_feasible, self._settings, is_convex=False)
 
-    def _attempt(self, rng: np.random.Generator | None, is_rescue: bool) -> Reached:
+    def _attempt(self, rng: np.random.Generator | None, is_rescue: bool) -> OptimisationResult:
         """Fit from one start, which a rescue smooths and `rng` shakes."""
         given = self._start.table
         table = given + is_rescue * given.mean()
@@ -100,7 +101,7 @@ class BarrierPath(ABC, Generic[S]):
             table = table * np.exp(rng.normal(0.0, 1.0, len(table)))
         start = self._start._replace(table=table * given.sum() / table.sum())
         if not self._doubtful.any():
-            return self._descend(self._surface, start)
+            return self._descend(self._parametrisation, start)
         # A heavy barrier draws every start to one path, which need not end at the best maximum.
         paths: list[Sequence[float]] = [_BARRIERS] if rng is None else []
         if rng is not None or self._has_rival_maxima:
@@ -108,24 +109,28 @@ class BarrierPath(ABC, Generic[S]):
         ends = [self._drop_vanishing_cells(self._follow_barrier(start, path)) for path in paths]
         return min(ends, key=lambda end: (not end.converged, end.loss))
 
-    def _descend(self, surface: S, start: Reached, count: float = 0.0) -> Reached:
+    def _descend(
+        self, parametrisation: S, start: OptimisationResult, count: float = 0.0
+    ) -> OptimisationResult:
         """One run of SQP, with `count` in each doubtful cell."""
-        problem = self._problem(surface, count)
-        tol = max(self._settings.tol, np.sqrt(_STAGE_GAIN * count / problem.total))
+        objective = self._objective(parametrisation, count)
+        tol = max(self._settings.tol, np.sqrt(_STAGE_GAIN * count / objective.total))
         settings = replace(self._settings, tol=tol)
-        end = sqp.minimise(problem, surface.params(start.table), settings, start.n_iter)
-        table, elasticity = surface.table(end.params), None
+        end = sqp.minimise(objective, parametrisation.params(start.table), settings, start.n_iter)
+        table, elasticity = parametrisation.table(end.params), None
         if count and end.stationary is not None:
             local = end.stationary.expansion
-            push = local.root.T @ problem.push(end.params)
-            elasticity = local.log_change(end.stationary.response(push))
+            added_score = local.root.T @ objective.barrier_score(end.params)
+            elasticity = local.log_change(end.stationary.sensitivity(added_score))
             # Where the likelihood is flat the elasticity means nothing, but such cells stay large.
-            elasticity *= table < _TOO_LARGE_TO_VANISH * np.sqrt(count * problem.total)
-        return Reached(
+            elasticity *= table < _TOO_LARGE_TO_VANISH * np.sqrt(count * objective.total)
+        return OptimisationResult(
             table, end.n_iter, end.converged, end.loss, end.infeasibility, elasticity, end.params
         )
 
-    def _follow_barrier(self, fit: Reached, shares: Sequence[float]) -> Reached:
+    def _follow_barrier(
+        self, fit: OptimisationResult, shares: Sequence[float]
+    ) -> OptimisationResult:
         """Shrink τ in stages, and return the last stage that was solved."""
         previous = shares[0]
         for share in shares:
@@ -133,30 +138,32 @@ class BarrierPath(ABC, Generic[S]):
             if fit.elasticity is not None and share < _LATE:
                 shrink = (share / previous) ** fit.elasticity.clip(0.0, _LARGEST_ELASTICITY)
                 start = fit._replace(table=np.maximum(fit.table * shrink, _SMALLEST_CELL))
-            reached = self._descend(self._surface, start, share * self._unit)
+            reached = self._descend(self._parametrisation, start, share * self._unit)
             if reached.elasticity is None:
                 # Rounding may stop the late stages, by when the earlier ones have told enough.
                 return fit._replace(n_iter=reached.n_iter) if share < _LATE else reached
             fit, previous = reached, share
         return fit
 
-    def _drop_vanishing_cells(self, near: Reached) -> Reached:
+    def _drop_vanishing_cells(self, near: OptimisationResult) -> OptimisationResult:
         """Fit with no τ, on the cells that did not shrink with it."""
         if near.elasticity is None:
             return near
-        fit = self._descend(self._face(self._surface.support & (near.elasticity < FADING)), near)
-        before, _ = self._problem(self._surface, 0.0).evaluate(near.params)
+        fit = self._descend(
+            self._face(self._parametrisation.support & (near.elasticity < FADING)), near
+        )
+        before, _ = self._objective(self._parametrisation, 0.0).evaluate(near.params)
         is_worse = fit.loss > before + _WRONG_FACE * self._unit
         return fit._replace(converged=False) if is_worse else fit
 
     def _is_feasible(self) -> bool:
         """Whether some positive table of the joint part comes near to meeting the constraints."""
-        problem = self._problem(self._surface, 0.0)
-        origin = self._surface.params(self._start.table)
-        local = problem.expand(origin)
-        if not local.violation.size:
+        objective = self._objective(self._parametrisation, 0.0)
+        origin = self._parametrisation.params(self._start.table)
+        local = objective.expand(origin)
+        if not local.constraints.violation.size:
             return True
-        scaled = local.root * np.sqrt(problem.total)
+        scaled = local.root * np.sqrt(objective.total)
 
         def violation(step: Array) -> tuple[Array, Array]:
             values, gradient = self._violation(origin + scaled @ step)

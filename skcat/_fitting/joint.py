@@ -7,27 +7,29 @@ criterion other than the likelihood.
 import numpy as np
 
 from skcat._cells.distribution import Distribution
-from skcat._fitting.barrier_path import BarrierPath, Reached
+from skcat._fitting.barrier_path import BarrierPath, OptimisationResult
 from skcat._fitting.criteria import CRITERIA, fills_empty_cells
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.compiled.constraints import one_sided_rows
-from skcat._hypothesis.compiled.surface import Local, Surface
+from skcat._hypothesis.compiled.parametrisation import Linearisation, Parametrisation
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._likelihood.observations import Observations
-from skcat._numerics import sqp
 from skcat._numerics.barrier import first_barrier
 from skcat._numerics.inequalities import unmet
 from skcat._numerics.linear_algebra import cholesky, divide
+from skcat._numerics.objective import Expansion
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
 
-class _Problem:
+class TableObjective:
     """The method's criterion on a surface, with `barrier` added to the counts, for `sqp`."""
 
-    def __init__(self, surface: Surface, data: Observations, method: str, barrier: Array) -> None:
-        self._surface, self._data, self._criterion = surface, data, CRITERIA[method]
+    def __init__(
+        self, parametrisation: Parametrisation, data: Observations, method: str, barrier: Array
+    ) -> None:
+        self._parametrisation, self._data, self._criterion = parametrisation, data, CRITERIA[method]
         self._barrier = barrier
         counts = data.complete + barrier
         self._occupied = np.flatnonzero(counts)
@@ -40,15 +42,18 @@ class _Problem:
         return float(cells) + self._data.partial_loss(table)
 
     def evaluate(self, params: Array) -> tuple[float, Array]:
-        table = self._surface.table(params)
-        return self._loss(table), self._surface.violation(table)
+        table = self._parametrisation.table(params)
+        return self._loss(table), self._parametrisation.violation(table)
 
-    def push(self, params: Array) -> Array:
-        return self._surface.design.totals(self._barrier)
+    def barrier_score(self, params: Array) -> Array:
+        return self._parametrisation.design.totals(self._barrier)
 
-    def expand(self, params: Array) -> sqp.Expansion:
-        table = self._surface.table(params)
-        local, violation = Local(self._surface, table), self._surface.violation(table)
+    def expand(self, params: Array) -> Expansion:
+        table = self._parametrisation.table(params)
+        local, violation = (
+            Linearisation(self._parametrisation, table),
+            self._parametrisation.violation(table),
+        )
         partial_score, own = self._data.score(table), table[self._occupied]
         slope = np.ones(len(table))
         slope[self._occupied] = self._criterion.slope(own, self._counts)
@@ -64,20 +69,17 @@ class _Problem:
             # The term of the partial rows that is left out here is costly, and can only help.
             if violation.size or np.any(self._barrier):
                 return False
-            information = self._surface.design.information(table * (1 - partial_score))
+            information = self._parametrisation.design.information(table * (1 - partial_score))
             return cholesky(information) is not None
 
-        return sqp.Expansion(
-            self._loss(table),
-            violation,
-            local.root,
-            local.gradient(score),
-            local.scales,
-            local.jacobian,
-            hessian,
-            local.change,
-            is_convex,
-            one_sided_rows(self._surface.constraints),
+        return Expansion(
+            loss=self._loss(table),
+            root=local.root,
+            score=local.gradient(score),
+            hessian=hessian,
+            log_change=local.change,
+            constraints=local.constraint_expansion(violation),
+            is_convex=is_convex,
         )
 
 
@@ -85,16 +87,20 @@ def fit_joint(
     hypothesis: Hypothesis, data: Observations, settings: Settings, start: Array, n_iter: int = 0
 ) -> Solution:
     """Iterate from `start`, a positive table, which took `n_iter` iterations to find."""
-    fitter = _Fitter(hypothesis, data, settings, Reached(start, n_iter))
+    fitter = _ListedPath(hypothesis, data, settings, OptimisationResult(start, n_iter))
     best, losses = fitter.best()
     fitted = Distribution.on(hypothesis.whole.space, best.table)
     solver = "lagrange" if fitter.is_constrained else "newton"
     return Solution(hypothesis, fitted, solver, best.converged, best.n_iter, losses)
 
 
-class _Fitter(BarrierPath[Surface]):
+class _ListedPath(BarrierPath[Parametrisation]):
     def __init__(
-        self, hypothesis: Hypothesis, data: Observations, settings: Settings, start: Reached
+        self,
+        hypothesis: Hypothesis,
+        data: Observations,
+        settings: Settings,
+        start: OptimisationResult,
     ) -> None:
         self._hypothesis, self._data, piece = hypothesis, data, hypothesis.whole
         by_likelihood = fills_empty_cells(CRITERIA[settings.method])
@@ -104,22 +110,33 @@ class _Fitter(BarrierPath[Surface]):
         support = piece.allowed if by_likelihood else occupied
         if self.is_constrained and not hypothesis.poisson:
             support = support & (hypothesis.strata.locate(piece.space.cell_codes()) >= 0)
-        surface = Surface(hypothesis, support, self.is_constrained)
+        parametrisation = Parametrisation(hypothesis, support, self.is_constrained)
         doubtful = support & ~facial_set(piece, occupied) if occupied.any() else support
         counts = np.append(data.complete, data.partial.values)
         unit = first_barrier(counts, doubtful.sum())
-        super().__init__(surface, start, settings, doubtful, unit, bool(len(data.partial.values)))
+        super().__init__(
+            parametrisation, start, settings, doubtful, unit, bool(len(data.partial.values))
+        )
 
-    def _problem(self, surface: Surface, count: float) -> _Problem:
-        return _Problem(surface, self._data, self._settings.method, count * self._doubtful)
+    def _objective(self, parametrisation: Parametrisation, count: float) -> TableObjective:
+        return TableObjective(
+            parametrisation, self._data, self._settings.method, count * self._doubtful
+        )
 
-    def _face(self, lasting: Array) -> Surface:
-        face = facial_set(self._hypothesis.whole, lasting | self._occupied) & self._surface.support
-        return Surface(self._hypothesis, face, self.is_constrained)
+    def _face(self, lasting: Array) -> Parametrisation:
+        face = (
+            facial_set(self._hypothesis.whole, lasting | self._occupied)
+            & self._parametrisation.support
+        )
+        return Parametrisation(self._hypothesis, face, self.is_constrained)
 
     def _violation(self, params: Array) -> tuple[Array, Array]:
-        surface = self._surface
-        table = surface.table(params)
-        values = unmet(surface.violation(table), one_sided_rows(surface.constraints))
-        pull = Local(surface, table).pull(np.nan_to_num(values))
-        return values, surface.design.totals(table * pull)
+        parametrisation = self._parametrisation
+        table = parametrisation.table(params)
+        values = unmet(
+            parametrisation.violation(table), one_sided_rows(parametrisation.constraints)
+        )
+        constraint_gradient = Linearisation(parametrisation, table).constraint_gradient(
+            np.nan_to_num(values)
+        )
+        return values, parametrisation.design.totals(table * constraint_gradient)

@@ -6,17 +6,19 @@ import numpy as np
 
 from skcat._cells.distribution import Distribution
 from skcat._hypothesis.compiled.constraints import constraints_of
-from skcat._hypothesis.compiled.linearised import Linearisation
-from skcat._hypothesis.compiled.surface import Local, Surface
+from skcat._hypothesis.compiled.parametrisation import Linearisation, Parametrisation
+from skcat._hypothesis.compiled.whitened import WhitenedConstraints
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._typing import Array
 
 
-def linearise(hypothesis: Hypothesis, point: Distribution, weights: Distribution) -> Linearisation:
+def linearise(
+    hypothesis: Hypothesis, point: Distribution, weights: Distribution
+) -> WhitenedConstraints:
     """The blocks at `point`, less the equations that its zeros void."""
     constraints = constraints_of(hypothesis)
     features = constraints.features(point)
-    return Linearisation(constraints.at_boundary(features), features, weights)
+    return WhitenedConstraints(constraints.at_boundary(features), features, weights)
 
 
 def effective_df(hypothesis: Hypothesis, table: Distribution) -> int:
@@ -49,13 +51,15 @@ def nominal_df(hypothesis: Hypothesis, table: Distribution, effective: int) -> i
     if hypothesis.joint is not None:
         space = hypothesis.whole.space
         even, cells = uniform.margins(space), np.abs(table.margins(space))
-        surface = Surface(hypothesis, even > 0, with_totals=False)
-        return _df_on_surface(hypothesis, surface.table(surface.params(0.9 * cells + 0.1 * even)))
+        parametrisation = Parametrisation(hypothesis, even > 0, with_totals=False)
+        return _df_on_surface(
+            hypothesis, parametrisation.table(parametrisation.params(0.9 * cells + 0.1 * even))
+        )
     constraints = constraints_of(hypothesis)
     features = constraints.features(table)
     if table.is_negative or not features.all():
         features = 0.9 * np.abs(features) + 0.1 * constraints.features(uniform)
-    return Linearisation(constraints, features, uniform).df
+    return WhitenedConstraints(constraints, features, uniform).df
 
 
 def may_repeat_on_model(hypothesis: Hypothesis, table: Distribution) -> bool:
@@ -75,5 +79,5 @@ def may_repeat_on_model(hypothesis: Hypothesis, table: Distribution) -> bool:
 
 
 def _df_on_surface(hypothesis: Hypothesis, table: Array) -> int:
-    free = Local(Surface(hypothesis, table > 0), table).tangent.shape[1]
+    free = Linearisation(Parametrisation(hypothesis, table > 0), table).tangent.shape[1]
     return int(np.count_nonzero(table)) - hypothesis.n_totals - free

@@ -4,7 +4,7 @@ import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._fitting.barrier_path import Reached
+from skcat._fitting.barrier_path import OptimisationResult
 from skcat._fitting.solution import Solution
 from skcat._latent.e_steps import pass_over
 from skcat._latent.em import NetworkEM, Starts
@@ -68,9 +68,9 @@ class _Search:
         cycles = _CYCLES_BEFORE_CONSTRAINTS if self._is_constrained else _CYCLES
         return self._em.explore(chances, min(cycles, settings.max_iter), self._resolution)
 
-    def best(self, starts: Starts) -> tuple[Reached, tuple[float, ...]]:
+    def best(self, starts: Starts) -> tuple[OptimisationResult, tuple[float, ...]]:
         """The highest maximum, and the loss of each start whose end is known, best first."""
-        ends: dict[int, Reached] = {}
+        ends: dict[int, OptimisationResult] = {}
         losses = []
         for start in np.argsort(starts.losses).tolist():
             twin = next((each for each in ends if self._are_twins(starts, start, each, ends)), None)
@@ -85,14 +85,18 @@ class _Search:
             self._newton(starts.chances[:, 0], 0).require_feasible()
         return best, self._merged(losses) if best.converged else ()
 
-    def _are_twins(self, starts: Starts, start: int, other: int, ends: dict[int, Reached]) -> bool:
+    def _are_twins(
+        self, starts: Starts, start: int, other: int, ends: dict[int, OptimisationResult]
+    ) -> bool:
         """Whether a start ends where another did. Constraints may tell their labels apart."""
         if self._is_constrained:
             return bool(np.abs(starts.chances[:, start] - starts.chances[:, other]).max() < _CLOSE)
         is_level = starts.losses[start] - starts.losses[other] < self._resolution
         return bool(is_level) and ends[other].converged
 
-    def _is_worth_finishing(self, starts: Starts, start: int, ends: dict[int, Reached]) -> bool:
+    def _is_worth_finishing(
+        self, starts: Starts, start: int, ends: dict[int, OptimisationResult]
+    ) -> bool:
         found = [end.loss for end in ends.values() if end.converged]
         if self._is_constrained or not ends:
             return True
@@ -111,7 +115,7 @@ class _Search:
     def _newton(self, chances: Array, n_iter: int) -> NetworkNewton:
         return NetworkNewton(self._hypothesis, self._rows, self._settings, chances, n_iter)
 
-    def _finish(self, chances: Array, n_iter: int) -> Reached:
+    def _finish(self, chances: Array, n_iter: int) -> OptimisationResult:
         """By EM where that is quick, since its steps cost far less than Newton's."""
         rows, left = self._rows, self._settings.max_iter - n_iter
         if self._is_constrained or not self._em.has_closed_steps:
@@ -122,9 +126,9 @@ class _Search:
         n_iter = int(n_iter + used)
         if found is not None and not (is_small and self._may_end_a_ridge(found)):
             likelihoods, _ = rows.expect(found[:, None])
-            return Reached(found, n_iter, True, -float(likelihoods[0]))
+            return OptimisationResult(found, n_iter, True, -float(likelihoods[0]))
         if not is_small or n_iter >= self._settings.max_iter:
-            return Reached(chances, n_iter)
+            return OptimisationResult(chances, n_iter)
         return self._newton(chances, n_iter).climb()
 
     def _may_end_a_ridge(self, chances: Array) -> bool:

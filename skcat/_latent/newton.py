@@ -4,15 +4,15 @@ import numpy as np
 
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
-from skcat._fitting.barrier_path import BarrierPath, Reached
+from skcat._fitting.barrier_path import BarrierPath, OptimisationResult
 from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._hypothesis.loglinear.structure import Piece
 from skcat._latent.e_steps import Pass
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.parametrization import NetworkLocal, NetworkSurface
-from skcat._numerics import sqp
 from skcat._numerics.barrier import first_barrier
+from skcat._numerics.objective import ConstraintExpansion, Expansion
 from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
@@ -39,12 +39,12 @@ class _Problem:
         likelihood = float(self._rows.weights @ self._rows.logs(chances))
         return self._loss(chances, likelihood), self._surface.violation(chances)
 
-    def push(self, params: Array) -> Array:
+    def barrier_score(self, params: Array) -> Array:
         surface = self._surface
         expected = surface.chances(params) * surface.network.context_sums(self._added)
         return surface.columns.T @ (self._added - expected)
 
-    def expand(self, params: Array) -> sqp.Expansion:
+    def expand(self, params: Array) -> Expansion:
         surface, rows = self._surface, self._rows
         chances = surface.chances(params)
         likelihoods, counts = rows.expect(chances[:, None])
@@ -55,15 +55,15 @@ class _Problem:
             of_barrier = local.complete_information(self._added)
             return local.information(rows, rows.weights) + of_barrier - local.curvature(multipliers)
 
-        return sqp.Expansion(
-            self._loss(chances, float(likelihoods[0])),
-            surface.violation(chances),
-            local.root,
-            local.statistics.T @ counts,
-            local.scales,
-            local.jacobian,
-            hessian,
-            local.statistics.__matmul__,
+        return Expansion(
+            loss=self._loss(chances, float(likelihoods[0])),
+            root=local.root,
+            score=local.statistics.T @ counts,
+            hessian=hessian,
+            log_change=local.statistics.__matmul__,
+            constraints=ConstraintExpansion(
+                surface.violation(chances), local.scales, local.jacobian
+            ),
         )
 
 
@@ -83,10 +83,10 @@ class NetworkNewton(BarrierPath[NetworkSurface]):
         doubtful = network.is_estimated
         unit = first_barrier(rows.weights, doubtful.sum())
         surface = NetworkSurface(hypothesis, network.allowed, chances)
-        start = Reached(surface.total * chances + _BARRIERS[0] * unit * doubtful, n_iter)
+        start = OptimisationResult(surface.total * chances + _BARRIERS[0] * unit * doubtful, n_iter)
         super().__init__(surface, start, settings, doubtful, unit)
 
-    def climb(self) -> Reached:
+    def climb(self) -> OptimisationResult:
         """The maximum that the start leads to."""
         return self._drop_vanishing_cells(self._follow_barrier(self._start, _BARRIERS))
 
@@ -94,11 +94,11 @@ class NetworkNewton(BarrierPath[NetworkSurface]):
         if not self._is_feasible():
             raise ContradictionError
 
-    def _problem(self, surface: NetworkSurface, count: float) -> _Problem:
+    def _objective(self, surface: NetworkSurface, count: float) -> _Problem:
         return _Problem(surface, self._rows, count * (self._doubtful & surface.support))
 
     def _face(self, lasting: Array) -> NetworkSurface:
-        network, kept = self._network, lasting | (self._surface.support & ~self._doubtful)
+        network, kept = self._network, lasting | (self._parametrisation.support & ~self._doubtful)
         for number, factor in enumerate(network.factors):
             cells = network.cells(number)
             if factor.design is not None and factor.design.size:
@@ -109,7 +109,7 @@ class NetworkNewton(BarrierPath[NetworkSurface]):
         return NetworkSurface(self._hypothesis, network.reached(kept), self._near)
 
     def _violation(self, params: Array) -> tuple[Array, Array]:
-        surface = self._surface
+        surface = self._parametrisation
         chances = surface.chances(params)
         local = NetworkLocal(surface, chances, surface.total * self._network.expected(chances))
         values = surface.violation(chances)

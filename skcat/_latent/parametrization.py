@@ -7,7 +7,7 @@ from scipy import linalg
 
 from skcat._cells.tree.summed_out import margins_as_rows
 from skcat._hypothesis.compiled.constraints import Constraints
-from skcat._hypothesis.compiled.tangent import Tangent
+from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._latent.e_steps import Pass, pass_over
 from skcat._latent.hypothesis import LatentHypothesis
@@ -93,7 +93,7 @@ class NetworkSurface:
         ).ravel()
 
 
-class NetworkLocal(Tangent):
+class NetworkLocal(TangentSpace):
     """The surface near some chances, in coordinates s of unit information in complete data.
 
     `counts` says about how often each cell is used. `statistics` is the Jacobian of the logs of
@@ -130,7 +130,7 @@ class NetworkLocal(Tangent):
     def pull(self, multipliers: Array) -> Array:
         """The gradient of λᵀh by the logs of the margins."""
         assert self.constraints is not None
-        pull, transform = self._pull_on_features(multipliers), self.constraints.transform
+        pull, transform = self._gradient_by_features(multipliers), self.constraints.transform
         return (pull if transform is None else transform.T @ pull) * self._margins
 
     def curvature(self, multipliers: Array) -> Array | float:
@@ -139,4 +139,8 @@ class NetworkLocal(Tangent):
             return 0.0
         pull = self.pull(multipliers)
         of_logs = -self.information(self.surface.margins, pull)
-        return of_logs + (self._log_moves.T * pull) @ self._log_moves + self._bend(multipliers)
+        return (
+            of_logs
+            + (self._log_moves.T * pull) @ self._log_moves
+            + self._constraint_curvature(multipliers)
+        )

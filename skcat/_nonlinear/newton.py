@@ -22,6 +22,7 @@ from skcat._nonlinear.predictor import Predictor, gram, reduced_root
 from skcat._nonlinear.tangent import Tangent
 from skcat._numerics import sqp
 from skcat._numerics.linear_algebra import dense
+from skcat._numerics.objective import ConstraintExpansion, Expansion
 from skcat._numerics.settings import LOG_RANGE, Settings
 from skcat._typing import Array
 
@@ -113,7 +114,7 @@ class _Problem:
     def evaluate(self, params: Array) -> tuple[float, Array]:
         return self._loss(self.table(params)), np.zeros(0)
 
-    def expand(self, params: Array) -> sqp.Expansion:
+    def expand(self, params: Array) -> Expansion:
         table, jacobian = self.table(params), self.predictor.jacobian(params)
         root = reduced_root(gram(jacobian, table))[:, : self.predictor.rank]
         residuals = (self._counts if self._data is None else self._data.completed(table)) - table
@@ -127,15 +128,13 @@ class _Problem:
                 lost -= gram(dense(sparse.csr_array(rows * table) @ jacobian))
             return np.eye(root.shape[1]) - root.T @ lost @ root
 
-        return sqp.Expansion(
-            self._loss(table),
-            np.zeros(0),
-            root,
-            root.T @ (jacobian.T @ residuals),
-            np.zeros(0),
-            np.zeros((0, root.shape[1])),
-            hessian,
-            lambda step: jacobian @ (root @ step),
+        return Expansion(
+            loss=self._loss(table),
+            root=root,
+            score=root.T @ (jacobian.T @ residuals),
+            hessian=hessian,
+            log_change=lambda step: jacobian @ (root @ step),
+            constraints=ConstraintExpansion.none(root.shape[1]),
         )
 
     def tiny_cells(self, table: Array) -> Array:

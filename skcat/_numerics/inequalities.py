@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from skcat._numerics.linear_algebra import split_space
-from skcat._numerics.quadratic_step import REDUNDANT, Miss, Step, Subproblem
+from skcat._numerics.quadratic_step import REDUNDANT, NewtonStep, Subproblem, Violation
 from skcat._typing import Array
 
 # A scaled inequality or multiplier that is negative by no more than this is so by rounding.
@@ -24,7 +24,7 @@ def unmet(values: Array, one_sided: Array) -> Array:
     return np.where(one_sided, np.minimum(values, 0.0), values) if one_sided.any() else values
 
 
-def off_optimum(values: Array, multipliers: Array, one_sided: Array) -> Array:
+def complementarity_violation(values: Array, multipliers: Array, one_sided: Array) -> Array:
     """The part of h that must be zero at an optimum: what is unmet, and the slack of the held."""
     return unmet(values, one_sided & (multipliers <= 0))
 
@@ -40,36 +40,36 @@ def nonnegative_least_squares(matrix: Array, target: Array) -> Array:
     return nnls(matrix, target, maxiter=_ITERATIONS_PER_ROW * matrix.shape[1])[0]
 
 
-class HeldSubproblem:
+class ActiveSetSubproblem:
     """A `Subproblem` of one batch, in which only the `held` rows are imposed."""
 
     def __init__(
-        self, curvature: Array, jacobian: Array, damping: float, miss: Miss, held: Array
+        self, curvature: Array, jacobian: Array, damping: float, miss: Violation, held: Array
     ) -> None:
         self._jacobian, self._held = jacobian, held
-        own = Miss(miss.violation[:, held], miss.relative)
+        own = Violation(miss.violation[:, held], miss.relative)
         self._inner = Subproblem(curvature, jacobian[:, held], np.zeros((1, 0, 0)), damping, own)
         self.escape = self._inner.escape
 
-    def solve(self, gradient: Array, violation: Array, multipliers: Array) -> Step:
+    def solve(self, gradient: Array, violation: Array, multipliers: Array) -> NewtonStep:
         """As `Subproblem.solve`. The multipliers of the other rows change to zero."""
         held, change = self._held, -multipliers
         gradient = gradient + change[:, ~held] @ self._jacobian[0, ~held]
         step, change[:, held] = self._inner.solve(
             gradient, violation[:, held], multipliers[:, held]
         )
-        return Step(step, change)
+        return NewtonStep(step, change)
 
 
-def one_sided_subproblem(
+def active_set_subproblem(
     curvature: Array,
     jacobian: Array,
     damping: float,
-    miss: Miss,
+    miss: Violation,
     gradient: Array,
     multipliers: Array,
     one_sided: Array,
-) -> HeldSubproblem:
+) -> ActiveSetSubproblem:
     """The subproblem that holds the right inequalities for a step along `gradient`.
 
     All arrays are of one batch. Near the optimum the rows that were held last are right, and the
@@ -77,10 +77,10 @@ def one_sided_subproblem(
     """
     one_sided, violation = one_sided[0], miss.violation
 
-    def holding(rows: Array, matrix: Array = curvature) -> HeldSubproblem:
-        return HeldSubproblem(matrix, jacobian, damping, miss, ~one_sided | rows)
+    def holding(rows: Array, matrix: Array = curvature) -> ActiveSetSubproblem:
+        return ActiveSetSubproblem(matrix, jacobian, damping, miss, ~one_sided | rows)
 
-    def is_right(rows: Array) -> HeldSubproblem | None:
+    def is_right(rows: Array) -> ActiveSetSubproblem | None:
         subproblem = holding(rows)
         step, change = subproblem.solve(gradient, violation, multipliers)
         margins = np.where(rows, multipliers + change, violation + step @ jacobian[0].T)

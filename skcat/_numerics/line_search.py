@@ -33,19 +33,19 @@ class Merit:
     def _penalty(self, violation: Array) -> float:
         return float((self._penalties * np.abs(unmet(violation, self._one_sided))).sum())
 
-    def _update_penalties(self, multipliers: Array, violation: Array, rise: float) -> None:
+    def _update_penalties(self, multipliers: Array, violation: Array, slope: float) -> None:
         """Let the penalties fall only by halves, and raise them until the step leads downhill."""
         needed = np.abs(multipliers)
         self._penalties = np.maximum(_PENALTY_MARGIN * needed, (self._penalties + needed) / 2)
-        if 0 < (penalty := self._penalty(violation)) < rise:
-            self._penalties *= 2 * rise / penalty
+        if 0 < (penalty := self._penalty(violation)) < slope:
+            self._penalties *= 2 * slope / penalty
 
     def search(
         self,
         start: Array,
         step: Array,
         length: float,
-        rise: float,
+        slope: float,
         violation: Array,
         multipliers: Array,
         evaluate: Callable[[Array], tuple[float, Array]],
@@ -53,12 +53,12 @@ class Merit:
     ) -> tuple[float, Array]:
         """Backtrack from `length`, and return the length accepted, or zero, and the new point.
 
-        `rise` is the loss's slope along the step. `evaluate` gives a trial's change in loss and
+        `slope` is the loss's slope along the step. `evaluate` gives a trial's change in loss and
         its violation, and `correct` moves a trial so as to undo an excess of violation.
         """
-        self._update_penalties(multipliers, violation, rise)
+        self._update_penalties(multipliers, violation, slope)
         penalty = self._penalty(violation)
-        wanted_slope = _SUFFICIENT_FALL * min(rise - penalty, 0.0)
+        wanted_slope = _SUFFICIENT_FALL * min(slope - penalty, 0.0)
         noise = ROUNDING * (self._total + self._penalties.sum())
         for _ in range(_HALVINGS):
             trial = start + length * step

@@ -23,12 +23,12 @@ _SHARED_DAMPING = 1e-15
 _MISS_MULTIPLE, _MISS_BOUND, _MISS_SHARE = 3.0, 0.05, 0.3
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     primal: Array
     multipliers: Array
 
 
-class Miss(NamedTuple):
+class Violation(NamedTuple):
     """The violation, scaled like the rows of B, and its size relative to the constraints' terms."""
 
     violation: Array
@@ -73,7 +73,7 @@ class Subproblem:
     """
 
     def __init__(
-        self, curvature: Array, jacobian: Array, shared: Array, damping: float, miss: Miss
+        self, curvature: Array, jacobian: Array, shared: Array, damping: float, miss: Violation
     ) -> None:
         self._curvature, self._shared = curvature, shared
         left, values, right = np.linalg.svd(jacobian, full_matrices=False)
@@ -101,7 +101,7 @@ class Subproblem:
         """The part of each column that leaves the constraints alone."""
         return columns - self._normal.mT @ (self._normal @ columns)
 
-    def _within(self, gradient: Array, target: Array) -> Step:
+    def _within(self, gradient: Array, target: Array) -> NewtonStep:
         """Each batch's solution with Bs = target, for several columns at once."""
         step = self._inverse @ target
         step = step + self._reduced.inverse @ self._tangent(gradient - self._curvature @ step)
@@ -109,14 +109,14 @@ class Subproblem:
         if self._shared.size:
             # What no step can change must be met by Δβ, and a heavy penalty sees to that.
             multipliers += _EXACT_WEIGHT * (target - self._left @ (self._left.mT @ target))
-        return Step(step, multipliers)
+        return NewtonStep(step, multipliers)
 
-    def solve(self, gradient: Array, violation: Array, multipliers: Array) -> Step:
+    def solve(self, gradient: Array, violation: Array, multipliers: Array) -> NewtonStep:
         """The step s, and the change in `multipliers`, which `gradient` already includes."""
         step, change = (a[..., 0] for a in self._within(gradient[..., None], -violation[..., None]))
         if not self._shared.size:
-            return Step(step, change)
+            return NewtonStep(step, change)
         imbalance = times(self._shared.mT, multipliers + change).sum(axis=0) / self._scale
         params = -self._schur.inverse[0] @ imbalance / self._scale
         primal, dual = self._response
-        return Step(step + primal @ params, change + dual @ params)
+        return NewtonStep(step + primal @ params, change + dual @ params)

@@ -1,26 +1,25 @@
-"""Sequential quadratic programming: Newton's method for a likelihood under smooth constraints.
+"""Sequential quadratic programming (Nocedal and Wright 2006, chapter 18) for any `Objective`.
 
-It minimises loss(θ), which is minus a log-likelihood, subject to h(θ) = 0, or h(θ) ≥ 0 in some
-rows. With no constraints it is Newton's method with a line search. Parameters need not be
-identified, nor constraints independent.
+With no constraints it is Newton's method with a line search. Parameters need not be identified,
+nor constraints independent.
 """
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from skcat._numerics.inequalities import (
-    HeldSubproblem,
+    ActiveSetSubproblem,
+    active_set_subproblem,
+    complementarity_violation,
     moved_multipliers,
-    off_optimum,
-    one_sided_subproblem,
     unmet,
 )
 from skcat._numerics.line_search import Merit
 from skcat._numerics.linear_algebra import split_space
-from skcat._numerics.quadratic_step import Miss, Step, Subproblem
+from skcat._numerics.objective import Objective
+from skcat._numerics.quadratic_step import NewtonStep, Subproblem, Violation
 from skcat._numerics.settings import ESCAPE_LENGTH, ESCAPES, PATIENCE, ROUNDING_FLOOR, Settings
 from skcat._typing import Array
 
@@ -28,137 +27,122 @@ from skcat._typing import Array
 _NEARLY_FEASIBLE = 1e-2
 # Constraints with a smaller singular value get no starting multiplier.
 _WEAK_CONSTRAINT = 1e-6
-# Damping follows the error between these bounds: it tames flat directions, and keeps Newton's rate.
-_LEAST_DAMPING, _MOST_DAMPING = 1e-9, 0.1
+# Levenberg-Marquardt damping follows the error between these bounds. That tames flat directions
+# and keeps Newton's rate of convergence.
+_LEAST_DAMPING = 1e-9
+_MOST_DAMPING = 0.1
 # The most that one step may move a log probability. The quadratic model fails sooner upwards.
-_LARGEST_RISE, _LARGEST_FALL = 3.0, 10.0
-
-
-class Expansion(NamedTuple):
-    """A problem's derivatives at one θ, by coordinates s in which a step is θ + `root` @ s.
-
-    Choose `root` so that the information on s is about the identity: `inverse_root` of the
-    complete data's information does that.
-    """
-
-    loss: float
-    violation: Array  # h, which may be empty
-    root: Array
-    score: Array  # the gradient of the log-likelihood by s
-    scales: Array  # about each constraint's standard deviation
-    jacobian: Array  # of h / scales, by s
-    # From the multipliers λ to minus the Hessian of (log-likelihood + λᵀh), by s.
-    hessian: Callable[[Array], Array]
-    # From a step in s to the changes that it makes in log probabilities, or in some like them.
-    log_change: Callable[[Array], Array]
-    # A cheap proof that the Hessian is positive definite, which spares the last one.
-    is_convex: Callable[[], bool] = lambda: False
-    # Marks the rows of h that need only be non-negative.
-    one_sided: Array = np.zeros((), dtype=bool)
-
-
-class Problem(Protocol):
-    @property
-    def total(self) -> float:
-        """The sample size, against which errors are measured."""
-
-    def evaluate(self, params: Array) -> tuple[float, Array]:
-        """The loss and h. A trial at which either is not finite is rejected."""
-
-    def expand(self, params: Array) -> Expansion: ...
+_LARGEST_RISE = 3.0
+_LARGEST_FALL = 10.0
 
 
 class Iterate:
-    """One point, with its error in the optimality conditions and its Newton step."""
+    """One point, with its error in the Karush-Kuhn-Tucker conditions and its Newton step."""
 
-    def __init__(self, problem: Problem, params: Array, multipliers: Array | None = None) -> None:
-        self.problem, self.params = problem, params
-        self.expansion = local = problem.expand(params)
-        size = np.sqrt(problem.total)
-        self._scaled = local.violation / local.scales
-        self.infeasibility = float(
-            np.abs(unmet(self._scaled, local.one_sided)).max(initial=0.0) / size
-        )
+    def __init__(
+        self, objective: Objective, params: Array, multipliers: Array | None = None
+    ) -> None:
+        self.objective = objective
+        self.params = params
+        self.expansion = objective.expand(params)
+        constraints = self._constraints = self.expansion.constraints
+        size = np.sqrt(objective.total)
+        self._scaled = constraints.violation / constraints.scales
+        self.infeasibility = _largest(unmet(self._scaled, constraints.one_sided)) / size
         self.multipliers = self._first_multipliers() if multipliers is None else multipliers
-        self.gradient = local.score + local.jacobian.T @ (self.multipliers * local.scales)
-        off = np.abs(off_optimum(self._scaled, self.multipliers, local.one_sided)).max(initial=0.0)
-        self.error = float(max(off, np.linalg.norm(self.gradient)) / size)
+        scaled_multipliers = self.multipliers * constraints.scales
+        self.gradient = self.expansion.score + constraints.jacobian.T @ scaled_multipliers
+        residual = complementarity_violation(self._scaled, self.multipliers, constraints.one_sided)
+        self.error = max(_largest(residual), float(np.linalg.norm(self.gradient))) / size
 
     def _first_multipliers(self) -> Array:
-        local = self.expansion
-        if self.infeasibility >= _NEARLY_FEASIBLE or not len(local.scales):
-            return np.zeros(len(local.scales))
-        is_held = ~local.one_sided | (self._scaled < _NEARLY_FEASIBLE)
-        _, inverse, _ = split_space(local.jacobian * is_held[:, None], _WEAK_CONSTRAINT)
-        multipliers = -(inverse.T @ local.score) * is_held / local.scales
-        return np.where(local.one_sided, multipliers.clip(0.0), multipliers)
+        constraints = self._constraints
+        if self.infeasibility >= _NEARLY_FEASIBLE or not len(constraints.scales):
+            return np.zeros(len(constraints.scales))
+        is_active = ~constraints.one_sided | (self._scaled < _NEARLY_FEASIBLE)
+        _, inverse, _ = split_space(constraints.jacobian * is_active[:, None], _WEAK_CONSTRAINT)
+        multipliers = -(inverse.T @ self.expansion.score) * is_active / constraints.scales
+        return np.where(constraints.one_sided, multipliers.clip(0.0), multipliers)
 
     @cached_property
-    def _subproblem(self) -> Subproblem | HeldSubproblem:
-        local = self.expansion
-        curvature, jacobian = local.hessian(self.multipliers)[None], local.jacobian[None]
+    def _subproblem(self) -> Subproblem | ActiveSetSubproblem:
+        constraints = self._constraints
+        hessian = self.expansion.hessian(self.multipliers)[None]
+        jacobian = constraints.jacobian[None]
         damping = _LEAST_DAMPING + min(self.error, _MOST_DAMPING)
-        miss = Miss(self._scaled[None], self.infeasibility)
-        if not local.one_sided.any():
-            return Subproblem(curvature, jacobian, np.zeros((1, 0, 0)), damping, miss)
-        rows = self.gradient, self.multipliers * local.scales, local.one_sided
-        return one_sided_subproblem(curvature, jacobian, damping, miss, *(r[None] for r in rows))
+        violation = Violation(self._scaled[None], self.infeasibility)
+        if not constraints.one_sided.any():
+            return Subproblem(hessian, jacobian, np.zeros((1, 0, 0)), damping, violation)
+        return active_set_subproblem(
+            hessian,
+            jacobian,
+            damping,
+            violation,
+            gradient=self.gradient[None],
+            multipliers=(self.multipliers * constraints.scales)[None],
+            one_sided=constraints.one_sided[None],
+        )
 
-    def _solve(self, gradient: Array, violation: Array, multipliers: Array | float = 0.0) -> Step:
+    def _solve(
+        self, gradient: Array, violation: Array, multipliers: Array | float = 0.0
+    ) -> NewtonStep:
         """The step in s and the change in λ, for a gradient that includes `multipliers`."""
-        scales = self.expansion.scales
-        rows = gradient, violation / scales, multipliers * scales
-        step, change = self._subproblem.solve(*(row[None] for row in rows))
-        return Step(step[0], change[0] / scales)
+        scales = self._constraints.scales
+        step, change = self._subproblem.solve(
+            gradient[None], (violation / scales)[None], (multipliers * scales)[None]
+        )
+        return NewtonStep(step[0], change[0] / scales)
 
-    def response(self, push: Array) -> Array:
-        """How far the optimum moves in s, to first order, if `push` is added to the score."""
-        return self._solve(push, np.zeros(len(self.multipliers))).primal
+    def sensitivity(self, added_score: Array) -> Array:
+        """How far the optimum moves in s, to first order, if this is added to the score."""
+        return self._solve(added_score, np.zeros(len(self.multipliers))).primal
 
     def escape(self) -> Array | None:
         """At a saddle point, parameters a little way downhill; None at a minimum."""
-        local = self.expansion
-        if local.is_convex() or self._subproblem.escape is None:
+        expansion = self.expansion
+        if expansion.is_convex() or self._subproblem.escape is None:
             return None
         step = self._subproblem.escape[0]
-        length = ESCAPE_LENGTH / np.abs(local.log_change(step)).max()
-        return self.params + length * (local.root @ step)
+        length = ESCAPE_LENGTH / np.abs(expansion.log_change(step)).max()
+        return self.params + length * (expansion.root @ step)
 
     def advance(self, merit: Merit) -> "Iterate | None":
         """The next point, or None if no length of the step helps."""
-        local = self.expansion
-        step, change = self._solve(self.gradient, local.violation, self.multipliers)
-        logs = local.log_change(step)
+        expansion = self.expansion
+        constraints = self._constraints
+        step, change = self._solve(self.gradient, constraints.violation, self.multipliers)
+        logs = expansion.log_change(step)
 
         def evaluate(trial: Array) -> tuple[float, Array]:
             with np.errstate(over="ignore", invalid="ignore"):
-                loss, violation = self.problem.evaluate(trial)
-            return loss - local.loss, violation
+                loss, violation = self.objective.evaluate(trial)
+            return loss - expansion.loss, violation
 
         def correct(trial: Array, excess: Array) -> Array:
-            return trial + local.root @ self._solve(np.zeros(len(step)), excess).primal
+            return trial + expansion.root @ self._solve(np.zeros(len(step)), excess).primal
 
         length, params = merit.search(
-            self.params,
-            local.root @ step,
-            1 / max(1.0, logs.max() / _LARGEST_RISE, -logs.min() / _LARGEST_FALL),
-            -float(local.score @ step),
-            local.violation,
-            self.multipliers + change,
-            evaluate,
-            correct,
+            start=self.params,
+            step=expansion.root @ step,
+            length=1 / max(1.0, logs.max() / _LARGEST_RISE, -logs.min() / _LARGEST_FALL),
+            slope=-float(expansion.score @ step),
+            violation=constraints.violation,
+            multipliers=self.multipliers + change,
+            evaluate=evaluate,
+            correct=correct,
         )
         if not length:
             return None
-        return Iterate(
-            self.problem,
-            params,
-            moved_multipliers(self.multipliers, change, length, local.one_sided),
-        )
+        multipliers = moved_multipliers(self.multipliers, change, length, constraints.one_sided)
+        return Iterate(self.objective, params, multipliers)
+
+
+def _largest(values: Array) -> float:
+    return float(np.abs(values).max(initial=0.0))
 
 
 class Result(NamedTuple):
-    """Where a run ended. `stationary` is the last point, if the score vanishes there."""
+    """Where a run ended. If it converged, `stationary` has the derivatives and multipliers."""
 
     params: Array
     n_iter: int
@@ -168,28 +152,35 @@ class Result(NamedTuple):
     stationary: Iterate | None = None
 
 
-def minimise(problem: Problem, start: Array, settings: Settings, n_iter: int = 0) -> Result:
+def minimise(objective: Objective, start: Array, settings: Settings, n_iter: int = 0) -> Result:
     """A local minimum near `start`, to which `n_iter` iterations have already been charged."""
     for _ in range(1 + ESCAPES):
-        result = _to_stationary_point(problem, start, settings, n_iter)
+        result = _to_stationary_point(objective, start, settings, n_iter)
         if result.stationary is None or (escape := result.stationary.escape()) is None:
             return result
-        start, n_iter = escape, result.n_iter
+        start = escape
+        n_iter = result.n_iter
     return result._replace(converged=False)
 
 
-def _to_stationary_point(problem: Problem, start: Array, settings: Settings, n_iter: int) -> Result:
-    _, violation = problem.evaluate(start)
+def _to_stationary_point(
+    objective: Objective, start: Array, settings: Settings, n_iter: int
+) -> Result:
+    _, violation = objective.evaluate(start)
     if not np.isfinite(violation).all():
         return Result(start, n_iter)
-    point, last_iter = Iterate(problem, start), min(settings.max_iter, n_iter + PATIENCE)
-    merit = Merit(problem.total, bool(violation.size), point.expansion.one_sided)
+    point = Iterate(objective, start)
+    last_iter = min(settings.max_iter, n_iter + PATIENCE)
+    merit = Merit(objective.total, bool(violation.size), point.expansion.constraints.one_sided)
     while point.error > settings.tol and n_iter < last_iter:
         settings.report("newton", n_iter, point.error)
         if (following := point.advance(merit)) is None:
             break
-        point, n_iter = following, n_iter + 1
+        point = following
+        n_iter += 1
     allowed = settings.tol if n_iter >= settings.max_iter else max(settings.tol, ROUNDING_FLOOR)
-    converged = point.error <= allowed
-    loss, stationary = point.expansion.loss, point if converged else None
-    return Result(point.params, n_iter, converged, loss, point.infeasibility, stationary)
+    converged = bool(point.error <= allowed)
+    stationary = point if converged else None
+    return Result(
+        point.params, n_iter, converged, point.expansion.loss, point.infeasibility, stationary
+    )

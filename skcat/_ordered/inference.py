@@ -13,7 +13,7 @@ from skcat._inference.fit import Fit
 from skcat._inference.goodness import log_likelihood, rounding_of_likelihood
 from skcat._inference.nested import CONDITIONAL_STATISTICS, check_nested, df_between
 from skcat._inference.reference import ChiSquareTest
-from skcat._numerics.falling_directions import can_fall
+from skcat._numerics.recession import receding_rows
 from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import ROUNDING_FLOOR
 from skcat._ordered.chi_bar import chi_bar_pvalue, chi_bar_weights, correlation_root
@@ -115,7 +115,7 @@ class OrderTests:
         if len(self.covariance) < self.size and not self.fit.has_zeros:
             return True
         root = correlation_root(self.covariance)
-        return root.shape[1] < len(root) and not can_fall(-root).all()
+        return root.shape[1] < len(root) and not receding_rows(-root).all()
 
     def against_equality(self, name: str = "likelihood_ratio") -> ChiSquareTest:
         """The test of equality within the order. The df are the most that the mixture can have."""

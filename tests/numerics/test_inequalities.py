@@ -9,6 +9,7 @@ from scipy import optimize
 
 from skcat._numerics import sqp
 from skcat._numerics.inequalities import eliminate
+from skcat._numerics.objective import ConstraintExpansion, Expansion
 from skcat._numerics.settings import Settings
 
 
@@ -25,15 +26,15 @@ class NearestOnBall:
 
     def expand(self, x):
         identity = np.eye(len(x))
-        return sqp.Expansion(
-            *self.evaluate(x),
+        loss, violation = self.evaluate(x)
+        jacobian = np.array([-2 * x, identity[0]])
+        return Expansion(
+            loss=loss,
             root=identity,
             score=self.target - x,
-            scales=np.ones(2),
-            jacobian=np.array([-2 * x, identity[0]]),
             hessian=lambda multipliers: (1 + 2 * multipliers[0]) * identity,
             log_change=lambda step: step,
-            one_sided=self.one_sided,
+            constraints=ConstraintExpansion(violation, np.ones(2), jacobian, self.one_sided),
         )
 
 

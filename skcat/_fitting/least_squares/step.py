@@ -9,7 +9,7 @@ from skcat._cells.distribution import Distribution
 from skcat._fitting.least_squares.first_stage import FirstStage, SingularCovarianceError
 from skcat._fitting.solution import LeastSquares
 from skcat._hypothesis.compiled.constraints import constraints_of
-from skcat._hypothesis.compiled.surface import Local, Surface
+from skcat._hypothesis.compiled.parametrisation import Linearisation, Parametrisation
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.facial_set import facial_set
@@ -151,14 +151,14 @@ def _on_surface(
     """
     information = stage.information
     score = np.zeros(len(point)) if stage.score is None else stage.score
-    surface = Surface(hypothesis, point > 0, information=information, table=point)
-    local, table = Local(surface, point), stage.point
+    parametrisation = Parametrisation(hypothesis, point > 0, information=information, table=point)
+    local, table = Linearisation(parametrisation, point), stage.point
     if hypothesis.joint is not None:
-        ratio = divide(surface.table(surface.params(point)), point)
-        table = point * (1 + np.log(np.where(surface.support, ratio, 1.0)))
+        ratio = divide(parametrisation.table(parametrisation.params(point)), point)
+        table = point * (1 + np.log(np.where(parametrisation.support, ratio, 1.0)))
 
     def violation_at(table: Array) -> Array:
-        return surface.violation(point) + local.violation_change(table - point)
+        return parametrisation.violation(point) + local.violation_change(table - point)
 
     table = table + point * local.change(local.restore(violation_at(table)))
     if np.abs(violation_at(table)).max(initial=0.0) > _UNMET:
@@ -167,4 +167,4 @@ def _on_surface(
     move = table - stage.point
     move += point * local.change(root @ (root.T @ local.gradient(score - information.times(move))))
     minimum = float(move @ (information.times(move) - 2 * score))
-    return move, minimum, flat.shape[1] + surface.n_unseen
+    return move, minimum, flat.shape[1] + parametrisation.n_unseen

@@ -21,7 +21,7 @@ from skcat._hypothesis.compiled.constraints import constraints_of
 from skcat._hypothesis.compiled.equations import Atoms
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._numerics.barrier import typical_count
-from skcat._numerics.inequalities import off_optimum, unmet
+from skcat._numerics.inequalities import complementarity_violation, unmet
 from skcat._numerics.interior_point.iteration import (
     Point,
     first_point,
@@ -235,7 +235,9 @@ def _zero_fading(problem: MarginalProblem, point: Point, settings: Settings) -> 
     zeroed = replace(point, values=point.values * kept, duals=point.duals * kept)
     if point.values[~kept].max(initial=0.0) <= _ORDER_OF_BARRIER * point.barrier:
         violation = numerical.equations.violation(numerical.sums(zeroed.values))
-        slack = off_optimum(violation, point.multipliers, numerical.equations.one_sided)
+        slack = complementarity_violation(
+            violation, point.multipliers, numerical.equations.one_sided
+        )
         if np.abs(slack).max(initial=0.0) <= settings.tol / 10:
             return zeroed
     few_steps = replace(settings, max_iter=point.n_iter + _POLISHING_STEPS)

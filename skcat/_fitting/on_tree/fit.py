@@ -7,7 +7,7 @@ import numpy as np
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.tree.evidence import Evidence
-from skcat._fitting.barrier_path import Reached
+from skcat._fitting.barrier_path import OptimisationResult
 from skcat._fitting.on_tree.em import Climb, TreeEM
 from skcat._fitting.on_tree.newton import TreeNewton
 from skcat._fitting.solution import Solution
@@ -61,7 +61,7 @@ def fit_on_tree(
     climb = TreeEM(cliques, evidence, added + spread).approach(
         Climb(guess, climb.n_iter), cycles, settings.tol
     )
-    near = Reached(table_of(climb), climb.n_iter)
+    near = OptimisationResult(table_of(climb), climb.n_iter)
     best, losses = TreeNewton(hypothesis, cliques, evidence, added, settings, near).best()
     solver = "em" if counts.has_gaps else "lagrange" if hypothesis.blocks else "newton"
     fitted = cliques.distribution(best.table)

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from skcat._hypothesis.compiled.split_design import SplitDesign, split_design
 from skcat._limits import CONSTRAINTS
-from skcat._numerics.falling_directions import can_fall
 from skcat._numerics.inequalities import eliminate
+from skcat._numerics.recession import receding_rows
 from skcat._typing import Array, Sparse
 from skcat.measures._functions import Function, LogContrast
 
@@ -133,7 +133,9 @@ class Equations:
         found = atoms.copy()
         if n_atoms := int(atoms.sum()):
             logs = sparse.eye_array(n_atoms, n_atoms + self.design.shape[1])
-            found[atoms] = can_fall(logs, sparse.hstack([self._log_columns(atoms), self.design]))
+            found[atoms] = receding_rows(
+                logs, sparse.hstack([self._log_columns(atoms), self.design])
+            )
         return found
 
     def without(self, atoms: Atoms) -> "Equations":
@@ -168,7 +170,7 @@ class Inequalities(Equations):
         if n_atoms := int(atoms.sum()):
             # The logarithms fall, and no inequality loses any of its slack.
             changes = sparse.vstack([sparse.eye_array(n_atoms), -self._log_columns(atoms)])
-            found[atoms] = can_fall(changes)[:n_atoms]
+            found[atoms] = receding_rows(changes)[:n_atoms]
         return found
 
     def without(self, atoms: Atoms) -> "Inequalities":

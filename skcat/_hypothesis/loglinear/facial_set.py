@@ -5,7 +5,7 @@ import numpy as np
 from skcat._hypothesis.loglinear.designs import Design
 from skcat._hypothesis.loglinear.structure import Piece
 from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.falling_directions import can_fall, can_fall_by_centring
+from skcat._numerics.recession import receding_rows, receding_rows_by_centring
 from skcat._typing import Array
 
 # A cell that moves by less than this share of the largest move does so only by rounding.
@@ -46,6 +46,6 @@ def _can_vanish(design: Design, occupied: Array, empty: Array) -> Array:
     vanishes = lengths > _STILL * lengths.max(initial=0.0)
     if vanishes.any():
         directions = moves[vanishes] / lengths[vanishes, None]
-        falls = can_fall_by_centring(directions)
-        vanishes[vanishes.nonzero()] = can_fall(directions) if falls is None else falls
+        falls = receding_rows_by_centring(directions)
+        vanishes[vanishes.nonzero()] = receding_rows(directions) if falls is None else falls
     return vanishes

@@ -9,7 +9,7 @@ import numpy as np
 from skcat._cells.distribution import Distribution
 from skcat._fitting.methods import Method
 from skcat._fitting.solution import LeastSquares, Solution
-from skcat._hypothesis.compiled.linearised import Linearisation
+from skcat._hypothesis.compiled.whitened import WhitenedConstraints
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.ranks import effective_df, linearise, nominal_df
 from skcat._inference.asymptotics import projections
@@ -126,7 +126,7 @@ class Asymptotics:
         return self.likelihood.saturated.fitted if self.method.weighs_by_counts else self.point
 
     @cached_property
-    def _linearisation(self) -> Linearisation:
+    def _linearisation(self) -> WhitenedConstraints:
         return linearise(self.hypothesis, self.point, self._weights)
 
     def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:

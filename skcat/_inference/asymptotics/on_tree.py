@@ -7,7 +7,11 @@ import numpy as np
 
 from skcat._cells.distribution import Distribution
 from skcat._cells.tree.posterior import Posterior
-from skcat._hypothesis.compiled.tree_surface import TreeLocal, TreePoint, TreeSurface
+from skcat._hypothesis.compiled.tree_parametrisation import (
+    TreeLinearisation,
+    TreeParametrisation,
+    TreePoint,
+)
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.cliques import Cliques, cliques_of
 from skcat._hypothesis.loglinear.structure import Hierarchy
@@ -24,14 +28,16 @@ _OFF_BOUNDARY = 0.1
 _SURELY_SEEN = 7.0
 
 
-def _near(hypothesis: Hypothesis, cliques: Cliques, table: Array) -> TreeLocal:
-    surface = TreeSurface(hypothesis, cliques, table > 0)
-    return TreeLocal(TreePoint(surface, surface.params(table)))
+def _near(hypothesis: Hypothesis, cliques: Cliques, table: Array) -> TreeLinearisation:
+    parametrisation = TreeParametrisation(hypothesis, cliques, table > 0)
+    return TreeLinearisation(TreePoint(parametrisation, parametrisation.params(table)))
 
 
-def _term(local: TreeLocal, steps: Array) -> Term:
-    surface = local.point.surface
-    return Term(1, surface.cliques.margins, local.unnormalised(steps), surface.design)
+def _term(local: TreeLinearisation, steps: Array) -> Term:
+    parametrisation = local.point.parametrisation
+    return Term(
+        1, parametrisation.cliques.margins, local.unnormalised(steps), parametrisation.design
+    )
 
 
 class AsymptoticsOnTree(Asymptotics):
@@ -41,10 +47,10 @@ class AsymptoticsOnTree(Asymptotics):
         return table.margins(self.likelihood.cliques.margins)
 
     @cached_property
-    def _local(self) -> TreeLocal:
+    def _local(self) -> TreeLinearisation:
         return self._local_under(self.hypothesis)
 
-    def _local_under(self, hypothesis: Hypothesis) -> TreeLocal:
+    def _local_under(self, hypothesis: Hypothesis) -> TreeLinearisation:
         assert isinstance(hypothesis.joint, Hierarchy)
         cliques = cliques_of(hypothesis.joint)
         return _near(hypothesis, cliques, self.point.margins(cliques.margins))
@@ -102,7 +108,7 @@ class AsymptoticsOnTree(Asymptotics):
         local = self._local if hypothesis is self.hypothesis else self._local_under(hypothesis)
         return self._projection(local)
 
-    def _projection(self, local: TreeLocal) -> TableCovariance:
+    def _projection(self, local: TreeLinearisation) -> TableCovariance:
         """The coordinates have unit information, so any orthonormal basis is a root."""
         return TableCovariance(self.point, [_term(local, local.tangent)])
 
@@ -159,22 +165,24 @@ class AsymptoticsWithGapsOnTree(AsymptoticsOnTree, AsymptoticsWithGaps):
             return AsymptoticsWithGaps.covariance_under(self, hypothesis)
         return super().covariance_under(hypothesis)
 
-    def _projection(self, local: TreeLocal) -> TableCovariance:
+    def _projection(self, local: TreeLinearisation) -> TableCovariance:
         return self._inverse_information(local, with_curvature=False)
 
     @cached_property
     def covariance(self) -> TableCovariance:
         return self._inverse_information(self._local, with_curvature=True)
 
-    def _inverse_information(self, local: TreeLocal, with_curvature: bool) -> TableCovariance:
+    def _inverse_information(
+        self, local: TreeLinearisation, with_curvature: bool
+    ) -> TableCovariance:
         """The observed information, by Louis's formula, and perhaps the constraints' curvature."""
-        point, cliques = local.point, local.point.surface.cliques
+        point, cliques = local.point, local.point.parametrisation.cliques
         is_own = cliques is self.likelihood.cliques
         evidence = self.likelihood.evidence if is_own else cliques.evidence(self.likelihood.counts)
         posterior, multipliers = Posterior(evidence, point.potentials), np.zeros(len(local.scales))
         if with_curvature and self.hypothesis.blocks:
             multipliers = local.balance(local.root.T @ point.score(posterior.counts()))
-        missing = posterior.covariance(point.surface.design.matrix)
+        missing = posterior.covariance(point.parametrisation.design.matrix)
         root, flat = local.invert(local.hessian(missing, evidence.weights.sum(), multipliers))
         hidden = None
         if flat.size:

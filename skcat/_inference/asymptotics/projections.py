@@ -6,8 +6,8 @@ from scipy import sparse
 from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
 from skcat._cells.margins import Margins
-from skcat._hypothesis.compiled.linearised import Linearisation
-from skcat._hypothesis.compiled.surface import Local, Span, Surface
+from skcat._hypothesis.compiled.parametrisation import Linearisation, Parametrisation, Span
+from skcat._hypothesis.compiled.whitened import WhitenedConstraints
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.structure import Piece
@@ -26,7 +26,7 @@ def unconstrained(hypothesis: Hypothesis, table: Distribution) -> TableCovarianc
     return TableCovariance(table, _fixed_totals(hypothesis, table), with_diagonal=True)
 
 
-def under_constraints(linear: Linearisation, table: Distribution) -> TableCovariance:
+def under_constraints(linear: WhitenedConstraints, table: Distribution) -> TableCovariance:
     margins = linear.constraints.margins
     whitened = linear.constraints.forms(linear.whitened).T
     terms = [Term(-1, margins, whitened)]
@@ -73,20 +73,20 @@ def on_surface(
     """
     space = hypothesis.whole.space
     values = table.margins(space)
-    surface = Surface(hypothesis, values > 0, information=information, table=values)
-    local = Local(surface, values)
+    parametrisation = Parametrisation(hypothesis, values > 0, information=information, table=values)
+    local = Linearisation(parametrisation, values)
     if score is None:
         precision = local.precision(information)
     else:
         precision = local.hessian(information, score, local.multipliers(score))
     root, flat = local.invert(precision)
-    terms = [Term(1, space, local.root @ root, surface.design)]
-    if surface.informed is not None:
-        terms += _outside(surface.informed, space, information.diagonal * values**2)
-    hidden = [Term(1, space, local.root @ flat, surface.design)]
-    if surface.unseen is not None:
-        hidden += _outside(surface.unseen, space, values)
-    rank = flat.shape[1] + surface.n_unseen
+    terms = [Term(1, space, local.root @ root, parametrisation.design)]
+    if parametrisation.informed is not None:
+        terms += _outside(parametrisation.informed, space, information.diagonal * values**2)
+    hidden = [Term(1, space, local.root @ flat, parametrisation.design)]
+    if parametrisation.unseen is not None:
+        hidden += _outside(parametrisation.unseen, space, values)
+    rank = flat.shape[1] + parametrisation.n_unseen
     return TableCovariance(
         table, terms, hidden=TableCovariance(table, hidden, rank=rank) if rank else None
     )

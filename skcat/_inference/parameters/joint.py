@@ -8,7 +8,7 @@ import numpy as np
 
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
-from skcat._hypothesis.compiled.surface import Surface
+from skcat._hypothesis.compiled.parametrisation import Parametrisation
 from skcat._hypothesis.loglinear.coding import contrast_variances, contrasts, dummy_to_effect
 from skcat._hypothesis.loglinear.designs import Basis, TensorDesign
 from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
@@ -156,7 +156,7 @@ class JointParameters:
         self.size = joint.n_params
 
     def _surface_basis(self, support: Array) -> Basis:
-        return Surface(self._fit.hypothesis, support, with_totals=False).basis
+        return Parametrisation(self._fit.hypothesis, support, with_totals=False).basis
 
     def _surface_root(self) -> Array:
         return self._fit.covariance.terms[0].factor

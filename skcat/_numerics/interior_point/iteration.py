@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skcat._numerics.barrier import FADING, first_barrier, typical_count
-from skcat._numerics.inequalities import moved_multipliers, off_optimum, unmet
+from skcat._numerics.inequalities import complementarity_violation, moved_multipliers, unmet
 from skcat._numerics.interior_point.newton_systems import Linearised, System, newton_system
 from skcat._numerics.interior_point.problem import LIKELIHOOD, Problem
 from skcat._numerics.line_search import Merit
 from skcat._numerics.linear_algebra import divide, times
-from skcat._numerics.quadratic_step import Miss, Step
+from skcat._numerics.quadratic_step import NewtonStep, Violation
 from skcat._numerics.settings import ESCAPE_LENGTH, ESCAPES, PATIENCE, ROUNDING_FLOOR, Settings
 from skcat._typing import Array
 
@@ -163,7 +163,9 @@ class _Run:
         self.pull = problem.pull(self.slopes, self.multipliers)
         self.term_sizes = np.maximum(times(np.sqrt(self.slopes.sizes), np.abs(self.sums)), 1.0)
         self.infeasibility = self._relative(unmet(self.violation, self.one_sided))
-        off = self._relative(off_optimum(self.violation, self.multipliers, self.one_sided))
+        off = self._relative(
+            complementarity_violation(self.violation, self.multipliers, self.one_sided)
+        )
         if not self.is_likelihood:
             return max(off, np.abs(self._slope() - self.pull).max())
         duals = np.where(self.counts > 0, divide(self.counts, values), self.duals)
@@ -205,13 +207,13 @@ class _Run:
             spread = divide(self.values, self.duals + _LEAST_DUAL * self.free)
         else:
             spread = self.problem.criterion.spread(self.values, self.counts)
-        miss = Miss(self.violation, self.infeasibility * self.skips_redundant)
+        miss = Violation(self.violation, self.infeasibility * self.skips_redundant)
         at = Linearised(
             self.values, residual, spread, self.sums, self.slopes, self.multipliers, miss
         )
         return newton_system(self.problem, at)
 
-    def _move_values(self, system: System, step: Step, rise: float) -> float:
+    def _move_values(self, system: System, step: NewtonStep, rise: float) -> float:
         """Go as far along the step as the merit function allows, and return how far."""
         last: list[Array] = []
 

@@ -9,10 +9,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from skcat._numerics.inequalities import HeldSubproblem, binding_rows, one_sided_subproblem
+from skcat._numerics.inequalities import ActiveSetSubproblem, active_set_subproblem, binding_rows
 from skcat._numerics.interior_point.problem import Problem, Slopes
 from skcat._numerics.linear_algebra import divide, row_scales, solve_definite, times
-from skcat._numerics.quadratic_step import Miss, Step, Subproblem
+from skcat._numerics.quadratic_step import NewtonStep, Subproblem, Violation
 from skcat._typing import Array
 
 # Past this size, conjugate gradients beat a factorisation where there are no constraints.
@@ -35,7 +35,7 @@ class Linearised(NamedTuple):
     sums: Array
     slopes: Slopes
     multipliers: Array
-    miss: Miss
+    miss: Violation
 
 
 class System(Protocol):
@@ -43,7 +43,7 @@ class System(Protocol):
     def escape(self) -> Array | None:
         """A feasible change in x along which the loss curves downwards, if there is one."""
 
-    def solve(self, residual: Array, violation: Array, multipliers: Array) -> Step:
+    def solve(self, residual: Array, violation: Array, multipliers: Array) -> NewtonStep:
         """Δx and Δλ, for a residual that already includes `multipliers`."""
 
 
@@ -91,13 +91,13 @@ class _NormalEquations:
         drift = self._problem.sums(self._spread * residual)
         return violation / self._scales + times(self._scaled, drift)
 
-    def solve(self, residual: Array, violation: Array, multipliers: Array) -> Step:
+    def solve(self, residual: Array, violation: Array, multipliers: Array) -> NewtonStep:
         if (dropped := multipliers * self._let_go).any():
             residual = residual - self._problem.pull(self._slopes, dropped)
         right = -self._violation_after(residual, violation) * ~self._let_go
         change = solve_definite(self._matrix, right[..., None])[..., 0] / self._scales
         step = self._spread * (residual + self._problem.pull(self._slopes, change))
-        return Step(step, change - dropped)
+        return NewtonStep(step, change - dropped)
 
 
 class _ByUnknowns:
@@ -159,16 +159,16 @@ class _CurvedSystem:
 
     def _factor(
         self, problem: Problem, at: Linearised, jacobian: Array
-    ) -> Subproblem | HeldSubproblem:
+    ) -> Subproblem | ActiveSetSubproblem:
         equations, scales = problem.equations, self._scales
         curvature, jacobian = self._curvature(problem, at), jacobian / scales[:, :, None]
-        miss = Miss(at.miss.violation / scales, at.miss.relative)
+        miss = Violation(at.miss.violation / scales, at.miss.relative)
         if not equations.one_sided.any():
             return Subproblem(
                 curvature, jacobian, equations.shared / scales[:, :, None], _DAMPING, miss
             )
         rows = self._coordinates.gradient(at.residual), at.multipliers * scales, equations.one_sided
-        return one_sided_subproblem(curvature, jacobian, _DAMPING, miss, *rows)
+        return active_set_subproblem(curvature, jacobian, _DAMPING, miss, *rows)
 
     def _curvature(self, problem: Problem, at: Linearised) -> Array:
         root = self._coordinates.root
@@ -189,10 +189,10 @@ class _CurvedSystem:
         direction = self._subproblem.escape
         return None if direction is None else self._coordinates.change(direction, 0.0, 0.0)
 
-    def solve(self, residual: Array, violation: Array, multipliers: Array) -> Step:
+    def solve(self, residual: Array, violation: Array, multipliers: Array) -> NewtonStep:
         gradient, scales = self._coordinates.gradient(residual), self._scales
         step, change = self._subproblem.solve(gradient, violation / scales, multipliers * scales)
-        return Step(self._coordinates.change(step, residual, gradient), change / scales)
+        return NewtonStep(self._coordinates.change(step, residual, gradient), change / scales)
 
 
 class _IterativeSystem:
@@ -206,7 +206,7 @@ class _IterativeSystem:
         self._incidence, self._root = incidence, np.sqrt(at.spread)
         self._weights = divide(counts.ravel(), (incidence @ at.values) ** 2)
 
-    def solve(self, residual: Array, violation: Array, multipliers: Array) -> Step:
+    def solve(self, residual: Array, violation: Array, multipliers: Array) -> NewtonStep:
         from scipy.sparse.linalg import LinearOperator, cg
 
         root, incidence, transposed = self._root, self._incidence, self._incidence.T
@@ -219,4 +219,4 @@ class _IterativeSystem:
         step, _ = cg(
             system, root * residual, rtol=_ITERATIVE_TOLERANCE, maxiter=_ITERATIVE_STEPS, M=scaling
         )
-        return Step(root * step, multipliers)
+        return NewtonStep(root * step, multipliers)

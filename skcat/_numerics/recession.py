@@ -22,7 +22,7 @@ _STEP_RANK, _ROW_RANK = 1e-12, 1e-8
 _NONE_RISING, _RISING, _SETTLED, _PROVED = 0.9, 0.5, 0.3, 0.1
 
 
-def can_fall(directions: Array | Sparse, fixed: Sparse | None = None) -> Array:
+def receding_rows(directions: Array | Sparse, fixed: Sparse | None = None) -> Array:
     """The largest set of rows of `directions @ x` that some x makes negative.
 
     No row may become positive, and `fixed @ x` stays zero. The cone is closed under sums and
@@ -46,8 +46,8 @@ def can_fall(directions: Array | Sparse, fixed: Sparse | None = None) -> Array:
     return program.x[n_free:] > _FALLEN
 
 
-def can_fall_by_centring(directions: Array) -> Array | None:
-    """As `can_fall`, for dense rows of length about one; None if it finds no proof.
+def receding_rows_by_centring(directions: Array) -> Array | None:
+    """As `receding_rows`, for dense rows of length about one; None if it finds no proof.
 
     Newton's method raises Σ log s over the slacks s = 1 − directions @ x. That is far quicker
     than the linear program here, and each answer is proved. Rows fall once a direction is found

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from skcat._cells.information import Information
 from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
-from skcat._hypothesis.compiled.tangent import Tangent
+from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
 from skcat._limits import DENSE_CELLS, MATRIX_ENTRIES
@@ -49,7 +49,7 @@ class Span(NamedTuple):
         return int(self.cells.sum()) - self.columns.shape[1]
 
 
-class Surface:
+class Parametrisation:
     """log m = Xθ + offset on `support`, subject to the blocks and the fixed totals."""
 
     def __init__(
@@ -127,43 +127,45 @@ class Surface:
         return self.constraints.violation(self.incidence @ table).ravel()
 
 
-class Local(Tangent):
+class Linearisation(TangentSpace):
     """The surface near one table, in coordinates s of unit information: θ = `root` s."""
 
-    def __init__(self, surface: Surface, table: Array) -> None:
-        self.surface, self.table, sums = surface, table, surface.incidence
-        super().__init__(inverse_root(surface.design.information(table)))
-        if surface.constraints is not None:
-            self._linearise(surface.constraints, sums @ table, self.response(sums), sums**2 @ table)
+    def __init__(self, parametrisation: Parametrisation, table: Array) -> None:
+        self.parametrisation, self.table, sums = parametrisation, table, parametrisation.incidence
+        super().__init__(inverse_root(parametrisation.design.information(table)))
+        if parametrisation.constraints is not None:
+            self._linearise(
+                parametrisation.constraints, sums @ table, self.response(sums), sums**2 @ table
+            )
 
     def response(self, rows: Sparse) -> Array:
         """How `rows @ m` moves with s."""
-        return self.surface.design.combine(rows * self.table) @ self.root
+        return self.parametrisation.design.combine(rows * self.table) @ self.root
 
     def gradient(self, slope: Array) -> Array:
         """A gradient by the cells, as one by s."""
-        return self.root.T @ self.surface.design.totals(self.table * slope)
+        return self.root.T @ self.parametrisation.design.totals(self.table * slope)
 
     def change(self, step: Array) -> Array:
         """The change in log m."""
-        return self.surface.design.apply(self.root @ step) * self.surface.support
+        return self.parametrisation.design.apply(self.root @ step) * self.parametrisation.support
 
-    def pull(self, multipliers: Array) -> Array | float:
+    def constraint_gradient(self, multipliers: Array) -> Array | float:
         """Hλ, by the cells."""
-        if self.surface.constraints is None:
+        if self.parametrisation.constraints is None:
             return 0.0
-        return self.surface.incidence.T @ self._pull_on_features(multipliers)
+        return self.parametrisation.incidence.T @ self._gradient_by_features(multipliers)
 
     def violation_change(self, move: Array) -> Array:
         """The linear change in the violation when the table moves by `move`."""
-        if self.surface.constraints is None:
+        if self.parametrisation.constraints is None:
             return np.zeros(0)
-        features = (self.surface.incidence @ move).reshape(len(self._slopes), -1)
+        features = (self.parametrisation.incidence @ move).reshape(len(self._slopes), -1)
         return self._batched(times(self._slopes, features)).ravel()
 
     def precision(self, information: Information, bend: Array | float = 0.0) -> Array:
         """Information on the cells, as information on s, less diag(`bend`) on the logs."""
-        design, table = self.surface.design, self.table
+        design, table = self.parametrisation.design, self.table
         matrix = design.information(information.diagonal * table * table - bend)
         if information.rows is not None:
             rows = sparse.csr_array(information.rows * table)
@@ -175,8 +177,10 @@ class Local(Tangent):
 
     def hessian(self, information: Information, score: Array, multipliers: Array) -> Array:
         """Minus the Hessian of the Lagrangian by s, given the likelihood's `score` by the cells."""
-        matrix = self.precision(information, self.table * (score + self.pull(multipliers)))
-        return matrix - self._bend(multipliers)
+        matrix = self.precision(
+            information, self.table * (score + self.constraint_gradient(multipliers))
+        )
+        return matrix - self._constraint_curvature(multipliers)
 
     def multipliers(self, score: Array) -> Array:
         """The multipliers that best balance a score by the cells."""

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skcat._hypothesis.compiled.constraints import Constraints
+from skcat._hypothesis.compiled.constraints import Constraints, one_sided_rows
 from skcat._numerics.linear_algebra import (
     block_diagonal,
     cholesky,
@@ -14,6 +14,7 @@ from skcat._numerics.linear_algebra import (
     split_space,
     times,
 )
+from skcat._numerics.objective import ConstraintExpansion
 from skcat._typing import Array
 
 # A direction with less than this share of the complete data's information is not identified.
@@ -22,7 +23,7 @@ _UNIDENTIFIED = 1e-7
 _REDUNDANT = 1e-6
 
 
-class Tangent:
+class TangentSpace:
     """What is the same whether the cells are listed or not. It starts with no constraint."""
 
     def __init__(self, root: Array) -> None:
@@ -61,16 +62,21 @@ class Tangent:
         assert self.constraints is not None
         return self.constraints.unshared(multipliers.reshape(len(self._slopes), -1))
 
-    def _pull_on_features(self, multipliers: Array) -> Array:
+    def _gradient_by_features(self, multipliers: Array) -> Array:
         """The gradient of λᵀh by the features."""
         return times(self._slopes.mT, self._batched(multipliers)).ravel()
 
-    def _bend(self, multipliers: Array) -> Array | float:
+    def _constraint_curvature(self, multipliers: Array) -> Array | float:
         """The part of the Hessian of λᵀh by s that is due to the curvature of h in the features."""
         if self.constraints is None or self.constraints.is_linear:
             return 0.0
         bend = self.constraints.curvature(self._features, self._batched(multipliers))
         return self._moves.T @ dense(block_diagonal(bend) @ self._moves)
+
+    def constraint_expansion(self, violation: Array) -> ConstraintExpansion:
+        """The constraints here, for an `Objective`."""
+        one_sided = one_sided_rows(self.constraints)
+        return ConstraintExpansion(violation, self.scales, self.jacobian, one_sided)
 
     @cached_property
     def _spaces(self) -> tuple[Array, Array, Array]:

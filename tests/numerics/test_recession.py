@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from skcat import LoglinearModel
-from skcat._numerics.falling_directions import can_fall, can_fall_by_centring
+from skcat._numerics.recession import receding_rows, receding_rows_by_centring
 from skcat.exceptions import BoundaryWarning
 
 
@@ -15,7 +15,7 @@ def test_centring_agrees_with_the_linear_program(seed):
     held = rng.integers(-2, 3, (rng.integers(1, 4), 6))
     rows = np.vstack([held, -held.sum(axis=0), rng.integers(-2, 3, (rng.integers(3, 12), 6))])
     rows = rows[rows.any(axis=1)] / 2
-    assert can_fall_by_centring(rows).tolist() == can_fall(rows).tolist()
+    assert receding_rows_by_centring(rows).tolist() == receding_rows(rows).tolist()
 
 
 def test_all_three_way_terms_on_a_large_sparse_table():

@@ -18,7 +18,7 @@ _NO_VARIANCE = 1e-12
 _HOLDS, _PINS = 1e-7, 1e-6
 
 
-class Linearisation:
+class WhitenedConstraints:
     """The constraints as uncorrelated linear functions of the features, with unit variance.
 
     `whitened` is their Jacobian W, and `shared` an orthonormal basis Q of what the shared

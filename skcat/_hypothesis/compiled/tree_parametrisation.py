@@ -16,7 +16,7 @@ from skcat._cells.margins import Margins
 from skcat._cells.tree.evidence import Evidence
 from skcat._cells.tree.posterior import Posterior
 from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
-from skcat._hypothesis.compiled.tangent import Tangent
+from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.cliques import Cliques
 from skcat._hypothesis.loglinear.designs import MatrixDesign
@@ -31,7 +31,7 @@ _LEAST_WEIGHT = 1e-4
 _DIFFERENCE = 1e-5
 
 
-class TreeSurface:
+class TreeParametrisation:
     """The model on `support`, a mask of the cliques' cells, subject to the blocks and totals."""
 
     def __init__(
@@ -87,14 +87,18 @@ def _as_rows(margins: Margins) -> Array:
 class TreePoint:
     """The table at one θ."""
 
-    def __init__(self, surface: TreeSurface, params: Array) -> None:
-        self.surface, self.params, cliques = surface, params, surface.cliques
-        logs = np.where(surface.support, surface.design.apply(params), -np.inf)
+    def __init__(self, parametrisation: TreeParametrisation, params: Array) -> None:
+        self.parametrisation, self.params, cliques = (
+            parametrisation,
+            params,
+            parametrisation.cliques,
+        )
+        logs = np.where(parametrisation.support, parametrisation.design.apply(params), -np.inf)
         logs -= np.repeat(np.maximum.reduceat(logs, cliques.margins.starts[:-1]), cliques.sizes)
         self.log_potentials = logs.clip(*LOG_RANGE)
-        self.potentials = np.exp(self.log_potentials) * surface.support
+        self.potentials = np.exp(self.log_potentials) * parametrisation.support
         self.prior = Posterior(cliques.blank, self.potentials)
-        log_total = float(np.clip(surface.log_total @ params, *LOG_RANGE))
+        log_total = float(np.clip(parametrisation.log_total @ params, *LOG_RANGE))
         # What turns the log of a sum of potentials into the log of an expected count.
         self.total, self.shift = np.exp(log_total), log_total - self.prior.log_likelihood
 
@@ -104,7 +108,7 @@ class TreePoint:
 
     @cached_property
     def given_margins(self) -> Posterior:
-        return Posterior(self.surface.margins, self.potentials)
+        return Posterior(self.parametrisation.margins, self.potentials)
 
     @cached_property
     def margins(self) -> Array:
@@ -113,43 +117,53 @@ class TreePoint:
 
     @cached_property
     def violation(self) -> Array:
-        if (constraints := self.surface.constraints) is None:
+        if (constraints := self.parametrisation.constraints) is None:
             return np.zeros(0)
         return constraints.violation(constraints.to_features(self.margins)).ravel()
 
     @cached_property
     def shift_gradient(self) -> Array:
-        return self.surface.log_total - self.surface.design.totals(self.table) / self.total
+        return (
+            self.parametrisation.log_total
+            - self.parametrisation.design.totals(self.table) / self.total
+        )
 
     def gradient(self, counts: Array) -> Array:
         """The gradient of Σ log m over individuals whose counts in the cliques are these."""
-        size = self.surface.cliques.total(counts)
-        return self.surface.design.totals(counts) + size * self.shift_gradient
+        size = self.parametrisation.cliques.total(counts)
+        return self.parametrisation.design.totals(counts) + size * self.shift_gradient
 
     def score(self, counts: Array) -> Array:
         """The gradient of those individuals' Poisson log-likelihood."""
-        return self.gradient(counts) - self.total * self.surface.log_total
+        return self.gradient(counts) - self.total * self.parametrisation.log_total
 
 
-class TreeLocal(Tangent):
+class TreeLinearisation(TangentSpace):
     """The surface near one point, in coordinates s of unit information."""
 
     def __init__(self, point: TreePoint) -> None:
-        self.point, surface = point, point.surface
-        self._statistics = surface.design.matrix
+        self.point, parametrisation = point, point.parametrisation
+        self._statistics = parametrisation.design.matrix
         self._spread = point.prior.covariance(self._statistics)
-        self._of_total = point.total * np.outer(surface.log_total, surface.log_total)
+        self._of_total = point.total * np.outer(
+            parametrisation.log_total, parametrisation.log_total
+        )
         super().__init__(inverse_root(point.total * self._spread + self._of_total))
-        if (constraints := surface.constraints) is not None:
+        if (constraints := parametrisation.constraints) is not None:
             means = point.given_margins.means(self._statistics)
             self._log_moves = (means + point.shift_gradient) @ self.root
             self._linearise_on_margins(constraints, point.margins, self._log_moves)
 
-    def pull(self, multipliers: Array) -> Array:
+    def constraint_gradient(self, multipliers: Array) -> Array:
         """The gradient of λᵀh by the logs of the margins."""
         assert self.constraints is not None
-        pull, transform = self._pull_on_features(multipliers), self.constraints.transform
-        return (pull if transform is None else transform.T @ pull) * self.point.margins
+        constraint_gradient, transform = (
+            self._gradient_by_features(multipliers),
+            self.constraints.transform,
+        )
+        return (
+            constraint_gradient if transform is None else transform.T @ constraint_gradient
+        ) * self.point.margins
 
     def hessian(self, hidden: Array, size: float, multipliers: Array) -> Array:
         """Minus the Hessian of the Lagrangian by s.
@@ -159,19 +173,27 @@ class TreeLocal(Tangent):
         matrix = size * self._spread + self._of_total - hidden
         if not multipliers.any():
             return self.root.T @ matrix @ self.root
-        pull = self.pull(multipliers)
-        matrix -= self.point.given_margins.covariance(self._statistics, pull)
-        matrix = self.root.T @ (matrix + pull.sum() * self._spread) @ self.root
-        return matrix - (self._log_moves.T * pull) @ self._log_moves - self._bend(multipliers)
+        constraint_gradient = self.constraint_gradient(multipliers)
+        matrix -= self.point.given_margins.covariance(self._statistics, constraint_gradient)
+        matrix = self.root.T @ (matrix + constraint_gradient.sum() * self._spread) @ self.root
+        return (
+            matrix
+            - (self._log_moves.T * constraint_gradient) @ self._log_moves
+            - self._constraint_curvature(multipliers)
+        )
 
     def change(self, step: Array) -> Array:
         """The change in the logs of the cliques' counts."""
         point, move = self.point, self.root @ step
-        length = _DIFFERENCE / max(np.abs(point.surface.design.apply(move)).max(), _DIFFERENCE)
-        moved = point.surface.table(point.params + length * move)
+        length = _DIFFERENCE / max(
+            np.abs(point.parametrisation.design.apply(move)).max(), _DIFFERENCE
+        )
+        moved = point.parametrisation.table(point.params + length * move)
         return divide(moved - point.table, point.table) / length
 
     def unnormalised(self, steps: Array) -> Array:
         """For each column of steps in s, the change in the parameters of log m = Tθ."""
         moves = self.root @ steps
-        return moves + np.outer(self.point.surface.constant, self.point.shift_gradient @ moves)
+        return moves + np.outer(
+            self.point.parametrisation.constant, self.point.shift_gradient @ moves
+        )
