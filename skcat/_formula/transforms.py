@@ -1,16 +1,19 @@
 """The functions of columns that a regression's formula may call, such as bs(age, df=4).
 
-A call is read, checked piece by piece, and written afresh with placeholders for the columns. Only
-that text reaches formulaic, so none of the user's words is ever run.
+A call is parsed into a tree of known functions, numbers and columns, and that tree is evaluated.
+None of the user's text is ever run.
 """
 
 import ast
 import re
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from skcat._formula.tokens import NAME, quote, unquote
 from skcat._limits import FORMULA_LENGTH, FORMULA_NESTING, TRANSFORM_COLUMNS
+from skcat._typing import Array
 
 # What may follow each function's column, in formulaic's order.
 _BOUNDS = ("lower_bound", "upper_bound")
@@ -26,23 +29,119 @@ _OPTIONS = {
     "cr": ("df", "knots", *_BOUNDS, "constraints", "extrapolation"),
 }
 _ONE_COLUMN = ("log", "sqrt", "power", "center", "scale")
-_ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"}
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide"}
+# These learn centres or knots from the fitted rows. They are formulaic's, and the rest NumPy's.
+_STATEFUL = ("center", "scale", "poly", "bs", "cr")
 _TEXT = r"'[^'\\]*'|\"[^\"\\]*\""
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
 _PIECE = re.compile(rf"{_TEXT}|{_NUMBER}|(?P<name>{NAME})(?P<next>\s*[(=])?|[()]")
 
+_FOR_A_REFERENCE = "To choose the reference, list it first: C(arm, levels=['placebo', 'drug'])"
+_FOR_A_FACTOR = "For a factor write C(x)"
+_FOR_A_SPLINE = "For a spline write bs(x, df=4) or cr(x, df=4)"
+_FOR_SUBJECTS = "Name the subjects with subject='id'"
+_FOR_COUNTS = (
+    "For counts of events, give the events and the non-events a row each, with their number as "
+    "sample_weight; within subjects, repeat the rows instead"
+)
+# What to write in place of the functions of R and patsy.
+_FOREIGN_FUNCTIONS = {
+    "cbind": _FOR_COUNTS,
+    "strata": "skcat has no conditional logistic regression: use statsmodels' ConditionalLogit",
+    "offset": "A regression has no offset",
+    "I": "For a square write power(x, 2), and compute anything else as a column of X",
+    **dict.fromkeys(["Treatment", "contr.treatment", "relevel"], _FOR_A_REFERENCE),
+    **dict.fromkeys(
+        ["Sum", "Helmert", "Diff", "Poly", "contr.sum", "contr.helmert", "contr.poly"],
+        "A factor is always coded against its first level; test other contrasts with t_test",
+    ),
+    **dict.fromkeys(["factor", "as.factor", "ordered"], _FOR_A_FACTOR),
+    **dict.fromkeys(["s", "ns", "rcs"], _FOR_A_SPLINE),
+    **dict.fromkeys(["cluster", "Error"], _FOR_SUBJECTS),
+}
+
+
+class Operation(NamedTuple):
+    """A function of some expressions, with its constant options."""
+
+    function: str
+    operands: tuple["Expression", ...]
+    options: tuple[tuple[str, Any], ...] = ()
+
+
+# A column by its name, a number, or an operation.
+Expression: TypeAlias = str | float | Operation
+
 
 class Transform(NamedTuple):
-    """`code` computes it, with {0}, {1}, … for the `variables`. For C() it is None."""
+    """One call in a formula. C() has no `expression`, and may have `levels`."""
 
     variables: tuple[str, ...]
-    code: str | None
+    expression: Operation | None
     levels: Any = None
+
+    @property
+    def is_stateful(self) -> bool:
+        """Whether it learns anything from the fitted rows."""
+        return _is_stateful(self.expression)
+
+    @property
+    def spans_intercept(self) -> bool:
+        """Whether its first column must go beside an intercept, as a factor's does."""
+        options = dict(self.expression.options) if self.expression else {}
+        return bool(options.get("include_intercept"))
+
+    @property
+    def width(self) -> int:
+        """About how many columns it makes, for the size limits."""
+        if self.expression is None or self.expression.function in _ONE_COLUMN:
+            return 1
+        options = dict(self.expression.options)
+        degree = options.get("degree", {"poly": 1, "bs": 3, "cr": 2}[self.expression.function])
+        sizes = options.get("df"), degree
+        df, degree = (int(size) if isinstance(size, int | float) else 0 for size in sizes)
+        return max(df or np.size(options.get("knots") or ()) + degree, 1)
+
+    def evaluate(self, columns: Mapping[str, Array], states: dict[str, dict]) -> dict[str, Array]:
+        """Its columns, by the endings of their names.
+
+        `states` holds what each stateful call has learnt. One that is not there learns it now.
+        """
+        with np.errstate(all="ignore"):
+            values = _evaluate(self.expression, columns, states)
+        if isinstance(values, dict):
+            return {f"[{key}]": np.asarray(column) for key, column in values.items()}
+        values = np.asarray(values, dtype=float)
+        if values.ndim == 1:
+            return {"": values}
+        # formulaic numbers raw powers from 0, and orthogonal ones by their degree.
+        first = 0 if self.expression and dict(self.expression.options).get("raw") else 1
+        return {f"[{key}]": column for key, column in enumerate(values.T, first)}
+
+
+def _is_stateful(expression: Expression | None) -> bool:
+    if not isinstance(expression, Operation):
+        return False
+    return expression.function in _STATEFUL or any(map(_is_stateful, expression.operands))
+
+
+def _evaluate(expression: Any, columns: Mapping[str, Array], states: dict[str, dict]) -> Any:
+    if not isinstance(expression, Operation):
+        return columns[expression] if isinstance(expression, str) else expression
+    operands = [_evaluate(operand, columns, states) for operand in expression.operands]
+    if expression.function not in _STATEFUL:
+        return getattr(np, expression.function)(*operands)
+    from formulaic.transforms import TRANSFORMS
+
+    function: Any = TRANSFORMS[expression.function]
+    state = states.setdefault(repr(expression), {})
+    return function(*operands, **dict(expression.options), _state=state)
 
 
 def mask_calls(text: str, columns: Collection[str]) -> tuple[str, dict[str, Transform]]:
     """The formula with each call as a name in backticks, and what those names stand for."""
     FORMULA_LENGTH.check(len(text), "The formula", "Shorten it with `.` and `**`.")
+    _refuse_foreign_syntax(text)
     pieces, transforms, done = [], {}, 0
     for start, end in _find_calls(text):
         name, transform = _Call(text[start:end], columns).read()
@@ -50,6 +149,19 @@ def mask_calls(text: str, columns: Collection[str]) -> tuple[str, dict[str, Tran
         pieces += [text[done:start], quote(name)]
         done = end
     return "".join(pieces) + text[done:], transforms
+
+
+def _refuse_foreign_syntax(text: str) -> None:
+    """Say what to write in place of the random effects and binomial responses of other packages."""
+    bare = re.sub(rf"`[^`]*`|{_TEXT}", "_", text)
+    if re.search(r"^[^~]*[\w)]\s*[/+|][^~]*~", bare):
+        raise ValueError(f"Only one name, the response, may come before '~'. {_FOR_COUNTS}.")
+    if "|" in bare:
+        raise ValueError(
+            f"The formula has a '|', as in (1 | id), but skcat has no random effects. "
+            f"{_FOR_SUBJECTS} for a marginal model, whose effects compare populations and are "
+            "smaller than a mixed model's. For the latter, use statsmodels' BinomialBayesMixedGLM."
+        )
 
 
 def _find_calls(text: str) -> Iterator[tuple[int, int]]:
@@ -90,16 +202,20 @@ class _Call:
             if tree.func.id == "C":
                 transform = Transform(variables, None, self._levels(tree))
             else:
-                transform = Transform(variables, self._write_call(tree))
+                transform = Transform(variables, self._read_call(tree))
             for node in ast.walk(tree):
                 if isinstance(node, ast.Name) and node.id not in _OPTIONS:
                     node.id = variables[int(node.id[1:])]
             return ast.unparse(tree), transform
-        except (SyntaxError, RecursionError, MemoryError):
+        except (SyntaxError, RecursionError, MemoryError, OverflowError):
             raise self._error("it is not a well-formed call") from None
 
     def _hide(self, piece: re.Match[str]) -> str:
         name, following = piece["name"], (piece["next"] or "").strip()
+        # A contrast may be named without a call, as in C(arm, Treatment).
+        is_contrast = self._text.startswith("C(") and self._variables and not following
+        if (following == "(" or is_contrast) and name in _FOREIGN_FUNCTIONS:
+            raise self._error(f"unknown function {name!r}. {_FOREIGN_FUNCTIONS[name]}")
         if following == "(" and name not in _OPTIONS:
             raise self._error(
                 f"unknown function {name!r}. The functions are {', '.join(_OPTIONS)}; compute "
@@ -133,18 +249,18 @@ class _Call:
             raise self._error("C() takes a column, and perhaps levels=[...], the reference first")
         return levels
 
-    def _write_call(self, call: Any) -> str:
+    def _read_call(self, call: Any) -> Operation:
         function, options = call.func.id, self._options(call)
         self._check_numeric(options)
-        column = self._write(call.args[0])
+        operand = self._read_operand(call.args[0])
         if function == "power":
             if type(options.get("exponent")) not in (int, float) or not options["exponent"]:
                 raise self._error("power() takes a column and a number other than 0")
-            return f"power({column}, {options['exponent']!r})"
+            return Operation("power", (operand, float(options["exponent"])))
         if function == "bs":
             # Held-out rows fall outside the range of the fitted ones, and must be predicted.
             options.setdefault("extrapolation", "extend")
-        return f"{function}({', '.join([column, *(f'{k}={v!r}' for k, v in options.items())])})"
+        return Operation(function, (operand,), tuple(options.items()))
 
     def _check_numeric(self, options: Mapping[str, Any]) -> None:
         for name, value in options.items():
@@ -156,18 +272,19 @@ class _Call:
                 size = value if isinstance(value, int | float) else len(values)
                 TRANSFORM_COLUMNS.check(int(min(size, 1e18)), self._text[:80], "Ask for fewer.")
 
-    def _write(self, node: Any) -> str:
-        """The code for a function's first argument: a column, or arithmetic on columns."""
+    def _read_operand(self, node: Any) -> Expression:
+        """A function's first argument: a column, or arithmetic on columns."""
         match node:
             case ast.Name(id=name):
-                return f"{{{int(name[1:])}}}"
+                return self._variables[int(name[1:])]
             case ast.Constant(value=int() | float() as number):
-                return repr(number)
+                return float(number)
             case ast.UnaryOp(op=ast.USub(), operand=operand):
-                return f"(-{self._write(operand)})"
+                return Operation("negative", (self._read_operand(operand),))
             case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _ARITHMETIC:
-                return f"({self._write(left)} {_ARITHMETIC[type(operator)]} {self._write(right)})"
+                operands = self._read_operand(left), self._read_operand(right)
+                return Operation(_ARITHMETIC[type(operator)], operands)
             case ast.Call(func=ast.Name(id=function)) if function in _ONE_COLUMN:
-                return self._write_call(node)
+                return self._read_call(node)
         inner = ", ".join(_ONE_COLUMN)
         raise self._error(f"a function takes a column, arithmetic with + - * /, or one of {inner}")

@@ -1,11 +1,13 @@
 """What the reader of a regression must be told: in warnings, and again in the summary."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
-from skcat._numerics.linear_algebra import TINY
+from skcat._numerics.linear_algebra import TINY, divide
 from skcat._numerics.settings import Settings
 from skcat._regression.core.independence import fit_independent
 from skcat._regression.core.predictor import Predictor
@@ -23,6 +25,15 @@ _DROPOUT_LEVEL = 0.01
 _FEWEST_SUBJECTS = {"robust": (40, 5, 12), "bias_reduced": (10, 2, 4), "model": (20, 2, 0)}
 # Directions of the design with less than this share of the largest variance are collinear.
 _COLLINEAR = 1e-9
+# With a standard error this many times too small, a 95% interval covers 90% of the time.
+_ERROR_RATIO = 1.2
+# The checks of a design or an association ask for evidence of this many standard deviations.
+_EVIDENCE = 3.5
+# Matched sets have a fixed number of cases, though a few may have lost a row.
+_SHARE_MATCHED = 0.9
+# A parameter for each group of m answers inflates the other estimates by about 1 / (m - 1).
+_FEWEST_GROUPS, _FEWEST_ANSWERS_IN_A_GROUP = 10, 10
+_CONDITIONAL_LOGIT = "conditional logistic regression: statsmodels' ConditionalLogit"
 
 
 def findings(fit: RegressionFit) -> Iterator[Finding]:
@@ -39,6 +50,9 @@ def findings(fit: RegressionFit) -> Iterator[Finding]:
     if fit.start.free.size:
         yield from _dropout(fit)
         yield from _few_subjects(fit)
+        yield from _model_errors_too_small(fit)
+        yield from _matched_sets(fit)
+        yield from _incidental_parameters(fit)
 
 
 def _absent_categories(fit: RegressionFit) -> Iterator[Finding]:
@@ -83,7 +97,8 @@ def _separation(fit: RegressionFit) -> Iterator[Finding]:
 def _separates_alone(fit: RegressionFit, term: str) -> bool:
     model, rows = fit.model, fit.rows
     chosen = [c for c in model.kept if model.design.terms[c].name in (term, "Intercept")]
-    columns = model.design.fitted_columns(rows)[chosen][:, fit.problem.panel.order]
+    columns = model.design.columns(rows.covariates, len(rows.weights))
+    columns = columns[chosen][:, fit.problem.panel.order]
     predictor = Predictor(columns, int(model.is_own[chosen].sum()), len(model.components))
     problem = fit.problem._replace(predictor=predictor.orthonormal()[0])
     return bool(fit_independent(problem, model.overall, Settings()).flat.size)
@@ -157,6 +172,79 @@ def _few_subjects(fit: RegressionFit) -> Iterator[Finding]:
         f"p-values too small. {remedy}",
         DataWarning,
     )
+
+
+def _model_errors_too_small(fit: RegressionFit) -> Iterator[Finding]:
+    """Compare the model's standard errors with the sandwich's, as White (1982) does."""
+    choice, estimate, to_named = fit.choice, fit.estimate, fit.model.to_named
+    if choice.cov_type != "model" or choice.association == "independence" or not estimate.converged:
+        return
+    robust, own = (
+        ((to_named @ matrix) * to_named).sum(axis=1)
+        for matrix in (estimate.sandwich, estimate.covariance)
+    )
+    ratios = np.sqrt(np.abs(np.where(fit.is_unbounded, 0.0, np.nan_to_num(divide(robust, own)))))
+    if ratios.max() <= _ERROR_RATIO:
+        return
+    # A standard error from n subjects has a relative error of about 1 / √(2n).
+    noise = 1 / np.sqrt(2 * np.minimum(_effective_subjects(fit), fit.n_subjects) + TINY)
+    ratios = np.where(ratios > 1 + _EVIDENCE * noise, ratios, 0.0)
+    if ratios.max() > _ERROR_RATIO:
+        yield Finding(
+            f"The sandwich's standard error of {fit.model.labels.names[int(ratios.argmax())]} is "
+            f"{ratios.max():.2f} times the model's, so association={choice.association!r} does not "
+            "describe these answers, and intervals are too narrow. Use cov_type='robust'.",
+            DataWarning,
+        )
+
+
+def _matched_sets(fit: RegressionFit) -> Iterator[Finding]:
+    """Find subjects whose number of events, or share of them, was fixed by the design."""
+    panel = fit.problem.panel
+    if panel.n_categories > 2 or panel.largest == 1:
+        return
+    weights = panel.weights * (panel.sizes > 1)
+    for chosen, fitted in zip(panel.chosen, fit.probabilities, strict=True):
+        events = panel.totals(chosen)
+        # Rows up to a first event have one event each too, but it comes last.
+        last_answers = np.concatenate([group.take(chosen)[-1] for group in panel.groups])
+        if panel.n_occasions > 1 and events.max() == 1 and (last_answers == events).all():
+            return
+        mean, spread = panel.totals(fitted), np.sqrt(panel.totals(fitted * (1 - fitted)) + TINY)
+        for fixed in np.median(events), np.median(events / panel.sizes) * panel.sizes:
+            is_matched = np.isclose(events, fixed) & (events > 0) & (events < panel.sizes)
+            if (observed := weights @ is_matched) < _SHARE_MATCHED * weights.sum():
+                continue
+            # What the covariates alone would give, as when nearly all improve after a baseline.
+            below, above = (special.ndtr((fixed + side - mean) / spread) for side in (-0.5, 0.5))
+            expected = above - below
+            variance = weights @ (expected * (1 - expected))
+            if observed - weights @ expected > _EVIDENCE * np.sqrt(variance + 1):
+                yield Finding(
+                    f"The subjects look like matched sets: {observed / weights.sum():.0%} have the "
+                    "same number or share of events. A marginal model ignores the matching, which "
+                    f"biases its odds ratios. Use {_CONDITIONAL_LOGIT}.",
+                    DataWarning,
+                )
+                return
+
+
+def _incidental_parameters(fit: RegressionFit) -> Iterator[Finding]:
+    """Find a factor with so few answers in a level that it biases the rest (Andersen 1970)."""
+    design = fit.model.design
+    widths = Counter(design.terms[column] for column in fit.model.kept)
+    for term, width in widths.items():
+        answers = fit.problem.panel.total / (width + 1)
+        is_sparse = width >= _FEWEST_GROUPS and answers < _FEWEST_ANSWERS_IN_A_GROUP
+        has_others = any(other.factors for other in widths if other != term)
+        if is_sparse and has_others and not term.has_curve:
+            yield Finding(
+                f"{term.name} has a parameter for every {answers:.2g} answers, which biases the "
+                "other estimates away from 0, however many its levels. If these are matched "
+                f"sets, use {_CONDITIONAL_LOGIT}. If they are subjects or clusters, name them in "
+                "subject= and drop the term.",
+                DataWarning,
+            )
 
 
 def _effective_subjects(fit: RegressionFit) -> Array:

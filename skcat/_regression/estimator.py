@@ -5,7 +5,6 @@ from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -13,8 +12,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skcat._checks import check_count
 from skcat._estimators.schema import forget_fit
 from skcat._numerics.settings import Settings
-from skcat._regression.design import Written
+from skcat._regression.classes import as_encoded, class_labels
 from skcat._regression.fit import fit_regression
+from skcat._regression.formula import Written
 from skcat._regression.methods import Choice
 from skcat._regression.model import find_measure
 from skcat._regression.prediction import probabilities_of
@@ -32,7 +32,7 @@ from skcat._regression.rows import (
     read_weights,
     take,
 )
-from skcat._table.labels import positions, show, sort_labels
+from skcat._table.labels import positions, show
 from skcat._table.reading.columns import read_column
 from skcat._table.reading.records import is_column_name
 from skcat._table.rows import recode
@@ -91,7 +91,8 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
     results_ : RegressionResults
         Estimates, tests and predicted probabilities.
     classes_ : ndarray
-        The categories, sorted as scikit-learn's metrics expect. The model keeps their own order.
+        The categories, sorted as scikit-learn sorts them. The model keeps their own order. A
+        declared category that nobody has is among them, which some scorers reject.
     converged_ : bool
         Whether the solver reached a solution.
     n_iter_ : int
@@ -150,7 +151,9 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
             with no response counts as absent, and one that lacks a covariate is dropped with a
             warning.
         y : array of shape (n_rows,), optional
-            The response, if the formula names none that X has.
+            The response, if the formula names none that X has. scikit-learn's meta-estimators
+            replace its labels by codes, so an ordered response is safer in X and the formula.
+            `y` then only gives the categories their names in `classes_`.
         sample_weight : array or column name, optional
             The frequency of each row's subject.
 
@@ -174,13 +177,19 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         roles = Roles.of(source, column, self.subject, self.time, sample_weight)
         terms = written.expand(source.names, [name for name in roles.names if name != roles.time])
         name = written.response or _name_of(y, terms.variables)
-        rows = read_rows(source, roles, terms.variables, name, y, sample_weight, self.categories)
+        categories = self.categories
+        if column is None:
+            categories = as_encoded(categories, y, name)
+        rows = read_rows(source, roles, terms.variables, name, y, sample_weight, categories)
+        classes = class_labels(rows, source, column, y)
         results = RegressionResults(
             fit_regression(self.formula, terms, roles, rows, measure, choice)
         )
         for message, category in results._findings:
             warn(message, category)
-        self.results_, self.classes_ = results, pd.Index(sort_labels(rows.classes)).to_numpy()
+        self.results_ = results
+        self.classes_, self._class_places = classes
+        self._columns, self._is_from_array = source.names, source.is_array
         self.converged_, self.n_iter_ = results.converged, results._fit.estimate.n_iter
         self.n_features_in_ = len(source.labels)
         if not source.is_array and all(isinstance(label, str) for label in source.labels):
@@ -190,8 +199,11 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
     def _read(self, X: Any) -> tuple[Source, Covariates, int]:
         check_is_fitted(self, "results_")
         source, variables = Source(X), self.results_._fit.model.design.variables
-        if source.is_array:
+        is_unnamed = self._is_from_array and set(self._columns).isdisjoint(source.names)
+        if source.is_array or is_unnamed:
+            # As in scikit-learn, the columns are then matched by position, with a warning.
             validate_data(self, X, reset=False, skip_check_array=True)
+            source.names = self._columns
         values = source.select(variables)
         covariates = {name: read_covariate(values[name], name) for name in variables}
         return source, covariates, len(next(iter(values.values())))
@@ -224,10 +236,7 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
                 f"X has missing values (NaN, None or blank text) in {show(gaps)}. Drop those rows "
                 "or fill them in: a prediction needs every covariate."
             )
-        fit = self.results_._fit
-        return probabilities_of(fit, covariates, n_rows)[
-            positions(self.classes_, fit.rows.classes)
-        ].T
+        return probabilities_of(self.results_._fit, covariates, n_rows)[self._class_places].T
 
     def predict(self, X: Any) -> Array:
         """The likeliest category.

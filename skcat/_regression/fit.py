@@ -8,7 +8,8 @@ import numpy as np
 from skcat._regression.core.independence import Independent
 from skcat._regression.core.panel import Panel
 from skcat._regression.core.problem import Estimate, Problem
-from skcat._regression.design import Design, Terms
+from skcat._regression.design import Design
+from skcat._regression.formula import Terms
 from skcat._regression.methods import Choice, estimate
 from skcat._regression.model import AnswerModel
 from skcat._regression.rows import Roles, Rows, as_variables
@@ -62,7 +63,9 @@ def fit_regression(
     if choice.association == "ar1" and rows.time_labels is not None:
         check_order(as_variables({str(roles.time): rows.time_labels}), [0], "association='ar1'")
     design = Design(terms, rows)
-    model = AnswerModel(measure, design, design.fitted_columns(rows)[:, panel.order], rows)
+    model = AnswerModel(
+        measure, design, design.columns(rows.covariates, len(rows.weights))[:, panel.order], rows
+    )
     problem = Problem(panel, model.predictor, model.inverse)
     start, found = estimate(problem, model.overall, measure.ordinal, choice)
     return RegressionFit(formula, roles, rows, model, problem, asked, choice, start, found)

@@ -89,7 +89,9 @@ def estimate(
     start = fit_independent(problem, overall, choice.settings if is_independent else _FOR_A_START)
     if not start.free.size:
         nothing = np.zeros_like(start.information)
-        return start, Estimate(start.params, nothing, start.converged, start.n_iter, None, 0.0)
+        return start, Estimate(
+            start.params, nothing, nothing, start.converged, start.n_iter, None, 0.0
+        )
     if is_independent:
         return start, _independent(problem, start, choice)
     if choice.method == "ml":
@@ -102,11 +104,14 @@ def estimate(
 def _independent(problem: Problem, fit: Independent, choice: Choice) -> Estimate:
     """The two methods now have one estimate, and so are given one covariance."""
     no_steps = choice.cov_type, replace(choice.settings, max_iter=0)
+    if problem.probabilities(fit.params).min() < 0:
+        # Where cumulative probabilities cross there is no expected information for the bread.
+        found = maximise_likelihood(problem, None, fit, *no_steps)
+    else:
+        found = solve_equations(problem, Working(problem.panel), fit, *no_steps)
+    matrix = found.covariance
     if choice.cov_type == "model":
         matrix = covariance("model", fit.information, [], fit.free)
-    elif problem.probabilities(fit.params).min() < 0:
-        # Where cumulative probabilities cross there is no expected information for the bread.
-        matrix = maximise_likelihood(problem, None, fit, *no_steps).covariance
-    else:
-        matrix = solve_equations(problem, Working(problem.panel), fit, *no_steps).covariance
-    return Estimate(fit.params, matrix, fit.converged, fit.n_iter, None, fit.log_likelihood)
+    return Estimate(
+        fit.params, matrix, found.sandwich, fit.converged, fit.n_iter, None, fit.log_likelihood
+    )

@@ -96,8 +96,9 @@ class AnswerModel:
             if self.design.is_spare(column):
                 continue
             weights = np.linalg.lstsq(root[:, ~is_aliased] / lengths, target)[0]
-            partners = self.kept[np.abs(weights) > _NEGLIGIBLE * np.linalg.norm(target)]
-            self.aliases.append(Alias(int(column), weights / lengths, np.sort(partners)))
+            is_partner = np.abs(weights) > _NEGLIGIBLE * np.linalg.norm(target)
+            weights = np.where(is_partner, weights / lengths, 0.0)
+            self.aliases.append(Alias(int(column), weights, np.sort(self.kept[is_partner])))
 
     def _label(self, slots: Array) -> None:
         names: list[str] = []

@@ -1,7 +1,6 @@
 """`RegressionResults`: what a fitted `MarginalRegression` reports."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +13,6 @@ from skcat._inference.reference import ChiSquareTest
 from skcat._regression import comparison, summary
 from skcat._regression.diagnosis import findings
 from skcat._regression.fit import RegressionFit
-from skcat._regression.methods import estimate
 from skcat._regression.prediction import average_probabilities
 from skcat._results.parameters import GivenParameters, ParameterResults
 from skcat._results.profile import Dimension, Profile
@@ -110,11 +108,7 @@ class RegressionResults(ParameterResults):
     def qic(self) -> float:
         """Pan's (2001) criterion for choosing a formula under ``gee``. Lower is better."""
         self._require("gee", "qic", "aic")
-        fit, found = self._fit, self._fit.estimate
-        if self.cov_type != "robust":
-            choice = replace(fit.choice, cov_type="robust")
-            found = estimate(fit.problem, fit.model.overall, fit.model.measure.ordinal, choice)[1]
-        return comparison.quasi_information_criterion(fit, found.covariance)
+        return comparison.quasi_information_criterion(self._fit, self._fit.estimate.sandwich)
 
     @property
     def llf(self) -> float:

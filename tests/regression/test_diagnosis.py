@@ -164,3 +164,53 @@ def test_text_answers_need_their_order_and_a_declared_one_may_be_absent():
 def test_bad_input_is_refused_with_its_cause(rows, options, cause):
     with pytest.raises(ValueError, match=cause):
         fit(rows, **options)
+
+
+def test_a_group_that_was_observed_is_predicted_despite_collinearity():
+    rows = BINARY.assign(g=np.array(list("abc"))[BINARY["id"] % 3])
+    rows["region"] = rows["g"].map({"a": "N", "b": "N", "c": "S"})
+    results = warned(DataWarning, "collinear", rows, "y ~ x + g + region")
+    found = results.predicted({"g": "a", "region": ["N", "S"]})["estimate"]
+    expected = fit(rows, "y ~ x + g").predicted({"g": "a"})["estimate"]
+    assert found.tolist() == pytest.approx([*expected, np.nan, np.nan], nan_ok=True)
+
+
+@pytest.mark.parametrize("method", ["ml", "gee"])
+def test_model_errors_far_below_the_sandwich_warn(method):
+    rng = np.random.default_rng(0)
+    who, day = np.indices((150, 8)).reshape(2, -1)
+    logits = rng.normal(0, 2, 150)[who] + rng.normal(0, 1.2, 150)[who] * day
+    rows = pd.DataFrame({"id": who, "time": day, "y": rng.logistic(logits) > 0})
+    options = {"formula": "y ~ time", "method": method}
+    with pytest.warns(DataWarning, match="error of time is 1.* times the model's.*'robust'"):
+        own = fit(rows, cov_type="model", **options)
+    assert fit(rows, cov_type="robust", **options).bse["time"] > 1.2 * own.bse["time"]
+
+
+def matched_sets(n_sets, n_cases, n_controls):
+    rng = np.random.default_rng(0)
+    x = rng.integers(3, size=(n_sets, n_cases + n_controls))
+    is_case = (x + rng.gumbel(size=x.shape)).argsort().argsort() >= n_controls
+    sets = np.indices(x.shape)[0]
+    return pd.DataFrame({"id": sets.ravel(), "x": x.ravel(), "y": is_case.ravel()})
+
+
+@pytest.mark.parametrize(("n_cases", "n_controls"), [(1, 1), (1, 4), (2, 3)])
+def test_matched_sets_are_sent_to_conditional_logistic_regression(n_cases, n_controls):
+    rows = matched_sets(60, n_cases, n_controls)
+    warned(DataWarning, "matched sets.*ConditionalLogit", rows, "y ~ x", time=None)
+    with pytest.warns(UserWarning) as caught:
+        MarginalRegression("y ~ x + C(id)", method="ml").fit(rows)
+    assert re.search("C.id. has a parameter for every.*ConditionalLogit", str(caught[-1].message))
+
+
+def test_first_events_and_a_change_in_nearly_all_are_not_matched_sets():
+    rng = np.random.default_rng(0)
+    who, time = np.indices((200, 30)).reshape(2, -1)
+    ends = rng.geometric(0.3, 200)[who] - 1
+    rows = pd.DataFrame({"id": who, "time": time, "y": time == ends})[time <= ends]
+    with pytest.warns(DataWarning, match="Dropout"):
+        assert fit(rows, "y ~ time", association="independence").converged
+    pairs = pd.DataFrame({"id": np.arange(600) // 2, "time": np.arange(600) % 2})
+    pairs["y"] = pairs["time"] ^ (rng.random(600) < 0.03)
+    assert fit(pairs, "y ~ time", time=None).converged

@@ -2,6 +2,7 @@
 
 import formulaic
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 
@@ -22,6 +23,8 @@ ROWS = study(np.random.default_rng(0), 120, 3, 3, "cumulative_logits").assign(
     "terms",
     [
         "g * x + C(time)",
+        "g:C(time) + poly(x, 2, raw=True):C(trt)",
+        "C(trt) * bs(age, df=4, include_intercept=True)",
         "0 + g + center(age):g",
         "scale(log(age + 1)) + poly(x, 2)",
         "bs(age, df=5) + trt",
@@ -122,3 +125,42 @@ def test_anything_else_is_refused_with_its_cause(terms, cause, tmp_path, monkeyp
     with pytest.raises(ValueError, match=cause):
         fit(ROWS, f"y ~ {terms}", measure="cumulative_logits")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("formula", "advice"),
+    [
+        ("y ~ x + (1 | id)", "no random effects.*subject='id'"),
+        ("y ~ x + (time||id)", "no random effects"),
+        ("cbind(ill, y) ~ x", "counts of events"),
+        ("ill / y ~ x", "counts of events"),
+        ("y ~ x + strata(id)", "ConditionalLogit"),
+        ("y ~ C(g, Treatment('b'))", "list it first"),
+        ("y ~ C(g, Treatment)", "list it first"),
+        ("y ~ factor(time)", r"write C\(x\)"),
+    ],
+)
+def test_the_syntax_of_other_packages_is_answered_with_ours(formula, advice):
+    with pytest.raises(ValueError, match=advice):
+        fit(ROWS, formula)
+
+
+def test_a_repeated_transform_remembers_the_fitted_rows():
+    model = MarginalRegression("ill ~ sqrt(center(x) * center(x) + 1)").fit(ROWS)
+    assert model.predict_proba(ROWS[5:8]) == pytest.approx(model.predict_proba(ROWS)[5:8])
+
+
+def test_two_spellings_of_one_call_are_collinear():
+    with pytest.warns(DataWarning, match=r"degree=2\)\[1\] is a combination of poly\(x, 2\)\[1\]"):
+        results = fit(ROWS, "ill ~ poly(x, 2) + poly(x, degree=2)")
+    assert results.params.dropna().tolist() == pytest.approx(
+        fit(ROWS, "ill ~ poly(x, 2)").params.tolist()
+    )
+
+
+def test_a_refusal_for_size_names_its_cause():
+    with pytest.raises(ValueError, match=r"widest term is bs.*8,001.*fewer df"):
+        fit(ROWS, "ill ~ bs(x, df=20):bs(age, df=20):bs(time, df=20)")
+    slopes = ROWS[["ill", "id"]].join(pd.DataFrame(np.ones((len(ROWS), 14))).add_prefix("x"))
+    with pytest.raises(ValueError, match=r"with 6,476 terms.*Use fewer terms"):
+        fit(slopes, "ill ~ .**6", time=None)

@@ -43,6 +43,7 @@ class Estimate:
 
     params: Array
     covariance: Array
+    sandwich: Array  # the plain one, whichever `covariance` was asked for
     converged: bool
     n_iter: int
     association: Association | None = None

@@ -116,9 +116,14 @@ def solve_equations(
             length = length / 2 if repeated < 0 else min(1.25 * length, 1.0)
         params = params + min(length, _LONGEST_STEP / size) * step
         previous, n_iter = step, n_iter + 1
+    matrices = {
+        kind: covariance(kind, information, equations.shares(at), free)
+        for kind in {cov_type, "robust"}
+    }
     return Estimate(
         params,
-        covariance(cov_type, information, equations.shares(at), free),
+        matrices[cov_type],
+        matrices["robust"],
         converged=size <= settings.tol,
         n_iter=n_iter,
         association=working.association(at.residuals),

@@ -138,6 +138,7 @@ def maximise_likelihood(
     return Estimate(
         at.point[:-1],
         matrix[:-1, :-1],
+        covariance("robust", search.information, [shares], search.free)[:-1, :-1],
         converged,
         search.n_iter,
         association,

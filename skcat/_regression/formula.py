@@ -1,0 +1,84 @@
+"""A regression's formula: its response, and its terms in columns and transforms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from skcat._formula import Formula, parse, response_of
+from skcat._formula.terms import INTERCEPT
+from skcat._formula.transforms import Transform, mask_calls
+
+LEVEL = "level"
+
+
+class Term(NamedTuple):
+    """A product of columns and transforms. It `is_own` if each component has its own parameters."""
+
+    factors: tuple[str, ...]
+    is_own: bool
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.factors) or INTERCEPT
+
+    @property
+    def has_curve(self) -> bool:
+        return any(factor.startswith(("poly(", "bs(", "cr(")) for factor in self.factors)
+
+
+@dataclass(frozen=True)
+class Written:
+    """A formula, once its calls are screened."""
+
+    response: str | None
+    masked: str
+    transforms: dict[str, Transform]
+
+    @classmethod
+    def of(cls, formula: Any, columns: Sequence[str]) -> "Written":
+        if not isinstance(formula, str):
+            raise TypeError(f"formula must be text, such as 'y ~ trt * day', not {formula!r:.60}.")
+        masked, transforms = mask_calls(formula, columns)
+        return cls(response_of(masked), masked, transforms)
+
+    def expand(self, columns: Sequence[str], reserved: Sequence[str]) -> "Terms":
+        """`.` stands for the columns that are not `reserved`."""
+        listed = [name for name in columns if name not in reserved]
+        formula = parse(self.masked, listed, [*reserved, *self.transforms, LEVEL])
+        level_is_column = LEVEL in listed
+        terms = {frozenset[str](): Term((), True)} if formula.intercept else {}
+        for product in formula.terms:
+            names = tuple(factor.variables[0] for factor in product)
+            if level_is_column and LEVEL in names and len(names) > 1:
+                raise ValueError(
+                    f"In {':'.join(names)}, {LEVEL!r} could be the column of X or the components "
+                    "of the measure. Rename the column."
+                )
+            factors = tuple(name for name in names if name != LEVEL or level_is_column)
+            earlier = terms.get(frozenset(factors), Term(factors, False))
+            terms[frozenset(factors)] = earlier._replace(is_own=earlier.is_own or factors != names)
+        used = dict.fromkeys(name for term in terms.values() for name in term.factors)
+        transforms = {name: self.transforms[name] for name in used if name in self.transforms}
+        expanded = Terms(sorted(terms.values(), key=lambda t: len(t.factors)), transforms, formula)
+        if not terms:
+            raise ValueError("The formula has no terms, so there is nothing to estimate.")
+        if self.response in expanded.variables:
+            raise ValueError(f"The response {self.response!r} is on both sides of the formula.")
+        return expanded
+
+
+class Terms(NamedTuple):
+    terms: list[Term]
+    transforms: dict[str, Transform]
+    formula: Formula
+
+    @property
+    def factors(self) -> list[str]:
+        return list(dict.fromkeys(name for term in self.terms for name in term.factors))
+
+    def variables_of(self, factor: str) -> tuple[str, ...]:
+        return self.transforms[factor].variables if factor in self.transforms else (factor,)
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for f in self.factors for name in self.variables_of(f)))
