@@ -8,7 +8,7 @@ import pytest
 
 from skcat import LoglinearModel, MarginalHomogeneity, SupplementedMarginsModel, Table
 from skcat.exceptions import DataWarning
-from tests.benchmarks.calibration import Row, pvalue
+from tests.benchmarks.calibration import Row, pvalue, ratio
 from tests.benchmarks.calibration.report import Report
 from tests.benchmarks.calibration.row import find_rows
 from tests.benchmarks.calibration.running import run
@@ -27,6 +27,8 @@ def failures(row, stage, replicates=20):
         "options chain rotating poisson",
         # Rounding in a large fit's total was taken for a better fit than a wider model's.
         "families simultaneous method=ml mar, multinomial",
+        "surveys two-way table",
+        "orders means across groups",
     ],
 )
 def test_rows_hold_in_the_limit(words):
@@ -52,13 +54,14 @@ def test_the_limit_shows_standard_errors_that_are_slightly_short():
         ("small", 0.08, False, False),
         ("small", 0.3, False, True),
         ("small", 0.3, True, False),
+        ("small", 0.0001, False, True),
     ],
 )
 def test_verdicts(stage, rate, warns, fails):
     def figures(uniform):
         if warns:
-            warnings.warn("Doubtful.", DataWarning, stacklevel=1)
-        return pvalue("test", uniform ** (np.log(0.05) / np.log(rate)))
+            warnings.warn("The fit did not converge.", DataWarning, stacklevel=1)
+        return pvalue("test", uniform ** (np.log(0.05) / np.log(rate))) + ratio("equals", 1, 1)
 
     row = Row("group", "name", lambda rng, size: rng.random(), figures)
     assert bool(failures(row, stage, 100)) == fails
@@ -67,6 +70,26 @@ def test_verdicts(stage, rate, warns, fails):
 def test_a_row_that_gives_nothing_fails():
     row = Row("group", "name", lambda rng, size: None, lambda sample: pvalue("test", np.nan))
     assert failures(row, "large") != []
+    assert failures(row, "small") != []
+
+
+@pytest.mark.parametrize(
+    ("wrong", "right", "fails"),
+    [("interval", "fit", False), ("fit", "interval", True), ("interval", "interval", True)],
+)
+def test_a_warning_sets_aside_only_what_it_speaks_of(wrong, right, fails):
+    def figures(uniform):
+        warnings.warn("The Wald intervals can be too short.", DataWarning, stacklevel=1)
+        return pvalue("wrong", 0.001, kind=wrong) + pvalue("right", uniform, kind=right)
+
+    row = Row("group", "name", lambda rng, size: rng.random(), figures)
+    assert bool(failures(row, "small")) == fails
+
+
+@pytest.mark.parametrize(("factor", "fails"), [(1.01, False), (1.1, True), (np.nan, True)])
+def test_two_ways_to_one_number_must_agree(factor, fails):
+    row = Row("group", "name", lambda rng, size: rng.random(), lambda x: ratio("r", factor * x, x))
+    assert bool(failures(row, "small")) == fails
 
 
 @pytest.mark.parametrize("model", [MarginalHomogeneity(), LoglinearModel()])

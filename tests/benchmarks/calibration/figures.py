@@ -1,29 +1,38 @@
-"""What a row takes from a fit. Every figure is a p-value, uniform if all is well."""
+"""What a row takes from a fit: p-values, which are uniform if all is well, and ratios."""
 
 import math
-import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from scipy import special
+from scipy import special, stats
 
 Z_95 = special.ndtri(0.975)
 # An estimate this near its true value, or a residual this near zero, is fixed by the model.
 FIXED = 1e-7
-# Words by which a summary's notes warn.
-TESTS_IN_DOUBT = "too small for the chi-square|table is sparse"
-INTERVALS_IN_DOUBT = "intervals can be too short"
-DIVISORS_IN_DOUBT = "statistics divide by the counts"
 
 
 class Figure(NamedTuple):
     """A p-value under a true hypothesis; for an interval, that of the true value.
 
-    `kind` is the report's column: "fit", "nested", "interval", "residual" or "bootstrap". Figures
-    of one kind and `label` are judged together, so within a sample they must be independent.
-    `df` is given if the p-value is a chi-square tail, which makes the check on its mean sharper.
-    Only the rate of rejections of a `discrete` p-value is judged, and a `conservative` one may also
-    reject too seldom. `doubted` says that the user was warned in some way other than by a warning.
-    `statistic` serves where many df make a p-value too near 1 to give it back.
+    Attributes
+    ----------
+    kind : {"fit", "nested", "interval", "residual", "bootstrap"}
+        The report's column.
+    label : str
+        Figures of one kind and label are judged together, so within a sample they must be
+        independent.
+    df : int
+        Given if the p-value is a chi-square tail, which makes the check on its mean sharper.
+    discrete : bool
+        Whether only its rates of rejection can be judged, and not its mean.
+    conservative : bool
+        Whether it may reject too seldom, as an exact test does.
+    source : results, optional
+        The fit whose summary the user would read beside the figure. In a small sample, its notes
+        count as warnings.
+    statistic : float
+        Serves where many df make a p-value too near 1 to give it back.
+    per_df : float
+        The statistic over its df, if the p-value is a t or F tail. The limit stage sums this.
     """
 
     kind: str
@@ -32,8 +41,23 @@ class Figure(NamedTuple):
     df: int = 1
     discrete: bool = False
     conservative: bool = False
-    doubted: bool = False
+    source: Any = None
     statistic: float = math.nan
+    per_df: float = math.nan
+
+
+class Ratio(NamedTuple):
+    """Two numbers whose totals over the samples must have a ratio within `limits`."""
+
+    label: str
+    value: float
+    reference: float
+    limits: tuple[float, float]
+
+
+def ratio(label, value, reference, within=0.02, *, limits=None):
+    """Two ways to one number, as a list. No warning excuses a difference between them."""
+    return [Ratio(label, float(value), float(reference), limits or (1 / (1 + within), 1 + within))]
 
 
 def pvalue(label, value, df=1, *, kind="nested", **options):
@@ -41,20 +65,31 @@ def pvalue(label, value, df=1, *, kind="nested", **options):
     return [Figure(kind, label, float(value), df, **options)] if df > 0 else []
 
 
-def interval(label, lower, upper, truth, *, kind="interval", **options):
-    """A 95% interval, as a list. Its p-value is below 0.05 just when it misses the truth."""
+def interval(label, lower, upper, truth, *, kind="interval", t_df=None, **options):
+    """A 95% interval, as a list. Its p-value is below 0.05 just when it misses the truth.
+
+    `t_df` is given if the limits should come from a t distribution.
+    """
     if lower == -math.inf or upper == math.inf:
-        return [Figure(kind, label, float(lower <= truth <= upper), **options)]
+        covers = float(lower <= truth <= upper)
+        return [Figure(kind, label, covers, **options | {"discrete": True})]
     error, half = abs((lower + upper) / 2 - truth), (upper - lower) / 2
     if max(error, half) < FIXED * (1 + abs(truth)):
         return []
-    z = Z_95 * error / half if half else math.inf
-    return [Figure(kind, label, float(2 * special.ndtr(-z)), **options)]
+    distance = error / half if half else math.inf
+    if t_df is None:
+        return [Figure(kind, label, float(2 * special.ndtr(-Z_95 * distance)), **options)]
+    t = stats.t.ppf(0.975, t_df) * distance
+    return [Figure(kind, label, float(2 * special.stdtr(t_df, -t)), per_df=t**2, **options)]
 
 
-def intervals(source, truth, **options):
+def intervals(estimates, truth, **options):
     """The intervals of the names in `truth`, from results or from a frame with lower and upper."""
-    frame = source.conf_int() if hasattr(source, "conf_int") else source[["lower", "upper"]]
+    if hasattr(estimates, "summary"):
+        options = {"source": estimates} | options
+    frame = (
+        estimates.conf_int() if hasattr(estimates, "conf_int") else estimates[["lower", "upper"]]
+    )
     limits = dict(zip(frame.index, frame.to_numpy(float), strict=True))
     return [
         figure
@@ -63,30 +98,25 @@ def intervals(source, truth, **options):
     ]
 
 
-def residuals(values, **options):
-    """A Series of standard normal values, leaving out those that the model forces to zero."""
+def around(label, estimate, se, truth, **options):
+    """The normal interval of an estimate that has only a standard error."""
+    return interval(label, estimate - Z_95 * se, estimate + Z_95 * se, truth, **options)
+
+
+def residuals(values, prefix="", t_df=math.inf, **options):
+    """A Series of standard normal or t values, leaving out those that the model forces to zero."""
     return [
-        Figure("residual", str(label), float(2 * special.ndtr(-abs(z))), **options)
+        Figure(
+            "residual", f"{prefix}{label}", 2 * special.stdtr(t_df, -abs(z)), per_df=z**2, **options
+        )
         for label, z in values.items()
         if not abs(z) < FIXED
     ]
 
 
-def notes_of(results, full=False):
-    return " ".join((results.summary(full=full).extra_txt or "").split())
-
-
-def doubted(figures, pattern, notes):
-    """The figures, marked as doubted if the pattern is in a summary's notes."""
-    found = bool(re.search(pattern, notes))
-    return [figure._replace(doubted=figure.doubted or found) for figure in figures]
-
-
-def tests_of_fit(results, doubted=None, **options):
-    """Every row of `gof`. Unless `doubted` is given, the summary is read for it."""
-    if doubted is None:
-        doubted = bool(re.search(TESTS_IN_DOUBT, notes_of(results)))
-    options |= {"kind": "fit", "doubted": doubted}
+def tests_of_fit(results, **options):
+    """Every row of `gof`."""
+    options = {"kind": "fit", "source": results} | options
     return [
         figure
         for row in results.gof.itertuples()

@@ -57,17 +57,34 @@ class Report:
                 yield f"{_place(outcome)} {_listing(suspicious)}"
 
     def table(self):
-        yield f"| group | rows | {' | '.join(COLUMNS.values())} | set aside | failed |"
+        yield f"| group | rows | error in the limit | {' | '.join(COLUMNS.values())} | failed |"
         yield "|---" + "|---:" * (len(COLUMNS) + 3) + "|"
         for group, members in self.groups.items():
             rates = [
                 _pair(self.rates.get((group, stage, kind), [None])[0] for stage in _RANDOM)
                 for kind in COLUMNS
             ]
-            aside = _pair((_set_aside(members, stage) for stage in _RANDOM), decimals=0)
+            errors = [check.error for o in members if o.stage == "limit" for check in o.checks]
+            error = _pair([max(errors, default=None)])
             n_rows = len({outcome.row.title for outcome in members})
             n_failed = len({outcome.row.title for outcome in members if self._failed(outcome)})
-            yield f"| {group} | {n_rows} | {' | '.join(rates)} | {aside} | {n_failed} |"
+            yield f"| {group} | {n_rows} | {error} | {' | '.join(rates)} | {n_failed} |"
+
+    def set_aside(self):
+        """For each group and kind, the per cent of figures that were warned of, and in brackets
+        the per cent of those that reject. Then the per cent that were NaN, and the refusals."""
+        yield f"| group | {' | '.join(COLUMNS.values())} | NaN | samples refused |"
+        yield "|---" + "|---:" * (len(COLUMNS) + 2) + "|"
+        for group, members in self.groups.items():
+            if not (members := [outcome for outcome in members if outcome.planned]):
+                continue
+            cells = [_warned_of(members, kind) for kind in COLUMNS]
+            n_undefined = sum(outcome.undefined.total() for outcome in members)
+            n_defined = sum(len(s) for o in members for s in (*o.samples, *o.set_aside))
+            n_refused = sum(outcome.refused.total() for outcome in members)
+            cells.append(f"{100 * n_undefined / max(n_undefined + n_defined, 1):.0f}")
+            cells.append(f"{100 * n_refused / max(sum(len(o.samples) for o in members), 1):.0f}")
+            yield f"| {group} | {' | '.join(cells)} |"
 
 
 _RANDOM = ("large", "small")
@@ -78,15 +95,16 @@ def _planned_samples(outcomes, stage):
     return [s for o in outcomes if o.stage == stage for s in o.samples[: o.planned]]
 
 
-def _set_aside(outcomes, stage):
-    """The mean share of a row's figures that are warned of, NaN or refused."""
-    shares = [
-        1
-        - sum(map(len, o.samples)) / max(o.n_figures, 1) * (1 - o.refused.total() / len(o.samples))
-        for o in outcomes
-        if o.stage == stage
-    ]
-    return sum(shares) / len(shares) if shares else None
+def _warned_of(outcomes, kind):
+    """Only small samples count, and those of rows that are not there to draw a warning."""
+    outcomes = [o for o in outcomes if o.stage == "small" and not o.row.excuse]
+    n_kept = sum(f.kind == kind for sample in _planned_samples(outcomes, "small") for f in sample)
+    samples = [sample for outcome in outcomes for sample in outcome.set_aside[: outcome.planned]]
+    pvalues = [figure.pvalue for sample in samples for figure in sample if figure.kind == kind]
+    if not pvalues:
+        return "0" if n_kept else ""
+    rejected = sum(value <= verdicts.LEVEL for value in pvalues) / len(pvalues)
+    return f"{100 * len(pvalues) / (len(pvalues) + n_kept):.0f} ({100 * rejected:.0f})"
 
 
 def _pair(shares, decimals=1):
@@ -105,12 +123,19 @@ def _listing(checks):
 
 def details(outcome):
     """One row's rates, and what was set aside."""
-    rates = [(kind, verdicts.pooled_rate(outcome.samples, kind)) for kind in COLUMNS]
-    shown = [f"{kind} {rate.value:.1%}" for kind, rate in rates if rate and outcome.planned]
-    yield f"{_place(outcome)} {', '.join([f'{len(outcome.samples)} samples', *shown])}"
-    for word, found in [("warned", outcome.warned), ("refused", outcome.refused)]:
-        yield from (f"    {word} {n}: {text}" for text, n in found.most_common(2))
-    if outcome.undefined:
-        yield "    NaN: " + ", ".join(f"{text} ({n})" for text, n in outcome.undefined.items())
-    if worst := min(outcome.checks, default=None):
-        yield f"    least likely: {worst.finding}"
+    shown = [f"{len(outcome.samples)} samples in {outcome.seconds:.1f} s"]
+    for word, samples in [("", outcome.samples), ("set aside: ", outcome.set_aside)]:
+        rates = [(kind, verdicts.pooled_rate(samples, kind)) for kind in COLUMNS]
+        shown += [f"{word}{k} {rate.value:.1%}" for k, rate in rates if rate and outcome.planned]
+    yield f"{_place(outcome)} {', '.join(shown)}"
+    messages = {
+        "set aside by": outcome.excuses,
+        "also warned": outcome.other_warnings,
+        "refused": outcome.refused,
+    }
+    for word, found in messages.items():
+        yield from (f"    {word} ({n}): {text}" for text, n in found.most_common(2))
+    if names := [f"{' '.join(name)} ({n})" for name, n in outcome.undefined.most_common(SHOWN)]:
+        yield f"    NaN: {', '.join(names)}"
+    if worst := min(outcome.checks, default=None, key=lambda check: (check.chance, -check.error)):
+        yield f"    worst (p = {worst.chance:.1g}): {worst.finding}"

@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,10 +25,14 @@ class Row:
     small, large : int or None
         The two sizes to give to `draw`. None leaves that stage out.
     nudges : callable, optional
-        ``nudges()`` gives the samples of the limit stage: see `tables.Scheme.nudges`.
+        ``nudges()`` gives the samples of the limit stage: see `tables.Scheme.nudges` and
+        `designs.paired_clusters`.
+    exact : callable, optional
+        ``exact()`` gives `ratio` figures that need no random sample, for the limit stage.
     excuse : str, optional
-        A pattern for the warning or refusal that the row must draw even in large samples. Without
-        one, a warning excuses figures only in small samples, and a refusal fails in large ones.
+        A pattern for the warning or refusal that the row is there to check. It must be given, and
+        sets aside the figures that it speaks of even in large samples. Any other warning does so
+        only in small samples, and any other refusal fails in large ones.
     cost : float
         The row gets 1/`cost` of the replicates. Set it if a sample takes much over 50 ms.
     control : bool
@@ -43,6 +48,7 @@ class Row:
     small: int | None = 100
     large: int | None = 5_000
     nudges: Callable[[], Iterable] | None = None
+    exact: Callable[[], Iterable] | None = None
     excuse: str | None = None
     cost: float = 1.0
     control: bool = False
@@ -52,13 +58,17 @@ class Row:
     def title(self):
         return f"{self.group}: {self.name}"
 
+    @property
+    def has_limit(self):
+        return not self.excuse and (self.nudges is not None or self.exact is not None)
+
 
 def find_rows(words=(), full=False):
-    """The rows whose file's name and title hold all the words between them."""
+    """The rows whose file's name and title match all the words, as regular expressions."""
     found = []
     for module in pkgutil.iter_modules([str(Path(__file__).with_name("rows"))]):
         for row in importlib.import_module(f"{__package__}.rows.{module.name}").ROWS:
-            text = f"{module.name} {row.title}".lower()
-            if (full or row.always) and all(word.lower() in text for word in words):
+            text = f"{module.name} {row.title}"
+            if (full or row.always) and all(re.search(word, text, re.I) for word in words):
                 found.append(row)
     return found

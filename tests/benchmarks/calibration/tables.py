@@ -14,7 +14,7 @@ from tests.benchmarks.calibration.row import Row
 
 # So large that only the first order matters, and so small that rounding does not.
 LIMIT_SIZE = 10_000_000
-# From this size on, a summary's notes excuse nothing.
+# From this size on, a cell's probability must have a normal interval.
 LARGE = 1_000
 # At the limit size, a residual under this share of its count's spread is of the second order.
 PRODUCT = 0.01
@@ -78,6 +78,11 @@ class Scheme:
             pd.DataFrame(np.ndindex(part.shape), columns=self.names).drop(columns=list(lost))
             for part, lost in parts
         ).astype("Int64")
+
+    def observable(self):
+        """The rows that can be observed, gaps and all, and their shares."""
+        is_possible = self._shares > 0
+        return self._rows[is_possible], self._shares[is_possible]
 
     def _table(self, counts):
         zeros = self.population == 0
@@ -160,31 +165,22 @@ class Analysis:
         table, size = sample
         results = self.model.fit(table).results_
         wider = None if self.wider is None else self.wider.fit(table).results_
-        notes = take.notes_of(results) if size < LARGE else ""
-        return [
-            *take.doubted(self._tests(results, wider), take.TESTS_IN_DOUBT, notes),
-            *take.doubted(
-                self._intervals(results, self.truth(size)), take.INTERVALS_IN_DOUBT, notes
-            ),
-        ]
+        figures = [*self._tests(results, wider), *self._intervals(results, self.truth(size))]
+        return [figure._replace(source=results) for figure in figures]
 
     def _tests(self, results, wider):
-        # Only the full summary shows the statistics that divide by counts, and doubts them.
-        notes = take.notes_of(results, full=True) if results.nobs < LARGE else ""
-        for test in take.tests_of_fit(results, doubted=False):
-            divides = test.label in ("neyman", "discrimination", "symmetric")
-            yield test._replace(doubted=divides and take.DIVISORS_IN_DOUBT in notes)
+        yield from take.tests_of_fit(results)
         residuals = results.resid_adjusted
         if results.nobs > LIMIT_SIZE / 2:  # The nudges cannot measure a product of two errors.
             residuals = residuals[~(results.resid_pearson.abs() < PRODUCT * residuals.abs())]
-        yield from take.residuals(residuals)
+        yield from take.residuals(residuals, "cell ")
         tests = {"mcar_test": results.mcar_test} if self.mcar else {}
         if wider is not None:
             tests["compare_lr_test"] = wider.compare_lr_test(results)
             tests["compare_pearson_test"] = wider.compare_pearson_test(results)
             if self.margins and not self._has_products(results):
                 frame = results.measure("mean", self.margins, against=wider)
-                yield from take.residuals(frame["resid_adjusted"].add_prefix("within "))
+                yield from take.residuals(frame["resid_adjusted"], "within ")
         for name, test in tests.items():
             yield from take.pvalue(name, test.pvalue, test.df, statistic=test.statistic)
 
@@ -199,17 +195,18 @@ class Analysis:
         names = results.bse[truth.params.index].dropna().index
         weights = np.cos(np.arange(len(names)))
         se = np.sqrt(abs(weights @ results.cov_params().loc[names, names] @ weights))
-        yield from around(
+        yield from take.around(
             "contrast", weights @ results.params[names], se, weights @ truth.params[names]
         )
-        # A cell's probability has a standard error, but no interval that small samples must meet.
         if results.nobs > LARGE:
             cells = results.probabilities, results.probabilities_se, truth.probabilities
-            yield from around("first cell", *(each.iloc[0] for each in cells))
+            yield from take.around("first cell", *(each.iloc[0] for each in cells))
         if self.margins:
             frame = results.measure("mean", self.margins)
             for label, value in truth.means.items():
-                yield from around(str(label), frame["fitted"][label], frame["se"][label], value)
+                yield from take.around(
+                    str(label), frame["fitted"][label], frame["se"][label], value
+                )
             if not self._has_products(results):
                 yield from take.residuals(frame["resid_adjusted"])
 
@@ -217,10 +214,6 @@ class Analysis:
         """Gaps completely at random make some residuals a product of two errors. These are normal
         but no quadratic form, so the nudges cannot measure them and the other stages must."""
         return self.mcar and results.nobs > LIMIT_SIZE / 2
-
-
-def around(label, estimate, se, truth):
-    return take.interval(label, estimate - take.Z_95 * se, estimate + take.Z_95 * se, truth)
 
 
 def table_row(group, name, build, **options):

@@ -1,6 +1,5 @@
 """Scores, strengths and tests of log-multiplicative models, crossed with strata, gaps and zeros."""
 
-import re
 from functools import cache, partial
 from itertools import product
 
@@ -15,8 +14,7 @@ from skcat import (
     SupplementedMarginsModel,
 )
 from tests.benchmarks.calibration import Row, intervals, pvalue
-from tests.benchmarks.calibration.figures import notes_of
-from tests.benchmarks.calibration.tables import LARGE, Analysis, Scheme, table_row
+from tests.benchmarks.calibration.tables import Analysis, Scheme, table_row
 
 G, A, B = np.indices((2, 5, 5))
 MU, NU = np.array([-1.3, -0.2, 0.3, 1.2, 0.7]), np.array([-1.1, -0.6, 0.5, 1.3, 0.1])
@@ -37,22 +35,11 @@ KINDS = {
 }
 WIDER = LoglinearModel(".**2")
 DROPOUT = {("b",): 0.1 + 0.1 * A}
-WEAK = "weak beside chance|about equally strong"
 
 # A stationary chain: both of its steps have one table, whose association has one dimension.
 PAIR = np.exp(0.7 * np.outer(MU[[0, 1, 3]], MU[[0, 1, 3]]))
 CHAIN = PAIR[:, :, None] * PAIR / PAIR.sum(axis=1)[:, None]
 STEPS = LogMultiplicativeModel(margin=[("a", "b"), ("b", "c")], n_init=1)
-
-
-class WithCautions(Analysis):
-    """In a small sample, the summary's note that a term is weak excuses the figures."""
-
-    def __call__(self, sample):
-        figures = super().__call__(sample)
-        if sample[1] < LARGE and re.search(WEAK, notes_of(self.model.results_)):
-            return [figure._replace(doubted=True) for figure in figures]
-        return figures
 
 
 def crossed(kind, strata=False, gaps=False, zeros=False, poisson=False, **options):
@@ -65,7 +52,7 @@ def crossed(kind, strata=False, gaps=False, zeros=False, poisson=False, **option
         plain = LogMultiplicativeModel(formula, n_init=1, **shared)
         wrap = SupplementedMarginsModel if gaps else clone
         wider = None if kind == "unidiff" else wrap(clone(WIDER).set_params(**shared))
-        return WithCautions(scheme, wrap(plain), wider, plain=plain)
+        return Analysis(scheme, wrap(plain), wider, plain=plain)
 
     chosen = {"strata": strata, "gaps": gaps, "zeros": zeros, "Poisson": poisson}
     name = ", ".join([kind, *(word for word, is_on in chosen.items() if is_on)])
@@ -76,7 +63,7 @@ def of_margins(name, model, gaps=False):
     def build():
         dropout = {("c",): np.array([0.1, 0.25, 0.4])[:, None]} if gaps else {}
         outer = SupplementedMarginsModel(model) if gaps else clone(model)
-        return WithCautions(Scheme(CHAIN, ("a", "b", "c"), gaps=dropout), outer, plain=model)
+        return Analysis(Scheme(CHAIN, ("a", "b", "c"), gaps=dropout), outer, plain=model)
 
     return table_row("associations", name, build, small=300, cost=6)
 
@@ -93,9 +80,8 @@ def faint(strength):
 def faint_figures(strength, sample):
     _, model, truth = faint(strength)
     results = model.fit(sample[0]).results_
-    doubted = bool(re.search(WEAK, notes_of(results)))
-    test = pvalue("G²", results.deviance_pvalue, results.df_resid, kind="fit", doubted=doubted)
-    return test + intervals(results, truth, doubted=doubted)
+    test = pvalue("G²", results.deviance_pvalue, results.df_resid, kind="fit", source=results)
+    return test + intervals(results, truth)
 
 
 def faint_row(strength):

@@ -16,7 +16,6 @@ from skcat import (
     Table,
 )
 from tests.benchmarks.calibration import Row, intervals, pvalue, tests_of_fit
-from tests.benchmarks.calibration.figures import INTERVALS_IN_DOUBT, notes_of
 from tests.benchmarks.calibration.tables import Analysis, Scheme, table_row
 from tests.families.latent import studies
 
@@ -60,10 +59,6 @@ def loglinear(zeros, gaps):
     return table_row("latent", name, build, small=400, large=20_000, cost=2)
 
 
-def in_doubt(results):
-    return INTERVALS_IN_DOUBT in notes_of(results)
-
-
 def two_waves(rng, size):
     return studies.two_waves(size, (0.45, 0.1, 0.1, 0.35), seed=rng)
 
@@ -85,6 +80,11 @@ def number_of_classes(X):
     return pvalue("one class against two", found.pvalue, kind="bootstrap", discrete=True)
 
 
+CHANCES_OF_YES = {
+    (item, k, 1): studies.YES[place, k] for place, item in enumerate("abcde") for k in (0, 1)
+}
+
+
 def clustered(rng, size):
     """Clusters of 30 that differ in their classes' sizes. A yes to `a` is drawn half as often."""
     shares = rng.beta(3.5, 6.5, size)
@@ -97,11 +97,10 @@ def clustered(rng, size):
 
 def in_a_survey(table):
     results = LatentClassModel(**STARTS).fit(table).results_
-    doubted = in_doubt(results)
     return [
-        *pvalue("G²", results.deviance_pvalue, kind="fit", doubted=doubted),
-        *intervals(results.class_sizes, {1: 0.35}, doubted=doubted),
-        *intervals(results.response_probabilities, {("a", 1, 1): 0.8}, doubted=doubted),
+        *pvalue("G²", results.deviance_pvalue, kind="fit", source=results),
+        *intervals(results.class_sizes, {1: 0.35}, source=results),
+        *intervals(results.response_probabilities, CHANCES_OF_YES, source=results),
     ]
 
 

@@ -1,14 +1,14 @@
 """Markov chains too long to list, with dropout by the last answer and scattered gaps."""
 
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
 
 from skcat import LoglinearModel, MarginalHomogeneity, SimultaneousModel, SupplementedMarginsModel
-from tests.benchmarks.calibration import Row, interval, intervals, pvalue, residuals
-from tests.benchmarks.calibration.figures import Z_95, notes_of
+from tests.benchmarks.calibration import Row, intervals, pvalue, residuals
+from tests.benchmarks.calibration.figures import around
 
 WAVES = [f"w{wave}" for wave in range(16)]
 CHAIN = list(pairwise(WAVES))
@@ -35,41 +35,46 @@ def _fit(model, records, options):
     return SupplementedMarginsModel(model, **options).fit(records).results_
 
 
-def _last_margin(results, label, doubted):
+def _last_margin(results, label, source):
     row = results.measure("probabilities", WAVES[-1:]).iloc[-1]
-    lower, upper = row["fitted"] + Z_95 * row["se"] * np.array([-1, 1])
-    return interval(label, lower, upper, 1 / 3, doubted=doubted)
+    return around(label, row["fitted"], row["se"], 1 / 3, source=source)
 
 
-def _association(moves, results, doubted):
-    truth = np.log(moves[0, 0] * moves[1, 1] / (moves[0, 1] * moves[1, 0]))
-    names = "w0[T.1]:w1[T.1]", "w14[T.1]:w15[T.1]"
-    return intervals(results, dict.fromkeys(names, truth), doubted=doubted)
+def _association(moves, results):
+    """Every pair of waves has the same odds ratios, which must be finite to be checked."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(moves[0, 0] * moves / np.outer(moves[:, 0], moves[0]))
+    truth = {
+        f"{first}[T.{i}]:{second}[T.{j}]": logs[i, j]
+        for first, second in CHAIN
+        for i, j in product((1, 2), repeat=2)
+        if np.isfinite(logs[i, j])
+    }
+    return intervals(results, truth)
 
 
 def equal_margins(moves, options, records):
     chain = LoglinearModel(CHAIN + [("g", "w0")] * ("g" in records))
     wider = _fit(chain, records, options)
     results = _fit(SimultaneousModel([chain, MarginalHomogeneity(WAVES)]), records, options)
-    doubted, test = "are then rough" in notes_of(wider), wider.compare_lr_test(results)
+    test = wider.compare_lr_test(results)
     change = results.measure(against=wider)["resid_adjusted"].iloc[-1:]
     return [
-        *pvalue("equal margins within the chain", test.pvalue, test.df, doubted=doubted),
-        *_association(moves, wider, doubted),
-        *_last_margin(wider, "last margin", doubted),
-        *_last_margin(results, "common margin", doubted),
-        *residuals(change, doubted=doubted),
+        *pvalue("equal margins within the chain", test.pvalue, test.df, source=wider),
+        *_association(moves, wider),
+        *_last_margin(wider, "last margin", wider),
+        *_last_margin(results, "common margin", wider),
+        *residuals(change, source=wider),
     ]
 
 
 def closed_cycle(records):
     wider = _fit(LoglinearModel([*CHAIN, (WAVES[0], WAVES[-1])]), records, {})
     test = wider.compare_lr_test(_fit(LoglinearModel(CHAIN), records, {}))
-    doubted = "are then rough" in notes_of(wider)
     return [
-        *pvalue("chain within the cycle", test.pvalue, test.df, doubted=doubted),
-        *_association(MOVES, wider, doubted),
-        *_last_margin(wider, "last margin", doubted),
+        *pvalue("chain within the cycle", test.pvalue, test.df, source=wider),
+        *_association(MOVES, wider),
+        *_last_margin(wider, "last margin", wider),
     ]
 
 

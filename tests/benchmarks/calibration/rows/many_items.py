@@ -7,7 +7,6 @@ import pandas as pd
 
 from skcat import MarginalModel, stats
 from tests.benchmarks.calibration import Row, intervals, tests_of_fit
-from tests.benchmarks.calibration.figures import INTERVALS_IN_DOUBT, notes_of
 
 N_ITEMS, CORRELATION = 10, 0.4
 SCALES = [tuple(f"{scale}{item}" for item in range(N_ITEMS)) for scale in "ab"]
@@ -27,9 +26,8 @@ def truth(measure):
 
 def fitted(measure, options, X):
     results = MarginalModel(SCALES, measure=measure, formula="1", **options).fit(X).results_
-    doubted = INTERVALS_IN_DOUBT in notes_of(results)
     common = {results.params.index[0]: truth(measure)}
-    return [*tests_of_fit(results), *intervals(results, common, doubted=doubted)]
+    return [*tests_of_fit(results), *intervals(results, common)]
 
 
 def estimated(measure, X):

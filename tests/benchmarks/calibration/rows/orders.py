@@ -3,6 +3,8 @@
 from functools import partial
 
 import numpy as np
+from scipy import optimize, special, stats
+from sklearn.base import clone
 
 from skcat import (
     LoglinearModel,
@@ -11,9 +13,8 @@ from skcat import (
     SupplementedMarginsModel,
     SymmetryFamily,
 )
-from tests.benchmarks.calibration import Row, pvalue
-from tests.benchmarks.calibration.figures import TESTS_IN_DOUBT, doubted, notes_of
-from tests.benchmarks.calibration.tables import Scheme
+from tests.benchmarks.calibration import Row, pvalue, ratio
+from tests.benchmarks.calibration.tables import LIMIT_SIZE, Scheme
 
 SHARES = np.array([0.25, 0.45, 0.3])
 # Answers that repeat the last one or are drawn afresh, so every wave and every pair is alike.
@@ -46,7 +47,76 @@ def figures(model, wider, sample):
     if wider is not None:
         test = wider.fit(sample[0]).results_.compare_lr_test(results)
         found += pvalue("compare_lr_test", test.pvalue, discrete=True)
-    return doubted(found, TESTS_IN_DOUBT, notes_of(results))
+    return [figure._replace(source=results) for figure in found]
+
+
+def without_the_order(model):
+    """The same model with bounds too low to bind, whose parameters are the free contrasts."""
+    model = clone(model)
+    for part in [model, *model.get_params().values()]:
+        if isinstance(part, OrderRestrictedModel):
+            part.set_params(offset=-1.0)
+    return model
+
+
+class Cone:
+    """The limit of the two tests: u is standard normal, and the order says that `root` @ u ≥ 0.
+
+    Their tails are integrals over the directions of u, which use no chi-bar-square weights.
+    """
+
+    def __init__(self, root):
+        self.root = root
+        self._points = stats.qmc.Sobol(root.shape[1] + 1, seed=0).random(2**12)
+        normals = special.ndtri(self._points[:, 1:])
+        self._inside, self._outside = np.transpose([self.squares(u) for u in normals])
+
+    def squares(self, u):
+        """The squared length of the projection of u on the cone, and of what is left of u."""
+        inside = optimize.nnls(self.root.T, -u)[1] ** 2
+        return inside, max(u @ u - inside, 0.0)
+
+    def tail_of_equality(self, statistic):
+        return self._tail(statistic, self._inside, self._outside, 0)
+
+    def tail_of_fit(self, statistic, df):
+        """`df` are those of the model's equations."""
+        others = special.chdtri(df, self._points[:, 0]) if df else 0.0
+        return self._tail(statistic, self._outside + others, self._inside, df)
+
+    def _tail(self, statistic, counted, rest, df):
+        """Along a direction, a statistic is a fixed share of the chi-square length."""
+        if statistic < 1e-6:
+            return 1.0
+        shares = np.maximum(counted / (counted + rest), 1e-12)
+        return special.chdtrc(self.root.shape[1] + df, statistic / shares).mean()
+
+
+def in_the_limit(scheme, model, wider):
+    """The p-values of a few huge samples, against the cone that the nudges measure."""
+    free = without_the_order(model)
+    expected = free.fit(scheme.expected(LIMIT_SIZE)).results_
+    names = expected.params[expected.active.index].dropna().index
+    deviations = [free.fit(table).results_.params[names] for table, _ in scheme.nudges()]
+    axes, lengths, _ = np.linalg.svd(np.transpose(deviations), full_matrices=False)
+    cone = Cone((axes * lengths)[:, : np.count_nonzero(lengths > 0.01 * lengths[0])])
+    rng = np.random.default_rng(0)
+    for number in range(4):
+        table, _ = scheme.draw(rng, LIMIT_SIZE)
+        results, rest = model.fit(table).results_, free.fit(table).results_
+        inside, outside = cone.squares(np.linalg.lstsq(cone.root, rest.params[names])[0])
+        tails = {
+            "order_test": (results.order_test.pvalue, cone.tail_of_equality(inside)),
+            "G²": (
+                results.deviance_pvalue,
+                cone.tail_of_fit(outside + rest.deviance, rest.df_resid),
+            ),
+        }
+        if wider is not None:
+            test = wider.fit(table).results_.compare_lr_test(results)
+            tails["compare_lr_test"] = test.pvalue, cone.tail_of_fit(outside, 0)
+        for name, (found, due) in tails.items():
+            yield from ratio(f"the p-value of {name} over its due, in sample {number},", found, due)
 
 
 def bootstrap(model, sample):
@@ -56,7 +126,8 @@ def bootstrap(model, sample):
 
 
 def row(name, scheme, model, wider=None, **options):
-    return Row("orders", name, scheme.draw, partial(figures, model, wider), **options)
+    exact = partial(in_the_limit, scheme, model, wider)
+    return Row("orders", name, scheme.draw, partial(figures, model, wider), exact=exact, **options)
 
 
 GROUPED = Scheme(GROUPS, ("s", "a"), ("s",))

@@ -6,6 +6,7 @@ from functools import cache
 from scipy import special
 
 from tests.benchmarks.calibration import Row, intervals, pvalue
+from tests.benchmarks.calibration.figures import FIXED
 from tests.benchmarks.calibration.rows.families import METHODS, NAMED, analysis_of, scheme_of
 
 # With this many resamples a 5% test, and the limits of a 95% interval, fall on whole ranks.
@@ -17,11 +18,13 @@ def resamples(analysis, sample):
     the fit's own df and standard errors. Each resample is a figure, which makes this cheap."""
     results = analysis.model.fit(sample[0]).results_
     bootstrap = results.bootstrap(10, random_state=seed_of(results))
-    df, last = results.df_resid, results.params.index[-1:]
-    squares = ((bootstrap.params[last] - results.params[last]) / results.bse[last]) ** 2
+    free = results.bse.index[results.bse > FIXED]
+    squares = ((bootstrap.params[free] - results.params[free]) / results.bse[free]) ** 2
+    series = [("G²", bootstrap.statistics, results.df_resid)]
+    series += [(f"z of {name}", squares[name], 1) for name in free]
     return [
         figure
-        for label, values, n in [("G²", bootstrap.statistics, df), ("z", squares.values.flat, 1)]
+        for label, values, n in series
         for value in values
         for figure in pvalue(f"resampled {label}", special.chdtrc(n, value), n, kind="bootstrap")
     ]
@@ -32,7 +35,8 @@ def bootstrap(analysis, sample):
     results = analysis.model.fit(table).results_
     found = results.bootstrap(RESAMPLES, random_state=seed_of(results))
     options = {"kind": "bootstrap", "discrete": True}
-    truth = analysis.truth(size).params.tail(1)
+    truth = analysis.truth(size).params
+    truth = truth[results.bse[truth.index] > FIXED]
     return pvalue("p-value", found.pvalue, **options) + intervals(found, truth, **options)
 
 

@@ -16,7 +16,13 @@ from skcat import (
     stats,
 )
 from tests.benchmarks.calibration import Row, intervals, pvalue, residuals
-from tests.benchmarks.calibration.figures import notes_of
+from tests.benchmarks.calibration.designs import (
+    as_survey,
+    paired_clusters,
+    rao_scott,
+    survey_tests_of_fit,
+)
+from tests.benchmarks.calibration.tables import Scheme
 
 NAMES = list("abg")
 PER_CLUSTER, N_STRATA = 40, 4
@@ -28,6 +34,8 @@ IMPOSSIBLE = [(0, 2, g) for g in (0, 1)] + [(2, 0, g) for g in (0, 1)]
 # The chance of being drawn, and a direction in which strata and clusters differ most.
 CHANCE = 1.0 + CODES[:, 0] + 0.5 * CODES[:, 2]
 TREND = CODES[:, 0] * (CODES[:, 2] + 1.0) - CODES[:, 1]
+# The chance that b is missing, given a.
+LOST = np.array([0.1, 0.25, 0.4])
 
 
 def population(zeros):
@@ -47,19 +55,18 @@ def draw(rng, size, *, gaps, zeros, jackknife):
     cluster, cell = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), 18)
     X = pd.DataFrame(CODES[cell] * 1.0, columns=NAMES).assign(w=1 / CHANCE[cell])
     if gaps:
-        X.loc[rng.random(len(X)) < 0.1 + 0.15 * X["a"], "b"] = np.nan
-    options = {"weights": "w", "structural_zeros": IMPOSSIBLE if zeros else None}
-    if not jackknife:
-        X = X.assign(h=stratum[cluster], psu=cluster)
-        return Table.from_survey(X, stratum="h", cluster="psu", **options)
-    m = size // N_STRATA
-    others = (stratum[cluster][:, None] == stratum) / (m - 1)
-    factors = np.where(cluster[:, None] == np.arange(size), 0.0, 1 + others)
-    replicates = pd.DataFrame(factors * X[["w"]].to_numpy()).add_prefix("r")
-    scale = (m - 1) / m
-    return Table.from_survey(
-        X.join(replicates), replicates=list(replicates), replicate_scale=scale, **options
-    )
+        X.loc[rng.random(len(X)) < LOST[X["a"].astype(int)], "b"] = np.nan
+    return _table(X.assign(h=stratum[cluster], psu=cluster), zeros, jackknife)
+
+
+def nudges(*, gaps, zeros, jackknife):
+    lost = {("b",): LOST[:, None, None]} if gaps else {}
+    scheme = Scheme(population(zeros).reshape(TRUTH.shape), tuple(NAMES), gaps=lost)
+    return (_table(X, zeros, jackknife) for X in paired_clusters(*scheme.observable()))
+
+
+def _table(X, zeros, jackknife):
+    return as_survey(X, jackknife, structural_zeros=IMPOSSIBLE if zeros else None)
 
 
 # Each model, and a wider one.
@@ -83,26 +90,18 @@ def truth(name, zeros):
         1e4 * population(zeros).reshape(TRUTH.shape), NAMES, None, IMPOSSIBLE * zeros or None
     )
     params = MODELS[name][1].fit(table).results_.params
-    return params.drop("Intercept", errors="ignore").dropna().tail(2)
-
-
-def tests(results):
-    doubted = "more than the design's" in notes_of(results)
-    return [
-        figure
-        for label, value in results.gof["pvalue"].items()
-        for figure in pvalue(label, value, kind="fit", doubted=doubted)
-    ]
+    return params.drop("Intercept", errors="ignore").dropna()
 
 
 def figures(table, *, name, gaps, zeros):
     models = map(SupplementedMarginsModel, MODELS[name]) if gaps else MODELS[name]
     narrow, wide = (model.fit(table).results_ for model in models)
+    df, within = table.design_df, wide.compare_lr_test(narrow).pvalue
     return [
-        *tests(narrow),
-        *pvalue("G² within", wide.compare_lr_test(narrow).pvalue),
-        *intervals(wide, truth(name, zeros)),
-        *residuals(narrow.resid_adjusted.iloc[[2, 7]]),
+        *survey_tests_of_fit(narrow, df),
+        *rao_scott("G² within", within, narrow.rao_scott(against=wide), df),
+        *intervals(wide, truth(name, zeros), t_df=df),
+        *residuals(narrow.resid_adjusted, "cell ", df, source=narrow),
     ]
 
 
@@ -110,7 +109,8 @@ def two_way(table):
     frame = stats.estimate(table, "kappa", [("a", "b")])
     kappa = stats.estimate(Table(1e4 * PAIR, ["a", "b"]), "kappa")["estimate"]
     independence = LoglinearModel().fit(table.margin("a", "g")).results_
-    return tests(independence) + intervals(frame, kappa)
+    df = table.design_df
+    return [*survey_tests_of_fit(independence, df), *intervals(frame, kappa, t_df=df)]
 
 
 def bootstrap(table):
@@ -123,8 +123,9 @@ def bootstrap(table):
 
 def row(name, figures, gaps=False, zeros=False, jackknife=False, **options):
     words = [name, *["gaps"] * gaps, *["zeros"] * zeros, *["jackknife"] * jackknife]
-    sample = partial(draw, gaps=gaps, zeros=zeros, jackknife=jackknife)
-    return Row("surveys", ", ".join(words), sample, figures, small=20, large=200, **options)
+    design = {"gaps": gaps, "zeros": zeros, "jackknife": jackknife}
+    options = {"small": 20, "large": 200, "nudges": partial(nudges, **design)} | options
+    return Row("surveys", ", ".join(words), partial(draw, **design), figures, **options)
 
 
 ROWS = [
@@ -135,5 +136,5 @@ ROWS = [
     ),
     row("two-way table", two_way),
     row("two-way table", two_way, jackknife=True),
-    row("bootstrap", bootstrap, cost=2),
+    row("bootstrap", bootstrap, nudges=None, cost=2),
 ]

@@ -1,0 +1,91 @@
+"""The figures that each warning or note speaks of. It sets aside those and no others."""
+
+import re
+from typing import NamedTuple
+
+# The statistics of fit that only the full summary shows, with their note.
+_DIVIDE_BY_COUNTS = "fit (neyman|discrimination|symmetric)"
+_EVERYTHING = ""
+
+
+class Caveat(NamedTuple):
+    """`words` is sought in the message, and `figures` at the start of a figure's "kind label".
+
+    If `by_name`, the message speaks only of the parameters that it lists.
+    """
+
+    words: str
+    figures: str
+    by_name: bool = False
+
+    def covers(self, message, figure):
+        name = f"{figure.kind} {figure.label}"
+        if not (re.match(self.figures, name) and re.search(self.words, message)):
+            return False
+        is_listed = figure.label in message or re.search(r"and [\d,]+ more", message)
+        return not self.by_name or bool(is_listed) or figure.label == "contrast"
+
+
+CAVEATS = [
+    # The estimate itself is in doubt.
+    Caveat("(?<!saturated) fit did not converge|starts reached the best", _EVERYTHING),
+    Caveat("not identified|strata are too small|(may be|are) biased", _EVERYTHING),
+    Caveat("missing completely at random \\(|fully classified|rates are too low", _EVERYTHING),
+    Caveat("saturated fit did not converge", "fit|residual|nested mcar"),
+    # Small counts.
+    Caveat("too small for the chi-square approximation|table is sparse", "fit|residual cell"),
+    Caveat("(Cochran's rule\\)|are small): of the [\\d,]+ marginal cells", "nested|residual"),
+    Caveat("too small for the chi-square mixture", "fit|nested"),
+    Caveat("statistics divide by the counts", _DIVIDE_BY_COUNTS),
+    Caveat("intervals can be too short", "interval"),
+    Caveat("are then rough", "nested|interval|residual"),
+    Caveat("too sparse for the MCAR test", "nested mcar"),
+    Caveat("standard errors too small", "interval", by_name=True),
+    Caveat("not standard normal", "residual (?!cell)"),
+    # The boundary.
+    Caveat("Tests use df =", "fit|nested"),
+    Caveat("Standard errors hold them fixed", "fit|nested|interval|residual"),
+    Caveat("held there for the standard errors", "interval"),
+    # Log-multiplicative terms.
+    Caveat("weak beside chance", "fit|nested|interval|residual"),
+    Caveat("about equally strong", "interval"),
+    # Surveys, regressions and resampling.
+    Caveat("more than the design's", "fit"),
+    Caveat("too few subjects for", "interval|nested"),
+    Caveat("bootstrap's p-value is too small|refits failed", "bootstrap"),
+]
+
+
+def notes_of(results, full=False):
+    """The notes of a summary, each on one line."""
+    text = " ".join((results.summary(full=full).extra_txt or "").split())
+    return re.split(r"(?:^| )\[\d+\] ", text)[1:]
+
+
+def speaks_of(message, figure):
+    return any(caveat.covers(message, figure) for caveat in CAVEATS)
+
+
+class Messages:
+    """What the user of one sample is told: its warnings, and the notes of its summaries."""
+
+    def __init__(self, warnings):
+        self.warnings = warnings
+        self._notes = {}
+
+    def excuse(self, figure):
+        """A message that speaks of the figure, or None. A summary is written only if need be."""
+        return next((text for text in self._about(figure) if speaks_of(text, figure)), None)
+
+    def _about(self, figure):
+        yield from self.warnings
+        if figure.source is not None:
+            yield from self._summary(figure.source, False)
+            if re.match(_DIVIDE_BY_COUNTS, f"{figure.kind} {figure.label}"):
+                yield from self._summary(figure.source, True)
+
+    def _summary(self, results, full):
+        key = id(results), full
+        if key not in self._notes:
+            self._notes[key] = notes_of(results, full)
+        return self._notes[key]
