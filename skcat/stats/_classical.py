@@ -23,22 +23,32 @@ _FOR_SURVEYS = {
 }
 
 
-def complete_table(
+def simple_table(
     X: Any, sample_weight: Any, categories: Any, who: str, strata: Any = None
 ) -> TableData:
+    """The table of a simple random sample."""
     data = as_table(X, sample_weight, categories=categories, strata=strata)
     if data.survey is not None:
         raise ValueError(
             f"{who} takes the individuals for independent, which a survey's are not. For a "
             f"design-based test, fit {_FOR_SURVEYS[who]}."
         )
+    return data
+
+
+def complete_table(
+    X: Any, sample_weight: Any, categories: Any, who: str, strata: Any = None
+) -> TableData:
+    data = simple_table(X, sample_weight, categories, who, strata)
     require_complete(data, who)
     return data
 
 
-def repeated_table(X: Any, sample_weight: Any, categories: Any, who: str) -> TableData:
+def repeated_table(
+    X: Any, sample_weight: Any, categories: Any, who: str, allow_gaps: bool = False
+) -> TableData:
     """Two or more variables, on the union of their labels."""
-    data = complete_table(X, sample_weight, categories, who)
+    data = (simple_table if allow_gaps else complete_table)(X, sample_weight, categories, who)
     if len(data.names) < 2:
         raise ValueError(f"{who} compares variables, but X has only {data.names[0]!r}.")
     return align(data, [range(len(data.names))])

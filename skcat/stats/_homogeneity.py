@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import special
@@ -11,6 +11,7 @@ from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
+from skcat._checks import check_choice
 from skcat._families.symmetry import SymmetryFamily
 from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._limits import CONSTRAINTS
@@ -22,6 +23,7 @@ from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import BoundaryWarning, DataWarning
 from skcat.stats._classical import quadratic_test, repeated_table
+from skcat.stats._incomplete_homogeneity import score_test_with_gaps
 
 # A sum of weights this near a whole number is one.
 _WHOLE = 1e-8
@@ -85,7 +87,12 @@ def _binomial_pvalue(b: float, c: float) -> float:
 
 
 def stuart_maxwell(
-    X: Any, *, exchangeable: bool = False, sample_weight: Any = None, categories: Any = None
+    X: Any,
+    *,
+    exchangeable: bool = False,
+    missing: Literal["error", "available"] = "error",
+    sample_weight: Any = None,
+    categories: Any = None,
 ) -> ChiSquareTest:
     """The Stuart-Maxwell score test that repeated variables have the same distribution.
 
@@ -102,6 +109,10 @@ def stuart_maxwell(
         Madansky's statistic, which for binary variables is Cochran's Q. It needs fewer
         individuals, but rejects too often if some variables are more alike than others, as
         neighbouring waves of a panel are. For two variables it changes nothing.
+    missing : {"error", "available"}, default="error"
+        Refuse gaps, or use every answer that was given. The statistic is then a generalised score
+        test (Boos 1992), which assumes that values are missing completely at random. Unlike G², it
+        keeps its level and power when the table is sparse, as in a long panel with dropout.
     sample_weight : array or column name, optional
         The frequency of each row.
     categories : dict, optional
@@ -121,7 +132,12 @@ def stuart_maxwell(
     >>> round(test.statistic, 4), test.df
     (11.9566, 3)
     """
-    data = repeated_table(X, sample_weight, categories, "stuart_maxwell")
+    check_choice("missing", missing, ("error", "available"))
+    data = repeated_table(X, sample_weight, categories, "stuart_maxwell", missing == "available")
+    if data.has_gaps and exchangeable:
+        raise ValueError("exchangeable=True needs complete data. With gaps, leave it out.")
+    if data.has_gaps:
+        return score_test_with_gaps(data)
     return (_exchangeable_test if exchangeable else _score_test)(*_moments(data))
 
 
