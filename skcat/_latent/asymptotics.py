@@ -5,27 +5,30 @@ errors invert the observed information, with the chances that are fitted at zero
 """
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from skcat._cells.distribution import Distribution
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
 from skcat._cells.tree.summed_out import SummedOut
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.asymptotics.complete import Asymptotics
 from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
 from skcat._inference.covariance import Forms, TableCovariance, Term
+from skcat._latent.dimension import ObservableModel, Rank
 from skcat._latent.e_steps import Pass, pass_over
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.informative_gaps import joint_counts
 from skcat._latent.parametrization import NetworkLocal, NetworkSurface
-from skcat._latent.rank import Rank, generic_rank
 from skcat._latent.scores import Scores, ScoreTerm
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import divide
 from skcat._progress import watched
-from skcat._typing import Array
+from skcat._typing import Array, Axes
 
 # A figure is open if flat directions move it by more than this share of its variance, beside
 # this share of the variance that it would have in complete data.
@@ -65,31 +68,59 @@ class LatentAsymptotics(Asymptotics):
     # Degrees of freedom
 
     @cached_property
+    def observable(self) -> ObservableModel:
+        return ObservableModel(self.hypothesis, self.point)
+
+    @cached_property
     def rank(self) -> Rank:
-        return generic_rank(self.hypothesis, self.likelihood.counts, self.chances)
+        return self.observable.rank(self.likelihood.counts, self.chances)
 
     @cached_property
     def df_complete(self) -> int:
-        return self.hypothesis.n_saturated_params - self.rank.identified
+        return self.observable.n_saturated_params - self.rank.identified
 
     @cached_property
     def df_nominal(self) -> int:
-        return self.df_complete
+        return self.hypothesis.n_saturated_params - self.rank.identified
 
     @cached_property
     def df_resid(self) -> int:
-        """Less the changes of the observed table that its gaps hide."""
-        if not self.likelihood.has_saturated or not isinstance(
-            self._of_counts, AsymptoticsWithGaps
-        ):
-            return self.df_complete
-        return max(self.df_complete - self._of_counts.n_hidden(self.hypothesis.uniform_table), 0)
+        return max(self.df_complete - self._n_hidden(self.observable), 0)
+
+    def _n_hidden(self, observable: ObservableModel) -> int:
+        """The number of changes of the observed table that its gaps hide."""
+        if not self.likelihood.has_saturated or self.likelihood.is_complete:
+            return 0
+        return cast(AsymptoticsWithGaps, self._of_counts).n_hidden(self._listed(observable))
+
+    def _listed(self, observable: ObservableModel) -> Distribution:
+        """A table of the observed variables that is positive on just the observable cells."""
+        if not observable.is_restricted:
+            return self.hypothesis.uniform_table
+        space = self.hypothesis.whole.space
+        return Distribution.on(space, observable.uniform.margins(space))
 
     def df_at(self, table: Distribution) -> int:
-        return self.df_resid
+        observable = ObservableModel(self.hypothesis, table)
+        if np.array_equal(observable.support, self.observable.support):
+            return self.df_resid
+        rank = observable.rank(self.likelihood.counts, self.chances)
+        return max(observable.n_saturated_params - rank.identified - self._n_hidden(observable), 0)
 
     def df_within(self, wider: Asymptotics, table: Distribution | None) -> int:
-        return self.df_resid - wider.df_at(self.hypothesis.uniform_table)
+        if isinstance(wider.hypothesis, LatentHypothesis):
+            return super().df_within(wider, table)
+        # The boundary is ignored here, and so it must be in the wider model's count.
+        uniform = wider.hypothesis.uniform_table
+        if table is not None and self.observable.is_restricted:
+            space = Margins.whole(wider.hypothesis.strata)
+            codes = space.cell_codes()
+            values = uniform.margins(space)
+            for axes in _observed_cliques(table):
+                margin = Margins(Strata.none(table.shape), (axes,))
+                values *= table.margins(margin)[margin.locate(codes)] > 0
+            uniform = Distribution.on(space, values)
+        return self.df_resid - wider.df_at(uniform)
 
     # Covariances
 
@@ -160,6 +191,12 @@ class LatentAsymptotics(Asymptotics):
         return moves > _OPEN_SHARE * spreads + _ROUNDING * sizes
 
 
+def _observed_cliques(table: Distribution) -> set[Axes]:
+    """The observed variables in each clique of a latent fit's table."""
+    cliques = cast(SummedOut, table).product.tree.cliques
+    return {tuple(axis for axis in axes if axis < len(table.shape)) for axes in cliques} - {()}
+
+
 class InformativeAsymptotics(LatentAsymptotics):
     """For gaps that the model explains.
 
@@ -168,21 +205,17 @@ class InformativeAsymptotics(LatentAsymptotics):
     combination of the rows' counts, and of their fitted values.
     """
 
-    @cached_property
-    def df_resid(self) -> int:
-        return self.df_complete
-
-    def df_within(self, wider: Asymptotics, table: Distribution | None) -> int:
-        return self.df_resid - wider.df_resid
+    def _n_hidden(self, observable: ObservableModel) -> int:
+        return 0
 
     @cached_property
     def _expected_rows(self) -> Array:
-        return self.point.whole.at(self.point.widen(self.hypothesis.observable_rows))
+        return self.point.whole.at(self.point.widen(self.observable.rows))
 
     @cached_property
     def _standardised_scores(self) -> Array:
         """Each observable row's score, times the root of its expected count."""
-        codes, size = self.hypothesis.observable_rows, len(self.scores.local.root)
+        codes, size = self.observable.rows, len(self.scores.local.root)
         MATRIX_ENTRIES.check(len(codes) * size, "Expected information", "Use fewer variables.")
         return np.sqrt(self._expected_rows)[:, None] * self.scores.of_observed(codes, np.eye(size))
 
@@ -194,7 +227,7 @@ class InformativeAsymptotics(LatentAsymptotics):
     def _shares(self) -> sparse.csr_array:
         """The chance of each row in each cell, over the root of the row's expected count."""
         space = self.hypothesis.whole.space
-        joint = joint_counts(self.point, self.hypothesis.observable_rows, space)
+        joint = joint_counts(self.point, self.observable.rows, space)
         by_cell = divide(1.0, self.point.margins(space))[:, None]
         return sparse.csr_array(joint.T * by_cell * divide(1.0, np.sqrt(self._expected_rows)))
 

@@ -3,13 +3,12 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from skcat._cells.counts import count_cells
 from skcat._checks import check_count, is_collection
 from skcat._estimators.study import Study
 from skcat._inference.statement import Statement
 from skcat._latent.estimator import ClassPredictor
 from skcat._latent.network import Factor
-from skcat._latent.unseen import of_tables, refuse_zeros, seen_together, with_latent
+from skcat._latent.unseen import n_seen, of_tables, refuse_zeros, seen_together, with_latent
 from skcat._typing import Axes
 from skcat.measures._margins import find_axes, margin_name
 
@@ -65,8 +64,8 @@ class LatentClassModel(ClassPredictor):
             f"The answers are independent within {self.n_classes} latent "
             f"class{'es' * (self.n_classes > 1)}{f', but for {tied}' if tied else ''}."
         )
-        rank = _rank_if_identified(study, groups, int(self.n_classes))
-        return of_tables(study, larger, tables, description, known_rank=rank)
+        is_identified = _is_identified(study, groups, int(self.n_classes))
+        return of_tables(study, larger, tables, description, is_identified=is_identified)
 
     def _groups(self, study: Study) -> list[Axes]:
         """The items that are independent of each other, some in groups, in the table's order."""
@@ -90,13 +89,13 @@ class LatentClassModel(ClassPredictor):
         return sorted(groups + [(axis,) for axis in study.strata.other_axes if axis not in named])
 
 
-def _rank_if_identified(study: Study, groups: list[Axes], n_classes: int) -> int | None:
-    """The number of parameters, if Kruskal's condition holds (Allman, Matias and Rhodes 2009).
+def _is_identified(study: Study, groups: list[Axes], n_classes: int) -> bool:
+    """Whether Kruskal's condition holds (Allman, Matias and Rhodes 2009).
 
     A core of items must split into three parts with enough cells to tell the classes apart, and
     be seen together with every other item, and in every stratum.
     """
-    sizes = [count_cells(study.data.shape, group) for group in groups]
+    sizes = [n_seen(study, [group]) for group in groups]
     parts = [1, 1, 1]
     core: list[int] = []
     for group, size in zip(groups, sizes, strict=True):
@@ -106,9 +105,7 @@ def _rank_if_identified(study: Study, groups: list[Axes], n_classes: int) -> int
         parts[smallest] = min(parts[smallest] * size, n_classes)
         core += group
     if n_classes > 1 and sum(parts) < 2 * n_classes + 2:
-        return None
+        return False
     if not seen_together(study, core, in_each_stratum=True):
-        return None
-    if not all(seen_together(study, [*core, *group]) for group in groups):
-        return None
-    return len(study.strata) * (n_classes - 1) + n_classes * (sum(sizes) - len(sizes))
+        return False
+    return all(seen_together(study, [*core, *group]) for group in groups)

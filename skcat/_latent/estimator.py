@@ -24,8 +24,10 @@ class ClassPredictor(ConstraintFitter):
         Returns
         -------
         ndarray of shape (n_rows, n_classes)
-            With several latent variables, such as the waves of a Markov model, there is a
-            leading axis for them. A variable with fewer classes than the others has zeros there.
+            With several latent variables, such as the waves of a Markov model, the shape is
+            (n_waves, n_rows, n_classes): the waves come first, not the rows, so scikit-learn's
+            ``cross_val_predict`` rejects it. A variable with fewer classes than the others has
+            zeros there.
 
         Examples
         --------

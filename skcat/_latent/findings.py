@@ -7,9 +7,12 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skcat._cells.completions import codes_of_cells
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
 from skcat._inference.fit import Fit
 from skcat._latent.statement import larger_fit, law_of
 from skcat._limits import LimitError
+from skcat._numerics.barrier import typical_count
 from skcat._results import diagnosis
 from skcat._results.diagnosis import Finding, listing
 from skcat._results.reported import Reported
@@ -20,6 +23,8 @@ from skcat.exceptions import BoundaryWarning, DataWarning
 
 # No message names more cells than this.
 _NAMED = 6
+# A class with less than this share of one individual is empty.
+_EMPTY_CLASS = 0.01
 
 
 def n_at_best(fit: Fit) -> int:
@@ -40,6 +45,8 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
         )
     with suppress(LimitError):
         yield from _not_identified(fit, reported, thorough)
+    yield from _empty_classes(fit)
+    yield from _empty_margins(fit)
     yield from _boundary(fit, reported)
 
 
@@ -63,15 +70,51 @@ def _not_identified(fit: Fit, reported: Reported, thorough: bool) -> Iterator[Fi
     yield Finding(f"{message} {remedy}", DataWarning)
 
 
+def _empty_classes(fit: Fit) -> Iterator[Finding]:
+    larger = larger_fit(fit)
+    described = []
+    for axis in law_of(fit).hypothesis.latent_axes:
+        sizes = larger.fitted.margins(Margins(Strata.none(larger.data.shape), ((axis,),)))
+        is_empty = sizes < _EMPTY_CLASS * min(typical_count(fit.counts.values), 1.0)
+        described += [
+            larger.data.describe_cell([code], [axis]) for code in np.flatnonzero(is_empty)
+        ]
+    if described:
+        yield Finding(
+            f"A class is empty: the fit puts nobody in {listing(described)}, so its probabilities "
+            "mean nothing. Use fewer classes, or raise n_init.",
+            BoundaryWarning,
+        )
+
+
+def _empty_margins(fit: Fit) -> Iterator[Finding]:
+    """Categories, and combinations that the model fits exactly, which nobody has."""
+    law = law_of(fit)
+    if not law.observable.is_restricted:
+        return
+    shape = fit.data.shape
+    possible = law.hypothesis.uniform_table
+    described: list[str] = []
+    named: set[int] = set()
+    for axes in sorted(law.hypothesis.observed_margins, key=len):
+        margin = Margins(Strata.none(shape), (axes,))
+        is_empty = (law.observable.uniform.margins(margin) == 0) & (possible.margins(margin) > 0)
+        if is_empty.any() and named.isdisjoint(axes):
+            named.update(axes)
+            cells = codes_of_cells(np.flatnonzero(is_empty), [shape[axis] for axis in axes])
+            described += [fit.data.describe_cell(codes, axes) for codes in cells[:_NAMED]]
+    if described:
+        yield Finding(
+            f"Nobody has {listing(described)}. These are fitted at 0, and the degrees of freedom "
+            "leave them out.",
+            BoundaryWarning,
+        )
+
+
 def _boundary(fit: Fit, reported: Reported) -> Iterator[Finding]:
     law, statement = law_of(fit), fit.statement
     network = law.hypothesis.network
-    is_zero = network.allowed & (law.chances == 0) & (network.context_sums(law.chances) > 0)
-    if law.hypothesis.marked:
-        # A pattern of gaps that never occurs is fitted at zero whatever the gaps depend on.
-        mechanism = network.cells(len(network.factors) - 1)
-        by_pattern = is_zero[mechanism].reshape(-1, 2 ** len(law.hypothesis.marked))
-        by_pattern &= law.chances[mechanism].reshape(by_pattern.shape).any(axis=0)
+    is_zero = law.observable.support & (law.chances == 0) & (network.context_sums(law.chances) > 0)
     if not is_zero.any():
         return
     data, described = larger_fit(fit).data, []

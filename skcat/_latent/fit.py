@@ -14,6 +14,7 @@ from skcat._latent.labels import relabelled
 from skcat._latent.newton import NetworkNewton
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.barrier import typical_count
+from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
@@ -82,7 +83,11 @@ class _Search:
                 losses.append(starts.losses[start])
         best = min(ends.values(), key=lambda end: (not end.converged, end.loss))
         if self._is_constrained and not best.converged and best.n_iter < self._settings.max_iter:
-            self._newton(starts.chances[:, 0], 0).require_feasible()
+            # A start may be so near the boundary that the constraints are undefined around it.
+            uniform = self._em.within_model(np.zeros((len(starts.chances), 1)))
+            points = uniform[:, 0], starts.chances[:, 0]
+            if not any(self._newton(point, 0).is_feasible() for point in points):
+                raise ContradictionError
         return best, self._merged(losses) if best.converged else ()
 
     def _are_twins(
@@ -134,4 +139,4 @@ class _Search:
     def _may_end_a_ridge(self, chances: Array) -> bool:
         """Zeros at the end of a ridge of maxima would hide it. The barrier leads to its middle."""
         has_zeros = (self._rows.network.allowed & (chances == 0)).any()
-        return bool(has_zeros) and self._hypothesis.known_rank is None
+        return bool(has_zeros) and not self._hypothesis.is_identified

@@ -11,8 +11,9 @@ from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
 from skcat._latent.hypothesis import LatentHypothesis
+from skcat._latent.labels import class_groups
 from skcat._latent.parameters import conditional_cells, latent_parameters
-from skcat._latent.statement import Conditional, LatentStatement, larger_fit
+from skcat._latent.statement import Conditional, LatentStatement, larger_fit, law_of
 from skcat._typing import Array
 
 
@@ -33,8 +34,12 @@ class ClassTables:
         hypothesis = fit.hypothesis
         assert isinstance(hypothesis, LatentHypothesis)
         self._fit, self._larger = fit, larger_fit(fit)
-        self._names, self._strata = self._larger.data.names, hypothesis.strata.axes
-        self._latent, self._items = hypothesis.latent_axes, hypothesis.strata.other_axes
+        self._names = self._larger.data.names
+        self._latent = hypothesis.latent_axes
+        # Answers are not pooled over groups that have classes of their own.
+        self._groups = class_groups(hypothesis, law_of(fit).chances)
+        self._strata = tuple(dict.fromkeys(hypothesis.strata.axes + self._groups))
+        self._items = [axis for axis in hypothesis.strata.other_axes if axis not in self._groups]
         self._factors = hypothesis.factors[: len(hypothesis.factors) - bool(hypothesis.marked)]
         self.is_chain = hypothesis.answer_scores is not None
 
@@ -72,12 +77,21 @@ class ClassTables:
         if self.is_chain:
             return Layout([((), Conditional(self._factors[-1].uses, 1))], ["class", "category"])
         several = len(self._latent) > 1
+        groups = self._groups
         tables = [
-            ((self._names[axis],) * several + (self._names[item],), Conditional(((axis, item),), 1))
+            (
+                (self._names[axis],) * several + (self._names[item],),
+                Conditional(((*groups, axis, item),), len(groups) + 1),
+            )
             for axis in self._latent
             for item in self._items_of(axis)
         ]
-        return Layout(tables, ["latent"] * several + ["variable", "class", "category"])
+        return Layout(
+            tables,
+            [self._names[axis] for axis in groups]
+            + ["latent"] * several
+            + ["variable", "class", "category"],
+        )
 
     @property
     def transitions(self) -> Layout:
@@ -98,7 +112,7 @@ class ClassTables:
         )
         for key, conditional in layout.tables:
             axes, (codes, shown) = conditional.uses[0], conditional_cells(conditional, strata)
-            n_leading = len(set(axes) & set(strata.axes))
+            n_leading = len(set(axes) & set(self._strata))
             for row in codes[shown].tolist():
                 own = [labels[axis][code] for axis, code in zip(axes, row, strict=True)]
                 rows.append((*own[:n_leading], *key, *own[n_leading:]))

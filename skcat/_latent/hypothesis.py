@@ -17,6 +17,7 @@ from skcat._cells.tree.summed_out import SummedOut, widened
 from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
 from skcat._hypothesis.engine import Engine
 from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._latent.factors import joint_factors, mechanism_factor, strata_factor
 from skcat._latent.network import Factor, Network
 from skcat._limits import LISTED_CELLS
@@ -34,8 +35,8 @@ class LatentHypothesis(Hypothesis):
     marked: Axes = ()
     # If the latent variables are one state at several times: the score of each answer to it.
     answer_scores: Array | None = None
-    # The number of free parameters, if a theorem says that the data identify them all.
-    known_rank: int | None = None
+    # Whether a theorem says that the data identify all the parameters.
+    is_identified: bool = False
 
     @classmethod
     def of(
@@ -61,7 +62,7 @@ class LatentHypothesis(Hypothesis):
         shape = self.stated.shape + (2,) * len(causes)
         mechanism = mechanism_factor(shape, dict(enumerate(causes.values(), first)))
         factors = (*self.factors, mechanism)
-        return replace(self, factors=factors, marked=tuple(causes), known_rank=None)
+        return replace(self, factors=factors, marked=tuple(causes), is_identified=False)
 
     # As a hypothesis about the observed table
 
@@ -91,12 +92,12 @@ class LatentHypothesis(Hypothesis):
         if not self.marked:
             return super().n_saturated_params
         if len(self.zeros):
-            return len(self.observable_rows) - self.n_totals
+            return len(self.possible_rows) - self.n_totals
         sizes = (self.shape[axis] + (axis in self.marked) for axis in self.strata.other_axes)
         return len(self.strata) * (math.prod(sizes) - 1)
 
     @cached_property
-    def observable_rows(self) -> Array:
+    def possible_rows(self) -> Array:
         """Every row that the model can give rise to: the cells, and with indicators their gaps."""
         sizes = [size + (axis in self.marked) for axis, size in enumerate(self.shape)]
         LISTED_CELLS.check(math.prod(sizes), "Listing every row", "Use fewer variables.")
@@ -105,6 +106,19 @@ class LatentHypothesis(Hypothesis):
         if len(self.zeros):
             return codes[self.uniform_table.at(codes) > 0]
         return codes[self.strata.locate(codes) >= 0]
+
+    @cached_property
+    def observed_margins(self) -> tuple[Axes, ...]:
+        """The observed part of each of the model's terms."""
+        joint = self.stated.joint
+        terms: list[Axes] = [self.strata.axes, *((axis,) for axis in range(len(self.shape)))]
+        if isinstance(joint, Hierarchy):
+            terms += joint.terms
+        elif joint is None:
+            factors = self.factors[: len(self.factors) - bool(self.marked)]
+            terms += [axes for factor in factors for axes in factor.uses]
+        observed = {tuple(sorted(a for a in term if a < len(self.shape))) for term in terms}
+        return tuple(sorted(observed - {()}))
 
     # As a hypothesis about the larger table
 

@@ -12,7 +12,7 @@ from skcat._estimators.study import Study
 from skcat._inference.statement import Statement
 from skcat._latent.estimator import ClassPredictor
 from skcat._latent.network import Factor
-from skcat._latent.unseen import of_tables, refuse_zeros, seen_together, with_latent
+from skcat._latent.unseen import n_seen, of_tables, refuse_zeros, seen_together, with_latent
 from skcat._table import TableData, variable_scores
 from skcat._typing import Axes
 
@@ -95,9 +95,9 @@ class LatentMarkovModel(ClassPredictor):
             "transitions, and every wave measures it alike."
         )
         scores = variable_scores(_as_ordered(study.data), waves[0], study.scores)
-        rank = _rank_if_identified(study, size, len(moves))
+        is_identified = _is_identified(study, size)
         statement = of_tables(
-            study, larger, tables, description, answer_scores=scores, known_rank=rank
+            study, larger, tables, description, answer_scores=scores, is_identified=is_identified
         )
         return replace(statement, moves_by_wave=by_wave)
 
@@ -107,17 +107,15 @@ def _as_ordered(data: TableData) -> TableData:
     return replace(data, ordered=(True,) * len(data.names))
 
 
-def _rank_if_identified(study: Study, n_classes: int, n_moves: int) -> int | None:
-    """The number of parameters, if three successive waves identify the chances of the answers
+def _is_identified(study: Study, n_classes: int) -> bool:
+    """Whether three successive waves identify the chances of the answers
     (Allman, Matias and Rhodes 2009), and with them each pair of waves its transitions."""
     waves = study.strata.other_axes
-    n_answers = study.data.shape[waves[0]]
+    n_answers = n_seen(study, [(wave,) for wave in waves])
     triples = (waves[first : first + 3] for first in range(len(waves) - 2))
-    is_identified = (
+    return (
         n_classes <= n_answers
         and any(seen_together(study, triple) for triple in triples)
         and all(seen_together(study, pair) for pair in pairwise(waves))
         and seen_together(study, waves[:1], in_each_stratum=True)
     )
-    n_params = (len(study.strata) + n_moves * n_classes) * (n_classes - 1)
-    return n_params + n_classes * (n_answers - 1) if is_identified else None

@@ -11,9 +11,8 @@ from skcat._hypothesis.loglinear.structure import Piece
 from skcat._latent.e_steps import Pass
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.parametrization import NetworkLocal, NetworkSurface
-from skcat._numerics.barrier import first_barrier
+from skcat._numerics.barrier import FADING, first_barrier
 from skcat._numerics.objective import ConstraintExpansion, Expansion
-from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
@@ -88,11 +87,40 @@ class NetworkNewton(BarrierPath[NetworkSurface]):
 
     def climb(self) -> OptimisationResult:
         """The maximum that the start leads to."""
-        return self._drop_vanishing_cells(self._follow_barrier(self._start, _BARRIERS))
+        near = self._follow_barrier(self._start, _BARRIERS)
+        fit = self._drop_vanishing_cells(near)
+        if near.elasticity is None or np.isfinite(fit.loss):
+            return fit
+        # A constraint on probabilities given a class is undefined once that class is empty. The
+        # maximum is then a limit, and the cells that lead into the class keep the last τ.
+        network = self._network
+        support = self._face(network.allowed & (near.elasticity < FADING)).support
+        kept = (near.elasticity < FADING) | self._cells_of_empty_classes(support)
+        face = self._face(network.allowed & kept)
+        limit = self._descend(face, near, _BARRIERS[-1] * self._unit)
+        limit = limit if limit.converged else near
+        probabilities = network.normalised(limit.table)
+        return limit._replace(loss=-float(self._rows.weights @ self._rows.logs(probabilities)))
 
-    def require_feasible(self) -> None:
-        if not self._is_feasible():
-            raise ContradictionError
+    def _cells_of_empty_classes(self, support: Array) -> Array:
+        """Marks the cells that have a class which nobody can be in, given the `support`."""
+        network = self._network
+        joint = network.product(network.normalised(support * 1.0), 1.0)
+        marks = []
+        for factor in network.factors:
+            axes = factor.uses[0]
+            codes = np.indices([network.shape[axis] for axis in axes]).reshape(len(axes), -1)
+            is_empty = np.zeros(codes.shape[1], dtype=bool)
+            for axis in set(axes) & set(self._hypothesis.latent_axes):
+                is_empty |= joint.margin((axis,))[0, codes[axes.index(axis)]] == 0
+            marks.append(is_empty)
+        return network.stack(marks)
+
+    def is_feasible(self) -> bool:
+        """Whether some point near the start meets the constraints."""
+        # The search may stray to where probabilities underflow, and counts that as a failure.
+        with np.errstate(all="ignore"):
+            return self._is_feasible()
 
     def _objective(self, surface: NetworkSurface, count: float) -> _Problem:
         return _Problem(surface, self._rows, count * (self._doubtful & surface.support))

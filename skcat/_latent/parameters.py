@@ -2,6 +2,7 @@
 whose variance comes from the fit's one covariance."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,7 @@ from skcat._inference.fit import Fit
 from skcat._inference.parameters.stacked import BlockParameters, Parameters
 from skcat._inference.parameters.survey import SurveyParameters
 from skcat._latent.statement import Conditional, larger_fit
+from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import dense, divide
 from skcat._typing import Array
 
@@ -72,21 +74,36 @@ class ConditionalProbabilities(_OfMargins):
 
     def __init__(self, fit: Fit, conditionals: Sequence[Conditional]) -> None:
         super().__init__(fit)
-        strata, pools, contexts, shown = fit.hypothesis.strata, [], [], []
+        strata = fit.hypothesis.strata
+        pools = []
+        widths = []
         for uses, n_given in conditionals:
-            size, width = (count_cells(strata.shape, axes) for axes in (uses[0], uses[0][n_given:]))
+            size = count_cells(strata.shape, uses[0])
+            width = count_cells(strata.shape, uses[0][n_given:])
             pools.append(sparse.hstack([sparse.eye_array(size)] * len(uses)))
-            contexts.append(sparse.kron(sparse.eye_array(size // width), np.ones((width, width))))
-            shown.append(conditional_cells(Conditional(uses, n_given), strata)[1])
+            widths += [width] * (size // width)
+        shown = np.concatenate([conditional_cells(each, strata)[1] for each in conditionals])
         axes = tuple(axes for each in conditionals for axes in each.uses)
-        margins, kept = Margins(Strata.none(strata.shape), axes), np.concatenate(shown)
-        to_cells = sparse.csr_array(sparse.block_diag(pools))
-        to_totals = (sparse.csr_array(sparse.block_diag(contexts)) @ to_cells)[kept]
-        to_cells, counts = to_cells[kept], fit.fitted.margins(margins)
-        totals = to_totals @ counts
-        self.values, self.unknown = divide(to_cells @ counts, totals), totals == 0
-        slopes = (to_cells - to_totals * self.values[:, None]) * divide(1.0, totals)[:, None]
-        self.forms = Forms(margins, sparse.csr_array(slopes))
+        self._margins = Margins(Strata.none(strata.shape), axes)
+        self._to_cells = sparse.csr_array(sparse.block_diag(pools))[shown]
+        self._contexts = np.repeat(np.arange(len(widths)), widths)[shown]
+        counts = self._to_cells @ fit.fitted.margins(self._margins)
+        self._totals = np.bincount(self._contexts, counts)[self._contexts]
+        self.values = divide(counts, self._totals)
+        self.unknown = self._totals == 0
+
+    @cached_property
+    def forms(self) -> Forms:  # type: ignore[override]
+        MATRIX_ENTRIES.check(
+            8 * int((np.bincount(self._contexts) ** 2).sum()),
+            "The covariance of these probabilities",
+            "Drop an identifier, and bin a continuous column.",
+        )
+        cells = np.arange(len(self._contexts))
+        in_context = sparse.csr_array((np.ones(len(cells)), (cells, self._contexts)))
+        to_totals = in_context @ (in_context.T @ self._to_cells)
+        slopes = self._to_cells - to_totals * self.values[:, None]
+        return Forms(self._margins, sparse.csr_array(slopes * divide(1.0, self._totals)[:, None]))
 
 
 class _Loglinear(_OfMargins):

@@ -41,7 +41,7 @@ class LatentResults(IncompleteResults):
     1         0.279  0.058  0.165  0.393
     """
 
-    @property
+    @cached_property
     def _tables(self) -> ClassTables:
         return ClassTables(self._fit)
 
@@ -57,7 +57,8 @@ class LatentResults(IncompleteResults):
     @cached_property
     def response_probabilities(self) -> pd.DataFrame:
         """The chance of each answer in each class, by variable, class and category. A Markov model
-        has no variable, and several latent variables lead the index."""
+        has no variable, and several latent variables lead the index. Groups that have classes of
+        their own come first."""
         return self._frame(self._tables.responses)
 
     @cached_property

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from skcat._inference.fit import Fit
+from skcat._latent.dimension import LISTED_ROWS
 from skcat._latent.hypothesis import LatentHypothesis
+from skcat._latent.statement import law_of
 from skcat._results.diagnosis import listing
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.summary.cautions import on_saturated_fit, sparse_cells, too_small
@@ -13,8 +15,6 @@ from skcat._results.summary.figures import counted, rounded
 
 # With more classes than this, a line has no room for standard errors.
 _FEW_CLASSES = 4
-# Past this many rows that can be observed, they are sparse whatever the sample.
-_CHEAP_TO_LIST = 100_000
 
 
 def on_starts(results: FitStatistics, draft: Draft) -> None:
@@ -33,11 +33,11 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
         return
     if not hypothesis.marked:
         found = sparse_cells(fit)
-    elif hypothesis.n_saturated_params > _CHEAP_TO_LIST:
-        found = f"{counted(hypothesis.n_saturated_params + 1, 'row')} could be observed"
+    elif hypothesis.n_saturated_params > LISTED_ROWS:
+        found = f"{counted(law_of(fit).observable.n_saturated_params + 1, 'row')} could be observed"
     else:
         whole = hypothesis.table(hypothesis.network.read(fit.fitted)).whole
-        expected = whole.at(hypothesis.widen(hypothesis.observable_rows))
+        expected = whole.at(hypothesis.widen(law_of(fit).observable.rows))
         found = too_small(expected, "rows that can be observed")
         if (n_zeros := int((expected == 0).sum())) > 1 and fit.df_resid:
             draft.note(

@@ -5,6 +5,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from skcat._cells.counts import cell_keys
 from skcat._cells.strata import Strata
 from skcat._checks import check_count
 from skcat._estimators.study import Study
@@ -14,7 +17,8 @@ from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.network import Factor
 from skcat._latent.parameters import conditional_cells
 from skcat._latent.statement import Conditional, LatentStatement, with_unseen
-from skcat._table import TableData
+from skcat._table import TableData, check_crossings
+from skcat._typing import Axes
 
 
 def require_likelihood(study: Study, what: str) -> None:
@@ -68,6 +72,8 @@ def with_latent(study: Study, latent: Mapping[Hashable, Any]) -> Study:
             "only that many. Use fewer classes."
         )
     data = with_unseen(study.data, list(latent), [int(size) for size in latent.values()])
+    items = study.strata.other_axes
+    check_crossings(data, [(item, len(study.data.names)) for item in items])
     strata = Strata(data.shape, study.strata.axes, study.strata.codes)
     return replace(
         study, data=data, saturated=replace(study.saturated, strata=strata, zeros=data.zeros)
@@ -130,3 +136,11 @@ def seen_together(study: Study, axes: Sequence[int], in_each_stratum: bool = Fal
     shown = codes[(codes[:, list(axes)] >= 0).all(axis=1)]
     needed = len(study.strata) if in_each_stratum else 1
     return len(set(study.strata.locate(shown if in_each_stratum else shown[:1]).tolist())) >= needed
+
+
+def n_seen(study: Study, groups: Sequence[Axes]) -> int:
+    """How many distinct answers somebody gave, to any of some like groups of items."""
+    answers = np.vstack([study.data.codes[:, list(group)] for group in groups])
+    sizes = [study.data.shape[axis] for axis in groups[0]]
+    keys = cell_keys(answers[(answers >= 0).all(axis=1)], sizes, range(len(sizes)))
+    return len(np.unique(keys))

@@ -70,7 +70,9 @@ def _classes(results: LatentResults, labels: pd.DataFrame) -> list[str]:
     sizes = results._tables.overall_sizes()
     names = labels["latent"] if "latent" in labels else [next(iter(sizes))] * len(labels)
     words = names if "latent" in labels else ["class"] * len(labels)
-    return [
-        f"{word} {number} ({sizes[name][number]:.0%})"
-        for word, name, number in zip(words, names, labels["class"], strict=True)
-    ]
+    classes = list(zip(words, names, labels["class"], strict=True))
+    groups = labels.drop(columns=["latent", "variable", "class", "category"], errors="ignore")
+    if len(groups.columns):
+        cells = groups.astype(str).agg(", ".join, axis=1)
+        return [f"{word} {k}, {cell}" for (word, _, k), cell in zip(classes, cells, strict=True)]
+    return [f"{word} {k} ({sizes[name][k]:.0%})" for word, name, k in classes]
