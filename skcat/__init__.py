@@ -20,7 +20,11 @@ from skcat._ordered.estimator import OrderRestrictedModel
 from skcat._ordered.results import OrderRestrictedResults
 from skcat._regression.estimator import MarginalRegression
 from skcat._results.results import Results
+from skcat._survey.table import tabulate_survey
 from skcat._table import Table
+
+# The core declares `Table.from_survey`, and the survey package does its work.
+Table._tabulate_survey = tabulate_survey
 
 __all__ = [
     "ConstraintFitter",

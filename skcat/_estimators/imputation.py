@@ -36,14 +36,11 @@ def draw_parameters(fit: Fit, rng: np.random.Generator) -> Predictor:
     For a survey it is a bootstrap of the clusters.
     """
     data, strata = fit.data, fit.hypothesis.strata
-    if data.design is None:
-        weights = rng.gamma(data.counts)
-    else:
-        weights = data.design.clustered("Multiple imputation").resample(rng)
+    weights = data.design.reweight(data.counts, data.variance, rng)
     weights = np.maximum(weights, _LEAST_WEIGHT * data.counts)
     stratum = strata.locate(data.codes)
     weights *= (strata.totals(fit.counts) / np.bincount(stratum, weights))[stratum]
-    drawn = fit.refit(replace(data, counts=weights, survey=None))
+    drawn = fit.refit(replace(data, counts=weights).as_simple_sample())
     if not drawn.solution.converged:
         warn("The fit behind an imputation did not converge. Raise max_iter.", ConvergenceWarning)
     return Predictor(drawn, 0.0)

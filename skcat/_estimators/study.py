@@ -12,7 +12,6 @@ from skcat._cells.strata import Strata
 from skcat._checks import is_collection
 from skcat._fitting.methods import METHODS
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._inference.fit import SIZES_ARE_ESTIMATES
 from skcat._inference.statement import Statement
 from skcat._results.engine import LinearEngine
 from skcat._table import TableData, check_crossings
@@ -115,8 +114,8 @@ def state_in_full(
     """
     statement, hypothesis = state(study), study.saturated
     data, axes = study.data, hypothesis.strata.axes
-    if data.survey is not None:
-        _check_suits_survey(study, statement)
+    if not data.design.is_simple:
+        _check_suits_design(study, statement)
     if axes and blank is not None and (hypothesis.poisson or statement.hypothesis.speaks_of_totals):
         is_placed = (blank.codes >= 0).any(axis=1)
         codes, counts = blank.select(is_placed)
@@ -133,16 +132,11 @@ def state_in_full(
     return data, blank, statement
 
 
-def _check_suits_survey(study: Study, statement: Statement) -> None:
+def _check_suits_design(study: Study, statement: Statement) -> None:
+    design = study.data.design
     if study.saturated.poisson:
-        raise ValueError(
-            "A survey estimates shares, and its design says how they vary. Leave out "
-            'sampling="poisson".'
-        )
+        design.check("poisson")
     if not METHODS[study.method].maximises_likelihood:
-        raise ValueError(
-            f'method="{study.method}" takes the counts for a simple random sample. For a survey '
-            'use method="ml"; the Wald row of gof is the design-based test of least squares.'
-        )
+        design.check("other_method", method=study.method)
     if study.strata.axes and statement.hypothesis.speaks_of_totals:
-        raise ValueError(SIZES_ARE_ESTIMATES)
+        design.check("stratum_sizes")

@@ -6,7 +6,7 @@ function of a few margins, so the covariance of other margins needs only their j
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,6 @@ from scipy import sparse
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._hypothesis.loglinear.designs import Design
-from skcat._likelihood.survey import SurveyScores
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import compact, dense, divide, squared_lengths
 from skcat._typing import Array, Sparse
@@ -64,6 +63,19 @@ class Covariance:
         return Covariance(self.base, left, right)
 
 
+class WeightedRows(Protocol):
+    """The observed rows `codes`, and some weighted sums over them, one in each row of `root`."""
+
+    codes: Array
+
+    @property
+    def root(self) -> Array | Sparse: ...
+
+    def of_statistics(
+        self, table: Distribution, margins: Margins, design: Design | None
+    ) -> Array | Sparse: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Term:
     """Φ = design @ factor on the cells of `margins`, or the sum of its rows for a cell."""
@@ -85,8 +97,8 @@ class Term:
             moments = self.design.combine(sparse.csr_array(moments))
         return compact(moments @ self.factor)
 
-    def deviations(self, table: Distribution, scores: SurveyScores) -> Array | Sparse:
-        """Φ summed over each row of a survey's spread. A row with gaps has its cells' mean."""
+    def deviations(self, table: Distribution, scores: WeightedRows) -> Array | Sparse:
+        """Φ summed over each row of `scores.root`. A row with gaps has its cells' mean."""
         return compact(scores.of_statistics(table, self.margins, self.design) @ self.factor)
 
     @cached_property

@@ -14,18 +14,11 @@ from skcat._fitting.solution import Solution
 from skcat._hypothesis.engine import Engine
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.asymptotics import Asymptotics, asymptotics_of
-from skcat._inference.asymptotics.survey import SurveyAsymptotics
 from skcat._inference.covariance import TableCovariance
 from skcat._inference.statement import Statement
 from skcat._likelihood.base import Estimate, Expectation, Likelihood
-from skcat._likelihood.survey import SurveyScores
 from skcat._numerics.settings import Settings
 from skcat._table import TableData
-
-SIZES_ARE_ESTIMATES = (
-    "In a survey the sizes of the groups in strata= are estimates, and what adds those groups "
-    "together or counts their members would take them for fixed. Leave strata= out of the model."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +55,7 @@ class Fit:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        if self.data.survey is not None:
+        if not self.data.design.is_simple:
             return self.without_design.likelihood
         known = self.solution.step.saturated if self.solution.step else self.solution.saturated
         if self.hypothesis.is_saturated and self.method.maximises_likelihood:
@@ -71,15 +64,14 @@ class Fit:
 
     @cached_property
     def asymptotics(self) -> Asymptotics:
-        if (design := self.data.design) is None:
+        if self.data.design.is_simple:
             return self.hypothesis.engine.asymptotics(self.solution, self.likelihood, self.method)
-        scores = SurveyScores(self.likelihood, design, *self.counts)
-        return SurveyAsymptotics(self.without_design.asymptotics, scores)
+        return self.data.design.asymptotics(self.without_design.asymptotics, self.data.variance)
 
     @cached_property
     def without_design(self) -> "Fit":
-        """The fit to a survey's weighted counts, as if they were frequencies."""
-        return replace(self, data=replace(self.data, survey=None))
+        """The fit to the weighted counts, as if they were frequencies."""
+        return replace(self, data=self.data.as_simple_sample())
 
     # The data and the estimate
 
@@ -140,8 +132,8 @@ class Fit:
 
     @cached_property
     def _with_blank_rows(self) -> "Fit | None":
-        if self.data.survey is not None and self.hypothesis.strata.axes:
-            raise ValueError(SIZES_ARE_ESTIMATES)
+        if self.hypothesis.strata.axes:
+            self.data.design.check("stratum_sizes")
         if self.blank is None or not self.hypothesis.strata.axes:
             return None
         placed = self.blank.select((self.blank.codes >= 0).any(axis=1))

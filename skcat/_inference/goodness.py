@@ -15,7 +15,6 @@ from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._likelihood.observations import Observations
 from skcat._limits import LimitError
 from skcat._numerics.keys import gap_patterns
-from skcat._table import TableData
 from skcat._typing import Array
 
 # Past this size a float has no decimals left to compare.
@@ -112,20 +111,10 @@ def wald_and_reason(fit: Fit) -> tuple[float, str]:
 
 
 def criterion_correction(fit: Fit, name: str) -> float:
-    """What "aic" or "bic" gains if the likelihood is not that of the data, as in a survey."""
+    """What "aic" or "bic" gains if the likelihood is not that of the data."""
     if name == "aic":
         return fit.asymptotics.aic_correction(fit.df_model)
     return fit.asymptotics.bic_correction(partial(wald_step, fit))
-
-
-def why_no_bic(data: TableData) -> str:
-    """The reason that a fit to a survey can lack a BIC."""
-    assert data.design is not None
-    return (
-        "A survey's BIC rests on the Wald test of fit, which needs a saturated fit, no latent "
-        f"variable, no more constraints than the design's {data.design.df:,} df, and no empty "
-        "cell among them."
-    )
 
 
 def wald(fit: Fit) -> float:
@@ -169,4 +158,4 @@ def mcar_test(fit: Fit) -> ChiSquareTest:
         df += 0 if hidden is None else hidden.rank
     test = chi2_test(max(2 * float(counts @ np.log(counts / expected)), 0.0), df)
     # The patterns' tables have no design-based test.
-    return test._replace(pvalue=math.nan) if fit.data.survey and df else test
+    return test if fit.data.design.is_simple or not df else test._replace(pvalue=math.nan)

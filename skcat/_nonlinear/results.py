@@ -134,7 +134,7 @@ class MultiplicativeResults(Results):
 
     def _design_effects(self) -> pd.Series:
         """Each variance over that in a simple random sample. Empty unless the data are a survey."""
-        if self._fit.data.survey is None:
+        if self._fit.data.design.is_simple:
             return pd.Series(dtype=float)
         plain = MultiplicativeResults(self._fit.without_design)
         return ((plain.tvalues / self.tvalues) ** 2).dropna()

@@ -112,6 +112,10 @@ class Variance(ABC):
         """
         return SignedRoot([(1.0, sparse.diags_array(np.sqrt(weights), format="csr"))])
 
+    def df_within(self, groups: Array, n_groups: int) -> Array:
+        """The df of estimates that each use one group of the units. `groups` has each unit's."""
+        return np.full(n_groups, self.df)
+
 
 class ModelBased(Variance):
     """The inverse of the information, which is right if the model is the units' distribution."""

@@ -96,11 +96,7 @@ class OrderRestrictedModel(ConstraintFitter):
                 f'An order is fitted and tested by the likelihood, so method="{study.method}" '
                 'does not apply. Use method="ml".'
             )
-        if study.data.survey is not None:
-            raise ValueError(
-                "The tests of an order are not corrected for a survey's design. Fit the measure "
-                "with MarginalModel, and test each contrast with t_test."
-            )
+        study.data.design.check("order")
         if self.contrasts is not None and (self.order != "increasing" or self.across is not None):
             raise ValueError(
                 "contrasts state the whole order, as contrasts @ measure ≥ offset. Leave out "

@@ -10,7 +10,7 @@ from skcat._table import TableData
 def regression_remedy(data: TableData, statement: Statement) -> str | None:
     """A sentence with the call, or None unless the model is of single answers on one scale."""
     margins = [axes for spec in statement.measures for axes in spec.margins]
-    if data.survey is not None or not margins or any(len(axes) > 1 for axes in margins):
+    if not data.design.is_simple or not margins or any(len(axes) > 1 for axes in margins):
         return None
     answers = list(dict.fromkeys(axis for (axis,) in margins))
     if len({data.labels[axis] for axis in answers}) > 1:

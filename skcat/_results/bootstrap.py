@@ -16,7 +16,6 @@ from skcat._inference.fit import Fit
 from skcat._inference.goodness import STATISTICS
 from skcat._inference.resampling.population import Population
 from skcat._inference.resampling.refits import distance, refit, require_converged, sampled_pvalue
-from skcat._inference.resampling.replicates import population_of
 from skcat._limits import MATRIX_ENTRIES
 from skcat._parallel import run_tasks
 from skcat._random import draw_seed
@@ -168,13 +167,11 @@ def run_bootstrap(
     """Refit tables that are drawn from `source`, which by default is the fit itself."""
     check_count("n_resamples", n_resamples)
     check_choice("statistic", statistic, list(STATISTICS))
-    if fit.data.survey is not None and statistic == "wald":
-        raise ValueError(
-            'A resample of a survey has no design of its own, which statistic="wald" needs. '
-            "Choose another row of gof."
-        )
+    if statistic == "wald":
+        fit.data.design.check("wald_bootstrap")
     require_converged(fit)
-    population = population_of(require_converged(source or fit), wider)
+    source = require_converged(source or fit)
+    population = source.data.design.population(source, wider) or Population(source)
     observed = _defined_distance(statistic, fit, wider and require_converged(wider))
     reported = Reported(fit)
     names = reported.labels.names

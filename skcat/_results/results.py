@@ -12,7 +12,6 @@ from skcat._inference.cell_estimates import Cells
 from skcat._inference.fit import Fit
 from skcat._inference.reference import Reference
 from skcat._limits import format_size
-from skcat._results import survey
 from skcat._results.diagnosis import Finding, findings
 from skcat._results.fit_statistics import FitStatistics, fit_of
 from skcat._results.measuring import Measurement, choose_spec
@@ -116,7 +115,8 @@ class Results(ParameterResults, FitStatistics, Resampling):
         >>> results.rao_scott().loc["pearson"].round(3).tolist()
         [10.138, 0.913, 0.011, 1.787, 28.591, 0.042]
         """
-        return survey.rao_scott(self._fit, None if against is None else fit_of(against, "against"))
+        wider = None if against is None else fit_of(against, "against")
+        return self._fit.data.design.rao_scott(self._fit, wider)
 
     # Cells
 
@@ -287,7 +287,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
         return f"{self._fit.title} results{'' if self.converged else ' (NOT CONVERGED)'}"
 
     def _summary_facts(self) -> dict[str, str]:
-        return dict(overview.describe(self._fit)) | survey.describe_design(self._fit)
+        return dict(overview.describe(self._fit)) | self._fit.data.design.describe(self._fit)
 
     def _summary_parts(self) -> Parts:
         fit = self._fit
@@ -296,7 +296,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
             "search for boundary and unidentified parameters": self._write_findings,
             "check of the starts and the saturated fit": partial(cautions.on_convergence, self),
             "table of tests": partial(sections.tests, self),
-            "design effect": partial(survey.on_design_effect, fit),
+            "design effect": partial(fit.data.design.write_notes, fit),
             "check of expected counts": partial(cautions.on_small_counts, fit),
             "partition of the test": partial(sections.partition, self),
             "table of information criteria": partial(sections.criteria, self),

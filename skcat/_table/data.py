@@ -7,11 +7,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from skcat._numerics.survey_design import SurveyDesign
+from skcat._numerics.variance import Variance
+from skcat._table.design import SIMPLE_RANDOM, SamplingDesign
 from skcat._table.labels import find_name, numeric_values, show
-from skcat._table.rows import MISSING, group_rows, merge_rows, recode, stack
+from skcat._table.rows import MISSING, merge_rows, recode, stack
 from skcat._typing import Array
 
 
@@ -31,18 +31,6 @@ class Occasions(NamedTuple):
         return None if values is None else dict(zip(self.times, values, strict=True))
 
 
-class Survey(NamedTuple):
-    """A survey's design, which has a column for each row of `codes`, and those rows' counts.
-
-    The rows are those that the survey was tabulated with. They may repeat once a variable is
-    summed out, and some may since have been set aside.
-    """
-
-    codes: Array
-    counts: Array
-    design: SurveyDesign
-
-
 @dataclass(frozen=True, eq=False)
 class TableData:
     """The occupied cells of a table. Its arrays are read-only."""
@@ -54,7 +42,7 @@ class TableData:
     zeros: Array  # codes of the structural zeros, distinct and sorted
     ordered: tuple[bool, ...]  # False where the order of the labels is a guess
     occasions: Occasions | None = None
-    survey: Survey | None = None
+    design: SamplingDesign = SIMPLE_RANDOM
 
     def __post_init__(self) -> None:
         for array in (self.codes, self.counts, self.zeros):
@@ -76,24 +64,17 @@ class TableData:
     @cached_property
     def total(self) -> float:
         total = float(self.counts.sum())
-        # A survey's weights were scaled to sum to a whole number.
-        return round(total, 6) if self.survey else total
+        # Sampling weights were scaled to sum to a whole number.
+        return total if self.design.is_simple else round(total, 6)
 
     @cached_property
-    def design(self) -> SurveyDesign | None:
-        """The survey's design, with a column for each row of `codes`."""
-        if self.survey is None:
-            return None
-        codes, counts, design = self.survey
-        if not np.array_equal(codes, self.codes):
-            _, numbers = group_rows(list(np.vstack([self.codes, codes]).T), self.shape)
-            entries = np.ones(len(codes)), numbers[len(self.codes) :], np.arange(len(codes) + 1)
-            groups = sparse.csr_array(entries, shape=(len(codes), numbers.max() + 1))
-            groups = groups[:, numbers[: len(self.codes)]]
-            design, counts = design.regrouped(groups), counts @ groups
-        if not np.allclose(counts, self.counts, rtol=1e-9, atol=0.0):
-            raise ValueError("These counts are not those that the survey's design describes.")
-        return design
+    def variance(self) -> Variance:
+        """How the counts vary under the design. Its units are the rows of `codes`."""
+        return self.design.variance(self.codes, self.counts, self.shape)
+
+    def as_simple_sample(self) -> "TableData":
+        """The same counts, taken as frequencies."""
+        return replace(self, design=SIMPLE_RANDOM)
 
     @cached_property
     def has_gaps(self) -> bool:
@@ -101,7 +82,28 @@ class TableData:
 
     def axis(self, key: Any) -> int:
         """A variable's position. An integer is a position unless some name is an integer."""
-        return find_name(self.names, key)
+        try:
+            return find_name(self.names, key)
+        except ValueError:
+            self.design.refuse_as_variable(key)
+            raise
+
+    def with_design_variable(self, keys: Sequence[Any]) -> "TableData":
+        """The table with the design's stratum as its last variable, if one of `keys` names it."""
+        if (found := self.design.variable(keys)) is None or found.name in self.names:
+            return self
+        n_labels = len(found.column.labels)
+        zeros = np.repeat(self.zeros, n_labels, axis=0)
+        in_strata = np.tile(np.arange(n_labels, dtype=found.codes.dtype), len(self.zeros))
+        wider = replace(
+            self,
+            names=(*self.names, found.name),
+            labels=(*self.labels, found.column.labels),
+            zeros=np.column_stack([zeros, in_strata]),
+            ordered=(*self.ordered, found.column.ordered),
+            design=found.design,
+        )
+        return wider.with_counts(found.codes, found.counts)
 
     def by_variable(self, given: Any) -> Any:
         """A mapping by variable, in which the response of long data stands for every time."""
@@ -136,19 +138,20 @@ def relabel(
     """Move each variable's code i to mapping[i] among new labels; a negative one drops rows."""
     shape = [len(own) for own in labels]
 
+    def recode_columns(codes: Array) -> list[Array]:
+        return [recode(old, mapping) for old, mapping in zip(codes.T, mappings, strict=True)]
+
     def move(codes: Array, weights: Array) -> tuple[Array, Array]:
-        columns = [recode(old, mapping) for old, mapping in zip(codes.T, mappings, strict=True)]
+        columns = recode_columns(codes)
         kept = ((np.array(columns) >= 0) | (codes.T == MISSING)).all(axis=0)
         return merge_rows([column[kept] for column in columns], shape, weights[kept])
 
     codes, counts = move(data.codes, data.counts)
     zeros, _ = move(data.zeros, np.ones(len(data.zeros)))
-    data = replace(data, labels=tuple(labels), codes=codes, counts=counts, zeros=zeros)
-    if data.survey is None:
-        return data
-    pairs = zip(data.survey.codes.T, mappings, strict=True)
-    moved = stack([recode(old, mapping) for old, mapping in pairs], shape)
-    return replace(data, survey=data.survey._replace(codes=moved))
+    design = data.design.recoded(lambda rows: stack(recode_columns(rows), shape))
+    return replace(
+        data, labels=tuple(labels), codes=codes, counts=counts, zeros=zeros, design=design
+    )
 
 
 def require_complete(data: TableData, who: str) -> None:
@@ -156,7 +159,7 @@ def require_complete(data: TableData, who: str) -> None:
     if data.has_gaps:
         gaps = data.codes == MISSING
         names = [name for name, gap in zip(data.names, gaps.any(axis=0), strict=True) if gap]
-        drop = "leave those rows out of domain=" if data.survey else "drop those rows"
+        drop = "drop those rows" if data.design.is_simple else "leave those rows out of domain="
         raise ValueError(
             f"{who} needs complete data, but there are missing values (NaN, None or blank text) "
             f"in {show(names)}, for {data.counts[gaps.any(axis=1)].sum():.10g} of "

@@ -1,8 +1,8 @@
 """The public table of counts."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,6 @@ from skcat._table.reading.columns import check_any_count
 from skcat._table.reading.counts import is_labelled
 from skcat._table.reading.intake import as_table, table_of_counts
 from skcat._table.reading.long import table_of_long
-from skcat._table.reading.survey import table_of_survey
 from skcat._table.rows import MISSING, merge_rows
 from skcat._typing import Array
 
@@ -64,6 +63,8 @@ class Table:
     """
 
     _data: TableData
+    # The core does not import the survey package, so `skcat/__init__.py` supplies its reader.
+    _tabulate_survey: ClassVar[Callable[..., TableData]]
 
     def __init__(
         self, counts: Any, names: Any = None, categories: Any = None, structural_zeros: Any = None
@@ -190,7 +191,8 @@ class Table:
         """Tabulate a weighted, stratified or clustered sample, with its design.
 
         Every model fitted to the table, or to a `margin` of it, has design-based standard errors
-        and tests. The columns that the arguments name are not variables.
+        and tests. The columns that the arguments name are not variables, but `stratum` becomes one
+        where ``strata=`` or `margin` names it.
 
         Parameters
         ----------
@@ -207,12 +209,15 @@ class Table:
         fpc : column name, optional
             The number of clusters in the stratum's population, for a finite population correction.
         replicates : list of column names, optional
-            Full replicate weights, in place of `stratum`, `cluster` and `fpc`.
+            Replicate weights, in place of `stratum`, `cluster` and `fpc`. Some may be negative.
+            Factors that average 1 in each row are multiplied by `weights`.
         replicate_scale : float, optional
-            The variance is this times the sum of squares of the replicates' estimates about
-            their mean. It must be given with `replicates`.
+            The covariance of the cells' shares is this times their sum of squares about the mean
+            of the replicates. It must be given with `replicates`. All other variances are
+            linearised from that covariance: no model is fitted again to each replicate.
         domain : column name or boolean array, optional
             True for the rows to analyse. The others may have gaps, and still shape the design.
+            A Series is matched to X by its index.
         lonely : {"error", "certainty", "adjust"}, default="error"
             A stratum with one cluster is refused, adds no variance, or is measured from the
             overall mean.
@@ -236,9 +241,18 @@ class Table:
         >>> round(float(results.gof.pvalue["pearson"]), 5)
         0.04163
         """
-        roles = {"weights": weights, "stratum": stratum, "cluster": cluster, "fpc": fpc}
-        roles["replicates"] = replicates
-        data = table_of_survey(X, roles, replicate_scale, domain, lonely, categories)
+        data = cls._tabulate_survey(
+            X,
+            categories,
+            weights=weights,
+            stratum=stratum,
+            cluster=cluster,
+            fpc=fpc,
+            replicates=replicates,
+            replicate_scale=replicate_scale,
+            domain=domain,
+            lonely=lonely,
+        )
         return cls._wrap(declare(data, None, structural_zeros))
 
     @property
@@ -248,7 +262,7 @@ class Table:
         They are the clusters less the strata, counting those with rows in the domain, or the rank
         of the replicate weights less one.
         """
-        return None if self._data.survey is None else self._data.survey.design.df
+        return None if self._data.design.is_simple else int(self._data.design.df)
 
     @property
     def names(self) -> tuple[Hashable, ...]:
@@ -291,8 +305,9 @@ class Table:
         >>> Table([[1, 2], [3, 4]], ["a", "b"]).margin("b").to_numpy()
         array([4., 6.])
         """
-        data = self._data
-        axes = self._axes(names[0] if len(names) == 1 else names)
+        keys = self._keys(names[0] if len(names) == 1 else names)
+        data = self._data.with_design_variable(keys)
+        axes = _find_axes(data, keys)
         shape = [data.shape[axis] for axis in axes]
         codes, counts = merge_rows(list(data.codes.T[axes]), shape, data.counts)
         zeros, n_zeros = merge_rows(list(data.zeros.T[axes]), shape)
@@ -305,7 +320,7 @@ class Table:
             counts=counts,
             zeros=zeros[n_zeros == min(n_summed, len(data.zeros) + 1)],
             ordered=tuple(data.ordered[axis] for axis in axes),
-            survey=data.survey and data.survey._replace(codes=data.survey.codes[:, axes]),
+            design=data.design.margin(axes, shape),
         )
         return self._wrap(margin)
 
@@ -332,12 +347,8 @@ class Table:
         <Table of 21 individuals (11 partly classified): a (2) × b (2)>
         """
         data = self._data
-        if data.survey is not None:
-            raise ValueError(
-                "Supplemented counts have no weights or clusters. Give Table.from_survey those "
-                "individuals as rows with gaps."
-            )
-        axes = self._axes(names)
+        data.design.check("supplement")
+        axes = _find_axes(data, self._keys(names))
         if is_labelled(counts):
             own = [name for index in counts.axes for name in index.names]
             if len(own) == len(axes) and set(own) == {data.names[axis] for axis in axes}:
@@ -350,15 +361,12 @@ class Table:
         check_possible(data)
         return self._wrap(data)
 
-    def _axes(self, names: Any) -> list[int]:
+    def _keys(self, names: Any) -> list[Any]:
+        """One variable, or several, as a list."""
         is_one = not isinstance(names, list | tuple | pd.Index | np.ndarray) or (
             isinstance(names, tuple) and names in self.names
         )
-        axes = [self._data.axis(name) for name in ([names] if is_one else names)]
-        if not axes:
-            raise ValueError(f"Name at least one of the variables {show(self.names)}.")
-        check_names(self.names[axis] for axis in axes)
-        return axes
+        return [names] if is_one else list(names)
 
     def to_numpy(self) -> Array:
         """Return the counts as an array with an axis for each variable.
@@ -467,6 +475,14 @@ class Table:
             f"<Table of {self.total:,.10g} individuals"
             + (f" ({partial:,.10g} partly classified)" if partial else "")
             + f": {' × '.join(variables)}"
-            + (f", a survey with {self.design_df:,} df" if data.survey else "")
+            + ("" if data.design.is_simple else f", a survey with {self.design_df:,} df")
             + (f", {len(data.zeros):,} structural zero(s)>" if len(data.zeros) else ">")
         )
+
+
+def _find_axes(data: TableData, keys: list[Any]) -> list[int]:
+    axes = [data.axis(key) for key in keys]
+    if not axes:
+        raise ValueError(f"Name at least one of the variables {show(data.names)}.")
+    check_names(data.names[axis] for axis in axes)
+    return axes

@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from skcat._inference.goodness import why_no_bic
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.model_selection._candidates import Candidates
@@ -77,10 +76,11 @@ def compare(
     frame = as_frame(fits, ["deviance", "pearson_chi2", "df_resid", "aic", "bic", "aic_deviance"])
     frame.insert(3, "pvalue", [fit.deviance_pvalue for fit in fits])
     frame["delta_aic"], frame["delta_bic"] = excess(fits, "aic"), excess(fits, "bic")
-    if candidates.data.survey and 0 < (n_lacking := frame["delta_bic"].isna().sum()) < len(fits):
+    reason = candidates.data.design.why_no_bic
+    if reason and 0 < (n_lacking := frame["delta_bic"].isna().sum()) < len(fits):
         warn(
             f"{n_lacking} of the {len(fits)} models have no BIC, so delta_bic ranks only the "
-            f"others. {why_no_bic(candidates.data)} Compare them all by delta_aic.",
+            f"others. {reason} Compare them all by delta_aic.",
             DataWarning,
         )
     frame["converged"] = [fit.converged for fit in fits]

@@ -8,9 +8,7 @@ import numpy as np
 
 from skcat._cells.counts import cell_keys
 from skcat._limits import SPLIT_INDIVIDUALS
-from skcat._numerics.survey_design import Clusters
 from skcat._table import Table, TableData
-from skcat._table.data import Survey
 from skcat._typing import Array, Axes
 
 # Counts this near a whole number are whole, and so is a total that is within this share of one.
@@ -26,8 +24,8 @@ def split_table(data: TableData, strata: Axes, cv: Any, seed: int) -> list[Fold]
     """Hold out each individual once, evenly within each stratum and pattern of gaps."""
     _check_size(data.total, cv)
     rng = np.random.default_rng(seed)
-    if data.design is not None:
-        return _split_clusters(data, data.design.clustered("Cross-validation"), cv, rng)
+    if (pairs := data.design.folds(data, cv, rng)) is not None:
+        return [Fold(Table._wrap(train), Table._wrap(test)) for train, test in pairs]
     rows, sizes, weights = _individuals(data.counts)
     keys = np.array([weights < 1, *(key[rows] for key in _group_keys(data, strata, rng))])
     order = np.lexsort(keys)
@@ -46,27 +44,6 @@ def split_table(data: TableData, strata: Axes, cv: Any, seed: int) -> list[Fold]
         left = left - held_out
         folds.append(Fold(table_of(sizes - held_out), table_of(held_out)))
     return folds
-
-
-def _split_clusters(
-    data: TableData, clusters: Clusters, cv: int, rng: np.random.Generator
-) -> list[Fold]:
-    """Hold out each cluster of a survey once, evenly within the design's strata."""
-    if (n_clusters := np.count_nonzero(np.diff(clusters.totals.indptr))) < cv:
-        raise ValueError(
-            f"Clusters are kept whole, so cv={cv} folds need as many, but there are {n_clusters}."
-        )
-
-    def table_of(chosen: Array) -> Table:
-        design = clusters.select(np.flatnonzero(chosen))
-        counts = design.totals.sum(axis=0)
-        survey, kept = Survey(data.codes, counts, design), counts > 0
-        return Table._wrap(
-            replace(data, codes=data.codes[kept], counts=counts[kept], survey=survey)
-        )
-
-    folds = clusters.deal(cv, rng)
-    return [Fold(table_of(folds != fold), table_of(folds == fold)) for fold in range(cv)]
 
 
 def _check_size(total: float, cv: Any) -> None:

@@ -2,7 +2,7 @@
 
 Each margin is tabulated from the rows that have it. An individual's influence on an estimate is
 the measure's derivative at their cell, less its mean in their margin and stratum. The variance is
-the sum of the squared influences (the delta method), or in a survey their design-based variance.
+the sum of the squared influences (the delta method), or what the sampling design makes of them.
 """
 
 from collections import defaultdict
@@ -46,7 +46,7 @@ class ObservedMargins:
         self._data, self._n_strata = data, len(strata)
         self._stratum = strata.locate(data.codes)
         self._has_gap = data.codes < 0
-        self._spread = None if data.design is None else data.design.spread(data.counts)
+        self._root = data.variance.root(data.counts)
 
     def measure(self, spec: MeasureSpec, bounds: Sequence[BoundMeasure], scores: Any) -> Estimates:
         margins, everything = spec.margins, list(range(len(bounds)))
@@ -102,14 +102,16 @@ class ObservedMargins:
             influences = _influences(function.jacobian(counts / scales), counts[:, None, :])
             results[0, batch] = function.value(counts / scales)
             results[2, batch] = _has_small_counts(influences, counts[:, None, :])
-            if self._spread is None:
+            if self._data.design.is_simple:
                 results[1, batch] = (influences**2 @ counts[:, :, None])[:, :, 0] / scales**2
                 continue
             for table, own in zip(batch, influences / np.expand_dims(scales, -1), strict=True):
                 margin, stratum = divmod(table, self._n_strata)
                 cells = self._positions(margins[margin]) - stratum * n_cells
                 cells[(cells < 0) | (cells >= n_cells)] = n_cells
-                results[1, table] = [self._variance(np.append(each, 0.0)[cells]) for each in own]
+                results[1, table] = [
+                    self._root.variances(np.append(each, 0.0)[cells]) for each in own
+                ]
         return np.split(results, len(margins), axis=1)
 
     def _by_moments(self, function: Function, moments: Moments, axes: Axes) -> Array:
@@ -126,16 +128,9 @@ class ObservedMargins:
             results[0, stratum] = function.value(means)[0]
             by_row = np.zeros((function.size, len(self._stratum)))
             by_row[:, rows] = _influences(function.jacobian(means)[0] @ statistics.T, counts)
-            results[1, stratum] = [self._variance(each / counts.sum()) for each in by_row]
+            results[1, stratum] = [self._root.variances(each / counts.sum()) for each in by_row]
             results[2, stratum] = _has_small_counts(by_row[:, rows], counts)
         return results
-
-    def _variance(self, by_row: Array) -> float:
-        """The variance of an estimate on which each row's individuals have these influences."""
-        if self._spread is None:
-            return self._data.counts @ by_row**2
-        blocks = zip(*self._spread, strict=True)
-        return max(sum(sign * ((block @ by_row) ** 2).sum() for block, sign in blocks), 0.0)
 
     def _jointly(
         self, function: Function, margins: Sequence[Axes], bounds: Sequence[BoundMeasure]
@@ -155,7 +150,7 @@ class ObservedMargins:
         for k in range(function.size):
             pairs = zip(by_cell, positions, strict=True)
             by_row = np.sum([np.append(each[k], 0.0)[places] for each, places in pairs], axis=0)
-            results[1, k] = self._variance(by_row)
+            results[1, k] = self._root.variances(by_row)
             results[2, k] = _has_small_counts(by_row, self._data.counts)
         results = results.reshape(3, self._n_strata, -1)
         return np.split(results, np.cumsum([each.function.size for each in bounds])[:-1], axis=2)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from skcat._cells.strata import Strata
-from skcat._checks import check_choice, is_collection
+from skcat._checks import check_alpha, check_choice, is_collection
 from skcat._estimators.study import find_strata
-from skcat._inference.reference import NormalReference, StudentReference
+from skcat._inference.reference import reference_on
 from skcat._results.diagnosis import listing
 from skcat._results.measuring import measure_index
 from skcat._table import TableData, align, as_table, check_crossings, check_scores
@@ -91,8 +91,7 @@ def estimate(
     check_choice("missing", missing, ("error", "available"))
     asked = None if margins is None else _listed([margins, strata])
     data = as_table(X, sample_weight, categories=categories, strata=strata, asked=asked)
-    reference = StudentReference(data.survey.design.df) if data.survey else NormalReference()
-    quantile = reference.quantile(alpha)
+    check_alpha(alpha)
     check_scores(data, scores)
     measure = as_measure("probabilities" if measure is None else measure)
     groups = find_strata(data, strata)
@@ -117,12 +116,29 @@ def estimate(
     estimates = ObservedMargins(data, found).measure(spec, bounds, scores)
     value = estimates.values.ravel()
     se = np.sqrt(estimates.variances.ravel())
+    quantile = np.repeat(_quantiles(data, found, alpha), estimates.values.shape[1])
     limits = {"lower": value - quantile * se, "upper": value + quantile * se}
     index = measure_index(data, found, spec.margins, bounds)
     frame = pd.DataFrame({"estimate": value, "se": se, **limits}, index=index)
     ranges = np.tile(np.hstack([bound.range for bound in bounds]), len(found))
     warn_of_wald_intervals(frame, ranges, estimates.has_small_counts.ravel())
     return frame
+
+
+def _quantiles(data: TableData, strata: Strata, alpha: float) -> Array:
+    """Each stratum's critical value. Under a design, its df count only its own clusters."""
+    dfs = data.variance.df_within(strata.locate(data.codes), len(strata))
+    if (dfs < 1).any():
+        names = [data.describe_cell(codes, strata.axes) for codes in strata.codes[dfs < 1]]
+        warn(
+            "These groups lie in at most one cluster of each of the design's strata, which leaves "
+            f"them no degrees of freedom and no interval: {listing(names)}. Merge them with "
+            "others.",
+            DataWarning,
+        )
+    distinct, places = np.unique(dfs, return_inverse=True)
+    quantiles = [reference_on(df).quantile(alpha) if df >= 1 else np.nan for df in distinct]
+    return np.array(quantiles)[places]
 
 
 def warn_of_wald_intervals(frame: pd.DataFrame, ranges: Array, has_small_counts: Array) -> None:

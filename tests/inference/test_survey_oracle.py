@@ -21,7 +21,7 @@ from skcat import (
     stats,
 )
 from skcat._fitting.on_tree import road
-from skcat._inference.asymptotics import sandwich
+from skcat._survey import design_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcat.exceptions.DataWarning")
 NAMES = list("abc")
@@ -142,7 +142,7 @@ def projection(columns, fitted):
 @pytest.mark.parametrize("few_clusters", [0, 500])
 @pytest.mark.parametrize(("n_clusters", "size"), [(30, 30), (900, 1), (300, 2)])
 def test_tests_and_criteria(n_clusters, size, few_clusters, monkeypatch):
-    monkeypatch.setattr(sandwich, "_FEW_CLUSTERS", few_clusters)
+    monkeypatch.setattr(design_effects, "_FEW_CLUSTERS", few_clusters)
     X = sample(n_clusters, size)
     counts, spread, columns = dense_parts(X)
     narrow = CHAIN.fit(as_survey(X)).results_

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
+from skcat._cells.counts import cell_keys, count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.compiled.parametrisation import Parametrisation
@@ -13,10 +15,10 @@ from skcat._hypothesis.loglinear.coding import contrast_variances, contrasts, du
 from skcat._hypothesis.loglinear.designs import Basis, TensorDesign
 from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
 from skcat._inference.asymptotics.projections import piece_root
-from skcat._inference.asymptotics.sandwich import Sandwich
 from skcat._inference.covariance import HIDDEN_SHARE, Forms, Term, check_covariance_size
 from skcat._inference.fit import Fit
-from skcat._numerics.linear_algebra import dense, divide
+from skcat._inference.sandwich import Sandwich
+from skcat._numerics.linear_algebra import dense, divide, solve_definite
 from skcat._typing import Array, Axes
 
 # Rounding leaves a fixed parameter with a variance of this over the number of individuals.
@@ -230,9 +232,10 @@ class JointParameters:
         return piece.lifted(term.factor)
 
     def deviations(self, sandwich: Sandwich) -> Array:
-        """Each parameter's deviations in a survey, a row a parameter."""
+        """Each parameter's deviations under a sandwich, a row a parameter."""
         if not self._fit.asymptotics.splits_into_pieces:
-            return self.loadings(sandwich.terms[0]) @ dense(sandwich.by_term[0]).T
+            within = self.loadings(sandwich.terms[0]) @ dense(sandwich.by_term[0]).T
+            return within + deviations_from_stratum_sizes(self._fit, sandwich)
         total = np.zeros((self.size, len(sandwich.scores.signs)))
         for piece, own in zip(self._pieces, sandwich.by_term, strict=False):
             total[piece.numbers] += piece.power * piece.times(dense(own).T)
@@ -246,3 +249,33 @@ class JointParameters:
             factor = piece.factor
             matrix[np.ix_(piece.numbers, piece.numbers)] += piece.power * factor @ factor.T
         return matrix
+
+
+def deviations_from_stratum_sizes(fit: Fit, sandwich: Sandwich) -> Array | float:
+    """What the joint parameters' deviations gain because the strata's sizes are estimates.
+
+    The likelihood holds those sizes fixed. Scaling one stratum keeps the model true, and moves
+    only the parameters that fit the strata's totals.
+    """
+    hypothesis, scores = fit.hypothesis, sandwich.scores
+    joint, strata = hypothesis.joint, hypothesis.strata
+    if not strata.axes:
+        return 0.0
+    if isinstance(joint, Hierarchy):
+        axes = tuple(sorted(strata.axes))
+        n_cells = count_cells(hypothesis.shape, axes)
+        log_sizes = scores.of_log_sizes(cell_keys(scores.codes, hypothesis.shape, axes), n_cells)
+        totals = _Saturated(1, joint, axes, np.ones(n_cells))
+        deviations = np.zeros((joint.n_params, len(scores.signs)))
+        deviations[totals.numbers] = totals.contrasts_of(log_sizes)
+        return deviations
+    piece = hypothesis.whole
+    support = (fit.point.margins(piece.space) > 0) * 1.0
+    design, lift, _ = piece.basis_on(support > 0)
+    if design.groups is not None:  # These absorb the totals, and are not reported.
+        return 0.0
+    members = hypothesis.stratum_totals.incidence(piece.space.cell_codes()) * support
+    sums = dense(design.combine(sparse.csr_array(members)))
+    slopes = solve_definite(design.profile_information(support), sums.T)
+    slopes = slopes if lift is None else lift @ slopes
+    return slopes @ scores.of_log_sizes(strata.locate(scores.codes), len(strata))

@@ -1,5 +1,6 @@
 """All of a fit's parameters: the joint part's, then each block's, with NaN where there is none."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
@@ -8,11 +9,17 @@ from scipy import linalg, sparse
 
 from skcat._hypothesis.compiled.constraints import constraints_of
 from skcat._inference.asymptotics.on_tree import AsymptoticsOnTree
-from skcat._inference.asymptotics.sandwich import Sandwich
-from skcat._inference.covariance import Covariance, Forms, TableCovariance, Term
+from skcat._inference.covariance import (
+    Covariance,
+    Forms,
+    TableCovariance,
+    Term,
+    check_covariance_size,
+)
 from skcat._inference.fit import Fit
 from skcat._inference.parameters.joint import JointParameters
 from skcat._inference.parameters.on_tree import TreeParameters
+from skcat._inference.sandwich import Sandwich
 from skcat._limits import LimitError
 from skcat._numerics.linear_algebra import compact, dense, times
 from skcat._typing import Array
@@ -103,7 +110,7 @@ class BlockParameters:
         return self._corrected(dense(term.loadings(self._forms, self._fit.covariance.table)))
 
     def deviations(self, sandwich: Sandwich) -> Array:
-        """Each parameter's deviations in a survey, a row a parameter."""
+        """Each parameter's deviations under a sandwich, a row a parameter."""
         return self._corrected(sandwich.deviations(self._forms).T)
 
 
@@ -157,3 +164,36 @@ class Parameters:
             matrix[: len(joint), len(joint) :] = joint @ blocks.T
             matrix[len(joint) :, : len(joint)] = blocks @ joint.T
         return matrix * np.outer(self._mask, self._mask)
+
+
+class SandwichParameters(Parameters):
+    """The values of the `plain` parameters, with their covariances from a sandwich."""
+
+    def __init__(self, plain: Parameters, sandwich: Sandwich) -> None:
+        self._fit = plain._fit
+        self._groups = plain._groups
+        self._sandwich = sandwich
+
+    @cached_property
+    def _deviations(self) -> Array:
+        """A row for each parameter, and a column for each row of the variance's root."""
+        none = np.zeros((0, len(self._sandwich.scores.signs)))
+        return np.vstack([none, *(group.deviations(self._sandwich) for group in self._groups)])
+
+    @cached_property
+    def variances(self) -> Array:
+        return np.maximum(self._deviations**2 @ self._sandwich.scores.signs, 0.0) * self._mask
+
+    @cached_property
+    def matrix(self) -> Array:
+        check_covariance_size(len(self._deviations))
+        matrix = (self._deviations * self._sandwich.scores.signs) @ self._deviations.T
+        return (matrix + matrix.T) / 2 * np.outer(self._mask, self._mask)
+
+
+def under_design(fit: Fit, plain: Callable[[Fit], Parameters] = Parameters) -> Parameters:
+    """A fit's parameters, from a function that gives them in a simple random sample."""
+    if fit.data.design.is_simple:
+        return plain(fit)
+    assert isinstance(fit.covariance, Sandwich)
+    return SandwichParameters(plain(fit.without_design), fit.covariance)

@@ -70,11 +70,7 @@ def is_testable(fit: Fit) -> bool:
 
 def _check_testable(fit: Fit) -> None:
     data, hypothesis = fit.data, fit.statement.hypothesis.logit_as_joint
-    if data.survey is not None:
-        raise ValueError(
-            "An exact test needs independent individuals, which a survey's are not. Use "
-            "results.rao_scott() or results.bootstrap()."
-        )
+    data.design.check("exact_test")
     if not fit.likelihood.is_complete:
         raise ValueError(f"An exact test needs a table with no missing values. {_BOOTSTRAP}")
     if len(fractional := np.flatnonzero(data.counts % 1)):

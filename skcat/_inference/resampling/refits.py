@@ -1,7 +1,5 @@
 """Fits to resampled tables, and the statistics that compare them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from skcat._cells.counts import Counts
@@ -31,7 +29,7 @@ def table_for(target: Fit, source: Fit, counts: Counts) -> TableData:
             "The wider model's table lacks a category that this model gives mass to. Give both "
             "models the same categories."
         )
-    return replace(target.data.with_counts(codes, counts.values), survey=None)
+    return target.data.with_counts(codes, counts.values).as_simple_sample()
 
 
 def refit(target: Fit, source: Fit, counts: Counts) -> Fit:

@@ -46,7 +46,7 @@ def mcar(results: FitStatistics, draft: Draft) -> None:
         return
     statistic, pvalue, df = results.mcar_test
     row = [TEST_NAMES["likelihood_ratio"], rounded(statistic, 4), whole(df), probability(pvalue)]
-    if fit.data.survey is not None:
+    if not fit.data.design.is_simple:
         draft.note(
             "The MCAR test has no p-value, since it does not allow for the design.", Gravity.GAP
         )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skcat._inference.fit import Fit
-from skcat._inference.goodness import STATISTICS, fit_test, why_no_bic
+from skcat._inference.goodness import STATISTICS, fit_test
 from skcat._limits import LimitError
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.measuring import Measurement
@@ -98,8 +98,8 @@ def criteria(results: FitStatistics, draft: Draft) -> None:
     row = [whole(results.df_model), *(rounded(value, 3) for value in values.values())]
     title = "Likelihood and information criteria (a lower criterion is better; df is nominal)"
     draft.add_table(title, ["", "Free parameters", *values], [["", *row]])
-    if results._fit.data.survey is not None and math.isnan(results.bic):
-        draft.note(f"BIC is NaN. {why_no_bic(results._fit.data)}", Gravity.GAP)
+    if (reason := results._fit.data.design.why_no_bic) and math.isnan(results.bic):
+        draft.note(f"BIC is NaN. {reason}", Gravity.GAP)
     elif not math.isnan(results.llf) and any(map(math.isnan, values.values())):
         draft.note(
             "A criterion is NaN where its penalty is too large to keep its decimals. "

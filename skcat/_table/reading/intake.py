@@ -48,6 +48,7 @@ def as_table(
     variables, the labels of the others are neither doubted nor fit for use.
     """
     if (data := _own_data(X, sample_weight)) is not None:
+        data = data.with_design_variable([*_as_list(strata), *_as_list(asked)])
         data = declare(data, categories, structural_zeros)
         if categories is not None:
             warn_of_labels(data, range(len(data.names)))
@@ -78,10 +79,12 @@ def _known_axes(data: TableData, variables: Any) -> list[int]:
     if isinstance(variables, slice):
         return list(range(len(data.names))[variables])
     with suppress(ValueError):
-        return [
-            data.axis(name) for name in (variables if is_collection(variables) else [variables])
-        ]
+        return [data.axis(name) for name in _as_list(variables)]
     return []
+
+
+def _as_list(variables: Any) -> list[Any]:
+    return list(variables) if is_collection(variables) else [variables]
 
 
 def table_of_counts(counts: Any, names: Any, categories: Any) -> TableData:

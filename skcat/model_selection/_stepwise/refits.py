@@ -11,7 +11,6 @@ from sklearn.exceptions import ConvergenceWarning
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.options import check_options
 from skcat._inference.fit import Fit
-from skcat._inference.goodness import why_no_bic
 from skcat._inference.nested import nested_test
 from skcat._inference.reference import ChiSquareTest
 from skcat._limits import LimitError
@@ -115,8 +114,8 @@ class Refits:
         if self.criterion == "bic" and math.isnan(assessed.loss.value):
             raise ValueError(
                 f"The model {self.space.formula(terms)!r:.80} has no BIC, so the search cannot "
-                f'compare it. {why_no_bic(self.data)} Use criterion="aic" or criterion="lr", '
-                "which allow for the design too."
+                f'compare it. {self.data.design.why_no_bic} Use criterion="aic" or '
+                'criterion="lr", which allow for the design too.'
             )
 
     def _arrive(self, assessed: Assessed, pvalue: float) -> Figures:
@@ -131,7 +130,7 @@ class Refits:
             "deviance": math.nan if is_slow else results.deviance,
             "df_resid": math.nan if is_slow else results.df_resid,
             "aic": results.aic,
-            "bic": math.nan if is_slow and self.data.survey else results.bic,
+            "bic": math.nan if is_slow and not self.data.design.is_simple else results.bic,
             "pvalue": pvalue,
         }
         if self.folds:

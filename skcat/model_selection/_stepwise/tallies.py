@@ -1,6 +1,5 @@
 """What the data say in small margins. Each is counted once in a search."""
 
-import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 from scipy import sparse, special
 
 from skcat._cells.counts import Counts, cell_keys, count_cells
+from skcat._numerics.variance import SignedRoot
 from skcat._table import TableData
 from skcat._typing import Array, Axes
 from skcat.model_selection._stepwise.hierarchies import Step, subsets
@@ -91,15 +91,12 @@ class Tallies:
             scales = 1 / np.sqrt(np.bincount(cells, counts[seen]))[cells]
             shape = len(counts), cells.max(initial=0) + 1
             scaled = sparse.csr_array((scales, (seen, cells)), shape=shape)
-            sums = ((block @ scaled, sign) for block, sign in self._spread)
-            self._traces[axes] = math.fsum(sign * (each * each).sum() for each, sign in sums)
+            self._traces[axes] = float(self._root.variances(scaled).sum())
         return self._traces[axes]
 
     @cached_property
-    def _spread(self) -> list[tuple[Array, float]]:
-        assert self.data.design is not None
-        blocks = zip(*self.data.design.spread(self.data.counts), strict=True)
-        return [(block, sign) for block, sign in blocks if block.shape[0]]
+    def _root(self) -> SignedRoot:
+        return self.data.variance.root(self.data.counts)
 
 
 def _occupied(keys: Array, counts: Array, n_cells: int) -> tuple[Array, Array]:

@@ -152,7 +152,9 @@ class Walk:
             and self._is_plain
             and not len(hypothesis.zeros)
         )
-        is_simple = not (fit.data.has_gaps or fit.data.survey or hypothesis.n_empty_strata)
+        is_simple = fit.data.design.is_simple and not (
+            fit.data.has_gaps or hypothesis.n_empty_strata
+        )
         if self._has_edges and is_simple and not self._folds:
             self._judge = ClosedForm(self._tallies, search.criterion, figures, fit.df_model)
 
@@ -219,9 +221,9 @@ class Walk:
         if isinstance(self._rule, ByLoss):
             df = np.array([step.n_params(tallies.shape) for step in steps], dtype=float)
         effects = np.ones(len(steps))
-        if fit.data.survey:
+        if not fit.data.design.is_simple:
             effects = np.maximum([tallies.design_effect(step) for step in steps], _LEAST_EFFECT)
-        if fit.data.survey or self._folds:
+        if not fit.data.design.is_simple or self._folds:
             errors = errors + _INDIRECT_ERROR * (statistics + df * effects)
         is_add = np.array([step.action == "add" for step in steps])
         hoped = np.where(is_add, statistics + errors, np.maximum(statistics - errors, 0.0))

@@ -1,4 +1,8 @@
-"""The law of an estimate from a survey, built on that which a simple random sample would give."""
+"""The asymptotic distribution of an estimate from a survey.
+
+The estimate maximises the likelihood that the weighted counts would have as frequencies, so all
+is built on the *plain* distribution: that which a simple random sample would give it.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,19 +15,22 @@ from skcat._fitting.least_squares.first_stage import SingularCovarianceError
 from skcat._fitting.solution import LeastSquares
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.asymptotics.complete import Asymptotics, AtRestrictedFit, VariancesOf
-from skcat._inference.asymptotics.design_effects import (
+from skcat._inference.covariance import Forms, TableCovariance
+from skcat._inference.reference import StudentReference, chi2_pvalue
+from skcat._inference.sandwich import RowScores, Sandwich
+from skcat._limits import LimitError
+from skcat._numerics.variance import Variance
+from skcat._survey.design_effects import (
     DesignEffects,
     DesignWald,
     design_effects,
     design_wald,
+    deviations_of_all,
+    difference,
     is_two_way_independence,
+    trace,
     two_way_effects,
 )
-from skcat._inference.asymptotics.sandwich import Sandwich, deviations_of_all, difference, trace
-from skcat._inference.covariance import Forms, TableCovariance
-from skcat._inference.reference import StudentReference, chi2_pvalue
-from skcat._likelihood.survey import SurveyScores
-from skcat._limits import LimitError
 from skcat._typing import Array
 
 # A larger number of parameters has no float.
@@ -31,12 +38,13 @@ _LARGEST = 10**300
 
 
 class SurveyAsymptotics(Asymptotics):
-    """The degrees of freedom are those of the `plain` law. Covariances and p-values are not."""
+    """It has the degrees of freedom of `plain`, and covariances and p-values of its own."""
 
-    def __init__(self, plain: Asymptotics, scores: SurveyScores) -> None:
+    def __init__(self, plain: Asymptotics, variance: Variance) -> None:
         super().__init__(plain.solution, plain.likelihood, plain.method)
-        self._plain, self.scores = plain, scores
-        self.reference = StudentReference(scores.design.df)
+        self._plain = plain
+        self.scores = RowScores(plain.likelihood, variance, *plain.likelihood.counts)
+        self.reference = StudentReference(variance.df)
         self._wald: DesignWald | None = None
 
     # As in a simple random sample

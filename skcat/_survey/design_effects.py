@@ -5,6 +5,9 @@ eigenvalues of a matrix Δ of design effects. Its mean and variance need only tr
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,25 +20,22 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.asymptotics.complete import Asymptotics
 from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
-from skcat._inference.asymptotics.sandwich import (
-    Signed,
-    deviations_of_all,
-    difference,
-    trace,
-    trace_of_square,
-)
-from skcat._inference.covariance import TableCovariance
+from skcat._inference.covariance import TableCovariance, Term
 from skcat._inference.reference import chi2_pvalue
+from skcat._inference.sandwich import RowScores, deviations_of
 from skcat._likelihood.base import Likelihood
-from skcat._likelihood.survey import SurveyScores
 from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import compact, dense, split_space
-from skcat._typing import Array
+from skcat._numerics.linear_algebra import compact, dense, divide, split_space
+from skcat._typing import Array, Sparse
 
 # A design effect below this share of the largest, or of one, is zero but for rounding.
 _NO_EFFECT = 1e-9
 # A few more random directions than a space has make sure that they span it well.
 _SPARE_DIRECTIONS = 8
+# Up to this many clusters, a matrix of clusters by clusters is the quickest way to a trace.
+_FEW_CLUSTERS = 500
+
+Signed = tuple[float, Array | Sparse]
 
 
 class DesignEffects(NamedTuple):
@@ -47,8 +47,8 @@ class DesignEffects(NamedTuple):
     design_df: float
 
     @classmethod
-    def of(cls, parts: list[Signed], scores: SurveyScores, df: int) -> "DesignEffects":
-        return cls(trace(parts, scores), trace_of_square(parts, scores), df, scores.design.df)
+    def of(cls, parts: list[Signed], scores: RowScores, df: int) -> "DesignEffects":
+        return cls(trace(parts, scores), trace_of_square(parts, scores), df, scores.variance.df)
 
     @property
     def mean(self) -> float:
@@ -72,9 +72,9 @@ class DesignEffects(NamedTuple):
 
 def design_effects(
     wider: TableCovariance,
-    wider_scores: SurveyScores,
+    wider_scores: RowScores,
     own: TableCovariance,
-    scores: SurveyScores,
+    scores: RowScores,
     df: int,
 ) -> DesignEffects:
     """From the plain covariances of two nested models, both taken at the restricted fit."""
@@ -91,7 +91,7 @@ def is_two_way_independence(hypothesis: Hypothesis, likelihood: Likelihood) -> b
     return is_plain and is_independence and len(hypothesis.shape) == 2 and likelihood.is_complete
 
 
-def two_way_effects(scores: SurveyScores, df: int) -> DesignEffects:
+def two_way_effects(scores: RowScores, df: int) -> DesignEffects:
     """Rao and Scott's (1984) own Δ, at the observed table, so that published tests agree.
 
     They take 1/0 as 0, which leaves of the main effects only those that vanish in empty cells.
@@ -124,7 +124,7 @@ class DesignWald(NamedTuple):
     effects: Array
 
 
-def design_wald(step: LeastSquares, plain: Asymptotics, scores: SurveyScores) -> DesignWald:
+def design_wald(step: LeastSquares, plain: Asymptotics, scores: RowScores) -> DesignWald:
     """The constraints at the saturated estimate, against their design-based covariance."""
     constraints = _whitened_constraints(step, plain, scores)
     expected = plain.likelihood.saturated.fitted.at(scores.codes)
@@ -136,7 +136,7 @@ def design_wald(step: LeastSquares, plain: Asymptotics, scores: SurveyScores) ->
     return DesignWald(float(((values @ axes) ** 2 / effects).sum()), effects)
 
 
-def _whitened_constraints(step: LeastSquares, plain: Asymptotics, scores: SurveyScores) -> Array:
+def _whitened_constraints(step: LeastSquares, plain: Asymptotics, scores: RowScores) -> Array:
     """Each row's influence on constraints that a simple random sample gives unit covariance.
 
     The residuals' covariance projects on those influences, so it maps random vectors onto them.
@@ -154,3 +154,64 @@ def _whitened_constraints(step: LeastSquares, plain: Asymptotics, scores: Survey
     for sign, part in deviations_of_all(residual, scores.by_row()):
         image += sign * dense(part @ (part.T @ probes))
     return np.linalg.svd(image * roots, full_matrices=False)[0][:, : plain.df_resid] / roots
+
+
+def deviations_of_all(
+    covariance: TableCovariance, scores: RowScores, with_diagonal: bool = True
+) -> list[Signed]:
+    """The signed deviations of every part of a plain covariance, its diagonal among them."""
+    table = covariance.table
+    parts = [(term.sign * 1.0, deviations_of(term, table, scores)) for term in covariance.terms]
+    if covariance.with_diagonal and with_diagonal:
+        scales = divide(1.0, np.sqrt(table.at(scores.codes)))
+        parts.append((1.0, compact(scores.root * scales)))
+    return parts
+
+
+def difference(wider: TableCovariance, narrower: TableCovariance) -> TableCovariance:
+    """The covariance of the residuals between two estimates, from theirs in one metric."""
+    terms = [*wider.terms, *(_negated(term) for term in narrower.terms)]
+    with_diagonal = wider.with_diagonal and not narrower.with_diagonal
+    return TableCovariance(wider.table, terms, with_diagonal, wider.hidden)
+
+
+def _negated(term: Term) -> Term:
+    return replace(term, sign=-term.sign)
+
+
+def trace(parts: Sequence[Signed], scores: RowScores) -> float:
+    """tr Δ, where Δ = Σ sign W Wᵀ diag(scores.signs) over the signed deviations W."""
+    return sum(sign * float(scores.signs @ (part * part).sum(axis=1)) for sign, part in parts)
+
+
+def trace_of_square(parts: Sequence[Signed], scores: RowScores) -> float:
+    """tr Δ². No product is larger than the clusters squared, or than the parameters squared."""
+    signs, total = scores.signs, 0.0
+    is_wide = [sparse.issparse(part) or part.shape[1] > len(signs) for _, part in parts]
+    if len(signs) <= _FEW_CLUSTERS:
+        delta = sum(sign * dense(part @ part.T) for sign, part in parts)
+        return float(signs @ (delta * delta) @ signs)
+    for sign, part in (each for each, wide in zip(parts, is_wide, strict=True) if not wide):
+        signed = part * signs[:, None]
+        for (other, each), wide in zip(parts, is_wide, strict=True):
+            total += (2 if wide else 1) * sign * other * _squared(each.T @ signed)
+    if wide_parts := list(compress(parts, is_wide)):
+        columns = np.concatenate([np.full(part.shape[1], sign) for sign, part in wide_parts])
+        stacked = sparse.hstack([sparse.csr_array(part) for _, part in wide_parts], format="csr")
+        blocks = [(signs[rows.start], stacked[rows]) for rows in scores.signed_root.block_rows]
+        for (sign, left), (other, right) in product(blocks, repeat=2):
+            total += sign * other * _squared_product(left, columns, right)
+    return total
+
+
+def _squared(matrix: Array | Sparse) -> float:
+    return float((matrix * matrix).sum())
+
+
+def _squared_product(left: Sparse, signs: Array, right: Sparse) -> float:
+    """The sum of squares of left diag(signs) rightᵀ, by whichever product is the sparser."""
+    in_columns = [np.bincount(each.indices, minlength=len(signs)) * 1.0 for each in (left, right)]
+    if left is right and (np.diff(left.indptr) ** 2.0).sum() < in_columns[0] @ in_columns[1]:
+        gram = left.T @ left
+        return float(signs @ ((gram * gram) @ signs))
+    return _squared(compact(left * signs) @ compact(right).T)

@@ -1,4 +1,4 @@
-"""New samples like an observed survey: its clusters, drawn again within their strata."""
+"""Resamples and folds of a survey, which keep its clusters whole."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from skcat._cells.counts import Counts
 from skcat._inference.fit import Fit
 from skcat._inference.nested import recode
 from skcat._inference.resampling.population import Population
+from skcat._numerics.variance import Variance
+from skcat._survey.variances import Clusters, SurveyVariance
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -14,24 +16,31 @@ from skcat.exceptions import DataWarning
 _FEWEST_DF = 12
 
 
+def clusters_of(variance: Variance, task: str) -> Clusters:
+    """The survey's clusters, or a refusal of a `task` that needs them."""
+    assert isinstance(variance, SurveyVariance)
+    return variance.clustered(task)
+
+
 class ClusterPopulation(Population):
-    """Rao and Wu's rescaled bootstrap, with the weights tilted so that the model holds.
+    """Rao and Wu's (1988) rescaled bootstrap, with the weights tilted so that the model holds.
 
     Each row's weight is multiplied by the ratio of its count under the fit to that under the
     `wider` model, which by default is the saturated one.
     """
 
     def __init__(self, fit: Fit, wider: Fit | None = None) -> None:
-        assert fit.data.design is not None
-        self._clusters = fit.data.design.clustered("Resampling")
+        self._clusters = clusters_of(fit.data.variance, "Resampling")
         if self._clusters.df < _FEWEST_DF:
             warn(
                 f"The design has only {self._clusters.df} df, so the bootstrap's p-value is too "
                 "small and its intervals too short. rao_scott() and conf_int() allow for that.",
                 DataWarning,
             )
-        self._codes, self._strata = fit.counts.codes, fit.hypothesis.strata
-        self._totals, logs = fit.hypothesis.totals, fit.fitted.log_at(self._codes)
+        self._codes = fit.counts.codes
+        self._strata = fit.hypothesis.strata
+        self._totals = fit.hypothesis.totals
+        logs = fit.fitted.log_at(self._codes)
         if wider is not None:
             self._tilt = np.exp(logs - wider.fitted.log_at(recode(fit, wider, self._codes)))
         elif fit.likelihood.has_saturated:
@@ -53,5 +62,16 @@ class ClusterPopulation(Population):
         return Counts(self._codes, counts * factors)
 
 
-def population_of(fit: Fit, wider: Fit | None = None) -> Population:
-    return Population(fit) if fit.data.design is None else ClusterPopulation(fit, wider)
+def split_clusters(
+    variance: Variance, n_folds: int, rng: np.random.Generator
+) -> list[tuple[Clusters, Clusters]]:
+    """Each fold's training and test clusters. Each is held out once, evenly within the strata."""
+    clusters = clusters_of(variance, "Cross-validation")
+    if (n_clusters := np.count_nonzero(np.diff(clusters.totals.indptr))) < n_folds:
+        raise ValueError(
+            f"Clusters are kept whole, so cv={n_folds} folds need as many, but there are "
+            f"{n_clusters}."
+        )
+    folds = clusters.assign_folds(n_folds, rng)
+    held_out = [folds == fold for fold in range(n_folds)]
+    return [(clusters.select(~chosen), clusters.select(chosen)) for chosen in held_out]

@@ -2,8 +2,6 @@
 
 import pandas as pd
 
-from skcat._inference.asymptotics.design_effects import DesignEffects
-from skcat._inference.asymptotics.survey import SurveyAsymptotics
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import likelihood_ratio, pearson
 from skcat._inference.nested import (
@@ -13,24 +11,28 @@ from skcat._inference.nested import (
     df_between,
 )
 from skcat._limits import LimitError, format_size
-from skcat._numerics.survey_design import Clusters
 from skcat._results.summary.draft import Draft, Gravity
 from skcat._results.summary.figures import counted, rounded
+from skcat._survey.asymptotics import SurveyAsymptotics
+from skcat._survey.design_effects import DesignEffects
+from skcat._survey.variances import SurveyVariance
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
 
+def _asymptotics_of(fit: Fit) -> SurveyAsymptotics:
+    assert isinstance(fit.asymptotics, SurveyAsymptotics)
+    return fit.asymptotics
+
+
 def rao_scott(fit: Fit, wider: Fit | None) -> pd.DataFrame:
-    law = fit.asymptotics
-    if not isinstance(law, SurveyAsymptotics):
-        raise ValueError(
-            "Rao and Scott's tests correct for a survey's design, and these data have none. Fit "
-            "the model to Table.from_survey(...), or use gof."
-        )
+    asymptotics = _asymptotics_of(fit)
     if wider is None:
-        effects, statistics = law.effects, (likelihood_ratio(fit), pearson(fit))
+        effects, statistics = asymptotics.effects, (likelihood_ratio(fit), pearson(fit))
     else:
-        effects = law.effects_within(df_between(wider, fit), lambda: at_restricted_fit(wider, fit))
+        effects = asymptotics.effects_within(
+            df_between(wider, fit), lambda: at_restricted_fit(wider, fit)
+        )
         try:
             statistics = conditional_likelihood_ratio(wider, fit), conditional_pearson(wider, fit)
         except LimitError:  # X² between two fits sums over every cell.
@@ -61,36 +63,24 @@ def _too_many_constraints(effects: DesignEffects) -> str:
     )
 
 
-def describe_design(fit: Fit) -> dict[str, str]:
+def describe(fit: Fit, sample: SurveyVariance) -> dict[str, str]:
     """The lines of the summary's head that a survey replaces or adds."""
-    if (design := fit.data.design) is None:
-        return {}
-    if isinstance(design, Clusters):
-        n_strata = len(design.unsampled)
-        kind = counted(len(design.stratum), "cluster")
-        kind += f" in {n_strata:,} strata" if n_strata > 1 else ""
-        kind += ", corrected for a finite population" * bool((design.unsampled % 1).any())
-        kind += "; variances by linearisation"
-    else:
-        kind = f"{design.totals.shape[0]:,} sets of replicate weights"
     groups = ", ".join(str(fit.data.names[axis]) for axis in fit.hypothesis.strata.axes)
     within = f"; probabilities are within groups of {groups}" if groups else ""
     return {
         "Sample": f"N = {counted(round(fit.data.total), 'individual')}, weighted",
-        "Sampling": f"survey design with {design.df:,} df: {kind}{within}",
+        "Sampling": f"survey design with {sample.df:,} df: {sample.describe()}{within}",
         "Method": "weighted (pseudo) maximum likelihood, with design-based inference",
     }
 
 
-def on_design_effect(fit: Fit, draft: Draft) -> None:
-    law = fit.asymptotics
-    if not isinstance(law, SurveyAsymptotics):
-        return
+def write_design_effect(fit: Fit, draft: Draft) -> None:
+    asymptotics = _asymptotics_of(fit)
     if fit.df_resid <= 0 or not fit.likelihood.has_saturated:
-        effect = law.parameters_effect(fit.df_model)
+        effect = asymptotics.parameters_effect(fit.df_model)
         draft.note(f"The parameters' mean design effect is {rounded(effect, 3)}.", Gravity.GAP)
         return
-    effects = law.effects
+    effects = asymptotics.effects
     draft.note(
         f"The design effect of the test is {rounded(effects.mean, 3)}. The statistics are shown "
         "uncorrected; their p-values are Rao and Scott's of second order, on "

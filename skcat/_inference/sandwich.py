@@ -1,0 +1,157 @@
+"""The sandwich covariance of a fitted table, under any `Variance` of its rows (Binder 1983).
+
+The model-based covariance gives each individual's influence on an estimate. A *deviation* is the
+sum of those influences along one row of the variance's root, such as one cluster, and the sandwich
+is a signed sum of squared deviations.
+"""
+
+from collections.abc import Hashable, Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skcat._cells.counts import cell_keys, find_keys
+from skcat._cells.distribution import Distribution
+from skcat._cells.margins import Margins
+from skcat._hypothesis.loglinear.designs import Design
+from skcat._inference.covariance import (
+    Covariance,
+    Forms,
+    TableCovariance,
+    Term,
+    check_covariance_size,
+)
+from skcat._likelihood.base import Likelihood
+from skcat._limits import MATRIX_ENTRIES
+from skcat._numerics.linear_algebra import compact, dense
+from skcat._numerics.variance import SignedRoot, Variance
+from skcat._typing import Array, Sparse
+
+# Deviations are computed in parts of about this many entries.
+_PART = 4_000_000
+
+
+class RowScores:
+    """The variance of a sum Σ n u over the observed rows is Σ `signs` (`root` u)².
+
+    The units of `variance` are the rows `codes`, whose counts are `counts`.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, variance: Variance, codes: Array, counts: Array
+    ) -> None:
+        self.likelihood = likelihood
+        self.variance = variance
+        self.codes = codes
+        self.counts = counts
+        # Standard errors and tests use the same sums, which are kept here by what they are of.
+        self.known: dict[Hashable, Array | Sparse] = {}
+
+    def recoded(self, likelihood: Likelihood, codes: Array) -> "RowScores":
+        """The same rows in the same order, as another fit of the same data codes them."""
+        return RowScores(likelihood, self.variance, codes, self.counts)
+
+    def by_row(self) -> "RowScores":
+        """Scores whose `root` is the identity, so that deviations are each row's own values."""
+        scores = self.recoded(self.likelihood, self.codes)
+        scores.signed_root = SignedRoot([(1.0, sparse.eye_array(len(self.codes), format="csr"))])
+        return scores
+
+    @cached_property
+    def signed_root(self) -> SignedRoot:
+        return self.variance.root(self.counts)
+
+    @property
+    def root(self) -> Array | Sparse:
+        return self.signed_root.matrix
+
+    @property
+    def signs(self) -> Array:
+        return self.signed_root.signs
+
+    def of_statistics(
+        self, table: Distribution, margins: Margins, design: Design | None
+    ) -> Array | Sparse:
+        """`root` times each row's expectation of a design on the cells of `margins`."""
+        return self.likelihood.sum_expectations(self.root, self.codes, table, margins, design)
+
+    def of_cells(self, table: Distribution, margins: Margins) -> Array | Sparse:
+        """The same for the indicators of those cells."""
+        return self.of_statistics(table, margins, None)
+
+    def of_rows(self, codes: Array) -> Array | Sparse:
+        """The column of `root` for each of some whole cells, and zeros for one that is empty."""
+        shape = self.likelihood.hypothesis.shape
+        own = cell_keys(self.codes, shape, range(len(shape)))
+        order = np.argsort(own)
+        places = find_keys(own[order], cell_keys(codes, shape, range(len(shape))))
+        return compact(self.root[:, order[places]] * (places >= 0))
+
+    def of_log_sizes(self, groups: Array, n_groups: int) -> Array:
+        """The deviations of the log of each group's count, a row a group. Each row has a group."""
+        slopes = 1 / np.bincount(groups, self.counts)[groups], (np.arange(len(groups)), groups)
+        return dense(self.root @ sparse.csr_array(slopes, shape=(len(groups), n_groups))).T
+
+
+class Sandwich(TableCovariance):
+    """`plain` is the covariance that the estimate would have in a simple random sample."""
+
+    plain: TableCovariance
+    scores: RowScores
+
+    def __init__(self, plain: TableCovariance, scores: RowScores) -> None:
+        super().__init__(plain.table, plain.terms, plain.with_diagonal, plain.hidden)
+        vars(self).update(plain=plain, scores=scores)
+
+    @cached_property
+    def by_term(self) -> list[Array | Sparse]:
+        """The deviations of each term's Φ."""
+        return [deviations_of(term, self.table, self.scores) for term in self.terms]
+
+    def deviations(self, forms: Forms) -> Array:
+        """A row for each row of the variance's root, and a column for each form."""
+        shape = len(self.scores.signs), forms.weights.shape[0]
+        MATRIX_ENTRIES.check(
+            shape[0] * shape[1], "These design-based standard errors", "Ask for fewer at a time."
+        )
+        total = np.zeros(shape)
+        if self.with_diagonal:
+            total += dense(self.scores.of_cells(self.table, forms.margins) @ forms.weights.T)
+        for term, own in zip(self.terms, self.by_term, strict=True):
+            total += term.sign * dense(own @ term.loadings(forms, self.table).T)
+        return total
+
+    def of(self, forms: Forms) -> Covariance:
+        return self.from_deviations(self.deviations(forms))
+
+    def from_deviations(self, deviations: Array) -> Covariance:
+        size, signed = deviations.shape[1], deviations.T * self.scores.signs
+        if size <= len(deviations):
+            check_covariance_size(size)
+            return Covariance(signed @ deviations, np.zeros((size, 0)), np.zeros((size, 0)))
+        return Covariance(sparse.csr_array((size, size)), signed, deviations.T)
+
+    def cell_variances(self, codes: Array) -> Array:
+        variances = np.zeros(len(codes))
+        for rows, deviations in self._deviations_of_cells(codes):
+            variances += deviations**2 @ self.scores.signs[rows]
+        # The plain variances are NaN for the cells that are not identified.
+        return np.maximum(variances, 0.0) + 0 * self.plain.cell_variances(codes)
+
+    def _deviations_of_cells(self, codes: Array) -> Iterator[tuple[slice, Array]]:
+        weights, n_rows = self.table.at(codes)[:, None], len(self.scores.signs)
+        step = max(_PART // max(len(codes), *(term.margins.size for term in self.terms), 1), 1)
+        own = self.scores.of_rows(codes) if self.with_diagonal else None
+        for rows in (slice(start, start + step) for start in range(0, n_rows, step)):
+            total = np.zeros((len(codes), len(self.scores.signs[rows])))
+            for term, deviations in zip(self.terms, self.by_term, strict=True):
+                total += term.sign * term.at(codes, dense(deviations[rows]).T)
+            yield rows, total * weights + (0.0 if own is None else dense(own[rows]).T)
+
+
+def deviations_of(term: Term, table: Distribution, scores: RowScores) -> Array | Sparse:
+    """The deviations of a term's Φ, which are found once."""
+    if term not in scores.known:
+        scores.known[term] = term.deviations(table, scores)
+    return scores.known[term]

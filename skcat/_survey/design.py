@@ -1,0 +1,189 @@
+"""A survey as the sampling design of a table: what it changes, and what it refuses."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from skcat._inference.fit import Fit
+from skcat._numerics.variance import Variance
+from skcat._results.summary.draft import Draft
+from skcat._survey import results
+from skcat._survey.asymptotics import SurveyAsymptotics
+from skcat._survey.resampling import ClusterPopulation, clusters_of, split_clusters
+from skcat._survey.variances import Clusters, SurveyVariance, indicators
+from skcat._table import TableData
+from skcat._table.design import DesignVariable, SamplingDesign, Task
+from skcat._table.reading.columns import Column
+from skcat._table.rows import group_rows
+from skcat._typing import Array
+
+_REFUSALS: dict[Task, str] = {
+    "poisson": (
+        "A survey estimates shares, and its design says how they vary. Leave out "
+        'sampling="poisson".'
+    ),
+    "other_method": (
+        'method="{method}" takes the counts for a simple random sample. For a survey use '
+        'method="ml"; the Wald row of gof is the design-based test of least squares.'
+    ),
+    "stratum_sizes": (
+        "In a survey the sizes of the groups in strata= are estimates, and what adds those groups "
+        "together or counts their members would take them for fixed. Leave strata= out of the "
+        "model."
+    ),
+    "order": (
+        "The tests of an order are not corrected for a survey's design. Fit the measure with "
+        "MarginalModel, and test each contrast with t_test."
+    ),
+    "missingness": (
+        "missingness= has no design-based tests of fit, and a survey's weights usually allow for "
+        "those who gave no answer already. Leave it out, and see stats.bounds."
+    ),
+    "exact_test": (
+        "An exact test needs independent individuals, which a survey's are not. Use "
+        "results.rao_scott() or results.bootstrap()."
+    ),
+    "classical_test": (
+        "{test} takes the individuals for independent, which a survey's are not. For a "
+        "design-based test, fit {model}."
+    ),
+    "wald_bootstrap": (
+        'A resample of a survey has no design of its own, which statistic="wald" needs. Choose '
+        "another row of gof."
+    ),
+    "supplement": (
+        "Supplemented counts have no weights or clusters. Give Table.from_survey those "
+        "individuals as rows with gaps."
+    ),
+}
+
+
+class Stratum(NamedTuple):
+    """The design's stratum of each unit, which is no variable until it is asked for."""
+
+    name: Hashable
+    column: Column
+
+
+@dataclass(frozen=True, eq=False)
+class Survey(SamplingDesign):
+    """`codes` and `counts` are the units of `sample`: the table's rows, divided by `stratum`.
+
+    Some of the rows may since have been set aside. `columns` names those of the design.
+    """
+
+    codes: Array
+    counts: Array
+    sample: SurveyVariance
+    stratum: Stratum | None = None
+    columns: tuple[Hashable, ...] = ()
+
+    is_simple = False
+
+    @property
+    def df(self) -> int:
+        return int(self.sample.df)
+
+    def check(self, task: Task, **words: str) -> None:
+        raise ValueError(_REFUSALS[task].format(**words))
+
+    # Following the table
+
+    def recoded(self, recode: Callable[[Array], Array]) -> Self:
+        return replace(self, codes=recode(self.codes))
+
+    def margin(self, axes: Sequence[int], shape: Sequence[int]) -> Self:
+        """Units that the margin does not tell apart are merged, which keeps the design small."""
+        columns, sizes = list(self.codes.T[list(axes)]), list(shape)
+        if (stratum := self.stratum) is not None:
+            columns.append(stratum.column.codes)
+            sizes.append(len(stratum.column.labels))
+        codes, units = group_rows(columns, sizes)
+        if stratum is not None:
+            stratum = Stratum(stratum.name, stratum.column._replace(codes=codes[:, -1]))
+        return replace(
+            self,
+            codes=codes[:, : len(axes)],
+            counts=np.bincount(units, self.counts),
+            sample=self.sample.regrouped(indicators(units, len(codes))),
+            stratum=stratum,
+        )
+
+    def variable(self, keys: Sequence[Any]) -> DesignVariable | None:
+        if self.stratum is None or not _is_among(self.stratum.name, keys):
+            return None
+        codes = np.column_stack([self.codes, self.stratum.column.codes])
+        return DesignVariable(*self.stratum, codes, self.counts, replace(self, codes=codes))
+
+    def refuse_as_variable(self, key: Any) -> None:
+        if not _is_among(key, self.columns):
+            return
+        remedy = f"give Table.from_survey a copy of it, as in X.assign(copy=X[{key!r}])"
+        if self.stratum is not None and key == self.stratum.name:
+            remedy = f"name it in strata=, or in table.margin({key!r}, ...)"
+        raise ValueError(
+            f"Column {key!r} describes the survey's design, so it is not among the variables. To "
+            f"analyse it too, {remedy}."
+        ) from None
+
+    # Inference
+
+    def variance(self, codes: Array, counts: Array, shape: Sequence[int]) -> SurveyVariance:
+        sample, own_counts = self.sample, self.counts
+        if not np.array_equal(self.codes, codes):
+            distinct, numbers = group_rows(list(np.vstack([codes, self.codes]).T), shape)
+            groups = indicators(numbers[len(codes) :], len(distinct))[:, numbers[: len(codes)]]
+            sample, own_counts = sample.regrouped(groups), own_counts @ groups
+        if not np.allclose(own_counts, counts, rtol=1e-9, atol=0.0):
+            raise ValueError("These counts are not those that the survey's design describes.")
+        return sample
+
+    def asymptotics(self, plain: Any, variance: Variance) -> Any:
+        return SurveyAsymptotics(plain, variance)
+
+    def rao_scott(self, fit: Fit, wider: Fit | None) -> pd.DataFrame:
+        return results.rao_scott(fit, wider)
+
+    # Resampling
+
+    def reweight(self, counts: Array, variance: Variance, rng: np.random.Generator) -> Array:
+        return clusters_of(variance, "Multiple imputation").resample(rng)
+
+    def population(self, fit: Fit, wider: Fit | None) -> ClusterPopulation:
+        return ClusterPopulation(fit, wider)
+
+    def folds(
+        self, data: TableData, n_folds: int, rng: np.random.Generator
+    ) -> list[tuple[TableData, TableData]]:
+        def table_of(sample: Clusters) -> TableData:
+            counts = sample.totals.sum(axis=0)
+            kept = counts > 0
+            design = Survey(data.codes, counts, sample)
+            return replace(data, codes=data.codes[kept], counts=counts[kept], design=design)
+
+        folds = split_clusters(data.variance, n_folds, rng)
+        return [(table_of(train), table_of(test)) for train, test in folds]
+
+    # The summary
+
+    def describe(self, fit: Fit) -> dict[str, str]:
+        return results.describe(fit, self.sample)
+
+    def write_notes(self, fit: Fit, draft: Draft) -> None:
+        results.write_design_effect(fit, draft)
+
+    @property
+    def why_no_bic(self) -> str:
+        return (
+            "A survey's BIC rests on the Wald test of fit, which needs a saturated fit, no latent "
+            f"variable, no more constraints than the design's {self.df:,} df, and no empty cell "
+            "among them."
+        )
+
+
+def _is_among(key: Any, names: Sequence[Any]) -> bool:
+    """Only text is matched, since an integer may be a variable's position."""
+    return isinstance(key, str) and any(isinstance(name, str) and name == key for name in names)

@@ -1,0 +1,117 @@
+"""How the individuals of a table were sampled."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+
+from skcat._numerics.variance import ModelBased, Variance
+from skcat._table.reading.columns import Column
+from skcat._typing import Array
+
+# What is valid for a simple random sample, and which another design may refuse.
+Task = Literal[
+    "poisson",
+    "other_method",
+    "stratum_sizes",
+    "order",
+    "missingness",
+    "exact_test",
+    "classical_test",
+    "wald_bootstrap",
+    "supplement",
+]
+
+
+class DesignVariable(NamedTuple):
+    """A column of the design as one more variable: its name, and the table's rows with it."""
+
+    name: Hashable
+    column: Column
+    codes: Array
+    counts: Array
+    design: "SamplingDesign"
+
+
+class SamplingDesign:
+    """A simple random sample. A subclass overrides what its design changes.
+
+    Every table carries one, and this is the only way in which the core reaches a survey's code.
+    `fit`, `plain` and `draft` are objects of later layers, which are passed through unread.
+    """
+
+    is_simple = True
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the variances."""
+        return math.inf
+
+    def check(self, task: Task, **words: str) -> None:
+        """Refuse a task that is not valid under this design. `words` complete the message."""
+
+    # Following the table
+
+    def recoded(self, recode: Callable[[Array], Array]) -> Self:
+        """The design once the table's rows of codes have gone through `recode`."""
+        return self
+
+    def margin(self, axes: Sequence[int], shape: Sequence[int]) -> Self:
+        """The design of the table's margin on `axes`, which has this `shape`."""
+        return self
+
+    def variable(self, keys: Sequence[Any]) -> DesignVariable | None:
+        """The column of the design that can be a variable too, if one of `keys` names it."""
+        return None
+
+    def refuse_as_variable(self, key: Any) -> None:
+        """Explain why `key` is no variable, if it names a column of the design."""
+
+    # Inference
+
+    def variance(self, codes: Array, counts: Array, shape: Sequence[int]) -> Variance:
+        """The variance whose units are these rows of the table."""
+        return ModelBased()
+
+    def asymptotics(self, plain: Any, variance: Variance) -> Any:
+        """An estimate's asymptotic distribution, from that in a simple random sample."""
+        return plain
+
+    def rao_scott(self, fit: Any, wider: Any) -> Any:
+        """The frame that `Results.rao_scott` returns."""
+        raise ValueError(
+            "Rao and Scott's tests correct for a survey's design, and these data have none. Fit "
+            "the model to Table.from_survey(...), or use gof."
+        )
+
+    # Resampling
+
+    def reweight(self, counts: Array, variance: Variance, rng: np.random.Generator) -> Array:
+        """Random counts for a proper imputation: Rubin's (1981) Bayesian bootstrap."""
+        return rng.gamma(counts)
+
+    def population(self, fit: Any, wider: Any) -> Any:
+        """What the bootstrap draws from, if that is not the fitted distribution."""
+        return None
+
+    def folds(self, data: Any, n_folds: int, rng: np.random.Generator) -> list[Any] | None:
+        """The training and test data of each fold, if individuals cannot be split at random."""
+        return None
+
+    # The summary
+
+    def describe(self, fit: Any) -> dict[str, str]:
+        """The lines of the summary's head that the design replaces or adds."""
+        return {}
+
+    def write_notes(self, fit: Any, draft: Any) -> None:
+        """Add to the summary what the design does to the tests."""
+
+    @property
+    def why_no_bic(self) -> str:
+        """The reason that a fit can lack a BIC under this design, if there is one."""
+        return ""
+
+
+SIMPLE_RANDOM = SamplingDesign()
