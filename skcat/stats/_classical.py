@@ -13,7 +13,7 @@ from skcat._typing import Array
 _NO_VARIANCE = 1e-13
 
 _HOMOGENEITY = "MarginalHomogeneity() and read results_.gof"
-_FOR_SURVEYS = {
+_DESIGN_BASED = {
     "mcnemar": _HOMOGENEITY,
     "stuart_maxwell": _HOMOGENEITY,
     "bhapkar": _HOMOGENEITY,
@@ -28,11 +28,7 @@ def simple_table(
 ) -> TableData:
     """The table of a simple random sample."""
     data = as_table(X, sample_weight, categories=categories, strata=strata)
-    if data.survey is not None:
-        raise ValueError(
-            f"{who} takes the individuals for independent, which a survey's are not. For a "
-            f"design-based test, fit {_FOR_SURVEYS[who]}."
-        )
+    data.design.check("classical_test", test=who, model=_DESIGN_BASED[who])
     return data
 
 

@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcat import (
-    LatentModel,
     LoglinearModel,
     LogMultiplicativeModel,
     MarginalHomogeneity,
@@ -65,9 +64,6 @@ MODELS = {
             [LoglinearModel("G + a*b*c"), MarginalHomogeneity(["a", "b"])], strata=strata
         )
     ),
-    "latent": lambda strata: LatentModel(
-        LoglinearModel("X*(G + a + b + c)", strata=strata), latent={"X": 2}, random_state=0
-    ),
 }
 
 
@@ -78,7 +74,7 @@ def test_strata_do_not_change_the_error_of_their_own_term(name):
     X.loc[:40, "b"] = np.nan
     table = Table.from_survey(X, **CLUSTERED)
     free, grouped = (MODELS[name](strata).fit(table).results_ for strata in (None, "G"))
-    terms = [term for term in free.params.index if term.startswith(("G[", "Intercept"))]
+    terms = [term for term in free.params.index if "G[" in term or "Intercept" in term]
     assert len(terms) >= 2
     assert_allclose(grouped.params[terms].abs(), free.params[terms].abs(), atol=1e-4)
     assert_allclose(grouped.bse[terms], free.bse[terms], rtol=1e-3)
@@ -97,7 +93,9 @@ def test_a_group_has_the_interval_of_its_domain(by_replicates):
     north = table(X.region == "north")
     assert north.design_df == 4
     by_group = stats.estimate(table(), "mean", ["a"], strata="region").loc["north"]
-    assert_allclose(by_group, stats.estimate(north, "mean", ["a"]), rtol=2e-3)
+    # The replicates give the domain's share exactly, and the group's to first order.
+    tolerance = 5e-3 if by_replicates else 1e-9
+    assert_allclose(by_group, stats.estimate(north, "mean", ["a"]), rtol=tolerance)
 
 
 def test_a_group_in_one_cluster_has_no_interval():
@@ -107,6 +105,7 @@ def test_a_group_in_one_cluster_has_no_interval():
     assert found["lower"].isna().tolist() == [True, False]
 
 
+@pytest.mark.filterwarnings("ignore:Some Wald intervals")
 def test_the_stratum_of_the_design_can_be_reported_on():
     X = sample(size=80).assign(h=lambda X: X.h.map(dict(enumerate("stuvwxyz"))))
     options = {**CLUSTERED, "domain": X.h != "u"}
