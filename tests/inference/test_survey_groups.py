@@ -121,7 +121,7 @@ def test_the_stratum_of_the_design_can_be_reported_on():
         for margin in (table.margin("h", "a"), copied.margin("copy", "a"))
     ]
     assert_allclose(*tests)
-    with pytest.raises(ValueError, match="'psu' describes the survey's design.*a copy of it"):
+    with pytest.raises(ValueError, match=r"'psu' describes the survey's design.*a copy of it"):
         table.margin("psu", "a")
 
 
