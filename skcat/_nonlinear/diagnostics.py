@@ -1,44 +1,87 @@
-"""In words: why scores or strengths have no estimate, or one that should not be trusted."""
+"""When the estimates of a nonlinear term are missing or not normal, and tests not chi-square.
+
+Where a term or one of its dimensions is zero, its scores are not identified. Tests at such a table
+do not follow chi-square (Haberman 1981), and estimates near it are not normal.
+"""
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from skcat._cells.distribution import Distribution
+from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.fit import Fit
-from skcat._nonlinear.associations import associations_of
-from skcat._nonlinear.fit import MultiplicativeSolution
-from skcat._nonlinear.tangent import Tangent
-from skcat._nonlinear.vanishing_terms import distances
+from skcat._nonlinear.linearised import LinearisedPredictor, linearised_predictors
+from skcat._nonlinear.newton import fit_predictor, fully_classified
+from skcat._nonlinear.statement import TermNames, names_of_terms
+from skcat._nonlinear.submodels import LogCountSubmodel, submodels_of
+from skcat._numerics.settings import Settings
+from skcat._typing import Array
 
-# Intervals keep their level once a term's G² is this many times its number of parameters, and
-# this large in any case.
-_CLEAR_RATIO, _CLEAR_STATISTIC = 4.0, 40.0
-# Two dimensions turn into each other unless their strengths differ by this many standard errors.
+# A table whose G² for each individual is below this lies in a model.
+_EXACT_FIT = 1e-9
+# A few starts, since a local maximum would overstate a term's G².
+_FEW_STARTS = Settings(n_init=3)
+# Intervals keep their level once a term's G² is this many times its number of parameters ...
+_CLEAR_RATIO = 4.0
+# ... and is this large in any case.
+_CLEAR_STATISTIC = 40.0
+# Two dimensions rotate into each other unless their strengths differ by this many standard errors.
 _CLEAR_GAP = 3.0
 
 
-def _tangents(fit: Fit) -> list[Tangent]:
-    solution = fit.solution
-    return list(solution.tangents.values()) if isinstance(solution, MultiplicativeSolution) else []
+class TermDeviance(NamedTuple):
+    """G² of the model without a term's last dimension, and the parameters that it lacks."""
+
+    statistic: float
+    df: int
 
 
-def _terms(fit: Fit) -> Iterator[tuple[str, Tangent, np.ndarray]]:
-    """Each term's name, its predictor's tangent, and where its scores and strengths are in that."""
+def term_deviances(hypothesis: Hypothesis, table: Distribution) -> list[TermDeviance]:
+    """One for each log-multiplicative term, with the counts of `table` taken for data."""
+    deviances = []
+    for submodel in submodels_of(hypothesis):
+        if not isinstance(submodel, LogCountSubmodel):
+            continue
+        predictor = submodel.predictor
+        counts = submodel.response(table).weights
+        data = fully_classified(submodel.margins, counts)
+        rank = predictor.on(counts > 0).rank
+        for number in range(len(predictor.terms)):
+            best = fit_predictor(predictor.simpler(number), counts > 0, data, _FEW_STARTS)[0]
+            deviances.append(TermDeviance(2 * best.loss, rank - best.inner.rank))
+    return deviances
+
+
+def check_chi_square(wider: Hypothesis, restricted: Distribution) -> None:
+    """Refuse a test within `wider` if one of its terms is zero at the `restricted` fit."""
+    deviances = term_deviances(wider, restricted)
+    if any(each.statistic < _EXACT_FIT * restricted.total for each in deviances):
+        raise ValueError(
+            "This test does not follow chi-square. The restricted model lacks a log-multiplicative "
+            "term or dimension of the wider one, whose scores then have no meaning. For a p-value, "
+            "use restricted.bootstrap(against=wider), with the two models' results_."
+        )
+
+
+def _fitted_terms(fit: Fit) -> Iterator[tuple[TermNames, LinearisedPredictor, Array]]:
+    """Each term's names, its predictor, and the places there of its parameters of interest."""
     terms = [
-        (tangent, span.start + term.reported)
-        for tangent in _tangents(fit)
-        for term, span in zip(tangent.predictor.terms, tangent.predictor.spans, strict=True)
+        (linear, span.start + term.reported)
+        for linear in linearised_predictors(fit).values()
+        for term, span in linear.predictor.placed_terms
     ]
-    for association, term in zip(associations_of(fit.statement), terms, strict=True):
-        yield association.name, *term
+    for names, (linear, places) in zip(names_of_terms(fit.statement), terms, strict=True):
+        yield names, linear, places
 
 
-def running_off(fit: Fit) -> str:
-    names = ", ".join(name for name, tangent, _ in _terms(fit) if tangent.runs_off)
+def divergence(fit: Fit) -> str:
+    names = ", ".join(term.name for term, linear, _ in _fitted_terms(fit) if linear.diverges)
     return (
-        f"The fit did not converge: it runs off to infinity. The likelihood keeps rising as the "
+        f"The fit did not converge: it diverges to infinity. The likelihood keeps rising as the "
         f"parameters of {names} grow without end, so they have no estimate and are NaN. G² is near "
         "its limit, but its df and p-value are not to be trusted. The usual cause is empty cells "
         "that extreme scores can fit exactly. Merge sparse categories, use fewer dimensions or "
@@ -46,48 +89,47 @@ def running_off(fit: Fit) -> str:
     )
 
 
-def unidentified(fit: Fit) -> Iterator[str]:
-    """What cells fitted at zero leave open has been said with the boundary."""
-    for name, tangent, places in _terms(fit):
-        if not tangent.is_regular:
+def unidentified_scores(fit: Fit) -> Iterator[str]:
+    """Parameters that cells fitted at zero leave unidentified are reported with the boundary."""
+    for term, linear, places in _fitted_terms(fit):
+        if not linear.is_regular:
             yield (
                 "A log-multiplicative term, or a dimension of one, is estimated at exactly zero. "
                 "Its scores or strengths are NaN, and so are the standard errors. Leave it out."
             )
             return
-        if tangent.unknown[places].any() and not fit.has_zeros:
+        if linear.unidentified[places].any() and not fit.has_zeros:
             yield (
-                f"Some scores or strengths of {name} are not identified, and are NaN: other terms "
-                "or structural zeros leave too few cells to tell them apart."
+                f"Some scores or strengths of {term.name} are not identified, and are NaN: other "
+                "terms or structural zeros leave too few cells to tell them apart."
             )
 
 
-def weak(fit: Fit, effects: pd.Series) -> Iterator[str]:
-    """For each term that is too near to vanishing for its estimates to be normal.
-
-    `effects` holds the design effect of each parameter that has one.
-    """
-    found = distances(fit.statement.hypothesis, fit.fitted)
-    for association, (statistic, df) in zip(associations_of(fit.statement), found, strict=True):
-        own = effects.filter([*association.strengths.values(), *association.scores.values()])
-        effect = own.mean() if len(own) else 1.0
+def weak_terms(fit: Fit, design_effects: pd.Series) -> Iterator[str]:
+    """A note for each term that is too near zero for its estimates to be normal."""
+    deviances = term_deviances(fit.statement.hypothesis, fit.fitted)
+    for term, (statistic, df) in zip(names_of_terms(fit.statement), deviances, strict=True):
+        effects = design_effects.filter([*term.strengths.values(), *term.scores.values()])
+        effect = effects.mean() if len(effects) else 1.0
         if statistic / effect < max(_CLEAR_RATIO * df, _CLEAR_STATISTIC):
             yield (
-                f"{association.last_part} is weak beside chance, so its strength is overstated, "
+                f"{term.last_part} is weak beside chance, so its strength is overstated, "
                 "its intervals are too short and tests of fit are too lenient. To test it, fit the "
                 "model without it, and pass these results to that one's bootstrap(against=…)."
             )
 
 
-def tied(fit: Fit, params: pd.Series, covariance: pd.DataFrame) -> Iterator[str]:
-    """For each term with two dimensions of about the same strength."""
-    for association in associations_of(fit.statement):
-        for pair in pairwise(association.strengths.values() if association.layer is None else ()):
-            names, contrast = list(pair), np.array([1.0, -1.0])
-            variance = contrast @ covariance.loc[names, names] @ contrast
-            if (contrast @ params[names]) ** 2 < _CLEAR_GAP**2 * variance:
+def tied_dimensions(fit: Fit, params: pd.Series, covariance: pd.DataFrame) -> Iterator[str]:
+    """A note for each term with two dimensions of about the same strength."""
+    contrast = np.array([1.0, -1.0])
+    for term in names_of_terms(fit.statement):
+        if term.layer is not None:
+            continue
+        for pair in map(list, pairwise(term.strengths.values())):
+            variance = contrast @ covariance.loc[pair, pair] @ contrast
+            if (contrast @ params[pair]) ** 2 < _CLEAR_GAP**2 * variance:
                 yield (
-                    f"Two dimensions of {association.name} are about equally strong, so chance "
+                    f"Two dimensions of {term.name} are about equally strong, so chance "
                     "decides how the scores are shared between them, and their intervals are too "
                     "short. Read the dimensions together, as a plane."
                 )

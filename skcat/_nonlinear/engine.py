@@ -4,15 +4,17 @@ from collections.abc import Sequence
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.fit import Fit
 from skcat._inference.nested import fitted_as_in
-from skcat._nonlinear.associations import matched
-from skcat._nonlinear.fit import fit_multiplicative
-from skcat._nonlinear.parameters import NormalisedParameters
+from skcat._likelihood.observations import Observations
+from skcat._nonlinear.diagnostics import check_chi_square
+from skcat._nonlinear.gauss_newton import gauss_newton
+from skcat._nonlinear.linearised import NonlinearSolution, NormalisedParameters, linearise
+from skcat._nonlinear.newton import fit_predictor
 from skcat._nonlinear.results import MultiplicativeResults
-from skcat._nonlinear.vanishing_terms import check_chi_square
+from skcat._nonlinear.statement import match_dimensions
+from skcat._nonlinear.submodels import submodels_of
 from skcat._numerics.settings import Settings
 from skcat._results.engine import LinearEngine
 from skcat._results.reported import Estimates
@@ -25,14 +27,16 @@ class NonlinearEngine(LinearEngine):
 
     def solve(
         self, hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None
-    ) -> Solution:
-        return fit_multiplicative(hypothesis, counts, settings)
+    ) -> NonlinearSolution:
+        _check_settings(settings)
+        fit = _fit_with_blocks if hypothesis.blocks else _fit_joint_part
+        return fit(hypothesis, counts, settings)
 
     def parameters(self, fit: Fit) -> Estimates:
         return NormalisedParameters(fit, super().parameters(fit))
 
     def align(self, fit: Fit, names: Sequence[str], values: Array, like: Array) -> Array:
-        order, signs = matched(fit.statement, names, values, like)
+        order, signs = match_dimensions(fit.statement, names, values, like)
         return signs * values[order]
 
     def results(self, fit: Fit) -> Results:
@@ -42,3 +46,49 @@ class NonlinearEngine(LinearEngine):
         super().check_nested(wider, restricted)
         table = fitted_as_in(restricted, wider) or wider.fitted
         check_chi_square(wider.statement.hypothesis, table)
+
+
+def _fit_joint_part(
+    hypothesis: Hypothesis, counts: Counts, settings: Settings
+) -> NonlinearSolution:
+    (submodel,) = submodels_of(hypothesis)
+    whole = hypothesis.whole
+    data = Observations.of(whole.space, counts)
+    best, *rest = fit_predictor(submodel.predictor, whole.allowed, data, settings)
+    predictors = {0: best.linearised()}
+    return NonlinearSolution(
+        hypothesis=linearise(hypothesis, predictors),
+        fitted=Distribution.on(whole.space, best.table),
+        solver="newton",
+        converged=best.converged,
+        n_iter=best.n_iter,
+        losses=(best.loss, *(max(fit.loss, best.loss) for fit in rest if fit.converged)),
+        runs_off=best.diverges,
+        predictors=predictors,
+    )
+
+
+def _fit_with_blocks(
+    hypothesis: Hypothesis, counts: Counts, settings: Settings
+) -> NonlinearSolution:
+    best, *rest = gauss_newton(hypothesis, submodels_of(hypothesis), counts, settings)
+    return NonlinearSolution(
+        hypothesis=linearise(hypothesis, best.predictors),
+        fitted=best.fitted,
+        solver="linear fits in turn",
+        converged=best.converged,
+        n_iter=best.n_iter,
+        losses=(best.loss, *(result.loss for result in rest if result.converged)),
+        runs_off=best.diverges,
+        predictors=best.predictors,
+    )
+
+
+def _check_settings(settings: Settings) -> None:
+    if settings.method != "ml":
+        raise ValueError(
+            f'Log-multiplicative terms are fitted by maximum likelihood, not by method="'
+            f'{settings.method}". Use method="ml".'
+        )
+    if settings.solver == "ipf":
+        raise ValueError('solver="ipf" cannot estimate scores or strengths. Use solver="auto".')

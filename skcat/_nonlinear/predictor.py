@@ -1,15 +1,16 @@
-"""A predictor u(θ) in place of Xβ (Bergsma 1997, chapter 6), with its derivatives."""
+"""A nonlinear predictor u(θ) in place of Xβ (Bergsma 1997, chapter 6), with its derivatives."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import pairwise
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
-from skcat._nonlinear.terms import Term
 from skcat._numerics.linear_algebra import dense, divide
 from skcat._typing import Array, Sparse
 
@@ -18,24 +19,122 @@ _DENSE_ENTRIES = 60_000
 # With columns of length one, a smaller Cholesky pivot marks a dependent column.
 _DEPENDENT = 1e-11
 # A column that keeps less than this share of its squared length beside X lies in X's span.
-_ABSORBED = 1e-9
+_ALIASED = 1e-9
+
+
+class Response(NamedTuple):
+    """What a predictor models, in one table: log counts, or the values of a measure."""
+
+    # Zero outside the support.
+    values: Array
+    # The counts, or ones for a measure. They are zero where the value is not finite.
+    weights: Array
+
+    @classmethod
+    def of_counts(cls, counts: Array) -> "Response":
+        return cls(np.log(np.where(counts > 0, counts, 1.0)), counts)
+
+    @property
+    def support(self) -> Array:
+        return self.weights > 0
+
+    def on_support(self) -> "Response":
+        return Response(self.values[self.support], self.weights[self.support])
+
+
+class Entries(NamedTuple):
+    """The entries of a sparse matrix. Those in the same place add up."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+
+class IdentifyingConstraints(NamedTuple):
+    """The gradients of the constraints that identify a term, a row each."""
+
+    by_params: Array
+    by_logs: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Predictor:
-    """u(θ) = `linear` β + the `terms`, a row a cell. θ is β, then each term's parameters.
+class NonlinearTerm(ABC):
+    """One term of a predictor. `codes` gives each row's place in an array of this `shape`.
 
-    The linear part must span the main effects that the terms' normalisation moves into it.
+    Many values of a term's parameters may give the same table. A term can say which of them to
+    report, in `normalise`, and by what constraints. Parameters that those leave free are NaN.
+
+    Some methods take `estimable`, which is False for the parameters that are aliased with the
+    linear terms, such as the score of an empty row. Those take no part in the constraints.
+    """
+
+    codes: Array
+    shape: tuple[int, ...]
+
+    # Whether scaling all the parameters scales the term. It then lies in its Jacobian's span.
+    is_homogeneous: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def n_params(self) -> int: ...
+
+    @abstractmethod
+    def values(self, params: Array) -> Array: ...
+
+    @abstractmethod
+    def jacobian(self, params: Array) -> Entries: ...
+
+    @abstractmethod
+    def curvature(self, params: Array, weights: Array) -> Array:
+        """The Hessian of weightsᵀ values."""
+
+    @abstractmethod
+    def start(self, observed: Array, expected: Array, rng: np.random.Generator | None) -> Array:
+        """Starting values, random if there is an `rng`. `expected` is the linear terms' fit."""
+
+    @abstractmethod
+    def generic(self, rng: np.random.Generator) -> Array:
+        """Parameters in general position, where the Jacobian has its highest rank."""
+
+    @abstractmethod
+    def magnitude(self, params: Array) -> float:
+        """The most that the term adds to any row, by which divergence is judged."""
+
+    def normalise(self, params: Array, table: Array, estimable: Array) -> Array:
+        """The reported parameters. They differ from `params` by what the linear terms absorb."""
+        return params
+
+    def constraints(self, params: Array, table: Array, estimable: Array) -> IdentifyingConstraints:
+        """The constraints that `normalise` imposes, linearised at `params` and `table`."""
+        return IdentifyingConstraints(np.zeros((0, self.n_params)), np.zeros((0, len(table))))
+
+    @property
+    def reported(self) -> Array:
+        """The places of the parameters of interest, such as scores and strengths."""
+        return np.arange(self.n_params)
+
+    def simpler(self) -> "NonlinearTerm | None":
+        """The term with one dimension fewer, if any is left."""
+        return None
+
+    def implied_zeros(self, occupied: Array) -> Array:
+        """Marks the cells that one of the term's parameters may send to zero on its own."""
+        return np.zeros(len(occupied), dtype=bool)
+
+    def allows_zeros(self, params: Array, estimable: Array) -> bool:
+        """Whether the `implied_zeros` can indeed be zero at these parameters."""
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class AdditivePredictor:
+    """u(θ) = `linear` β + the `terms`. θ is β, followed by each term's parameters.
+
+    The linear part must span whatever the terms' normalisation moves into it.
     """
 
     linear: Sparse
-    terms: tuple[Term, ...]
-
-    @cached_property
-    def spans(self) -> list[slice]:
-        """Where each term's parameters are."""
-        ends = np.cumsum([self.n_linear, *(term.n_params for term in self.terms)]).tolist()
-        return list(map(slice, ends, ends[1:]))
+    terms: tuple[NonlinearTerm, ...]
 
     @property
     def n_linear(self) -> int:
@@ -46,77 +145,89 @@ class Predictor:
         return self.n_linear + sum(term.n_params for term in self.terms)
 
     @property
-    def n_cells(self) -> int:
+    def n_rows(self) -> int:
         return self.linear.shape[0]
 
-    def on(self, cells: Array) -> "Predictor":
-        """The predictor of the cells that a mask marks."""
-        if cells.all():
+    @cached_property
+    def placed_terms(self) -> list[tuple[NonlinearTerm, slice]]:
+        """Each term, with the place of its parameters in θ."""
+        ends = np.cumsum([self.n_linear, *(term.n_params for term in self.terms)]).tolist()
+        spans = [slice(start, stop) for start, stop in pairwise(ends)]
+        return list(zip(self.terms, spans, strict=True))
+
+    def on(self, rows: Array) -> "AdditivePredictor":
+        """The predictor of the rows that a mask selects."""
+        if rows.all():
             return self
-        terms = tuple(replace(term, codes=term.codes[cells]) for term in self.terms)
-        return Predictor(sparse.csr_array(self.linear)[cells], terms)
+        terms = tuple(replace(term, codes=term.codes[rows]) for term in self.terms)
+        return replace(self, linear=sparse.csr_array(self.linear)[rows], terms=terms)
 
-    def simpler(self) -> Iterator["Predictor"]:
-        """For each term in turn, the predictor with one dimension fewer in it."""
-        for number, term in enumerate(self.terms):
-            terms = (*self.terms[:number], term.simpler(), *self.terms[number + 1 :])
-            yield Predictor(self.linear, tuple(each for each in terms if each is not None))
+    def simpler(self, number: int) -> "AdditivePredictor":
+        """The predictor with one dimension fewer in one of its terms."""
+        terms = (*self.terms[:number], self.terms[number].simpler(), *self.terms[number + 1 :])
+        return replace(self, terms=tuple(term for term in terms if term is not None))
 
-    def blank_design(self) -> Sparse:
+    def placeholder_design(self) -> Sparse:
         """The linear design, and a column of zeros for each other parameter."""
-        rest = sparse.csr_array((self.n_cells, self.n_params - self.n_linear))
+        rest = sparse.csr_array((self.n_rows, self.n_params - self.n_linear))
         return sparse.hstack([self.linear, rest], format="csr")
 
     # Values and derivatives
 
     @cached_property
-    def _products(self) -> list[Array]:
-        pairs = zip(self.terms, self.spans, strict=True)
-        return [span.start + places for term, span in pairs for places in term.products()]
-
-    @cached_property
     def linear_design(self) -> MatrixDesign:
         return MatrixDesign.of(self.linear)
 
-    def logs(self, params: Array) -> Array:
-        products = (params[places].prod(axis=0) for places in self._products)
-        return sum(products, self.linear_design.apply(params[: self.n_linear]))
+    def values(self, params: Array) -> Array:
+        linear = self.linear_design.apply(params[: self.n_linear])
+        return sum((term.values(params[span]) for term, span in self.placed_terms), linear)
+
+    def offset(self, params: Array) -> Array:
+        """What u(θ) has beyond a vector in the span of its Jacobian."""
+        offset = np.zeros(self.n_rows)
+        for term, span in self.placed_terms:
+            if not term.is_homogeneous:
+                offset += term.values(params[span])
+        return offset
 
     @cached_property
-    def _entries(self) -> tuple[Array, Array, Array]:
-        """The Jacobian's rows and columns, and the values that its linear part begins with."""
-        linear, factors = sparse.coo_array(self.linear), [f for p in self._products for f in p]
-        rows = np.append(linear.row, np.tile(np.arange(self.n_cells), len(factors)))
-        return rows, np.concatenate([linear.col, *factors]), linear.data
+    def _linear_entries(self) -> Entries:
+        linear = sparse.coo_array(self.linear)
+        return Entries(linear.row.astype(np.intp), linear.col, linear.data)
+
+    def _jacobian_entries(self, params: Array) -> Iterator[Entries]:
+        yield self._linear_entries
+        for term, span in self.placed_terms:
+            rows, columns, values = term.jacobian(params[span])
+            yield Entries(rows, columns + span.start, values)
 
     def jacobian(self, params: Array) -> Array | Sparse:
-        rows, columns, linear = self._entries
-        slopes = [
-            _all_but(params[places], factor)
-            for places in self._products
-            for factor in range(len(places))
-        ]
-        values, shape = np.concatenate([linear, *slopes]), (self.n_cells, self.n_params)
-        if (size := shape[0] * shape[1]) <= _DENSE_ENTRIES:
-            return np.bincount(rows * shape[1] + columns, values, size).reshape(shape)
+        parts = zip(*self._jacobian_entries(params), strict=True)
+        rows, columns, values = map(np.concatenate, parts)
+        shape = (self.n_rows, self.n_params)
+        size = self.n_rows * self.n_params
+        if size <= _DENSE_ENTRIES:
+            return np.bincount(rows * self.n_params + columns, values, size).reshape(shape)
         return sparse.csr_array((values, (rows, columns)), shape=shape)
 
     def curvature(self, params: Array, weights: Array) -> Array:
         """The Hessian of weightsᵀu."""
-        size = self.n_params
-        half = np.zeros(size * size)
-        for places in self._products:
-            for first, second in combinations(range(len(places)), 2):
-                values = weights * _all_but(params[places], first, second)
-                np.add.at(half, places[first] * size + places[second], values)
-        return half.reshape(size, size) + half.reshape(size, size).T
+        hessian = np.zeros((self.n_params, self.n_params))
+        for term, span in self.placed_terms:
+            hessian[span, span] = term.curvature(params[span], weights)
+        return hessian
 
-    # What the cells can tell of the parameters
+    def magnitude(self, params: Array) -> float:
+        return max((term.magnitude(params[span]) for term, span in self.placed_terms), default=0.0)
+
+    # Identification
 
     @cached_property
     def generic(self) -> Array:
-        """Parameters with no special relation among them, at which ranks are at their highest."""
-        return np.random.default_rng(0).normal(size=self.n_params)
+        """Parameters in general position, where the Jacobian has its highest rank."""
+        rng = np.random.default_rng(0)
+        linear = rng.normal(size=self.n_linear)
+        return np.concatenate([linear, *(term.generic(rng) for term in self.terms)])
 
     @cached_property
     def _generic_gram(self) -> Array:
@@ -128,41 +239,39 @@ class Predictor:
         return reduced_root(self._generic_gram).shape[1]
 
     @cached_property
-    def known(self) -> Array:
-        """False for the terms' parameters whose whole effect the linear part can absorb."""
-        matrix, linear = self._generic_gram, slice(self.n_linear)
-        absorbed = ((matrix[:, linear] @ reduced_root(matrix[linear, linear])) ** 2).sum(axis=1)
-        return matrix.diagonal() - absorbed > _ABSORBED * matrix.diagonal()
+    def estimable(self) -> Array:
+        """False for the terms' parameters that are aliased with the linear part."""
+        matrix = self._generic_gram
+        linear = slice(self.n_linear)
+        explained = ((matrix[:, linear] @ reduced_root(matrix[linear, linear])) ** 2).sum(axis=1)
+        return matrix.diagonal() - explained > _ALIASED * matrix.diagonal()
 
     @cached_property
-    def _linear_basis(self) -> Basis:
-        return self.linear_design.restrict(np.ones(self.n_cells, dtype=bool))
+    def linear_basis(self) -> Basis:
+        return self.linear_design.restrict(np.ones(self.n_rows, dtype=bool))
 
-    def completed(self, of_terms: list[Array], table: Array) -> Array:
-        """These parameters of the terms, led by the β that brings the logs nearest to `table`'s."""
+    def with_linear_params(self, of_terms: list[Array], target: Array) -> Array:
+        """θ from the terms' parameters, with the β that brings u(θ) nearest to `target`."""
         params = np.concatenate([np.zeros(self.n_linear), *of_terms])
-        design, lift, _ = self._linear_basis
-        reduced = design.project(np.ones(len(table)), np.log(table) - self.logs(params))
-        params[: self.n_linear] = reduced if lift is None else lift @ reduced
+        design, lift, _ = self.linear_basis
+        if design.n_params:
+            reduced = design.project(np.ones(self.n_rows), target - self.values(params))
+            params[: self.n_linear] = reduced if lift is None else lift @ reduced
         return params
 
-    def normalised(self, params: Array, table: Array) -> Array:
-        """The reported form of the parameters that fit a positive `table`."""
-        pairs = zip(self.terms, self.spans, strict=True)
-        of_terms = [term.normalise(params[span], table, self.known[span]) for term, span in pairs]
-        return self.completed(of_terms, table)
+    def normalised(self, params: Array, response: Response) -> Array:
+        """The reported form of the parameters that fit `response`, which is finite in every row."""
+        of_terms = [
+            term.normalise(params[span], response.weights, self.estimable[span])
+            for term, span in self.placed_terms
+        ]
+        return self.with_linear_params(of_terms, response.values)
 
-    def reach(self, params: Array) -> float:
-        pairs = zip(self.terms, self.spans, strict=True)
-        return max((term.reach(params[span]) for term, span in pairs), default=0.0)
-
-
-def _all_but(factors: Array, *left_out: int) -> Array | float:
-    product: Array | float = 1.0
-    for number, factor in enumerate(factors):
-        if number not in left_out:
-            product = product * factor
-    return product
+    def allows_zeros(self, params: Array) -> bool:
+        return all(
+            term.allows_zeros(params[span], self.estimable[span])
+            for term, span in self.placed_terms
+        )
 
 
 def gram(matrix: Array | Sparse, weights: Array | None = None) -> Array:
@@ -173,11 +282,13 @@ def gram(matrix: Array | Sparse, weights: Array | None = None) -> Array:
 
 
 def reduced_root(information: Array) -> Array:
-    """F with Fᵀ information F the identity, in as many columns as the information has rank.
+    """F with Fᵀ information F the identity, by a pivoted Cholesky factorisation.
 
-    Its rows are zero for the parameters that are held still, which the others can stand in for.
+    F has as many columns as the information has rank. Its rows are zero for dependent parameters.
     """
     scale = divide(1.0, np.sqrt(information.diagonal()))
+    if not scale.any():
+        return np.zeros((len(scale), 0))
     scaled = information * np.outer(scale, scale)
     factor, pivots, rank, _ = linalg.lapack.dpstrf(scaled, tol=_DEPENDENT)
     root = np.zeros((len(scale), rank))

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from skcat._nonlinear import diagnostics
-from skcat._nonlinear.associations import Association, associations_of, matched
+from skcat._nonlinear.statement import TermNames, match_dimensions, names_of_terms
 from skcat._results.diagnosis import Finding
 from skcat._results.results import Results
 from skcat._results.summary import cautions
@@ -36,8 +36,8 @@ class MultiplicativeResults(Results):
     """
 
     @cached_property
-    def _associations(self) -> list[Association]:
-        return associations_of(self._fit.statement)
+    def _associations(self) -> list[TermNames]:
+        return names_of_terms(self._fit.statement)
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -76,7 +76,9 @@ class MultiplicativeResults(Results):
     def _estimates_like(self, other: Any) -> tuple[pd.Series, pd.Series]:
         names = self.params.index
         like = other.params.reindex(names).to_numpy()
-        order, signs = matched(self._fit.statement, list(names), self.params.to_numpy(), like)
+        order, signs = match_dimensions(
+            self._fit.statement, list(names), self.params.to_numpy(), like
+        )
         return signs * self.params.iloc[order].set_axis(names), self.bse.iloc[order].set_axis(names)
 
     # Summary
@@ -84,14 +86,15 @@ class MultiplicativeResults(Results):
     def _findings(self, thorough: bool = False) -> Iterator[Finding]:
         yield from super()._findings(thorough)
         if self._fit.solution.runs_off:
-            yield Finding(diagnostics.running_off(self._fit), ConvergenceWarning)
+            yield Finding(diagnostics.divergence(self._fit), ConvergenceWarning)
         elif self._fit.solution.converged:
-            yield from (Finding(each, DataWarning) for each in diagnostics.unidentified(self._fit))
+            for message in diagnostics.unidentified_scores(self._fit):
+                yield Finding(message, DataWarning)
 
     def _summary_parts(self) -> Parts:
         own: Parts = {
             "table of scores": self._write_scores,
-            "check of the associations": self._on_associations,
+            "check of the associations": self._check_associations,
         }
         return insert_before(super()._summary_parts(), "table of parameters", own)
 
@@ -124,13 +127,13 @@ class MultiplicativeResults(Results):
         if len(rest):
             write_parameters(draft, "Parameters", rest, self._reference)
 
-    def _on_associations(self, draft: Draft) -> None:
+    def _check_associations(self, draft: Draft) -> None:
         if not self.converged:
             return
-        for doubt in diagnostics.weak(self._fit, self._design_effects()):
-            draft.note(doubt)
-        for doubt in diagnostics.tied(self._fit, self.params, self.cov_params()):
-            draft.note(doubt)
+        for note in diagnostics.weak_terms(self._fit, self._design_effects()):
+            draft.note(note)
+        for note in diagnostics.tied_dimensions(self._fit, self.params, self.cov_params()):
+            draft.note(note)
 
     def _design_effects(self) -> pd.Series:
         """Each variance over that in a simple random sample. Empty unless the data are a survey."""
@@ -140,7 +143,7 @@ class MultiplicativeResults(Results):
         return ((plain.tvalues / self.tvalues) ** 2).dropna()
 
 
-def _tables_of(term: Association) -> dict[str, dict[str, str]]:
+def _tables_of(term: TermNames) -> dict[str, dict[str, str]]:
     """Each table's title, and the label of each parameter in it."""
     if term.layer is not None:
         rows = {name: f"{term.layer}[{layer}]" for layer, name in term.strengths.items()}

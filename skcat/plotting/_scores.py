@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from skcat._checks import check_alpha
-from skcat._nonlinear.associations import Association
 from skcat._nonlinear.results import MultiplicativeResults
+from skcat._nonlinear.statement import TermNames
 from skcat.plotting._canvas import (
     COLOURS,
     FONT_SIZE,
@@ -86,7 +86,7 @@ def plot_scores(
     return ax
 
 
-def _sorted(association: Association, estimates: pd.Series) -> Association:
+def _sorted(association: TermNames, estimates: pd.Series) -> TermNames:
     """The same term, with its layers, or each variable's categories, in rising order."""
     values = estimates.fillna(np.inf)
     if association.layer is not None:
@@ -97,7 +97,7 @@ def _sorted(association: Association, estimates: pd.Series) -> Association:
     return association._replace(scores=dict(scores))
 
 
-def _choose(associations: list[Association], term: str | None) -> Association:
+def _choose(associations: list[TermNames], term: str | None) -> TermNames:
     for association in associations:
         if term is None or str(term).replace(" ", "") == association.name.replace(" ", ""):
             return association
@@ -110,7 +110,7 @@ def _arms(frame: pd.DataFrame) -> Any:
 
 
 def _draw_scores(
-    association: Association, frame: pd.DataFrame, interval: str, ax: "Axes | None"
+    association: TermNames, frame: pd.DataFrame, interval: str, ax: "Axes | None"
 ) -> "Axes":
     headings, rows = _lay_out_rows(association)
     n_dimensions, texts = len(association.strengths), wrap([key[1] for key in rows], 36)
@@ -149,7 +149,7 @@ def _draw_scores(
     return ax
 
 
-def _lay_out_rows(association: Association) -> tuple[dict[str, float], dict[tuple, float]]:
+def _lay_out_rows(association: TermNames) -> tuple[dict[str, float], dict[tuple, float]]:
     """The height of each heading, and of each (variable, category). Shared scores appear once."""
     names: dict[Any, dict[Any, str]] = {}
     for (dimension, variable, category), name in association.scores.items():
@@ -169,7 +169,7 @@ def _lay_out_rows(association: Association) -> tuple[dict[str, float], dict[tupl
 
 
 def _draw_strengths(
-    association: Association, frame: pd.DataFrame, interval: str, ax: "Axes | None"
+    association: TermNames, frame: pd.DataFrame, interval: str, ax: "Axes | None"
 ) -> "Axes":
     layers, own = list(association.strengths), frame.loc[list(association.strengths.values())]
     ax = get_axes(ax, float(np.clip(0.45 * len(layers) + 2.2, 4.6, 11)), 3.6)

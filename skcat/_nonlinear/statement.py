@@ -1,4 +1,4 @@
-"""The names under which a log-multiplicative term and its parameters are reported."""
+"""The statement of a nonlinear model: the names of its terms and of their parameters."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from skcat._inference.statement import Statement
 from skcat._typing import Array
 
 
-class Association(NamedTuple):
+class TermNames(NamedTuple):
     """A term's name, and the names of its parameters.
 
     `strengths` is keyed by dimension, or by the categories of `layer` if the term has one.
@@ -29,42 +29,44 @@ class Association(NamedTuple):
         has_several = self.layer is None and len(self.strengths) > 1
         return f"The last dimension of {self.name}" if has_several else self.name
 
-    def within(self, prefix: str) -> "Association":
+    def within(self, prefix: str) -> "TermNames":
         strengths = {key: prefix + name for key, name in self.strengths.items()}
         scores = {key: prefix + name for key, name in self.scores.items()}
-        return Association(prefix + self.name, strengths, scores, self.layer)
+        return TermNames(prefix + self.name, strengths, scores, self.layer)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MultiplicativeStatement(Statement):
-    associations: tuple[Association, ...]
+class NonlinearStatement(Statement):
+    terms: tuple[TermNames, ...]
 
 
-def associations_of(statement: Statement) -> list[Association]:
+def names_of_terms(statement: Statement) -> list[TermNames]:
     """The terms of a statement or of its parts, in the order that they have in its hypothesis."""
     named = {f"{name}__": part for name, part in statement.parts.items()} or {"": statement}
     joint = statement.hypothesis.joint
+    # The joint part comes first, wherever it stands among the parts.
     ordered = sorted(
-        named.items(), key=lambda p: joint is None or p[1].hypothesis.joint is not joint
+        named.items(), key=lambda item: joint is None or item[1].hypothesis.joint is not joint
     )
     return [
-        association.within(prefix)
+        term.within(prefix)
         for prefix, part in ordered
-        if isinstance(part, MultiplicativeStatement)
-        for association in part.associations
+        if isinstance(part, NonlinearStatement)
+        for term in part.terms
     ]
 
 
-def matched(
+def match_dimensions(
     statement: Statement, names: Sequence[str], values: Array, like: Array
 ) -> tuple[Array, Array]:
     """The order and the signs that make the parameters `values` comparable with `like`.
 
-    A dimension's sign and rank are conventions, which flip between samples if its first score is
-    near zero or its strength near another's.
+    The sign and the rank of a dimension of scores are conventions. They flip between samples if its
+    first score is near zero, or its strength near another's.
     """
-    order, signs = np.arange(len(names)), np.ones(len(names))
-    terms = [term for term in associations_of(statement) if term.scores]
+    order = np.arange(len(names))
+    signs = np.ones(len(names))
+    terms = [term for term in names_of_terms(statement) if term.scores]
     place = {name: number for number, name in enumerate(names)} if terms else {}
     for term in terms:
         strengths = np.array([place[name] for name in term.strengths.values()])
@@ -76,6 +78,7 @@ def matched(
         )
         agreement = np.nan_to_num(like[scores]) @ np.nan_to_num(values[scores]).T
         theirs, own = linear_sum_assignment(np.abs(agreement), maximize=True)
-        order[strengths], order[scores] = strengths[own], scores[own]
+        order[strengths] = strengths[own]
+        order[scores] = scores[own]
         signs[scores] = np.where(agreement[theirs, own] < 0, -1.0, 1.0)[:, None]
     return order, signs
