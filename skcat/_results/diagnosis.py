@@ -12,6 +12,7 @@ from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.doubts.fragility import fragile_parameters
 from skcat._inference.doubts.small_strata import find_small_strata
+from skcat._inference.doubts.unmatched_rows import harmful_unmatched
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import mcar_test
 from skcat._limits import format_size
@@ -57,6 +58,7 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
     if fit.hypothesis.n_cells <= (_THOROUGH_CHECK if thorough else _QUICK_CHECK):
         yield from _short_errors(fit, reported)
     yield from _gaps_not_mcar(fit)
+    yield from _unmatched_rows(fit)
     if fit.hypothesis.poisson and fit.n_blank:
         yield Finding(
             f"Rows that observe nothing are left out ({fit.n_blank:.10g} individuals). If they are "
@@ -98,6 +100,33 @@ def _gaps_not_mcar(fit: Fit) -> Iterator[Finding]:
             f"and {harm}.",
             DataWarning,
         )
+
+
+def _unmatched_rows(fit: Fit) -> Iterator[Finding]:
+    if not (n_unmatched := harmful_unmatched(fit)):
+        return
+    advice = (
+        "Join it with a model of the association in a SimultaneousModel, and test it against "
+        "that model alone by compare_lr_test."
+    )
+    if regression := regression_remedy(fit.data, fit.statement):
+        call = regression
+        if (
+            fit.statement.measures[0].measure.name == "probabilities"
+            and not fit.hypothesis.strata.axes
+        ):
+            call = 'Test equal margins by stats.stuart_maxwell(X, missing="available").'
+        advice = (
+            f"{call} That is valid if values are missing completely at random. If they are not, "
+            f"keep this model. {advice}"
+        )
+    yield Finding(
+        "The tests of fit are too small, and so are tests between such models: their p-values "
+        "are too large, and the bootstrap does not mend them. The table is sparse, and "
+        f"{n_unmatched:.0f} individuals lack an answer that nobody like them gave, so a model of "
+        f"margins alone can fill their gaps to suit the hypothesis. {advice}",
+        DataWarning,
+    )
 
 
 def _small_strata(fit: Fit) -> Iterator[Finding]:
