@@ -27,11 +27,7 @@ def with_missingness(statement: Statement, study: Study, missingness: Any) -> St
         )
     require_likelihood(study, "missingness=")
     require_linear(statement, "missingness=")
-    if study.data.survey is not None:
-        raise ValueError(
-            "missingness= has no design-based tests of fit, and a survey's weights usually allow "
-            "for those who gave no answer already. Leave it out, and see stats.bounds."
-        )
+    study.data.design.check("missingness")
     whole = statement
     if not isinstance(whole, LatentStatement):
         hypothesis = LatentHypothesis.of(LatentEngine(), study.saturated, statement.hypothesis)

@@ -14,11 +14,11 @@ from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear.coding import dummy_to_effect
 from skcat._hypothesis.loglinear.designs import TensorDesign
 from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
-from skcat._inference.asymptotics.sandwich import Sandwich
 from skcat._inference.covariance import Forms, Term
 from skcat._inference.fit import Fit
-from skcat._inference.parameters.stacked import BlockParameters, Parameters
-from skcat._inference.parameters.survey import SurveyParameters
+from skcat._inference.parameters.joint import deviations_from_stratum_sizes
+from skcat._inference.parameters.stacked import BlockParameters, Parameters, under_design
+from skcat._inference.sandwich import Sandwich
 from skcat._latent.statement import Conditional, larger_fit
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import dense, divide
@@ -126,6 +126,9 @@ class _Loglinear(_OfMargins):
         axes = tuple(piece.space.axes[0] for _, piece in pieces)
         self.forms = Forms(Margins(pieces[0][1].space.strata, axes), np.hstack(slopes))
 
+    def deviations(self, sandwich: Sandwich) -> Array:
+        return super().deviations(sandwich) + deviations_from_stratum_sizes(self._fit, sandwich)
+
 
 def _solve(joint: Hierarchy | Piece, piece: Piece, support: Array) -> tuple[Array, Array, Array]:
     """A piece's parameters: their numbers, their matrix on its logs, and what those leave open."""
@@ -157,13 +160,6 @@ class _Plain(Parameters):
         self._groups = groups
 
 
-class _InSurvey(_Plain, SurveyParameters):
-    def __init__(self, fit: Fit, conditionals: Sequence[Conditional]) -> None:
-        super().__init__(fit.without_design, conditionals)
-        assert isinstance(fit.covariance, Sandwich)
-        self._sandwich = fit.covariance
-
-
 def latent_parameters(fit: Fit, conditionals: Sequence[Conditional]) -> Parameters:
     """The cells of the `conditionals`, or without them the stated hypothesis's parameters."""
-    return (_Plain if fit.data.survey is None else _InSurvey)(fit, conditionals)
+    return under_design(fit, lambda plain: _Plain(plain, conditionals))

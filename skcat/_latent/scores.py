@@ -7,10 +7,9 @@ import numpy as np
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.tree.summed_out import margins_as_rows, widened, with_gaps
-from skcat._inference.covariance import Forms, Term
+from skcat._inference.covariance import Forms, Term, WeightedRows
 from skcat._latent.e_steps import pass_over
 from skcat._latent.parametrization import NetworkLocal
-from skcat._likelihood.survey import SurveyScores
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import dense
 from skcat._typing import Array, Axes
@@ -75,7 +74,7 @@ class ScoreTerm(Term):
     def at(self, codes: Array, combinations: Array) -> Array:
         return self.scores.times(codes, self.factor @ combinations)
 
-    def deviations(self, table: Distribution, scores: SurveyScores) -> Array:
+    def deviations(self, table: Distribution, scores: WeightedRows) -> Array:
         return dense(scores.root @ self.scores.of_observed(scores.codes, self.factor))
 
     def leverages(self, codes: Array) -> Array:

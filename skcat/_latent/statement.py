@@ -52,8 +52,7 @@ def with_unseen(data: TableData, names: Sequence[Hashable], sizes: Sequence[int]
         codes=with_gaps(data.codes, len(data.names) + len(names)),
         zeros=np.hstack(zeros),
         ordered=data.ordered + (True,) * len(names),
-        survey=None,
-    )
+    ).as_simple_sample()
 
 
 def law_of(fit: Fit) -> LatentAsymptotics:

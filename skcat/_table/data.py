@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import InitVar, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -43,9 +43,8 @@ class TableData:
     ordered: tuple[bool, ...]  # False where the order of the labels is a guess
     occasions: Occasions | None = None
     design: SamplingDesign = SIMPLE_RANDOM
-    survey: InitVar[Any] = None
 
-    def __post_init__(self, survey: Any) -> None:
+    def __post_init__(self) -> None:
         for array in (self.codes, self.counts, self.zeros):
             array.setflags(write=False)
 
@@ -131,10 +130,6 @@ class TableData:
         """The same variables with other rows, which need not be distinct or sorted."""
         codes, counts = merge_rows(list(np.asarray(codes).T), self.shape, counts)
         return replace(self, codes=codes, counts=counts)
-
-
-# The old name, until the latent package has moved to `design`.
-TableData.survey = property(lambda data: None if data.design.is_simple else data.design)  # type: ignore
 
 
 def relabel(

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcat import (
+    LatentModel,
     LoglinearModel,
     LogMultiplicativeModel,
     MarginalHomogeneity,
@@ -63,6 +64,9 @@ MODELS = {
         SimultaneousModel(
             [LoglinearModel("G + a*b*c"), MarginalHomogeneity(["a", "b"])], strata=strata
         )
+    ),
+    "latent": lambda strata: LatentModel(
+        LoglinearModel("X*(G + a + b + c)", strata=strata), latent={"X": 2}, random_state=0
     ),
 }
 
