@@ -1,5 +1,7 @@
 """Accelerated EM under the joint part alone, which brings Newton's method near the estimate."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from skcat._cells.distribution import Distribution
@@ -8,9 +10,9 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._hypothesis.loglinear.structure import Piece
 from skcat._likelihood.observations import Observations
-from skcat._numerics.accelerated_em import accelerate
 from skcat._numerics.linear_algebra import inverse_root
-from skcat._numerics.settings import Settings
+from skcat._numerics.settings import LOG_RANGE, Settings
+from skcat._numerics.squarem import EMStep, accelerate
 from skcat._typing import Array
 
 # EM slows down near the estimate, and most near the boundary, so Newton's method soon takes over.
@@ -43,19 +45,32 @@ def em_start(
     # A little mass in every cell keeps EM off the boundary, which Newton's method settles.
     prior = spread * (0.0 if is_interior else min(_PRIOR, 1 / total))
 
-    def update(table: Array) -> Array:
-        completed = data.completed(table) + prior
-        return completed if step is None else step(completed, table)
-
-    def likelihood(table: Array) -> float:
-        counts = (data.complete + prior)[allowed]
-        return float(counts @ np.log(table[allowed]) - table.sum()) - data.partial_loss(table)
-
     guess = spread if start is None else start.margins(piece.space) + _IN_GUESS * spread
     table = data.completed(guess) + _IN_FIRST_TABLE * spread
     table = table if step is None else step.fit(table)
     cycles = min(_INTERIOR_CYCLES if is_interior else _CYCLES, settings.max_iter)
-    return accelerate(update, likelihood, table, cycles, settings.tol / 3)
+    end = accelerate(_TableEM(data, prior, table > 0, step), table, cycles, settings)
+    return end.values, end.n_iter
+
+
+@dataclass(frozen=True, eq=False)
+class _TableEM:
+    """EM for a listed table on `support`, with the counts `prior` added to the data."""
+
+    data: Observations
+    prior: Array
+    support: Array
+    m_step: "_Scoring | None"
+
+    def step(self, table: Array) -> EMStep:
+        counts = (self.data.complete + self.prior)[self.support]
+        of_complete = float(counts @ np.log(table[self.support]) - table.sum())
+        completed = self.data.completed(table) + self.prior
+        updated = completed if self.m_step is None else self.m_step(completed, table)
+        return EMStep(of_complete - self.data.partial_loss(table), completed, updated)
+
+    def from_logs(self, logs: Array) -> Array:
+        return np.exp(logs.clip(*LOG_RANGE)) * self.support
 
 
 class _Scoring:

@@ -8,28 +8,26 @@ from skcat._latent.e_steps import Pass
 from skcat._latent.parametrization import design_on
 from skcat._numerics.linear_algebra import divide, times
 from skcat._numerics.settings import Settings
+from skcat._numerics.squarem import (
+    FIRST_BOUND,
+    FLOOR,
+    EMStep,
+    floored_logs,
+    maximise_with_zeros,
+    squarem_cycle,
+)
 from skcat._typing import Array
 
-# No chance falls below this, so that none underflows and passes for a zero.
-_FLOOR = 1e-100
 # A start has settled once a cycle gains less than this share of the difference between maxima.
 _SETTLED = 1e-3
 # A start is given up if this many cycles at its present pace would not bring it to the best.
 _HORIZON = 300
-# The longest leap, in steps of EM, at first and at most. It grows and shrinks by this factor.
-_FIRST_REACH, _MOST_REACH, _REACH_FACTOR = 4.0, 1e4, 4.0
 # The most that an M-step may raise or lower a log chance in a table with a design.
 _LARGEST_RISE, _LARGEST_FALL = 2.0, 10.0
 # That step is damped by this share of the sample, so that vanishing cells stop falling.
 _RIDGE = 1e-9
 # Its starts are taken in batches of about this many numbers.
 _IN_MEMORY = 4_000_000
-# A shrinking cell is taken to vanish below this share, of its context and of a typical row.
-_VANISHING = 1e-2
-# A cell shrinks or grows if one step changes it by more than this share.
-_MOVING = 1e-6
-# A vanished cell is kept at a trace, to see whether it would grow. If so, it gets this chance.
-_TRACE, _FRESH = 1e-30, 1e-4
 
 
 class Starts(NamedTuple):
@@ -39,16 +37,6 @@ class Starts(NamedTuple):
     losses: Array
     n_iter: Array
     settled: Array
-
-
-class _Cycle(NamedTuple):
-    chances: Array
-    likelihoods: Array
-    reach: Array
-    # Of the cycle's first step: its counts, the change in each log chance, and their mean size.
-    counts: Array
-    change: Array
-    pace: Array
 
 
 class NetworkEM:
@@ -84,35 +72,30 @@ class NetworkEM:
             centred = (design - self._means(number, design * even[cells, None]))[allowed]
             params = np.linalg.lstsq(centred, (logs[cells] - offset)[allowed])[0]
             logs[cells] = design @ params + offset
-        return self._from_logs(logs)
+        return self.from_logs(logs)
 
-    def _from_logs(self, logs: Array) -> Array:
+    def from_logs(self, logs: Array) -> Array:
         return self._floored(self._network.softmax(logs, self._network.allowed))
 
     def _floored(self, chances: Array) -> Array:
-        return np.maximum(chances, _FLOOR * self._network.allowed[:, None])
+        return np.maximum(chances, FLOOR * self._network.allowed[:, None])
 
-    def _logs(self, chances: Array) -> Array:
-        return np.log(np.maximum(chances, _FLOOR))
-
-    # One step, and one cycle
-
-    def _step(self, chances: Array) -> tuple[Array, Array, Array]:
+    def step(self, chances: Array) -> EMStep:
         """The log-likelihoods and expected counts at these chances, and the next chances."""
         network = self._network
         likelihoods, counts = self._rows.expect(chances)
         uses = network.context_sums(counts)
         following = np.where(self._is_free[:, None] & (uses > 0), divide(counts, uses), chances)
         if self.has_closed_steps:
-            return likelihoods, counts, self._floored(following)
-        logs = self._logs(following)
+            return EMStep(likelihoods, counts, self._floored(following))
+        logs = floored_logs(following)
         for number, design in self._designs.items():
             cells = network.cells(number)
             step = max(_IN_MEMORY // max(design.size, 1), 1)
             for first in range(0, chances.shape[1] * bool(design.size), step):
                 part = cells, slice(first, first + step)
                 logs[part] += self._scoring_step(number, chances[part], counts[part], uses[part])
-        return likelihoods, counts, self._from_logs(logs)
+        return EMStep(likelihoods, counts, self.from_logs(logs))
 
     def _means(self, number: int, weighted: Array) -> Array:
         """For each cell of a table, the sum of the last two axes' rows over its context."""
@@ -131,41 +114,23 @@ class NetworkEM:
         excess = np.maximum(change.max(axis=0) / _LARGEST_RISE, -change.min(axis=0) / _LARGEST_FALL)
         return change / np.maximum(excess, 1.0)
 
-    def _cycle(self, chances: Array, reach: Array) -> _Cycle:
-        """Two steps, a leap along them, and a third step if the leap did no harm."""
-        _, counts, once = self._step(chances)
-        before, _, twice = self._step(once)
-        start, middle, end = self._logs(chances), self._logs(once), self._logs(twice)
-        first, second = middle - start, end - 2 * middle + start
-        weights = counts / counts.sum(axis=0)
-        pace, bend = (np.sqrt((weights * each**2).sum(axis=0)) for each in (first, second))
-        length = np.clip(divide(pace, bend), 1.0, reach)
-        after, _, leap = self._step(
-            self._from_logs(start + 2 * length * first + length**2 * second)
-        )
-        is_good = after >= before - 4 * np.spacing(np.abs(before))
-        reach = np.where(length == reach, reach * _REACH_FACTOR, reach)
-        reach = np.where(is_good, reach, length / _REACH_FACTOR).clip(_FIRST_REACH / 2, _MOST_REACH)
-        ends = np.where(is_good, leap, twice), np.where(is_good, after, before)
-        return _Cycle(*ends, reach, counts, first, pace)
-
     # Whole runs
 
     def explore(self, chances: Array, cycles: int, resolution: float) -> Starts:
         """Climb from each column, until maxima that differ by `resolution` can be told apart."""
         count, chances = chances.shape[1], chances.copy()
-        likelihoods, reach = np.full(count, -np.inf), np.full(count, _FIRST_REACH)
+        likelihoods, reach = np.full(count, -np.inf), np.full(count, FIRST_BOUND)
         n_iter, settled = np.zeros(count, dtype=int), np.zeros(count, dtype=bool)
         active, last_gains = np.arange(count), np.full(count, np.inf)
         for cycle in range(cycles):
-            end = self._cycle(chances[:, active], reach[active])
+            end = squarem_cycle(self, chances[:, active], reach[active])
             # A leap that fails gains little, so two cycles must agree.
-            gains = np.abs(end.likelihoods - likelihoods[active])
+            gains = np.abs(end.log_likelihood - likelihoods[active])
             pace, last_gains[active] = np.maximum(gains, last_gains[active]), gains
-            chances[:, active], likelihoods[active] = end.chances, end.likelihoods
-            reach[active], n_iter[active] = end.reach, cycle + 1
+            chances[:, active], likelihoods[active] = end.values, end.log_likelihood
+            reach[active], n_iter[active] = end.bound, cycle + 1
             settled[active] = pace < _SETTLED * resolution
-            is_hopeless = _HORIZON * pace < likelihoods.max() - end.likelihoods
+            is_hopeless = _HORIZON * pace < likelihoods.max() - end.log_likelihood
             self._settings.report("em", cycle, float(pace.max()))
             active = active[~settled[active] & (self._rows.is_cheap | ~is_hopeless)]
             if not len(active):
@@ -177,19 +142,9 @@ class NetworkEM:
 
         `unit` is the weight of a typical row.
         """
-        chances, reach = chances[:, None], np.full(1, _FIRST_REACH)
-        revived = np.zeros(chances.shape, dtype=bool)
-        for cycle in range(1, cycles + 1):
-            end = self._cycle(chances, reach)
-            is_small = (end.counts < _VANISHING * unit) & (chances < _VANISHING)
-            is_trace = is_small & (chances < np.sqrt(_TRACE))
-            fading = is_small & ~is_trace & ~revived & (end.change < -_MOVING)
-            rising = is_trace & (end.change > _MOVING)
-            is_still = np.abs(end.change[is_small & ~is_trace]).max(initial=0.0) < _MOVING
-            if end.pace[0] < self._settings.tol and is_still and not rising.any():
-                support = self._network.reached((~is_trace)[:, 0] & self._network.allowed)
-                return self._network.normalised(end.chances[:, 0] * support), cycle
-            revived |= rising
-            chances = np.where(rising, _FRESH, np.where(fading | is_trace, _TRACE, end.chances))
-            chances, reach = self._from_logs(self._logs(chances)), end.reach
-        return None, cycles
+        end = maximise_with_zeros(self, chances[:, None], cycles, self._settings, unit)
+        if not end.converged:
+            return None, end.n_iter
+        found = end.values[:, 0]
+        support = self._network.reached((found > 0) & self._network.allowed)
+        return self._network.normalised(found * support), end.n_iter

@@ -1,14 +1,12 @@
 """Start by EM, and finish by EM or by Newton's method, whichever the model needs."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.tree.evidence import Evidence
 from skcat._fitting.barrier_path import OptimisationResult
-from skcat._fitting.on_tree.em import Climb, TreeEM
+from skcat._fitting.on_tree.em import TreeEM
 from skcat._fitting.on_tree.newton import TreeNewton
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
@@ -17,6 +15,7 @@ from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.barrier import first_barrier
 from skcat._numerics.settings import Settings
+from skcat._numerics.squarem import accelerate, maximise_with_zeros
 from skcat._typing import Array
 
 # EM that needs more cycles than this is creeping, and Newton's method takes over.
@@ -47,21 +46,19 @@ def fit_on_tree(
     if start is not None:
         guess = (start.margins(cliques.margins) + _WARM * spread) * support
 
-    def table_of(climb: Climb) -> Array:
-        return total * cliques.probabilities(cliques.conditionals(climb.counts))
+    conditionals = cliques.conditionals(guess)
+    n_iter = 0
+    if n_cycles := _cycles_of_em_alone(hypothesis, cliques, evidence, settings):
+        em = TreeEM(cliques, evidence, added, guess > 0)
+        end = maximise_with_zeros(em, conditionals, n_cycles, settings, evidence.weights.min())
+        n_iter = end.n_iter
+        if end.converged or n_iter >= settings.max_iter:
+            fitted = cliques.distribution(total * cliques.probabilities(end.values))
+            return Solution(hypothesis, fitted, "em", end.converged, n_iter)
 
-    climb = Climb(guess)
-    if cycles := _cycles_of_em_alone(hypothesis, cliques, evidence, settings):
-        climb = TreeEM(cliques, evidence, added).maximise(guess, replace(settings, max_iter=cycles))
-        if climb.converged or climb.n_iter >= settings.max_iter:
-            fitted = cliques.distribution(table_of(climb))
-            return Solution(hypothesis, fitted, "em", climb.converged, climb.n_iter)
-
-    cycles = min(_START_CYCLES, settings.max_iter - climb.n_iter)
-    climb = TreeEM(cliques, evidence, added + spread).approach(
-        Climb(guess, climb.n_iter), cycles, settings.tol
-    )
-    near = OptimisationResult(table_of(climb), climb.n_iter)
+    em = TreeEM(cliques, evidence, added + spread, guess > 0)
+    end = accelerate(em, conditionals, min(_START_CYCLES, settings.max_iter - n_iter), settings)
+    near = OptimisationResult(total * cliques.probabilities(end.values), n_iter + end.n_iter)
     best, losses = TreeNewton(hypothesis, cliques, evidence, added, settings, near).best()
     solver = "em" if counts.has_gaps else "lagrange" if hypothesis.blocks else "newton"
     fitted = cliques.distribution(best.table)
