@@ -14,6 +14,7 @@ from skcat._latent.estimator import ClassPredictor
 from skcat._latent.network import Factor
 from skcat._latent.unseen import n_seen, of_tables, refuse_zeros, seen_together, with_latent
 from skcat._table import TableData, variable_scores
+from skcat._table.roles.times import check_waves
 from skcat._typing import Axes
 
 # Half of the random starts take staying to be this many times as likely as all moves together.
@@ -68,6 +69,7 @@ class LatentMarkovModel(ClassPredictor):
                 f"{others[0]!r} is not one of the times, but every variable outside the strata is "
                 "a wave. Name it in strata=, or leave it out."
             )
+        check_waves(data, waves)
         return [waves]
 
     def _state(self, study: Study) -> Statement:

@@ -15,10 +15,12 @@ from skcat._formula.parser import warn_of_collapsed_slopes
 from skcat._formula.terms import INTERCEPT
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
 from skcat._regression.formula import Term, Terms
-from skcat._regression.rows import Covariate, Covariates, Rows, in_order, take, without_unused
+from skcat._regression.rows import Rows
 from skcat._table.declare import declared_categories
 from skcat._table.labels import positions, show
 from skcat._table.reading.columns import Column, read_column
+from skcat._table.roles.answers import in_order, without_unused
+from skcat._table.roles.covariates import Covariate, Covariates, take
 from skcat._table.rows import UNKNOWN, recode
 from skcat._typing import Array
 from skcat._warn import warn

@@ -19,22 +19,13 @@ from skcat._regression.methods import Choice
 from skcat._regression.model import find_measure
 from skcat._regression.prediction import probabilities_of
 from skcat._regression.results import RegressionResults
-from skcat._regression.rows import (
-    Covariates,
-    Roles,
-    Source,
-    complete_rows,
-    each_alone,
-    is_absent,
-    read_covariate,
-    read_response,
-    read_rows,
-    read_weights,
-    take,
-)
+from skcat._regression.rows import Roles, read_response, read_rows, read_weights, source_of
 from skcat._table.labels import positions, show
 from skcat._table.reading.columns import read_column
 from skcat._table.reading.records import is_column_name
+from skcat._table.reading.source import Source
+from skcat._table.roles.covariates import Covariates, complete_rows, is_absent, take
+from skcat._table.roles.subjects import Subjects
 from skcat._table.rows import recode
 from skcat._typing import Array
 from skcat._warn import warn
@@ -56,9 +47,9 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
     ----------
     formula : str
         Such as ``"y ~ trt * day + bs(age, df=4)"``. With no left side, the response is `y` in
-        `fit`. A numeric column is a slope and any other a factor. It may call ``C``, ``log``,
-        ``sqrt``, ``power``, ``center``, ``scale``, ``poly``, ``bs`` and ``cr``, and never runs
-        Python. ``level:x`` gives x a slope for each component of the measure.
+        `fit`. Numbers and dates are slopes, and any other column a factor. It may call ``C``,
+        ``log``, ``sqrt``, ``power``, ``center``, ``scale``, ``poly``, ``bs`` and ``cr``, and never
+        runs Python. ``level:x`` gives x a slope for each component of the measure.
     subject : column or list of columns, optional
         Whose answer each row is. By default the rows are independent.
     time : column, optional
@@ -171,16 +162,19 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         True
         """
         forget_fit(self)
-        choice, measure, source = self._choice(), find_measure(self.measure), Source(X)
+        choice, measure, source = self._choice(), find_measure(self.measure), source_of(X)
         written = Written.of(self.formula, source.names)
         column = _response_column(written.response, source, y)
         roles = Roles.of(source, column, self.subject, self.time, sample_weight)
-        terms = written.expand(source.names, [name for name in roles.names if name != roles.time])
+        reserved = [name for name in roles.names if name != roles.time]
+        terms = written.expand(source.names, [*reserved, *source.index_names])
         name = written.response or _name_of(y, terms.variables)
         categories = self.categories
         if column is None:
             categories = as_encoded(categories, y, name)
-        rows = read_rows(source, roles, terms.variables, name, y, sample_weight, categories)
+        rows = read_rows(
+            source, roles, terms.variables, name, y, sample_weight, categories, terms.called_factors
+        )
         classes = class_labels(rows, source, column, y)
         results = RegressionResults(
             fit_regression(self.formula, terms, roles, rows, measure, choice)
@@ -189,23 +183,25 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
             warn(message, category)
         self.results_ = results
         self.classes_, self._class_places = classes
-        self._columns, self._is_from_array = source.names, source.is_array
+        self._columns = [str(label) for label in source.columns]
+        self._is_from_array = source.is_array
         self.converged_, self.n_iter_ = results.converged, results._fit.estimate.n_iter
-        self.n_features_in_ = len(source.labels)
-        if not source.is_array and all(isinstance(label, str) for label in source.labels):
-            self.feature_names_in_ = np.array(source.labels, dtype=object)
+        self.n_features_in_ = len(source.columns)
+        if not source.is_array and all(isinstance(label, str) for label in source.columns):
+            self.feature_names_in_ = np.array(source.columns, dtype=object)
         return self
 
     def _read(self, X: Any) -> tuple[Source, Covariates, int]:
         check_is_fitted(self, "results_")
-        source, variables = Source(X), self.results_._fit.model.design.variables
+        source, variables = source_of(X), self.results_._fit.model.design.variables
         is_unnamed = self._is_from_array and set(self._columns).isdisjoint(source.names)
         if source.is_array or is_unnamed:
             # As in scikit-learn, the columns are then matched by position, with a warning.
             validate_data(self, X, reset=False, skip_check_array=True)
             source.names = self._columns
         values = source.select(variables)
-        covariates = {name: read_covariate(values[name], name) for name in variables}
+        reader = self.results_._fit.rows.reader
+        covariates = {name: reader.read(values[name], name) for name in variables}
         return source, covariates, len(next(iter(values.values())))
 
     def predict_proba(self, X: Any) -> Array:
@@ -295,7 +291,7 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         if is_column_name(sample_weight):
             (sample_weight,) = source.select(source.find(sample_weight)).values()
         rows = rows[complete_rows(covariates, rows)]
-        weights = read_weights(sample_weight, each_alone(n_rows), rows)
+        weights = read_weights(sample_weight, Subjects.each_alone(n_rows), rows)
         rows, weights = rows[weights > 0], weights[weights > 0]
         covariates = {name: take(covariate, rows) for name, covariate in covariates.items()}
         codes = recode(answers.codes[rows], positions(answers.labels, fit.rows.classes))

@@ -76,6 +76,15 @@ class Terms(NamedTuple):
     def factors(self) -> list[str]:
         return list(dict.fromkeys(name for term in self.terms for name in term.factors))
 
+    @property
+    def called_factors(self) -> set[str]:
+        """The columns that the formula uses only within C()."""
+        calls = {name for name, own in self.transforms.items() if own.expression is None}
+        otherwise = {
+            v for name in self.factors if name not in calls for v in self.variables_of(name)
+        }
+        return set(self.variables) - otherwise
+
     def variables_of(self, factor: str) -> tuple[str, ...]:
         return self.transforms[factor].variables if factor in self.transforms else (factor,)
 

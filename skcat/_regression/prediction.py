@@ -14,9 +14,9 @@ from skcat._limits import MATRIX_ENTRIES
 from skcat._regression.core.predictor import Predictor
 from skcat._regression.diagnosis import crossing_message
 from skcat._regression.fit import RegressionFit
-from skcat._regression.rows import Covariates, is_absent, read_covariate, take
 from skcat._table.labels import positions, show
 from skcat._table.reading.engines import pandas_values
+from skcat._table.roles.covariates import Covariates, is_absent, take
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import BoundaryWarning, DataWarning
@@ -54,7 +54,9 @@ def average_probabilities(fit: RegressionFit, at: Any, quantile: float) -> pd.Da
     """The estimate frame of `RegressionResults.predicted`."""
     grid, rows = _read_grid(fit, at), fit.rows
     n_rows, estimates, errors, n_crossed = len(rows.weights), [], [], 0
-    read = {name: read_covariate(pandas_values(pd.Series(own)), name) for name, own in grid.items()}
+    read = {
+        name: rows.reader.read(pandas_values(pd.Series(own)), name) for name, own in grid.items()
+    }
     if gaps := [name for name, covariate in read.items() if is_absent(covariate).any()]:
         raise ValueError(f"at has a missing value for {show(gaps)}.")
     # If every covariate is set, all the rows are alike.

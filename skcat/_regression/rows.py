@@ -1,137 +1,96 @@
 """Reading X: each answer with its subject, time, frequency and covariates."""
 
-import datetime
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import DataConversionWarning
 
 from skcat._limits import RESPONSE_CATEGORIES
-from skcat._table import TableData
-from skcat._table.checks.labels import warn_of_labels
+from skcat._table import check_order
+from skcat._table.checks.weights import warn_of_row_weights
 from skcat._table.declare import declared_categories
-from skcat._table.labels import how_to_reread, numeric_values, positions, show
+from skcat._table.labels import numeric_values, show
 from skcat._table.reading.columns import Column, read_column
 from skcat._table.reading.intake import is_table
-from skcat._table.reading.long import (
-    Subjects,
-    find_columns,
-    placed_rows,
-    read_subjects,
-    read_times,
-    refuse_repeats,
-    subject_weights,
-    with_index_as_columns,
+from skcat._table.reading.records import is_column_name, warn_of_other_order
+from skcat._table.reading.source import Source
+from skcat._table.roles.answers import as_variables, check_answers, in_order, without_unused
+from skcat._table.roles.covariates import (
+    CovariateReader,
+    Covariates,
+    complete_rows,
+    read_covariates,
+    take,
 )
-from skcat._table.reading.records import as_source, column_names, is_column_name, select_values
-from skcat._table.rows import MISSING, UNKNOWN, recode, stack
+from skcat._table.roles.subjects import Subjects, check_no_subject, check_numbering, read_subjects
+from skcat._table.roles.times import Times, check_spacing, placed_rows, read_times, refuse_repeats
+from skcat._table.roles.weights import subject_weights
+from skcat._table.rows import MISSING
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
-# A numeric column is an array of floats with NaN for gaps, and any other is coded.
-Covariate: TypeAlias = Array | Column
-Covariates: TypeAlias = dict[str, Covariate]
-
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
-
-
-class Source:
-    """The columns of any frame or array, known by their names as text."""
-
-    def __init__(self, X: Any) -> None:
-        if is_table(X):
-            raise TypeError(
-                "MarginalRegression takes a row for each answer, not a Table. Pass "
-                "table.to_frame() with sample_weight='count', or use MarginalModel."
-            )
-        self._source = with_index_as_columns(as_source(X))
-        self.is_array = isinstance(self._source, np.ndarray)
-        self.labels = column_names(self._source)
-        self.names = [str(label) for label in self.labels]
-
-    def find(self, keys: Any) -> list[str]:
-        """The names of none, one or several columns, given by name or position."""
-        return [str(label) for label in find_columns(self.labels, keys)]
-
-    def select(self, names: Iterable[str]) -> dict[str, Any]:
-        """The columns' values. With no names it is the first column, which counts the rows."""
-        names = list(dict.fromkeys(names)) or self.names[:1]
-        if lacking := [name for name in names if name not in self.names]:
-            raise self.error_for(show(lacking))
-        values = select_values(self._source, [self.labels[self.names.index(n)] for n in names])
-        return dict(zip(names, values.values(), strict=True))
-
-    def error_for(self, lacking: str) -> ValueError:
-        columns = f"Its columns are {show(self.names, 40)}.{how_to_reread(self.names)}"
-        return ValueError(f"X lacks {lacking}. {columns}")
+_FOR_SAMPLING_WEIGHTS = (
+    "With categorical covariates, fit GeneralizedLoglinear to Table.from_survey(X, weights=...)."
+)
+# With this many rows at each time, two people under one id would be refused as repeated rows.
+_SHARED_TIME = 20
 
 
-def read_covariate(values: Any, name: str) -> Covariate:
-    series = pd.Series(values, copy=False, dtype=object if values.dtype == object else None)
-    is_boxed = series.dtype == object and pd.api.types.infer_dtype(series) in _NUMBERS
-    if not (is_boxed or series.dtype.kind in "iuf"):
-        return read_column(values, name)
-    numbers = series.to_numpy(dtype=float, na_value=np.nan)
-    if np.isinf(numbers).any():
-        raise ValueError(f"Column {name!r} is infinite in row {np.isinf(numbers).argmax()}.")
-    return numbers
-
-
-def is_absent(covariate: Covariate) -> Array:
-    return covariate.codes < 0 if isinstance(covariate, Column) else np.isnan(covariate)
-
-
-def take(covariate: Covariate, rows: Array) -> Covariate:
-    if isinstance(covariate, Column):
-        return covariate._replace(codes=covariate.codes[rows])
-    return covariate[rows]
-
-
-def in_order(column: Column, labels: Sequence | None, name: str) -> Column:
-    """The column with the declared `labels`, if there are any."""
-    if labels is None:
-        return column
-    codes = recode(column.codes, positions(column.labels, labels))
-    if (is_lost := codes == UNKNOWN).any():
-        lost = [column.labels[code] for code in np.unique(column.codes[is_lost])]
-        raise ValueError(
-            f"Column {name!r} has the labels {show(lost)}, which are not among its categories: "
-            f"{show(labels)}."
+def source_of(X: Any) -> Source:
+    """The columns of X, which must have a row for each answer."""
+    if is_table(X):
+        raise TypeError(
+            f"MarginalRegression takes a row for each answer, not a Table. {_advice(X)}"
         )
-    return Column(codes, tuple(labels), True)
+    source = Source(X)
+    if not source.labels:
+        raise ValueError(
+            f"X has no columns: found 0 feature(s) (shape=({len(X)}, 0)) while a minimum of 1 is "
+            "required."
+        )
+    return source
 
 
-def without_unused(column: Column) -> Column:
-    """For a column with no gaps."""
-    is_used = np.bincount(column.codes, minlength=len(column.labels)) > 0
-    labels = tuple(column.labels[code] for code in np.flatnonzero(is_used))
-    return Column((np.cumsum(is_used) - 1)[column.codes], labels, column.ordered)
-
-
-def as_variables(columns: Mapping[str, Column]) -> TableData:
-    """The columns as a table with a cell for each row, as the checks of labels take them."""
-    codes, labels, ordered = zip(*columns.values(), strict=True)
-    cells = stack(codes, [len(own) for own in labels])
-    return TableData(tuple(columns), labels, cells, np.ones(len(cells)), cells[:0], ordered)
+def _advice(table: Any) -> str:
+    """How to fit a Table's data, without losing what the table knows."""
+    data = table._data
+    if not data.design.is_simple:
+        return "Its rows would lose the survey's design, so fit GeneralizedLoglinear to the table."
+    if long := data.occasions:
+        return (
+            f"Pass the long data that it was made from, with subject={long.subject!r} and "
+            f"time={long.name!r}."
+        )
+    return (
+        "Pass table.to_frame() with sample_weight='count'. Each variable is then a factor, so "
+        "convert any that should be a slope with astype(float)."
+    )
 
 
 def read_response(y: Any, name: str, n_rows: int) -> Column:
     """A response that was given apart from X."""
-    if not isinstance(y, pd.Series) and np.ndim(y) == 1 and hasattr(y, "to_frame"):
-        y = y.to_frame()
-    elif hasattr(y, "to_pandas") and not hasattr(y, "columns"):
-        y = y.to_pandas()
-    source = Source(y if hasattr(y, "columns") else pd.DataFrame(y).reset_index(drop=True))
-    values = source.select(source.names[-1:])[source.names[-1]]
-    if len(values) != n_rows or (np.ndim(y) > 1 and np.shape(y)[1] != 1):
+    if not hasattr(y, "__len__"):
+        y = np.asarray(y)
+    if np.shape(y)[:1] != (n_rows,) or np.shape(y)[1:] not in ((), (1,)):
         raise ValueError(
             f"X and y have inconsistent numbers of samples: X has {n_rows} rows, and y has the "
             f"shape {np.shape(y)}. y needs one answer for each row."
         )
-    return read_column(values, name)
+    if np.ndim(y) == 2:
+        warn(
+            "A column-vector y was passed when a 1d array was expected. Its column was used.",
+            DataConversionWarning,
+        )
+    elif not isinstance(y, pd.Series) and hasattr(y, "to_frame"):
+        y = y.to_frame()
+    elif hasattr(y, "to_pandas"):
+        y = y.to_pandas()
+    source = Source(y if hasattr(y, "columns") else pd.DataFrame(y).reset_index(drop=True))
+    return read_column(source.select(source.names[-1:])[source.names[-1]], name)
 
 
 def read_weights(weights: Any, subjects: Subjects, rows: Array) -> Array:
@@ -145,28 +104,8 @@ def read_weights(weights: Any, subjects: Subjects, rows: Array) -> Array:
         )
     codes = np.full(len(subjects.codes), MISSING)
     codes[rows], present = pd.factorize(subjects.codes[rows])
-    return subject_weights(weights, Subjects(codes, len(present), subjects.columns), rows)[
-        codes[rows]
-    ]
-
-
-def each_alone(n_rows: int) -> Subjects:
-    return Subjects(np.arange(n_rows), n_rows, {"row": np.arange(n_rows)})
-
-
-def complete_rows(covariates: Covariates, rows: Array) -> Array:
-    """Which of `rows` have every covariate. It warns if some have not."""
-    gaps = {name: is_absent(covariate)[rows] for name, covariate in covariates.items()}
-    is_complete = ~np.any([np.zeros(len(rows), dtype=bool), *gaps.values()], axis=0)
-    if n_dropped := np.count_nonzero(~is_complete):
-        counts = ", ".join(f"{name!r} in {gap.sum():,}" for name, gap in gaps.items() if gap.any())
-        if n_dropped == len(rows):
-            raise ValueError(f"Every row with an answer lacks a covariate: {counts}.")
-        warn(
-            f"{n_dropped:,} of {len(rows):,} rows lack a covariate and were dropped: {counts}.",
-            DataWarning,
-        )
-    return is_complete
+    frequencies = subject_weights(weights, Subjects(codes, len(present), subjects.columns), rows)
+    return frequencies[codes[rows]]
 
 
 @dataclass(frozen=True)
@@ -209,12 +148,25 @@ class Rows:
     response: Column  # with only the categories that occur
     classes: tuple  # those and any others that were declared
     subjects: Array  # codes from 0
-    times: Array | None  # numbers
-    time_labels: Column | None  # a label for each of the distinct times, in order
+    schedule: Times | None  # each row's time, among those that occur
     weights: Array
     covariates: Covariates
+    reader: CovariateReader  # reads new rows as these were read
     declared: dict[str, tuple]
-    n_dropped: int
+    n_blank: int  # the rows of X with no response
+    n_dropped: int  # those that had one, but lacked a covariate
+
+    @property
+    def times(self) -> Array | None:
+        """Each row's time as a number."""
+        return (
+            None if self.schedule is None else self.schedule.positions[self.schedule.column.codes]
+        )
+
+    @property
+    def time_labels(self) -> Column | None:
+        """Each row's time, with a label for each of the distinct times, in order."""
+        return None if self.schedule is None else without_unused(self.schedule.column)
 
 
 def read_rows(
@@ -225,56 +177,102 @@ def read_rows(
     y: Any,
     weights: Any,
     categories: Any,
+    factors: Collection[str] = (),
 ) -> Rows:
-    """Leave out the rows with no answer or no weight, as if they were absent."""
+    """Read and check each column by its role. Rows with no answer or no weight count as absent.
+
+    `factors` are the `variables` that the formula calls factors.
+    """
     values = source.select([*roles.names, *variables])
     if not (n_rows := len(next(iter(values.values()), ()))):
         raise ValueError("X has no rows: found 0 sample(s), while a minimum of 1 is required.")
     declared = _read_declarations(categories, response_name, source.labels)
     if roles.response is None:
+        warn_of_other_order(y, source.frame, "y")
         response = read_response(y, response_name, n_rows)
     else:
         response = read_column(values[roles.response], response_name)
     response = in_order(response, declared.get(response_name), response_name)
-    if not len(rows := np.flatnonzero(response.codes >= 0)):
+    is_answered = response.codes >= 0
+    if not len(rows := np.flatnonzero(is_answered)):
         raise ValueError(f"The response {response_name!r} has only missing values.")
 
-    subjects = each_alone(n_rows)
-    if roles.subject:
-        subjects = read_subjects({name: values[name] for name in roles.subject})
-    times = Column(np.zeros(n_rows, dtype=np.int8), (0,), True)
+    times = None
     if roles.time is not None:
-        times = read_times(values[roles.time], roles.time)
-        times = in_order(_answered(times, response), declared.get(roles.time), roles.time)
-    placed_rows(subjects, times, response, roles.time)
+        times = read_times(values[roles.time], roles.time, declared.get(roles.time), is_answered)
+    subjects = _read_subjects(source, roles, values, times, is_answered)
+    warn_of_other_order(weights, source.frame, "sample_weight")
     frequencies = read_weights(values[roles.weight] if roles.weight else weights, subjects, rows)
+    if weights is not None:
+        name = roles.weight or getattr(weights, "name", None)
+        warn_of_row_weights(frequencies, name, _FOR_SAMPLING_WEIGHTS)
     rows, frequencies = rows[frequencies > 0], frequencies[frequencies > 0]
-    if roles.time is not None:
-        refuse_repeats(subjects, times, rows, roles.time)
+    if times is not None:
+        refuse_repeats(subjects, times.column, rows, roles.time)
 
-    covariates = {name: read_covariate(values[name], name) for name in variables}
+    columns = {name: values[name] for name in variables}
+    labelled = [name for name in declared if name in columns and values[name].dtype.kind == "O"]
+    covariates, reader = read_covariates(
+        columns, {*factors, *labelled}, subjects.codes if roles.subject else None
+    )
+    coded = {name: own for name, own in covariates.items() if isinstance(own, Column)}
+    check_answers({response_name: response} | coded, declared)
+    if roles.weight and all(
+        isinstance(values[n], pd.Categorical) for n in values if n != roles.weight
+    ):
+        _warn_of_table_cells({name: own for name, own in coded.items() if name not in factors})
     is_complete = complete_rows(covariates, rows)
     rows = rows[is_complete]
-    factors = {name: own for name, own in covariates.items() if isinstance(own, Column)}
-    labelled = as_variables({response_name: response} | factors)
-    warn_of_labels(labelled, [at for at, name in enumerate(labelled.names) if name in declared])
-    used_times = without_unused(times._replace(codes=times.codes[rows]))
     return Rows(
-        response_name,
-        _observed(response._replace(codes=response.codes[rows]), response_name),
-        response.labels,
-        pd.factorize(subjects.codes[rows])[0],
-        None if roles.time is None else _as_numbers(times.labels)[times.codes[rows]],
-        None if roles.time is None else used_times,
-        frequencies[is_complete],
-        {name: take(covariate, rows) for name, covariate in covariates.items()},
-        declared,
+        response_name=response_name,
+        response=_observed(response._replace(codes=response.codes[rows]), response_name),
+        classes=response.labels,
+        subjects=pd.factorize(subjects.codes[rows])[0],
+        schedule=times and times._replace(column=take(times.column, rows)),
+        weights=frequencies[is_complete],
+        covariates={name: take(covariate, rows) for name, covariate in covariates.items()},
+        reader=reader,
+        declared=declared,
+        n_blank=int(np.count_nonzero(~is_answered)),
         n_dropped=int(np.count_nonzero(~is_complete)),
     )
 
 
-def _answered(times: Column, response: Column) -> Column:
-    return times._replace(codes=np.where(response.codes >= 0, times.codes, MISSING))
+def check_serial_times(rows: Rows, name: str) -> None:
+    """Warn if a serial correlation would rest on a guess at the order or spacing of the times."""
+    if rows.schedule is not None:
+        times = as_variables({name: without_unused(rows.schedule.column)})
+        check_order(times, [0], "association='ar1'")
+        check_spacing(name, rows.schedule, "association='ar1'")
+
+
+def _read_subjects(
+    source: Source, roles: Roles, values: dict[str, Any], times: Times | None, is_answered: Array
+) -> Subjects:
+    n_rows = len(is_answered)
+    when = Column(np.zeros(n_rows, dtype=np.int8), (0,), True) if times is None else times.column
+    if roles.subject:
+        ids = {name: values[name] for name in roles.subject}
+        subjects = read_subjects(ids, None if times is None else when.codes)
+    else:
+        subjects = Subjects.each_alone(n_rows)
+        check_no_subject(source, values, "Pass subject={name}, or drop the column if they are.")
+    placed_rows(subjects, when, is_answered, roles.time)
+    if roles.subject and (times is None or n_rows < _SHARED_TIME * len(when.labels)):
+        check_numbering(source, subjects, loaded=values, ignored=roles.names)
+    return subjects
+
+
+def _warn_of_table_cells(factors: dict[str, Column]) -> None:
+    """`Table.to_frame` makes every variable a Categorical, even one that was numbers."""
+    for name, column in factors.items():
+        if column.ordered and len(column.labels) > 2 and numeric_values(column.labels):
+            warn(
+                f"Column {name!r} is a Categorical of numbers, as Table.to_frame() gives, so it "
+                f"was taken as a factor. Write C({name}) if that is meant, or use "
+                f"X.astype({{{name!r}: float}}) for a slope.",
+                DataWarning,
+            )
 
 
 def _read_declarations(
@@ -292,7 +290,8 @@ def _observed(response: Column, name: str) -> Column:
     if len(observed.labels) < 2:
         raise ValueError(
             f"The response {name!r} has only one category, {observed.labels[0]!r}: a regression "
-            "needs at least two (it cannot be fitted to one class)."
+            "needs at least two (it cannot be fitted to one class). If a blank means a box that "
+            f"was not ticked, use X[{name!r}].notna()."
         )
     RESPONSE_CATEGORIES.check(
         len(observed.labels),
@@ -300,12 +299,3 @@ def _observed(response: Column, name: str) -> Column:
         "A continuous response is not categorical: bin it (pandas.cut), or merge categories.",
     )
     return observed
-
-
-def _as_numbers(times: tuple) -> Array:
-    """Numbers as they are, dates and durations in days, and other labels a step apart."""
-    if (numbers := numeric_values(times)) is not None:
-        return np.array(numbers)
-    if all(isinstance(time, datetime.date | datetime.timedelta) for time in times):
-        return np.array([(time - times[0]) / datetime.timedelta(days=1) for time in times])
-    return np.arange(len(times), dtype=float)

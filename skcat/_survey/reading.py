@@ -13,8 +13,9 @@ from scipy import sparse
 from skcat._checks import check_choice
 from skcat._survey.variances import Clusters, Patterns, Replicates, SurveyVariance, rank_of_gram
 from skcat._table.reading.columns import read_column, read_numbers
-from skcat._table.reading.long import find_columns, identify
 from skcat._table.reading.records import column_names, is_column_name, select_values
+from skcat._table.reading.source import find_columns
+from skcat._table.roles.subjects import read_identifiers
 from skcat._table.rows import group_rows
 from skcat._typing import Array, Sparse
 
@@ -97,7 +98,7 @@ class Sample:
         return weights
 
     def _read_identifiers(self, name: Hashable, what: str) -> Array:
-        codes, _ = identify(self._values[name], name)
+        codes, _ = read_identifiers(self._values[name], name)
         for row in np.flatnonzero(codes < 0)[:1]:
             raise ValueError(
                 f"The {what} in column {name!r} is missing in row {row}. Every row shapes the "

@@ -8,6 +8,7 @@ import numpy as np
 from skcat._survey.design import Stratum, Survey
 from skcat._survey.reading import DesignOptions, Sample
 from skcat._table.checks.labels import warn_of_labels
+from skcat._table.checks.layout import warn_of_repeated_subjects
 from skcat._table.data import TableData
 from skcat._table.declare import declare, declared_categories
 from skcat._table.reading.columns import Column, read_column
@@ -19,7 +20,8 @@ from skcat._typing import Array
 def tabulate_survey(X: Any, categories: Any, **design: Any) -> TableData:
     """The rows in the domain, with weights that sum to their number."""
     source = as_source(X)
-    sample = Sample(source, DesignOptions(**design))
+    options = DesignOptions(**design)
+    sample = Sample(source, options)
     names = tuple(name for name in column_names(source) if name not in sample.names)
     if not names:
         raise ValueError("Every column of X describes the design, which leaves no variable.")
@@ -56,6 +58,8 @@ def tabulate_survey(X: Any, categories: Any, **design: Any) -> TableData:
         design=Survey(unit_codes, unit_counts, variance, stratum, sample.names),
     )
     data = declare(data, categories, None)
+    if options.cluster is None and options.replicates is None:
+        warn_of_repeated_subjects(data)
     warn_of_labels(data, declared_categories(data.names, categories))
     return data
 

@@ -64,7 +64,8 @@ def label_key(label: Any) -> Any:
             return float(text) if match[2] not in (None, ".0") else int(text.removesuffix(".0"))
         return _BOOLEANS.get(label, unicodedata.normalize("NFC", label))
     if isinstance(label, Decimal):
-        return float(label)
+        is_whole = label.is_finite() and label == label.to_integral_value()
+        return int(label) if is_whole else float(label)
     if type(label) is datetime.date:
         return datetime.datetime(label.year, label.month, label.day)
     return label

@@ -23,7 +23,8 @@ def check_order(data: TableData, axes: Iterable[int], why: str) -> None:
         warn(
             f"The order of the categories matters for {why}, but none was declared, so this "
             f"order was used: {orders}{'; …' if len(guessed) > 5 else ''}. Set it with "
-            f"categories={{{data.names[guessed[0]]!r}: [...]}} or an ordered pandas Categorical.",
+            f"categories={{{data.names[guessed[0]]!r}: [...]}} or an ordered pandas Categorical "
+            "that lists them.",
             DataWarning,
         )
 

@@ -11,15 +11,22 @@ from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
 _MOST_WARNINGS = 5
+# With one gap, or fewer than this share, a column of one label is a constant and not a tick box.
+_LEAST_UNTICKED = 0.05
+# A rater may give this many ratings that are all alike.
+_MOST_ALIKE = 20
 
 
 def warn_of_labels(data: TableData, declared: Collection[int]) -> None:
     """Declaring a variable's categories vouches for its labels."""
-    for doubt in islice(_doubts(data, declared), _MOST_WARNINGS):
-        warn(doubt, DataWarning)
+    for message in islice(_messages(data, declared), _MOST_WARNINGS):
+        warn(message, DataWarning)
 
 
-def _doubts(data: TableData, declared: Collection[int]) -> Iterator[str]:
+def _messages(data: TableData, declared: Collection[int]) -> Iterator[str]:
+    if message := repeated_header(data):
+        yield message
+        return
     for axis, labels in enumerate(data.labels):
         name = data.names[axis]
         if unread := _read_as_missing(data, axis):
@@ -30,6 +37,8 @@ def _doubts(data: TableData, declared: Collection[int]) -> Iterator[str]:
             )
         if axis in declared:
             continue
+        if _is_tick_box(data, axis):
+            yield ticked_or_blank(name, labels[0]) + " If not, list its labels in categories=."
         if any(isinstance(label, str) for label in labels) and (groups := near_duplicates(labels)):
             yield (
                 f"Variable {name!r} has labels that differ only in {NEAR_DIFFERENCES}: "
@@ -42,6 +51,38 @@ def _doubts(data: TableData, declared: Collection[int]) -> Iterator[str]:
                 f"If it marks a missing value, use X.mask(X.isin({marks!r})) on that column, or "
                 "na_values= when reading the file. If it is an answer, list it in categories=."
             )
+
+
+def repeated_header(data: TableData) -> str | None:
+    """A warning, if files were joined with their headers, so that some row holds the names."""
+    names = [str(name) for name in data.names]
+    pairs = list(zip(names, data.labels, strict=True))
+    if len(names) > 1 and all(name in labels for name, labels in pairs):
+        header = [labels.index(name) for name, labels in pairs]
+        if (data.codes == header).all(axis=1).any():
+            return f"A row repeats the header ({show(names)}), and was counted as data."
+    return None
+
+
+def ticked_or_blank(name: Hashable, label: object) -> str:
+    return (
+        f"Column {name!r} is either {label!r} or blank, and its blanks were taken as missing. If "
+        f"a blank means a box that was not ticked, use X[{name!r}].notna()."
+    )
+
+
+def _is_tick_box(data: TableData, axis: int) -> bool:
+    """Whether a variable has one label and gaps, and is not just a rater who rated little."""
+    if data.shape[axis] != 1:
+        return False
+    is_ticked = data.codes[:, axis] >= 0
+    # A spreadsheet's empty lines say nothing of any one column.
+    is_row = (data.codes >= 0).any(axis=1) | (len(data.names) == 1)
+    n_ticked, n_rows = data.counts @ is_ticked, data.counts @ is_row
+    if not n_ticked or n_rows - n_ticked < max(2, _LEAST_UNTICKED * n_rows):
+        return False
+    is_on_a_scale = any(len(own) > 1 and data.labels[axis][0] in own for own in data.labels)
+    return bool(n_ticked > _MOST_ALIKE or not is_on_a_scale)
 
 
 def _read_as_missing(data: TableData, axis: int) -> list[str]:

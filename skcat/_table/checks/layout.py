@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from skcat._table.checks.identifiers import LEAST_REPEATS, repeated_id_cause
+from skcat._table.checks.labels import repeated_header
 from skcat._table.checks.long_data import long_data_message, repeated_subjects
-from skcat._table.checks.names import names_counts, names_subjects
+from skcat._table.checks.names import names_counts, names_people, names_subjects
 from skcat._table.checks.totals import is_total
 from skcat._table.data import TableData
 from skcat._table.labels import show
@@ -25,11 +27,11 @@ _LONGEST_SCALE, _SPARSEST_LIST = 11, 50
 def warn_of_layout(
     data: TableData, records: Records, declared: Collection[int], strata: Collection[int]
 ) -> bool:
-    """Give the likeliest doubt, and say if there was one. Declared columns are above doubt."""
+    """Warn of the likeliest misreading, and say if there was one. Declared columns pass."""
     free = [axis for axis in range(len(data.names)) if axis not in declared]
     responses = [axis for axis in free if axis not in strata]
     weighted = records.weighted
-    doubt = (
+    message = (
         _misread_file(data, records.spare)
         or (not weighted and _counts_by_index(records.frame))
         or repeated_subjects(data, responses, by_name=True)
@@ -39,9 +41,23 @@ def warn_of_layout(
         or (not weighted and (_subjects_in_index(records.frame) or _footer(data, free)))
         or _identifiers(data, [axis for axis in free if axis not in records.spare])
     )
-    if doubt:
-        warn(doubt, DataWarning)
-    return bool(doubt)
+    if message:
+        warn(message, DataWarning)
+    return bool(message)
+
+
+def warn_of_repeated_subjects(data: TableData) -> None:
+    """Warn of long data in a survey that has no clusters, and so takes each row as drawn alone.
+
+    The other checks of layout do not apply: a survey's file has many columns that no model uses.
+    """
+    for axis, name in enumerate(data.names):
+        codes = data.codes[:, axis]
+        n_subjects = len(np.unique(codes[codes >= 0])) if names_people(name) else 0
+        if n_subjects >= 10 and (codes >= 0).all() and data.total >= LEAST_REPEATS * n_subjects:
+            cause = repeated_id_cause(name, n_subjects, data.total)
+            warn(f"{cause} Pass cluster={name!r}, or the unit that was drawn.", DataWarning)
+            return
 
 
 def _misread_file(data: TableData, spare: Collection[int]) -> str | None:
@@ -57,11 +73,7 @@ def _misread_file(data: TableData, spare: Collection[int]) -> str | None:
         for mark in ";\t,|":
             if mark in names[0] and all(mark in str(label) for label in data.labels[0]):
                 return f"X has the one column {names[0]!r}. Read the file with sep={mark!r}."
-    elif all(name in labels for name, labels in zip(names, data.labels, strict=True)):
-        header = [labels.index(name) for name, labels in zip(names, data.labels, strict=True)]
-        if (data.codes == header).all(axis=1).any():
-            return f"A row repeats the header ({show(names)}), and was counted as data."
-    return None
+    return repeated_header(data)
 
 
 def _counts_by_index(frame: Any) -> str | None:

@@ -2,18 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 
-import numpy as np
-
+from skcat._table.checks.identifiers import LEAST_REPEATS, repeated_id_cause
 from skcat._table.checks.names import names_subjects, names_times
 from skcat._table.data import TableData
-from skcat._table.labels import near_duplicates, numeric_values, show
+from skcat._table.labels import show
 from skcat._table.rows import merge_rows
 from skcat._typing import Array
-from skcat._warn import warn
-from skcat.exceptions import DataWarning
 
-# Rows for each subject, on average. Fewer is an identifier with some duplicates.
-_LEAST_REPEATS = 1.15
 # So many pairs of rows would share a subject and a time by chance that none doing so is design.
 _CONVINCING_CLASHES = 12
 # With no time and no telling name, only many small groups of one size look like subjects.
@@ -31,7 +26,7 @@ def repeated_subjects(data: TableData, axes: Sequence[int], *, by_name: bool) ->
             continue
         sizes = _sizes(data, [axis])
         n_subjects, n_rows = len(sizes), max(sizes.sum(), len(data.counts))
-        if n_subjects < 3 or n_rows < _LEAST_REPEATS * n_subjects:
+        if n_subjects < 3 or n_rows < LEAST_REPEATS * n_subjects:
             continue
         time = _find_time(data, axis, sizes, 1 if by_name else _CONVINCING_CLASHES)
         if by_name:
@@ -45,8 +40,7 @@ def repeated_subjects(data: TableData, axes: Sequence[int], *, by_name: bool) ->
 
 def long_data_message(name: Hashable, n_subjects: int, n_rows: float, roles: str = "") -> str:
     return (
-        f"{name!r} repeats like a subject's id: it has {n_subjects:,} values in {n_rows:,.0f} "
-        "rows, each of which was taken as an independent individual. For long data, use "
+        f"{repeated_id_cause(name, n_subjects, n_rows)} For long data, use "
         f"Table.from_long(X, subject={name!r}, {roles or 'time=..., response=...'})."
     )
 
@@ -85,28 +79,6 @@ def _roles(data: TableData, subject: int, time: int | None) -> str:
     if len(varying) != 1:
         return f"time={data.names[time]!r}, response=..."
     return f"time={data.names[time]!r}, response={varying[0]!r}" + f", by={by!r}" * bool(by)
-
-
-def warn_of_times(name: Hashable, times: tuple, codes: Array) -> None:
-    """Warn of times that are probably slips: another's respelling, or one row's stray value."""
-    respelt = [time for group in near_duplicates(times) for time in group]
-    sizes, values = np.bincount(codes), [numeric_values([time]) for time in times]
-    common = [value for value, size in zip(values, sizes, strict=True) if size > 1]
-    stray = []
-    if common and all(common) and sizes.max() >= 10:
-        # Text among numbers, or a footer's sum of the column.
-        most = max(abs(value[0]) for value in common if value)
-        stray = [
-            time
-            for time, value, size in zip(times, values, sizes, strict=True)
-            if size == 1 and (value is None or value[0] > 10 * most > 0)
-        ]
-    if doubtful := respelt or stray:
-        warn(
-            f"Column {name!r} has the labels {show(doubtful)}, which look like slips, but each "
-            "was taken as a time. Mend or drop those rows, or list the times in categories=.",
-            DataWarning,
-        )
 
 
 def compared_with_time(data: TableData, axes: Sequence[int]) -> str | None:

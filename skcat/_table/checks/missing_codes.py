@@ -2,14 +2,16 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from itertools import pairwise, takewhile
 from typing import Any
 
 import numpy as np
 
+from skcat._table.checks.names import names_occasions
 from skcat._table.data import TableData
-from skcat._table.labels import label_key, tidy
+from skcat._table.labels import label_key, tidy, whole_numbers
+from skcat._typing import Array
 
 _MARK = re.compile(
     r"[<(\[#]?(nan|nat|null|n[./]? ?a|missing|blank|empty|sysmis|undefined)[.!]?[>)\]]?"
@@ -26,6 +28,8 @@ _RESERVED = ((32_741, 32_767), (2_147_483_621, 2_147_483_648), (1e37, math.inf))
 # The most that a real scale's chance may be of having no answers between its end and a code.
 # Real scales reach 7, 8 and 9 far more often than they reach 99.
 _CHANCE_OF_DIGIT, _CHANCE = 1e-4, 1e-3
+# A covariate with no more values than this may have them by design, as doses and weeks are.
+_FEW_VALUES = 12
 
 
 def missing_marks(data: TableData, axis: int) -> list[Any]:
@@ -38,9 +42,37 @@ def missing_marks(data: TableData, axis: int) -> list[Any]:
     if len(texts) - len(marks) >= 2:
         # Among words, as when a file labels all its values but the codes.
         codes = list(numbers) if all(v < 0 or _is_long_code(v) for v in numbers) else []
+    elif numbers and _ends_in_code(min(numbers), max(numbers)):
+        seen = data.codes[:, axis] >= 0
+        weights = np.maximum(data.counts[seen], 1)
+        counts = np.bincount(data.codes[seen, axis], weights, data.shape[axis])
+        by_value = {value: counts[code] for value, code in numbers.items()}
+        codes = _codes_off_the_scale(by_value, set(data.labels))
     else:
-        codes = _codes_off_the_scale(data, axis, numbers)
+        codes = []
     return marks + [labels[numbers[value]] for value in codes]
+
+
+def missing_codes_among_numbers(name: Hashable, numbers: Array, subjects: Array | None) -> list:
+    """The values of a numeric covariate that look like codes for a missing value."""
+    if not _ends_in_code(float(np.nanmin(numbers)), float(np.nanmax(numbers))):
+        return []
+    seen = ~np.isnan(numbers)
+    values, codes = np.unique(numbers[seen], return_inverse=True)
+    if subjects is not None:
+        # One old subject is no more evidence for having many rows.
+        codes = np.unique((subjects[seen].astype(np.int64) + 1) * len(values) + codes) % len(values)
+    counts = dict(zip(whole_numbers(values.tolist()), np.bincount(codes).tolist(), strict=True))
+    found = _codes_off_the_scale(counts, ())
+    if len(values) > _FEW_VALUES or not found:
+        return whole_numbers(found)
+    usual = np.mean([count for value, count in counts.items() if value not in found])
+    is_rare = max(counts[value] for value in found) < usual / 2 and not names_occasions(name)
+    return whole_numbers([value for value in found if is_rare or abs(value) >= 99])
+
+
+def is_missing_mark(text: str) -> bool:
+    return _is_mark(tidy(text), [text])
 
 
 def _is_mark(text: str, texts: Sequence[str]) -> bool:
@@ -59,29 +91,41 @@ def _is_long_code(value: float) -> bool:
     )
 
 
-def _codes_off_the_scale(data: TableData, axis: int, numbers: dict[Any, int]) -> list[float]:
-    """The most of the lowest and highest values that are usual codes, and stand apart."""
-    values = sorted(numbers)
-    low = list(takewhile(lambda v: v < 0 and (v in range(-9, 0) or _is_long_code(v)), values))
-    high = list(takewhile(lambda v: v > 0 and (v in (7, 8, 9) or _is_long_code(v)), values[::-1]))
+def _is_low_code(value: float) -> bool:
+    return value < 0 and (value in range(-9, 0) or _is_long_code(value))
+
+
+def _is_high_code(value: float) -> bool:
+    return value > 0 and (value in (7, 8, 9) or _is_long_code(value))
+
+
+def _ends_in_code(lowest: float, highest: float) -> bool:
+    return _is_low_code(lowest) or _is_high_code(highest)
+
+
+def _codes_off_the_scale(counts: Mapping[Any, float], others: Collection[tuple]) -> list[float]:
+    """The lowest and highest values that are usual codes, and stand apart from the rest.
+
+    `counts` has the count of each value, and `others` the labels of the table's variables.
+    """
+    values = sorted(counts)
+    low = list(takewhile(_is_low_code, values))
+    high = list(takewhile(_is_high_code, values[::-1]))
     has_room = any(later - earlier > 1 for earlier, later in pairwise(values))
     if not (has_room and (low or high)) or values == [-value for value in reversed(values)]:
         return []
-    seen = data.codes[:, axis] >= 0
-    weights = np.maximum(data.counts[seen], 1)
-    counts = np.bincount(data.codes[seen, axis], weights, data.shape[axis])
 
     def stand_apart(codes: list[float], scale: list[float]) -> bool:
         if not codes:
             return True
         end, code = (scale[-1], codes[0]) if codes[0] > scale[-1] else (scale[0], codes[-1])
-        n_coded = sum(counts[numbers[value]] for value in codes)
+        n_coded = sum(counts[value] for value in codes)
         n_empty = _empty_places(scale, end, code) if n_coded and codes != [7] else 0
         # Were the scale to run on evenly, some answers at its end would fall in the gap.
-        chance = (2 / (2 + n_empty)) ** (n_coded + counts[numbers[end]])
+        chance = (2 / (2 + n_empty)) ** (n_coded + counts[end])
         if chance > (_CHANCE if abs(code) > 9 else _CHANCE_OF_DIGIT):
             return False
-        return abs(code) > 9 or not _is_scale_of_another(data, [*scale, code], (end + code) // 2)
+        return abs(code) > 9 or not _is_scale_of_another(others, [*scale, code], (end + code) // 2)
 
     for start in range(len(low), -1, -1):
         for stop in range(len(values) - len(high), len(values) + 1):
@@ -96,6 +140,8 @@ def _empty_places(scale: list[float], end: float, code: float) -> float:
     step = max((b - a for a, b in pairwise(scale)), default=1)
     n_empty = abs(code - end) / step - 1
     from_one = scale[0] in (0, 1)
+    if code < 0 < end and len(scale) > _FEW_VALUES:
+        return n_empty if n_empty >= 3 else 0  # a negative age or height
     if abs(code) < 10:
         is_rating = len(scale) > 1 and step == 1 and (from_one or scale[0] == -scale[-1])
         return max(n_empty, 0) if is_rating else 0
@@ -104,7 +150,7 @@ def _empty_places(scale: list[float], end: float, code: float) -> float:
     return n_empty if is_far and (len(scale) > 1 or from_one) else 0
 
 
-def _is_scale_of_another(data: TableData, values: list[float], between: float) -> bool:
+def _is_scale_of_another(others: Collection[tuple], values: list[float], between: float) -> bool:
     """Whether some variable has all these values, and the one `between` or else their opposites."""
     scales = ({*values, between}, {*values, *(-value for value in values)})
-    return any(scale.issubset(labels) for labels in set(data.labels) for scale in scales)
+    return any(scale.issubset(labels) for labels in others for scale in scales)

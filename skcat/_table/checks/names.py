@@ -11,13 +11,25 @@ _PEOPLE = (
     "subject|subj|patient|pat|person|participant|respondent|child|case|individual|student|user"
     "|animal|household|hh|family|cluster"
 )
-_SUBJECT = re.compile(
-    rf"(.* )?id|id .*|(p|s|u|pt|usubj)id|idno|idnum|idcode|seqn|({_PEOPLE}) ?(id|no|nr|num|number)?"
+_PERSON = re.compile(
+    rf"(p|s|u|pt|usubj)?id|id ?(no|num|code)|seqn|mrn|({_PEOPLE}|pt) ?(id|no|nr|num|number)?"
+)
+_ANY_ID = re.compile(r".* id|id .*")
+_GROUP = re.compile(
+    r"(.* )?(cent(er|re)|site|clinic|hospital|practice|ward|school|class|village|district|county"
+    r"|country|region|state|study|trial|cohort|herd|farm|lab|stratum|strata|zip|postcode|code)"
+    r" ?(id|no|nr|num|number|code|name)?"
+)
+_TRAIT = re.compile(r"(.* )?(sex|gender|female|male|race|ethnicity|dob|birth.*)( .*)?")
+_OCCASION = re.compile(
+    r"(.* )?(day|week|month|year|hour|date|period|phase|session|round)s?( .*)?|t|visit .*"
 )
 _TIME = re.compile(r"wave|visit|occasion|time|time ?point|variable|rater|item")
 _SURVEY_WEIGHT = re.compile(
     r"pw|wt(mec|int|fa).*|pwgtp|wgtp|.*(pweight|dweight|anweight|wght|wgt|(per|hh|final|llcp)wt)"
     r"|(survey|svy|sampling|design|final|person|population) ?(weights?|wt)"
+    r"|(.* )?(s?ip[tcs]?w|iptws)( .*)?|(ps|propensity( score)?|ate|att|overlap|stabili[sz]ed"
+    r"|inverse probability|dropout|attrition) ?(weights?|wt|w)"
 )
 
 
@@ -32,7 +44,28 @@ def names_counts(name: Hashable) -> bool:
 
 
 def names_subjects(name: Hashable) -> bool:
-    return bool(_SUBJECT.fullmatch(_words(name)))
+    """Whether a name is that of an id of any kind."""
+    return names_people(name) or bool(_ANY_ID.fullmatch(_words(name)))
+
+
+def names_people(name: Hashable) -> bool:
+    """Whether a name is that of a subject's id, and not, say, of a region's."""
+    return bool(_PERSON.fullmatch(_words(name)))
+
+
+def names_groups(name: Hashable) -> bool:
+    """Whether a name is that of a place or group to which subjects belong, such as a centre."""
+    return bool(_GROUP.fullmatch(_words(name)))
+
+
+def names_traits(name: Hashable) -> bool:
+    """Whether a name is that of something that a person keeps for life."""
+    return bool(_TRAIT.fullmatch(_words(name)))
+
+
+def names_occasions(name: Hashable) -> bool:
+    """As `names_times`, and also for units of time, which may as well be ordinary variables."""
+    return names_times(name) or bool(_OCCASION.fullmatch(_words(name)))
 
 
 def names_times(name: Hashable) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skcat._table.labels import fold
+from skcat._table.labels import fold, is_alphabetical
 from skcat._typing import Array
 
 # Common scales, lowest first, with a slash between synonyms. They only ever decide whether to
@@ -42,11 +42,29 @@ def follows_a_scale(labels: Sequence[Any]) -> bool | None:
     for ranks in _RANKS:
         if all(label in ranks for label in folded):
             return _is_monotone([ranks[label] for label in folded])
-    numbers = [re.search(r"[0-9]+(\.[0-9]+)?", str(label)) for label in labels]
     # Units may differ, as in "6 months", "1 year", so numbers that fall prove nothing.
-    if all(numbers) and _is_monotone([float(number[0]) for number in numbers if number]):
+    if (numbers := _first_numbers(labels)) and _is_monotone(numbers):
         return True
     return None
+
+
+def is_sorted_against_scale(labels: Sequence[Any]) -> bool:
+    """Whether labels are in alphabetical order, and their words or numbers call for another.
+
+    That is what ``ordered=True`` gives a Categorical whose categories were not listed.
+    """
+    if len(labels) < 3 or not is_alphabetical(labels):
+        return False
+    folded = [fold(label) for label in labels]
+    on_scales = [[ranks[label] for label in folded if label in ranks] for ranks in _RANKS]
+    orders = [*on_scales, _first_numbers(labels)]
+    return any(len(set(own)) > 2 and not _is_monotone(own) for own in orders)
+
+
+def _first_numbers(labels: Sequence[Any]) -> list[float]:
+    """The first number in each label, if they all have one."""
+    found = [re.search(r"[0-9]+(\.[0-9]+)?", str(label)) for label in labels]
+    return [float(number[0]) for number in found if number] if all(found) else []
 
 
 def _is_monotone(values: list[Any]) -> bool:

@@ -1,11 +1,13 @@
 """Warnings of counts or weights that are not numbers of individuals."""
 
 import re
+from collections.abc import Callable, Hashable
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
-from skcat._table.checks.names import names_survey_weights
+from skcat._table.checks.names import names_counts, names_survey_weights
 from skcat._table.data import TableData
 from skcat._table.labels import show
 from skcat._table.reading.records import Records, describe_row
@@ -30,13 +32,43 @@ def warn_of_weights(data: TableData, records: Records) -> None:
     """`data` is the table of `records`, without any totals."""
     if records.weights is None or not data.total:
         return
-    doubt = (
-        _shares(data, records)
-        or _thousands(records, records.weights, len(data.counts))
-        or _survey_weights(data, records, records.weights)
+    weights, n_cells = records.weights, len(data.counts)
+    n_rows = records.n_rows or len(weights)
+    message = _shares(data, records) or _thousands(
+        weights,
+        partial(describe_row, records),
+        records.labelled and np.count_nonzero(weights) == n_cells,
     )
-    if doubt:
-        warn(doubt, DataWarning)
+    # A table lists each cell once, where the rows of a survey repeat.
+    are_individuals = n_rows >= max(_SURVEY_ROWS, 1.5 * n_cells)
+    is_too_many = (records.labelled and data.total > _POPULATION) or (
+        are_individuals and data.total >= _SURVEY_WEIGHT * n_rows
+    )
+    if not message and _are_sampling_weights(
+        weights, records.weight_name, n_rows, data.total, is_too_many
+    ):
+        message = (
+            f"{_taken_as_frequencies(n_rows, data.total)} Fit the model to Table.from_survey(X, "
+            "weights=...), with the survey's stratum= and cluster= if it has them."
+        )
+    if message:
+        warn(message, DataWarning)
+
+
+def warn_of_row_weights(weights: Array, name: Hashable, remedy: str) -> None:
+    """Check the frequencies of rows that are not tabulated, as in a regression.
+
+    Elsewhere a sandwich allows for sampling weights, so users expect it to here. Any fractional
+    weights are therefore suspect, unless they are named as counts.
+    """
+    n_rows, total = len(weights), float(weights.sum())
+    are_shares = n_rows > 1 and abs(total - 1) < _MOST_ROUNDING and weights.max() < 1
+    are_counts = names_counts(name) and not _is_weight(name) and total <= _POPULATION
+    is_suspect = n_rows >= _SURVEY_ROWS and not are_counts
+    if are_counts and (message := _thousands(weights, "row {}".format, False)):
+        warn(message, DataWarning)
+    elif are_shares or _are_sampling_weights(weights, name, n_rows, total, is_suspect):
+        warn(f"{_taken_as_frequencies(n_rows, total)} {remedy}", DataWarning)
 
 
 def rounding_unit(counts: Array) -> float:
@@ -91,7 +123,7 @@ def _groups_that_sum_to(data: TableData, whole: float) -> tuple[int, ...] | None
     return None
 
 
-def _thousands(records: Records, weights: Array, n_cells: int) -> str | None:
+def _thousands(weights: Array, place: Callable[[int], str], lists_cells: bool) -> str | None:
     """pandas reads 1.350 as 1.35, and so a count past 999 as a small one with three decimals."""
     is_whole = weights % 1 == 0
     decimals, whole = weights[~is_whole], weights[is_whole & (weights > 0)]
@@ -102,9 +134,8 @@ def _thousands(records: Records, weights: Array, n_cells: int) -> str | None:
     if unit < 0.001 or np.all(np.abs(24 * decimals - (24 * decimals).round()) < 0.0121):
         return None
     if not len(whole):
-        a_row_a_cell = len(decimals) == n_cells > 1
-        # With no whole count beside them, only a file's that are all tiny are worth a doubt.
-        is_suspect = unit == 0.001 and a_row_a_cell and records.labelled and decimals.max() < 10
+        # With no whole count beside them, only a file's that are all tiny are suspect.
+        is_suspect = unit == 0.001 and lists_cells and len(decimals) > 1 and decimals.max() < 10
     elif unit == 0.001:
         is_suspect = len(whole) >= len(decimals) / 20 and np.median(whole) >= 10
     else:
@@ -113,27 +144,32 @@ def _thousands(records: Records, weights: Array, n_cells: int) -> str | None:
         return None
     row = int(is_whole.argmin())
     return (
-        f"The count of {describe_row(records, row)} is {weights[row]:.3f}, and none is above 999. "
+        f"The count of {place(row)} is {weights[row]:.3f}, and none is above 999. "
         "If its point marks thousands, read the file with thousands='.' and decimal=','."
     )
 
 
-def _survey_weights(data: TableData, records: Records, weights: Array) -> str | None:
-    n_rows = records.n_rows or len(weights)
-    mean, is_fractional = data.total / n_rows, bool((weights % 0.5).any())
-    name = str(records.weight_name).casefold()
-    # A table lists each cell once, where the rows of a survey repeat.
-    are_individuals = n_rows >= max(_SURVEY_ROWS, 1.5 * len(data.counts))
-    is_named = names_survey_weights(name) or (name in ("weight", "wt") and abs(mean - 1) < _SCALED)
-    if not (
-        (is_fractional and data.total > _POPULATION and records.labelled)
-        or (is_fractional and are_individuals and mean >= _SURVEY_WEIGHT)
-        or (is_named and n_rows >= _SURVEY_ROWS and (is_fractional or mean >= _SURVEY_WEIGHT))
-    ):
-        return None
+def _is_weight(name: Hashable) -> bool:
+    return str(name).casefold() in ("weight", "weights", "wt")
+
+
+def _are_sampling_weights(
+    weights: Array, name: Hashable, n_rows: int, total: float, is_suspect: bool
+) -> bool:
+    """Whether weights are fractional and otherwise suspect, or are named as sampling weights."""
+    mean = total / n_rows
+    is_fractional = bool((weights % 0.5).any())
+    is_named = names_survey_weights(str(name).casefold()) or (
+        _is_weight(name) and abs(mean - 1) < _SCALED
+    )
+    if is_named and n_rows >= _SURVEY_ROWS:
+        return is_fractional or mean >= _SURVEY_WEIGHT
+    return is_fractional and is_suspect
+
+
+def _taken_as_frequencies(n_rows: int, total: float) -> str:
     return (
-        f"The weights look like survey weights, but were taken as frequencies: {n_rows:,} rows "
-        f"count as {data.total:,.10g} independent individuals. The estimates are right, but "
-        "tests and standard errors are not. Fit the model to Table.from_survey(X, weights=...), "
-        "with the survey's stratum= and cluster= if it has them."
+        "The weights look like survey weights or propensity weights, but were taken as "
+        f"frequencies: {n_rows:,} rows count as {total:,.10g} independent individuals. The "
+        "estimates are right, but tests and standard errors are not."
     )

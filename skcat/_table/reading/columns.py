@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.io.stata import StataMissingValue
 
 from skcat._limits import CATEGORIES
-from skcat._table.checks.order import is_accidental
+from skcat._table.checks.order import is_accidental, is_sorted_against_scale
 from skcat._table.labels import (
     has_natural_order,
     is_alphabetical,
@@ -61,8 +61,10 @@ def read_column(
     labels = [label for label in found if not is_missing(label)]
     is_ordinal = declared and values.ordered
     labels = merge_spellings(labels, spelt_apart([labels]) if is_ordinal else apart)
-    if declared or not sort:
-        ordered = is_ordinal or not (
+    if is_ordinal:
+        ordered = not is_sorted_against_scale(labels)
+    elif declared or not sort:
+        ordered = not (
             is_alphabetical(labels) or is_accidental(labels, codes if declared else None)
         )
     else:

@@ -30,6 +30,8 @@ from skcat._table.reading.engines import (
 )
 from skcat._table.rows import MISSING, code_dtype, merge_rows, recode
 from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 
 # Past this many rows, an eager frame's own engine groups faster than its values convert.
 _ROWS_WORTH_GROUPING = 50_000
@@ -165,6 +167,7 @@ def read_records(
     records = records._replace(spare=spare)
     if weights is None:
         return records
+    warn_of_other_order(weights, frame, "sample_weight")
     return records._replace(weights=_read_weights(weights, records, numbered=not grouped))
 
 
@@ -220,6 +223,22 @@ def series_values(series: Any, plain: Array) -> Any:
         if isinstance(series, pd.Categorical | pd.CategoricalIndex)
         else plain
     )
+
+
+def warn_of_other_order(values: Any, frame: pd.DataFrame | None, what: str) -> None:
+    """Warn of a Series that has the rows of X in another order: it is read by position."""
+    if frame is None or not isinstance(values, pd.Series) or len(values) != len(frame):
+        return
+    index = values.index
+    if index.equals(frame.index) or not (index.is_unique and frame.index.is_unique):
+        return
+    if index.nlevels == frame.index.nlevels and index.isin(frame.index).all():
+        warn(
+            f"{what} has the index of X in another order, but was matched to its rows by position, "
+            f"as in scikit-learn. Pass {what}.loc[X.index] to match them by index, or "
+            f"{what}.to_numpy() to keep the positions.",
+            DataWarning,
+        )
 
 
 def _read_weights(weights: Any, records: Records, *, numbered: bool) -> Array:

@@ -1,0 +1,229 @@
+"""Times: when each answer of long data was given, in what order, and how far apart."""
+
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skcat._table.checks.numbers_as_text import numbers_as_text, parse_number
+from skcat._table.data import TableData
+from skcat._table.dates import elapsed_time, unread_dates
+from skcat._table.labels import (
+    fold,
+    is_alphabetical,
+    near_duplicates,
+    numeric_values,
+    positions,
+    show,
+)
+from skcat._table.reading.columns import Column, read_column
+from skcat._table.roles.answers import in_order, without_unused
+from skcat._table.roles.subjects import Subjects
+from skcat._table.rows import MISSING, recode
+from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
+
+_STAGES = "screening, baseline/pre/before/start, mid/during, post/after/end/final, followup"
+_STAGE_RANKS = {
+    word: rank for rank, words in enumerate(_STAGES.split(", ")) for word in words.split("/")
+}
+# A lone time is a slip only if others have this many rows, and it is this far beyond them.
+_SHARED, _FAR = 10, 10
+
+
+class Times(NamedTuple):
+    """Each row's time, among labels that are in order, and the number that each label stands for.
+
+    `numbers` is None for labels that have only an order.
+    """
+
+    column: Column
+    numbers: Array | None
+    is_declared: bool = False
+
+    @property
+    def positions(self) -> Array:
+        """Each time's number, or else its rank."""
+        ranks = np.arange(len(self.column.labels), dtype=float)
+        return ranks if self.numbers is None else self.numbers
+
+
+def read_times(
+    values: Any, name: Hashable, declared: tuple | None = None, is_used: Array | None = None
+) -> Times:
+    """Read and check the times of the rows that are used, by default all.
+
+    Numbers and dates sort by value, and other text with "wave 2" before "wave 10". A Categorical
+    or `declared` labels keep their own order.
+    """
+    column = read_column(values, name)
+    if is_used is not None:
+        column = column._replace(codes=np.where(is_used, column.codes, MISSING))
+    if declared is not None:
+        return Times(in_order(column, declared, name), _numbers_of(declared), is_declared=True)
+    times = _sorted(column, _numbers_of(column.labels))
+    if message := _misread_times(name, without_unused(times.column), times.numbers is None):
+        warn(message, DataWarning)
+    return times
+
+
+def _numbers_of(labels: tuple) -> Array | None:
+    if not labels:
+        return None
+    if elapsed := elapsed_time(labels):
+        return elapsed.numbers
+    if (numbers := numeric_values(labels)) is not None:
+        return np.array(numbers)
+    # Numbers that are not written plainly, such as "0.50" and "07".
+    parsed = np.array([parse_number(label) for label in labels])
+    return parsed if not np.isnan(parsed).any() and len(set(parsed)) == len(parsed) else None
+
+
+def _sorted(column: Column, numbers: Array | None) -> Times:
+    if column.ordered:
+        return Times(column, numbers)
+    if numbers is not None:
+        # Two ways of writing one date become one time.
+        distinct, first, ranks = np.unique(numbers, return_index=True, return_inverse=True)
+        labels = tuple(column.labels[code] for code in first)
+        return Times(Column(recode(column.codes, ranks), labels, True), distinct)
+    labels = tuple(sorted(column.labels, key=_text_and_numbers))
+    are_numbered_alike = len({tuple(_text_and_numbers(label)[::2]) for label in labels}) == 1
+    is_known = are_numbered_alike and not unread_dates("", labels)
+    codes = recode(column.codes, positions(column.labels, labels))
+    return Times(Column(codes, labels, is_known), None)
+
+
+def _text_and_numbers(label: Any) -> list:
+    """A label's runs of digits, at the odd places, and the text between them."""
+    parts = re.split(r"([0-9]+)", str(label))
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
+
+
+def _misread_times(name: Hashable, times: Column, are_labels: bool) -> str | None:
+    sizes = np.bincount(times.codes[times.codes >= 0], minlength=len(times.labels))
+    texts = [label for label in times.labels if isinstance(label, str)]
+    respelt = [label for group in near_duplicates(texts) for label in group]
+    if slips := respelt or _lone_times(times.labels, sizes):
+        return (
+            f"Column {name!r} has the labels {show(slips)}, which look like slips, but each "
+            "was taken as a time. Mend or drop those rows, or list the times in categories=."
+        )
+    if not (are_labels and texts):
+        return None
+    return unread_dates(name, times.labels) or numbers_as_text(name, times.labels, sizes)
+
+
+def _lone_times(labels: tuple, sizes: Array) -> list:
+    """Times of one row each, among numbers that rows share: text, or a footer's sum."""
+    is_lone = sizes == 1
+    if not is_lone.any() or sizes.max() < _SHARED or is_lone.sum() > max(3, len(sizes) / 3):
+        return []
+    shared = numeric_values(labels[code] for code in np.flatnonzero(~is_lone))
+    if not shared:
+        return []
+    largest = max(map(abs, shared))
+    lone = {labels[code]: numeric_values([labels[code]]) for code in np.flatnonzero(is_lone)}
+    return [label for label, own in lone.items() if own is None or own[0] > _FAR * largest > 0]
+
+
+def check_spacing(name: Hashable, times: Times, why: str) -> None:
+    """Warn if `why` takes labels as a step apart, though the numbers in them say otherwise."""
+    labels = times.column.labels
+    if times.numbers is not None or times.is_declared:
+        return
+    parts = [_text_and_numbers(label) for label in labels]
+    if {len(own) for own in parts} != {3} or len({(own[0], own[2]) for own in parts}) > 1:
+        return
+    if len(set(np.diff([own[1] for own in parts]))) > 1:
+        warn(
+            f"The times {show(labels)} were taken as evenly spaced for {why}. To space them by "
+            f"their numbers, use X[{name!r}].str.extract(r'(\\d+)')[0].astype(int) as the time. "
+            "If they are even, list them in categories=.",
+            DataWarning,
+        )
+
+
+def placed_rows(subjects: Subjects, times: Column, answered: Array, time: Hashable) -> Any:
+    """The rows that have a subject and a time, as an index. Each row `answered` must have both."""
+    unplaced = (subjects.codes < 0) | (times.codes < 0)
+    if not unplaced.any():
+        return slice(None)
+    lost = np.flatnonzero(unplaced & answered)
+    if len(lost) or unplaced.all():
+        row = int(lost[0]) if len(lost) else 0
+        lacking = show(subjects.columns) if subjects.codes[row] < 0 else repr(time)
+        raise ValueError(
+            f"Row {row} has a missing value in {lacking}, but every answer needs its subject and "
+            "its time. Fill them in (DataFrame.ffill, if a spreadsheet gives each only once), or "
+            "drop those rows."
+        )
+    return np.flatnonzero(~unplaced)
+
+
+def refuse_repeats(subjects: Subjects, times: Column, rows: Any, time: Hashable) -> None:
+    """Raise an error that names the first subject with two of `rows` at one time, if any has."""
+    places = pd.Index(times.codes[rows].astype(np.intp) * subjects.size + subjects.codes[rows])
+    if (repeated := places.duplicated()).any():
+        row = np.arange(len(times.codes))[rows][repeated.argmax()]
+        raise ValueError(
+            f"The subject {subjects.describe(row)} has more than one row at "
+            f"{time}={times.labels[times.codes[row]]} ({repeated.sum():,} repeated in all). Keep "
+            "one row for each subject and time. If subjects are numbered afresh in each group, "
+            "list the group's column in subject too."
+        )
+
+
+def check_waves(data: TableData, axes: Sequence[int]) -> None:
+    """Warn if variables that are taken as successive waves may not be, or may be out of order."""
+    names = [data.names[axis] for axis in axes]
+    if data.occasions:
+        if not data.occasions.ordered and names == [t for t in data.occasions.times if t in names]:
+            warn(
+                f"The order of the waves matters, but none was declared, so this order was used: "
+                f"{show(names)}. Give Table.from_long "
+                f"categories={{{data.occasions.name!r}: [...]}}.",
+                DataWarning,
+            )
+    elif items := _repeated_items(names):
+        warn(
+            f"The columns look like the items {show(items)} at several waves, but each column was "
+            "taken as a wave of one item. Fit the columns of one item at a time.",
+            DataWarning,
+        )
+    elif is_alphabetical(names) and (in_time := _in_time_order(names)) != names:
+        warn(
+            f"The columns {show(names)} are in alphabetical order, which was taken as the order "
+            f"of the waves. To put them in order of time, use X[{in_time!r}].",
+            DataWarning,
+        )
+
+
+def _repeated_items(names: list) -> list:
+    """The items, if the names cross two or more of them with two or more numbered waves."""
+    pairs = []
+    for name in names:
+        text = " ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+        if not (match := re.fullmatch(r"(.*?)(\d+)(\D*)", text)):
+            return []
+        pairs.append(((match[1] + match[3]).strip(" _.-"), match[2]))
+    items, waves = (list(dict.fromkeys(own)) for own in zip(*pairs, strict=True))
+    is_crossed = min(len(items), len(waves)) > 1 and len(items) * len(waves) == len(names)
+    # Names such as "2020-01" and "year1_term2" are crossed too, but are all times.
+    are_times = all(re.search(r"\d", item) for item in items) and not any(
+        isinstance(name, tuple) for name in names
+    )
+    are_months = elapsed_time([str(name) for name in names]) is not None
+    return items if is_crossed and not (are_times or are_months) else []
+
+
+def _in_time_order(names: list) -> list:
+    """The names in the order of the times in them, or as they are if they show none."""
+    if all(fold(name) in _STAGE_RANKS for name in names):
+        return sorted(names, key=lambda name: _STAGE_RANKS[fold(name)])
+    column = Column(np.arange(len(names)), tuple(names), False)
+    times = _sorted(column, _numbers_of(column.labels)).column
+    return list(times.labels) if times.ordered else names

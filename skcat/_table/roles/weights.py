@@ -1,0 +1,33 @@
+"""Weights that are frequencies, of rows or of the subjects of long data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcat._table.reading.columns import check_any_count, check_counts, read_numbers
+from skcat._table.roles.subjects import Subjects, constant_within
+from skcat._typing import Array
+
+
+def subject_weights(weights: Any, subjects: Subjects, rows: Any) -> Array:
+    """Each subject's frequency, which may be given on only some of its `rows`."""
+    if np.shape(weights) != subjects.codes.shape:
+        raise ValueError(
+            f"weights has shape {np.shape(weights)}, but X has {len(subjects.codes)} rows: give a "
+            "weight for each row of X, or the name of a column."
+        )
+
+    def place(code: int) -> str:
+        return f"the subject {subjects.describe(int(np.argmax(subjects.codes == code)))}"
+
+    codes, found = pd.factorize(read_numbers(weights, lambda row: f"row {row}"))
+    remedy = (
+        "A weight is the number of subjects who gave these answers. If it counts the answers of "
+        "one subject, repeat each row that often: X.loc[X.index.repeat(weights)]."
+    )
+    own = constant_within(subjects, codes, found.tolist(), rows, "The weight", remedy)
+    frequencies = np.append(found, np.nan)[own]
+    check_counts(frequencies, place)
+    check_any_count(frequencies)
+    return frequencies

@@ -1,0 +1,312 @@
+"""Each role's reading against the clean file's, every remedy followed, and no false alarm."""
+
+import datetime
+import decimal
+import io
+import re
+import warnings
+from contextlib import contextmanager
+
+import duckdb
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from pytest import approx
+
+from skcat import GeneralizedLoglinear, LatentMarkovModel, MarginalRegression, Table, stats
+from skcat._table.roles.covariates import read_covariates
+from skcat.exceptions import DataWarning
+from tests.table.messy.test_entry_points import trial, typed
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+ROWS = trial(120).assign(good=lambda rows: (rows["y"] > 1).astype(int))
+NUMBER = ROWS["id"].str[1:].astype(int)
+DAYS = 3 * NUMBER + 7 * ROWS["week"]
+DATES = pd.Timestamp("2023-01-09") + pd.to_timedelta(DAYS, "D")
+CALENDARS = {
+    "timestamps": DATES,
+    "with a time zone": DATES.dt.tz_localize("UTC").dt.tz_convert("Europe/Oslo"),
+    "dates": DATES.dt.date,
+    "Arrow dates": DATES.dt.date.astype("date32[pyarrow]"),
+    "durations": DATES - DATES[0],
+    "periods": DATES.dt.to_period("D"),
+    "numbers": DATES.dt.strftime("%Y%m%d").astype(int),
+    **{
+        layout: DATES.dt.strftime(layout)
+        for layout in ("%Y-%m-%d", "%Y-%m-%dT08:30:00", "%m/%d/%y", "%d.%m.%Y", "%d%b%Y")
+    },
+}
+
+
+def fit(rows, formula="good ~ arm + bmi", sample_weight=None, **options):
+    model = MarginalRegression(formula, **{"subject": "id"} | options)
+    return model.fit(rows, sample_weight=sample_weight).results_
+
+
+def assert_same(first, second):
+    assert first.params.to_numpy() == approx(second.params.to_numpy(), abs=1e-6)
+    assert first.bse.to_numpy() == approx(second.bse.to_numpy(), abs=1e-6)
+
+
+@contextmanager
+def warns(cause):
+    """Expect a first warning that names the cause. Others may follow, of what it did to the fit."""
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        yield
+    assert heard[0].category is DataWarning
+    assert re.search(cause, str(heard[0].message))
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_dates_count_in_days_as_a_covariate_and_as_the_time(calendar):
+    options = {"formula": "good ~ arm + on", "time": "on", "association": "ar1"}
+    rows = ROWS.assign(on=CALENDARS[calendar])
+    model = MarginalRegression(subject="id", **options).fit(rows)
+    plain = MarginalRegression(subject="id", **options).fit(rows.assign(on=DAYS))
+    assert model.results_.params[1:].to_numpy() == approx(plain.results_.params[1:].to_numpy())
+    assert model.results_.association.to_numpy() == approx(plain.results_.association.to_numpy())
+    # The first date is ambiguous when it stands alone, so its layout must be remembered.
+    assert model.predict_proba(rows[:1]) == approx(plain.predict_proba(rows.assign(on=DAYS)[:1]))
+
+
+def test_dates_are_a_factor_on_request_and_their_unit_is_reported():
+    rows = ROWS.assign(on=ROWS["week"].map(lambda week: datetime.date(2023, 3, 1 + week)))
+    assert_same(fit(rows, "good ~ C(on)"), fit(rows, "good ~ C(week)"))
+    assert "C(on)[T.2023-03-03]" in fit(rows, "good ~ C(on)").params
+    assert "days since 1970-01-01" in str(fit(rows, "good ~ on").summary())
+
+
+@pytest.mark.parametrize("layout", ["%Y-%m", "%b %Y", "%b-%y"])
+def test_months_keep_their_spacing(layout):
+    months = ROWS["week"].map(lambda month: datetime.date(2023, 1 + month, 1).strftime(layout))
+    options = {"time": "week", "association": "ar1"}
+    assert_same(fit(ROWS.assign(week=months), **options), fit(ROWS, **options))
+
+
+def test_ambiguous_dates_can_be_converted():
+    text = ROWS["week"].map(lambda day: f"{day + 1:02}/03/2023")
+    with warns(r"pandas.to_datetime\(X\['week'\], format='%d/%m/%Y'\)"):
+        fit(ROWS.assign(week=text), time="week")
+    options = {"time": "week", "association": "ar1"}
+    converted = ROWS.assign(week=pd.to_datetime(text, format="%d/%m/%Y"))
+    assert_same(fit(converted, **options), fit(ROWS, **options))
+
+
+def test_numbered_labels_that_are_not_evenly_spaced():
+    rows = ROWS.assign(week=ROWS["week"].map("Week {}".format))
+    options = {"time": "week", "association": "ar1"}
+    with warns("taken as evenly spaced"):
+        even = fit(rows, **options)
+    numbers = rows["week"].str.extract(r"(\d+)")[0].astype(int)
+    assert_same(fit(rows.assign(week=numbers), **options), fit(ROWS, **options))
+    assert_same(fit(rows, categories={"week": rows["week"][:4].tolist()}, **options), even)
+
+
+def test_decimals_are_numbers():
+    exact = ROWS.assign(bmi=[decimal.Decimal(str(bmi)) for bmi in ROWS["bmi"]])
+    relation = duckdb.from_df(ROWS).select("id, good, arm, bmi::DECIMAL(4, 1) AS bmi")
+    for rows in (exact, pl.from_pandas(exact), relation):
+        assert_same(fit(rows), fit(ROWS))
+
+
+def test_long_ids_stay_apart():
+    rows = ROWS.assign(id=[decimal.Decimal(2**60 + number) for number in NUMBER])
+    assert fit(rows).n_subjects == 120
+    file = rows.to_csv(index=False) + ",,,,,,,\n"
+    with warns("dtype={'id': str}"), pytest.raises(ValueError, match="more than one row"):
+        fit(pd.read_csv(io.StringIO(file)), time="week")
+    assert fit(pd.read_csv(io.StringIO(file), dtype={"id": str})).n_subjects == 120
+
+
+def test_text_among_numbers_can_be_made_missing_or_called_a_factor():
+    rows = typed("week", "1O", [3])(ROWS)
+    with warns(r"but for '1O'.*errors='coerce'.*C\(week\)"):
+        fit(rows, "good ~ week")
+    assert (
+        len(fit(typed("week", "1O", [0, 3, 7, 9])(ROWS), "good ~ C(week)", cov_type="model").params)
+        == 5
+    )
+    with warns("1 of 480 rows lack a covariate"):
+        mended = fit(rows.assign(week=pd.to_numeric(rows["week"], errors="coerce")), "good ~ week")
+    assert_same(mended, fit(ROWS.drop(index=3), "good ~ week"))
+
+
+def test_numbers_as_text_can_be_converted():
+    rows = ROWS.assign(bmi=ROWS["bmi"].round().astype(int))
+    with warns("pandas.to_numeric"):
+        fit(rows.astype({"bmi": str}))
+    assert_same(fit(rows.assign(bmi=pd.to_numeric(rows["bmi"].astype(str)))), fit(rows))
+    file = ROWS.to_csv(index=False, sep=";", decimal=",")
+    assert_same(fit(pd.read_csv(io.StringIO(file), sep=";", decimal=",")), fit(ROWS))
+
+
+def test_a_missing_code_can_be_masked():
+    rows = typed("bmi", 999)(ROWS)
+    with warns(r"X.mask\(X.isin\(\[999\]\)\)"):
+        fit(rows)
+    with warns("24 of 480 rows lack"):
+        masked = fit(rows.assign(bmi=rows["bmi"].mask(rows["bmi"].isin([999]))))
+    assert_same(masked, fit(ROWS[24:]))
+
+
+@pytest.mark.parametrize("group", ["centre", "block"])
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas, lambda X: X.sample(frac=1)])
+def test_ids_that_restart_in_each_group(group, convert):
+    sex = np.random.default_rng(0).integers(2, size=120)[NUMBER]
+    rows = convert(
+        ROWS.assign(**{group: NUMBER // 60}, id=NUMBER % 60, sex=sex).drop(columns="psu")
+    )
+    with warns(rf"subject=\['{group}', 'id'\]"):
+        fit(rows)
+    assert_same(fit(rows, subject=[group, "id"]), fit(ROWS))
+
+
+def test_a_forgotten_subject():
+    for rows in (ROWS, ROWS.set_index("id"), pl.from_pandas(ROWS).lazy()):
+        with warns("120 values in 480 rows.*subject='id'"):
+            fit(rows, subject=None)
+    assert fit(ROWS.drop(columns="id"), subject=None).n_subjects == 480
+    with warns("cluster='id'"):
+        Table.from_survey(ROWS[["id", "y", "n"]], weights="n")
+    assert Table.from_survey(ROWS[["id", "y", "n"]], weights="n", cluster="id").design_df == 119
+
+
+def test_a_dot_leaves_out_the_index():
+    rows = ROWS.rename_axis("row")
+    model = MarginalRegression(".").fit(rows[["bmi"]], rows["good"])
+    assert model.results_.params.index.tolist() == ["Intercept", "bmi"]
+    assert model.feature_names_in_.tolist() == ["bmi"]
+
+
+def test_propensity_weights_are_not_taken_as_frequencies_in_silence():
+    rows = ROWS[::4].assign(iptw=np.where(ROWS["arm"][::4] == "drug", 1.7, 2.4))
+    for weights in ("iptw", rows["iptw"].to_numpy()):
+        with warns("propensity weights"):
+            estimates = fit(rows, "good ~ arm", weights).params
+    with warns("propensity weights"):
+        Table.from_records(rows[["good", "arm", "iptw"]], "iptw")
+    survey = Table.from_survey(rows[["good", "arm", "iptw"]], weights="iptw")
+    results = GeneralizedLoglinear(formula="arm", strata="arm").fit(survey).results_
+    assert results.params.to_numpy() == approx(estimates.to_numpy())
+
+
+def test_a_series_in_another_order_than_the_rows():
+    shuffled = ROWS.sample(frac=1, random_state=0)[["good", "arm"]]
+    with warns(r"sample_weight.loc\[X.index\]"):
+        Table.from_records(shuffled, ROWS["n"])
+    aligned = Table.from_records(shuffled, ROWS["n"].loc[shuffled.index])
+    assert aligned.to_numpy() == approx(
+        Table.from_records(ROWS[["good", "arm"]], ROWS["n"]).to_numpy()
+    )
+    with warns(r"y.to_numpy\(\)"):
+        MarginalRegression("arm").fit(shuffled, ROWS["good"])
+    MarginalRegression("arm").fit(shuffled, ROWS["good"].to_numpy())
+
+
+def test_the_advice_for_each_kind_of_table():
+    rows = ROWS[["good", "week"]]
+    table, model = Table.from_records(rows), MarginalRegression("good ~ week")
+    with pytest.raises(TypeError, match=r"to_frame\(\) with sample_weight='count'.*astype"):
+        model.fit(table)
+    with warns(r"C\(week\).*astype"):
+        factor = fit(table.to_frame(), "good ~ week", "count", subject=None)
+    assert_same(fit(table.to_frame(), "good ~ C(week)", "count", subject=None), factor)
+    slope = fit(table.to_frame().astype({"week": float}), "good ~ week", "count", subject=None)
+    assert_same(slope, model.fit(rows).results_)
+    with pytest.raises(TypeError, match="subject='id' and time='week'"):
+        model.fit(Table.from_long(ROWS, subject="id", time="week", response="good"))
+    with pytest.raises(TypeError, match="survey's design"):
+        model.fit(Table.from_survey(ROWS[["good", "week", "n"]], weights="n"))
+
+
+@pytest.mark.parametrize(
+    "words", [["Disagree", "Neutral", "Agree"], ["5-9", "10-14", "15+"], ["low", "medium", "high"]]
+)
+def test_an_ordered_categorical_whose_order_is_the_alphabets(words):
+    answers = np.array(words)[ROWS["y"] - 1]
+    options = {"formula": "y ~ arm", "measure": "cumulative_logits"}
+    with warns("Categorical that lists them"):
+        fit(ROWS.assign(y=pd.Categorical(answers, ordered=True)), **options)
+    listed = ROWS.assign(y=pd.Categorical(answers, words, ordered=True))
+    assert_same(fit(listed, **options), fit(ROWS, **options))
+
+
+def test_ticks_can_be_made_answers():
+    ticks = pd.DataFrame({"radio": [1, None, None, 1, None], "web": [None, 1, 1, 1, None]})
+    with warns(r"X\['(radio|web)'\].notna\(\)"):
+        Table.from_records(ticks)
+    assert stats.estimate(pd.concat([ticks.notna()] * 20), "mean", ["radio", "web"])[
+        "estimate"
+    ].tolist() == approx([0.4, 0.6])
+    assert Table.from_records(ticks, categories={"radio": [1], "web": [1]}).total == 5
+
+
+def test_a_repeated_header_in_long_data():
+    file = ROWS.to_csv(index=False)
+    rows = pd.read_csv(io.StringIO(file + file.partition("\n")[0]))
+    with warns("'week' has the labels 'week'"):
+        Table.from_long(rows, subject="id", time="week", response="y")
+
+
+def markov(X):
+    return LatentMarkovModel(1, n_init=1, random_state=0).fit(X)
+
+
+def test_waves_whose_order_is_a_guess():
+    labels = ["Baseline", "Week 2", "Week 4", "End"]
+    rows = ROWS.assign(week=ROWS["week"].map(dict(zip([0, 2, 4, 10], labels, strict=True))))
+    roles = {"subject": "id", "time": "week", "response": "good"}
+    with warns("order of the waves.*categories={'week'"):
+        markov(Table.from_long(rows, **roles))
+    markov(Table.from_long(rows, **roles, categories={"week": labels}))
+    wide = ROWS.assign(week="w" + ROWS["week"].astype(str)).pivot(
+        index="id", columns="week", values="good"
+    )
+    with warns(r"X\[\['w0', 'w2', 'w4', 'w10'\]\]"):
+        markov(wide)
+    markov(wide[["w0", "w2", "w4", "w10"]])
+    markov(wide.set_axis(["2020-11", "2020-12", "2021-11", "2021-12"], axis=1))
+
+
+def test_two_items_a_wave_are_not_twice_the_waves():
+    wide = ROWS.assign(best=ROWS["y"] // 3).pivot(
+        index="id", columns="week", values=["good", "best"]
+    )
+    for X in (wide, wide.set_axis([f"{item}_{week}" for item, week in wide], axis=1)):
+        with warns("items 'good', 'best' at several waves"):
+            markov(X)
+    markov(wide["good"])
+
+
+def test_clean_covariates_give_no_warning():
+    rng = np.random.default_rng(0)
+    for n_rows in [60, 200, 2000] * 3:
+        covariates = {
+            "income": rng.lognormal(4, 1.5, n_rows).round(),
+            "visits": rng.negative_binomial(1, 0.1, n_rows),
+            "age": rng.integers(18, 100, n_rows),
+            "change": rng.integers(-9, 10, n_rows),
+            "dose": rng.choice([0, 1, 2, 8], n_rows),
+            "week": rng.choice([0, 1, 2, 3, 96], n_rows, p=[0.3, 0.25, 0.2, 0.2, 0.05]),
+            "children": rng.choice(["0", "1", "2", "3+"], n_rows, p=[0.4, 0.3, 0.29, 0.01]),
+            "arm": rng.choice(["1", "2", "3"], n_rows),
+            "site": rng.integers(100, 130, n_rows).astype(str),
+            "season": rng.choice(["2010-11", "2011-12"], n_rows),
+        }
+        _, reader = read_covariates({name: np.asarray(own) for name, own in covariates.items()})
+        assert reader.factors == {"children", "arm", "site", "season"}
+
+
+def test_clean_panels_give_no_warning():
+    period = ROWS["week"] > 2
+    crossover = ROWS.assign(period=period, arm=period ^ (NUMBER % 2 == 0))
+    fit(crossover)
+    fit(crossover[["id", "period", "arm", "good"]], "good ~ arm")
+    fit(ROWS.assign(centre=NUMBER // 60).sort_values("week"), sample_weight="n")
+    fit(ROWS.assign(hospital=(NUMBER + period) % 5))
+    fit(ROWS[::4], subject=None)
+    fit(ROWS.drop(columns="id").assign(region_id=NUMBER % 12), subject=None)
+    fit(ROWS.assign(id=ROWS["id"].replace({"P001": "p000"})), time="week")
+    fit(ROWS.assign(id=(NUMBER // 11).astype(str) + "-" + (NUMBER % 11).astype(str)))
