@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skcat._numerics.linear_algebra import split_space
+from skcat._numerics.linear_algebra import split_space, times
 from skcat._numerics.quadratic_step import REDUNDANT, NewtonStep, Subproblem, Violation
 from skcat._typing import Array
 
@@ -41,24 +41,33 @@ def nonnegative_least_squares(matrix: Array, target: Array) -> Array:
 
 
 class ActiveSetSubproblem:
-    """A `Subproblem` of one batch, in which only the `held` rows are imposed."""
+    """A `Subproblem` with no shared parameters, in which only the `held` rows are imposed."""
 
     def __init__(
         self, curvature: Array, jacobian: Array, damping: float, miss: Violation, held: Array
     ) -> None:
-        self._jacobian, self._held = jacobian, held
-        own = Violation(miss.violation[:, held], miss.relative)
-        self._inner = Subproblem(curvature, jacobian[:, held], np.zeros((1, 0, 0)), damping, own)
+        self._jacobian = jacobian
+        self._held = held
+        self._used = held.any(axis=0)
+        own_jacobian = (jacobian * held[:, :, None])[:, self._used]
+        own_miss = Violation(self._only_held(miss.violation), miss.relative)
+        no_shared = np.zeros((len(held), 0, 0))
+        self._inner = Subproblem(curvature, own_jacobian, no_shared, damping, own_miss)
         self.escape = self._inner.escape
+
+    def _only_held(self, rows: Array) -> Array:
+        """The rows that some batch holds, with zeros in the batches that do not."""
+        return np.where(self._held, rows, 0.0)[:, self._used]
 
     def solve(self, gradient: Array, violation: Array, multipliers: Array) -> NewtonStep:
         """As `Subproblem.solve`. The multipliers of the other rows change to zero."""
-        held, change = self._held, -multipliers
-        gradient = gradient + change[:, ~held] @ self._jacobian[0, ~held]
-        step, change[:, held] = self._inner.solve(
-            gradient, violation[:, held], multipliers[:, held]
+        dropped = np.where(self._held, 0.0, multipliers)
+        gradient = gradient - times(self._jacobian.mT, dropped)
+        change = np.zeros(self._held.shape)
+        step, change[:, self._used] = self._inner.solve(
+            gradient, self._only_held(violation), self._only_held(multipliers)
         )
-        return NewtonStep(step, change)
+        return NewtonStep(step, np.where(self._held, change, -dropped))
 
 
 def active_set_subproblem(
@@ -72,31 +81,42 @@ def active_set_subproblem(
 ) -> ActiveSetSubproblem:
     """The subproblem that holds the right inequalities for a step along `gradient`.
 
-    All arrays are of one batch. Near the optimum the rows that were held last are right, and the
-    step is Newton's. Otherwise they come from the problem with its curvature made convex.
+    Near the optimum the rows that a batch held last are right, and its step is Newton's. Otherwise
+    they come from the problem with its curvature made convex.
     """
-    one_sided, violation = one_sided[0], miss.violation
+    violation = miss.violation
 
-    def holding(rows: Array, matrix: Array = curvature) -> ActiveSetSubproblem:
-        return ActiveSetSubproblem(matrix, jacobian, damping, miss, ~one_sided | rows)
+    def holding(rows: Array, matrices: Array = curvature) -> ActiveSetSubproblem:
+        return ActiveSetSubproblem(matrices, jacobian, damping, miss, ~one_sided | rows)
 
-    def is_right(rows: Array) -> ActiveSetSubproblem | None:
-        subproblem = holding(rows)
+    def wrong_batches(subproblem: ActiveSetSubproblem, rows: Array) -> Array:
+        """Marks those whose step has a negative multiplier, or breaks an inequality."""
         step, change = subproblem.solve(gradient, violation, multipliers)
-        margins = np.where(rows, multipliers + change, violation + step @ jacobian[0].T)
-        return subproblem if (margins[0, one_sided] >= -_ROUNDING).all() else None
+        slack = np.where(rows, multipliers + change, violation + times(jacobian, step))
+        return (one_sided & ~(slack >= -_ROUNDING)).any(axis=1)
 
-    last = multipliers[0] > 0
-    if multipliers.any() and (subproblem := is_right(last)):
+    rows = multipliers > 0
+    is_wrong = np.ones(len(rows), dtype=bool)
+    if multipliers.any():
+        subproblem = holding(rows)
+        is_wrong = wrong_batches(subproblem, rows)
+        if not is_wrong.any():
+            return subproblem
+    values, vectors = np.linalg.eigh(curvature)
+    root = vectors / np.sqrt(np.abs(values) + damping)[:, None, :]
+    slopes = jacobian @ root
+    free_step = times(root.mT, gradient - times(jacobian.mT, multipliers))
+    after = violation + times(slopes, free_step)
+    for batch in np.flatnonzero(is_wrong):
+        rows[batch] = binding_rows(slopes[batch], after[batch], one_sided[batch])
+    subproblem = holding(rows)
+    is_wrong &= values[:, 0] < 0
+    if is_wrong.any():
+        is_wrong &= wrong_batches(subproblem, rows)
+    if not is_wrong.any():
         return subproblem
-    values, vectors = np.linalg.eigh(curvature[0])
-    root = vectors / np.sqrt(np.abs(values) + damping)
-    free_step = (gradient[0] - multipliers[0] @ jacobian[0]) @ root
-    slopes = jacobian[0] @ root
-    rows = binding_rows(slopes, violation[0] + slopes @ free_step, one_sided)
-    if values[0] >= 0:
-        return holding(rows)
-    return is_right(rows) or holding(rows, ((vectors * np.abs(values)) @ vectors.T)[None])
+    convex = (vectors * np.abs(values)[:, None, :]) @ vectors.mT
+    return holding(rows, np.where(is_wrong[:, None, None], convex, curvature))
 
 
 def binding_rows(slopes: Array, values: Array, one_sided: Array) -> Array:

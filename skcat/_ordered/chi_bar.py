@@ -1,7 +1,7 @@
 """The chi-bar-square distribution: a mixture of chi-squares, which tests of an order follow.
 
-Project Z ~ N(0, V) on the non-negative orthant, in the metric V⁻¹. The weight w[j] is the chance
-that the projection lies on a face of j dimensions (Kudô 1963; Shapiro 1988).
+Project Z ~ N(0, V) on the non-negative orthant, in the metric V⁻¹. The weight w[j] is the
+probability that the projection lies on a face of j dimensions (Kudô 1963; Shapiro 1988).
 """
 
 import math
@@ -22,10 +22,13 @@ _ROUNDING = 1e-7
 # Up to this many linked inequalities, summing over all faces is the quicker for its accuracy.
 _MOST_BY_FACES = 12
 # Points for the integrals: over all the faces of one dimension, and at most for one face.
-_POINTS_IN_ALL, _MOST_POINTS = 2**17, 2**13
+_POINTS_IN_ALL = 2**17
+_MOST_POINTS = 2**13
 # Projections are drawn until their number times k² reaches the first, but within the next two.
-_DRAWING_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1e8, 2**9, 2**17
-# In few dimensions even points do with fewer draws: this many, doubled for each dimension.
+_DRAWING_WORK = 1e8
+_FEWEST_DRAWS = 2**9
+_MOST_DRAWS = 2**17
+# In few dimensions Sobol points do with fewer draws: this many, doubled for each dimension.
 _LOW_RANK_DRAWS = 2**11
 # A statistic below this is the solver's rounding of zero, where the mixture has an atom.
 _ZERO = 1e-7
@@ -75,8 +78,9 @@ def _of_linked(correlation: Array) -> Array:
 
 
 def _by_faces(correlation: Array) -> Array:
-    """Each face's chance is the product of two orthant probabilities, of its own and the rest."""
-    size, precision = len(correlation), np.linalg.inv(correlation)
+    """Each face's probability is the product of two orthant probabilities (Kudô 1963)."""
+    size = len(correlation)
+    precision = np.linalg.inv(correlation)
 
     def orthants(matrix: Array, dimension: int) -> Array:
         subsets = np.array(list(combinations(range(size), dimension)), dtype=np.intp)
@@ -101,19 +105,20 @@ def _orthant_probabilities(correlations: Array, n_points: int) -> Array:
     factors = np.linalg.cholesky(correlations)
     factors /= np.diagonal(factors, axis1=1, axis2=2)[:, :, None]
     # Each matrix gets the points shifted in its own way, so that their errors cancel in a sum.
-    points = _even_points(n_points, size - 1).T
+    points = _sobol_points(n_points, size - 1).T
     shifts = np.random.default_rng(0).random((size - 1, n_matrices, 1))
     normals = np.zeros((n_matrices, size, n_points))
-    chances, room = np.full((2, n_matrices, n_points), 0.5)
+    conditional = np.full((n_matrices, n_points), 0.5)
+    probabilities = conditional.copy()
     for axis in range(1, size):
         uniform = np.abs(2 * ((points[axis - 1] + shifts[axis - 1]) % 1) - 1)
-        normals[:, axis - 1] = special.ndtri(np.maximum(uniform * room, TINY))
-        room = special.ndtr(-factors[:, axis, None, :axis] @ normals[:, :axis])[:, 0]
-        chances *= room
-    return chances.mean(axis=1)
+        normals[:, axis - 1] = special.ndtri(np.maximum(uniform * conditional, TINY))
+        conditional = special.ndtr(-factors[:, axis, None, :axis] @ normals[:, :axis])[:, 0]
+        probabilities *= conditional
+    return probabilities.mean(axis=1)
 
 
-def _even_points(n_points: int, dimension: int) -> Array:
+def _sobol_points(n_points: int, dimension: int) -> Array:
     """The same well-spread points of the unit cube at every call. `n_points` is a power of two."""
     from scipy.stats import qmc
 
@@ -129,7 +134,7 @@ def _by_projections(root: Array) -> Array:
     size, rank = root.shape
     n_draws = 2 ** int(np.log2(np.clip(_DRAWING_WORK / size**2, _FEWEST_DRAWS, _MOST_DRAWS)))
     n_draws = min(n_draws, _LOW_RANK_DRAWS << rank)
-    draws = special.ndtri(np.maximum(_even_points(n_draws, rank), TINY))
+    draws = special.ndtri(np.maximum(_sobol_points(n_draws, rank), TINY))
     columns = np.ascontiguousarray(root.T)
     n_binding = []
     for number, draw in enumerate(draws):

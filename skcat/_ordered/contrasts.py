@@ -68,7 +68,8 @@ def signs(stack: Stack, is_positive: bool, offset: Any) -> Order:
 
 def along_margins(stack: Stack, rises: bool, offset: Any) -> Order:
     """Each component steps from one margin to the next, within each stratum."""
-    study, margins = stack.study, stack.margin_names
+    study = stack.study
+    margins = stack.margin_names
     if len(margins) < 2:
         variable = study.data.names[study.strata.axes[0]] if study.strata.axes else "group"
         raise ValueError(
@@ -90,25 +91,30 @@ def along_margins(stack: Stack, rises: bool, offset: Any) -> Order:
 
 def across_strata(stack: Stack, across: Any, rises: bool, offset: Any) -> Order:
     """Each value steps from one category of `across` to the next that has individuals."""
-    data, strata = stack.study.data, stack.study.strata
+    data = stack.study.data
+    strata = stack.study.strata
     axes = find_axes(data, across, "across")
     if len(axes) != 1:
         raise ValueError(f"across must be one variable, not {across!r}.")
-    name, labels = data.names[axes[0]], data.labels[axes[0]]
+    name = data.names[axes[0]]
+    labels = data.labels[axes[0]]
     if axes[0] not in strata.axes:
         wanted = [*(data.names[axis] for axis in strata.axes), name]
         raise ValueError(f"across={name!r} must be a stratum variable: give strata={wanted!r}.")
     check_order(data, axes, f"an order across {name!r}")
     column = strata.axes.index(axes[0])
-    steps, others = strata.codes[:, column], np.delete(strata.codes, column, axis=1)
+    steps = strata.codes[:, column]
+    others = np.delete(strata.codes, column, axis=1)
     order = np.lexsort((steps, *others.T[::-1]))
     is_pair = (others[order[:-1]] == others[order[1:]]).all(axis=1)
-    earlier, later = order[:-1][is_pair], order[1:][is_pair]
+    earlier = order[:-1][is_pair]
+    later = order[1:][is_pair]
     if not len(earlier):
         raise ValueError(
             f"An order across {name!r} needs two or more of its categories to compare."
         )
     other_axes = [axis for axis in strata.axes if axis != axes[0]]
+    values = _values_in_stratum(stack)
     names = [
         "".join(
             f"{data.names[a]}[{data.labels[a][c]}]:"
@@ -117,7 +123,7 @@ def across_strata(stack: Stack, across: Any, rises: bool, offset: Any) -> Order:
         + _difference(f"{name}[{labels[steps[i]]}]", f"{name}[{labels[steps[j]]}]", rises)
         + value
         for i, j in zip(earlier, later, strict=True)
-        for value in _values_in_stratum(stack)
+        for value in values
     ]
     places = np.arange(stack.size).reshape(len(strata), -1)
     within = ", ".join(map(stack.study.name, other_axes))
@@ -136,7 +142,8 @@ def _steps(
 ) -> Order:
     """The differences between the values at two arrays of places."""
     identity = sparse.eye_array(stack.size, format="csr")
-    rise, lower = identity[later.ravel()] - identity[earlier.ravel()], _as_bounds(offset, names)
+    rise = identity[later.ravel()] - identity[earlier.ravel()]
+    lower = _as_bounds(offset, names)
     verb = "never falls" if rises else "never rises"
     if lower.any():
         verb = f"{'rises' if rises else 'falls'} by at least {_in_words(lower)}"

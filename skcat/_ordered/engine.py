@@ -8,7 +8,6 @@ from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.fit import Fit
 from skcat._numerics.settings import Settings
-from skcat._ordered.hypothesis import unordered
 from skcat._ordered.results import OrderRestrictedResults
 from skcat._results.engine import LinearEngine
 
@@ -24,7 +23,9 @@ class OrderedEngine(LinearEngine):
         So the solution holds the hypothesis without them.
         """
         solution = super().solve(hypothesis, counts, settings, start)
-        return replace(solution, hypothesis=unordered(solution.hypothesis))
+        blocks = tuple(replace(block, lower=None) for block in solution.hypothesis.blocks)
+        unordered = replace(solution.hypothesis, engine=self.linear, blocks=blocks)
+        return replace(solution, hypothesis=unordered)
 
     def results(self, fit: Fit) -> OrderRestrictedResults:
         return OrderRestrictedResults(fit)

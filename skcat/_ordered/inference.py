@@ -1,4 +1,8 @@
-"""Tests and the information criterion of a fit under inequalities, all from its equality fit."""
+"""Tests and the information criterion of a fit under inequalities.
+
+Their null distributions are taken at the least favourable table, where every inequality is an
+equation (Silvapulle and Sen 2005). That is called the equality fit.
+"""
 
 import math
 from dataclasses import replace
@@ -7,17 +11,19 @@ from functools import cached_property
 import numpy as np
 
 from skcat._fitting.solution import Solution
+from skcat._hypothesis.block import Block
 from skcat._hypothesis.compiled.constraints import constraints_of
+from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.covariance import Forms, TableCovariance
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import log_likelihood, rounding_of_likelihood
 from skcat._inference.nested import CONDITIONAL_STATISTICS, check_nested, df_between
 from skcat._inference.reference import ChiSquareTest
+from skcat._numerics.linear_algebra import times
 from skcat._numerics.recession import receding_rows
 from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import ROUNDING_FLOOR
 from skcat._ordered.chi_bar import chi_bar_pvalue, chi_bar_weights, correlation_root
-from skcat._ordered.hypothesis import at_equality, lower_bounds
 from skcat._typing import Array
 
 # A contrast with less than this share of its terms' variance has none.
@@ -28,8 +34,9 @@ class OrderTests:
     """Whatever is costly is computed on first use, and kept."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self._ordered = fit, fit.statement.hypothesis.with_totals_of(fit.counts)
-        self.lower = lower_bounds(self._ordered)
+        self.fit = fit
+        self._ordered = fit.statement.hypothesis.with_totals_of(fit.counts)
+        self.lower = _lower_bounds(self._ordered)
         self.size = int(np.isfinite(self.lower).sum())
 
     def __reduce__(self) -> tuple:
@@ -40,25 +47,29 @@ class OrderTests:
         """Marks the inequalities whose slack is within the solver's tolerance."""
         constraints = constraints_of(self.fit.hypothesis)
         features = constraints.features(self.fit.fitted)
+        tolerance = max(self.fit.settings.tol, ROUNDING_FLOOR)
         marks = []
         for block, stated in zip(constraints.blocks, self._ordered.blocks, strict=False):
             if stated.lower is not None:
-                term_sizes = np.maximum(np.abs(block.jacobian(features)[0]) @ features, 1.0)
-                allowed = max(self.fit.settings.tol, ROUNDING_FLOOR) * term_sizes
-                marks.append(np.abs(block.values(features) - stated.lower) <= allowed)
+                # The design is the identity with its rows sorted into batches.
+                unsort = block.design[:, : len(stated.lower)].T
+                batched = features.reshape(constraints.n_batches, -1)
+                term_sizes = unsort @ times(np.abs(block.jacobian(features)), batched).ravel()
+                slack = unsort @ block.values(features) - stated.lower
+                marks.append(np.abs(slack) <= tolerance * np.maximum(term_sizes, 1.0))
         return np.concatenate(marks)
 
     @cached_property
     def equality(self) -> Fit | None:
         """The fit with every inequality an equation; None if they cannot all be so at once."""
-        statement = replace(self.fit.statement, hypothesis=at_equality(self._ordered), labels=None)
+        statement = replace(self.fit.statement, hypothesis=_at_equality(self._ordered), labels=None)
         try:
             return self.fit.refit(self.fit.data, statement)
         except ContradictionError:
             return None
 
     @cached_property
-    def obstacle(self) -> str:
+    def why_no_mixture(self) -> str:
         """Why there is no chi-bar-square distribution; empty if there is one."""
         if self.equality is None:
             return "The inequalities cannot all hold as equations, as when they bound an interval"
@@ -74,16 +85,20 @@ class OrderTests:
     def covariance(self) -> Array:
         """Of the contrasts that vary, at the equality fit and under the rest of the hypothesis."""
         assert self.equality is not None
-        table, constraints = self.equality.fitted, constraints_of(self._ordered)
+        table = self.equality.fitted
+        constraints = constraints_of(self._ordered)
         features = constraints.features(table)
         constraints = constraints.at_boundary(features)
-        slopes = constraints.jacobian(features)[0][constraints.one_sided]
-        if not len(slopes):
+        if not constraints.one_sided.any():
             return np.zeros((0, 0))
-        forms = Forms(constraints.margins, constraints.forms(slopes[None]))
-        law = replace(self.fit, solution=Solution(self.fit.hypothesis, table, "")).asymptotics
-        matrix = law.projection.of(forms).matrix()
-        if law.may_be_flat and law.left_open(forms, law.projection).any():
+        slopes, _ = constraints.jacobian(features)
+        forms = Forms(constraints.margins, constraints.forms(slopes))
+        forms = forms.select(np.flatnonzero(constraints.one_sided))
+        asymptotics = replace(
+            self.fit, solution=Solution(self.fit.hypothesis, table, "")
+        ).asymptotics
+        matrix = asymptotics.projection.of(forms).matrix()
+        if asymptotics.may_be_flat and asymptotics.left_open(forms, asymptotics.projection).any():
             return matrix * np.nan
         whole = TableCovariance(table, [], with_diagonal=True).of(forms).diagonal()
         varies = np.diag(matrix) > _NO_VARIANCE * whole
@@ -92,13 +107,13 @@ class OrderTests:
     @cached_property
     def weights(self) -> Array:
         """Of 0 to k contrasts that the order leaves free, if equality holds."""
-        if self.obstacle:
+        if self.why_no_mixture:
             return np.full(self.size + 1, np.nan)
         weights = chi_bar_weights(self.covariance)[: self.size + 1]
         return np.pad(weights, (0, self.size + 1 - len(weights)))
 
     @property
-    def n_spared_params(self) -> float:
+    def expected_n_binding(self) -> float:
         """The mean number of dimensions that the order takes away under equality."""
         return self._df - float(self.weights @ np.arange(self.size + 1))
 
@@ -159,3 +174,26 @@ class OrderTests:
         return chi_bar_pvalue(
             statistic, self.weights, float(equality_df) - np.arange(self.size + 1)
         )
+
+
+def _at_equality(hypothesis: Hypothesis) -> Hypothesis:
+    """The hypothesis with each inequality made an equation."""
+
+    def equal(block: Block) -> Block:
+        if block.lower is None:
+            return block
+        return replace(block, design=block.design[:, :0], offset=block.lower, lower=None)
+
+    return replace(
+        hypothesis, engine=hypothesis.engine.linear, blocks=tuple(map(equal, hypothesis.blocks))
+    )
+
+
+def _lower_bounds(hypothesis: Hypothesis) -> Array:
+    """The least value of each of the hypothesis's parameters; minus infinity for a free one."""
+    n_joint = 0 if hypothesis.joint is None else hypothesis.joint.n_params
+    bounds = [
+        np.full(block.design.shape[1], -np.inf) if block.lower is None else block.lower
+        for block in hypothesis.blocks
+    ]
+    return np.concatenate([np.full(n_joint, -np.inf), *bounds])

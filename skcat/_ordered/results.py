@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from skcat._results.bootstrap import BootstrapResult
 
 
-class _NotNormal(Reported):
+class _OrderedParameters(Reported):
     """Parameters with no standard errors. One that is at its bound is exactly so."""
 
     def __init__(self, fit: Fit, tests: OrderTests) -> None:
@@ -34,7 +34,7 @@ class _NotNormal(Reported):
         self._tests = tests
 
     def __reduce__(self) -> tuple:
-        return _NotNormal, (self._fit, self._tests)
+        return _OrderedParameters, (self._fit, self._tests)
 
     @property
     def lower(self) -> Array:
@@ -78,12 +78,12 @@ class OrderRestrictedResults(Results):
     (11.99, [False, False, False])
     """
 
-    _reported: _NotNormal
+    _reported: _OrderedParameters
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
         self._tests = OrderTests(fit)
-        self._reported = _NotNormal(fit, self._tests)
+        self._reported = _OrderedParameters(fit, self._tests)
 
     # The order
 
@@ -95,7 +95,7 @@ class OrderRestrictedResults(Results):
 
     @property
     def chi_bar_weights(self) -> pd.Series:
-        """The chance under equality that the fit leaves 0, 1, …, k contrasts above their bounds.
+        """The probability under equality that 0, 1, …, k contrasts are above their bounds.
 
         They are computed on first use. Past 12 linked inequalities, or if some depend on others,
         they come from seeded draws, and count the dimensions that are left free.
@@ -116,8 +116,8 @@ class OrderRestrictedResults(Results):
 
     @cached_property
     def _checked_tests(self) -> OrderTests:
-        if self._tests.obstacle:
-            warn(f"{self._tests.obstacle}. {summary.NO_MIXTURE}", ConvergenceWarning)
+        if self._tests.why_no_mixture:
+            warn(f"{self._tests.why_no_mixture}. {summary.NO_MIXTURE}", ConvergenceWarning)
         return self._tests
 
     # What the order changes
@@ -147,7 +147,7 @@ class OrderRestrictedResults(Results):
         return super().aic_deviance + self._correction("aic")
 
     def _correction(self, criterion: str) -> float:
-        return -2 * self._checked_tests.n_spared_params if criterion == "aic" else 0.0
+        return -2 * self._checked_tests.expected_n_binding if criterion == "aic" else 0.0
 
     def _compare(self, restricted: FitStatistics, name: str) -> ChiSquareTest:
         if not self._tests.is_equality(fit_of(restricted, "restricted")):

@@ -25,8 +25,8 @@ def tests(order: OrderTests, deviance: float, draft: Draft) -> None:
     rows = [[name, rounded(value, 4), probability(p)] for name, (value, p) in found.items()]
     title = "Chi-bar-square tests (a small p-value is evidence against the first named)"
     draft.add_table(title, ["", "G²", "p-value"], rows)
-    if order.obstacle:
-        draft.note(f"{order.obstacle}. {NO_MIXTURE}")
+    if order.why_no_mixture:
+        draft.note(f"{order.why_no_mixture}. {NO_MIXTURE}")
     elif order.forces_equality:
         draft.note(
             "Some inequalities can hold only as equations, because others oppose them or the rest "

@@ -20,6 +20,7 @@ from skcat._cells.tree.product import Product
 from skcat._hypothesis.compiled.constraints import Constraints
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._limits import CONSTRAINTS, MATRIX_ENTRIES
+from skcat._numerics.linear_algebra import padded_places
 from skcat._typing import Array, Sparse
 
 _OTHER_METHODS = (
@@ -116,14 +117,17 @@ def _with_free_tables(
     free = Margins(strata, tree.cliques)
     _check_free_cells(free.size // len(tree.cliques), constraints)
     links = Margins(strata, tuple(map(tree.separator, range(1, len(tree.cliques)))))
-    n_batches, n_occupied = constraints.n_batches, len(counts.values)
-    n_links = links.size // n_batches
+    n_occupied = len(counts.values)
+    batch_of_stratum = margins.strata.locate(strata.cell_codes((), np.arange(len(strata))))
+    slots, strata_per_batch = padded_places(batch_of_stratum)
+    n_links = strata_per_batch * links.width
     CONSTRAINTS.check(constraints.width + n_links, "This model", _OTHER_METHODS)
 
     def row_of_margin(positions: Array) -> Array:
         return positions + positions // margins.width * n_links
 
     def row_of_link(positions: Array) -> Array:
+        positions = slots[positions // links.width] * links.width + positions % links.width
         return positions + (positions // n_links + 1) * margins.width
 
     # The entries, as (rows, columns, sign): occupied cells, free cells in margins, and in links.
@@ -142,13 +146,13 @@ def _with_free_tables(
         np.concatenate([rows for rows, _, _ in entries]),
         np.concatenate([column for _, column, _ in entries]),
         np.repeat([sign for _, _, sign in entries], [len(rows) for rows, _, _ in entries]),
-        (margins.size + links.size, n_occupied + free.size),
+        (margins.size + constraints.n_batches * n_links, n_occupied + free.size),
         margins,
     )
     if constraints.transform is not None:
         keep = sparse.eye_array(n_links)
         incidence = sparse.csr_array(sparse.block_diag([constraints.transform, keep])) @ incidence
-    free_batches = np.arange(free.size) // (free.size // n_batches)
+    free_batches = np.repeat(batch_of_stratum, free.width)
     return Unknowns(
         np.append(counts.values, np.zeros(free.size)),
         np.append(np.ones(n_occupied), np.full(free.size, 1 / len(tree.cliques))),

@@ -1,23 +1,32 @@
 """A hypothesis's blocks, compiled into equations h(f) = Gβ on a vector of features.
 
 The features f are the cells of the margins that the blocks use. Everything is held in batches,
-one a stratum, or in a single batch if some block pools or contrasts the strata.
+one a stratum. Strata that a block pools or contrasts with each other share a batch.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import compress
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
+from skcat._cells.counts import cell_keys
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.moments.margin import crossed, margin_size
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
-from skcat._hypothesis.compiled.equations import Atoms, Equations, Inequalities, Part, share_out
+from skcat._hypothesis.compiled.equations import (
+    Atoms,
+    Equations,
+    Inequalities,
+    Part,
+    batch_sorting,
+    share_out,
+)
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._limits import CONSTRAINTS, MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import block_diagonal, compact, diagonal_blocks, times
@@ -213,14 +222,22 @@ class _Layout:
 
     def __init__(self, hypothesis: Hypothesis, blocks: list[Block]) -> None:
         self._hypothesis = hypothesis
-        self._pooled = any(block.pooled or block.contrasts is not None for block in blocks)
+        strata = hypothesis.strata
+        batch_axes = _batch_axes(strata, blocks)
+        codes = strata.cell_codes((), np.arange(len(strata)))
+        batches = (
+            strata if batch_axes == strata.axes else Strata.of(strata.shape, batch_axes, codes)
+        )
+        # Within a batch, each margin is crossed with the other variables of the strata.
+        self._inner_axes = tuple(axis for axis in strata.axes if axis not in batch_axes)
+        self._inner_keys = cell_keys(codes, strata.shape, self._inner_axes)
+        self._batch_of = batches.locate(codes)
         # The total is always there, so that there is a feature even with no block.
         sources: dict[tuple[tuple[Axes, ...], int], Sparse | None] = {(((),), id(None)): None}
         for block in blocks:
             for margins in block.arguments:
                 sources[self._source(block, margins)] = block.matrix
-        strata = Strata.none(hypothesis.shape) if self._pooled else hypothesis.strata
-        self.margins = Margins(strata, tuple(axes for margins, _ in sources for axes in margins))
+        self.margins = Margins(batches, tuple(axes for margins, _ in sources for axes in margins))
         sizes = [
             margin_size(strata.shape, margins[0]) if matrix is None else matrix.shape[0]
             for (margins, _), matrix in sources.items()
@@ -235,7 +252,7 @@ class _Layout:
             self.transform = sparse.csr_array(sparse.block_diag(matrices))
 
     def _source(self, block: Block, margins: tuple[Axes, ...]) -> tuple[tuple[Axes, ...], int]:
-        leading = self._hypothesis.strata.axes if self._pooled and not block.pooled else ()
+        leading = () if block.pooled else self._inner_axes
         return tuple(crossed(leading, axes) for axes in margins), id(block.matrix)
 
     def equations(self, block: Block) -> Equations:
@@ -248,8 +265,9 @@ class _Layout:
         for margins, function in zip(block.arguments, block.functions, strict=True):
             size = margin_size(strata.shape, margins[0])
             size = size if block.matrix is None else block.matrix.shape[0]
-            by_stratum = self._pooled and not block.pooled
-            first = strata.keys[:, None] * size if by_stratum else stratum * self.width
+            first = 0 * stratum
+            if not block.pooled:
+                first = (self._batch_of * self.width + self._inner_keys * size)[:, None]
             features = first + self._starts[self._source(block, margins)] + np.arange(size)
             rows = stratum * height + row + np.arange(function.size)
             uses.setdefault(function, []).append((features, rows, scale))
@@ -258,8 +276,45 @@ class _Layout:
             Part(function, *map(np.concatenate, zip(*arrays, strict=True)))
             for function, arrays in uses.items()
         )
-        if block.lower is not None:
-            no_design = sparse.csc_array((len(block.lower), 0))
-            return Inequalities(parts, no_design, block.lower, 1, block.contrasts)
+        kind = Equations if block.lower is None else Inequalities
+        design = block.design if block.lower is None else block.design[:, :0]
+        offset = block.offset if block.lower is None else block.lower
         n_batches = len(self.margins.strata)
-        return Equations(parts, block.design, block.offset, n_batches, block.contrasts)
+        if n_batches == 1 or (block.contrasts is None and not self._inner_axes):
+            return kind(parts, design, offset, n_batches, block.contrasts)
+        sorting = batch_sorting(self._batch_of[_stratum_of_rows(block, len(strata))], n_batches)
+        contrasts = sorting if block.contrasts is None else sorting @ block.contrasts
+        return kind(
+            parts, sparse.csc_array(sorting @ design), sorting @ offset, n_batches, contrasts
+        )
+
+
+def _stratum_of_rows(block: Block, n_strata: int) -> Array:
+    """The stratum of each of a block's equations, or one of those that it contrasts."""
+    values = np.arange(block.n_values)
+    if block.contrasts is not None:
+        contrasts = sparse.csr_array(block.contrasts)
+        values = contrasts.indices[contrasts.indptr[:-1]]
+    return values // (block.n_values // n_strata)
+
+
+def _batch_axes(strata: Strata, blocks: list[Block]) -> Axes:
+    """The variables of the strata whose categories can be in separate batches."""
+    if any(block.pooled for block in blocks):
+        return ()
+    if all(block.contrasts is None for block in blocks):
+        return strata.axes
+    if any(block.listed_margins != block.margins for block in blocks):
+        return ()
+    # With contrasts, batches share no equation and no parameter.
+    is_separate = np.ones(len(strata.axes), dtype=bool)
+    for block in blocks:
+        of_rows = strata.codes[_stratum_of_rows(block, len(strata))]
+        design = sparse.csc_array(block.design)
+        first_rows = design.indices[np.repeat(design.indptr[:-1], np.diff(design.indptr))]
+        is_separate &= (of_rows[design.indices] == of_rows[first_rows]).all(axis=0)
+        if block.contrasts is not None:
+            rows, values = block.contrasts.nonzero()
+            of_values = strata.codes[values // (block.n_values // len(strata))]
+            is_separate &= (of_values == of_rows[rows]).all(axis=0)
+    return tuple(compress(strata.axes, is_separate))

@@ -11,6 +11,7 @@ from scipy import sparse
 from skcat._hypothesis.compiled.split_design import SplitDesign, split_design
 from skcat._limits import CONSTRAINTS
 from skcat._numerics.inequalities import eliminate
+from skcat._numerics.linear_algebra import padded_places
 from skcat._numerics.recession import receding_rows
 from skcat._typing import Array, Sparse
 from skcat.measures._functions import Function, LogContrast
@@ -44,11 +45,18 @@ def share_out(atoms: Atoms, sizes: Sequence[int]) -> list[Atoms]:
     return np.split(atoms, np.cumsum(sizes, dtype=np.intp))[:-1]
 
 
+def batch_sorting(batches: Array, n_batches: int) -> Sparse:
+    """The matrix that sorts rows by their batches, and pads those to one height with zeros."""
+    places, height = padded_places(batches)
+    entries = (np.ones(len(places)), (places, np.arange(len(places))))
+    return sparse.csr_array(entries, shape=(n_batches * height, len(places)))
+
+
 @dataclass(frozen=True, eq=False)
 class Equations:
     """The block's values η(features), less `offset`, lie in the span of `design`.
 
-    If there are `contrasts`, η is their product with the parts' values, and there is one batch.
+    If there are `contrasts`, η is their product with the parts' values.
     """
 
     parts: tuple[Part, ...]
@@ -177,9 +185,22 @@ class Inequalities(Equations):
         if not atoms.any():
             return self
         check = partial(CONSTRAINTS.check, task="This order", remedy="Merge rare categories.")
-        mixing = sparse.csr_array(eliminate(self._log_columns(atoms).toarray(), check))
-        design, parts = sparse.csc_array((mixing.shape[0], 0)), self._parts_without(atoms)
-        return Inequalities(parts, design, mixing @ self.offset, 1, mixing @ self.contrasts)
+        logs = sparse.csr_array(self._log_columns(atoms))
+        combinations = []
+        for rows in np.split(np.arange(len(self.offset)), self.n_batches):
+            own = logs[rows]
+            combinations.append(eliminate(own[:, np.unique(own.indices)].toarray(), check))
+        batches = np.repeat(np.arange(self.n_batches), [len(each) for each in combinations])
+        mixing = batch_sorting(batches, self.n_batches) @ sparse.block_diag(
+            [sparse.csr_array(each) for each in combinations], format="csr"
+        )
+        return Inequalities(
+            parts=self._parts_without(atoms),
+            design=sparse.csc_array((mixing.shape[0], 0)),
+            offset=mixing @ self.offset,
+            n_batches=self.n_batches,
+            contrasts=mixing @ self.contrasts,
+        )
 
 
 def _finite(values: Array) -> Array:

@@ -79,12 +79,13 @@ class _NormalEquations:
     def _choose_inequalities(self, at: Linearised) -> None:
         """Hold those that bind in the step, and take the others out of the matrix."""
         free_residual = at.residual - self._problem.pull(at.slopes, at.multipliers)
-        values, vectors = np.linalg.eigh(self._matrix[0])
-        after = self._violation_after(free_residual, at.miss.violation)[0]
-        held = binding_rows(vectors * np.sqrt(values.clip(0.0)), after, self._let_go[0])
+        values, vectors = np.linalg.eigh(self._matrix)
+        roots = vectors * np.sqrt(values.clip(0.0))[:, None, :]
+        after = self._violation_after(free_residual, at.miss.violation)
+        held = np.array(list(map(binding_rows, roots, after, self._let_go)))
         self._let_go = self._let_go & ~held
         is_out = self._let_go[:, None] | self._let_go[:, :, None]
-        self._matrix = np.where(is_out, np.eye(len(held)), self._matrix)
+        self._matrix = np.where(is_out, np.eye(held.shape[1]), self._matrix)
 
     def _violation_after(self, residual: Array, violation: Array) -> Array:
         """The scaled violation after the step that ignores the constraints."""

@@ -35,7 +35,7 @@ class Equations(Protocol):
 
     @property
     def one_sided(self) -> Array:
-        """Marks the rows that need only be non-negative. If there are any, there is one batch."""
+        """Marks the rows that need only be non-negative."""
 
     def violation(self, sums: Array) -> Array:
         """h − Gβ at the best β."""
