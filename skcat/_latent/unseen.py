@@ -66,7 +66,11 @@ def with_latent(study: Study, latent: Mapping[Hashable, Any]) -> Study:
     require_likelihood(study, "latent variables")
     check_latent(study.data, latent)
     n_rows = len(study.data.counts)
-    if (most := max(latent.values())) > n_rows:
+    if (most := max(latent.values())) > n_rows == 1:
+        raise ValueError(
+            f"Every row is the same, or there is 1 sample, so there are no {most} classes."
+        )
+    if most > n_rows:
         raise ValueError(
             f"{most} classes are more than the data's {n_rows} distinct rows, which could fill "
             "only that many. Use fewer classes."

@@ -7,6 +7,9 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from skcat import (
     ConstraintFitter,
     GeneralizedLoglinear,
+    LatentClassModel,
+    LatentMarkovModel,
+    LatentModel,
     LoglinearModel,
     MarginalHomogeneity,
     MarginalModel,
@@ -79,3 +82,24 @@ def test_contract_of_a_given_design(estimator, check):
                 # Formatting a traceback would take longer than the check.
                 raise pytest.xfail.Exception(reason, pytrace=False) from None
         raise
+
+
+WAVES_FIRST = dict.fromkeys(
+    ["check_methods_sample_order_invariance", "check_methods_subset_invariance"],
+    "predict_proba has the waves first, and then the rows",
+)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@parametrize_with_checks(
+    [
+        LatentClassModel(n_init=1, max_iter=20),
+        LatentMarkovModel(n_init=1, max_iter=5),
+        LatentModel(LoglinearModel("X * ."), latent={"X": 2}, n_init=1, max_iter=2),
+    ],
+    expected_failed_checks=lambda estimator: (
+        NO_COMMON_LABELS | WAVES_FIRST if isinstance(estimator, LatentMarkovModel) else {}
+    ),
+)
+def test_contract_of_latent_models(estimator, check):
+    run_check(estimator, check)
