@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,11 @@ from skcat._numerics.variance import Variance
 from skcat._results.summary.draft import Draft
 from skcat._survey import results
 from skcat._survey.asymptotics import SurveyAsymptotics
+from skcat._survey.reading import StratumLabels, read_variable
 from skcat._survey.resampling import ClusterPopulation, clusters_of, split_clusters
 from skcat._survey.variances import Clusters, SurveyVariance, indicators
 from skcat._table import TableData
 from skcat._table.design import DesignVariable, SamplingDesign, Task
-from skcat._table.reading.columns import Column
 from skcat._table.rows import group_rows
 from skcat._typing import Array
 
@@ -61,24 +61,18 @@ _REFUSALS: dict[Task, str] = {
 }
 
 
-class Stratum(NamedTuple):
-    """The design's stratum of each unit, which is no variable until it is asked for."""
-
-    name: Hashable
-    column: Column
-
-
 @dataclass(frozen=True, eq=False)
 class Survey(SamplingDesign):
-    """`codes` and `counts` are the units of `sample`: the table's rows, divided by `stratum`.
+    """`codes` and `counts` are the units of `sample`, which are the table's rows.
 
-    Some of the rows may since have been set aside. `columns` names those of the design.
+    Some of them may since have been set aside. `columns` names the columns of the design. Of these
+    only `stratum` can become a variable, since the clusters tell where each stratum's rows lie.
     """
 
     codes: Array
     counts: Array
     sample: SurveyVariance
-    stratum: Stratum | None = None
+    stratum: StratumLabels | None = None
     columns: tuple[Hashable, ...] = ()
 
     is_simple = False
@@ -97,26 +91,19 @@ class Survey(SamplingDesign):
 
     def margin(self, axes: Sequence[int], shape: Sequence[int]) -> Self:
         """Units that the margin does not tell apart are merged, which keeps the design small."""
-        columns, sizes = list(self.codes.T[list(axes)]), list(shape)
-        if (stratum := self.stratum) is not None:
-            columns.append(stratum.column.codes)
-            sizes.append(len(stratum.column.labels))
-        codes, units = group_rows(columns, sizes)
-        if stratum is not None:
-            stratum = Stratum(stratum.name, stratum.column._replace(codes=codes[:, -1]))
-        return replace(
-            self,
-            codes=codes[:, : len(axes)],
-            counts=np.bincount(units, self.counts),
-            sample=self.sample.regrouped(indicators(units, len(codes))),
-            stratum=stratum,
-        )
+        codes, units = group_rows(list(self.codes.T[list(axes)]), shape)
+        sample = self.sample.regrouped(indicators(units, len(codes)))
+        return replace(self, codes=codes, counts=np.bincount(units, self.counts), sample=sample)
 
     def variable(self, keys: Sequence[Any]) -> DesignVariable | None:
         if self.stratum is None or not _is_among(self.stratum.name, keys):
             return None
-        codes = np.column_stack([self.codes, self.stratum.column.codes])
-        return DesignVariable(*self.stratum, codes, self.counts, replace(self, codes=codes))
+        sample, units, strata, counts = self.sample.clustered("strata=").divided_by_stratum()
+        present, places = np.unique(strata, return_inverse=True)
+        column = read_variable(self.stratum.values, self.stratum.name, present)
+        codes = np.column_stack([self.codes[units], column.codes[places]])
+        design = replace(self, codes=codes, counts=counts, sample=sample)
+        return DesignVariable(self.stratum.name, column, codes, counts, design)
 
     def refuse_as_variable(self, key: Any) -> None:
         if not _is_among(key, self.columns):

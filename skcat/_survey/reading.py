@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,11 @@ from scipy import sparse
 
 from skcat._checks import check_choice
 from skcat._survey.variances import Clusters, Patterns, Replicates, SurveyVariance, rank_of_gram
-from skcat._table.reading.columns import read_column, read_numbers
+from skcat._table.reading.columns import Column, read_column, read_numbers
 from skcat._table.reading.records import column_names, is_column_name, select_values
 from skcat._table.reading.source import find_columns
 from skcat._table.roles.subjects import read_identifiers
-from skcat._table.rows import group_rows
+from skcat._table.rows import MISSING, group_rows, recode
 from skcat._typing import Array, Sparse
 
 # Replicate weights are worked on in blocks of this many rows, so that they are never copied whole.
@@ -39,6 +39,13 @@ class DesignOptions:
     lonely: str = "error"
 
 
+class StratumLabels(NamedTuple):
+    """The name of the design's column of strata, and each stratum's value in it."""
+
+    name: Hashable
+    values: Any
+
+
 class Sample:
     """The design's columns of every row of a source, whether or not it is in the domain.
 
@@ -59,10 +66,9 @@ class Sample:
         for name in self._columns["stratum"]:
             self.strata = self._read_identifiers(name, "stratum")
 
-    def stratum_labels(self) -> tuple[Hashable, Any] | None:
-        """The name of the column of strata and each stratum's value, if there is such a column."""
+    def stratum_labels(self) -> StratumLabels | None:
         for name in self._columns["stratum"]:
-            return name, self._values[name][_first_rows(self.strata)]
+            return StratumLabels(name, self._values[name][_first_rows(self.strata)])
         return None
 
     def variance(self, rows: Array, units: Array, scale: float) -> SurveyVariance:
@@ -199,6 +205,20 @@ class Sample:
         patterns = _find_patterns(columns, rows, multipliers / (self.weights[rows] * scale), units)
         df = rank_of_gram(gram) - 1
         return Replicates(totals, float(self._options.replicate_scale), patterns, df=df)
+
+
+def read_variable(values: Any, name: Hashable, rows: Array) -> Column:
+    """Some `rows` of a column. A label that occurs only in others is dropped, even if declared."""
+    column = read_column(values, name)
+    if len(rows) == len(column.codes):
+        return column
+    codes = column.codes[rows]
+    in_rows = np.bincount(codes[codes >= 0], minlength=len(column.labels)) > 0
+    anywhere = np.bincount(column.codes[column.codes >= 0], minlength=len(column.labels)) > 0
+    is_kept = in_rows | ~anywhere
+    labels = tuple(label for label, keep in zip(column.labels, is_kept, strict=True) if keep)
+    codes = recode(codes, np.where(is_kept, np.cumsum(is_kept) - 1, MISSING))
+    return column._replace(codes=codes, labels=labels)
 
 
 def _find_design_columns(

@@ -123,6 +123,16 @@ class Clusters(SurveyVariance):
         factors[is_single] = 2.0 * rng.integers(2, size=is_single.sum())
         return self.totals.T @ (1 + np.sqrt(self.unsampled)[self.stratum] * (factors - 1))
 
+    def divided_by_stratum(self) -> tuple[Self, Array, Array, Array]:
+        """The variance for units divided by stratum, and each part's unit, stratum and weight."""
+        totals = sparse.coo_array(self.totals)
+        keys = totals.col.astype(np.int64) * len(self.unsampled) + self.stratum[totals.row]
+        distinct, parts = np.unique(keys, return_inverse=True)
+        shape = len(self.stratum), len(distinct)
+        divided = replace(self, totals=sparse.csr_array((totals.data, (totals.row, parts)), shape))
+        units, strata = np.divmod(distinct, len(self.unsampled))
+        return divided, units, strata, np.bincount(parts, totals.data)
+
     def assign_folds(self, n_folds: int, rng: np.random.Generator) -> Array:
         """A fold for each cluster, evenly within the strata and over the occupied clusters."""
         is_empty = np.diff(self.totals.indptr) == 0

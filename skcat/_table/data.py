@@ -90,7 +90,8 @@ class TableData:
 
     def with_design_variable(self, keys: Sequence[Any]) -> "TableData":
         """The table with the design's stratum as its last variable, if one of `keys` names it."""
-        if (found := self.design.variable(keys)) is None or found.name in self.names:
+        unknown = [key for key in keys if isinstance(key, str) and key not in self.names]
+        if (found := self.design.variable(unknown)) is None:
             return self
         n_labels = len(found.column.labels)
         zeros = np.repeat(self.zeros, n_labels, axis=0)
