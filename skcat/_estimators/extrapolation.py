@@ -19,7 +19,7 @@ from skcat._hypothesis.block import Block
 from skcat._inference.fit import Fit
 from skcat._inference.statement import Extension
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import divide, times
+from skcat._numerics.linear_algebra import IN_MEMORY, divide, row_batches, times
 from skcat._table import TableData
 from skcat._typing import Array, Axes, Sparse
 from skcat.measures._arithmetic import dot, quiet
@@ -32,7 +32,6 @@ _NEGLIGIBLE = 1e-8
 # Newton's method stops at a step this short, and has a solution if the error is then this small.
 _STEP_TOLERANCE, _ERROR_TOLERANCE = 1e-10, 1e-6
 _MOST_STEPS = 200
-_ENTRIES_AT_ONCE = 2_000_000
 
 
 class _Measures:
@@ -182,9 +181,7 @@ def _least_squares(design: Sparse, responses: Array) -> tuple[Array, Array]:
     """The shortest solution, and an orthonormal basis of the combinations that it determines."""
     used = np.unique(design.indices)
     triangle = np.zeros((1, len(used) + 1))
-    height = max(_ENTRIES_AT_ONCE // (len(used) + 1), len(used))
-    for start in range(0, len(responses), height):
-        rows = slice(start, start + height)
+    for rows in row_batches(len(responses), len(used) + 1, max(IN_MEMORY, len(used) ** 2)):
         part = np.column_stack([design[rows][:, used].toarray(), responses[rows]])
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, part]), mode="r"))
     left, singular_values, right = np.linalg.svd(triangle[:, :-1], full_matrices=False)

@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from skcat._numerics import sqp
-from skcat._numerics.barrier import FADING
+from skcat._numerics.boundary import VANISHING_ELASTICITY
 from skcat._numerics.objective import Objective
 from skcat._numerics.restarts import best_of_starts, can_be_met
 from skcat._numerics.settings import Settings
@@ -150,7 +150,8 @@ class BarrierPath(ABC, Generic[S]):
         if near.elasticity is None:
             return near
         fit = self._descend(
-            self._face(self._parametrisation.support & (near.elasticity < FADING)), near
+            self._face(self._parametrisation.support & (near.elasticity < VANISHING_ELASTICITY)),
+            near,
         )
         before, _ = self._objective(self._parametrisation, 0.0).evaluate(near.params)
         is_worse = fit.loss > before + _WRONG_FACE * self._unit

@@ -15,7 +15,7 @@ from skcat._hypothesis.compiled.parametrisation import Linearisation, Parametris
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._likelihood.observations import Observations
-from skcat._numerics.barrier import first_barrier
+from skcat._numerics.boundary import first_barrier
 from skcat._numerics.inequalities import unmet
 from skcat._numerics.linear_algebra import cholesky, divide
 from skcat._numerics.objective import Expansion

@@ -14,6 +14,7 @@ from skcat._hypothesis.loglinear.designs import Design, TensorDesign
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
 from skcat._limits import FACTORED_PARAMETERS
+from skcat._numerics.ipf import TargetMargin, rake
 from skcat._numerics.line_search import ROUNDING
 from skcat._numerics.linear_algebra import definite_solver, divide
 from skcat._numerics.settings import LOG_RANGE, Settings
@@ -26,8 +27,6 @@ _GAIN_LEFT, _GAIN_FLOOR = 1e-3, 1e-22
 _SAME_INFORMATION = 1e-6
 # A step that still lowers the likelihood after this many halvings is below a float's precision.
 _HALVINGS = 60
-# Proportional fitting converges linearly, so its last change must be this share of tol.
-_LAST_CHANGE = 1e-2
 
 
 class PieceFit(NamedTuple):
@@ -150,17 +149,11 @@ def newton(
 def _proportional_fit(
     design: TensorDesign, counts: Array, support: Array, settings: Settings
 ) -> PieceFit:
-    """Scale the table to each sufficient margin in turn, until none moves it."""
-    generators = design.generators
-    targets = [design.sufficient_margin(counts, generator) for generator in generators]
-    fitted = support.astype(float).reshape(design.shape)
-    for iteration in range(1, settings.max_iter + 1):
-        error = 0.0
-        for generator, target in zip(generators, targets, strict=True):
-            ratio = divide(target, design.sufficient_margin(fitted, generator))
-            error = max(error, np.abs(ratio - 1)[target > 0].max())
-            fitted *= ratio
-        settings.report("ipf", iteration, error)
-        if error <= _LAST_CHANGE * settings.tol:
-            return PieceFit(fitted.ravel(), "ipf", True, iteration)
-    return PieceFit(fitted.ravel(), "ipf", False, iteration)
+    """Iterative proportional fitting to the sufficient margins."""
+    table = counts.reshape(design.shape)
+    margins = [
+        TargetMargin.of_table(table, tuple(set(range(table.ndim)).difference(generator)))
+        for generator in design.generators
+    ]
+    raked = rake(support.reshape(design.shape), margins, settings)
+    return PieceFit(raked.values.ravel(), "ipf", raked.converged, raked.n_iter)

@@ -24,12 +24,9 @@ from skcat._inference.covariance import (
 )
 from skcat._likelihood.base import Likelihood
 from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import compact, dense
+from skcat._numerics.linear_algebra import compact, dense, row_batches
 from skcat._numerics.variance import SignedRoot, Variance
 from skcat._typing import Array, Sparse
-
-# Deviations are computed in parts of about this many entries.
-_PART = 4_000_000
 
 
 class RowScores:
@@ -141,9 +138,9 @@ class Sandwich(TableCovariance):
 
     def _deviations_of_cells(self, codes: Array) -> Iterator[tuple[slice, Array]]:
         weights, n_rows = self.table.at(codes)[:, None], len(self.scores.signs)
-        step = max(_PART // max(len(codes), *(term.margins.size for term in self.terms), 1), 1)
+        row_size = max(len(codes), *(term.margins.size for term in self.terms), 1)
         own = self.scores.of_rows(codes) if self.with_diagonal else None
-        for rows in (slice(start, start + step) for start in range(0, n_rows, step)):
+        for rows in row_batches(n_rows, row_size):
             total = np.zeros((len(codes), len(self.scores.signs[rows])))
             for term, deviations in zip(self.terms, self.by_term, strict=True):
                 total += term.sign * term.at(codes, dense(deviations[rows]).T)

@@ -6,7 +6,7 @@ import numpy as np
 
 from skcat._latent.e_steps import Pass
 from skcat._latent.parametrization import design_on
-from skcat._numerics.linear_algebra import divide, times
+from skcat._numerics.linear_algebra import divide, row_batches, times
 from skcat._numerics.settings import Settings
 from skcat._numerics.squarem import (
     FIRST_BOUND,
@@ -26,8 +26,6 @@ _HORIZON = 300
 _LARGEST_RISE, _LARGEST_FALL = 2.0, 10.0
 # That step is damped by this share of the sample, so that vanishing cells stop falling.
 _RIDGE = 1e-9
-# Its starts are taken in batches of about this many numbers.
-_IN_MEMORY = 4_000_000
 
 
 class Starts(NamedTuple):
@@ -91,9 +89,8 @@ class NetworkEM:
         logs = floored_logs(following)
         for number, design in self._designs.items():
             cells = network.cells(number)
-            step = max(_IN_MEMORY // max(design.size, 1), 1)
-            for first in range(0, chances.shape[1] * bool(design.size), step):
-                part = cells, slice(first, first + step)
+            for starts in row_batches(chances.shape[1] * bool(design.size), design.size):
+                part = cells, starts
                 logs[part] += self._scoring_step(number, chances[part], counts[part], uses[part])
         return EMStep(likelihoods, counts, self.from_logs(logs))
 

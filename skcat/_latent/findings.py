@@ -12,7 +12,7 @@ from skcat._cells.strata import Strata
 from skcat._inference.fit import Fit
 from skcat._latent.statement import larger_fit, law_of
 from skcat._limits import LimitError
-from skcat._numerics.barrier import typical_count
+from skcat._numerics.boundary import typical_count
 from skcat._results import diagnosis
 from skcat._results.diagnosis import Finding, listing
 from skcat._results.reported import Reported

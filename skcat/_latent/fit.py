@@ -13,7 +13,7 @@ from skcat._latent.informative_gaps import Completed
 from skcat._latent.labels import relabelled
 from skcat._latent.newton import NetworkNewton
 from skcat._limits import FACTORED_PARAMETERS
-from skcat._numerics.barrier import typical_count
+from skcat._numerics.boundary import typical_count
 from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import Settings
 from skcat._typing import Array

@@ -11,7 +11,7 @@ from skcat._hypothesis.loglinear.structure import Piece
 from skcat._latent.e_steps import Pass
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.parametrization import NetworkLocal, NetworkSurface
-from skcat._numerics.barrier import FADING, first_barrier
+from skcat._numerics.boundary import VANISHING_ELASTICITY, first_barrier
 from skcat._numerics.objective import ConstraintExpansion, Expansion
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
@@ -94,8 +94,8 @@ class NetworkNewton(BarrierPath[NetworkSurface]):
         # A constraint on probabilities given a class is undefined once that class is empty. The
         # maximum is then a limit, and the cells that lead into the class keep the last τ.
         network = self._network
-        support = self._face(network.allowed & (near.elasticity < FADING)).support
-        kept = (near.elasticity < FADING) | self._cells_of_empty_classes(support)
+        support = self._face(network.allowed & (near.elasticity < VANISHING_ELASTICITY)).support
+        kept = (near.elasticity < VANISHING_ELASTICITY) | self._cells_of_empty_classes(support)
         face = self._face(network.allowed & kept)
         limit = self._descend(face, near, _BARRIERS[-1] * self._unit)
         limit = limit if limit.converged else near

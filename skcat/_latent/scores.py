@@ -11,11 +11,8 @@ from skcat._inference.covariance import Forms, Term, WeightedRows
 from skcat._latent.e_steps import pass_over
 from skcat._latent.parametrization import NetworkLocal
 from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import dense
+from skcat._numerics.linear_algebra import IN_MEMORY, dense
 from skcat._typing import Array, Axes
-
-# Scores are found for about this many numbers at a time.
-_IN_MEMORY = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +27,7 @@ class Scores:
         """Each row's score times `columns`. Variables past the last of `codes` are summed over."""
         local, network = self.local, self.local.surface.network
         codes, statistics = with_gaps(codes, len(network.shape)), local.statistics @ columns
-        parts = np.array_split(codes, len(codes) * columns.shape[1] // _IN_MEMORY + 1)
+        parts = np.array_split(codes, len(codes) * columns.shape[1] // IN_MEMORY + 1)
         means = (
             pass_over(network, part).means(local.chances, statistics) for part in parts if len(part)
         )
@@ -78,6 +75,6 @@ class ScoreTerm(Term):
         return dense(scores.root @ self.scores.of_observed(scores.codes, self.factor))
 
     def leverages(self, codes: Array) -> Array:
-        parts = np.array_split(codes, len(codes) * self.factor.shape[1] // _IN_MEMORY + 1)
+        parts = np.array_split(codes, len(codes) * self.factor.shape[1] // IN_MEMORY + 1)
         lengths = ((self.scores.times(part, self.factor) ** 2).sum(axis=1) for part in parts)
         return np.concatenate(list(lengths))

@@ -23,6 +23,7 @@ from skcat._nonlinear.predictor import AdditivePredictor, Response, gram, reduce
 from skcat._numerics import sqp
 from skcat._numerics.linear_algebra import dense
 from skcat._numerics.objective import ConstraintExpansion, Expansion
+from skcat._numerics.restarts import EXTRA_STARTS, multistart
 from skcat._numerics.settings import LOG_RANGE, Settings
 from skcat._typing import Array
 
@@ -36,8 +37,6 @@ _STILL_FALLING = 1e-3
 DIVERGENT_MAGNITUDE = 10.0
 # Losses within this share of the total are those of one maximum.
 _TIE = 1e-9
-# Further starts if none has converged. One start may diverge although the maximum is finite.
-_EXTRA_STARTS = 4
 
 
 class PredictorFit(NamedTuple):
@@ -68,13 +67,16 @@ def fit_predictor(
 ) -> list[PredictorFit]:
     """The fit from every start, best first. One that diverges may beat all that converge."""
     fitter = _PredictorFitter(predictor, allowed, data, settings)
-    rng = np.random.default_rng(settings.seed)
-    fits = [fitter.fit(rng if start else None) for start in range(settings.n_init)]
-    for _ in range(_EXTRA_STARTS):
-        always_diverges = sum(fit.diverges for fit in fits) > _EXTRA_STARTS
-        if always_diverges or any(fit.converged or fit.n_iter >= settings.max_iter for fit in fits):
-            break
-        fits.append(fitter.fit(rng))
+
+    def always_diverges(fits: list[PredictorFit]) -> bool:
+        return sum(fit.diverges for fit in fits) > EXTRA_STARTS
+
+    fits = multistart(
+        lambda number, rng: fitter.fit(rng if number else None),
+        settings.n_init,
+        settings,
+        is_hopeless=always_diverges,
+    )
     # Among ties the earliest that converged comes first, so that rounding does not decide.
     least = min(fit.loss for fit in fits) + _TIE * fitter.total
     return sorted(fits, key=lambda fit: (max(fit.loss, least), not fit.converged))

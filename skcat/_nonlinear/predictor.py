@@ -11,11 +11,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
-from skcat._numerics.linear_algebra import dense, divide
+from skcat._numerics.linear_algebra import dense, divide, is_faster_dense
 from skcat._typing import Array, Sparse
 
-# Up to this many entries a dense Jacobian is the faster.
-_DENSE_ENTRIES = 60_000
 # With columns of length one, a smaller Cholesky pivot marks a dependent column.
 _DEPENDENT = 1e-11
 # A column that keeps less than this share of its squared length beside X lies in X's span.
@@ -206,7 +204,7 @@ class AdditivePredictor:
         rows, columns, values = map(np.concatenate, parts)
         shape = (self.n_rows, self.n_params)
         size = self.n_rows * self.n_params
-        if size <= _DENSE_ENTRIES:
+        if is_faster_dense(shape):
             return np.bincount(rows * self.n_params + columns, values, size).reshape(shape)
         return sparse.csr_array((values, (rows, columns)), shape=shape)
 

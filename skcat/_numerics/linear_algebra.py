@@ -5,7 +5,7 @@ two thread pools makes a fit several times slower.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -13,18 +13,33 @@ from scipy import linalg, sparse
 
 from skcat._typing import Array, Sparse
 
-# A dense product is the faster up to this many entries, or this many for each that is not zero.
-_DENSE_ENTRIES, _DENSE_PER_NONZERO = 40_000, 15
-# The most entries in a dense matrix that is made only to save time.
-_WORKSPACE = 10_000_000
-# Relative sizes that stand in for zero: of a pivot, of an eigenvalue, and of a variance.
-_LEAST_PIVOT, _LEAST_EIGENVALUE, _LEAST_VARIANCE = 1e-12, 1e-15, 1e-18
+# A dense matrix multiplies faster than a sparse one up to this many entries, or up to this many
+# for each entry that is not zero.
+_DENSE_ENTRIES = 100_000
+DENSE_PER_NONZERO = 16
+# The numbers in one batch of a long computation: few enough to bound its memory, or, if it reads
+# them several times, few enough to stay in the processor's cache.
+IN_MEMORY = 4_000_000
+IN_CACHE = 200_000
+# Relative sizes that stand in for zero.
+_LEAST_PIVOT = 1e-12
+_LEAST_EIGENVALUE = 1e-15
+_LEAST_VARIANCE = 1e-18
 # Added to a divisor that may be exactly zero.
 TINY = 1e-300
-# A column is worth holding dense if more than one in this many of its entries is filled.
-_FULL_COLUMN = 16
 # A triangular matrix of up to this order is inverted faster whole than by halves.
 _WHOLE_TRIANGLE = 32
+
+
+def is_faster_dense(shape: tuple[int, ...], n_nonzero: int = 0) -> bool:
+    """Whether to hold a matrix dense. Without `n_nonzero`, only a small one is."""
+    return math.prod(shape) <= max(_DENSE_ENTRIES, DENSE_PER_NONZERO * n_nonzero)
+
+
+def row_batches(n_rows: int, row_size: int, budget: int = IN_MEMORY) -> Iterator[slice]:
+    """Slices that cover `n_rows` rows of `row_size` numbers, with about `budget` numbers each."""
+    step = max(budget // max(row_size, 1), 1)
+    return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
 def dense(matrix: Array | Sparse) -> Array:
@@ -35,8 +50,9 @@ def compact(matrix: Sparse) -> Array | Sparse:
     """The matrix in the form that multiplies faster."""
     if not sparse.issparse(matrix):
         return matrix
-    is_dense = math.prod(matrix.shape) <= max(_DENSE_ENTRIES, _DENSE_PER_NONZERO * matrix.nnz)
-    return matrix.toarray() if is_dense else sparse.csr_array(matrix)
+    return (
+        matrix.toarray() if is_faster_dense(matrix.shape, matrix.nnz) else sparse.csr_array(matrix)
+    )
 
 
 def block_diagonal(blocks: Array) -> Array | Sparse:
@@ -72,8 +88,7 @@ def divide(numerator: Array | float, denominator: Array) -> Array:
 def squared_lengths(rows: Array | Sparse, factor: Array | Sparse) -> Array:
     """Squared length of each row of `rows @ factor`, a few rows at a time."""
     rows = sparse.csr_array(rows) if sparse.issparse(rows) else rows
-    step = max(_WORKSPACE // 2 // max(factor.shape[1], 1), 1)
-    parts = (rows[start : start + step] @ factor for start in range(0, rows.shape[0], step))
+    parts = (rows[batch] @ factor for batch in row_batches(rows.shape[0], factor.shape[1]))
     return np.concatenate([np.zeros(0), *((part * part).sum(axis=1) for part in parts)])
 
 
@@ -150,38 +165,3 @@ def padded_places(batches: Array) -> tuple[Array, int]:
     places[order] = np.arange(len(order)) - np.searchsorted(batches[order], batches[order])
     length = int(places.max(initial=-1)) + 1
     return batches * length + places, length
-
-
-class Gram:
-    """A diag(d) Aᵀ in batches, for one A and many d."""
-
-    def __init__(self, matrix: Array | Sparse, n_batches: int) -> None:
-        self._n_batches, self._rest = n_batches, matrix
-        self._full: list[tuple[Array, Array | Sparse]] = []
-        if n_batches > 1 or not sparse.issparse(matrix):
-            return
-        # Columns with many entries, as the occupied cells of small margins are, go faster dense.
-        matrix = sparse.csc_array(matrix)
-        is_full = np.diff(matrix.indptr) * _FULL_COLUMN > matrix.shape[0]
-        if not len(columns := np.flatnonzero(is_full)):
-            return
-        full = matrix[:, columns]
-        self._rows = np.flatnonzero(np.bincount(full.indices))
-        full, width = full[self._rows], max(_WORKSPACE // len(self._rows), 1)
-        if len(columns) <= width:
-            self._full = [(columns, full.toarray(order="C"))]
-        else:  # Each part is made dense only while it is used.
-            parts = (slice(start, start + width) for start in range(0, len(columns), width))
-            self._full = [(columns[part], full[:, part]) for part in parts]
-        self._scaled = np.empty((len(self._rows), min(width, len(columns))))
-        self._rest = sparse.csr_array(matrix * ~is_full)
-        self._rest.eliminate_zeros()
-
-    def __call__(self, weights: Array) -> Array:
-        scaled = self._rest * np.sqrt(weights)
-        gram = diagonal_blocks(scaled @ scaled.T, self._n_batches)
-        for columns, part in self._full:
-            scaled = self._scaled[:, : len(columns)]
-            np.multiply(dense(part), np.sqrt(weights[columns]), out=scaled)
-            gram[0][np.ix_(self._rows, self._rows)] += scaled @ scaled.T
-        return gram

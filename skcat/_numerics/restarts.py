@@ -1,6 +1,6 @@
-"""Several starts for a problem that may have saddle points, local maxima or no solution."""
+"""Multistart optimisation, for problems with saddle points, local maxima or no solution."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -9,7 +9,7 @@ from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
 # Further starts if none has converged. More seldom help, and would delay the warning.
-_RESCUES = 4
+EXTRA_STARTS = 4
 # The log of a squared violation that counts as none.
 _MET = np.log(1e-13)
 # Finite stand-ins for a squared violation of zero, and for the log of an undefined one.
@@ -32,6 +32,9 @@ class Attempt(Protocol):
     def converged(self) -> bool: ...
     @property
     def n_iter(self) -> int: ...
+
+
+class ConstrainedAttempt(Attempt, Protocol):
     @property
     def loss(self) -> float: ...
     @property
@@ -39,47 +42,54 @@ class Attempt(Protocol):
 
 
 A = TypeVar("A", bound=Attempt)
+C = TypeVar("C", bound=ConstrainedAttempt)
+
+
+def multistart(
+    attempt: Callable[[int, np.random.Generator], A],
+    n_starts: int,
+    settings: Settings,
+    is_hopeless: Callable[[list[A]], bool] = lambda attempts: False,
+) -> list[A]:
+    """Make `n_starts` attempts, each of which is given its number and a random generator.
+
+    While none has converged a few more are made, unless `max_iter` stopped one of them.
+    """
+    rng = np.random.default_rng(settings.seed)
+    attempts = [attempt(number, rng) for number in range(n_starts)]
+    for number in range(n_starts, n_starts + EXTRA_STARTS):
+        is_over = any(each.converged or each.n_iter >= settings.max_iter for each in attempts)
+        if is_over or is_hopeless(attempts):
+            break
+        attempts.append(attempt(number, rng))
+    return attempts
 
 
 def best_of_starts(
-    attempt: Callable[[np.random.Generator | None, bool], A],
+    attempt: Callable[[np.random.Generator | None, bool], C],
     is_feasible: Callable[[], bool],
     settings: Settings,
     is_convex: bool,
-) -> tuple[A, tuple[float, ...]]:
-    """The best converged attempt, and the losses of all that converged.
+) -> tuple[C, tuple[float, ...]]:
+    """The best converged attempt under constraints, and the losses of all that converged.
 
-    An attempt that gets no generator starts from the data. If none of the `n_init` converges,
-    a few more are made and told that they are rescues, unless `max_iter` stopped the first.
+    `attempt` is given a generator, or None to start from the data. It is also told whether it is
+    one of the extra starts, which should be more cautious.
     """
-    attempts = list(_attempts(attempt, is_feasible, settings, 1 if is_convex else settings.n_init))
+    n_starts = 1 if is_convex else settings.n_init
+
+    def numbered_attempt(number: int, rng: np.random.Generator) -> C:
+        result = attempt(None if number in (0, n_starts) else rng, number >= n_starts)
+        has_stalled = not result.converged and result.n_iter < settings.max_iter
+        if number == 0 and has_stalled and not is_feasible():
+            raise ContradictionError
+        return result
+
+    attempts = multistart(numbered_attempt, n_starts, settings)
     found = sorted((each for each in attempts if each.converged), key=lambda each: each.loss)
     if not found:
         return min(attempts, key=lambda each: each.infeasibility), ()
     return found[0], tuple(each.loss for each in found)
-
-
-def _attempts(
-    attempt: Callable[[np.random.Generator | None, bool], A],
-    is_feasible: Callable[[], bool],
-    settings: Settings,
-    n_starts: int,
-) -> Iterator[A]:
-    first = attempt(None, False)
-    yield first
-    found = first.converged
-    if found and n_starts == 1:
-        return
-    cut_short = first.n_iter >= settings.max_iter
-    if not found and not cut_short and not is_feasible():
-        raise ContradictionError
-    rng = np.random.default_rng(settings.seed)
-    for start in range(1, n_starts + _RESCUES):
-        if start >= n_starts and (found or cut_short):
-            return
-        result = attempt(None if start == n_starts else rng, start >= n_starts)
-        found = found or result.converged
-        yield result
 
 
 def can_be_met(
@@ -87,7 +97,8 @@ def can_be_met(
 ) -> bool:
     """Whether some point within `reach` of `start` comes near to a zero of the violation.
 
-    `violation` gives h and the gradient of half its squared length.
+    `violation` gives h and the gradient of half its squared length. The log of that length is
+    minimised by L-BFGS-B, from three random points.
     """
     from scipy.optimize import minimize
 
@@ -103,10 +114,10 @@ def can_be_met(
     rng = np.random.default_rng(0)
     bounds = np.column_stack([start - reach, start + reach])
     for spread in (0.1, 0.5, 1.0):
-        shaken = start + spread * rng.standard_normal(len(start))
+        perturbed = start + spread * rng.standard_normal(len(start))
         result = minimize(
             objective,
-            shaken,
+            perturbed,
             jac=True,
             method="L-BFGS-B",
             bounds=bounds,

@@ -19,8 +19,8 @@ from skcat._inference.fit import Fit
 from skcat._inference.goodness import log_likelihood, rounding_of_likelihood
 from skcat._inference.nested import CONDITIONAL_STATISTICS, check_nested, df_between
 from skcat._inference.reference import ChiSquareTest
+from skcat._numerics.boundary import receding_rows
 from skcat._numerics.linear_algebra import times
-from skcat._numerics.recession import receding_rows
 from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import ROUNDING_FLOOR
 from skcat._ordered.chi_bar import chi_bar_pvalue, chi_bar_weights, correlation_root

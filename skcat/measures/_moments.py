@@ -7,10 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from skcat._numerics.linear_algebra import IN_CACHE, row_batches
 from skcat._typing import Array
-
-# Rows are coded one-hot in batches of this many, which keeps that matrix small.
-_BATCH_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +43,12 @@ class Moments:
         stacked = np.vstack(self.values)
         starts = np.cumsum([0, *map(len, self.values[:-1])])
         statistics = np.ones((len(codes), self.size))
-        for first in range(0, len(codes), _BATCH_ROWS):
-            columns = codes[first : first + _BATCH_ROWS] + starts
+        for rows in row_batches(len(codes), len(starts), IN_CACHE):
+            columns = codes[rows] + starts
             pointers = np.arange(len(columns) + 1) * len(starts)
             entries = np.ones(columns.size), columns.ravel(), pointers
             one_hot = sparse.csr_array(entries, shape=(len(columns), len(stacked)))
-            statistics[first : first + _BATCH_ROWS, 1:-1] = one_hot @ stacked
+            statistics[rows, 1:-1] = one_hot @ stacked
         statistics[:, -1] = (statistics[:, -1 - self.n_squared : -1] ** 2).sum(axis=1)
         return statistics
 

@@ -14,7 +14,7 @@ import numpy as np
 from skcat._cells.counts import cell_keys, count_cells
 from skcat._cells.strata import Strata
 from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import divide
+from skcat._numerics.linear_algebra import IN_CACHE, divide, row_batches
 from skcat._table import TableData
 from skcat._typing import Array, Axes
 from skcat.measures._binding import BoundMeasure
@@ -23,8 +23,6 @@ from skcat.measures._margins import MeasureSpec
 from skcat.measures._moments import Moments
 from skcat.measures._ridits import on_ridits
 
-# The entries of the derivatives that are held at once: few enough to stay in the processor's cache.
-_BATCH_ENTRIES = 200_000
 # The usual rule for a Wald interval of a share: at least this many with, and as many without.
 _FEWEST = 10
 # A standard error that is short by this factor turns 95% coverage into 90%.
@@ -95,9 +93,9 @@ class ObservedMargins:
         tables = np.vstack([self._tabulate(axes) for axes in margins])
         results = np.full((3, len(tables), function.size), np.nan)
         occupied = np.flatnonzero(tables.any(axis=1))
-        step = max(_BATCH_ENTRIES // (function.size * n_cells), 1)
-        for start in range(0, len(occupied), step):
-            counts = tables[batch := occupied[start : start + step]]
+        for rows in row_batches(len(occupied), function.size * n_cells, IN_CACHE):
+            batch = occupied[rows]
+            counts = tables[batch]
             scales = 1.0 if bound.on_counts else counts.sum(axis=1, keepdims=True)
             influences = _influences(function.jacobian(counts / scales), counts[:, None, :])
             results[0, batch] = function.value(counts / scales)

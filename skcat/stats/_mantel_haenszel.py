@@ -10,6 +10,7 @@ from skcat._checks import check_choice
 from skcat._estimators.study import find_strata
 from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._limits import CONSTRAINTS
+from skcat._numerics.linear_algebra import row_batches
 from skcat._table import TableData, check_scores, variable_scores
 from skcat._table.labels import show
 from skcat._typing import Array, Axes, Sparse
@@ -17,7 +18,6 @@ from skcat.stats._classical import complete_table, quadratic_test
 
 # Whether the first and the second variable enter by their scores.
 _SCORED = {"general": (False, False), "means": (False, True), "correlation": (True, True)}
-_ENTRIES_AT_ONCE = 2_000_000
 # Proportions sum to one individual, but for rounding.
 _ONE_INDIVIDUAL = 1 + 1e-9
 
@@ -165,9 +165,7 @@ def _test(first: _Variable, second: _Variable, counts: Array, totals: Array) -> 
     observed = products(first.values, counts, second.values)
     expected = products(first.sums, 1 / totals, second.sums)
     covariance = np.zeros((height**2, width**2))
-    step = max(_ENTRIES_AT_ONCE // max(covariance.shape), 1)
-    for start in range(0, len(totals), step):
-        strata = slice(start, start + step)
+    for strata in row_batches(len(totals), sum(covariance.shape)):
         weighted = first.scatter(strata, totals) / (totals[strata, None] - 1)
         covariance += weighted.T @ second.scatter(strata, totals)
     covariance = covariance.reshape(height, height, width, width).swapaxes(1, 2)

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from skcat._cells.completions import codes_of_cells, draw_within, likeliest_within
 from skcat._cells.tree.evidence import Cases, Evidence
+from skcat._numerics.gram import OuterProducts
 from skcat._numerics.linear_algebra import divide
-from skcat._numerics.outer_products import OuterProducts, by_density
 from skcat._typing import Array, Sparse
 
 # With more messages than this at one clique, their product is taken in logs lest it underflow.
@@ -119,14 +119,12 @@ class Posterior:
                 total.add(below, -(each.T @ flow))
         return total.matrix()
 
-    def _expect(
-        self, statistics: Sparse
-    ) -> Iterator[tuple[Cases, int, Array | Sparse | None, Array | Sparse]]:
+    def _expect(self, statistics: Sparse) -> Iterator[tuple[Cases, int, Sparse | None, Sparse]]:
         """From the leaves: the mean of T's part at and below each clique, in each of its slots.
 
         With it come the clique's cases and number, and the same means for its children, stacked.
         """
-        waiting: dict[int, Array | Sparse] = {}
+        waiting: dict[int, Sparse] = {}
         for clique, cases in reversed(list(enumerate(self.evidence.cliques))):
             shares, below = self._shares[clique], None
             pointers = np.append(0, np.cumsum(np.bincount(cases.slots)))
@@ -135,7 +133,6 @@ class Posterior:
             if cases.links:
                 below = _stacked([waiting.pop(child) for child in cases.links])
                 means = means + self._linked(cases, cases.slots, cases.n_slots, shares) @ below
-            means = by_density(means)
             if not cases.is_closed.all():
                 waiting[clique] = means
             yield cases, clique, below, means
@@ -219,7 +216,7 @@ def _scaled_by_case(cases: Cases, logs: Array) -> tuple[Array, Array]:
     return np.exp(logs - np.nan_to_num(highest, neginf=0.0)[case]), highest
 
 
-def _stacked(parts: list[Array | Sparse]) -> Array | Sparse:
+def _stacked(parts: list[Sparse]) -> Sparse:
     if len(parts) == 1:
         return parts[0]
-    return by_density(sparse.vstack([sparse.csr_array(part) for part in parts], format="csr"))
+    return sparse.vstack(parts, format="csr")

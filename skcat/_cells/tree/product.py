@@ -13,12 +13,11 @@ from skcat._cells.tree.evidence import Evidence
 from skcat._cells.tree.junction_tree import Tree
 from skcat._cells.tree.posterior import Posterior
 from skcat._limits import LISTED_CELLS, LimitError
-from skcat._numerics.linear_algebra import divide
+from skcat._numerics.linear_algebra import divide, row_batches
 from skcat._typing import Array, Axes
 
 # Sorted axes, and an array with a leading batch axis and then those.
 Factor = tuple[Axes, Array]
-_CHUNK = 2_000_000
 # NumPy refuses probabilities that rounding takes past a sum of 1.
 _JUST_BELOW_ONE = 1 - 1e-15
 
@@ -231,11 +230,9 @@ def _split(
 ) -> tuple[Array, Array, Array]:
     """Split each count by its row of `table`: (which count, which column, how many)."""
     pieces = []
-    step = max(_CHUNK // table.shape[1], 1)
-    for start in range(0, len(counts), step):
-        part = slice(start, start + step)
+    for part in row_batches(len(counts), table.shape[1]):
         drawn = rng.multinomial(counts[part], table[context[part]] * _JUST_BELOW_ONE)
         rows, cells = np.nonzero(drawn)
-        pieces.append((rows + start, cells, drawn[rows, cells]))
+        pieces.append((rows + part.start, cells, drawn[rows, cells]))
     rows, cells, values = (np.concatenate(column) for column in zip(*pieces, strict=True))
     return rows, cells, values

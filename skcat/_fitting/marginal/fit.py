@@ -20,7 +20,7 @@ from skcat._fitting.solution import Solution
 from skcat._hypothesis.compiled.constraints import constraints_of
 from skcat._hypothesis.compiled.equations import Atoms
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._numerics.barrier import typical_count
+from skcat._numerics.boundary import typical_count
 from skcat._numerics.inequalities import complementarity_violation, unmet
 from skcat._numerics.interior_point.iteration import (
     Point,

@@ -13,7 +13,7 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.cliques import Cliques, cliques_of
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._limits import FACTORED_PARAMETERS
-from skcat._numerics.barrier import first_barrier
+from skcat._numerics.boundary import first_barrier
 from skcat._numerics.settings import Settings
 from skcat._numerics.squarem import accelerate, maximise_with_zeros
 from skcat._typing import Array

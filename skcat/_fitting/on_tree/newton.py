@@ -13,7 +13,7 @@ from skcat._hypothesis.compiled.tree_parametrisation import (
 )
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.cliques import Cliques
-from skcat._numerics.barrier import first_barrier
+from skcat._numerics.boundary import first_barrier
 from skcat._numerics.inequalities import unmet
 from skcat._numerics.objective import Expansion
 from skcat._numerics.settings import Settings

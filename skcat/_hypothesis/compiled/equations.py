@@ -10,9 +10,9 @@ from scipy import sparse
 
 from skcat._hypothesis.compiled.split_design import SplitDesign, split_design
 from skcat._limits import CONSTRAINTS
+from skcat._numerics.boundary import receding_rows
 from skcat._numerics.inequalities import eliminate
 from skcat._numerics.linear_algebra import padded_places
-from skcat._numerics.recession import receding_rows
 from skcat._typing import Array, Sparse
 from skcat.measures._functions import Function, LogContrast
 

@@ -14,7 +14,7 @@ from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
 from skcat._limits import DENSE_CELLS, MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import divide, inverse_root, times
+from skcat._numerics.linear_algebra import divide, inverse_root, row_batches, times
 from skcat._numerics.settings import LOG_RANGE
 from skcat._typing import Array, Sparse
 
@@ -169,9 +169,8 @@ class Linearisation(TangentSpace):
         matrix = design.information(information.diagonal * table * table - bend)
         if information.rows is not None:
             rows = sparse.csr_array(information.rows * table)
-            step = max(MATRIX_ENTRIES.most // 10 // max(design.n_params, 1), 1)
-            for start in range(0, rows.shape[0], step):
-                moves = design.combine(rows[start : start + step])
+            for batch in row_batches(rows.shape[0], design.n_params):
+                moves = design.combine(rows[batch])
                 matrix += moves.T @ moves
         return self.root.T @ matrix @ self.root
 

@@ -13,13 +13,18 @@ from skcat._cells.counts import cell_keys
 from skcat._cells.marginal_totals import MarginalTotals, marginal_totals, spread_columns
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
 from skcat._numerics.keys import gap_patterns
-from skcat._numerics.linear_algebra import cholesky, dense, divide, solve_definite, squared_lengths
+from skcat._numerics.linear_algebra import (
+    IN_MEMORY,
+    cholesky,
+    dense,
+    divide,
+    is_faster_dense,
+    solve_definite,
+    squared_lengths,
+)
 from skcat._typing import Array, Axes, Sparse
 
 _SMALLER_MODEL = "Drop high-order terms, or leave out or coarsen variables with many categories."
-# Up to these many entries a dense matrix is the faster: for a design, for the matrix of a
-# hierarchical one, and for the sums over groups.
-_DENSE_ENTRIES, _DENSE_HIERARCHY, _DENSE_GROUPS = 100_000, 2_000_000, 5_000
 # A column that centring shrinks to this share of its entries was constant within the groups.
 _CONSTANT = 1e-7
 # With columns of length one: no Cholesky pivot below the first means full rank, with no further
@@ -147,9 +152,8 @@ class MatrixDesign(Design):
     @classmethod
     def of(cls, matrix: Array | Sparse, groups: Array | None = None) -> "MatrixDesign":
         if sparse.issparse(matrix):
-            small = math.prod(matrix.shape) <= _DENSE_ENTRIES
             matrix = sparse.csr_array(matrix)
-            matrix = matrix.toarray() if small else matrix
+            matrix = matrix.toarray() if is_faster_dense(matrix.shape) else matrix
         return cls(matrix, groups)
 
     @property
@@ -161,7 +165,7 @@ class MatrixDesign(Design):
         """The 0/1 matrix that sums cells into their groups."""
         assert self.groups is not None
         size, n_groups = len(self.groups), self.groups.max() + 1
-        if size * n_groups <= _DENSE_GROUPS:
+        if is_faster_dense((n_groups, size)):
             return (np.arange(n_groups)[:, None] == self.groups).astype(float)
         entries = (np.ones(size), self.groups, np.arange(size + 1))
         return sparse.csc_array(entries, shape=(n_groups, size))
@@ -327,7 +331,7 @@ class TensorDesign(Design):
     @cached_property
     def matrix(self) -> Array | Sparse:
         size = math.prod(self.shape)
-        if size * self.n_params <= _DENSE_HIERARCHY:
+        if size * self.n_params <= IN_MEMORY // 2:
             return np.ascontiguousarray(self.apply(np.eye(self.n_params)))
         terms = gap_patterns(self.cells - 1)
         MATRIX_ENTRIES.check(size * len(terms), "This model's design", _SMALLER_MODEL)

@@ -5,7 +5,7 @@ import numpy as np
 from skcat._hypothesis.loglinear.designs import Design
 from skcat._hypothesis.loglinear.structure import Piece
 from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.recession import receding_rows, receding_rows_by_centring
+from skcat._numerics.boundary import receding_rows, receding_rows_by_centring
 from skcat._typing import Array
 
 # A cell that moves by less than this share of the largest move does so only by rounding.

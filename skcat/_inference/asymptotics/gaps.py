@@ -19,8 +19,7 @@ from skcat._inference.asymptotics import projections
 from skcat._inference.asymptotics.complete import Asymptotics
 from skcat._inference.covariance import HIDDEN_SHARE, Forms, TableCovariance
 from skcat._likelihood.gaps import CountsWithGaps
-from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import dense, divide
+from skcat._numerics.linear_algebra import dense, divide, row_batches
 from skcat._typing import Array
 
 
@@ -194,9 +193,8 @@ class AsymptoticsWithGaps(Asymptotics):
         reach = np.zeros(forms.weights.shape[0])
         if not len(rows):
             return reach
-        step = max(MATRIX_ENTRIES.most // 10 // max(incidence.nnz, data.space.size), 1)
-        for start in range(0, len(reach), step):
-            part = np.arange(start, min(start + step, len(reach)))
+        for batch in row_batches(len(reach), max(incidence.nnz, data.space.size)):
+            part = np.arange(batch.start, batch.stop)
             slopes = hidden.influence(forms.select(part), codes)[incidence.indices]
             highest = np.maximum.reduceat(slopes, incidence.indptr[rows])
             lowest = np.minimum.reduceat(slopes, incidence.indptr[rows])

@@ -10,12 +10,11 @@ from scipy import special
 from skcat._inference.resampling.reference_set import ReferenceSet
 from skcat._inference.resampling.terms import surprise
 from skcat._limits import ENUMERATION_STEPS, LISTED_CELLS
+from skcat._numerics.linear_algebra import IN_CACHE
 from skcat._typing import Array
 
 # The rounding that is forgiven in a count, or in a total of rows scaled to one.
 _SLACK = 1e-8
-# Tables along a line are scored this many at a time, which bounds the memory.
-_CHUNK = 100_000
 # Tables that together have less than e to the minus this of the observed one's probability, for
 # each cell, are too rare to show in a p-value.
 _RARITY = 40
@@ -91,7 +90,7 @@ def _along_line(tables: ReferenceSet, sums: Sums) -> tuple[Array, Callable[[int]
     gains = np.vstack(
         [
             np.sum([_gains(tables, sums, i, (part * move[i]).round()) for i in cells], axis=0)
-            for part in np.array_split(steps, len(steps) // _CHUNK + 1)
+            for part in np.array_split(steps, len(steps) // IN_CACHE + 1)
         ]
     )
     return gains, lambda i: tables.counts + (steps[i] * move).round()

@@ -16,14 +16,12 @@ from skcat._latent.e_steps.listed import NEVER, finite_logs
 from skcat._latent.e_steps.on_tree import Pass
 from skcat._latent.network import Network
 from skcat._limits import FACTORED_PARAMETERS
-from skcat._numerics.linear_algebra import dense, divide
+from skcat._numerics.linear_algebra import IN_MEMORY, dense, divide
 from skcat._progress import report_progress
 from skcat._typing import Array, Axes
 
 # Rows are taken in batches of about this many posterior probabilities, which stay in the cache.
 _IN_CACHE = 60_000
-# Second moments are summed over batches of about this many numbers.
-_IN_MEMORY = 2_000_000
 # With more columns than this for each table, the rows multiply faster as a sparse matrix.
 _MOST_DENSE_CASES = 16
 # A class that is this far behind in logs has no weight, and denormal numbers are slow.
@@ -147,7 +145,7 @@ class Mixture(Pass):
             return super().moments(chances, statistics, weights)
         shares, between = self._shares(chances), np.zeros((size, size))
         in_cases = ((shares * weights) @ self._shown).T.ravel()
-        for rows in self._slices(_IN_MEMORY // size):
+        for rows in self._slices(IN_MEMORY // size):
             report_progress(
                 f"Still finding standard errors: row {rows.start:,} of {len(weights):,}"
             )

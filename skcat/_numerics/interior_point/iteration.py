@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skcat._numerics.barrier import FADING, first_barrier, typical_count
+from skcat._numerics.boundary import VANISHING_ELASTICITY, first_barrier, typical_count
 from skcat._numerics.inequalities import complementarity_violation, moved_multipliers, unmet
 from skcat._numerics.interior_point.newton_systems import Linearised, System, newton_system
 from skcat._numerics.interior_point.problem import LIKELIHOOD, Problem
@@ -275,7 +275,9 @@ class _Run:
             system = self._newton_system(self.pull - self._slope())
             zero = np.zeros_like(self.violation)
             push = divide(self.barrier * self.free, self.values)
-            fading = self.free & (system.solve(push, zero, zero).primal > FADING * self.values)
+            fading = self.free & (
+                system.solve(push, zero, zero).primal > VANISHING_ELASTICITY * self.values
+            )
             escape = system.escape
         state = self.values, self.duals, self.multipliers, self.barrier, self.n_iter
         return Point(*state, bool(converged), self.infeasibility, fading), escape

@@ -12,7 +12,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from skcat._numerics.linear_algebra import Gram, divide, padded_places, times
+from skcat._numerics.gram import Gram
+from skcat._numerics.linear_algebra import divide, padded_places, times
 from skcat._typing import Array, Sparse
 
 

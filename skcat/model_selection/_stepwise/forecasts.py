@@ -17,7 +17,9 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._limits import LimitError
+from skcat._numerics.ipf import TargetMargin, rake
 from skcat._numerics.linear_algebra import divide
+from skcat._numerics.settings import Settings
 from skcat._typing import Array, Axes
 from skcat.model_selection._stepwise.hierarchies import Step, Terms
 from skcat.model_selection._stepwise.scores import ListedModel
@@ -157,7 +159,5 @@ def _misfit(observed: Array, expected: Array) -> Array:
 
 def _raked(tables: Array, observed: Array) -> Array:
     """A batch of tables, scaled to all the lower-order margins of the `observed` ones."""
-    for axis in list(range(1, tables.ndim)) * _RAKINGS:
-        sums = (each.sum(axis=axis, keepdims=True) for each in (observed, tables))
-        tables = tables * divide(*sums)
-    return tables
+    margins = [TargetMargin.of_table(observed, (axis,)) for axis in range(1, tables.ndim)]
+    return rake(tables, margins, Settings(max_iter=_RAKINGS)).values

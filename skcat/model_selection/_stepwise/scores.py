@@ -11,14 +11,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from skcat._cells.marginal_totals import all_totals
-from skcat._numerics.linear_algebra import TINY, inverse_root
+from skcat._numerics.linear_algebra import TINY, inverse_root, row_batches
 from skcat._typing import Array, Axes
 from skcat.model_selection._stepwise.hierarchies import Terms
 
 # On the boundary the information is singular. This share of its diagonal is added to it.
 _RIDGE = 1e-9
-# The information between the model and new terms is looked up about this many entries at a time.
-_ENTRIES_AT_ONCE = 2_000_000
 
 
 class ListedModel:
@@ -71,15 +69,14 @@ class ListedModel:
         """For adding each of some terms of one shape, from the residuals in their margins."""
         scores = residuals[(slice(None), *[slice(1, None)] * len(terms[0]))].reshape(len(terms), -1)
         df, statistics = scores.shape[1], []
-        size = max(_ENTRIES_AT_ONCE // (df * max(len(self._cells), df)), 1)
-        for start in range(0, len(terms), size):
-            cells = np.vstack([self._cells_of(term) for term in terms[start : start + size]])
+        for batch in row_batches(len(terms), df * max(len(self._cells), df)):
+            cells = np.vstack([self._cells_of(term) for term in terms[batch]])
             explained = (self._information(cells).T @ self._root).reshape(-1, df, len(self._root))
             own = self._totals[cells @ self._strides].reshape(-1, df, 1) * (1 + _RIDGE)
             variances = np.where(own > 0, own, 1.0) * np.eye(df) - explained @ explained.swapaxes(
                 1, 2
             )
-            statistics.append(_quadratic_forms(variances, scores[start : start + size]))
+            statistics.append(_quadratic_forms(variances, scores[batch]))
         return np.concatenate(statistics)
 
     @cached_property

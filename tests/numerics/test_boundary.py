@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from skcat import LoglinearModel
-from skcat._numerics.recession import receding_rows, receding_rows_by_centring
+from skcat._numerics.boundary import receding_rows, receding_rows_by_centring
 from skcat.exceptions import BoundaryWarning
 
 
