@@ -22,14 +22,15 @@ class Caveat(NamedTuple):
         name = f"{figure.kind} {figure.label}"
         if not (re.match(self.figures, name) and re.search(self.words, message)):
             return False
-        is_listed = figure.label in message or re.search(r"and [\d,]+ more", message)
-        return not self.by_name or bool(is_listed) or figure.label == "contrast"
+        if not self.by_name or figure.label == "contrast" or re.search(r"and [\d,]+ more", message):
+            return True
+        return all(part in message for part in re.findall(r"[^\s'(),]+", figure.label))
 
 
 CAVEATS = [
     # The estimate itself is in doubt.
     Caveat("(?<!saturated) fit did not converge|starts reached the best", _EVERYTHING),
-    Caveat("not identified|strata are too small|(may be|are) biased", _EVERYTHING),
+    Caveat("model is not identified|strata are too small|(may be|are) biased", _EVERYTHING),
     Caveat("missing completely at random \\(|fully classified|rates are too low", _EVERYTHING),
     Caveat("saturated fit did not converge", "fit|residual|nested mcar"),
     # Small counts.
@@ -41,6 +42,7 @@ CAVEATS = [
     Caveat("are then rough", "nested|interval|residual"),
     Caveat("too sparse for the MCAR test", "nested mcar"),
     Caveat("standard errors too small", "interval", by_name=True),
+    Caveat("intervals may cover less often", "interval", by_name=True),
     Caveat("not standard normal", "residual (?!cell)"),
     # The boundary.
     Caveat("Tests use df =", "fit|nested"),

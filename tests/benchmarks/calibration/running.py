@@ -59,16 +59,19 @@ class Outcome:
             except ValueError as error:
                 found, refusal = [], f"{type(error).__name__}: {error}"
             given = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
-            self._sort([each for each in found if isinstance(each, Figure)], given)
+            excuses = self._sort([each for each in found if isinstance(each, Figure)], given)
         self.ratios += [each for each in found if isinstance(each, Ratio)]
         self.refused.update([refusal[:OPENING]] if refusal else [])
-        self.n_excused += any(map(self._is_expected, [*given, refusal]))
+        self.n_excused += any(map(self._is_expected, [*given, *excuses, refusal]))
 
     def _is_expected(self, message):
         return bool(self.row.excuse and re.search(self.row.excuse, message))
 
     def _sort(self, figures, given):
-        """In a large sample, only the warning that the row expects can set a figure aside."""
+        """Keep each figure or set it aside, and return the messages that set some aside.
+
+        In a large sample, only the warning that the row expects can do so.
+        """
         messages, expected = Messages(given), list(filter(self._is_expected, given))
         kept, set_aside, excuses = [], [], set()
         for figure in figures:
@@ -85,6 +88,7 @@ class Outcome:
         self.set_aside.append(set_aside)
         self.excuses.update(map(_opening, excuses))
         self.other_warnings.update(set(map(_opening, set(given) - excuses)))
+        return excuses
 
     def judge(self):
         self.checks = [

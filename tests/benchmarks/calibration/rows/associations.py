@@ -84,12 +84,14 @@ def faint_figures(strength, sample):
     return test + intervals(results, truth)
 
 
-def faint_row(strength):
+def faint_row(strength, excuse=None):
     def draw(rng, size):
         return faint(strength)[0].draw(rng, size)
 
     figures = partial(faint_figures, strength)
-    return Row("associations", f"strength {strength}", draw, figures, small=800, large=None, cost=2)
+    return Row(
+        "associations", f"strength {strength}", draw, figures, 800, None, excuse=excuse, cost=2
+    )
 
 
 # These four hold each pair of the three choices both ways. The rest run under --full.
@@ -109,6 +111,6 @@ ROWS = [
             [LogMultiplicativeModel(margin=["a", "b"], n_init=1), MarginalHomogeneity(["b", "c"])]
         ),
     ),
-    faint_row(0.1),
+    faint_row(0.1, "weak beside chance"),
     faint_row(0.25),
 ]

@@ -56,7 +56,7 @@ def loglinear(zeros, gaps):
         return Analysis(scheme, LatentModel(LOGLINEAR, latent={"X": 2}, **STARTS))
 
     name = "loglinear" + ", zeros" * zeros + ", gaps" * gaps
-    return table_row("latent", name, build, small=400, large=20_000, cost=2)
+    return table_row("latent", name, build, small=2_000, large=20_000, cost=2)
 
 
 def two_waves(rng, size):

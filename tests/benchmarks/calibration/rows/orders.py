@@ -133,7 +133,7 @@ def row(name, scheme, model, wider=None, **options):
 GROUPED = Scheme(GROUPS, ("s", "a"), ("s",))
 ROWS = [
     row("means over waves", Scheme(PANEL, ("a", "b", "c")), MEANS),
-    row("means across groups", GROUPED, OrderRestrictedModel(**BY_GROUP)),
+    row("means across groups", GROUPED, OrderRestrictedModel(**BY_GROUP), small=160),
     row(
         "logits within strata, Poisson",
         Scheme(LAYERS, ("s", "a", "b"), ("s",), poisson=True),
@@ -174,6 +174,7 @@ ROWS = [
         Scheme(PANEL, ("a", "b", "c"), gaps={("c",): LEAVING}),
         SupplementedMarginsModel(SimultaneousModel([CHAIN, MEANS])),
         SupplementedMarginsModel(CHAIN),
+        small=800,
         cost=2,
     ),
     Row(

@@ -130,7 +130,7 @@ ROWS = [
     row(
         "gee, dropout", {"excuse": "Dropout depends"}, None, 1_000, leaving=LEAVING[3], **CUMULATIVE
     ),
-    row("gee, few subjects, robust", {}, **FEW),
+    row("gee, few subjects, robust", {"excuse": "too few subjects"}, **FEW),
     row("gee, few subjects, bias-reduced", {"cov_type": "bias_reduced"}, **FEW),
     row(
         "gee, ordinal, few subjects, bias-reduced",

@@ -57,7 +57,9 @@ def panel(n_strata, n_waves, n_categories, rng, size):
 
 def slope(method, records):
     model = MarginalModel(measure="cumulative_logits", formula="level + linear(x)", strata="x")
-    return intervals(model.set_params(method=method).fit(records).results_, {"linear(x)": 1.0})
+    results = model.set_params(method=method).fit(records).results_
+    # The summary always notes the small counts, so only the warning of small strata may excuse.
+    return intervals(results, {"linear(x)": 1.0}, source=None)
 
 
 def strata_row(shape, size, method="ml", **options):

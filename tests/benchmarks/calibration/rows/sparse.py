@@ -1,13 +1,13 @@
 """Samples too small for the large-sample theory, where a figure must hold or the user be told."""
 
 import itertools
-from functools import partial
 
 import numpy as np
 
 from skcat import GeneralizedLoglinear, LoglinearModel, MarginalHomogeneity, MarginalModel
+from tests.benchmarks.calibration import Row
 from tests.benchmarks.calibration.rows import families
-from tests.benchmarks.calibration.tables import Analysis, Scheme, table_row
+from tests.benchmarks.calibration.tables import Analysis, Scheme
 
 
 def waves(n_waves, first=(0.3, 0.4, 0.3), repeating=0.4):
@@ -38,10 +38,12 @@ def falling_trend():
 
 
 def row(name, scheme, model, size):
-    build = partial(Analysis, scheme, model)
-    return table_row(
-        "sparse tables", f"{name}, N={size}", build, small=size, large=None, nudges=None, cost=1
-    )
+    """The sizes run from `size` to 16 times that, so that some lie on each side of the warning."""
+
+    def draw(rng, least):
+        return scheme.draw(rng, least * 2 ** int(rng.integers(5)))
+
+    return Row("sparse tables", f"{name}, N≥{size}", draw, Analysis(scheme, model), size, None)
 
 
 LOGIT = GeneralizedLoglinear(["y"], formula="linear(dose)", strata="dose")
