@@ -11,7 +11,7 @@ from skcat._cells.margins import Margins
 from skcat._checks import check_choice
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.study import Study
-from skcat._families.parts.symmetry_kinds import KINDS, Square
+from skcat._families.parts.symmetry_kinds import KINDS, SquareCells
 from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.structure import Piece
 from skcat._inference.statement import Labels, Statement
@@ -69,7 +69,9 @@ class SymmetryFamily(ConstraintFitter):
 
     def _state(self, study: Study) -> Statement:
         kind, space, n_strata = KINDS[self.kind], Margins.whole(study.strata), len(study.strata)
-        square = Square(study, space.cell_codes(np.arange(space.width))[:, list(space.axes[0])])
+        square = SquareCells(
+            study, space.cell_codes(np.arange(space.width))[:, list(space.axes[0])]
+        )
         columns, names = kind.columns(square)
         groups = kind.groups(square)
         matrix = columns

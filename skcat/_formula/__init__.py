@@ -1,18 +1,19 @@
 """From a formula's text to its terms, and from terms to a sparse design."""
 
 from skcat._formula.coding import Categorical, Numeric, contrast_matrix, contrast_names
-from skcat._formula.design import Design, build_design
-from skcat._formula.parser import parse, response_of, warn_of_collapsed_slopes
-from skcat._formula.terms import Factor, Formula, Term, close_hierarchy, term_name
+from skcat._formula.design import DesignMatrix, build_design
+from skcat._formula.parser import as_factor, parse, response_of, warn_of_collapsed_slopes
+from skcat._formula.terms import Formula, Term, TermFactor, close_hierarchy, term_name
 from skcat._formula.tokens import quote
 
 __all__ = [
     "Categorical",
-    "Design",
-    "Factor",
+    "DesignMatrix",
     "Formula",
     "Numeric",
     "Term",
+    "TermFactor",
+    "as_factor",
     "build_design",
     "close_hierarchy",
     "contrast_matrix",
@@ -23,3 +24,4 @@ __all__ = [
     "term_name",
     "warn_of_collapsed_slopes",
 ]
+Factor = TermFactor

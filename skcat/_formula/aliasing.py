@@ -14,7 +14,7 @@ from skcat._typing import Array, Sparse
 _ZERO = 1e-11
 _NEGLIGIBLE_WEIGHT = 1e-8
 # Cross-products lose half the digits, so they only pick out columns for a closer look.
-_DOUBTFUL_PIVOT = 1e-5
+_SMALL_PIVOT = 1e-5
 _RIDGE = 1e-13
 _DENSE_ENTRIES = 10_000
 
@@ -48,17 +48,17 @@ def _null_space(matrix: Sparse) -> Array:
     # Taking the sparsest columns first keeps the factors sparse.
     order = np.argsort(np.diff(gram.indptr), kind="stable")
     factors = _factorize(gram, order, _RIDGE)
-    is_clear = factors.U.diagonal()[factors.perm_c] > _DOUBTFUL_PIVOT
-    clear, doubtful = order[is_clear], order[~is_clear]
-    if not len(doubtful):
+    is_independent = factors.U.diagonal()[factors.perm_c] > _SMALL_PIVOT
+    independent, suspect = order[is_independent], order[~is_independent]
+    if not len(suspect):
         return np.zeros((len(order), 0))
-    _check_size(max(matrix.shape) * len(doubtful))
-    basis, solve = matrix[:, clear], _factorize(gram, clear, 0.0).solve
-    combinations = np.zeros((len(order), len(doubtful)))
-    combinations[doubtful, np.arange(len(doubtful))] = 1.0
-    # Regress the doubtful columns on the clear ones; repeating it wins back the lost digits.
+    _check_size(max(matrix.shape) * len(suspect))
+    basis, solve = matrix[:, independent], _factorize(gram, independent, 0.0).solve
+    combinations = np.zeros((len(order), len(suspect)))
+    combinations[suspect, np.arange(len(suspect))] = 1.0
+    # Regress the suspect columns on the independent ones; repeating it wins back the lost digits.
     for _ in range(3):
-        combinations[clear] -= solve(basis.T @ (matrix @ combinations))
+        combinations[independent] -= solve(basis.T @ (matrix @ combinations))
     combinations = np.linalg.qr(combinations)[0]
     return combinations @ _dense_null_space(matrix @ combinations)
 

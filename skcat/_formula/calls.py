@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from skcat._formula.terms import Factor
-from skcat._formula.tokens import Token
+from skcat._formula.terms import TermFactor
+from skcat._formula.tokens import FOR_A_REFERENCE, Token
 
 
 class _Signature(NamedTuple):
@@ -20,6 +20,7 @@ _ONE = _Signature(1, 1, False, "one variable")
 _SEVERAL = _Signature(2, math.inf, False, "two or more variables, all different")
 _PAIR = _Signature(2, 2, False, "two different variables")
 _SIGNATURES = {
+    "C": _Signature(1, 1, False, f"one variable here. {FOR_A_REFERENCE}"),
     "linear": _ONE,
     "diag": _SEVERAL,
     "symm": _SEVERAL,
@@ -31,14 +32,28 @@ _SIGNATURES = {
     "homogeneous": _PAIR,
     "unidiff": _Signature(3, 3, False, "three different variables, of which the last is the layer"),
 }
+# What to write in place of a regression's functions, and of R's.
+_ADVICE = {
+    **dict.fromkeys(["factor", "as.factor", "ordered"], "For a factor write C(x)"),
+    **dict.fromkeys(
+        ["log", "sqrt", "center", "scale"],
+        "For other scores of a variable, give the model scores= and write linear(x)",
+    ),
+    **dict.fromkeys(
+        ["poly", "bs", "cr"], "For a curve write linear(x) + power(x, 2), or use MarginalRegression"
+    ),
+    "strata": "To fix the totals of groups, give the model strata=",
+}
+TABLE_FUNCTIONS = frozenset(_SIGNATURES)
 
 
-def read_call(token: Token) -> Factor:
+def read_call(token: Token) -> TermFactor:
     """Return the factor that a call stands for, once its arguments are checked."""
     function, variables, option = token.text, token.arguments, None
     if function not in _SIGNATURES:
         raise token.error(
             f"unknown function {function!r}. The functions are {', '.join(_SIGNATURES)}"
+            + (f". {_ADVICE[function]}" if function in _ADVICE else "")
         )
     fewest, most, has_option, usage = _SIGNATURES[function]
     if function == "rc" and len(variables) == 3:
@@ -50,7 +65,7 @@ def read_call(token: Token) -> Factor:
     is_counted_right = fewest <= len(variables) == len(set(variables)) <= most
     if not is_counted_right or (has_option and option is None):
         raise token.error(f"{function}() takes {usage}")
-    return Factor(function, variables, option)
+    return TermFactor(function, variables, option)
 
 
 def _is_count(text: str) -> bool:

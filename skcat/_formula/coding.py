@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcat._formula.terms import Factor
+from skcat._formula.terms import TermFactor
 from skcat._limits import PARAMETERS
+from skcat._table.labels import whole_numbers
 from skcat._typing import Array
 
 
@@ -28,12 +29,17 @@ class Numeric:
 
     values: Array
 
+    def as_categorical(self) -> Categorical:
+        """A level for each value, in rising order."""
+        values, codes = np.unique(self.values, return_inverse=True)
+        return Categorical(codes, whole_numbers(values.tolist()), lambda: values)
+
 
 # Keyed by name. The levels of a `topo` term are a Categorical under the name of the term.
 Columns = Mapping[str, Categorical | Numeric]
 
 
-class Coded(NamedTuple):
+class FactorColumns(NamedTuple):
     """A factor's columns. Row i holds `value[i]` in `span[i]` columns from `start[i]` on."""
 
     names: list[str]
@@ -65,7 +71,7 @@ def contrast_names(name: str, labels: Sequence[Any], coding: str) -> list[str]:
     return [f"{name}[S.{label}]" for label in labels[:-1]]
 
 
-def code_factor(factor: Factor, columns: Columns, coding: str | None) -> Coded:
+def code_factor(factor: TermFactor, columns: Columns, coding: str | None) -> FactorColumns:
     """Code a factor; a categorical one by contrasts or, with no coding, a column a level."""
     if factor.kind in COMPARISONS:
         return COMPARISONS[factor.kind](factor, *_aligned(factor, columns))
@@ -85,25 +91,29 @@ def code_factor(factor: Factor, columns: Columns, coding: str | None) -> Coded:
     if coding == "dummy":
         return _indicators(names, codes - 1)
     last = codes == len(names)
-    return Coded(names, codes * ~last, np.where(last, len(names), 1), np.where(last, -1.0, 1.0))
+    return FactorColumns(
+        names, codes * ~last, np.where(last, len(names), 1), np.where(last, -1.0, 1.0)
+    )
 
 
-def _indicators(names: list[str], positions: Array) -> Coded:
+def _indicators(names: list[str], positions: Array) -> FactorColumns:
     """Put a one in each row's column, or nothing where its position is negative."""
-    return Coded(names, positions, (positions >= 0).astype(np.intp), np.ones(len(positions)))
+    return FactorColumns(
+        names, positions, (positions >= 0).astype(np.intp), np.ones(len(positions))
+    )
 
 
-def _slope(factor: Factor, values: Array) -> Coded:
+def _slope(factor: TermFactor, values: Array) -> FactorColumns:
     values = np.asarray(values, dtype=float)
     if not np.isfinite(values).all():
         raise ValueError(f"The values of the slope {factor} must be finite.")
     if factor.kind == "power":
         values = _raised(factor, values)
     start = np.zeros(len(values), dtype=np.intp)
-    return Coded([str(factor)], start, (values != 0).astype(np.intp), values)
+    return FactorColumns([str(factor)], start, (values != 0).astype(np.intp), values)
 
 
-def _raised(factor: Factor, scores: Array) -> Array:
+def _raised(factor: TermFactor, scores: Array) -> Array:
     with np.errstate(all="ignore"):
         values = scores ** float(str(factor.option))
     if len(bad := scores[~np.isfinite(values)]):
@@ -114,7 +124,7 @@ def _raised(factor: Factor, scores: Array) -> Array:
     return values
 
 
-def _topological(factor: Factor, columns: Columns) -> Coded:
+def _topological(factor: TermFactor, columns: Columns) -> FactorColumns:
     levels = columns.get(str(factor))
     if not isinstance(levels, Categorical):
         raise ValueError(f"{factor} is a term of loglinear formulas only.")
@@ -123,7 +133,7 @@ def _topological(factor: Factor, columns: Columns) -> Coded:
     return _indicators(names, (np.asarray(levels.codes, dtype=np.intp) - 1) % len(names))
 
 
-def _aligned(factor: Factor, columns: Columns) -> tuple[Array, list[Any]]:
+def _aligned(factor: TermFactor, columns: Columns) -> tuple[Array, list[Any]]:
     """Return the codes, a column a variable, and the labels that the variables share."""
     compared = []
     for name in factor.variables:
@@ -137,12 +147,12 @@ def _aligned(factor: Factor, columns: Columns) -> tuple[Array, list[Any]]:
     return np.column_stack([column.codes for column in compared]).astype(np.intp), labels
 
 
-def _diagonal(factor: Factor, codes: Array, labels: list[Any]) -> Coded:
+def _diagonal(factor: TermFactor, codes: Array, labels: list[Any]) -> FactorColumns:
     positions = np.where((codes == codes[:, :1]).all(axis=1), codes[:, 0], -1)
     return _indicators([f"{factor}[{label}]" for label in labels], positions)
 
 
-def _symmetric(factor: Factor, codes: Array, labels: list[Any]) -> Coded:
+def _symmetric(factor: TermFactor, codes: Array, labels: list[Any]) -> FactorColumns:
     size = len(factor.variables)
     PARAMETERS.check(comb(len(labels) + size - 1, size), str(factor), "Merge some categories.")
     # The diagonal comes last, so that it is what main effects make redundant.
@@ -155,10 +165,10 @@ def _symmetric(factor: Factor, codes: Array, labels: list[Any]) -> Coded:
     return _indicators(names, np.array(positions, dtype=np.intp))
 
 
-def _crossings(factor: Factor, codes: Array, labels: list[Any]) -> Coded:
+def _crossings(factor: TermFactor, codes: Array, labels: list[Any]) -> FactorColumns:
     """A column for each barrier between adjacent categories, with a one if the cell crosses it."""
     names = [f"{factor}[{below}|{above}]" for below, above in pairwise(labels)]
-    return Coded(names, codes.min(axis=1), np.ptp(codes, axis=1), np.ones(len(codes)))
+    return FactorColumns(names, codes.min(axis=1), np.ptp(codes, axis=1), np.ones(len(codes)))
 
 
 # The functions whose variables must have the same categories.

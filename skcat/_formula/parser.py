@@ -8,9 +8,8 @@ from collections.abc import Container, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from skcat._formula.algebra import Algebra, TermSet
 from skcat._formula.calls import read_call
-from skcat._formula.terms import Factor, Formula, term_name
+from skcat._formula.terms import Formula, TermAlgebra, TermFactor, TermSet, term_name
 from skcat._formula.tokens import Token, quote, split_formula
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -31,17 +30,22 @@ def response_of(text: str) -> str | None:
     return split_formula(text)[0]
 
 
-def parse(text: str, names: Sequence[str], unlisted: Sequence[str] = ()) -> Formula:
+def parse(
+    text: str, names: Sequence[str], unlisted: Sequence[str] = (), numeric: Sequence[str] = ()
+) -> Formula:
     """Expand the right-hand side of a formula in the variables `names`.
 
-    It may also name those in `unlisted`, which `.` leaves out.
+    It may also name those in `unlisted`, which `.` leaves out. A variable is a factor already,
+    so ``C(x)`` is just x. But if x is among `numeric`, it is a new variable, `as_factor(x)`.
     """
-    return _parse(text, tuple(names), tuple(unlisted))
+    return _parse(text, tuple(names), tuple(unlisted), tuple(numeric))
 
 
 @lru_cache(maxsize=256)
-def _parse(text: str, names: tuple[str, ...], unlisted: tuple[str, ...]) -> Formula:
-    evaluator = _Evaluator(names, unlisted)
+def _parse(
+    text: str, names: tuple[str, ...], unlisted: tuple[str, ...], numeric: tuple[str, ...]
+) -> Formula:
+    evaluator = _Evaluator(names, unlisted, numeric)
     stack: list[Token | _Value] = []
     for item in _in_postfix_order(split_formula(text)[1]):
         if isinstance(item, Token):
@@ -57,6 +61,11 @@ def _parse(text: str, names: tuple[str, ...], unlisted: tuple[str, ...]) -> Form
             )
     ordered = tuple(sorted(terms.values(), key=len))
     return Formula(ordered, intercept is not False, tuple(dict.fromkeys(evaluator.collapsed)))
+
+
+def as_factor(name: str) -> str:
+    """The name of the factor that has a level for each value of a numeric variable."""
+    return f"C({name})"
 
 
 def warn_of_collapsed_slopes(formula: Formula, numeric: Container[str] = ()) -> None:
@@ -94,10 +103,14 @@ def _in_postfix_order(tokens: list[Token]) -> Iterator[Token | str]:
 class _Evaluator:
     """Gives operands and operators their meaning, for one set of variables."""
 
-    def __init__(self, names: tuple[str, ...], unlisted: tuple[str, ...]) -> None:
-        self._names, self._unlisted = dict.fromkeys(names), frozenset(unlisted)
-        self._algebra = Algebra()
-        self.collapsed: list[Factor] = []
+    def __init__(
+        self, names: tuple[str, ...], unlisted: tuple[str, ...], numeric: tuple[str, ...]
+    ) -> None:
+        self._names = dict.fromkeys(names)
+        self._unlisted = frozenset(unlisted)
+        self._numeric = frozenset(numeric)
+        self._algebra = TermAlgebra()
+        self.collapsed: list[TermFactor] = []
 
     def apply(self, symbol: str, left: Token | _Value, right: Token | _Value) -> _Value:
         algebra = self._algebra
@@ -107,8 +120,8 @@ class _Evaluator:
             first, second = self.value_of(left), self.value_of(right)
             adding = symbol == "+"
             terms = (algebra.add if adding else algebra.remove)(first.terms, second.terms)
-            said = second.intercept
-            return _Value(terms, first.intercept if said is None else said == adding)
+            intercept = second.intercept
+            return _Value(terms, first.intercept if intercept is None else intercept == adding)
         return _Value(self._product(left, symbol, right))
 
     def _power(self, left: Token | _Value, symbol: str, right: Token | _Value) -> TermSet:
@@ -118,7 +131,7 @@ class _Evaluator:
             # The power of one bare name can only have been meant as that of its scores.
             is_name = isinstance(left, Token) and left.kind == "name"
             factors = _factors_in(base)
-            self.collapsed += [Factor("linear", factors[0].variables)] if is_name else factors
+            self.collapsed += [TermFactor("linear", factors[0].variables)] if is_name else factors
         return terms
 
     def _product(self, left: Token | _Value, symbol: str, right: Token | _Value) -> TermSet:
@@ -152,10 +165,10 @@ class _Evaluator:
             )
         return terms
 
-    def _factors_of(self, token: Token) -> list[Factor]:
+    def _factors_of(self, token: Token) -> list[TermFactor]:
         if token.kind == ".":
-            return [Factor("factor", (name,)) for name in self._names]
-        factor = read_call(token) if token.kind == "call" else Factor("factor", (token.text,))
+            return [TermFactor("factor", (name,)) for name in self._names]
+        factor = read_call(token) if token.kind == "call" else TermFactor("factor", (token.text,))
         for name in factor.variables:
             if name not in self._names and name not in self._unlisted:
                 known = ", ".join(map(quote, list(self._names)[:_NAMES_SHOWN]))
@@ -164,10 +177,13 @@ class _Evaluator:
                     f"The formula names an unknown variable, {name!r}. "
                     f"The variables are: {known}{more}."
                 )
+        if factor.kind == "C":
+            (name,) = factor.variables
+            return [TermFactor("factor", (as_factor(name) if name in self._numeric else name,))]
         return [factor]
 
 
-def _factors_in(terms: TermSet) -> list[Factor]:
+def _factors_in(terms: TermSet) -> list[TermFactor]:
     return list(dict.fromkeys(factor for term in terms.values() for factor in term))
 
 

@@ -16,6 +16,8 @@ _TOKEN = re.compile(
     rf"|(?P<name>{NAME})|(?P<operator>\*\*|[-+:*/^])|(?P<mark>[()~])|(?P<other>\S)"
 )
 _NUMBER = re.compile(r"[0-9.]+")
+_OPTIONS_OF_C = re.compile(rf"(?<![\w.])C\(\s*(?:{NAME})\s*,")
+FOR_A_REFERENCE = "To choose the reference, list it first in the model's categories="
 
 
 class Token(NamedTuple):
@@ -68,10 +70,14 @@ def _read_token(match: re.Match[str]) -> Token:
     token = Token("number" if _NUMBER.fullmatch(text) else kind, unquote(text), position)
     if text == "`":
         raise token.error("this backtick is never closed")
+    if kind == "other" and _OPTIONS_OF_C.search(match.string, 0, match.end()):
+        raise token.error(f"C() takes one variable here. {FOR_A_REFERENCE}")
     if kind == "other":
         raise token.error(
             f"{text!r} has no meaning here. The operators are + - : * / ** ^, a function takes "
             "only variables, and an awkward name goes in backticks"
+            + ". There are no random effects: for repeated answers, use Table.from_long"
+            * (text == "|")
         )
     return token
 

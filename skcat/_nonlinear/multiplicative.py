@@ -15,8 +15,8 @@ from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.study import Study
 from skcat._families.parts import loglinear_formula as formulas
 from skcat._formula import (
-    Factor,
     Formula,
+    TermFactor,
     close_hierarchy,
     contrast_names,
     quote,
@@ -240,10 +240,10 @@ def _on_margins(saturated: Hypothesis, space: Margins, named: NamedPredictor) ->
 # From the formula to the predictor
 
 
-def _split_formula(formula: Formula) -> tuple[Formula, list[Factor]]:
+def _split_formula(formula: Formula) -> tuple[Formula, list[TermFactor]]:
     """The linear terms, with all that the others bring in; and the log-multiplicative terms."""
-    linear: list[tuple[Factor, ...]] = []
-    factors: dict[tuple[bool, frozenset[str], tuple[str, ...]], Factor] = {}
+    linear: list[tuple[TermFactor, ...]] = []
+    factors: dict[tuple[bool, frozenset[str], tuple[str, ...]], TermFactor] = {}
     for term in formula.terms:
         if not any(factor.kind in MULTIPLICATIVE for factor in term):
             linear.append(term)
@@ -254,7 +254,7 @@ def _split_formula(formula: Formula) -> tuple[Formula, list[Factor]]:
                 ". For an association whose strength differs by layer, use unidiff(a, b, layer)."
             )
         (factor,) = term
-        row, column, *layer = (Factor("factor", (name,)) for name in factor.variables)
+        row, column, *layer = (TermFactor("factor", (name,)) for name in factor.variables)
         linear += [(row, *layer), (column, *layer)]
         key = factor.kind == "rc", frozenset(factor.variables[:2]), factor.variables[2:]
         if factors.setdefault(key, factor) is not factor:
@@ -293,7 +293,7 @@ def _as_predictor(
     return NamedPredictor(predictor, labels, tuple(associations))
 
 
-def _as_term(factor: Factor, data: TableData, codes: Array, coding: str) -> RowColumn | Unidiff:
+def _as_term(factor: TermFactor, data: TableData, codes: Array, coding: str) -> RowColumn | Unidiff:
     axes = [_axis(data, name) for name in factor.variables]
     own = codes[:, axes].astype(np.intp)
     shape = tuple(data.shape[axis] for axis in axes)
@@ -314,7 +314,7 @@ def _axis(data: TableData, name: str) -> int:
 
 
 def _name_parameters(
-    factor: Factor, term: RowColumn | Unidiff, data: TableData
+    factor: TermFactor, term: RowColumn | Unidiff, data: TableData
 ) -> tuple[TermNames, dict[str, int]]:
     """The term's names, and the place of each parameter that it reports."""
     axes = [_axis(data, name) for name in factor.variables]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skcat._families.parts.marginal_design import ROW_ORDER, Stack
+from skcat._families.parts.marginal_design import ROW_ORDER, StackedMeasure
 from skcat._families.parts.user_matrices import as_matrix, as_numbers, as_vector
 from skcat._results.diagnosis import listing
 from skcat._table.scores import check_order
@@ -27,7 +27,7 @@ class Order(NamedTuple):
     claim: str
 
 
-def given(stack: Stack, contrasts: Any, offset: Any) -> Order:
+def given(stack: StackedMeasure, contrasts: Any, offset: Any) -> Order:
     """The user's own matrix, which may have columns for strata that are empty."""
     if not sparse.issparse(contrasts):
         shape = as_numbers(contrasts, "contrasts").shape
@@ -50,7 +50,7 @@ def given(stack: Stack, contrasts: Any, offset: Any) -> Order:
     return Order(matrix, lower, names, f"has given contrasts of at least {_in_words(lower)}")
 
 
-def signs(stack: Stack, is_positive: bool, offset: Any) -> Order:
+def signs(stack: StackedMeasure, is_positive: bool, offset: Any) -> Order:
     """Each value is at least its offset, or at most."""
     sign, minus, side = (1.0, "", "least") if is_positive else (-1.0, "-", "most")
     names = [
@@ -66,7 +66,7 @@ def signs(stack: Stack, is_positive: bool, offset: Any) -> Order:
     )
 
 
-def along_margins(stack: Stack, rises: bool, offset: Any) -> Order:
+def along_margins(stack: StackedMeasure, rises: bool, offset: Any) -> Order:
     """Each component steps from one margin to the next, within each stratum."""
     study = stack.study
     margins = stack.margin_names
@@ -89,7 +89,7 @@ def along_margins(stack: Stack, rises: bool, offset: Any) -> Order:
     return _steps(stack, places[:, :-1], places[:, 1:], names, rises, offset, where)
 
 
-def across_strata(stack: Stack, across: Any, rises: bool, offset: Any) -> Order:
+def across_strata(stack: StackedMeasure, across: Any, rises: bool, offset: Any) -> Order:
     """Each value steps from one category of `across` to the next that has individuals."""
     data = stack.study.data
     strata = stack.study.strata
@@ -132,7 +132,7 @@ def across_strata(stack: Stack, across: Any, rises: bool, offset: Any) -> Order:
 
 
 def _steps(
-    stack: Stack,
+    stack: StackedMeasure,
     earlier: Array,
     later: Array,
     names: list[str],
@@ -159,7 +159,7 @@ def _endings(levels: list) -> list[str]:
     return [f"[{level}]" for level in levels] if len(levels) > 1 else [""]
 
 
-def _values_in_stratum(stack: Stack) -> list[str]:
+def _values_in_stratum(stack: StackedMeasure) -> list[str]:
     """What tells a stratum's values apart in a name; nothing if there is only one."""
     pairs = zip(stack.margin_names, stack.bounds, strict=True)
     values = [f", {margin}{ending}" for margin, bound in pairs for ending in _endings(bound.labels)]

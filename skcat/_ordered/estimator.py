@@ -9,12 +9,12 @@ from scipy import sparse
 from skcat._checks import check_choice
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.study import Study
-from skcat._families.parts.marginal_design import Stack
+from skcat._families.parts.marginal_design import StackedMeasure
 from skcat._families.parts.marginal_statement import (
     compared_in,
-    definition,
+    describe_levels,
+    describe_measure,
     stack_measure,
-    subject,
 )
 from skcat._inference.statement import Labels, Statement
 from skcat._ordered import contrasts as order_contrasts
@@ -84,7 +84,7 @@ class OrderRestrictedModel(ConstraintFitter):
         contrasts, lower, names, claim = self._order(stack)
         free = stack.block(self.link, sparse.eye_array(len(names), format="csc"), 0 * lower)
         block = replace(free, contrasts=contrasts, lower=lower)
-        description = f"{subject(stack, self.link)} {claim}.{definition(stack)}"
+        description = f"{describe_measure(stack, self.link)} {claim}.{describe_levels(stack)}"
         spec = MeasureSpec(stack.measure, stack.margins, self.link)
         hypothesis = replace(study.saturated, engine=OrderedEngine(), blocks=(block,))
         return Statement(hypothesis, description, Labels.of(names), (spec,))
@@ -108,7 +108,7 @@ class OrderRestrictedModel(ConstraintFitter):
                 'nothing. Leave out across, or use order="increasing" or "decreasing".'
             )
 
-    def _order(self, stack: Stack) -> Order:
+    def _order(self, stack: StackedMeasure) -> Order:
         if self.contrasts is not None:
             return order_contrasts.given(stack, self.contrasts, self.offset)
         if self.order in ("positive", "negative"):

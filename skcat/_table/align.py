@@ -27,8 +27,8 @@ def align(data: TableData, groups: Iterable[Sequence[int]]) -> TableData:
     """Give each group of axes the union of its labels, in one order."""
     labels, ordered = list(data.labels), list(data.ordered)
     for axes in _merge_overlapping(groups):
-        if doubt := compared_with_time(data, axes):
-            warn(doubt, DataWarning)
+        if message := compared_with_time(data, axes):
+            warn(message, DataWarning)
         common, known = _common_labels(data, axes)
         for axis in axes:
             labels[axis], ordered[axis] = common, known
@@ -60,7 +60,7 @@ def _common_labels(data: TableData, axes: list[int]) -> tuple[tuple, bool]:
     rank = {code: place for place, code in enumerate(by_sorting)}
     natural = has_natural_order(union)
     if not declared and not natural and not is_alphabetical(own[0]):
-        # An order that is in doubt is still a better guess than the alphabet's.
+        # An uncertain order is still a better guess than the alphabet's.
         order, known = _merge_orders(chains, rank)[0], False
     elif not declared or (natural and all(c == sorted(c, key=rank.__getitem__) for c in declared)):
         order, known = by_sorting, natural

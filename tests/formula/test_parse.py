@@ -2,7 +2,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from skcat._formula import Factor, Formula, close_hierarchy, parse, quote, response_of, term_name
+from skcat._formula import (
+    Formula,
+    TermFactor,
+    close_hierarchy,
+    parse,
+    quote,
+    response_of,
+    term_name,
+)
 from skcat._limits import LimitError
 
 NAMES = list("abcd")
@@ -68,7 +76,7 @@ def test_a_variable_is_not_mistaken_for_a_term():
 @given(st.text() | st.text("`\\.01 a,()"))
 def test_any_name_can_be_quoted(name):
     formula = parse(f"{quote(name)}:linear({quote(name)})", [name])
-    assert formula.terms == ((Factor("factor", (name,)), Factor("linear", (name,))),)
+    assert formula.terms == ((TermFactor("factor", (name,)), TermFactor("linear", (name,))),)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""A fitted formula, stated again within strata that its data lacked."""
+"""A fitted formula's design in strata that the data lacked, for predicting there."""
 
 from copy import deepcopy
 from dataclasses import replace
@@ -12,7 +12,7 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._estimators.study import Study
 from skcat._families.parts.loglinear_formula import as_design
-from skcat._families.parts.marginal_design import Stack
+from skcat._families.parts.marginal_design import StackedMeasure
 from skcat._formula import Formula
 from skcat._hypothesis.block import Block, logarithms
 from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
@@ -58,7 +58,7 @@ def _loglinear_block(
 
 
 def extend_marginal(
-    stack: Stack, link: str, formula: Any, covariates: Any, design: Any, offset: Any
+    stack: StackedMeasure, link: str, formula: Any, covariates: Any, design: Any, offset: Any
 ) -> Extension | None:
     """None if there are no strata, or if each has parameters of its own."""
     if not stack.study.strata.axes or (formula is None and design is None):
@@ -71,7 +71,7 @@ def extend_marginal(
 
 
 def _marginal_block(
-    stack: Stack,
+    stack: StackedMeasure,
     link: str,
     formula: Any,
     covariates: Any,
@@ -98,7 +98,7 @@ def _marginal_block(
 
 
 def _can_restate(study: Study, data: TableData, has_rows: bool) -> bool:
-    """It takes the same variables, and if the user gave numbers row by row, the same labels."""
+    """Whether new data have the same variables, and the same labels if the user gave a matrix."""
     return data.names == study.data.names and not (has_rows and data.shape != study.data.shape)
 
 

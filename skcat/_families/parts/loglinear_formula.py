@@ -1,20 +1,22 @@
 """A loglinear formula, in any of its forms, as terms; and those as a hierarchy or a design."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from skcat._checks import is_collection
 from skcat._estimators.study import Study
-from skcat._families.parts.topology import cell_levels
 from skcat._formula import (
     Categorical,
-    Design,
-    Factor,
+    DesignMatrix,
     Formula,
     Term,
+    TermFactor,
     build_design,
     close_hierarchy,
     contrast_names,
@@ -27,6 +29,7 @@ from skcat._formula.coding import COMPARISONS
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.statement import Labels
 from skcat._table import TableData, check_crossings, check_order, variable_scores
+from skcat._table.labels import distinct_labels, plain, positions, show, sort_labels
 from skcat._typing import Array, Axes
 from skcat.measures._margins import find_axes
 
@@ -40,7 +43,7 @@ class UnusedVariablesError(ValueError):
 
 
 def _plain(data: TableData, axes: Sequence[int]) -> Term:
-    return tuple(Factor("factor", (str(data.names[axis]),)) for axis in axes)
+    return tuple(TermFactor("factor", (str(data.names[axis]),)) for axis in axes)
 
 
 def count_column(formula: Any) -> str | None:
@@ -110,7 +113,7 @@ def hierarchy_labels(hierarchy: Hierarchy, data: TableData) -> Labels:
 
 def as_design(
     formula: Formula, study: Study, codes: Array, coding: str, levels: Any = None
-) -> Design:
+) -> DesignMatrix:
     """A row for each cell in `codes`. `levels` holds the matrices that `topo` terms name."""
     data = study.data
     columns = {
@@ -121,7 +124,7 @@ def as_design(
     }
     for factor in formula.factors:
         if factor.kind == "topo":
-            columns[str(factor)] = cell_levels(factor, levels, data, codes)
+            columns[str(factor)] = _cell_levels(factor, levels, data, codes)
         elif factor.kind == "crossings":
             check_order(data, map(data.axis, factor.variables), str(factor))
     return build_design(formula, columns, len(codes), coding)
@@ -140,3 +143,57 @@ def in_words(formula: Formula) -> str:
     ]
     shown = words if len(words) <= 30 else [*words[:25], f"… ({len(words)} terms in all)"]
     return " + ".join(([] if formula.intercept else ["0"]) + shown)
+
+
+def _cell_levels(factor: TermFactor, levels: Any, data: TableData, codes: Array) -> Categorical:
+    """The level of each row of `codes`, with the levels' labels sorted."""
+    axes = tuple(map(data.axis, factor.variables))
+    matrix = _read_level_matrix(factor, levels, data, axes)
+    labels = sort_labels(distinct_labels(map(plain, matrix.ravel())))
+    places = np.reshape(positions(matrix.ravel(), labels), matrix.shape)
+    scores = partial(np.arange, 1.0, len(labels) + 1)
+    return Categorical(places[tuple(codes[:, list(axes)].T)], labels, scores)
+
+
+def _read_level_matrix(factor: TermFactor, levels: Any, data: TableData, axes: Axes) -> Array:
+    by_name = (
+        {str(key): given for key, given in levels.items()} if isinstance(levels, Mapping) else {}
+    )
+    if factor.option not in by_name:
+        raise ValueError(
+            f"{factor} needs a matrix with a level for each cell. Give the model "
+            f"levels={{{factor.option!r}: matrix}}."
+        )
+    given, shape = by_name[str(factor.option)], tuple(data.shape[axis] for axis in axes)
+    matrix = np.array(given, dtype=object)
+    by_place = list(axes)
+    if isinstance(given, pd.DataFrame) and len(axes) == 2:
+        pairs = zip(given.axes, axes, strict=True)
+        by_place = [a for index, a in pairs if min(positions(data.labels[a], list(index))) < 0]
+        rows, columns = (
+            _match_labels(factor, index, data, axis)
+            for index, axis in zip(given.axes, axes, strict=True)
+        )
+        matrix = matrix[rows][:, columns]
+    if matrix.shape != shape:
+        raise ValueError(
+            f"The levels of {factor} have shape {matrix.shape}, but the table of its variables "
+            f"has shape {shape}."
+        )
+    if pd.isna(matrix).any():
+        raise ValueError(f"The levels of {factor} have a missing value. Every cell needs a level.")
+    check_order(data, by_place, f"the unlabelled matrix of {factor}")
+    return matrix
+
+
+def _match_labels(factor: TermFactor, index: pd.Index, data: TableData, axis: int) -> list[int]:
+    """Where each category is in a frame's index. One that merely counts from 0 is in order."""
+    places = positions(data.labels[axis], list(index))
+    if min(places) >= 0:
+        return places
+    if index.equals(pd.RangeIndex(len(index))):
+        return list(index)
+    raise ValueError(
+        f"The levels of {factor} are labelled {show(index)}, but the categories of "
+        f"{data.names[axis]!r} are {show(data.labels[axis])}."
+    )

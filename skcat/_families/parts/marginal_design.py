@@ -21,6 +21,7 @@ from skcat._formula import (
     Categorical,
     Formula,
     Numeric,
+    as_factor,
     build_design,
     parse,
     response_of,
@@ -42,7 +43,7 @@ ROW_ORDER = "values of the measure (by stratum, then margin, then component)"
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
+class StackedMeasure:
     """A measure bound to each of some margins."""
 
     study: Study
@@ -140,9 +141,14 @@ class Stack:
                 "pass counts as sample_weight."
             )
         columns = self._columns(covariates)
-        formula = self._parse(text, ["level", *columns], covariates)
-        numeric = [name for name, column in columns.items() if isinstance(column, Numeric)]
+        numeric = {name: own for name, own in columns.items() if isinstance(own, Numeric)}
+        formula = self._parse(text, ["level", *columns], list(numeric), covariates)
         warn_of_collapsed_slopes(formula, numeric)
+        columns |= {
+            as_factor(name): own.as_categorical()
+            for name, own in numeric.items()
+            if as_factor(name) in formula.variables
+        }
         if "level" in formula.variables:
             columns["level"] = self._levels()
         elif (
@@ -158,16 +164,16 @@ class Stack:
         design = build_design(formula, columns, self.size, coding)
         return design.matrix, Labels.of(design.names, design.terms)
 
-    def _parse(self, text: str, known: list[str], covariates: Any) -> Formula:
+    def _parse(self, text: str, known: list[str], numeric: list[str], covariates: Any) -> Formula:
         """Read a formula, and say what to do if it names a column that it cannot use."""
         data = self.study.data
         time = [str(data.occasions.name)] if data.occasions else []
         if time and (covariates is None or time[0] not in covariates):
             # A full stop stands for the margin, and so not for its time as well.
             with suppress(ValueError):
-                return parse(text, [name for name in known if name not in time])
+                return parse(text, [name for name in known if name not in time], (), numeric)
         try:
-            return parse(text, known)
+            return parse(text, known, (), numeric)
         except ValueError:
             outside = [name for name in [*map(str, data.names), *time] if name not in known]
             named = _variables_if_valid(text, [*known, *outside])

@@ -1,4 +1,4 @@
-"""link(measure(margins)) = design β + offset, which three families state."""
+"""link(measure(margins)) = design β + offset: the hypothesis of the marginal families."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +11,7 @@ from skcat._cells.counts import Counts, count_cells
 from skcat._cells.margins import Margins
 from skcat._estimators.study import Study
 from skcat._families.parts.extensions import extend_marginal
-from skcat._families.parts.marginal_design import Stack
+from skcat._families.parts.marginal_design import StackedMeasure
 from skcat._formula.coding import check_coding
 from skcat._inference.statement import Statement
 from skcat._limits import CONSTRAINTS
@@ -54,7 +54,9 @@ def _check_width(data: TableData, margins: Sequence[Axes]) -> None:
     )
 
 
-def stack_measure(study: Study, margins: Any, measure: Any, link: str = "identity") -> Stack:
+def stack_measure(
+    study: Study, margins: Any, measure: Any, link: str = "identity"
+) -> StackedMeasure:
     data, measure = study.data, as_measure(measure)
     found = find_margins(data, margins, measure, study.strata.axes)
     if fixed := [data.names[axis] for axes in found for axis in axes if axis in study.strata.axes]:
@@ -66,7 +68,7 @@ def stack_measure(study: Study, margins: Any, measure: Any, link: str = "identit
         raise ValueError(f"The margin {margin_name(data, twice[0])!r} is listed twice.")
     bounds = bind_margins(data, found, measure, link, study.saturated.poisson, study.scores)
     check_answers(data, MeasureSpec(measure, found), bounds)
-    stack = Stack(study, measure, found, bounds)
+    stack = StackedMeasure(study, measure, found, bounds)
     _check_defined(stack, link)
     return stack
 
@@ -78,8 +80,8 @@ def _observed_margin(study: Study, axes: Axes) -> Array:
     return Margins(study.strata, (axes,)).tabulate(counts).reshape(len(study.strata), -1)
 
 
-def _check_cutpoints(stack: Stack, design: Sparse, offset: Array) -> None:
-    """Equal cumulative logits empty the category between them, which a solver only nears."""
+def _check_cutpoints(stack: StackedMeasure, design: Sparse, offset: Array) -> None:
+    """Refuse equal cumulative logits around an observed category, whose probability is then 0."""
     study, rows = stack.study, design.tocsr()
     tied = (abs(rows[1:] - rows[:-1]).sum(axis=1) == 0) & (np.diff(offset) <= 0)
     ends = np.cumsum([bound.function.size for bound in stack.bounds])
@@ -97,8 +99,8 @@ def _check_cutpoints(stack: Stack, design: Sparse, offset: Array) -> None:
             )
 
 
-def _check_defined(stack: Stack, link: str) -> None:
-    """Where a measure is 0/0, any value fits the data as well as any other."""
+def _check_defined(stack: StackedMeasure, link: str) -> None:
+    """Refuse a measure that is 0/0 in the data, where every value would fit equally well."""
     study = stack.study
     for axes, name, bound in zip(stack.arguments, stack.margin_names, stack.bounds, strict=True):
         is_log = isinstance(bound.function, LogContrast)
@@ -138,7 +140,7 @@ def _under_independence(tables: Array, shape: list[int]) -> Array:
 
 
 def state_marginal(
-    stack: Stack,
+    stack: StackedMeasure,
     link: str = "identity",
     formula: Any = None,
     covariates: Any = None,
@@ -168,14 +170,14 @@ def state_marginal(
     if stack.measure.is_cumulative and (link, study.method) == ("identity", "ml"):
         _check_cutpoints(stack, matrix, shift)
     block = stack.block(link, matrix, shift)
-    description = f"{subject(stack, link)} {claim}.{definition(stack)}"
+    description = f"{describe_measure(stack, link)} {claim}.{describe_levels(stack)}"
     spec = MeasureSpec(stack.measure, stack.margins, link)
     extension = extend_marginal(stack, link, formula, covariates, design, offset)
     hypothesis = replace(study.saturated, blocks=(block,))
     return Statement(hypothesis, description, labels, (spec,), extension=extension)
 
 
-def subject(stack: Stack, link: str) -> str:
+def describe_measure(stack: StackedMeasure, link: str) -> str:
     what = stack.measure.noun or f"measure {stack.measure.name}"
     what = what if link == "identity" else f"{link} link of the {what}"
     *others, last = stack.margin_names
@@ -190,7 +192,7 @@ def subject(stack: Stack, link: str) -> str:
     return f"The {what} {', '.join(others)}{' and ' * bool(others)}{last}"
 
 
-def definition(stack: Stack) -> str:
-    """Logits come in both directions, so say which these are."""
+def describe_levels(stack: StackedMeasure) -> str:
+    """A sentence that defines the components, since logits can be taken in either direction."""
     meaning = stack.measure._describe_level(stack.study.data.labels[stack.margins[0][0]])
     return f" Level j is {meaning}." if meaning else ""

@@ -15,7 +15,7 @@ from skcat._typing import Array, Sparse
 Columns = tuple[Array | Sparse, list[str]]
 
 
-class Square:
+class SquareCells:
     """The cells of one stratum, as codes of the compared variables."""
 
     def __init__(self, study: Study, codes: Array) -> None:
@@ -64,33 +64,33 @@ def _indicators(columns: Array, width: int) -> Array | Sparse:
     return matrix
 
 
-def _symmetry(square: Square) -> Columns:
+def _symmetry(square: SquareCells) -> Columns:
     return np.zeros((len(square.codes), 0)), []
 
 
-def _conditional(square: Square) -> Columns:
+def _conditional(square: SquareCells) -> Columns:
     return np.minimum(square.steps(), 1.0)[:, None], ["above"]
 
 
-def _diagonals(square: Square) -> Columns:
+def _diagonals(square: SquareCells) -> Columns:
     names = [f"above[{step}]" for step in range(1, square.size)]
     return _indicators(square.steps()[:, None] - 1, len(names)), names
 
 
-def _linear_diagonals(square: Square) -> Columns:
+def _linear_diagonals(square: SquareCells) -> Columns:
     return square.distances()[:, None], ["distance"]
 
 
-def _another_linear_diagonals(square: Square) -> Columns:
+def _another_linear_diagonals(square: SquareCells) -> Columns:
     return (square.size * square.above - square.distances(in_steps=True))[:, None], ["nearness"]
 
 
-def _two_ratios(square: Square) -> Columns:
+def _two_ratios(square: SquareCells) -> Columns:
     further = square.distances(in_steps=True) - square.above
     return np.column_stack([square.above, further]), ["above", "distance"]
 
 
-def _quasi_symmetry(square: Square) -> Columns:
+def _quasi_symmetry(square: SquareCells) -> Columns:
     later, contrasts = square.codes[:, 1:], square.size - 1
     columns = np.where(later > 0, later - 1 + contrasts * np.arange(later.shape[1]), -1)
     names = [
@@ -99,54 +99,54 @@ def _quasi_symmetry(square: Square) -> Columns:
     return _indicators(columns, len(names)), names
 
 
-def _quasi_independence(square: Square) -> Columns:
+def _quasi_independence(square: SquareCells) -> Columns:
     row, column = square.codes.T
     columns = [np.where(row == column, row, -1), np.where(column > 0, square.size + column - 1, -1)]
     names = [f"diag[{label}]" for label in square.labels]
     return _indicators(np.column_stack(columns), 2 * square.size - 1), names
 
 
-class Kind(NamedTuple):
+class SymmetryKind(NamedTuple):
     words: str
-    columns: Callable[[Square], Columns]
-    groups: Callable[[Square], Array] = Square.permutations
+    columns: Callable[[SquareCells], Columns]
+    groups: Callable[[SquareCells], Array] = SquareCells.permutations
     takes_many: bool = False
 
 
 _RATIO = "a cell above the diagonal is its mirror image times"
 KINDS = {
-    "symmetry": Kind(
+    "symmetry": SymmetryKind(
         "Symmetry: exchanging the variables leaves every probability unchanged",
         _symmetry,
         takes_many=True,
     ),
-    "conditional": Kind(f"Conditional symmetry: {_RATIO} one common ratio", _conditional),
-    "diagonals": Kind(
+    "conditional": SymmetryKind(f"Conditional symmetry: {_RATIO} one common ratio", _conditional),
+    "diagonals": SymmetryKind(
         f"Diagonals-parameter symmetry: {_RATIO} a ratio for its diagonal", _diagonals
     ),
-    "linear_diagonals": Kind(
+    "linear_diagonals": SymmetryKind(
         f"Linear diagonals-parameter symmetry: {_RATIO} a ratio to the power of its distance "
         "from the diagonal",
         _linear_diagonals,
     ),
-    "another_linear_diagonals": Kind(
+    "another_linear_diagonals": SymmetryKind(
         f"Another linear diagonals-parameter symmetry: {_RATIO} a ratio to the power of the "
         "number of categories less its distance from the diagonal",
         _another_linear_diagonals,
     ),
-    "two_ratios": Kind(
+    "two_ratios": SymmetryKind(
         f"Two-ratios-parameter symmetry: {_RATIO} one ratio, and times a second for each further "
         "step from the diagonal",
         _two_ratios,
     ),
-    "quasi_symmetry": Kind(
+    "quasi_symmetry": SymmetryKind(
         "Quasi-symmetry: the association is symmetric, though the margins may differ",
         _quasi_symmetry,
         takes_many=True,
     ),
-    "quasi_independence": Kind(
+    "quasi_independence": SymmetryKind(
         "Quasi-independence: off the diagonal, the variables are independent",
         _quasi_independence,
-        Square.rows,
+        SquareCells.rows,
     ),
 }

@@ -1,1 +1,1 @@
-"""Data that can be tabulated, but are probably not what was meant: a file for each kind."""
+"""Input checks: warnings of data that can be read, but are probably not what was meant."""

@@ -18,7 +18,7 @@ _MOST_ALIKE = 20
 
 
 def warn_of_labels(data: TableData, declared: Collection[int]) -> None:
-    """Declaring a variable's categories vouches for its labels."""
+    """Warn of suspect labels, except in the variables whose categories the user `declared`."""
     for message in islice(_messages(data, declared), _MOST_WARNINGS):
         warn(message, DataWarning)
 

@@ -32,14 +32,14 @@ def warn_of_layout(
     responses = [axis for axis in free if axis not in strata]
     weighted = records.weighted
     message = (
-        _misread_file(data, records.spare)
+        _misread_file(data, records.unused)
         or (not weighted and _counts_by_index(records.frame))
         or repeated_subjects(data, responses, by_name=True)
         or _count_column(data, free, weighted)
-        or (not (weighted or declared or records.spare) and _count_matrix(data))
+        or (not (weighted or declared or records.unused) and _count_matrix(data))
         or (not weighted and repeated_subjects(data, responses, by_name=False))
         or (not weighted and (_subjects_in_index(records.frame) or _footer(data, free)))
-        or _identifiers(data, [axis for axis in free if axis not in records.spare])
+        or _identifiers(data, [axis for axis in free if axis not in records.unused])
     )
     if message:
         warn(message, DataWarning)
@@ -60,9 +60,9 @@ def warn_of_repeated_subjects(data: TableData) -> None:
             return
 
 
-def _misread_file(data: TableData, spare: Collection[int]) -> str | None:
+def _misread_file(data: TableData, unused: Collection[int]) -> str | None:
     names = [str(name) for name in data.names]
-    used = [name for axis, name in enumerate(names) if axis not in spare]
+    used = [name for axis, name in enumerate(names) if axis not in unused]
     if unnamed := [name for name in used if re.fullmatch(r"Unnamed: \d+", name)]:
         return (
             f"The columns {show(unnamed)} have no heading, and were taken as variables. Read a "

@@ -38,7 +38,7 @@ Place = tuple[int, int]  # an axis and a code
 _ADDS_UP, _FINEST_UNIT = 1e-9, 1e-4
 
 
-class Sums(NamedTuple):
+class StatedTotals(NamedTuple):
     """The counts of some supposed totals, and the sums of the counts that they would cover."""
 
     stated: Array
@@ -79,10 +79,10 @@ def may_be_total(label: Any) -> bool:
     return bool(words and (_TOTAL.fullmatch(words) or _PERHAPS_TOTAL.fullmatch(words)))
 
 
-def settle_totals(data: TableData, declared: Mapping[int, tuple]) -> TableData:
+def drop_totals(data: TableData, declared: Mapping[int, tuple]) -> TableData:
     """Drop the totals that are labelled as such and add up, and warn of any others."""
     totals = _labelled_totals(data, declared)
-    # One sum that agrees may be chance, unless the label leaves no doubt.
+    # One sum that agrees may be chance, unless the label plainly says total.
     certain = [
         (axis, code)
         for (axis, code), sums in totals.items()
@@ -94,18 +94,18 @@ def settle_totals(data: TableData, declared: Mapping[int, tuple]) -> TableData:
             f"Dropped the totals {_describe(data, certain)}: they are sums of the other counts.",
             DataWarning,
         )
-    if doubtful := [place for place in totals if place not in certain]:
-        are_sums = all(totals[place].add_up for place in doubtful)
+    if suspect := [place for place in totals if place not in certain]:
+        are_sums = all(totals[place].add_up for place in suspect)
         warn(
-            f"The counts of {_describe(data, doubtful)} look like totals, but "
+            f"The counts of {_describe(data, suspect)} look like totals, but "
             f"{'may be answers' if are_sums else 'are not exactly the sums of the other counts'}, "
             "so they were kept as data. Remove them if they are totals, or else list them in "
             "categories=.",
             DataWarning,
         )
     data = _without(data, certain) if certain else data
-    if not doubtful and (doubt := _unlabelled_totals(data, declared)):
-        warn(f"{doubt} They were kept as data: remove them if they are totals.", DataWarning)
+    if not suspect and (message := _unlabelled_totals(data, declared)):
+        warn(f"{message} They were kept as data: remove them if they are totals.", DataWarning)
     return data
 
 
@@ -117,7 +117,7 @@ def _describe(data: TableData, places: list[Place]) -> str:
     return "; ".join(data.describe_cell([code], [axis]) for axis, code in places[:12])
 
 
-def _labelled_totals(data: TableData, declared: Mapping[int, tuple]) -> dict[Place, Sums]:
+def _labelled_totals(data: TableData, declared: Mapping[int, tuple]) -> dict[Place, StatedTotals]:
     """The labels whose names and counts both suggest totals."""
     places = [
         (axis, code)
@@ -137,7 +137,7 @@ def _labelled_totals(data: TableData, declared: Mapping[int, tuple]) -> dict[Pla
     return {}
 
 
-def _could_be_total(data: TableData, place: Place, sums: Sums, places: list[Place]) -> bool:
+def _could_be_total(data: TableData, place: Place, sums: StatedTotals, places: list[Place]) -> bool:
     words, labels = _label(data, place), data.labels[place[0]]
     is_plain, several = bool(_TOTAL.fullmatch(words)), len(sums.stated) > 1
     if _among_degrees(labels):
@@ -151,7 +151,7 @@ def _could_be_total(data: TableData, place: Place, sums: Sums, places: list[Plac
     return bool(exceed and (is_plain or on_both_sides or is_base))
 
 
-def _best_sums(data: TableData, place: Place, places: list[Place]) -> Sums:
+def _best_sums(data: TableData, place: Place, places: list[Place]) -> StatedTotals:
     """A supposed total against whichever labels it comes closest to being the sum of."""
     axis, code = place
     marked = np.zeros(data.codes.shape, dtype=bool)
@@ -183,7 +183,7 @@ def _covers(data: TableData, place: Place, totals: list[int]) -> Iterator[Sequen
     yield from (run for run in (before, after) if len(run) > 1)
 
 
-def _sums(data: TableData, rows: Array, summed: Array, covered: Array) -> Sums:
+def _sums(data: TableData, rows: Array, summed: Array, covered: Array) -> StatedTotals:
     """The counts of `rows`, against those of `covered` that agree outside the `summed` entries.
 
     A gap in a row of totals is a blank that spans its variable, or else the label of the
@@ -203,7 +203,7 @@ def _sums(data: TableData, rows: Array, summed: Array, covered: Array) -> Sums:
     best = np.abs(np.array(found) - stated).argmin(axis=0), np.arange(len(stated))
     # Whole numbers are counts, which are not rounded.
     rounding = rounding_unit(data.counts) % 1 * (np.array(sizes)[best] + 1) / 2
-    return Sums(stated, np.array(found)[best], np.minimum(rounding, _NEAR * stated))
+    return StatedTotals(stated, np.array(found)[best], np.minimum(rounding, _NEAR * stated))
 
 
 def _without(data: TableData, totals: list[Place]) -> TableData:
@@ -223,7 +223,7 @@ def _without(data: TableData, totals: list[Place]) -> TableData:
 
 def _unlabelled_totals(data: TableData, declared: Mapping[int, tuple]) -> str | None:
     """What holds the sums of the other counts, among first and last categories and blanks."""
-    found: dict[Place, Sums] = {}
+    found: dict[Place, StatedTotals] = {}
     for axis, size in enumerate(data.shape):
         for code in (0, size - 1) if size > 2 and axis not in declared else ():
             rows = data.codes[:, axis] == code
@@ -244,7 +244,7 @@ def _unlabelled_totals(data: TableData, declared: Mapping[int, tuple]) -> str | 
     return None
 
 
-def _is_convincing(data: TableData, found: list[Sums], blank: bool = False) -> bool:
+def _is_convincing(data: TableData, found: list[StatedTotals], blank: bool = False) -> bool:
     """Whether sums that agree are more than chance, or the round numbers of a made-up table."""
     if not found or len(np.unique(data.counts)) < 4:
         return False

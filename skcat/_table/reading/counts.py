@@ -115,12 +115,12 @@ def _read_labelled(counts: Any, names: Any, apart: frozenset) -> Records:
             values = pandas_values(index.get_level_values(level))
             column = read_column(values, names[len(columns)], sort=sort, apart=apart)
             if _is_tabulated(counts) and not isinstance(values, pd.Categorical):
-                column = _doubt_tabulated_order(column)
+                column = _with_guessed_order(column)
             columns.append(column._replace(codes=column.codes[entries]))
     if counts.ndim == 2:
         columns[-1] = _header_as_numbers(columns[-1], columns[0])
         if not isinstance(counts.columns, pd.CategoricalIndex):
-            columns[-1] = _doubt_order(columns[-1], columns[0])
+            columns[-1] = _with_order_of_rows(columns[-1], columns[0])
     records = Records(names, columns, None)
 
     def place(entry: int) -> str:
@@ -180,7 +180,7 @@ def _is_tabulated(counts: Any) -> bool:
     return all(name is not None for index in counts.axes for name in index.names)
 
 
-def _doubt_tabulated_order(column: Column) -> Column:
+def _with_guessed_order(column: Column) -> Column:
     """Text that pandas did not sort is as the rows first gave it, unless the user reordered it."""
     labels = [label for label in column.labels if not may_be_total(label)]
     if len(labels) < 3 or has_natural_order(labels) or follows_a_scale(labels):
@@ -212,7 +212,7 @@ def _header_as_numbers(header: Column, rows: Column) -> Column:
     return header._replace(labels=tuple(labels))
 
 
-def _doubt_order(header: Column, rows: Column) -> Column:
+def _with_order_of_rows(header: Column, rows: Column) -> Column:
     """A header that merely shuffles the rows' labels does not overrule their order."""
     if not rows.ordered and set(header.labels) == set(rows.labels):
         return header._replace(ordered=False)

@@ -48,7 +48,7 @@ class Records(NamedTuple):
     weight_name: Hashable = None
     frame: pd.DataFrame | None = None  # the source, if it has an index
     labelled: bool = True  # False for a bare array of counts
-    spare: Collection[int] = ()  # the columns that nobody asked about
+    unused: Collection[int] = ()  # the columns that nobody asked about
 
 
 def as_source(X: Any) -> Any:
@@ -131,7 +131,7 @@ def read_records(
 ) -> Records:
     """Code the columns of a source. With `merge`, equal rows may come back as one.
 
-    If `asked` lists the variables that will be used, the others are spare. They may still show
+    If `asked` lists the variables that will be used, the others are unused. They may still show
     that the rows are not individuals, but one that cannot be read is no error.
     """
     names = list(column_names(source))
@@ -156,22 +156,22 @@ def read_records(
             weights = values.pop(weight_axis)
     if not len(values[0]):
         raise ValueError("X has no rows: found 0 sample(s), while a minimum of 1 is required.")
-    spare = _spare_axes(names, asked)
+    unused = _unused_axes(names, asked)
     columns = [
-        (_read_spare if axis in spare else read_column)(own, name, apart=apart)
+        (_read_unused if axis in unused else read_column)(own, name, apart=apart)
         for axis, (own, name) in enumerate(zip(values, names, strict=True))
     ]
     frame = source if isinstance(source, pd.DataFrame) else None
     named = not isinstance(source, np.ndarray)
     records = Records(tuple(names), columns, None, named, weighted, n_rows, weight_name, frame)
-    records = records._replace(spare=spare)
+    records = records._replace(unused=unused)
     if weights is None:
         return records
     warn_of_other_order(weights, frame, "sample_weight")
     return records._replace(weights=_read_weights(weights, records, numbered=not grouped))
 
 
-def _spare_axes(names: list[Hashable], asked: Any) -> set[int]:
+def _unused_axes(names: list[Hashable], asked: Any) -> set[int]:
     """A wrong name is left for its user to refuse."""
     if asked is not None:
         with suppress(ValueError):
@@ -179,7 +179,7 @@ def _spare_axes(names: list[Hashable], asked: Any) -> set[int]:
     return set()
 
 
-def _read_spare(values: Any, name: Hashable, *, apart: Collection[Any]) -> Column:
+def _read_unused(values: Any, name: Hashable, *, apart: Collection[Any]) -> Column:
     try:
         return read_column(values, name, apart=apart)
     except (TypeError, ValueError):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.parts.loglinear_formula import read_formula
-from skcat._formula import Factor, Term, quote
+from skcat._formula import Term, TermFactor, quote
 from skcat._formula.terms import check_terms
 from skcat._limits import FORMULA_LENGTH
 from skcat._table import TableData
@@ -125,6 +125,6 @@ def _is_special(term: Term) -> bool:
     return len(variables) > 1 and any(factor.kind != "factor" for factor in term)
 
 
-def _written(factor: Factor) -> str:
+def _written(factor: TermFactor) -> str:
     option = quote(str(factor.option)) if factor.kind == "topo" else factor.option
-    return str(Factor(factor.kind, tuple(map(quote, factor.variables)), option))
+    return str(TermFactor(factor.kind, tuple(map(quote, factor.variables)), option))
