@@ -25,7 +25,10 @@ class Merit:
     An inequality, which `one_sided` marks, counts only while it is not met.
     """
 
-    def __init__(self, total: float, is_curved: bool, one_sided: Array) -> None:
+    def __init__(
+        self, total: float, is_curved: bool, one_sided: Array, loss_error: float = ROUNDING
+    ) -> None:
+        self._loss_error = loss_error
         self._one_sided = one_sided
         self._total, self._n_corrections = total, _CORRECTIONS if is_curved else 0
         self._penalties: Array = np.zeros(())
@@ -59,7 +62,7 @@ class Merit:
         self._update_penalties(multipliers, violation, slope)
         penalty = self._penalty(violation)
         wanted_slope = _SUFFICIENT_FALL * min(slope - penalty, 0.0)
-        noise = ROUNDING * (self._total + self._penalties.sum())
+        noise = self._loss_error * self._total + ROUNDING * self._penalties.sum()
         for _ in range(_HALVINGS):
             trial = start + length * step
             for corrections_left in range(self._n_corrections, -1, -1):

@@ -7,11 +7,14 @@ one function of its parameters at a given value.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from skcat._numerics.line_search import ROUNDING
 from skcat._typing import Array
+
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,8 @@ class Expansion:
     constraints: ConstraintExpansion
     # A cheap proof that the Hessian is positive definite, which spares the last one.
     is_convex: Callable[[], bool] = lambda: False
+    # The numerical error of the loss over `total`: more than rounding if it needs quadrature.
+    loss_error: float = ROUNDING
     # The score by θ of each independent row of the data, as (rows, parameters), for a sandwich.
     row_scores: Callable[[], Array] | None = None
 
@@ -76,6 +81,19 @@ class Objective(Protocol):
 
     def expand(self, params: Array) -> Expansion:
         """The derivatives. The optimiser asks for them once at each point that it accepts."""
+
+
+class LastValue(Generic[_Value]):
+    """A function of θ that remembers its last result, so `expand` can reuse `evaluate`'s work."""
+
+    def __init__(self, function: Callable[[Array], _Value]) -> None:
+        self._function = function
+        self._last: tuple[Array, _Value] | None = None
+
+    def __call__(self, params: Array) -> _Value:
+        if self._last is None or not np.array_equal(params, self._last[0]):
+            self._last = params.copy(), self._function(params)
+        return self._last[1]
 
 
 class SmoothFunction(Protocol):

@@ -171,7 +171,8 @@ def _to_stationary_point(
         return Result(start, n_iter)
     point = Iterate(objective, start)
     last_iter = min(settings.max_iter, n_iter + PATIENCE)
-    merit = Merit(objective.total, bool(violation.size), point.expansion.constraints.one_sided)
+    one_sided = point.expansion.constraints.one_sided
+    merit = Merit(objective.total, bool(violation.size), one_sided, point.expansion.loss_error)
     while point.error > settings.tol and n_iter < last_iter:
         settings.report("newton", n_iter, point.error)
         if (following := point.advance(merit)) is None:

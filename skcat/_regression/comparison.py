@@ -3,8 +3,8 @@
 import numpy as np
 
 from skcat._inference.reference import ChiSquareTest, chi2_pvalue, chi2_test
-from skcat._regression.core.independence import log_likelihood
 from skcat._regression.fit import RegressionFit
+from skcat._regression.independence import IndependenceLikelihood
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -15,23 +15,24 @@ _ROUNDING = 1e-6
 
 def count_parameters(fit: RegressionFit) -> int:
     """Those of the likelihood, so with the correlation."""
-    return len(fit.estimate.params) + (fit.choice.association != "independence")
+    return len(fit.estimate.params) + (fit.options.association != "independence")
 
 
-def quasi_information_criterion(fit: RegressionFit, sandwich: Array) -> float:
+def quasi_information_criterion(fit: RegressionFit) -> float:
     """Pan's (2001) QIC, with the likelihood and information of independence at the estimate."""
-    value, _, information = log_likelihood(fit.problem, fit.estimate.params)
-    return float(-2 * value + 2 * (information * sandwich).sum())
+    likelihood = IndependenceLikelihood(fit.panel_model)
+    penalty = (likelihood.information(fit.estimate.params) * fit.estimate.sandwich).sum()
+    return float(-2 * likelihood.log_likelihood(fit.estimate.params) + 2 * penalty)
 
 
 def likelihood_ratio(wide: RegressionFit, narrow: RegressionFit) -> ChiSquareTest:
     _check_same_answers(wide, narrow)
-    associations = narrow.choice.association, wide.choice.association
+    associations = narrow.options.association, wide.options.association
     df = count_parameters(wide) - count_parameters(narrow)
     if associations[0] not in ("independence", associations[1]) or not _is_nested(wide, narrow):
         hint = " Call compare_lr_test on the larger model." if df < 0 else " Compare their aic."
         raise ValueError(f"The restricted model is not nested in this one.{hint}")
-    if associations[1] == "independence" and wide.problem.panel.largest > 1:
+    if associations[1] == "independence" and wide.panel.largest > 1:
         warn(
             "This test takes a subject's answers as independent, and is wrong if they are not. "
             "Fit both models with an association, or use wald_test.",
@@ -50,7 +51,7 @@ def likelihood_ratio(wide: RegressionFit, narrow: RegressionFit) -> ChiSquareTes
 
 def _check_same_answers(wide: RegressionFit, narrow: RegressionFit) -> None:
     def totals(fit: RegressionFit) -> list[float]:
-        panel = fit.problem.panel
+        panel = fit.panel
         return list(panel.chosen @ panel.row_weights)
 
     is_alike = wide.model.categories == narrow.model.categories
@@ -59,7 +60,7 @@ def _check_same_answers(wide: RegressionFit, narrow: RegressionFit) -> None:
             "The two models were fitted to different answers. Fit both to the same rows: drop "
             "those that lack a covariate of either."
         )
-    if narrow.choice.association != "independence" and not np.isclose(
+    if narrow.options.association != "independence" and not np.isclose(
         wide.n_subjects, narrow.n_subjects, rtol=1e-12
     ):
         raise ValueError("The two models have different subjects, so neither is nested.")
@@ -73,12 +74,12 @@ def _is_nested(wide: RegressionFit, narrow: RegressionFit) -> bool:
         return False
     outer, inner = wide.model.predictor, narrow.model.predictor
     if np.array_equal(wide.rows.response.codes, narrow.rows.response.codes):
-        columns = inner.columns[:, np.argsort(narrow.problem.panel.order)]
+        columns = inner.columns[:, np.argsort(narrow.panel.order)]
     elif set(narrow.rows.covariates) <= set(wide.rows.covariates):
         columns = narrow.model.predictor_of(wide.rows.covariates, len(wide.rows.weights))[0].columns
     else:
         return False
-    columns = columns[:, wide.problem.panel.order]
+    columns = columns[:, wide.panel.order]
     return _spans(outer.columns, columns) and (
         outer.n_components == 1 or _spans(outer.columns[: outer.n_own], columns[: inner.n_own])
     )

@@ -44,7 +44,7 @@ class _Block(NamedTuple):
     start: int
 
 
-class Design:
+class RegressionDesign:
     """What is learnt from the fitted rows: factors' levels, and transforms' centres and knots.
 
     `names` and `terms` have an entry for each column of the design.

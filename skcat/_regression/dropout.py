@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from skcat._regression.core.panel import Panel
-from skcat._regression.core.problem import Problem
+from skcat._regression.panel import Panel
+from skcat._regression.panel_model import PanelModel
 from skcat._typing import Array
 
 # Times are a schedule if each has so many answers on average. Otherwise visits are only counted.
@@ -15,14 +15,14 @@ _FEWEST_EVENTS = 5
 _NOTHING_LEFT = 1e-9
 
 
-def dropout_pvalue(problem: Problem, probabilities: Array, is_ordered: bool) -> float:
+def dropout_pvalue(model: PanelModel, probabilities: Array, is_ordered: bool) -> float:
     """The p-value for: leaving after an answer does not depend on it, given the covariates.
 
     Dependence on the covariates and the time does no harm to estimating equations, so it is
     taken out. Leaving for good and missing the next visit are tested apart, with Bonferroni's
     correction. The result is 1 if too few go missing.
     """
-    panel = problem.panel
+    panel = model.panel
     visits, following = _visits(panel)
     at_risk = np.flatnonzero(visits < visits.max())
     events = [following < 0]
@@ -31,7 +31,7 @@ def dropout_pvalue(problem: Problem, probabilities: Array, is_ordered: bool) -> 
     residuals = panel.chosen - probabilities
     residuals = np.arange(len(residuals))[None] @ residuals if is_ordered else residuals[1:]
     pvalues = [
-        _score_test(problem, visits, at_risk, event[at_risk], residuals[:, at_risk])
+        _score_test(model, visits, at_risk, event[at_risk], residuals[:, at_risk])
         for event in events
     ]
     return min(len(events) * min(pvalues), 1.0)
@@ -48,14 +48,14 @@ def _visits(panel: Panel) -> tuple[Array, Array]:
 
 
 def _score_test(
-    problem: Problem, visits: Array, rows: Array, event: Array, answers: Array
+    model: PanelModel, visits: Array, rows: Array, event: Array, answers: Array
 ) -> float:
     """Of the answers' slopes in a linear regression of the event, with a sandwich variance."""
-    panel = problem.panel
+    panel = model.panel
     weights, strata = panel.row_weights[rows], visits[rows]
     if min(weights @ event, weights @ ~event) < _FEWEST_EVENTS:
         return 1.0
-    values = np.vstack([event, answers, problem.predictor.columns[:, rows]])
+    values = np.vstack([event, answers, model.predictor.columns[:, rows]])
     totals = np.bincount(strata, weights)[strata]
     values -= np.array([np.bincount(strata, weights * own)[strata] for own in values]) / totals
     tested, covariates = values[: len(answers) + 1], values[len(answers) + 1 :]

@@ -15,7 +15,7 @@ from skcat._numerics.settings import Settings
 from skcat._regression.classes import as_encoded, class_labels
 from skcat._regression.fit import fit_regression
 from skcat._regression.formula import Written
-from skcat._regression.methods import Choice
+from skcat._regression.methods import FitOptions
 from skcat._regression.model import find_measure
 from skcat._regression.prediction import probabilities_of
 from skcat._regression.results import RegressionResults
@@ -119,18 +119,18 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"sample_weight": True}
     __metadata_request__score: ClassVar = {"sample_weight": True}
 
-    def _choice(self) -> Choice:
+    def _options(self) -> FitOptions:
         check_count("max_iter", self.max_iter)
         if not isinstance(self.tol, Real) or not 0 <= float(self.tol) < np.inf:
             raise ValueError(f"tol must be a finite number that is not negative, not {self.tol!r}.")
         settings = Settings(tol=max(float(self.tol), _LEAST_TOL), max_iter=int(self.max_iter))
-        choice = Choice.of(self.method, self.association, self.cov_type, settings)
-        if choice.needs_time and (self.time is None or self.subject is None):
+        options = FitOptions.of(self.method, self.association, self.cov_type, settings)
+        if options.needs_time and (self.time is None or self.subject is None):
             raise ValueError(
                 f"association={self.association!r} needs time= and subject=, the columns that say "
                 "when each answer was given, and by whom."
             )
-        return choice
+        return options
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the model.
@@ -162,7 +162,9 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         True
         """
         forget_fit(self)
-        choice, measure, source = self._choice(), find_measure(self.measure), source_of(X)
+        options = self._options()
+        measure = find_measure(self.measure)
+        source = source_of(X)
         written = Written.of(self.formula, source.names)
         column = _response_column(written.response, source, y)
         roles = Roles.of(source, column, self.subject, self.time, sample_weight)
@@ -177,7 +179,7 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         )
         classes = class_labels(rows, source, column, y)
         results = RegressionResults(
-            fit_regression(self.formula, terms, roles, rows, measure, choice)
+            fit_regression(self.formula, terms, roles, rows, measure, options)
         )
         for message, category in results._findings:
             warn(message, category)

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from skcat._regression.core.independence import Independent
-from skcat._regression.core.panel import Panel
-from skcat._regression.core.problem import Estimate, Problem
-from skcat._regression.design import Design
+from skcat._numerics.variance import Variance
+from skcat._regression.design import RegressionDesign
 from skcat._regression.formula import Terms
-from skcat._regression.methods import Choice, estimate
+from skcat._regression.independence import IndependenceFit
+from skcat._regression.methods import FitOptions, estimate
 from skcat._regression.model import AnswerModel
-from skcat._regression.rows import Roles, Rows, as_variables
-from skcat._table import check_order
+from skcat._regression.panel import Panel
+from skcat._regression.panel_model import PanelModel, RegressionEstimate
+from skcat._regression.rows import Roles, Rows, check_serial_times
 from skcat._typing import Array
 from skcat.measures._measure import Measure
 
@@ -23,24 +23,30 @@ _FLAT_SHARE = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class RegressionFit:
+    """`start` is the fit under independence, and `estimate` the one that was asked for."""
+
     formula: str
     roles: Roles
     rows: Rows
     model: AnswerModel
-    problem: Problem
-    asked: Choice
-    choice: Choice  # with no association if no subject has two answers
-    start: Independent
-    estimate: Estimate
+    panel_model: PanelModel
+    options: FitOptions  # with no association if no subject has two answers
+    variance: Variance
+    start: IndependenceFit
+    estimate: RegressionEstimate
+
+    @property
+    def panel(self) -> Panel:
+        return self.panel_model.panel
 
     @property
     def n_subjects(self) -> float:
-        return float(self.problem.panel.weights.sum())
+        return float(self.panel.weights.sum())
 
     @cached_property
     def probabilities(self) -> Array:
-        """Of the panel's rows."""
-        return self.problem.probabilities(self.estimate.params)
+        """The fitted probabilities of the panel's rows."""
+        return self.panel_model.probabilities(self.estimate.params)
 
     @cached_property
     def is_unbounded(self) -> Array:
@@ -54,18 +60,16 @@ class RegressionFit:
 
 
 def fit_regression(
-    formula: str, terms: Terms, roles: Roles, rows: Rows, measure: Measure, asked: Choice
+    formula: str, terms: Terms, roles: Roles, rows: Rows, measure: Measure, asked: FitOptions
 ) -> RegressionFit:
     response = rows.response
     panel = Panel(response.codes, len(response.labels), rows.subjects, rows.times, rows.weights)
-    choice = asked if panel.largest > 1 else replace(asked, association="independence")
-    choice.check(panel, measure.ordinal)
-    if choice.association == "ar1" and rows.time_labels is not None:
-        check_order(as_variables({str(roles.time): rows.time_labels}), [0], "association='ar1'")
-    design = Design(terms, rows)
-    model = AnswerModel(
-        measure, design, design.columns(rows.covariates, len(rows.weights))[:, panel.order], rows
-    )
-    problem = Problem(panel, model.predictor, model.inverse)
-    start, found = estimate(problem, model.overall, measure.ordinal, choice)
-    return RegressionFit(formula, roles, rows, model, problem, asked, choice, start, found)
+    options = asked if panel.largest > 1 else replace(asked, association="independence")
+    options.check(panel, measure.ordinal)
+    if options.association == "ar1":
+        check_serial_times(rows, str(roles.time))
+    model = AnswerModel(measure, RegressionDesign(terms, rows), rows, panel)
+    panel_model = PanelModel(panel, model.predictor, model.inverse)
+    variance = options.variance()
+    start, found = estimate(panel_model, model.overall, measure.ordinal, options, variance)
+    return RegressionFit(formula, roles, rows, model, panel_model, options, variance, start, found)

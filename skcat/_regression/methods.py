@@ -1,38 +1,54 @@
-"""The estimation methods, the associations that each has, and the choice among them."""
+"""The estimation methods, the associations that each has, and which of them fits a model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from skcat._checks import check_choice
 from skcat._limits import UNSTRUCTURED_TIMES
 from skcat._numerics.settings import Settings
+from skcat._numerics.variance import BiasReduced, Clustered, ModelBased, Variance
 from skcat._progress import watched
-from skcat._regression.core.independence import Independent, fit_independent
-from skcat._regression.core.panel import Panel
-from skcat._regression.core.problem import Estimate, Problem
-from skcat._regression.core.sandwich import covariance
-from skcat._regression.gee.correlations import Autoregressive, Exchangeable, Unstructured
+from skcat._regression.copula.autoregressive import AutoregressiveNormals
+from skcat._regression.copula.exchangeable import ExchangeableNormals
+from skcat._regression.copula.likelihood import CorrelationStructure, maximise_copula_likelihood
+from skcat._regression.gee.correlations import (
+    AutoregressiveCorrelation,
+    ExchangeableCorrelation,
+    UnstructuredCorrelation,
+)
 from skcat._regression.gee.equations import solve_equations
 from skcat._regression.gee.odds_ratios import ExchangeableOddsRatios, UnstructuredOddsRatios
-from skcat._regression.gee.working import Working
-from skcat._regression.ml.autoregressive import NormalChain
-from skcat._regression.ml.exchangeable import SharedNormal
-from skcat._regression.ml.maximum import maximise_likelihood
+from skcat._regression.gee.working import WorkingAssociation
+from skcat._regression.independence import IndependenceFit, fit_independence, independence_estimate
+from skcat._regression.panel import Panel
+from skcat._regression.panel_model import PanelModel, RegressionEstimate
 from skcat._typing import Array
 
-_CORRELATIONS = {"exchangeable": Exchangeable, "unstructured": Unstructured, "ar1": Autoregressive}
-_ODDS_RATIOS = {"exchangeable": ExchangeableOddsRatios, "unstructured": UnstructuredOddsRatios}
-_NORMALS: dict[str, Callable[[Panel], Any]] = {"exchangeable": SharedNormal, "ar1": NormalChain}
-# The fit under independence is only a start for the others, but must go on long enough for a
-# covariate that separates the answers to show.
-_FOR_A_START = Settings(tol=1e-5, max_iter=200)
+_CORRELATIONS: dict[str, Callable[[Panel], WorkingAssociation]] = {
+    "exchangeable": ExchangeableCorrelation,
+    "unstructured": UnstructuredCorrelation,
+    "ar1": AutoregressiveCorrelation,
+}
+_ODDS_RATIOS: dict[str, Callable[[Panel, bool], WorkingAssociation]] = {
+    "exchangeable": ExchangeableOddsRatios,
+    "unstructured": UnstructuredOddsRatios,
+}
+_NORMALS: dict[str, Callable[[Panel], CorrelationStructure]] = {
+    "exchangeable": ExchangeableNormals,
+    "ar1": AutoregressiveNormals,
+}
+_VARIANCES: dict[str, Callable[..., Variance]] = {
+    "robust": Clustered,
+    "bias_reduced": BiasReduced,
+    "model": ModelBased,
+}
+# The fit under independence must go on long enough for separation to show, even as a start.
+_ITERATIONS_FOR_A_START = 200
 
 
 @dataclass(frozen=True)
-class Choice:
+class FitOptions:
     """How a model is to be fitted."""
 
     method: str
@@ -41,12 +57,12 @@ class Choice:
     settings: Settings
 
     @classmethod
-    def of(cls, method: Any, association: Any, cov_type: Any, settings: Settings) -> "Choice":
+    def of(cls, method: Any, association: Any, cov_type: Any, settings: Settings) -> "FitOptions":
         check_choice("method", method, ("gee", "ml"))
         check_choice("association", association, ("independence", *_CORRELATIONS))
         if cov_type is None:
             cov_type = "model" if method == "ml" and association != "independence" else "robust"
-        check_choice("cov_type", cov_type, ("robust", "bias_reduced", "model"))
+        check_choice("cov_type", cov_type, tuple(_VARIANCES))
         if method == "ml" and association == "unstructured":
             raise ValueError(
                 "method='ml' has no association='unstructured', whose likelihood is an integral "
@@ -58,6 +74,9 @@ class Choice:
     @property
     def needs_time(self) -> bool:
         return self.association in ("ar1", "unstructured")
+
+    def variance(self) -> Variance:
+        return _VARIANCES[self.cov_type]()
 
     def check(self, panel: Panel, is_ordered: bool) -> None:
         """Refuse an association that these answers cannot have."""
@@ -81,37 +100,23 @@ class Choice:
 
 @watched()
 def estimate(
-    problem: Problem, overall: Array, is_ordered: bool, choice: Choice
-) -> tuple[Independent, Estimate]:
+    model: PanelModel, overall: Array, is_ordered: bool, options: FitOptions, variance: Variance
+) -> tuple[IndependenceFit, RegressionEstimate]:
     """The fit under independence, and the chosen one, which starts from it."""
-    panel, name, options = problem.panel, choice.association, (choice.cov_type, choice.settings)
-    is_independent = name == "independence"
-    start = fit_independent(problem, overall, choice.settings if is_independent else _FOR_A_START)
-    if not start.free.size:
-        nothing = np.zeros_like(start.information)
-        return start, Estimate(
-            start.params, nothing, nothing, start.converged, start.n_iter, None, 0.0
-        )
-    if is_independent:
-        return start, _independent(problem, start, choice)
-    if choice.method == "ml":
-        return start, maximise_likelihood(problem, _NORMALS[name](panel), start, *options)
-    if panel.n_categories == 2:
-        return start, solve_equations(problem, _CORRELATIONS[name](panel), start, *options)
-    return start, solve_equations(problem, _ODDS_RATIOS[name](panel, is_ordered), start, *options)
-
-
-def _independent(problem: Problem, fit: Independent, choice: Choice) -> Estimate:
-    """The two methods now have one estimate, and so are given one covariance."""
-    no_steps = choice.cov_type, replace(choice.settings, max_iter=0)
-    if problem.probabilities(fit.params).min() < 0:
-        # Where cumulative probabilities cross there is no expected information for the bread.
-        found = maximise_likelihood(problem, None, fit, *no_steps)
+    panel, name, settings = model.panel, options.association, options.settings
+    if name == "independence":
+        start = fit_independence(model, overall, settings)
     else:
-        found = solve_equations(problem, Working(problem.panel), fit, *no_steps)
-    matrix = found.covariance
-    if choice.cov_type == "model":
-        matrix = covariance("model", fit.information, [], fit.free)
-    return Estimate(
-        fit.params, matrix, found.sandwich, fit.converged, fit.n_iter, None, fit.log_likelihood
-    )
+        start = fit_independence(
+            model, overall, replace(settings, max_iter=_ITERATIONS_FOR_A_START)
+        )
+    if name == "independence" or not start.free.size:
+        return start, independence_estimate(model, start, variance)
+    if options.method == "ml":
+        normals = _NORMALS[name](panel)
+        return start, maximise_copula_likelihood(model, normals, start, variance, settings)
+    if panel.n_categories == 2:
+        working = _CORRELATIONS[name](panel)
+    else:
+        working = _ODDS_RATIOS[name](panel, is_ordered)
+    return start, solve_equations(model, working, start, variance, settings)

@@ -8,17 +8,28 @@ from scipy import sparse
 from skcat._formula.aliasing import find_aliased
 from skcat._inference.statement import Labels
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
-from skcat._regression.core.logits import Continuation, Cumulative, Inverse, Softmax
-from skcat._regression.core.predictor import Predictor
-from skcat._regression.design import Design
-from skcat._regression.rows import Covariates, Rows, as_variables
+from skcat._regression.design import RegressionDesign
+from skcat._regression.inverse_links import (
+    ContinuationInverse,
+    CumulativeInverse,
+    InverseLink,
+    SoftmaxInverse,
+)
+from skcat._regression.linear_predictor import LinearPredictor
+from skcat._regression.panel import Panel
+from skcat._regression.rows import Rows
 from skcat._table import check_order
+from skcat._table.roles.answers import as_variables
+from skcat._table.roles.covariates import Covariates
 from skcat._typing import Array
 from skcat.measures._binding import MarginInfo, Measure, as_measure, bind
 
 # A column's weight in a combination, or a row's miss of it, below this share is rounding error.
 _NEGLIGIBLE = 1e-7
-_ORDINAL_INVERSES = {"cumulative_logits": Cumulative, "continuation_logits": Continuation}
+_ORDINAL_INVERSES = {
+    "cumulative_logits": CumulativeInverse,
+    "continuation_logits": ContinuationInverse,
+}
 
 
 def find_measure(spec: Any) -> Measure:
@@ -48,8 +59,12 @@ class AnswerModel:
     to those of `labels`, and has a row of NaN for one whose column is left out.
     """
 
-    def __init__(self, measure: Measure, design: Design, columns: Array, rows: Rows) -> None:
-        self.measure, self.design, self.categories = measure, design, rows.response.labels
+    def __init__(
+        self, measure: Measure, design: RegressionDesign, rows: Rows, panel: Panel
+    ) -> None:
+        self.measure = measure
+        self.design = design
+        self.categories = rows.response.labels
         self._bind(rows)
         shares_slopes = measure.ordinal and len(self.components) > 1
         self.is_own = np.array([term.is_own or not shares_slopes for term in design.terms])
@@ -58,14 +73,15 @@ class AnswerModel:
                 f"Under {measure.name} each component needs its own intercept. Leave the 0 or -1 "
                 "out of the formula."
             )
+        columns = design.columns(rows.covariates, len(rows.weights))[:, panel.order]
         self._drop_aliased(columns)
-        plain = Predictor(
+        plain = LinearPredictor(
             columns[self.kept], int(self.is_own[self.kept].sum()), len(self.components)
         )
         task, remedy = "This regression", "Use fewer terms, or merge categories."
         FACTORED_PARAMETERS.check(plain.n_params, task, remedy)
         MATRIX_ENTRIES.check(len(rows.weights) * len(self.components) ** 2, task, remedy)
-        self.predictor, self._to_plain = plain.orthonormal()
+        self.predictor, self._to_plain = plain.orthonormal(panel.row_weights)
         self.mixing = self._to_plain[np.ix_(plain.slots[0], plain.slots[0])]
         self._label(plain.slots)
 
@@ -80,7 +96,7 @@ class AnswerModel:
         shares = np.bincount(rows.response.codes, rows.weights) / rows.weights.sum()
         self.overall = bound.function.value(shares[None])[0]
         kind = _ORDINAL_INVERSES.get(self.measure.name)
-        self.inverse: Inverse = kind() if kind else Softmax(bound.function.contrasts)
+        self.inverse: InverseLink = kind() if kind else SoftmaxInverse(bound.function.contrasts)
 
     def _drop_aliased(self, columns: Array) -> None:
         """Own columns come first, as the predictor has them, and so are the last to be dropped."""
@@ -120,7 +136,7 @@ class AnswerModel:
         self.labels = Labels.of(names, terms)
         self.to_named = np.vstack([self._to_plain, np.full(len(self._to_plain), np.nan)])[places]
 
-    def predictor_of(self, covariates: Covariates, n_rows: int) -> tuple[Predictor, Array]:
+    def predictor_of(self, covariates: Covariates, n_rows: int) -> tuple[LinearPredictor, Array]:
         """The solver's predictor for new rows, and whether each keeps the fitted rows' aliases.
 
         The fit says nothing of a row that does not, such as one in an interaction's empty cell.
@@ -130,4 +146,4 @@ class AnswerModel:
         for column, weights, _ in self.aliases:
             scale = np.abs(columns[column]) + np.abs(weights) @ np.abs(kept).max(axis=1)
             is_covered &= np.abs(columns[column] - weights @ kept) <= _NEGLIGIBLE * scale
-        return Predictor(self.mixing.T @ kept, own.n_own, own.n_components), is_covered
+        return LinearPredictor(self.mixing.T @ kept, own.n_own, own.n_components), is_covered

@@ -11,9 +11,9 @@ from scipy import special
 
 from skcat._checks import is_collection
 from skcat._limits import MATRIX_ENTRIES
-from skcat._regression.core.predictor import Predictor
-from skcat._regression.diagnosis import crossing_message
+from skcat._regression.diagnostics import crossing_message
 from skcat._regression.fit import RegressionFit
+from skcat._regression.linear_predictor import LinearPredictor
 from skcat._table.labels import positions, show
 from skcat._table.reading.engines import pandas_values
 from skcat._table.roles.covariates import Covariates, is_absent, take
@@ -22,9 +22,9 @@ from skcat._warn import warn
 from skcat.exceptions import BoundaryWarning, DataWarning
 
 
-def _logits(fit: RegressionFit, predictor: Predictor) -> tuple[Array, Array | None, int]:
+def _logits(fit: RegressionFit, predictor: LinearPredictor) -> tuple[Array, Array | None, int]:
     """The logits; if cumulative ones crossed, the order that sorted them; and how many rows did."""
-    logits = predictor.logits(fit.estimate.params)
+    logits = predictor.values(fit.estimate.params)
     if fit.model.measure.is_cumulative and (crossed := (np.diff(logits, axis=0) < 0).any(0)).any():
         order = np.argsort(logits, axis=0)
         return np.take_along_axis(logits, order, axis=0), order, int(crossed.sum())

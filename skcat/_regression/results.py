@@ -9,9 +9,9 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from skcat._checks import check_alpha, is_collection
-from skcat._inference.reference import ChiSquareTest
+from skcat._inference.reference import ChiSquareTest, Reference, reference_on
 from skcat._regression import comparison, summary
-from skcat._regression.diagnosis import findings
+from skcat._regression.diagnostics import findings
 from skcat._regression.fit import RegressionFit
 from skcat._regression.prediction import average_probabilities
 from skcat._results.parameters import GivenParameters, ParameterResults
@@ -58,17 +58,21 @@ class RegressionResults(ParameterResults):
             GivenParameters(fit.model.labels, matrix @ fit.estimate.params, covariance)
         )
         self._fit, self._findings = fit, list(findings(fit))
-        self.nobs, self.n_subjects = whole_numbers([fit.problem.panel.total, fit.n_subjects])
+        self.nobs, self.n_subjects = whole_numbers([fit.panel.total, fit.n_subjects])
         self.df_model = len(fit.estimate.params)
         self.df_resid = self.n_subjects - self.df_model
-        self.converged, self.cov_type = fit.estimate.converged, fit.choice.cov_type
+        self.converged, self.cov_type = fit.estimate.converged, fit.options.cov_type
+
+    @property
+    def _reference(self) -> Reference:
+        return reference_on(self._fit.variance.df)
 
     @property
     def _complete_df(self) -> float:
         return self.df_resid
 
     def _require(self, method: str, member: str, instead: str) -> None:
-        if self._fit.choice.method != method:
+        if self._fit.options.method != method:
             raise AttributeError(f"Only a fit with method={method!r} has {member}. Use {instead}.")
 
     # The association
@@ -108,7 +112,7 @@ class RegressionResults(ParameterResults):
     def qic(self) -> float:
         """Pan's (2001) criterion for choosing a formula under ``gee``. Lower is better."""
         self._require("gee", "qic", "aic")
-        return comparison.quasi_information_criterion(self._fit, self._fit.estimate.sandwich)
+        return comparison.quasi_information_criterion(self._fit)
 
     @property
     def llf(self) -> float:
@@ -156,7 +160,7 @@ class RegressionResults(ParameterResults):
                 "restricted must be the results_ of a MarginalRegression, not "
                 f"{type(restricted).__name__}."
             )
-        if {self._fit.choice.method, restricted._fit.choice.method} != {"ml"}:
+        if {self._fit.options.method, restricted._fit.options.method} != {"ml"}:
             raise ValueError(
                 "Estimating equations have no likelihood. Fit both models with method='ml', or "
                 "use wald_test."
@@ -245,7 +249,7 @@ class RegressionResults(ParameterResults):
         return "MarginalRegression results"
 
     def _summary_facts(self) -> dict[str, str]:
-        if self._fit.choice.method == "gee":
+        if self._fit.options.method == "gee":
             return summary.facts(self._fit) | {"QIC": rounded(self.qic, 3)}
         llf, aic, bic = (rounded(value, 3) for value in (self.llf, self.aic, self.bic))
         return summary.facts(self._fit) | {"Log-likelihood": f"{llf} (AIC {aic}, BIC {bic})"}

@@ -97,6 +97,8 @@ def read_weights(weights: Any, subjects: Subjects, rows: Array) -> Array:
     """The frequency of each of `rows`."""
     if weights is None:
         return np.ones(len(rows))
+    if not hasattr(weights, "__len__"):
+        weights = np.asarray(weights)
     if np.shape(weights) != subjects.codes.shape:
         raise ValueError(
             f"sample_weight.shape == {np.shape(weights)}, expected {subjects.codes.shape}: give a "

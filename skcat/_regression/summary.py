@@ -17,23 +17,28 @@ _COVARIANCES = {
 
 
 def facts(fit: RegressionFit) -> dict[str, str]:
-    panel, estimate = fit.problem.panel, fit.estimate
+    panel = fit.panel
+    estimate = fit.estimate
     sample = counted(panel.total, "answer")
     if fit.roles.subject:
         least = int(panel.sizes.min())
         each = f"{least} to {panel.largest}" if least < panel.largest else least
         sample += f" from {counted(fit.n_subjects, 'subject')}, {each} each"
+    if fit.rows.n_blank:
+        sample += f"; left out for lack of a response: {counted(fit.rows.n_blank, 'row')}"
     if fit.rows.n_dropped:
         sample += f"; dropped for lack of a covariate: {counted(fit.rows.n_dropped, 'row')}"
+    units = [f"{name} counts {unit.name}" for name, unit in fit.rows.reader.units.items()]
     ending = "converged in" if estimate.converged else "DID NOT CONVERGE in"
     steps = counted(estimate.n_iter, "iteration")
     return {
         "Formula": fit.formula,
         "Response": _response(fit),
+        **({"Units": "; ".join(units)} if units else {}),
         "Sample": sample,
-        "Method": f"{_METHODS[fit.choice.method]}, {ending} {steps}",
+        "Method": f"{_METHODS[fit.options.method]}, {ending} {steps}",
         "Association": _association(fit),
-        "Standard errors": _COVARIANCES[fit.choice.cov_type],
+        "Standard errors": _COVARIANCES[fit.options.cov_type],
     }
 
 
@@ -49,10 +54,10 @@ def _response(fit: RegressionFit) -> str:
 
 
 def _association(fit: RegressionFit) -> str:
-    name = fit.choice.association
+    name = fit.options.association
     if name == "independence":
-        return name if fit.problem.panel.largest > 1 else "none: each subject has one answer"
-    if fit.choice.method == "ml":
+        return name if fit.panel.largest > 1 else "none: each subject has one answer"
+    if fit.options.method == "ml":
         kind = "correlation of underlying normals"
     else:
         kind = f"working {'correlation' if len(fit.model.categories) == 2 else 'local odds ratios'}"
@@ -64,7 +69,8 @@ def write_association_notes(fit: RegressionFit, draft: Draft) -> None:
     if estimate.bound == "lower":
         draft.note(
             "The correlation is estimated at its lower bound of 0, and has no standard error. If "
-            "a subject's answers may be negatively associated, use method='gee'.",
+            "a subject's answers may be negatively associated, the model's standard errors can be "
+            "too small: use method='gee'.",
             Gravity.GAP,
         )
     elif estimate.association is not None and np.isnan(estimate.association.errors).any():
@@ -75,7 +81,7 @@ def write_association_notes(fit: RegressionFit, draft: Draft) -> None:
         )
     if estimate.association is not None and fit.n_subjects < _FEWEST_FOR_ASSOCIATION:
         draft.note("With so few subjects the association's intervals can be too short.")
-    if estimate.is_weakened:
+    if estimate.is_shrunk:
         draft.note(
             "The estimated association gives some subjects no proper covariance matrix, so the "
             "equations used a weaker one. The estimates and a sandwich covariance remain valid.",

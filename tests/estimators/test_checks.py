@@ -13,6 +13,7 @@ from skcat import (
     LoglinearModel,
     MarginalHomogeneity,
     MarginalModel,
+    MarginalRegression,
     RelationalModel,
     SimultaneousModel,
     SupplementedMarginsModel,
@@ -102,4 +103,14 @@ WAVES_FIRST = dict.fromkeys(
     ),
 )
 def test_contract_of_latent_models(estimator, check):
+    run_check(estimator, check)
+
+
+@parametrize_with_checks(
+    [MarginalRegression(".")],
+    expected_failed_checks=lambda _: {
+        "check_estimators_nan_inf": "fit drops rows that lack a covariate; predict refuses them"
+    },
+)
+def test_contract_of_a_regression(estimator, check):
     run_check(estimator, check)

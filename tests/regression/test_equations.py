@@ -102,7 +102,7 @@ def test_the_shortcut_for_large_subjects_is_exact_if_their_covariates_are_consta
 
 
 def test_rows_without_subjects_are_a_multinomial_logit():
-    rows = with_gaps(3)
+    rows = with_gaps(3).drop(columns="id")
     theirs = sm.MNLogit.from_formula(FORMULA, rows).fit(disp=False)
     ours = MarginalRegression(FORMULA, method="ml").fit(rows).results_
     assert ours.params.tolist() == pytest.approx(np.ravel(theirs.params), abs=1e-7)

@@ -36,7 +36,7 @@ ROWS = study(np.random.default_rng(0), 120, 3, 3, "cumulative_logits").assign(
 def test_functions_are_formulaics_and_are_remembered_for_new_rows(terms):
     design, new = formulaic.model_matrix(terms, ROWS), ROWS.iloc[[200, 7, 31]]
     theirs = sm.Logit(ROWS["ill"], design).fit(disp=False)
-    model = MarginalRegression(f"ill ~ {terms}").fit(ROWS)
+    model = MarginalRegression(f"ill ~ {terms}").fit(ROWS.drop(columns="id"))
     assert model.results_.params.to_dict() == pytest.approx(theirs.params.to_dict(), abs=1e-6)
     assert model.predict_proba(new)[:, 1] == pytest.approx(theirs.predict()[new.index])
 
@@ -58,7 +58,7 @@ def test_two_ways_to_write_one_model(first, second):
 
 
 def test_a_spline_predicts_beyond_the_fitted_range():
-    model = MarginalRegression("ill ~ bs(age, df=4)").fit(ROWS)
+    model = MarginalRegression("ill ~ bs(age, df=4)").fit(ROWS.drop(columns="id"))
     edge, beyond = model.predict_proba({"age": [56, 56.001]})
     assert beyond == pytest.approx(edge, abs=1e-3)
 
@@ -146,7 +146,7 @@ def test_the_syntax_of_other_packages_is_answered_with_ours(formula, advice):
 
 
 def test_a_repeated_transform_remembers_the_fitted_rows():
-    model = MarginalRegression("ill ~ sqrt(center(x) * center(x) + 1)").fit(ROWS)
+    model = MarginalRegression("ill ~ sqrt(center(x) * center(x) + 1)").fit(ROWS.drop(columns="id"))
     assert model.predict_proba(ROWS[5:8]) == pytest.approx(model.predict_proba(ROWS)[5:8])
 
 

@@ -5,10 +5,10 @@ import pytest
 from scipy import integrate, special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
-from skcat._regression.core.panel import Panel
-from skcat._regression.ml.autoregressive import NormalChain
-from skcat._regression.ml.exchangeable import SharedNormal
-from skcat._regression.ml.intervals import FAR
+from skcat._regression.copula.autoregressive import AutoregressiveNormals
+from skcat._regression.copula.exchangeable import ExchangeableNormals
+from skcat._regression.copula.normal_intervals import FAR
+from skcat._regression.panel import Panel
 from tests.regression.studies import SLOPES, fit, probabilities, study
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -102,7 +102,7 @@ def test_the_shared_normal_holds_for_large_subjects_and_strong_correlations(rho,
         return special.log_ndtr(below).sum() - u * u / 2 - np.log(2 * np.pi) / 2
 
     ends = np.where(is_above, cuts, -FAR), np.where(is_above, FAR, cuts)
-    found = one_subject(SharedNormal, range(size), *ends, rho).logs[0]
+    found = one_subject(ExchangeableNormals, range(size), *ends, rho).logs[0]
     breaks = np.linspace(0, 1.4, 15)
     ratio = integrate.quad(lambda u: np.exp(height(u) - found), -9, 9, points=breaks, limit=200)[0]
     assert ratio == pytest.approx(1, abs=1e-7)
@@ -111,7 +111,7 @@ def test_the_shared_normal_holds_for_large_subjects_and_strong_correlations(rho,
 @pytest.mark.parametrize("rho", [0.0, 0.5, 0.99, 0.999])
 def test_the_chain_gives_the_orthant_probability_of_three_normals(rho):
     times = np.array([0, 1, 4])
-    found = one_subject(NormalChain, times, np.zeros(3), np.full(3, FAR), rho)
+    found = one_subject(AutoregressiveNormals, times, np.zeros(3), np.full(3, FAR), rho)
     pairs = correlations(times, "ar1", rho)[np.triu_indices(3, 1)]
     assert np.exp(found.logs[0]) == pytest.approx(
         1 / 8 + np.arcsin(pairs).sum() / (4 * np.pi), 1e-7

@@ -1,6 +1,7 @@
 """Predicted probabilities, comparisons, pooling, the summary and the plot."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy import optimize, stats
@@ -111,3 +112,11 @@ def test_the_plot_draws_the_predicted_probabilities_with_bands():
     with pytest.raises(ValueError, match="must be among"):
         plot_margins(results, x="id")
     pyplot.close("all")
+
+
+def test_the_summary_counts_blank_responses_and_names_the_unit_of_a_date():
+    rows = ROWS.assign(y=ROWS["y"].mask(ROWS.index < 37))
+    rows["on"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(rows["time"], unit="D")
+    text = " ".join(str(fit(rows, "y ~ on").summary()).split())
+    assert "left out for lack of a response: 37 rows" in text
+    assert "on counts days since" in text

@@ -1,6 +1,7 @@
 """Working correlations of binary answers, by least squares on the products of residuals.
 
-The products are divided by the residuals' mean square, and no degrees of freedom are taken off.
+These are Liang and Zeger's (1986) moment estimators. The products are divided by the residuals'
+mean square, and no degrees of freedom are taken off.
 """
 
 from functools import partial
@@ -8,9 +9,9 @@ from functools import partial
 import numpy as np
 from scipy import optimize, sparse
 
-from skcat._regression.core.panel import Batch, Panel
-from skcat._regression.core.problem import Association
-from skcat._regression.gee.working import LEAST_VARIANCE, Working, whiten_by_matrices
+from skcat._regression.gee.working import LEAST_VARIANCE, WorkingAssociation, whiten_by_matrices
+from skcat._regression.panel import Batch, Panel
+from skcat._regression.panel_model import AssociationEstimate
 from skcat._typing import Array
 
 _HIGHEST = 1 - LEAST_VARIANCE
@@ -20,10 +21,11 @@ _LEAST_TOTAL_VARIANCE = 0.1
 # Answers further apart say next to nothing about an autocorrelation, and their pairs are many.
 _REACH = 20
 # The search is over the correlation at a typical lag. At 0 only the shortest lag has a slope.
-_GRID_POINTS, _ALL_BUT_NONE = 12, 1e-6
+_GRID_POINTS = 12
+_NEARLY_ZERO = 1e-6
 
 
-class _Correlations(Working):
+class _Correlations(WorkingAssociation):
     def _scaled(self, residuals: Array) -> Array:
         squares = self.panel.row_weights @ residuals[0] ** 2
         return residuals[0] * np.sqrt(self.panel.total / squares)
@@ -40,7 +42,7 @@ class _Correlations(Working):
         return np.sqrt(influences**2 @ panel.weights) / np.where(slopes > 0, slopes, np.nan)
 
 
-class Exchangeable(_Correlations):
+class ExchangeableCorrelation(_Correlations):
     """One correlation for all pairs. The inverse has a closed form."""
 
     def __init__(self, panel: Panel) -> None:
@@ -54,24 +56,27 @@ class Exchangeable(_Correlations):
         weights = self.panel.weights
         estimate = weights @ self._products(self._scaled(residuals)) / (weights @ self._n_pairs)
         lowest = (_LEAST_TOTAL_VARIANCE - 1) / (self.panel.largest - 1)
-        self._estimate, self._used = estimate, np.clip(estimate, lowest, _HIGHEST)
+        self._estimate = estimate
+        self._used = np.clip(estimate, lowest, _HIGHEST)
         self.is_clipped = bool(self._used != estimate)
 
     def whiten(self, batch: Batch, probabilities: Array, vectors: Array) -> Array:
-        within, between = 1 - self._used, 1 + (batch.size - 1) * self._used
+        within = 1 - self._used
+        between = 1 + (batch.size - 1) * self._used
         means = vectors.mean(axis=2, keepdims=True)
         return (vectors - (1 - np.sqrt(within / between)) * means) / np.sqrt(within)
 
-    def association(self, residuals: Array) -> Association:
-        scaled, n_pairs = self._scaled(residuals), self._n_pairs[None]
+    def association(self, residuals: Array) -> AssociationEstimate:
+        scaled = self._scaled(residuals)
+        n_pairs = self._n_pairs[None]
         products = self._products(scaled)[None]
         errors = self._errors(
             scaled, products, self._estimate * n_pairs, n_pairs @ self.panel.weights
         )
-        return Association("correlation", np.array([self._estimate]), errors, _per_unit)
+        return AssociationEstimate("correlation", np.array([self._estimate]), errors, _per_unit)
 
 
-class Unstructured(_Correlations):
+class UnstructuredCorrelation(_Correlations):
     """A correlation for each pair of occasions."""
 
     def __init__(self, panel: Panel) -> None:
@@ -96,8 +101,9 @@ class Unstructured(_Correlations):
         occasions = batch.take(self.panel.occasions).T
         return whiten_by_matrices(self._matrix[occasions[:, :, None], occasions[:, None]], vectors)
 
-    def association(self, residuals: Array) -> Association:
-        scaled, (first, second) = self._scaled(residuals), self._pairs
+    def association(self, residuals: Array) -> AssociationEstimate:
+        scaled = self._scaled(residuals)
+        first, second = self._pairs
         shape = len(self._counts), len(self.panel.weights)
 
         def by_subject(values: Array) -> Array:
@@ -107,12 +113,12 @@ class Unstructured(_Correlations):
         products = by_subject(scaled[first] * scaled[second])
         expected = by_subject(self._estimates[self._kinds])
         errors = self._errors(scaled, products, expected, self._counts)
-        return Association(
+        return AssociationEstimate(
             "correlation", self._estimates, errors, _per_unit, occasions=self._occasions
         )
 
 
-class Autoregressive(_Correlations):
+class AutoregressiveCorrelation(_Correlations):
     """A correlation to the power of the time between answers.
 
     It is estimated for the shortest lag. It can be negative only if times are whole steps apart.
@@ -127,7 +133,7 @@ class Autoregressive(_Correlations):
         self._weights = panel.row_weights[self._pairs.first]
         self._counts = np.bincount(self._kinds, self._weights)
         typical = np.median(panel.lags(panel.pairs(1))) / self._unit
-        self._grid = np.linspace(_ALL_BUT_NONE, _HIGHEST, _GRID_POINTS) ** (1 / typical)
+        self._grid = np.linspace(_NEARLY_ZERO, _HIGHEST, _GRID_POINTS) ** (1 / typical)
         if self._unit == 1 and not (self._lags % 1).any():
             self._grid = np.concatenate([-self._grid[::-1], self._grid])
 
@@ -139,28 +145,32 @@ class Autoregressive(_Correlations):
         products = self._weights * scaled[self._pairs.first] * scaled[self._pairs.second]
         means = np.bincount(self._kinds, products) / self._counts
 
-        def pull(correlation: float) -> float:
+        def gradient(correlation: float) -> float:
             return (self._counts * self._slopes(correlation)) @ (means - correlation**self._lags)
 
         # Least squares can have several minima, so a coarse search comes first.
         losses = [self._counts @ (means - point**self._lags) ** 2 for point in self._grid]
         best = int(np.argmin(losses))
         low, high = self._grid[max(best - 1, 0)], self._grid[min(best + 1, len(losses) - 1)]
-        if pull(low) > 0 > pull(high):
-            self._used = optimize.brentq(pull, low, high, xtol=1e-15)
+        if gradient(low) > 0 > gradient(high):
+            self._used = optimize.brentq(gradient, low, high, xtol=1e-15)
         else:
             self._used = self._grid[best] if best or low < 0 else 0.0
         self.is_clipped = bool(abs(self._used) == self._grid[-1])
 
     def whiten(self, batch: Batch, probabilities: Array, vectors: Array) -> Array:
-        carried = self._used ** (np.diff(batch.take(self.panel.times), axis=0) / self._unit)
-        carried = np.clip(carried, -_HIGHEST, _HIGHEST)
-        news = (vectors[:, :, 1:] - carried * vectors[:, :, :-1]) / np.sqrt(1 - carried**2)
-        return np.concatenate([vectors[:, :, :1], news], axis=2)
+        correlations = self._used ** (np.diff(batch.take(self.panel.times), axis=0) / self._unit)
+        correlations = np.clip(correlations, -_HIGHEST, _HIGHEST)
+        innovations = (vectors[:, :, 1:] - correlations * vectors[:, :, :-1]) / np.sqrt(
+            1 - correlations**2
+        )
+        return np.concatenate([vectors[:, :, :1], innovations], axis=2)
 
-    def association(self, residuals: Array) -> Association:
-        scaled, (first, second) = self._scaled(residuals), self._pairs
-        slopes, used = self._slopes(self._used), np.array([self._used])
+    def association(self, residuals: Array) -> AssociationEstimate:
+        scaled = self._scaled(residuals)
+        first, second = self._pairs
+        slopes = self._slopes(self._used)
+        used = np.array([self._used])
 
         def by_subject(values: Array) -> Array:
             weighted = slopes[self._kinds] * values
@@ -171,7 +181,7 @@ class Autoregressive(_Correlations):
         errors = self._errors(scaled, products, expected, self._counts @ slopes**2)
         report = partial(_per_unit, lag=self._unit)
         slope = report(used) / (self._unit * used) if self._used else np.nan
-        return Association("correlation", used, errors, report, slope)
+        return AssociationEstimate("correlation", used, errors, report, slope)
 
 
 def _per_unit(correlations: Array, lag: float = 1.0) -> Array:

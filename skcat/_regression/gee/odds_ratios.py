@@ -3,20 +3,24 @@
 Two answers' joint table is the one with their fitted margins and the estimated odds ratios.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from skcat._regression.core.panel import Batch, Panel
-from skcat._regression.core.problem import Association
 from skcat._regression.gee.pair_tables import (
+    HomogeneousScores,
+    UniformAssociation,
     count_by_occasions,
     count_pooled,
     fit_tables,
     rake,
 )
-from skcat._regression.gee.scores import Form, FreeScores, Uniform
-from skcat._regression.gee.working import LEAST_VARIANCE, Working, standardise, whiten_by_matrices
+from skcat._regression.gee.working import (
+    LEAST_VARIANCE,
+    WorkingAssociation,
+    standardise,
+    whiten_by_matrices,
+)
+from skcat._regression.panel import Batch, Panel
+from skcat._regression.panel_model import AssociationEstimate
 from skcat._typing import Array
 
 # A table for each pair of a subject's answers costs the square of their number. Past this many,
@@ -26,18 +30,19 @@ _MOST_PAIRED_ANSWERS = 30
 _FEWEST_PAIRS = 3
 
 
-class _OddsRatios(Working):
+class _OddsRatios(WorkingAssociation):
     """Subclasses call `_fit` with the counts behind each distinct association."""
 
     _occasions: Array | None = None
 
     def _fit(self, counts: list, is_ordered: bool) -> None:
         """Each of `counts` has the shape (subjects, cells of some tables)."""
-        weights, size, found = self.panel.weights, self.panel.n_categories, []
-        kind: Callable[[Array], Form] = Uniform if is_ordered else FreeScores
+        weights = self.panel.weights
+        size = self.panel.n_categories
+        found = []
         for own in counts:
             tables = (weights @ own).reshape(-1, size, size)
-            form = kind(tables)
+            form = UniformAssociation(tables) if is_ordered else HomogeneousScores(tables)
             log_table, values, influences = fit_tables(tables, form)
             found.append((log_table, values, np.sqrt(weights @ (own @ influences.T) ** 2)))
         self._log_tables, self._values, self._errors = map(np.array, zip(*found, strict=True))
@@ -55,7 +60,8 @@ class _OddsRatios(Working):
         return (size * self.panel.n_categories) ** 2
 
     def whiten(self, batch: Batch, probabilities: Array, vectors: Array) -> Array:
-        own, occasions = batch.take(probabilities), batch.take(self.panel.occasions)
+        own = batch.take(probabilities)
+        occasions = batch.take(self.panel.occasions)
         n_components, size, n_members = vectors.shape[1:]
         earlier, later = np.triu_indices(size, 1)
         blocks = _correlations(
@@ -70,10 +76,11 @@ class _OddsRatios(Working):
         square[np.diag_indices(len(square))] = 1.0
         return whiten_by_matrices(square.transpose(2, 0, 1), vectors)
 
-    def association(self, residuals: Array) -> Association:
+    def association(self, residuals: Array) -> AssociationEstimate:
         n_associations, n_terms = self._values.shape
-        values, occasions, cuts = self._values.ravel(), self._occasions, self._cuts
-        return Association(
+        values = self._values.ravel()
+        occasions, cuts = self._occasions, self._cuts
+        return AssociationEstimate(
             "local_odds_ratio",
             values,
             self._errors.ravel(),
@@ -110,7 +117,8 @@ class ExchangeableOddsRatios(_OddsRatios):
         correlations = np.clip(correlations.T[:, None], 0.0, 1 - LEAST_VARIANCE)
         series = np.einsum("mja,kjtm->katm", axes, vectors, optimize=True)
         means = series.mean(axis=2, keepdims=True)
-        within, between = 1 - correlations, 1 + (batch.size - 1) * correlations
+        within = 1 - correlations
+        between = 1 + (batch.size - 1) * correlations
         return (series - means) / np.sqrt(within) + means / np.sqrt(between)
 
 
@@ -133,7 +141,7 @@ class UnstructuredOddsRatios(_OddsRatios):
 
 
 def _correlations(kernel: Array, first: Array, second: Array) -> Array:
-    """The covariances (components, components, pairs) of two answers' standard coordinates."""
+    """The covariances (components, components, pairs) of two standardised answers."""
     left, right = rake(kernel, first, second)
     tables = left[:, None] * np.atleast_3d(kernel) * right
     by_second = standardise(tables - first[:, None] * second, second)

@@ -1,25 +1,28 @@
 """Equally correlated normals, which are independent given one normal that they share.
 
 The integrand over that normal is log-concave and smooth, so the trapezoid rule converges
-exponentially. Each subject has nodes where its integrand is not negligible, as close together as
-its sharpest possible bend needs. That holds for large subjects and for correlations near 1, where
-the integrand is a cliff that defeats Gauss-Hermite nodes.
+exponentially (Trefethen and Weideman 2014). Each subject has nodes where its integrand is not
+negligible, spaced for its greatest possible curvature. That also works for large subjects and for
+correlations near 1, where the integrand is almost a step and Gauss-Hermite quadrature fails.
 """
 
 import numpy as np
 
-from skcat._regression.core.panel import Batch, Panel
-from skcat._regression.ml.intervals import Integrals, interval
+from skcat._regression.copula.normal_intervals import Integrals, interval
+from skcat._regression.panel import Batch, Panel
 from skcat._typing import Array
 
 # The nodes cover the integrand down to e^-20 of its height. At a spacing of 0.9 times the width of
-# its sharpest bend the rule's own error is as small.
-_DEPTH, _SPACING = 20.0, 0.9
+# its sharpest peak, the rule's own error is as small.
+_DEPTH = 20.0
+_SPACING = 0.9
 # Newton's method only places the nodes, so it can stop once the log integrand is this near its aim.
-_NEAR_TOP, _NEAR_END, _STEPS = 0.5, 8.0, 50
+_NEAR_TOP = 0.5
+_NEAR_END = 8.0
+_STEPS = 50
 
 
-class SharedNormal:
+class ExchangeableNormals:
     """One correlation for every pair of answers."""
 
     unit = typical_lag = 1.0
@@ -28,12 +31,14 @@ class SharedNormal:
         self._panel = panel
 
     def integrate(self, lower: Array, upper: Array, correlation: float) -> Integrals:
-        result, spread = Integrals.empty(self._panel), np.sqrt(1 - correlation)
-        lower, upper, loading = lower / spread, upper / spread, np.sqrt(correlation) / spread
+        result = Integrals.empty(self._panel)
+        spread = np.sqrt(1 - correlation)
+        loading = np.sqrt(correlation) / spread
+        lower, upper = lower / spread, upper / spread
         for group in self._panel.groups:
             start, end = _support(group.take(lower), group.take(upper), loading)
             spacing = _SPACING / np.sqrt(1 + group.size * loading**2)
-            for n_nodes, alike in group.by_need((end - start) / spacing + 1):
+            for n_nodes, alike in group.by_node_count((end - start) / spacing + 1):
                 for batch in alike.split(4 * n_nodes * group.size):
                     nodes = np.linspace(start[batch.members], end[batch.members], n_nodes)
                     _integrate(batch, lower, upper, nodes, loading, result)
@@ -58,8 +63,8 @@ def _integrate(
     batch.put(result.by_lower, -np.einsum("tkm,km->tm", at_lower, posterior))
     batch.put(result.by_upper, np.einsum("tkm,km->tm", at_upper, posterior))
     # A normal density's derivative by a correlation is its mixed one by the pair (Plackett 1954).
-    pulls = at_lower - at_upper
-    mixed = (pulls.sum(axis=0) ** 2 - np.einsum("tkm,tkm->km", pulls, pulls)) / 2
+    scores = at_lower - at_upper
+    mixed = (scores.sum(axis=0) ** 2 - np.einsum("tkm,tkm->km", scores, scores)) / 2
     result.by_correlation[batch.subjects] = (mixed * posterior).sum(axis=0)
 
 
@@ -67,38 +72,39 @@ def _log_integrand(lower: Array, upper: Array, loading: float, at: Array) -> tup
     """Its value, its slope and minus its second derivative, at one point for each subject."""
     lower, upper = lower - loading * at, upper - loading * at
     logs, at_lower, at_upper = interval(lower, upper)
-    pulls = at_lower - at_upper
-    bends = np.clip(pulls**2 + upper * at_upper - lower * at_lower, 0.0, 1.0)
+    scores = at_lower - at_upper
+    curvatures = np.clip(scores**2 + upper * at_upper - lower * at_lower, 0.0, 1.0)
     return (
         logs.sum(axis=0) - at**2 / 2,
-        loading * pulls.sum(axis=0) - at,
-        loading**2 * bends.sum(axis=0) + 1,
+        loading * scores.sum(axis=0) - at,
+        loading**2 * curvatures.sum(axis=0) + 1,
     )
 
 
 def _support(lower: Array, upper: Array, loading: float) -> tuple[Array, Array]:
     """For each subject, two points outside which the integrand is negligible."""
     centre = np.zeros(lower.shape[1])
-    top, slope, bend = _log_integrand(lower, upper, loading, centre)
+    top, slope, curvature = _log_integrand(lower, upper, loading, centre)
     length = np.ones_like(centre)
     for _ in range(_STEPS):
-        if not len(todo := np.flatnonzero(slope**2 > 2 * _NEAR_TOP * bend)):
+        if not len(todo := np.flatnonzero(slope**2 > 2 * _NEAR_TOP * curvature)):
             break
-        trial = (centre + length * slope / bend)[todo]
+        trial = (centre + length * slope / curvature)[todo]
         found = _log_integrand(lower[:, todo], upper[:, todo], loading, trial)
         rose = found[0] > top[todo]
         length[todo] = np.where(rose, 1.0, length[todo] / 2)
-        for kept, new in zip((centre, top, slope, bend), (trial, *found), strict=True):
+        for kept, new in zip((centre, top, slope, curvature), (trial, *found), strict=True):
             kept[todo[rose]] = new[rose]
 
     def end(side: float) -> Array:
-        points = centre + slope / bend + side * np.sqrt(2 * _DEPTH / bend)
+        points = centre + slope / curvature + side * np.sqrt(2 * _DEPTH / curvature)
         todo = np.arange(len(points))
         for _ in range(_STEPS):
             height, rise, _ = _log_integrand(lower[:, todo], upper[:, todo], loading, points[todo])
-            # The log integrand bends by at least 1, so a parabola that bends by 1 lies above it.
-            # Where that is deep enough, so is the integrand.
-            excess, fall = height - top[todo] + _DEPTH, -side * rise
+            # The log integrand has a curvature of at least 1, so a parabola with curvature 1 lies
+            # above it. Where that is low enough, so is the integrand.
+            excess = height - top[todo] + _DEPTH
+            fall = -side * rise
             points[todo] += side * (np.sqrt(np.maximum(fall**2 + 2 * excess, 0.0)) - fall)
             if not len(todo := todo[np.abs(excess) > _NEAR_END]):
                 break

@@ -1,15 +1,15 @@
-"""Answers as intervals of a standard normal, and what a structure says of their probability."""
+"""Answers as intervals of a standard normal, and the probabilities of those intervals."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from skcat._regression.core.logits import TINY
-from skcat._regression.core.panel import Panel
+from skcat._regression.inverse_links import LEAST_PROBABILITY
+from skcat._regression.panel import Panel
 from skcat._typing import Array
 
-# It stands for infinity, so that the arithmetic never meets inf − inf.
+# This stands for infinity, so that the arithmetic never meets inf − inf.
 FAR = 1e3
 _LOG_ROOT = np.log(2 * np.pi) / 2
 # Below this the normal distribution function nears underflow, and its log is used.
@@ -37,19 +37,22 @@ def density(z: Array) -> Array:
     return np.exp(-z * z / 2 - _LOG_ROOT)
 
 
-def cut(below: Array, above: Array) -> Array:
+def quantile(below: Array, above: Array) -> Array:
     """The normal quantile that has these probabilities on its two sides."""
-    return np.copysign(special.ndtri(np.clip(np.minimum(below, above), TINY, 0.5)), below - above)
+    return np.copysign(
+        special.ndtri(np.clip(np.minimum(below, above), LEAST_PROBABILITY, 0.5)), below - above
+    )
 
 
 def interval(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """log P(lower < Z ≤ upper), and the density at each end over that probability."""
     # The mirror image in the lower tail has the same probability, and keeps its digits.
-    low, high = np.minimum(lower, -upper), np.minimum(upper, -lower)
-    logs = np.log(np.maximum(special.ndtr(high) - special.ndtr(low), TINY))
+    low = np.minimum(lower, -upper)
+    high = np.minimum(upper, -lower)
+    logs = np.log(np.maximum(special.ndtr(high) - special.ndtr(low), LEAST_PROBABILITY))
     if (deep := high < _DEEP_TAIL).any():
         top, bottom = special.log_ndtr(high[deep]), special.log_ndtr(low[deep])
-        logs[deep] = top + np.log(np.maximum(-np.expm1(bottom - top), TINY))
+        logs[deep] = top + np.log(np.maximum(-np.expm1(bottom - top), LEAST_PROBABILITY))
     scale = -_LOG_ROOT - logs
     return logs, _exp(scale - lower * lower / 2), _exp(scale - upper * upper / 2)
 
@@ -57,8 +60,3 @@ def interval(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
 def _exp(logs: Array) -> Array:
     """The exponential, kept from underflow, which is many times slower."""
     return np.exp(np.maximum(logs, -200.0))
-
-
-def independent(panel: Panel, lower: Array, upper: Array) -> Integrals:
-    logs, at_lower, at_upper = interval(lower, upper)
-    return Integrals(panel.totals(logs), -at_lower, at_upper, np.zeros(len(panel.weights)))

@@ -7,11 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcat._numerics.linear_algebra import IN_CACHE
 from skcat._typing import Array
-
-# A batch's largest array has about this many entries: enough to hide Python's overhead, and few
-# enough to stay near the processor's cache.
-_BATCH_ENTRIES = 200_000
 
 
 @dataclass(frozen=True)
@@ -40,15 +37,15 @@ class Batch:
 
     def split(self, entries: int) -> Iterator["Batch"]:
         """Parts small enough for work that takes `entries` numbers for each subject."""
-        step = max(_BATCH_ENTRIES // entries, 1)
+        step = max(IN_CACHE // entries, 1)
         if isinstance(self.members, slice):
             starts = range(0, len(self.subjects), step)
             return (replace(self, members=slice(at, at + step)) for at in starts)
         parts = np.array_split(self.members, -(-len(self.members) // step))
         return (replace(self, members=part) for part in parts)
 
-    def by_need(self, needs: Array) -> Iterator[tuple[int, "Batch"]]:
-        """Divide a whole group by each member's need of nodes, rounded up to a few values."""
+    def by_node_count(self, needs: Array) -> Iterator[tuple[int, "Batch"]]:
+        """Divide a whole group by the quadrature nodes that each member needs, rounded up."""
         rounded = np.ceil(1.25 ** np.ceil(np.log(needs) / np.log(1.25))).astype(int)
         for need in np.unique(rounded):
             yield int(need), replace(self, members=np.flatnonzero(rounded == need))
@@ -65,7 +62,8 @@ class Panel:
     """The answers, a row each, sorted by subjects' sizes, then place in time, then subject.
 
     Arrays have the rows or the subjects on their last axis. `order` says which of the given rows
-    each one is. `weights` has a frequency for each subject.
+    each one is. `weights` has a frequency for each subject, and `chosen` the indicators of the
+    rows' categories. An occasion is the rank of a time among the distinct times.
     """
 
     def __init__(
@@ -77,22 +75,32 @@ class Panel:
         sizes = np.bincount(subjects)
         starts = np.cumsum(sizes) - sizes
         self.groups: list[Batch] = []
-        orders, owners, n_rows, n_subjects = [], [], 0, 0
+        orders, owners = [], []
+        n_rows = n_subjects = 0
         for size in np.unique(sizes).tolist():
             first = starts[sizes == size]
             orders.append(in_time[first + np.arange(size)[:, None]].ravel())
             owners.append(np.tile(n_subjects + np.arange(len(first)), size))
-            rows = slice(n_rows, n_rows := n_rows + size * len(first))
-            members = slice(n_subjects, n_subjects := n_subjects + len(first))
+            rows = slice(n_rows, n_rows + size * len(first))
+            members = slice(n_subjects, n_subjects + len(first))
             self.groups.append(Batch(size, rows, members, slice(None)))
-        self.order, self.subjects = np.concatenate(orders), np.concatenate(owners)
-        self.codes, self.n_categories = codes[self.order].astype(np.intp), n_categories
+            n_rows, n_subjects = rows.stop, members.stop
+        self.order = np.concatenate(orders)
+        self.subjects = np.concatenate(owners)
+        self.sizes = np.sort(sizes)
+        self.largest = int(sizes.max())
+
+        self.n_categories = n_categories
+        self.codes = codes[self.order].astype(np.intp)
         self.chosen = (self.codes == np.arange(n_categories)[:, None]).astype(float)
+
+        self.n_occasions = len(values)
         self.occasions = np.broadcast_to(occasions, n_rows)[self.order]
-        self.times, self.n_occasions = values[self.occasions], len(values)
-        self.row_weights, self.weights = weights[self.order], np.empty(n_subjects)
+        self.times = values[self.occasions]
+
+        self.row_weights = weights[self.order]
+        self.weights = np.empty(n_subjects)
         self.weights[self.subjects] = self.row_weights
-        self.sizes, self.largest = np.sort(sizes), int(sizes.max())
         self.total = float(self.row_weights.sum())
 
     def batches(self, entries: Callable[[int], int]) -> Iterator[Batch]:

@@ -9,10 +9,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skcat._numerics.linear_algebra import TINY, divide
 from skcat._numerics.settings import Settings
-from skcat._regression.core.independence import fit_independent
-from skcat._regression.core.predictor import Predictor
 from skcat._regression.dropout import dropout_pvalue
 from skcat._regression.fit import RegressionFit
+from skcat._regression.independence import fit_independence
+from skcat._regression.linear_predictor import LinearPredictor
 from skcat._results.diagnosis import Finding, listing
 from skcat._table.labels import show
 from skcat._typing import Array
@@ -98,10 +98,10 @@ def _separates_alone(fit: RegressionFit, term: str) -> bool:
     model, rows = fit.model, fit.rows
     chosen = [c for c in model.kept if model.design.terms[c].name in (term, "Intercept")]
     columns = model.design.columns(rows.covariates, len(rows.weights))
-    columns = columns[chosen][:, fit.problem.panel.order]
-    predictor = Predictor(columns, int(model.is_own[chosen].sum()), len(model.components))
-    problem = fit.problem._replace(predictor=predictor.orthonormal()[0])
-    return bool(fit_independent(problem, model.overall, Settings()).flat.size)
+    columns = columns[chosen][:, fit.panel.order]
+    predictor = LinearPredictor(columns, int(model.is_own[chosen].sum()), len(model.components))
+    reduced = fit.panel_model._replace(predictor=predictor.orthonormal(fit.panel.row_weights)[0])
+    return bool(fit_independence(reduced, model.overall, Settings()).flat.size)
 
 
 def _crossing(fit: RegressionFit) -> Iterator[Finding]:
@@ -119,15 +119,15 @@ def crossing_message(n_crossed: int, n_rows: int) -> str:
 
 
 def _association(fit: RegressionFit) -> Iterator[Finding]:
-    choice = fit.choice
+    options = fit.options
     if fit.estimate.bound == "upper":
         yield Finding(
             "The correlation is estimated at its upper bound, and is held there for the standard "
             "errors: subjects hardly ever change their answers. Check for repeated rows.",
             BoundaryWarning,
         )
-    is_repeated = fit.problem.panel.largest > 1
-    if choice.cov_type == "model" and choice.association == "independence" and is_repeated:
+    is_repeated = fit.panel.largest > 1
+    if options.cov_type == "model" and options.association == "independence" and is_repeated:
         yield Finding(
             "These standard errors take a subject's answers as independent, and are wrong if they "
             "are not. Use cov_type='robust', or another association.",
@@ -136,12 +136,12 @@ def _association(fit: RegressionFit) -> Iterator[Finding]:
 
 
 def _dropout(fit: RegressionFit) -> Iterator[Finding]:
-    choice, panel = fit.choice, fit.problem.panel
-    is_safe = choice.method == "ml" and choice.association != "independence"
+    options, panel = fit.options, fit.panel
+    is_safe = options.method == "ml" and options.association != "independence"
     if is_safe or panel.largest == 1 or panel.n_occasions == 1:
         return
     is_ordered = fit.model.measure.ordinal or panel.n_categories == 2
-    if (pvalue := dropout_pvalue(fit.problem, fit.probabilities, is_ordered)) < _DROPOUT_LEVEL:
+    if (pvalue := dropout_pvalue(fit.panel_model, fit.probabilities, is_ordered)) < _DROPOUT_LEVEL:
         remedy = "method='ml' with association='exchangeable' or 'ar1' is safer"
         if not is_ordered:
             remedy += ", if the categories can be ordered (measure='cumulative_logits') or made two"
@@ -154,7 +154,7 @@ def _dropout(fit: RegressionFit) -> Iterator[Finding]:
 
 
 def _few_subjects(fit: RegressionFit) -> Iterator[Finding]:
-    cov_type, n_params = fit.choice.cov_type, fit.start.free.shape[1]
+    cov_type, n_params = fit.options.cov_type, fit.start.free.shape[1]
     in_all, for_each, in_effect = _FEWEST_SUBJECTS[cov_type]
     if fit.n_subjects < max(in_all, for_each * n_params):
         reason = f"{fit.n_subjects:,.4g} subjects for {n_params} parameters"
@@ -176,8 +176,14 @@ def _few_subjects(fit: RegressionFit) -> Iterator[Finding]:
 
 def _model_errors_too_small(fit: RegressionFit) -> Iterator[Finding]:
     """Compare the model's standard errors with the sandwich's, as White (1982) does."""
-    choice, estimate, to_named = fit.choice, fit.estimate, fit.model.to_named
-    if choice.cov_type != "model" or choice.association == "independence" or not estimate.converged:
+    options, estimate, to_named = fit.options, fit.estimate, fit.model.to_named
+    if (
+        options.cov_type != "model"
+        or options.association == "independence"
+        or not estimate.converged
+    ):
+        return
+    if estimate.bound == "lower":  # the summary has a note on this case
         return
     robust, own = (
         ((to_named @ matrix) * to_named).sum(axis=1)
@@ -192,15 +198,15 @@ def _model_errors_too_small(fit: RegressionFit) -> Iterator[Finding]:
     if ratios.max() > _ERROR_RATIO:
         yield Finding(
             f"The sandwich's standard error of {fit.model.labels.names[int(ratios.argmax())]} is "
-            f"{ratios.max():.2f} times the model's, so association={choice.association!r} does not "
-            "describe these answers, and intervals are too narrow. Use cov_type='robust'.",
+            f"{ratios.max():.2f} times the model's, so association={options.association!r} does "
+            "not describe these answers, and intervals are too narrow. Use cov_type='robust'.",
             DataWarning,
         )
 
 
 def _matched_sets(fit: RegressionFit) -> Iterator[Finding]:
     """Find subjects whose number of events, or share of them, was fixed by the design."""
-    panel = fit.problem.panel
+    panel = fit.panel
     if panel.n_categories > 2 or panel.largest == 1:
         return
     weights = panel.weights * (panel.sizes > 1)
@@ -234,7 +240,7 @@ def _incidental_parameters(fit: RegressionFit) -> Iterator[Finding]:
     design = fit.model.design
     widths = Counter(design.terms[column] for column in fit.model.kept)
     for term, width in widths.items():
-        answers = fit.problem.panel.total / (width + 1)
+        answers = fit.panel.total / (width + 1)
         is_sparse = width >= _FEWEST_GROUPS and answers < _FEWEST_ANSWERS_IN_A_GROUP
         has_others = any(other.factors for other in widths if other != term)
         if is_sparse and has_others and not term.has_curve:
@@ -254,7 +260,7 @@ def _effective_subjects(fit: RegressionFit) -> Array:
     design. Few subjects in one arm, or one huge cluster, make it small. It is infinite for the
     intercept and for the columns of a curve, which nobody reads one by one.
     """
-    panel, model = fit.problem.panel, fit.model
+    panel, model = fit.panel, fit.model
     columns = model.predictor.columns * np.sqrt(np.abs(1 - (fit.probabilities**2).sum(axis=0)))
     gram = (columns * panel.row_weights) @ columns.T
     influences = model.mixing @ np.linalg.pinv(gram, rtol=_COLLINEAR, hermitian=True)

@@ -1,8 +1,8 @@
 """Normals whose correlation falls with the time between them: a Markov chain.
 
-A forward and a backward recursion run over Gauss-Legendre nodes inside each answer's interval.
-The interval's two ends are carried along as nodes of no weight, for the density there is the
-derivative by that end.
+The forward-backward algorithm (Baum et al. 1970) runs over Gauss-Legendre nodes inside each
+answer's interval. The interval's two ends are included as nodes of no weight, for the density there
+is the derivative by that end.
 """
 
 from functools import lru_cache
@@ -10,15 +10,16 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from skcat._regression.core.logits import TINY
-from skcat._regression.core.panel import Batch, Panel
-from skcat._regression.ml.intervals import FAR, Integrals, density
+from skcat._regression.copula.normal_intervals import FAR, Integrals, density
+from skcat._regression.inverse_links import LEAST_PROBABILITY
+from skcat._regression.panel import Batch, Panel
 from skcat._typing import Array
 
 # An infinite interval is cut this far out, which loses 1e-10 of the probability.
 _REACH = 6.4
 # Nodes for each standard deviation of a step that fits in the interval, and some to spare.
-_NODES_PER_STEP, _SPARE_NODES = 2.0, 6
+_NODES_PER_STEP = 2.0
+_SPARE_NODES = 6
 # Two answers at all but the same time would need nodes without end, so they are held this far
 # from perfect correlation.
 _HIGHEST = 0.9999
@@ -26,32 +27,34 @@ _HIGHEST = 0.9999
 _LOWEST = 1e-6
 
 
-class NormalChain:
+class AutoregressiveNormals:
     """`correlation` is that of the closest two answers, which are `unit` apart."""
 
     def __init__(self, panel: Panel) -> None:
         lags = panel.lags(panel.pairs(1))
-        self._panel, self.unit = panel, float(lags.min())
+        self._panel = panel
+        self.unit = float(lags.min())
         self.typical_lag = float(np.median(lags)) / self.unit
 
     def integrate(self, lower: Array, upper: Array, correlation: float) -> Integrals:
-        panel, result = self._panel, Integrals.empty(self._panel)
+        panel = self._panel
+        result = Integrals.empty(panel)
         lower, upper = lower.copy(), upper.copy()
         for group in panel.groups:
             ends = _finite(group.take(lower), group.take(upper))
             group.put(lower, ends[0])
             group.put(upper, ends[1])
             lags = np.diff(group.take(panel.times), axis=0) / self.unit
-            carried = np.minimum(correlation**lags, _HIGHEST)
+            correlations = np.minimum(correlation**lags, _HIGHEST)
             slopes = np.where(
-                carried < _HIGHEST, lags * max(correlation, _LOWEST) ** (lags - 1), 0.0
+                correlations < _HIGHEST, lags * max(correlation, _LOWEST) ** (lags - 1), 0.0
             )
-            steps = np.sqrt(1 - carried.max(axis=0, initial=0.0) ** 2)
+            steps = np.sqrt(1 - correlations.max(axis=0, initial=0.0) ** 2)
             needs = _NODES_PER_STEP * (ends[1] - ends[0]).max(axis=0) / steps + _SPARE_NODES
-            for n_nodes, alike in group.by_need(needs):
+            for n_nodes, alike in group.by_node_count(needs):
                 for batch in alike.split(n_nodes * max(n_nodes, group.size // 8)):
                     own = batch.members
-                    by_steps = _recur(batch, lower, upper, carried[:, own], n_nodes, result)
+                    by_steps = _recur(batch, lower, upper, correlations[:, own], n_nodes, result)
                     result.by_correlation[batch.subjects] = (by_steps * slopes[:, own]).sum(axis=0)
         return result
 
@@ -71,16 +74,16 @@ def _rule(n_nodes: int) -> tuple[Array, Array]:
 
 
 def _recur(
-    batch: Batch, lower: Array, upper: Array, carried: Array, n_nodes: int, result: Integrals
+    batch: Batch, lower: Array, upper: Array, correlations: Array, n_nodes: int, result: Integrals
 ) -> Array:
     """Fill in the result for one batch, and return the derivatives by each step's correlation."""
     points, shares = _rule(n_nodes)
     starts = batch.take(lower)[:, :, None]
     widths = batch.take(upper)[:, :, None] - starts
     nodes, weights = starts + widths * points, widths * shares
-    carried = carried[:, :, None]
-    spreads = np.sqrt(1 - carried**2)
-    origins, targets = carried * nodes[:-1] / spreads, nodes[1:] / spreads
+    correlations = correlations[:, :, None]
+    spreads = np.sqrt(1 - correlations**2)
+    origins, targets = correlations * nodes[:-1] / spreads, nodes[1:] / spreads
 
     def kernel(step: int) -> Array:
         """exp(−e²/2) for the standard innovation e: (members, nodes before, nodes after)."""
@@ -98,10 +101,12 @@ def _recur(
         if t:
             reached = ((forward[t - 1] * weights[t - 1])[:, None] @ kernel(t - 1))[:, 0]
         forward[t] = reached * scales[t - 1] if t else density(nodes[0])
-        masses[t] = np.maximum((forward[t] * weights[t]).sum(axis=1, keepdims=True), TINY)
+        masses[t] = np.maximum(
+            (forward[t] * weights[t]).sum(axis=1, keepdims=True), LEAST_PROBABILITY
+        )
         forward[t] /= masses[t]
 
-    backward, by_steps = np.ones_like(nodes), np.empty(carried.shape[:2])
+    backward, by_steps = np.ones_like(nodes), np.empty(correlations.shape[:2])
     for t in reversed(range(batch.size - 1)):
         ahead = backward[t + 1] * weights[t + 1] * scales[t] / masses[t + 1]
         powers = np.stack([ahead, ahead * targets[t], ahead * targets[t] ** 2], axis=2)
@@ -109,10 +114,10 @@ def _recur(
         # The log density's derivative by the correlation r is (r (1 − e²) + e z s) / s².
         mean = first - origins[t] * backward[t]
         square = second - origins[t] * (first + mean)
-        change = carried[t] * (backward[t] - square) + mean * nodes[t] * spreads[t]
+        change = correlations[t] * (backward[t] - square) + mean * nodes[t] * spreads[t]
         by_steps[t] = (forward[t] * weights[t] * change / spreads[t] ** 2).sum(axis=1)
 
-    is_possible = masses.min(axis=(0, 2)) > TINY
+    is_possible = masses.min(axis=(0, 2)) > LEAST_PROBABILITY
     result.logs[batch.subjects] = np.where(is_possible, np.log(masses).sum(axis=(0, 2)), -np.inf)
     batch.put(result.by_lower, -forward[:, :, 0] * backward[:, :, 0])
     batch.put(result.by_upper, forward[:, :, -1] * backward[:, :, -1])

@@ -1,0 +1,1 @@
+"""Maximum likelihood under a Gaussian copula: answers are cut from correlated normals."""

@@ -1,1 +1,0 @@
-"""What both methods share: the answers, the linear predictor and the sandwich. No labels."""

@@ -1,1 +1,0 @@
-"""Maximum likelihood, with answers cut from correlated normals. No labels."""

@@ -1,0 +1,70 @@
+"""What every method of estimation is given, and what it returns."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from skcat._numerics.variance import Clustered, UnitScores, Variance
+from skcat._regression.inverse_links import InverseLink
+from skcat._regression.linear_predictor import LinearPredictor
+from skcat._regression.panel import Panel
+from skcat._typing import Array
+
+
+class PanelModel(NamedTuple):
+    """The answers, and a model for each one's probabilities."""
+
+    panel: Panel
+    predictor: LinearPredictor
+    inverse: InverseLink
+
+    def probabilities(self, params: Array) -> Array:
+        """The probabilities, of shape (categories, rows)."""
+        return self.inverse.probabilities(self.predictor.values(params))
+
+
+class AssociationEstimate(NamedTuple):
+    """Estimates of the association within subjects, on a scale where they are about normal.
+
+    `report` is the increasing function that takes them to the scale of `name`, and `slopes` are
+    its derivatives. If there are several, `occasions` and `cuts` say which pairs each belongs to.
+    """
+
+    name: str
+    values: Array
+    errors: Array
+    report: Callable[[Array], Array]
+    slopes: Array | float = 1.0
+    occasions: Array | None = None
+    cuts: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionEstimate:
+    """A finished fit, in the parameters of the `LinearPredictor`."""
+
+    params: Array
+    covariance: Array
+    # The plain sandwich, whichever covariance was asked for. QIC and a diagnostic use it.
+    sandwich: Array
+    converged: bool
+    n_iter: int
+    association: AssociationEstimate | None = None
+    log_likelihood: float | None = None
+    # Whether the working association was too strong to use as it was estimated.
+    is_shrunk: bool = False
+    # "lower" or "upper", if the correlation of the copula ended on that bound.
+    bound: str | None = None
+
+
+def covariance_and_sandwich(
+    variance: Variance,
+    information: Array,
+    scores: Callable[[], Iterable[UnitScores]],
+    free: Array,
+) -> tuple[Array, Array]:
+    """The covariance that was asked for, and the plain sandwich."""
+    covariance = variance.covariance(information, scores(), free)
+    if isinstance(variance, Clustered):
+        return covariance, covariance
+    return covariance, Clustered().covariance(information, scores(), free)
