@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FONT_SIZE = 9
-INK = "#333333"
-# Okabe and Ito's colours, which stay apart under every common colour blindness.
+DARK_GREY = "#333333"
+# Okabe and Ito's (2008) colours, which stay apart under every common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 # The inches that a character and a line of text take.
 CHARACTER, LINE = 0.6 * FONT_SIZE / 72, 1.25 * FONT_SIZE / 72
 
@@ -36,7 +36,7 @@ def get_axes(ax: "Axes | None", width: float, height: float) -> "Axes":
     return figure.subplots()
 
 
-def inches(ax: "Axes") -> tuple[float, float]:
+def inner_size(ax: "Axes") -> tuple[float, float]:
     """The width and height that the axes are likely to keep beside their labels and legend."""
     width, height = np.divide(ax.bbox.size, ax.figure.dpi)
     return 0.8 * width, 0.85 * height
@@ -47,36 +47,36 @@ def wrap(labels: Sequence[Any], width: int = 24) -> list[str]:
     return [textwrap.fill(str(label), max(width, len(str(label)) // 3 + 6)) for label in labels]
 
 
-def extent(texts: Sequence[str]) -> tuple[float, float]:
+def text_size(texts: Sequence[str]) -> tuple[float, float]:
     """The width and height in inches that would hold any of the texts."""
     lines = [text.split("\n") for text in texts]
     return CHARACTER * max(len(line) for own in lines for line in own), LINE * max(map(len, lines))
 
 
-def across(labels: Sequence[Any], room: float) -> tuple[list[str], bool]:
+def horizontal_labels(labels: Sequence[Any], room: float) -> tuple[list[str], bool]:
     """Labels for a horizontal axis with `room` inches each, and whether they must be turned."""
     width = max(int(room / CHARACTER) - 1, 1)
     texts = [textwrap.fill(str(label), width, break_long_words=False) for label in labels]
     texts = [re.sub(r"\n/[ \n]", " /\n", text) for text in texts]
-    wide, high = extent(texts)
+    wide, high = text_size(texts)
     if wide <= max(room - CHARACTER / 2, 2 * CHARACTER) and high <= 3 * LINE:
         return texts, False
     return wrap(labels, 24 if room > 2 * LINE else 48), True
 
 
 def set_ticks(axis: Any, places: Any, texts: Sequence[str], turned: bool = False) -> None:
-    axis.set_ticks(places, texts, fontsize=FONT_SIZE, rotation=90 * turned, **PLAIN)
+    axis.set_ticks(places, texts, fontsize=FONT_SIZE, rotation=90 * turned, **PLAIN_TEXT)
 
 
-def label_slots(ax: "Axes", side: str, labels: Sequence[Any], title: str) -> None:
+def label_axis(ax: "Axes", side: str, labels: Sequence[Any], title: str) -> None:
     """Label the places 0, 1, … of the "x" or "y" axis, or as many of them as can be read."""
-    room = inches(ax)[side == "y"] / len(labels)
-    texts, turned = across(labels, room) if side == "x" else (wrap(labels, 36), False)
-    needed = extent(texts)[side == "y" or turned]
+    room = inner_size(ax)[side == "y"] / len(labels)
+    texts, turned = horizontal_labels(labels, room) if side == "x" else (wrap(labels, 36), False)
+    needed = text_size(texts)[side == "y" or turned]
     step = max(math.ceil(0.75 * needed / room), 1)
     axis = ax.xaxis if side == "x" else ax.yaxis
     set_ticks(axis, np.arange(len(labels))[::step], texts[::step], turned)
-    axis.set_label_text(title, **PLAIN)
+    axis.set_label_text(title, **PLAIN_TEXT)
 
 
 def add_legend(
@@ -89,12 +89,12 @@ def add_legend(
     legend = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize=FONT_SIZE, **placing)
     legend.set_title(title)
     legend.set_alignment("left")
-    legend.get_title().set(size=FONT_SIZE, weight="bold", **PLAIN)
+    legend.get_title().set(size=FONT_SIZE, weight="bold", **PLAIN_TEXT)
     for text, label in zip(legend.get_texts(), wrap(labels), strict=True):
-        text.set(text=label, **PLAIN)
+        text.set(text=label, **PLAIN_TEXT)
 
 
-def recede(ax: "Axes", grid: Any) -> None:
+def style_frame(ax: "Axes", grid: Any) -> None:
     """A light frame, with grid lines for the "x" or "y" axis."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis=grid, color="#e6e6e6", linewidth=0.8)

@@ -7,14 +7,14 @@ import pandas as pd
 from skcat._checks import check_alpha
 from skcat._latent.results import LatentResults
 from skcat._results.profile import Dimension, Profile
-from skcat.plotting._profile import draw_profile
+from skcat.plotting._margins import draw_profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def plot_classes(results: Any, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
-    """Draw each latent class's chance of each answer, with Wald intervals.
+    """Draw each latent class's probability of each answer, with Wald intervals.
 
     If every item has two categories, only the second is drawn. The legend gives the classes'
     sizes, over all strata, and in a Markov model at the first wave.

@@ -9,14 +9,14 @@ from skcat._checks import check_choice
 from skcat._typing import Array
 from skcat.plotting._canvas import (
     COLOURS,
+    DARK_GREY,
     FONT_SIZE,
-    INK,
     LINE,
     add_legend,
-    extent,
     get_axes,
-    label_slots,
-    recede,
+    label_axis,
+    style_frame,
+    text_size,
     wrap,
 )
 
@@ -71,18 +71,20 @@ def plot_comparison(
     higher = column in _HIGHER_IS_BETTER
     order = np.argsort(-values if higher else values, kind="stable")
     frame, values = frame.iloc[order], values[order]
-    width, height = extent(wrap(list(frame.index), 36))
+    width, height = text_size(wrap(list(frame.index), 36))
     ax = get_axes(ax, width + 5.5, min(len(frame) * (height + 1.2 * LINE), 40) + 1.3)
     entries = _draw_points(ax, values, "highest" if higher else "lowest")
     if column == "cv_score" and "cv_se" in frame:
         shown, errors = np.isfinite(values), frame["cv_se"].to_numpy(dtype=float)
         errors = np.where(np.isfinite(errors), errors, np.nan)[shown]
-        bars = ax.errorbar(values[shown], np.flatnonzero(shown), xerr=errors, fmt="none", color=INK)
+        bars = ax.errorbar(
+            values[shown], np.flatnonzero(shown), xerr=errors, fmt="none", color=DARK_GREY
+        )
         entries.append((bars, "± 1 standard error"))
     _write_values(ax, values, ".4f" if column == "cv_score" else ".3g" if higher else ",.1f")
     ax.set(ylim=(len(frame) - 0.5, -0.5), xlabel=_TITLES[column])
-    label_slots(ax, "y", list(frame.index), "")
-    recede(ax, "both")
+    label_axis(ax, "y", list(frame.index), "")
+    style_frame(ax, "both")
     add_legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderpad=0)
     return ax
 
@@ -127,5 +129,5 @@ def _write_values(ax: "Axes", values: Array, form: str) -> None:
             ha="right",
             va="center",
             size=FONT_SIZE,
-            color=INK,
+            color=DARK_GREY,
         )

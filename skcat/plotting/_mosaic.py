@@ -1,4 +1,4 @@
-"""A mosaic of observed counts, shaded by residuals."""
+"""A mosaic of observed counts, shaded by residuals (Friendly 1994)."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,18 +8,18 @@ from skcat._results.results import Results
 from skcat._typing import Array
 from skcat.plotting._canvas import (
     CHARACTER,
-    INK,
+    DARK_GREY,
     LINE,
-    PLAIN,
-    across,
+    PLAIN_TEXT,
     add_legend,
-    extent,
     get_axes,
-    inches,
+    horizontal_labels,
+    inner_size,
     set_ticks,
+    text_size,
     wrap,
 )
-from skcat.plotting._cells import MOST_VARIABLES, MarginCells, margin_cells
+from skcat.plotting._residuals import MOST_VARIABLES, MarginCells, margin_cells
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ _SHADES: dict[str, dict[str, Any]] = {
 }
 _EDGE: dict[str, Any] = {"edgecolor": "#777777", "linewidth": 0.5}
 # The space round the unit square, for the lines that lead to the labels.
-_RIM = 0.035
+_BORDER = 0.035
 
 
 def plot_mosaic(results: Results, margin: Any = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -76,7 +76,7 @@ def plot_mosaic(results: Results, margin: Any = None, *, ax: "Axes | None" = Non
             f"A mosaic shows at most {MOST_VARIABLES} variables, and margin has {len(shape)}. "
             "Choose fewer, or use plot_residuals."
         )
-    texts = [extent(wrap(labels))[0] for labels in cells.labels]
+    texts = [text_size(wrap(labels))[0] for labels in cells.labels]
     ax = get_axes(
         ax,
         np.clip(0.55 * np.prod(shape[1::2]), 4.6, 10) + sum(texts[::2]) + 2.2,
@@ -84,14 +84,14 @@ def plot_mosaic(results: Results, margin: Any = None, *, ax: "Axes | None" = Non
     )
     levels = _split(cells.observed)
     entries = _draw_tiles(ax, cells, *levels[-1])
-    ax.set(xlim=(-_RIM, 1 + _RIM), ylim=(1 + _RIM, -_RIM), xticks=[], yticks=[])
+    ax.set(xlim=(-_BORDER, 1 + _BORDER), ylim=(1 + _BORDER, -_BORDER), xticks=[], yticks=[])
     ax.spines[:].set_visible(False)
     ax.grid(False)
     for depth, boxes in enumerate(levels):
         _label_side(ax, cells, depth, *boxes)
     # The legend stands clear of the third variable's labels, which are on the right.
-    clearance = extent(wrap(cells.labels[2]))[0] + 3 * LINE if len(shape) > 2 else 0.0
-    add_legend(ax, entries, "Adjusted residual", **_beside(ax, clearance))
+    clearance = text_size(wrap(cells.labels[2]))[0] + 3 * LINE if len(shape) > 2 else 0.0
+    add_legend(ax, entries, "Adjusted residual", **_shifted_right(ax, clearance))
     return ax
 
 
@@ -141,11 +141,11 @@ def _draw_tiles(ax: "Axes", cells: MarginCells, corners: Array, sizes: Array) ->
     if not np.isnan(cells.residuals[~cells.impossible]).any():
         entries.pop()
     centres = (corners + sizes / 2)[..., ::-1]
-    key: dict[str, Any] = {"color": INK, "ls": "", "ms": 5, "mew": 0.8, "mfc": "none"}
+    key: dict[str, Any] = {"color": DARK_GREY, "ls": "", "ms": 5, "mew": 0.8, "mfc": "none"}
     if empty.any():
         colours = [_SHADES[_shade(residual)]["facecolor"] for residual in cells.residuals[empty]]
         x, y = centres[empty].T
-        ax.scatter(x, y, s=20, c=colours, edgecolors=INK, linewidths=0.6, zorder=3)
+        ax.scatter(x, y, s=20, c=colours, edgecolors=DARK_GREY, linewidths=0.6, zorder=3)
         entries.append((Line2D([], [], marker="o", **key), "empty cell"))
     if cells.impossible.any():
         (crosses,) = ax.plot(*centres[cells.impossible].T, marker="x", **key)
@@ -159,8 +159,8 @@ def _label_side(ax: "Axes", cells: MarginCells, depth: int, corners: Array, size
     touching = tuple(slice(None) if d % 2 == side else -is_far for d in range(depth + 1))
     centres = (corners + sizes / 2)[touching][..., side].ravel()
     labels = cells.labels[depth] * (len(centres) // len(cells.labels[depth]))
-    texts, turned, places = _place_labels(labels, centres, inches(ax)[1 - side], bool(side))
-    ends = np.array([0.006, _RIM])
+    texts, turned, places = _place_labels(labels, centres, inner_size(ax)[1 - side], bool(side))
+    ends = np.array([0.006, _BORDER])
     for centre, place in zip(centres, places, strict=True):
         line = (1 + ends if is_far else -ends, np.array([centre, place]))
         ax.plot(*(line[::-1] if side else line), color="#999999", linewidth=0.6)
@@ -173,20 +173,22 @@ def _label_side(ax: "Axes", cells: MarginCells, depth: int, corners: Array, size
         axis.set_label_position("top")
     axis.set_tick_params(length=0, pad=2)
     set_ticks(axis, places, texts, turned)
-    axis.set_label_text(cells.names[depth], fontweight="bold", **PLAIN)
+    axis.set_label_text(cells.names[depth], fontweight="bold", **PLAIN_TEXT)
 
 
 def _place_labels(
     labels: tuple, centres: Array, length: float, horizontal: bool
 ) -> tuple[list[str], bool, Array]:
     """The texts, whether they are turned to stay near their boxes, and their places."""
-    texts, turned = across(labels, length / len(labels)) if horizontal else (wrap(labels), False)
+    texts, turned = (
+        horizontal_labels(labels, length / len(labels)) if horizontal else (wrap(labels), False)
+    )
     if horizontal and not turned:
-        places = _spread(centres, (extent(texts)[0] + CHARACTER) / length)
+        places = _spread(centres, (text_size(texts)[0] + CHARACTER) / length)
         if np.abs(places - centres).max() < 0.1:
             return texts, False, places
         texts = wrap(labels)
-    return texts, horizontal, _spread(centres, 1.3 * extent(texts)[1] / length)
+    return texts, horizontal, _spread(centres, 1.3 * text_size(texts)[1] / length)
 
 
 def _spread(centres: Array, distance: float) -> Array:
@@ -197,7 +199,7 @@ def _spread(centres: Array, distance: float) -> Array:
     return np.clip(isotonic_regression(centres - offsets).x, 0, 1 - offsets[-1]) + offsets
 
 
-def _beside(ax: "Axes", clearance: float) -> dict[str, Any]:
+def _shifted_right(ax: "Axes", clearance: float) -> dict[str, Any]:
     from matplotlib.transforms import ScaledTranslation
 
     shift = ScaledTranslation(clearance, 0, ax.figure.dpi_scale_trans)

@@ -10,16 +10,16 @@ from skcat._nonlinear.results import MultiplicativeResults
 from skcat._nonlinear.statement import TermNames
 from skcat.plotting._canvas import (
     COLOURS,
+    DARK_GREY,
     FONT_SIZE,
-    INK,
     LINE,
-    PLAIN,
+    PLAIN_TEXT,
     add_legend,
-    extent,
     get_axes,
-    label_slots,
-    recede,
+    label_axis,
     set_ticks,
+    style_frame,
+    text_size,
     wrap,
 )
 
@@ -82,7 +82,7 @@ def plot_scores(
     draw = _draw_scores if association.layer is None else _draw_strengths
     ax = draw(_sorted(association, frame["estimate"]) if sort else association, frame, interval, ax)
     if len(results._associations) > 1 and association.layer is not None:
-        ax.set_title(association.name, fontsize=FONT_SIZE + 1, **PLAIN)
+        ax.set_title(association.name, fontsize=FONT_SIZE + 1, **PLAIN_TEXT)
     return ax
 
 
@@ -105,7 +105,7 @@ def _choose(associations: list[TermNames], term: str | None) -> TermNames:
     raise ValueError(f"The model has no log-multiplicative term {term!r}. It has {names}.")
 
 
-def _arms(frame: pd.DataFrame) -> Any:
+def _error_bars(frame: pd.DataFrame) -> Any:
     return np.abs(frame[["lower", "upper"]].to_numpy().T - frame["estimate"].to_numpy())
 
 
@@ -114,11 +114,11 @@ def _draw_scores(
 ) -> "Axes":
     headings, rows = _lay_out_rows(association)
     n_dimensions, texts = len(association.strengths), wrap([key[1] for key in rows], 36)
-    label_width, label_height = extent([*texts, *headings])
+    label_width, label_height = text_size([*texts, *headings])
     pitch = max(1.35 * LINE, label_height + 0.04, 0.1 * n_dimensions + 0.1)
     last = max(rows.values())
     ax = get_axes(ax, 4.4 + label_width, pitch * (last + 1) + 1.1 + LINE * n_dimensions)
-    ax.axvline(0.0, color=INK, linewidth=0.6)
+    ax.axvline(0.0, color=DARK_GREY, linewidth=0.6)
     entries = []
     for number, (dimension, strength) in enumerate(association.strengths.items()):
         own = frame.loc[[association.scores[dimension, *key] for key in rows]]  # type: ignore[index]
@@ -126,7 +126,7 @@ def _draw_scores(
         drawn = ax.errorbar(
             own["estimate"],
             np.array(list(rows.values())) + shift,
-            xerr=_arms(own),
+            xerr=_error_bars(own),
             linestyle="",
             marker=_MARKERS[number % len(_MARKERS)],
             markersize=4.5,
@@ -136,14 +136,14 @@ def _draw_scores(
         phi, se = frame.loc[strength, ["estimate", "se"]]
         symbol = f"φ{dimension}".translate(_SUBSCRIPTS) if n_dimensions > 1 else "φ"
         entries.append((drawn, f"{symbol} = {phi:.3f} ({se:.3f})"))
-    recede(ax, "x")
+    style_frame(ax, "x")
     set_ticks(ax.yaxis, [*rows.values(), *headings.values()], [*texts, *headings])
     for heading in ax.get_yticklabels()[len(rows) :]:
         heading.set_fontweight("bold")
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     ax.set_ylim(last + 0.7, -0.7)
-    ax.set_xlabel(f"score, {interval}", fontsize=FONT_SIZE + 1, **PLAIN)
+    ax.set_xlabel(f"score, {interval}", fontsize=FONT_SIZE + 1, **PLAIN_TEXT)
     placing = {"loc": "lower left", "bbox_to_anchor": (0.0, 1.0), "ncols": min(n_dimensions, 2)}
     add_legend(ax, entries, "Strength (standard error)", **placing)
     return ax
@@ -173,12 +173,14 @@ def _draw_strengths(
 ) -> "Axes":
     layers, own = list(association.strengths), frame.loc[list(association.strengths.values())]
     ax = get_axes(ax, float(np.clip(0.45 * len(layers) + 2.2, 4.6, 11)), 3.6)
-    ax.axhline(0.0, color=INK, linewidth=0.6)
-    ax.axhline(1.0, color=INK, linewidth=0.6, linestyle="--")
+    ax.axhline(0.0, color=DARK_GREY, linewidth=0.6)
+    ax.axhline(1.0, color=DARK_GREY, linewidth=0.6, linestyle="--")
     style: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 5, "elinewidth": 1.2}
-    ax.errorbar(np.arange(len(layers)), own["estimate"], _arms(own), color=COLOURS[0], **style)
-    recede(ax, "y")
+    ax.errorbar(
+        np.arange(len(layers)), own["estimate"], _error_bars(own), color=COLOURS[0], **style
+    )
+    style_frame(ax, "y")
     ax.set_xlim(-0.5, len(layers) - 0.5)
-    label_slots(ax, "x", layers, str(association.layer))
-    ax.set_ylabel(f"strength of association β,\n{interval}", **PLAIN)
+    label_axis(ax, "x", layers, str(association.layer))
+    ax.set_ylabel(f"strength of association β,\n{interval}", **PLAIN_TEXT)
     return ax

@@ -9,7 +9,7 @@ from skcat import MarginalHomogeneity, MarginalModel, Table
 from skcat._results.profile import Dimension, Profile
 from skcat.datasets import load_koch
 from skcat.plotting import plot_margins
-from skcat.plotting._profile import draw_profile
+from skcat.plotting._margins import draw_profile
 from tests.plotting.test_points import hollow, texts
 
 KOCH = load_koch()
