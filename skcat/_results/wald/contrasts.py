@@ -48,10 +48,10 @@ def single_tests(
     effects: Array, errors: Array, statistics: Array, reference: Reference
 ) -> ContrastResults:
     if isinstance(reference, NormalReference):
-        law: dict[str, Any] = {"statistic": statistics, "distribution": "norm"}
+        distribution: dict[str, Any] = {"statistic": statistics, "distribution": "norm"}
     else:
-        law = {"t": statistics, "df_denom": reference.df}
-    results = ContrastResults(effect=effects, sd=errors, **law)
+        distribution = {"t": statistics, "df_denom": reference.df}
+    results = ContrastResults(effect=effects, sd=errors, **distribution)
     return SingleContrast(results) if len(effects) == 1 else results
 
 

@@ -1,4 +1,7 @@
-"""Test statistics from estimates that may be missing and a covariance that may be singular."""
+"""Wald statistics from estimates that may be missing and a covariance that may be singular.
+
+A joint test uses a generalised inverse, on the rank of the covariance (Moore 1977).
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -15,7 +18,7 @@ _NO_VARIANCE = 1e-11
 # A fixed parameter equals its hypothesised value if it does so to the solvers' accuracy.
 _EQUAL = 1e-7
 # The share of a departure that rounding can put in a direction with no variance.
-_STRAY_SHARE = 1e-3
+_ROUNDING_SHARE = 1e-3
 
 
 class Estimates:
@@ -66,16 +69,18 @@ class Estimates:
         `most_df` degrees of freedom, and those are fewer than the constraints.
         """
         effects, covariance, scales = self._moments(hypothesis)
-        gaps = effects - hypothesis.values
-        is_too_large = len(gaps) > most_df and np.linalg.matrix_rank(hypothesis.matrix) > most_df
-        if is_too_large or np.isnan(gaps + scales).any():
+        departures = effects - hypothesis.values
+        is_too_large = (
+            len(departures) > most_df and np.linalg.matrix_rank(hypothesis.matrix) > most_df
+        )
+        if is_too_large or np.isnan(departures + scales).any():
             return chi2_test(np.nan, int(np.linalg.matrix_rank(hypothesis.matrix)))
         varies = scales > 0
-        scales, fixed_gaps = scales[varies], gaps[~varies]
+        scales, fixed_departures = scales[varies], departures[~varies]
         variances, axes = np.linalg.eigh(covariance[varies][:, varies] / np.outer(scales, scales))
-        parts, free = (gaps[varies] / scales) @ axes, variances > _NO_VARIANCE
-        is_possible = np.allclose(fixed_gaps, 0, atol=_EQUAL) and (
-            np.linalg.norm(parts[~free]) <= _STRAY_SHARE * max(float(np.linalg.norm(parts)), 1.0)
+        parts, free = (departures[varies] / scales) @ axes, variances > _NO_VARIANCE
+        is_possible = np.allclose(fixed_departures, 0, atol=_EQUAL) and (
+            np.linalg.norm(parts[~free]) <= _ROUNDING_SHARE * max(float(np.linalg.norm(parts)), 1.0)
         )
         statistic = (parts[free] ** 2 / variances[free]).sum()
         return chi2_test(statistic if is_possible and free.any() else np.nan, int(free.sum()))

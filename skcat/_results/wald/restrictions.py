@@ -36,8 +36,8 @@ def read_restrictions(given: Any, names: Sequence[str]) -> Restrictions:
         raise ValueError("This model has no parameters to test. Its tests of fit are in gof.")
     texts = [given] if isinstance(given, str) else given
     if np.iterable(texts) and not isinstance(texts, pd.DataFrame) and _all_text(texts):
-        reader = _Reader(names)
-        rows = np.array([row for text in texts for row in reader.rows(text)])
+        parser = _ConstraintParser(names)
+        rows = np.array([row for text in texts for row in parser.rows(text)])
         matrix, values = rows[:, :-1], -rows[:, -1]
     else:
         matrix, values = _from_numbers(given, names)
@@ -79,7 +79,7 @@ def _from_numbers(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     return matrix, np.broadcast_to(values, len(matrix))
 
 
-class _Reader:
+class _ConstraintParser:
     """Turns text into rows of coefficients, each followed by a constant, that equal zero."""
 
     def __init__(self, names: Sequence[str]) -> None:
@@ -104,11 +104,11 @@ class _Reader:
 
     def _translate(self, text: str) -> str:
         """The same in operators, numbers and the names p0, p1, … alone."""
-        words, doubtful, at = [], [], 0
+        words, ambiguous, at = [], [], 0
         while at < len(text):
             if name := self._name_at(text, at):
                 word, at = self._word_for(name), at + len(name)
-                doubtful += [name] if _NUMBER.fullmatch(name.lstrip("+-")) else []
+                ambiguous += [name] if _NUMBER.fullmatch(name.lstrip("+-")) else []
             elif match := _QUOTED.match(text, at):
                 word, at = self._word_for(match[1].replace("``", "`")), match.end()
             elif match := _OPERATOR.match(text, at):
@@ -118,9 +118,9 @@ class _Reader:
             else:
                 raise self._unknown(text[at:].split()[0])
             words.append(word)
-        if doubtful and sum(word.startswith("p") for word in words) > 1:
+        if ambiguous and sum(word.startswith("p") for word in words) > 1:
             raise ValueError(
-                f"{doubtful[0]} is both a number and a parameter. Put the parameter in "
+                f"{ambiguous[0]} is both a number and a parameter. Put the parameter in "
                 "backticks, or write the number in another way, such as with a trailing .00"
             )
         return " ".join(words).strip()
