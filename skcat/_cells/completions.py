@@ -49,25 +49,27 @@ def codes_of_cells(cells: Array, shape: Sequence[int]) -> Array:
     return codes
 
 
-def draw_within(groups: Array, chances: Array, wanted: Array, rng: np.random.Generator) -> Array:
-    """For each of `wanted`, the position of a member of that group, drawn by its chance.
+def draw_within(
+    groups: Array, probabilities: Array, wanted: Array, rng: np.random.Generator
+) -> Array:
+    """For each of `wanted`, the position of a member of that group, drawn by its probability.
 
-    `groups` is sorted, and each wanted group has some chance.
+    `groups` is sorted, and each wanted group has some probability.
     """
-    possible = np.flatnonzero(chances)
+    possible = np.flatnonzero(probabilities)
     first, stop = (np.searchsorted(groups[possible], each) for each in (wanted, wanted + 1))
-    running = np.append(0.0, np.cumsum(chances[possible]))
+    running = np.append(0.0, np.cumsum(probabilities[possible]))
     points = rng.uniform(running[first], running[stop])
     return possible[np.clip(np.searchsorted(running, points) - 1, first, stop - 1)]
 
 
-# Chances that differ by less than this share are tied, so that rounding does not choose.
+# Probabilities that differ by less than this share are tied, so that rounding does not choose.
 _TIE = 1e-9
 
 
-def likeliest_within(groups: Array, chances: Array, wanted: Array) -> Array:
-    """As `draw_within`, but the first member with the greatest chance."""
+def likeliest_within(groups: Array, probabilities: Array, wanted: Array) -> Array:
+    """As `draw_within`, but the first member with the greatest probability."""
     highest = np.zeros(groups[-1] + 1)
-    np.maximum.at(highest, groups, chances)
-    best = np.flatnonzero(chances >= (1 - _TIE) * highest[groups])
+    np.maximum.at(highest, groups, probabilities)
+    best = np.flatnonzero(probabilities >= (1 - _TIE) * highest[groups])
     return best[np.searchsorted(groups[best], wanted)]

@@ -1,8 +1,8 @@
-"""Marginal totals of a listed table, by matrix products.
+"""Marginal totals of a listed table, by Yates's (1937) algorithm: one matrix product for each axis.
 
 Putting each axis's total in place of its first category turns a table into all of its marginal
-totals. So a total has a *place* in an array of the table's own shape: the cell with its
-categories, and with the first category for each variable that it sums over.
+totals. So a total has a place in an array of the table's own shape: the cell with its categories,
+and with the first category for each variable that it sums over.
 """
 
 import math
@@ -12,21 +12,21 @@ import numpy as np
 
 from skcat._typing import Array
 
-# Axes are transformed in bundles of about this many cells, which suits matrix products.
-_BUNDLE = 32
+# Axes are transformed in blocks of about this many cells, which suits matrix products.
+_BLOCK_CELLS = 32
 # Taking a table by halves pays from this many cells, if it needs at most this many patterns.
 _HALVED_CELLS, _MOST_PATTERNS = 100_000, 200
 
 
 @lru_cache(maxsize=256)
-def _bundles(shape: tuple[int, ...]) -> list[tuple[int, Array | None]]:
+def _axis_blocks(shape: tuple[int, ...]) -> list[tuple[int, Array | None]]:
     """The size of each run of neighbouring axes, and the matrix that gives its totals.
 
     A single long axis has None for its matrix, since summing is cheaper there.
     """
     runs: list[list[int]] = [[]]
     for size in shape:
-        if runs[-1] and math.prod(runs[-1]) * size > _BUNDLE:
+        if runs[-1] and math.prod(runs[-1]) * size > _BLOCK_CELLS:
             runs.append([])
         runs[-1].append(size)
 
@@ -34,7 +34,7 @@ def _bundles(shape: tuple[int, ...]) -> list[tuple[int, Array | None]]:
         return np.vstack([np.ones(size), np.eye(size)[1:]])
 
     return [
-        (size, reduce(np.kron, map(transform, run)) if size <= _BUNDLE else None)
+        (size, reduce(np.kron, map(transform, run)) if size <= _BLOCK_CELLS else None)
         for run, size in zip(runs, map(math.prod, runs), strict=True)
     ]
 
@@ -42,7 +42,7 @@ def _bundles(shape: tuple[int, ...]) -> list[tuple[int, Array | None]]:
 def _transform(shape: tuple[int, ...], columns: Array, transposed: bool) -> Array:
     """All the totals of the table in each column, one table after another; or the transpose."""
     # Each pass moves the leading axes to the end, so the last one restores their order.
-    for size, matrix in _bundles(shape):
+    for size, matrix in _axis_blocks(shape):
         columns = columns.reshape(size, -1).T
         if matrix is not None:
             columns = columns @ (matrix if transposed else matrix.T)
@@ -105,15 +105,15 @@ class _TotalsByHalves(MarginalTotals):
         )
 
     @cached_property
-    def _marks(self) -> list[Array]:
+    def _indicators(self) -> list[Array]:
         """For each half, a row for each of its patterns, which marks the pattern's cells."""
         pairs = zip(self._halves, self.patterns, strict=True)
         return [spread_columns(half, own, np.eye(len(own))).T for half, own in pairs]
 
     def of(self, table: Array) -> Array:
         matrix = table.reshape(self._sizes)
-        of_columns = _transform(self._halves[1], (self._marks[0] @ matrix).T, transposed=False)
-        of_rows = _transform(self._halves[0], matrix @ self._marks[1].T, transposed=False)
+        of_columns = _transform(self._halves[1], (self._indicators[0] @ matrix).T, transposed=False)
+        of_rows = _transform(self._halves[0], matrix @ self._indicators[1].T, transposed=False)
         return np.append(of_columns, of_rows).take(self._places)
 
     def spread(self, values: Array) -> Array:
@@ -123,8 +123,8 @@ class _TotalsByHalves(MarginalTotals):
         first, second = np.split(stacked, [self._split])
         on_columns = _transform(self._halves[1], first.reshape(-1, n_columns).T, transposed=True)
         on_rows = _transform(self._halves[0], second.reshape(-1, n_rows).T, transposed=True)
-        left = np.vstack([self._marks[0], on_rows.reshape(-1, n_rows)])
-        right = np.vstack([on_columns.reshape(-1, n_columns), self._marks[1]])
+        left = np.vstack([self._indicators[0], on_rows.reshape(-1, n_rows)])
+        right = np.vstack([on_columns.reshape(-1, n_columns), self._indicators[1]])
         return (left.T @ right).ravel()
 
 

@@ -1,7 +1,7 @@
 """The cell at which a linear function of some margins is greatest, with no list of the cells.
 
-It is a dynamic programme over the variables. Its state is what the margins that have been begun,
-and not finished, need to know of the variables so far. For Cronbach's alpha that is the sum score.
+It is a dynamic programme over the variables (Viterbi 1967). Its state holds what the unfinished
+margins need to know of the variables so far. For Cronbach's alpha that is the sum score.
 """
 
 from typing import NamedTuple
@@ -43,15 +43,17 @@ class CellSearch:
         self._margins, self._strata, self._shape = margins, strata, strata.shape
         inner = [tuple(a for a in axes if a not in strata.axes) for axes in margins.axes]
         self._inner = {number: axes for number, axes in enumerate(inner) if axes}
-        self._panels = [number for number in self._inner if self._is_lone_panel(number)]
-        self._steps = self._plan({n: a for n, a in self._inner.items() if n not in self._panels})
+        self._exchangeable = [number for number in self._inner if self._is_exchangeable(number)]
+        self._steps = self._plan(
+            {n: a for n, a in self._inner.items() if n not in self._exchangeable}
+        )
 
-    def _is_lone_panel(self, number: int) -> bool:
+    def _is_exchangeable(self, number: int) -> bool:
         """Whether a margin only counts its raters' votes, and no other margin tells them apart."""
         margin = self._margins.axes[number]
         others = {axis for n, axes in self._inner.items() if n != number for axis in axes}
-        is_panel = isinstance(margin, MomentMargin) and margin.moments.counts_votes
-        return is_panel and others.isdisjoint(self._inner[number])
+        counts_votes = isinstance(margin, MomentMargin) and margin.moments.counts_votes
+        return counts_votes and others.isdisjoint(self._inner[number])
 
     # The states, which do not depend on the function
 
@@ -67,28 +69,28 @@ class CellSearch:
 
     def _plan(self, margins: dict[int, Axes]) -> list[_Step]:
         waiting = {number: self._increments(number) for number in margins}
-        begun: dict[int, Array] = {}
+        unfinished: dict[int, Array] = {}
         steps, n_states, n_sums, n_moves = [], 1, 0, 0
         while waiting:
-            axis = _next_axis(waiting, begun)
+            axis = _next_axis(waiting, unfinished)
             size = self._shape[axis]
             added = {number: own.pop(axis) for number, own in waiting.items() if axis in own}
             for number, own in added.items():
-                begun.setdefault(number, np.zeros((n_states, own.shape[1])))
+                unfinished.setdefault(number, np.zeros((n_states, own.shape[1])))
             n_moves += n_states * size
-            n_sums += size * sum(part.size for part in begun.values())
+            n_sums += size * sum(part.size for part in unfinished.values())
             PARTIAL_SUMS.check(n_sums, _TASK, _REMEDY)
             MATRIX_ENTRIES.check(n_moves * len(self._strata), _TASK, _REMEDY)
             moved = {
                 number: np.repeat(part, size, axis=0) + np.tile(added[number], (n_states, 1))
                 if number in added
                 else np.repeat(part, size, axis=0)
-                for number, part in begun.items()
+                for number, part in unfinished.items()
             }
             finished = {n: self._argument(n, moved.pop(n)) for n in added if not waiting[n]}
             waiting = {number: own for number, own in waiting.items() if own}
             targets, order, starts = _group(list(moved.values()), n_states * size)
-            begun = {number: part[order[starts]] for number, part in moved.items()}
+            unfinished = {number: part[order[starts]] for number, part in moved.items()}
             steps.append(_Step(axis, targets, order, starts, finished))
             n_states = len(starts)
         return steps
@@ -109,9 +111,9 @@ class CellSearch:
         own = {number: self._weights_of(number, weights) for number in self._inner}
         codes = self._strata.cell_codes((), np.arange(len(self._strata)))
         self._follow_steps(own, codes)
-        n_ties = max((len(self._inner[number]) for number in self._panels), default=1)
+        n_ties = max((len(self._inner[number]) for number in self._exchangeable), default=1)
         ties = np.repeat(codes[None], n_ties, axis=0)
-        for number in self._panels:
+        for number in self._exchangeable:
             raters = list(self._inner[number])
             votes = _best_votes(own[number][:, 1:-1], own[number][:, -1:], len(raters))
             ties[:, :, raters] = [np.roll(votes, shift, axis=1) for shift in range(n_ties)]
@@ -130,7 +132,7 @@ class CellSearch:
         linear = {step.axis: np.zeros((n_strata, self._shape[step.axis])) for step in self._steps}
         for number, own in weights.items():
             margin = self._margins.axes[number]
-            if isinstance(margin, MomentMargin) and number not in self._panels:
+            if isinstance(margin, MomentMargin) and number not in self._exchangeable:
                 for axis, values in zip(margin.items, margin.moments.values, strict=True):
                     linear[axis] += own[:, 1:-1] @ values.T
         best, history = np.zeros((n_strata, 1)), []
@@ -147,10 +149,10 @@ class CellSearch:
             state, codes[:, step.axis] = np.divmod(chosen, self._shape[step.axis])
 
 
-def _next_axis(waiting: dict[int, dict[int, Array]], begun: dict[int, Array]) -> int:
-    """A variable of the begun margin that is nearest its end, or else of the longest margin."""
-    if begun:
-        margin = min((waiting[number] for number in begun), key=len)
+def _next_axis(waiting: dict[int, dict[int, Array]], unfinished: dict[int, Array]) -> int:
+    """A variable of the unfinished margin that has fewest left, or else of the longest margin."""
+    if unfinished:
+        margin = min((waiting[number] for number in unfinished), key=len)
     else:
         margin = max(waiting.values(), key=len)
     return next(iter(margin))

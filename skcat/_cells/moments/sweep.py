@@ -40,8 +40,8 @@ def sweep(product: Product, margins: Sequence[MomentMargin], axes: Axes) -> tupl
             "Ask for fewer items at a time, or fit a model with smaller cliques.",
         )
         old, new = ([shape[a] if a in some else 1 for a in union] for some in (held, own))
-        chances = product.conditionals[clique].reshape(-1, *new, *[1] * len(sizes))
-        state = state.reshape(-1, *old, *sizes) * chances
+        probabilities = product.conditionals[clique].reshape(-1, *new, *[1] * len(sizes))
+        state = state.reshape(-1, *old, *sizes) * probabilities
         # What is neither needed later nor a new item is summed out first, which saves work.
         needed = kept | {axis for axis in union if last_needed.get(axis, -1) > at}
         arriving = set(own) - set(tree.separator(clique))

@@ -25,8 +25,8 @@ class Cases(NamedTuple):
 
     of_row: Array
     is_closed: Array
-    # Whether a case observes nothing that depends on how the clique extends its separator.
-    is_silent: Array
+    # Whether a case is barren: it observes none of the clique's new variables, nor any below.
+    is_barren: Array
     first_slot: Array
     case_of_slot: Array
     # For each entry: its slot, and its place among the stacked cells of all the cliques.
@@ -69,9 +69,9 @@ class Evidence:
         return np.concatenate([cases.cells for cases in self.cliques])
 
     @cached_property
-    def is_silent(self) -> Array:
+    def is_barren(self) -> Array:
         """For each entry of each clique, whether its case is."""
-        return np.concatenate([c.is_silent[c.case_of_slot[c.slots]] for c in self.cliques])
+        return np.concatenate([c.is_barren[c.case_of_slot[c.slots]] for c in self.cliques])
 
     def tally(self, weights: Array | None = None) -> list[Array]:
         """For each clique, the weight of the rows in each case."""
@@ -125,16 +125,16 @@ class Evidence:
         slots = first_slot[case] + place
         order = np.argsort(slots, kind="stable")
         new = [at for at, axis in enumerate(axes) if axis not in self.tree.separator(clique)]
-        links, is_silent = {}, np.asarray((codes[:, new] < 0).all(axis=1))
+        links, is_barren = {}, np.asarray((codes[:, new] < 0).all(axis=1))
         for (number, child), own in zip(children.items(), below, strict=True):
-            is_silent &= (own[example] < 0) | child.is_silent[own[example]]
+            is_barren &= (own[example] < 0) | child.is_barren[own[example]]
             theirs = own[example][case]
             link = np.where(theirs < 0, child.n_slots, child.first_slot[theirs] + places(number)[0])
             links[number] = link[order]
         return Cases(
             of_row,
             n_slots == 1,
-            is_silent,
+            is_barren,
             first_slot,
             np.repeat(np.arange(len(codes)), n_slots),
             slots[order],

@@ -1,4 +1,7 @@
-"""Junction trees: how a set of margins splits into cliques that overlap along a tree."""
+"""Junction trees: how a set of margins splits into cliques that overlap along a tree.
+
+The graph is triangulated by eliminating variables with the minimum-fill heuristic (Kjærulff 1990).
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence

@@ -1,4 +1,9 @@
-"""What a product of tables on a junction tree says of each row's gaps, given what it observes."""
+"""The distribution of each row's missing values given its observed ones, on a junction tree.
+
+The sum-product algorithm collects messages to the roots and distributes them back (Lauritzen and
+Spiegelhalter 1988), which is the E-step of Lauritzen (1995). Max-product messages give the
+likeliest completions (Dawid 1992).
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -43,8 +48,8 @@ class Posterior:
 
     def counts(self, weights: Array | None = None) -> Array:
         """The E-step: the expected counts in the cliques' cells, stacked."""
-        flows = np.concatenate(self._flows(weights))
-        return np.bincount(self.evidence.cells, flows, len(self._tables))
+        expected = np.concatenate(self._distribute(weights))
+        return np.bincount(self.evidence.cells, expected, len(self._tables))
 
     def informative_counts(self) -> Array:
         """As `counts`, but each clique leaves out the rows that observe nothing at or below it.
@@ -52,8 +57,8 @@ class Posterior:
         If each table is its clique's distribution given its separator, these serve the M-step
         as well, and EM then needs a single step where the only gaps are dropout.
         """
-        flows = np.concatenate(self._flows(None)) * ~self.evidence.is_silent
-        return np.bincount(self.evidence.cells, flows, len(self._tables))
+        expected = np.concatenate(self._distribute(None)) * ~self.evidence.is_barren
+        return np.bincount(self.evidence.cells, expected, len(self._tables))
 
     def _tally(self, weights: Array | None) -> list[Array]:
         """The weight of the possible rows in each case of each clique."""
@@ -63,17 +68,19 @@ class Posterior:
             )
         return self.evidence.tally(weights)
 
-    def _flows(self, weights: Array | None) -> list[Array]:
+    def _distribute(self, weights: Array | None) -> list[Array]:
         """The pass back from the roots: the expected count in each entry of each clique."""
-        evidence, flows = self.evidence, []
+        evidence, expected = self.evidence, []
         arriving: dict[int, Array] = {}
         for clique, tally in enumerate(self._tally(weights)):
             cases = evidence.cliques[clique]
             in_slots = (tally * cases.is_closed)[cases.case_of_slot] + arriving.pop(clique, 0.0)
-            flows.append(flow := in_slots[cases.slots] * self._shares[clique])
+            expected.append(in_entries := in_slots[cases.slots] * self._shares[clique])
             for child, link in cases.links.items():
-                arriving[child] = np.bincount(link, flow, evidence.cliques[child].n_slots + 1)[:-1]
-        return flows
+                arriving[child] = np.bincount(
+                    link, in_entries, evidence.cliques[child].n_slots + 1
+                )[:-1]
+        return expected
 
     def means(self, statistics: Sparse) -> Array:
         """Each row's expectation of T, a row of the result for each.
@@ -101,22 +108,26 @@ class Posterior:
         parts of T that a closed case keeps apart cancel, and are never formed.
         """
         statistics = sparse.csr_array(statistics)
-        evidence, flows, tallies = self.evidence, self._flows(weights), self._tally(weights)
+        evidence, expected, tallies = self.evidence, self._distribute(weights), self._tally(weights)
         total = OuterProducts(statistics.shape[1])
-        total.add(statistics, np.bincount(evidence.cells, np.concatenate(flows), len(self._tables)))
+        total.add(
+            statistics, np.bincount(evidence.cells, np.concatenate(expected), len(self._tables))
+        )
         for cases, clique, below, in_slots in self._expect(statistics):
-            closed, flow = np.flatnonzero(cases.is_closed), flows[clique]
+            closed, in_entries = np.flatnonzero(cases.is_closed), expected[clique]
             total.add(in_slots[cases.first_slot[closed]], -tallies[clique][closed])
             if below is None:
                 continue
             first, stop = evidence.starts[clique : clique + 2]
-            by_cell = self._linked(cases, cases.cells - first, stop - first, flow)
+            by_cell = self._linked(cases, cases.cells - first, stop - first, in_entries)
             total.add_crossed(statistics[first:stop], by_cell @ below)
             if len(cases.links) > 1:
                 # Given an entry the children are independent, so only their means are crossed.
-                each = self._linked(cases, np.arange(len(flow)), len(flow), np.ones(len(flow)))
-                total.add(each @ below, flow)
-                total.add(below, -(each.T @ flow))
+                each = self._linked(
+                    cases, np.arange(len(in_entries)), len(in_entries), np.ones(len(in_entries))
+                )
+                total.add(each @ below, in_entries)
+                total.add(below, -(each.T @ in_entries))
         return total.matrix()
 
     def _expect(self, statistics: Sparse) -> Iterator[tuple[Cases, int, Sparse | None, Sparse]]:
@@ -184,7 +195,7 @@ def _maxima(cases: Cases, values: Array) -> Array:
 
 
 def _collect(
-    evidence: Evidence, tables: Array, pool: Callable[[Cases, Array], Array]
+    evidence: Evidence, tables: Array, combine: Callable[[Cases, Array], Array]
 ) -> tuple[list[Array], list[Array]]:
     """For each clique: each entry's share of its slot, and the log of each case's scale."""
     shares, logs = [], []
@@ -199,11 +210,11 @@ def _collect(
             else:
                 for message in received:
                     values *= message
-            pooled = pool(cases, values)
+            combined = combine(cases, values)
             # Rescaling each message keeps a long product from underflowing.
-            scale = np.add.reduceat(pooled, cases.first_slot)
-            messages[clique] = np.append(divide(pooled, scale[cases.case_of_slot]), 1.0)
-            shares.append(divide(values, pooled[cases.slots]))
+            scale = np.add.reduceat(combined, cases.first_slot)
+            messages[clique] = np.append(divide(combined, scale[cases.case_of_slot]), 1.0)
+            shares.append(divide(values, combined[cases.slots]))
             logs.append(np.log(scale) + shift)
     return shares[::-1], logs[::-1]
 

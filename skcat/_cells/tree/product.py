@@ -1,4 +1,7 @@
-"""Expected counts that factor along a junction tree, used without listing their cells."""
+"""Expected counts that factor along a junction tree, used without listing their cells.
+
+Margins come from sum-product messages between the cliques (Lauritzen and Spiegelhalter 1988).
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -17,13 +20,13 @@ from skcat._numerics.linear_algebra import divide, row_batches
 from skcat._typing import Array, Axes
 
 # Sorted axes, and an array with a leading batch axis and then those.
-Factor = tuple[Axes, Array]
+Potential = tuple[Axes, Array]
 # NumPy refuses probabilities that rounding takes past a sum of 1.
 _JUST_BELOW_ONE = 1 - 1e-15
 
 
 def sum_out(array: Array, axes: Axes, keep: Iterable[int]) -> Array:
-    """Sum a factor over the axes not in `keep`, leaving them with length one."""
+    """Sum a potential over the axes not in `keep`, leaving them with length one."""
     keep = set(keep)
     dropped = tuple(place + 1 for place, axis in enumerate(axes) if axis not in keep)
     return array.sum(axis=dropped, keepdims=True)
@@ -36,7 +39,7 @@ class Product:
     strata: Strata
     tree: Tree
     tables: list[Array]
-    _messages: dict[tuple[int, frozenset[int]], Factor] = field(default_factory=dict, repr=False)
+    _messages: dict[tuple[int, frozenset[int]], Potential] = field(default_factory=dict, repr=False)
 
     @classmethod
     def spread(cls, strata: Strata, tree: Tree, tables: list[Array], totals: Array) -> "Product":
@@ -50,11 +53,11 @@ class Product:
         """Make tables that agree up to rounding agree exactly, in their zeros too."""
         tables, totals = list(self.tables), self.totals
         for clique, parent in reversed(list(enumerate(self.tree.parents))):
-            alive = self._on_separator(tables[clique], clique, clique, parent) > 0
+            is_positive = self._on_separator(tables[clique], clique, clique, parent) > 0
             if parent < 0:
-                totals = totals * alive
+                totals = totals * is_positive
             else:
-                tables[parent] = tables[parent] * alive
+                tables[parent] = tables[parent] * is_positive
         conditionals = Product(self.strata, self.tree, list(tables)).conditionals
         for clique, parent in enumerate(self.tree.parents):
             above = totals if parent < 0 else tables[parent]
@@ -94,13 +97,13 @@ class Product:
             roots.append(clique if parent < 0 else roots[parent])
         return {axis: roots[home] for axis, home in self.homes.items()}
 
-    def _multiply(self, factors: list[Factor], keep: Iterable[int]) -> Factor:
+    def _multiply(self, potentials: list[Potential], keep: Iterable[int]) -> Potential:
         shape = self.strata.shape
-        union = tuple(sorted({axis for axes, _ in factors for axis in axes}))
-        size = len(factors[0][1]) * count_cells(shape, union)
+        union = tuple(sorted({axis for axes, _ in potentials for axis in axes}))
+        size = len(potentials[0][1]) * count_cells(shape, union)
         LISTED_CELLS.check(size, "This margin of the fit", "Ask for fewer variables at a time.")
         product = None
-        for axes, array in factors:
+        for axes, array in potentials:
             array = array.reshape(-1, *(shape[axis] if axis in axes else 1 for axis in union))
             product = array if product is None else product * array
         assert product is not None
@@ -114,7 +117,7 @@ class Product:
         if not axes:
             return self.totals
         wanted: dict[int, frozenset[int]] = defaultdict(frozenset)
-        inbox: dict[int, list[Factor]] = defaultdict(list)
+        incoming: dict[int, list[Potential]] = defaultdict(list)
         for axis in axes:
             wanted[self.homes[axis]] |= {axis}
         while (clique := max(wanted)) >= 0:
@@ -124,15 +127,15 @@ class Product:
                 top = (held, self.tables[clique])
                 break
             if (clique, carried) not in self._messages:
-                factors = [(held, self.conditionals[clique]), *inbox[clique]]
+                potentials = [(held, self.conditionals[clique]), *incoming[clique]]
                 keep = carried.union(self.tree.separator(clique))
-                self._messages[clique, carried] = self._multiply(factors, keep)
+                self._messages[clique, carried] = self._multiply(potentials, keep)
             parent = self.tree.parents[clique]
-            inbox[parent].append(self._messages[clique, carried])
+            incoming[parent].append(self._messages[clique, carried])
             wanted[parent] |= carried
         else:
             top = ((), self.totals)
-        kept, table = self._multiply([top, *inbox[clique]], axes)
+        kept, table = self._multiply([top, *incoming[clique]], axes)
         return table.transpose(0, *(kept.index(axis) + 1 for axis in axes))
 
     def entries(self, axes: Iterable[int]) -> Counts:
@@ -229,10 +232,10 @@ def _split(
     counts: Array, table: Array, context: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Split each count by its row of `table`: (which count, which column, how many)."""
-    pieces = []
+    batches = []
     for part in row_batches(len(counts), table.shape[1]):
         drawn = rng.multinomial(counts[part], table[context[part]] * _JUST_BELOW_ONE)
         rows, cells = np.nonzero(drawn)
-        pieces.append((rows + part.start, cells, drawn[rows, cells]))
-    rows, cells, values = (np.concatenate(column) for column in zip(*pieces, strict=True))
+        batches.append((rows + part.start, cells, drawn[rows, cells]))
+    rows, cells, values = (np.concatenate(column) for column in zip(*batches, strict=True))
     return rows, cells, values
