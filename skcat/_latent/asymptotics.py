@@ -1,9 +1,10 @@
-"""Degrees of freedom and covariances where some variables are no columns of the data.
+"""Degrees of freedom and covariances of models with latent variables or `missingness=`.
 
-The model's dimension is a rank at a generic point, so the boundary does not change it. Standard
-errors invert the observed information, with the chances that are fitted at zero held there.
+Standard errors invert the observed information, with the probabilities that are fitted at zero held
+there. Every estimate is linear in the scores of some rows or margins, by the delta method.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
@@ -13,26 +14,97 @@ from scipy import sparse
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
-from skcat._cells.tree.summed_out import SummedOut
+from skcat._cells.tree.summed_out import SummedOut, margins_as_rows, widened, with_gaps
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.asymptotics.complete import Asymptotics
 from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
-from skcat._inference.covariance import Forms, TableCovariance, Term
+from skcat._inference.covariance import Forms, TableCovariance, Term, WeightedRows
 from skcat._latent.dimension import ObservableModel, Rank
-from skcat._latent.e_steps import Pass, pass_over
+from skcat._latent.e_steps import EStep, e_step_for
 from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.informative_gaps import joint_counts
-from skcat._latent.parametrization import NetworkLocal, NetworkSurface
-from skcat._latent.scores import Scores, ScoreTerm
+from skcat._latent.likelihoods import joint_counts
+from skcat._latent.parametrisation import NetworkLinearisation, NetworkParametrisation
 from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import divide
+from skcat._numerics.linear_algebra import IN_MEMORY, dense, divide, row_batches
 from skcat._progress import watched
 from skcat._typing import Array, Axes
 
-# A figure is open if flat directions move it by more than this share of its variance, beside
-# this share of the variance that it would have in complete data.
-_OPEN_SHARE, _ROUNDING = 1e-5, 1e-9
+
+class NetworkScores:
+    """Gradients of log probabilities at a fit, by the coordinates s of `local`."""
+
+    def __init__(self, local: NetworkLinearisation, marked: Axes) -> None:
+        self.local = local
+        self._marked = marked
+        self._width = len(local.network.shape)
+        # Those of the margins that were last asked for.
+        self._kept: dict[tuple[Axes, ...], Array] = {}
+
+    def of_rows(self, codes: Array, columns: Array | None = None) -> Array:
+        """Each row's score, times any `columns`. Variables that `codes` lacks are summed over."""
+        local = self.local
+        statistics = local.statistics
+        # Where the product is small it is taken first, which makes the E-step narrower.
+        if columns is not None and local.network.size * columns.shape[1] <= IN_MEMORY:
+            statistics = statistics @ columns
+            columns = None
+        codes = with_gaps(codes, self._width)
+        scores = [np.zeros((0, (statistics if columns is None else columns).shape[1]))]
+        for rows in row_batches(len(codes), statistics.shape[1]):
+            means = e_step_for(local.network, codes[rows]).means(local.probabilities, statistics)
+            scores.append(means if columns is None else means @ columns)
+        return np.vstack(scores)
+
+    def of_observed(self, codes: Array, columns: Array | None = None) -> Array:
+        """As `of_rows`, for rows of the data, whose gaps are outcomes if they have indicators."""
+        return self.of_rows(widened(codes, self._width, self._marked), columns)
+
+    def of_margins(self, margins: Margins) -> Array:
+        """The score of each cell of some margins."""
+        key = (margins.strata.axes, *margins.axes)
+        if key not in self._kept:
+            size = margins.size * len(self.local.root)
+            MATRIX_ENTRIES.check(size, "This covariance", "Use smaller margins.")
+            self._kept = {key: self.of_rows(margins_as_rows(margins, len(margins.shape)))}
+        return self._kept[key]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScoreTerm(Term):
+    """Φ is the score times `factor`, a root of the covariance of s. It serves for margins of
+    latent variables too, and `at` takes rows with gaps."""
+
+    scores: NetworkScores
+
+    @classmethod
+    def of(cls, scores: NetworkScores, factor: Array) -> "ScoreTerm":
+        return cls(1, scores.local.network.cliques, factor, scores=scores)
+
+    def loadings(self, forms: Forms, table: Distribution) -> Array:
+        if forms.margins.has_moments:
+            margins, matrix = forms.margins.without_moments
+            forms = Forms(margins, forms.weights @ matrix)
+        moves = table.margins(forms.margins)[:, None] * self.scores.of_margins(forms.margins)
+        return dense(forms.weights @ moves) @ self.factor
+
+    def at(self, codes: Array, combinations: Array) -> Array:
+        return self.scores.of_rows(codes, self.factor @ combinations)
+
+    def deviations(self, table: Distribution, scores: WeightedRows) -> Array:
+        return dense(scores.root @ self.scores.of_observed(scores.codes, self.factor))
+
+    def leverages(self, codes: Array) -> Array:
+        lengths = np.zeros(len(codes))
+        for rows in row_batches(len(codes), self.factor.shape[1]):
+            lengths[rows] = (self.scores.of_rows(codes[rows], self.factor) ** 2).sum(axis=1)
+        return lengths
+
+
+# An estimate is unidentified if flat directions move it by more than this share of its variance,
+# plus this share of the variance that it would have in complete data.
+_FLAT_SHARE = 1e-5
+_ROUNDING = 1e-9
 
 _NO_CONDITIONAL_RESIDUALS = (
     "Residuals within a wider model are not available if that one has latent variables or "
@@ -47,17 +119,17 @@ class LatentAsymptotics(Asymptotics):
     point: SummedOut
 
     @cached_property
-    def chances(self) -> Array:
-        return self.hypothesis.network.read(self.point)
+    def probabilities(self) -> Array:
+        return self.hypothesis.probabilities_in(self.point)
 
     @cached_property
-    def rows(self) -> Pass:
+    def rows(self) -> EStep:
         codes, counts = self.likelihood.counts
-        return pass_over(self.hypothesis.network, self.hypothesis.widen(codes), counts)
+        return e_step_for(self.hypothesis.network, self.hypothesis.widen(codes), counts)
 
     @cached_property
     def _of_counts(self) -> Asymptotics:
-        """The law of the saturated estimate of the observed table, if this fit is true."""
+        """The asymptotics of the saturated estimate of the observed table, if this fit is true."""
         saturated = self.hypothesis.saturated()
         if self.likelihood.is_complete:
             return Asymptotics(Solution(saturated, self.point, ""), self.likelihood, self.method)
@@ -73,7 +145,7 @@ class LatentAsymptotics(Asymptotics):
 
     @cached_property
     def rank(self) -> Rank:
-        return self.observable.rank(self.likelihood.counts, self.chances)
+        return self.observable.rank(self.likelihood.counts, self.probabilities)
 
     @cached_property
     def df_complete(self) -> int:
@@ -104,7 +176,7 @@ class LatentAsymptotics(Asymptotics):
         observable = ObservableModel(self.hypothesis, table)
         if np.array_equal(observable.support, self.observable.support):
             return self.df_resid
-        rank = observable.rank(self.likelihood.counts, self.chances)
+        rank = observable.rank(self.likelihood.counts, self.probabilities)
         return max(observable.n_saturated_params - rank.identified - self._n_hidden(observable), 0)
 
     def df_within(self, wider: Asymptotics, table: Distribution | None) -> int:
@@ -128,11 +200,11 @@ class LatentAsymptotics(Asymptotics):
         return False
 
     @cached_property
-    def scores(self) -> Scores:
-        hypothesis, chances = self.hypothesis, self.chances
-        surface = NetworkSurface(hypothesis, chances > 0, chances)
-        counts = surface.total * hypothesis.network.expected(chances)
-        return Scores(NetworkLocal(surface, chances, counts), hypothesis.marked)
+    def scores(self) -> NetworkScores:
+        probabilities = self.probabilities
+        parametrisation = NetworkParametrisation(self.hypothesis, probabilities > 0, probabilities)
+        local = NetworkLinearisation(parametrisation, probabilities)
+        return NetworkScores(local, self.hypothesis.marked)
 
     def _inverse(self, information: Array) -> TableCovariance:
         root, flat = self.scores.local.invert(information)
@@ -148,7 +220,7 @@ class LatentAsymptotics(Asymptotics):
         local, rows = self.scores.local, self.rows
         information = local.information(rows, rows.weights)
         if local.constraints is not None:
-            score = local.statistics.T @ rows.expect(self.chances[:, None])[1][:, 0]
+            score = local.statistics.T @ rows.expected_counts(self.probabilities[:, None])[1][:, 0]
             information = information - local.curvature(local.balance(score))
         return self._inverse(information)
 
@@ -186,9 +258,17 @@ class LatentAsymptotics(Asymptotics):
             return np.zeros(forms.weights.shape[0], dtype=bool)
         if not isinstance(covariance.hidden.terms[0], ScoreTerm):
             return self._of_counts.left_open(forms, covariance)
-        moves, spreads = (each.of(forms).diagonal() for each in (covariance.hidden, covariance))
-        sizes = forms.weights**2 @ self.point.margins(forms.margins)
-        return moves > _OPEN_SHARE * spreads + _ROUNDING * sizes
+        complete = forms.weights**2 @ self.point.margins(forms.margins)
+        along_flat = covariance.hidden.of(forms).diagonal()
+        return is_unidentified(along_flat, covariance.of(forms).diagonal(), complete)
+
+
+def is_unidentified(along_flat: Array, variances: Array, complete: Array) -> Array:
+    """Whether estimates move along the likelihood's flat directions by more than rounding.
+
+    The arguments are their squared moves, their variances, and their variances in complete data.
+    """
+    return along_flat > _FLAT_SHARE * variances + _ROUNDING * complete
 
 
 def _observed_cliques(table: Distribution) -> set[Axes]:
@@ -217,7 +297,7 @@ class InformativeAsymptotics(LatentAsymptotics):
         """Each observable row's score, times the root of its expected count."""
         codes, size = self.observable.rows, len(self.scores.local.root)
         MATRIX_ENTRIES.check(len(codes) * size, "Expected information", "Use fewer variables.")
-        return np.sqrt(self._expected_rows)[:, None] * self.scores.of_observed(codes, np.eye(size))
+        return np.sqrt(self._expected_rows)[:, None] * self.scores.of_observed(codes)
 
     @cached_property
     def _expected(self) -> TableCovariance:
@@ -225,7 +305,7 @@ class InformativeAsymptotics(LatentAsymptotics):
 
     @cached_property
     def _shares(self) -> sparse.csr_array:
-        """The chance of each row in each cell, over the root of the row's expected count."""
+        """The probability of each row in each cell, over the root of the row's expected count."""
         space = self.hypothesis.whole.space
         joint = joint_counts(self.point, self.observable.rows, space)
         by_cell = divide(1.0, self.point.margins(space))[:, None]

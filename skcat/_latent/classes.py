@@ -6,20 +6,26 @@ from typing import Any
 from skcat._checks import check_count, is_collection
 from skcat._estimators.study import Study
 from skcat._inference.statement import Statement
-from skcat._latent.estimator import ClassPredictor
-from skcat._latent.network import Factor
-from skcat._latent.unseen import n_seen, of_tables, refuse_zeros, seen_together, with_latent
+from skcat._latent.estimator import (
+    ClassPredictor,
+    n_seen,
+    of_tables,
+    refuse_zeros,
+    seen_together,
+    with_latent,
+)
+from skcat._latent.factors import FreeFactor
 from skcat._typing import Axes
 from skcat.measures._margins import find_axes, margin_name
 
 
 @dataclass(repr=False, eq=False)
 class LatentClassModel(ClassPredictor):
-    """Unseen classes, within which the answers are independent (Lazarsfeld 1950; Goodman 1974).
+    """Latent classes, within which the answers are independent (Lazarsfeld 1950; Goodman 1974).
 
     Gaps are taken to be missing at random. Classes are numbered from 0, largest first, and the
-    parameters are their sizes and their chances of each answer. With `strata`, the sizes differ
-    by stratum and the chances do not.
+    parameters are their sizes and their probabilities of each answer. With `strata`, the sizes
+    differ by stratum and the probabilities do not.
 
     Parameters
     ----------
@@ -55,9 +61,12 @@ class LatentClassModel(ClassPredictor):
         check_count("n_classes", self.n_classes)
         refuse_zeros(study, "LatentClassModel")
         larger = with_latent(study, {self.name: self.n_classes})
-        groups, strata, latent = self._groups(study), study.strata.axes, len(study.data.names)
-        factors = [Factor(((*strata, latent),), len(strata))]
-        factors += [Factor(((latent, *group),), 1) for group in groups]
+        groups = self._groups(study)
+        strata = study.strata.axes
+        latent = len(study.data.names)
+        shape = larger.data.shape
+        factors = [FreeFactor.on(shape, ((*strata, latent),), len(strata))]
+        factors += [FreeFactor.on(shape, ((latent, *group),), 1) for group in groups]
         tables = [(each, [larger.name(axis) for axis in each.uses[0]]) for each in factors]
         tied = ", ".join(margin_name(study.data, group) for group in groups if len(group) > 1)
         description = (

@@ -19,9 +19,9 @@ from skcat._cells.strata import Strata
 from skcat._cells.tree.junction_tree import junction_tree
 from skcat._cells.tree.product import Product
 from skcat._cells.tree.summed_out import SummedOut
-from skcat._latent.e_steps import pass_over
+from skcat._latent.e_steps import e_step_for
 from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.parametrization import NetworkLocal, NetworkSurface
+from skcat._latent.parametrisation import NetworkLinearisation, NetworkParametrisation
 from skcat._typing import Array, Axes
 
 # A margin with less than this share of the total is zero. EM that stops early leaves traces.
@@ -80,7 +80,7 @@ class ObservableModel:
                 if set(own) <= set(axes):
                     usable &= _spread(mask, own, axes)
             support[network.cells(factor)] |= usable.ravel()
-        return network.reached(support & network.allowed)
+        return network.reachable(support & network.allowed)
 
     @property
     def is_restricted(self) -> bool:
@@ -120,7 +120,7 @@ class ObservableModel:
     def uniform(self) -> SummedOut:
         """A table that is positive on just the observable rows."""
         network = self._network
-        return self._hypothesis.table(network.normalised(self.support * 1.0))
+        return self._hypothesis.table(network.contexts.normalised(self.support * 1.0))
 
     @cached_property
     def rows(self) -> Array:
@@ -175,7 +175,7 @@ class ObservableModel:
         network = self._network
         if self._hypothesis.is_identified:
             estimated = self.support & network.is_estimated
-            n_params = int(estimated.sum()) - len(np.unique(network.contexts[estimated]))
+            n_params = int(estimated.sum()) - len(np.unique(network.contexts.of_cell[estimated]))
             return Rank(n_params, n_params)
         rng = np.random.default_rng(0)
         local = self._generic_point(near, rng)
@@ -183,12 +183,12 @@ class ObservableModel:
             return Rank(0, 0)
         size = max(_ROWS_PER_PARAMETER * local.n_free, _FEWEST_ROWS)
         codes = self._hypothesis.widen(self._spanning_rows(counts, size, rng))
-        scores = pass_over(network, codes).means(local.chances, local.statistics)
+        scores = e_step_for(network, codes).means(local.probabilities, local.statistics)
         values = np.linalg.svd(scores @ local.tangent, compute_uv=False)
-        tolerance = _RANK_TOLERANCE * np.linalg.norm(local.statistics)
+        tolerance = _RANK_TOLERANCE * np.sqrt((local.statistics**2).sum())
         return Rank(int((values > tolerance).sum()), local.n_free)
 
-    def _generic_point(self, near: Array, rng: np.random.Generator) -> NetworkLocal:
+    def _generic_point(self, near: Array, rng: np.random.Generator) -> NetworkLinearisation:
         """Probabilities that are positive on the support and meet the constraints."""
         network = self._network
         noise = rng.standard_normal(network.size)
@@ -196,13 +196,12 @@ class ObservableModel:
             start = np.exp(_WIDE_SPREAD * noise)
         else:
             start = (near + _OFF_BOUNDARY) * np.exp(_NARROW_SPREAD * noise)
-        surface = NetworkSurface(self._hypothesis, self.support, start)
-        params = surface.params(start)
+        parametrisation = NetworkParametrisation(self._hypothesis, self.support, start)
+        params = parametrisation.params(start)
         for _ in range(_MOST_STEPS):
-            probabilities = surface.chances(params)
-            counts = surface.total * network.expected(probabilities)
-            local = NetworkLocal(surface, probabilities, counts)
-            step = local.restore(surface.violation(probabilities))
+            probabilities = parametrisation.probabilities(params)
+            local = NetworkLinearisation(parametrisation, probabilities)
+            step = local.restore(parametrisation.violation(probabilities))
             length = np.abs(local.statistics @ step).max()
             if length < _RESTORED:
                 break

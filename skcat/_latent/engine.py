@@ -12,13 +12,11 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.asymptotics import Asymptotics
 from skcat._inference.fit import Fit
 from skcat._latent.asymptotics import InformativeAsymptotics, LatentAsymptotics
-from skcat._latent.fit import fit_latent
+from skcat._latent.fitting import fit_latent
 from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.incomplete_results import IncompleteResults
-from skcat._latent.informative_gaps import InformativeGaps
-from skcat._latent.latent_gaps import GapsBesideLatent
+from skcat._latent.likelihoods import GapsBesideLatent, InformativeGaps
 from skcat._latent.parameters import latent_parameters
-from skcat._latent.results import LatentResults
+from skcat._latent.results import IncompleteResults, LatentResults
 from skcat._latent.statement import LatentStatement
 from skcat._likelihood.base import Estimate, Likelihood
 from skcat._numerics.settings import Settings

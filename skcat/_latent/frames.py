@@ -1,4 +1,4 @@
-"""Class sizes, response probabilities and transitions, as labelled estimates."""
+"""Class sizes, response probabilities and transitions, and the classes of the rows."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,10 +10,11 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
+from skcat._latent.e_steps import e_step_for
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.labels import class_groups
 from skcat._latent.parameters import conditional_cells, latent_parameters
-from skcat._latent.statement import Conditional, LatentStatement, larger_fit, law_of
+from skcat._latent.statement import Conditional, LatentStatement, larger_fit, plain_asymptotics
 from skcat._typing import Array
 
 
@@ -37,11 +38,11 @@ class ClassTables:
         self._names = self._larger.data.names
         self._latent = hypothesis.latent_axes
         # Answers are not pooled over groups that have classes of their own.
-        self._groups = class_groups(hypothesis, law_of(fit).chances)
+        self._groups = class_groups(hypothesis, plain_asymptotics(fit).probabilities)
         self._strata = tuple(dict.fromkeys(hypothesis.strata.axes + self._groups))
         self._items = [axis for axis in hypothesis.strata.other_axes if axis not in self._groups]
-        self._factors = hypothesis.factors[: len(hypothesis.factors) - bool(hypothesis.marked)]
-        self.is_chain = hypothesis.answer_scores is not None
+        self._factors = hypothesis.model_factors
+        self.is_chain = hypothesis.is_chain
 
     def _wave(self, state: int) -> Any:
         return next(self._names[wave] for own, wave in self._factors[-1].uses if own == state)
@@ -131,3 +132,30 @@ class ClassTables:
             columns |= {"se": se, "lower": lower, "upper": upper}
         index, order = self._index(layout)
         return pd.DataFrame(columns, index=index).iloc[list(order)]
+
+
+# A probability of zero counts as this, so that a row which no class can give goes to the nearest.
+_ALL_BUT_NEVER = 1e-20
+
+
+def class_probabilities(fit: Fit, codes: Array) -> Array:
+    """An array (latent variable, row, class), with zeros for the classes that a variable lacks."""
+    asymptotics = plain_asymptotics(fit)
+    hypothesis, network = asymptotics.hypothesis, asymptotics.hypothesis.network
+    codes = np.maximum(hypothesis.widen(codes), -1)
+    # The classes of a stratum that the fit lacks are taken to be those of the whole sample.
+    is_new = hypothesis.strata.locate(np.maximum(codes, 0)) < 0
+    for axis in hypothesis.strata.axes:
+        codes[is_new, axis] = -1
+    return e_step_for(network, codes).posterior(
+        np.maximum(asymptotics.probabilities, _ALL_BUT_NEVER), hypothesis.latent_axes
+    )
+
+
+def relative_entropy(fit: Fit) -> float:
+    """One less the entropy of the rows' classes, as a share of the most that it could be."""
+    probabilities = class_probabilities(fit, fit.counts.codes)
+    logs = np.log(np.where(probabilities > 0, probabilities, 1.0))
+    entropy = -np.average((probabilities * logs).sum(axis=(0, 2)), weights=fit.counts.values)
+    most = np.log(fit.hypothesis.latent_sizes).sum()
+    return float(1 - entropy / most) if most else np.nan

@@ -14,10 +14,9 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.statement import Statement
 from skcat._latent.engine import LatentEngine
-from skcat._latent.estimator import ClassPredictor
+from skcat._latent.estimator import ClassPredictor, check_latent, require_linear, with_latent
 from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.statement import LatentStatement, with_unseen
-from skcat._latent.unseen import check_latent, require_linear, with_latent
+from skcat._latent.statement import LatentStatement, with_latent_variables
 from skcat._table import TableData, check_scores
 from skcat._typing import Axes
 
@@ -88,7 +87,9 @@ class LatentModel(Wrapper, ClassPredictor):
     def _compared(self, data: TableData, strata: Axes) -> Sequence[Axes]:
         check_latent(data, latent := self._latent())
         with _naming_unused(latent):
-            groups = super()._compared(with_unseen(data, [*latent], [*latent.values()]), strata)
+            groups = super()._compared(
+                with_latent_variables(data, [*latent], [*latent.values()]), strata
+            )
         return [tuple(axis for axis in axes if axis < len(data.names)) for axes in groups]
 
     def _state(self, study: Study) -> Statement:

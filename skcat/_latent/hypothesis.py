@@ -1,26 +1,31 @@
-"""A hypothesis about the observed table that is stated for a larger one.
+"""A hypothesis about the observed table that is stated for a larger one, as a network of factors.
 
 The larger table has the observed variables, then the latent ones, which are always missing, and
 then the indicators of missingness, which never are. An indicator is 1 where its variable has a gap.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from itertools import combinations
+from typing import Any, cast
 
 import numpy as np
 
 from skcat._cells.completions import codes_of_cells
+from skcat._cells.counts import cell_keys, count_cells
+from skcat._cells.distribution import Distribution
+from skcat._cells.strata import Strata
+from skcat._cells.tree.junction_tree import Tree
 from skcat._cells.tree.summed_out import SummedOut, widened
 from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
 from skcat._hypothesis.engine import Engine
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear.structure import Hierarchy
-from skcat._latent.factors import joint_factors, mechanism_factor, strata_factor
-from skcat._latent.network import Factor, Network
-from skcat._limits import LISTED_CELLS
+from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
+from skcat._latent.factors import SMALLER_MODEL, Factor, FixedFactor, FreeFactor, LoglinearFactor
+from skcat._latent.network import Network
+from skcat._limits import LISTED_CELLS, MATRIX_ENTRIES
 from skcat._typing import Array, Axes
 
 
@@ -31,10 +36,11 @@ class LatentHypothesis(Hypothesis):
     stated: Hypothesis
     # Their product is the joint part of `stated`, or stands in for one, given the strata.
     factors: tuple[Factor, ...]
-    # The variables that have an indicator, in its order.
+    # The variables that have an indicator of missingness, in the indicators' order.
     marked: Axes = ()
-    # If the latent variables are one state at several times: the score of each answer to it.
-    answer_scores: Array | None = None
+    # If the latent variables are the states of a Markov chain: the scores of each item's answers.
+    # The items' factors then come last in `factors`, but for the mechanism of missingness.
+    answer_scores: tuple[Array, ...] = ()
     # Whether a theorem says that the data identify all the parameters.
     is_identified: bool = False
 
@@ -115,8 +121,7 @@ class LatentHypothesis(Hypothesis):
         if isinstance(joint, Hierarchy):
             terms += joint.terms
         elif joint is None:
-            factors = self.factors[: len(self.factors) - bool(self.marked)]
-            terms += [axes for factor in factors for axes in factor.uses]
+            terms += [axes for factor in self.model_factors for axes in factor.uses]
         observed = {tuple(sorted(a for a in term if a < len(self.shape))) for term in terms}
         return tuple(sorted(observed - {()}))
 
@@ -134,7 +139,7 @@ class LatentHypothesis(Hypothesis):
 
     @cached_property
     def constraints(self) -> Constraints | None:
-        """The blocks' equations. Conditional tables meet the totals unasked."""
+        """The blocks' equations. Conditional probabilities meet the fixed totals by themselves."""
         if not self.stated.blocks:
             return None
         return constraints_of(replace(self.with_latent, poisson=True))
@@ -142,13 +147,116 @@ class LatentHypothesis(Hypothesis):
     @cached_property
     def network(self) -> Network:
         shares = (strata_factor(self.strata, self.totals),) if self.strata.axes else ()
-        return Network(self.stated.shape + (2,) * len(self.marked), shares + self.factors)
+        states = self.latent_axes if self.is_chain and not self.marked else ()
+        return Network(self.stated.shape + (2,) * len(self.marked), shares + self.factors, states)
 
-    def table(self, chances: Array) -> SummedOut:
-        """The expected counts of the observed variables, under the network's `chances`."""
-        product = self.network.product(chances, self.totals.sum())
+    @property
+    def is_chain(self) -> bool:
+        return bool(self.answer_scores)
+
+    @property
+    def model_factors(self) -> tuple[Factor, ...]:
+        """The factors without the mechanism of missingness."""
+        return self.factors[:-1] if self.marked else self.factors
+
+    def probabilities_in(self, table: Distribution) -> Array:
+        """The network's probabilities in a fitted table. It is the inverse of `table`."""
+        return self.network.probabilities_in(cast(SummedOut, table).product)
+
+    def table(self, probabilities: Array) -> SummedOut:
+        """The expected counts of the observed variables, under the network's `probabilities`."""
+        product = self.network.product(probabilities, self.totals.sum())
         return SummedOut(self.shape, product=product, marked=self.marked)
 
     def widen(self, codes: Array) -> Array:
         """Observed rows as rows of the larger table."""
         return widened(codes, len(self.network.shape), self.marked)
+
+
+def strata_factor(strata: Strata, totals: Array) -> Factor:
+    """The strata's shares, which the design fixed."""
+    shares = np.zeros(count_cells(strata.shape, strata.axes))
+    shares[strata.keys] = totals / totals.sum()
+    logs = np.log(np.where(shares > 0, shares, 1.0))
+    return FixedFactor.on(strata.shape, (strata.axes,), 0, offset=logs, allowed=shares > 0)
+
+
+def joint_factors(hypothesis: Hypothesis) -> tuple[Factor, ...]:
+    """Factors whose product is the joint part, given the strata.
+
+    A hierarchy saturates the separators of its tree, so each clique is a model of its own for the
+    variables that it adds.
+    """
+    joint = hypothesis.joint
+    strata = hypothesis.strata.axes
+    if not isinstance(joint, Hierarchy) or len(hypothesis.zeros):
+        return (_conditional(hypothesis.whole, strata),)
+    pairs = _outwards_from(strata, joint.tree)
+    return tuple(_conditional(joint.piece(clique), given) for clique, given in pairs)
+
+
+def _outwards_from(strata: Axes, tree: Tree) -> Iterator[tuple[Axes, Axes]]:
+    """Each clique that adds a variable, with those before it, starting where the strata are."""
+    first = next(number for number, axes in enumerate(tree.cliques) if set(strata) <= set(axes))
+    order = [first]
+    while tree.parents[order[-1]] >= 0:
+        order.append(tree.parents[order[-1]])
+    order += [number for number in range(len(tree.cliques)) if number not in order]
+    placed = set(strata)
+    for axes in (tree.cliques[number] for number in order):
+        if not placed.issuperset(axes):
+            yield axes, tuple(axis for axis in axes if axis in placed)
+        placed.update(axes)
+
+
+def _conditional(piece: Piece, given: Axes) -> Factor:
+    """A loglinear model of some variables, as their distribution given a few of them."""
+    space = piece.space
+    axes = (*given, *sorted({*space.strata.axes, *space.axes[0]} - set(given)))
+    places = cell_keys(space.cell_codes(), space.shape, axes)
+    size = count_cells(space.shape, axes)
+
+    def arranged(values: Array) -> Array:
+        result = np.zeros((size, *values.shape[1:]), dtype=values.dtype)
+        result[places] = values
+        return result
+
+    place = space.shape, (axes,), len(given)
+    allowed = arranged(piece.allowed)
+    if piece.design is None:
+        return FreeFactor.on(*place, allowed=allowed)
+    design = piece.design.ungrouped()
+    MATRIX_ENTRIES.check(size * design.n_params, "This model's design", SMALLER_MODEL)
+    matrix = arranged(design.apply(np.eye(design.n_params)))
+    offset = arranged(np.broadcast_to(piece.offset, space.size))
+    return LoglinearFactor.on(*place, allowed=allowed, offset=offset, matrix=matrix)
+
+
+def mechanism_factor(shape: tuple[int, ...], causes: Mapping[int, Axes]) -> Factor:
+    """The indicators of missingness, given the variables (Baker, Rosenberger and DerSimonian 1992).
+
+    `causes` maps each indicator to the variables that it is associated with. The indicators are
+    associated two by two.
+    """
+    given = tuple(sorted({axis for axes in causes.values() for axis in axes}))
+    axes = (*given, *causes)
+    size = count_cells(shape, axes)
+    width = len(causes) ** 2 + sum(shape[axis] for each in causes.values() for axis in each)
+    MATRIX_ENTRIES.check(
+        size * width,
+        "This model of missingness",
+        "Leave out variables with gaps that the model does not need, or let the gaps depend on "
+        "fewer variables.",
+    )
+    codes = codes_of_cells(np.arange(size), [shape[axis] for axis in axes])
+    value = dict(zip(axes, codes.T, strict=True))
+    columns = [value[indicator] for indicator in causes]
+    columns += [value[first] * value[second] for first, second in combinations(causes, 2)]
+    columns += [
+        value[indicator] * (value[axis] == level)
+        for indicator, own in causes.items()
+        for axis in own
+        for level in range(1, shape[axis])
+    ]
+    matrix = np.column_stack(columns).astype(float)
+    return LoglinearFactor.on(shape, (axes,), len(given), matrix=matrix)

@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 
 from skcat._cells.counts import count_cells
 from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.parametrization import NetworkSurface
+from skcat._latent.parametrisation import NetworkParametrisation
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Axes
 
@@ -64,7 +64,7 @@ class _Labelling:
                 _distances(self._profiles(self._probabilities, axis), self._profiles(like, axis))[0]
                 for axis in latent
             ]
-        if self._hypothesis.answer_scores is not None:
+        if self._hypothesis.is_chain:
             # The states of a Markov chain mean the same at every wave.
             orders = dict.fromkeys(latent, np.array([_best_order(np.sum(costs, axis=0))]))
             return self._permuted(self._probabilities, orders)
@@ -80,9 +80,12 @@ class _Labelling:
         """Costs (old class, new number) that are least with the largest, or lowest, first."""
         hypothesis = self._hypothesis
         network = self._network
-        if (scores := hypothesis.answer_scores) is not None:
-            cells = network.cells(len(network.factors) - 1 - bool(hypothesis.marked))
-            means = self._probabilities[cells].reshape(-1, len(scores)) @ scores
+        if hypothesis.is_chain:
+            first = len(network.factors) - bool(hypothesis.marked) - len(hypothesis.answer_scores)
+            means = sum(
+                self._probabilities[network.cells(factor)].reshape(-1, len(scores)) @ scores
+                for factor, scores in enumerate(hypothesis.answer_scores, first)
+            )
             keys = [-means] * len(hypothesis.latent_axes)
         else:
             joint = network.product(self._probabilities, 1.0)
@@ -174,19 +177,25 @@ class _Labelling:
             return False
         network = self._network
         affected = (number for number, axes in network.uses if orders.keys() & axes)
-        if all(network.factors[number].design is None for number in affected):
+        if all(network.factors[number].is_symmetric for number in affected):
             return True
-        surface, generic = self._generic_point
+        parametrisation, generic = self._generic_point
         moved = self._permuted(generic, orders, groups)
-        if not np.array_equal(moved > 0, surface.support):
+        if not np.array_equal(moved > 0, parametrisation.support):
             return False
-        return bool(np.allclose(surface.chances(surface.params(moved)), moved, _UNCHANGED, 0.0))
+        return bool(
+            np.allclose(
+                parametrisation.probabilities(parametrisation.params(moved)), moved, _UNCHANGED, 0.0
+            )
+        )
 
     @cached_property
-    def _generic_point(self) -> tuple[NetworkSurface, Array]:
-        surface = NetworkSurface(self._hypothesis, self._network.allowed, self._probabilities)
-        params = np.random.default_rng(0).uniform(-1, 1, surface.columns.shape[1])
-        return surface, surface.chances(params)
+    def _generic_point(self) -> tuple[NetworkParametrisation, Array]:
+        parametrisation = NetworkParametrisation(
+            self._hypothesis, self._network.allowed, self._probabilities
+        )
+        params = np.random.default_rng(0).uniform(-1, 1, parametrisation.n_params)
+        return parametrisation, parametrisation.probabilities(params)
 
     def _meets_constraints(self, probabilities: Array) -> bool:
         if (constraints := self._hypothesis.constraints) is None:

@@ -10,9 +10,15 @@ import numpy as np
 from skcat._checks import check_choice, check_count
 from skcat._estimators.study import Study
 from skcat._inference.statement import Statement
-from skcat._latent.estimator import ClassPredictor
-from skcat._latent.network import Factor
-from skcat._latent.unseen import n_seen, of_tables, refuse_zeros, seen_together, with_latent
+from skcat._latent.estimator import (
+    ClassPredictor,
+    n_seen,
+    of_tables,
+    refuse_zeros,
+    seen_together,
+    with_latent,
+)
+from skcat._latent.factors import Factor, FreeFactor
 from skcat._table import TableData, variable_scores
 from skcat._table.roles.times import check_waves
 from skcat._typing import Axes
@@ -78,19 +84,29 @@ class LatentMarkovModel(ClassPredictor):
         refuse_zeros(study, "LatentMarkovModel")
         waves, strata, size = study.strata.other_axes, study.strata.axes, int(self.n_classes)
         if len(waves) < 2:
-            raise ValueError("LatentMarkovModel needs two or more waves, one in each column.")
+            raise ValueError(
+                "LatentMarkovModel needs two or more waves, one in each column, and X has 1 "
+                "feature(s) outside the strata."
+            )
         larger = with_latent(study, {f"{self.name}_{study.name(wave)}": size for wave in waves})
         states = range(len(study.data.names), len(larger.data.names))
-        first, steps = (*strata, states[0]), tuple(pairwise(states))
-        move = Factor(steps, 1, likely=1 + _STAYING * size * np.eye(size).ravel())
+        shape = larger.data.shape
+        first = (*strata, states[0])
+        steps = tuple(pairwise(states))
+        move = FreeFactor.on(
+            shape, steps, 1, start_weights=1 + _STAYING * size * np.eye(size).ravel()
+        )
         moves = [(move, ["from", "to"])]
         if by_wave := self.transitions == "free":
             moves = [(replace(move, uses=(step,)), [*map(larger.name, step)]) for step in steps]
         response = study.data.occasions.response if study.data.occasions else "answer"
         tables: list[tuple[Factor, list]] = [
-            (Factor((first,), len(strata)), [*map(larger.name, first)]),
+            (FreeFactor.on(shape, (first,), len(strata)), [*map(larger.name, first)]),
             *moves,
-            (Factor(tuple(zip(states, waves, strict=True)), 1), [self.name, response]),
+            (
+                FreeFactor.on(shape, tuple(zip(states, waves, strict=True)), 1),
+                [self.name, response],
+            ),
         ]
         description = (
             f"A latent class, of {size}, follows a Markov chain with {self.transitions} "
@@ -99,7 +115,7 @@ class LatentMarkovModel(ClassPredictor):
         scores = variable_scores(_as_ordered(study.data), waves[0], study.scores)
         is_identified = _is_identified(study, size)
         statement = of_tables(
-            study, larger, tables, description, answer_scores=scores, is_identified=is_identified
+            study, larger, tables, description, answer_scores=(scores,), is_identified=is_identified
         )
         return replace(statement, moves_by_wave=by_wave)
 
@@ -110,7 +126,7 @@ def _as_ordered(data: TableData) -> TableData:
 
 
 def _is_identified(study: Study, n_classes: int) -> bool:
-    """Whether three successive waves identify the chances of the answers
+    """Whether three successive waves identify the probabilities of the answers
     (Allman, Matias and Rhodes 2009), and with them each pair of waves its transitions."""
     waves = study.strata.other_axes
     n_answers = n_seen(study, [(wave,) for wave in waves])

@@ -10,9 +10,9 @@ from skcat._checks import is_collection
 from skcat._estimators.study import Study
 from skcat._inference.statement import Statement
 from skcat._latent.engine import LatentEngine
+from skcat._latent.estimator import require_likelihood, require_linear
 from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.statement import LatentStatement, with_unseen
-from skcat._latent.unseen import require_likelihood, require_linear
+from skcat._latent.statement import LatentStatement, with_latent_variables
 from skcat._table import TableData
 from skcat._typing import Axes
 from skcat.measures._margins import find_axes
@@ -39,7 +39,7 @@ def with_missingness(statement: Statement, study: Study, missingness: Any) -> St
         )
     if whole.hypothesis.marked:
         raise ValueError("missingness= is given twice. Give it on the outer model alone.")
-    data = with_unseen(study.data, whole.latent_names, whole.hypothesis.latent_sizes)
+    data = with_latent_variables(study.data, whole.latent_names, whole.hypothesis.latent_sizes)
     causes = _read_causes(study.data, data, missingness)
     if not causes:
         return statement

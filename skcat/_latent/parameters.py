@@ -1,7 +1,9 @@
-"""The parameters of a latent fit. Each is a function of some margins, and so has a linear form
-whose variance comes from the fit's one covariance."""
+"""The parameters of a latent fit, with their covariances by the delta method.
 
-from collections.abc import Sequence
+Each is a probability in one of the network's factors, or else a function of some margins.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,21 +16,22 @@ from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear.coding import dummy_to_effect
 from skcat._hypothesis.loglinear.designs import TensorDesign
 from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
-from skcat._inference.covariance import Forms, Term
+from skcat._inference.covariance import Forms, Term, check_covariance_size
 from skcat._inference.fit import Fit
 from skcat._inference.parameters.joint import deviations_from_stratum_sizes
 from skcat._inference.parameters.stacked import BlockParameters, Parameters, under_design
 from skcat._inference.sandwich import Sandwich
-from skcat._latent.statement import Conditional, larger_fit
+from skcat._latent.asymptotics import is_unidentified
+from skcat._latent.statement import Conditional, larger_fit, plain_asymptotics
 from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import dense, divide
-from skcat._typing import Array
+from skcat._numerics.linear_algebra import dense, divide, squared_lengths
+from skcat._typing import Array, Sparse
 
 # An entry of a null direction that is smaller than this is rounding error.
 _UNMOVED = 1e-9
 
 
-class _OfMargins:
+class _MarginEstimates:
     """Estimates with their `forms`. Those that are `unknown` have no finite, unique value."""
 
     values: Array
@@ -57,6 +60,62 @@ class _OfMargins:
         return sandwich.deviations(self.forms).T
 
 
+class NetworkEstimates:
+    """Estimates with their `gradient` by the coordinates of the fit's linearisation."""
+
+    def __init__(
+        self, fit: Fit, values: Array, unknown: Array, gradient: Callable[[], Array | Sparse]
+    ) -> None:
+        self._fit = fit
+        self.values = values
+        self.unknown = unknown
+        self._find_gradient = gradient
+
+    @cached_property
+    def _gradient(self) -> Array | Sparse:
+        return self._find_gradient()
+
+    def loadings(self, term: Term) -> Array:
+        return dense(self._gradient @ term.factor)
+
+    @property
+    def variances(self) -> Array:
+        return squared_lengths(self._gradient, self._fit.covariance.terms[0].factor)
+
+    @property
+    def matrix(self) -> Array:
+        check_covariance_size(len(self.values))
+        loadings = self.loadings(self._fit.covariance.terms[0])
+        return loadings @ loadings.T
+
+    @property
+    def unidentified(self) -> Array:
+        if (hidden := self._fit.covariance.hidden) is None:
+            return np.zeros(len(self.values), dtype=bool)
+        along_flat = squared_lengths(self._gradient, hidden.terms[0].factor)
+        return is_unidentified(along_flat, self.variances, (self._gradient**2).sum(axis=1))
+
+    def deviations(self, sandwich: Sandwich) -> Array:
+        return self.loadings(sandwich.terms[0]) @ dense(sandwich.by_term[0]).T
+
+
+def _factor_probabilities(fit: Fit, conditionals: Sequence[Conditional]) -> NetworkEstimates | None:
+    """The cells of the conditionals, if each is a factor of the network. They need no margins."""
+    asymptotics = plain_asymptotics(fit)
+    network = asymptotics.hypothesis.network
+    numbers = {(each.uses, each.n_given): number for number, each in enumerate(network.factors)}
+    if not all(conditional in numbers for conditional in conditionals):
+        return None
+    shown = [np.flatnonzero(conditional_cells(c, fit.hypothesis.strata)[1]) for c in conditionals]
+    starts = [network.starts[numbers[conditional]] for conditional in conditionals]
+    cells = np.concatenate(list(map(np.add, starts, shown)))
+    values = asymptotics.probabilities[cells]
+    is_empty = network.contexts.sums(asymptotics.probabilities)[cells] == 0
+    return NetworkEstimates(
+        fit, values, is_empty, lambda: asymptotics.scores.local.statistics[cells] * values[:, None]
+    )
+
+
 def conditional_cells(conditional: Conditional, strata: Strata) -> tuple[Array, Array]:
     """The codes of a conditional table's cells, and which of them lie in a stratum of the data."""
     axes = conditional.uses[0]
@@ -69,7 +128,7 @@ def conditional_cells(conditional: Conditional, strata: Strata) -> tuple[Array, 
     return codes, strata.locate(whole) >= 0
 
 
-class ConditionalProbabilities(_OfMargins):
+class ConditionalProbabilities(_MarginEstimates):
     """The cells of some conditional tables, one table after another."""
 
     def __init__(self, fit: Fit, conditionals: Sequence[Conditional]) -> None:
@@ -106,7 +165,7 @@ class ConditionalProbabilities(_OfMargins):
         return Forms(self._margins, sparse.csr_array(slopes * divide(1.0, self._totals)[:, None]))
 
 
-class _Loglinear(_OfMargins):
+class _LoglinearParameters(_MarginEstimates):
     """The joint part's parameters: a signed sum over its pieces, of fits to their log margins."""
 
     def __init__(self, fit: Fit) -> None:
@@ -149,12 +208,15 @@ def _solve(joint: Hierarchy | Piece, piece: Piece, support: Array) -> tuple[Arra
     return numbers, solution, null
 
 
-class _Plain(Parameters):
+class _LatentParameters(Parameters):
     def __init__(self, fit: Fit, conditionals: Sequence[Conditional]) -> None:
         self._fit = fit = larger_fit(fit)
-        groups: list = [ConditionalProbabilities(fit, conditionals)] if conditionals else []
+        groups: list = []
+        if conditionals:
+            direct = _factor_probabilities(fit, conditionals)
+            groups.append(direct or ConditionalProbabilities(fit, conditionals))
         if fit.hypothesis.joint is not None and not conditionals:
-            groups.append(_Loglinear(fit))
+            groups.append(_LoglinearParameters(fit))
         if fit.hypothesis.blocks and not conditionals:
             groups.append(BlockParameters(fit))
         self._groups = groups
@@ -162,4 +224,4 @@ class _Plain(Parameters):
 
 def latent_parameters(fit: Fit, conditionals: Sequence[Conditional]) -> Parameters:
     """The cells of the `conditionals`, or without them the stated hypothesis's parameters."""
-    return under_design(fit, lambda plain: _Plain(plain, conditionals))
+    return under_design(fit, lambda plain: _LatentParameters(plain, conditionals))

@@ -1,21 +1,125 @@
-"""`LatentResults`: the classes of a latent model."""
+"""The results of models with latent variables or `missingness=`."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from skcat._latent import summary
-from skcat._latent.frames import ClassTables, Layout
+from skcat._inference.fit import Fit
+from skcat._latent import diagnostics, summary
+from skcat._latent.frames import ClassTables, Layout, relative_entropy
 from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.incomplete_results import IncompleteResults
 from skcat._latent.labels import relabelled
-from skcat._latent.posterior import relative_entropy
-from skcat._latent.statement import LatentStatement
+from skcat._latent.statement import LatentStatement, larger_fit
 from skcat._limits import LimitError
+from skcat._results.diagnosis import Finding
+from skcat._results.measuring import Measurement, choose_spec
+from skcat._results.results import Results
+from skcat._results.summary import sections
 from skcat._results.summary.draft import Draft, Gravity, Parts, insert_before
 from skcat._results.summary.figures import rounded
+from skcat._typing import Array
+from skcat.measures._margins import MeasureSpec
+
+
+class _OfModel(Measurement):
+    """What the gaps leave open is judged at the fit alone."""
+
+    @cached_property
+    def _observed_is_open(self) -> Array:
+        return self._fitted_is_open
+
+
+class _OfLatent(_OfModel):
+    """A measure of margins that nobody observes."""
+
+    @property
+    def doubt_of_residuals(self) -> str:
+        return ""
+
+    def frame(self, against: Fit | None = None) -> pd.DataFrame:
+        if against is not None:
+            raise ValueError("A latent margin has no residuals, so against= does not apply.")
+        columns = {
+            "observed": np.nan,
+            "fitted": np.where(self._fitted_is_open, np.nan, self.fitted),
+            "se": np.sqrt(self._variances(self._fit.asymptotics, self._fit.covariance)),
+            "resid_adjusted": np.nan,
+        }
+        return pd.DataFrame(columns, index=self.index)
+
+
+class IncompleteResults(Results):
+    """The results of a model with ``missingness=``, and the base of `LatentResults`.
+
+    Cell vectors cover the observed variables. `df_model` is the model's rank at a generic point,
+    which the boundary does not change. There is no Wald test of fit.
+
+    Examples
+    --------
+    >>> from skcat import SupplementedMarginsModel
+    >>> from skcat.datasets import load_crime
+    >>> model = SupplementedMarginsModel(missingness={}, random_state=0).fit(load_crime())
+    >>> round(model.results_.deviance, 4), model.results_.n_starts_at_best
+    (0.1125, 20)
+    """
+
+    @property
+    def n_starts_at_best(self) -> int:
+        """How many of the `n_init` starts reached the best maximum."""
+        return diagnostics.n_at_best(self._fit)
+
+    def _findings(self, thorough: bool = False) -> Iterator[Finding]:
+        return diagnostics.findings(self._fit, self._reported, thorough)
+
+    def _spec(self, measure: Any, margins: Any) -> MeasureSpec:
+        """Latent variables can be named, but are among the margins only if the model has them."""
+        fit = self._fit
+        is_default = margins is None or (isinstance(margins, str) and margins == "pairs")
+        is_observed = is_default and not (margins is None and fit.statement.measures)
+        return choose_spec(fit if is_observed else larger_fit(fit), measure, margins)
+
+    def _measurement(self, spec: MeasureSpec) -> Measurement:
+        fit = self._fit
+        if any(axis >= len(fit.data.names) for axes in spec.margins for axis in axes):
+            return _OfLatent(larger_fit(fit), spec)
+        return _OfModel(fit, spec) if fit.hypothesis.explains_gaps else Measurement(fit, spec)
+
+    def _summary_facts(self) -> dict[str, str]:
+        facts = super()._summary_facts()
+        facts["Solver"] = facts["Solver"].partition(", best of")[0]
+        facts["Starts"] = (
+            f"{self.n_starts_at_best} of {self._fit.settings.n_init} reached the best maximum"
+        )
+        if self._fit.hypothesis.explains_gaps:
+            facts["Information"] = self._fit.settings.information
+        return facts
+
+    def _summary_parts(self) -> Parts:
+        parts = super()._summary_parts()
+        parts["check of the starts and the saturated fit"] = partial(summary.on_starts, self)
+        parts["check of expected counts"] = partial(summary.on_small_counts, self._fit)
+        if not self._fit.likelihood.has_saturated:
+            parts["table of tests"] = summary.no_tests
+        if self._fit.hypothesis.explains_gaps:
+            parts["MCAR test"] = summary.on_missingness
+        return parts
+
+    def _write_margins(self, draft: Draft) -> None:
+        """A latent margin has no observed values, and only the full summary has room for it."""
+        fit, observed = self._fit, []
+        for spec in fit.statement.measures:
+            measurement = self._measurement(spec)
+            if not isinstance(measurement, _OfLatent):
+                observed.append(spec)
+            elif draft.full:
+                frame = measurement.frame()[["fitted", "se"]]
+                draft.add_frame(f"Fitted {spec.measure.name}", frame, "results.measure()")
+        sections.margins(fit, observed, self._measurement, draft)
+
 
 # The intervals in the estimate frames are 95% ones.
 _ALPHA = 0.05
@@ -56,15 +160,17 @@ class LatentResults(IncompleteResults):
 
     @cached_property
     def response_probabilities(self) -> pd.DataFrame:
-        """The chance of each answer in each class, by variable, class and category. A Markov model
-        has no variable, and several latent variables lead the index. Groups that have classes of
-        their own come first."""
+        """The probability of each answer in each class, by variable, class and category.
+
+        A Markov model has no variable, and several latent variables lead the index. Groups that
+        have classes of their own come first.
+        """
         return self._frame(self._tables.responses)
 
     @cached_property
     def transitions(self) -> pd.DataFrame:
-        """A Markov model's chance of each move, by ``from`` and ``to``. Free transitions are led
-        by the wave that they arrive at."""
+        """A Markov model's probability of each move, by ``from`` and ``to``. Free transitions are
+        led by the wave that they arrive at."""
         if not self._tables.is_chain:
             raise AttributeError("Only the results of a LatentMarkovModel have transitions.")
         return self._frame(self._tables.transitions)
@@ -82,7 +188,7 @@ class LatentResults(IncompleteResults):
             return self.params, self.bse
         if not other.params.index.equals(self.params.index):
             return self.params, self.bse
-        own, like = (hypothesis.network.read(each._fit.fitted) for each in (self, other))
+        own, like = (hypothesis.probabilities_in(each._fit.fitted) for each in (self, other))
         fitted = hypothesis.table(relabelled(hypothesis, own, like))
         results = LatentResults(replace(fit, solution=replace(fit.solution, fitted=fitted)))
         return results.params, results.bse
@@ -105,7 +211,7 @@ class LatentResults(IncompleteResults):
             draft.note(f"The classes have no standard errors. {error}", Gravity.GAP)
             layouts = {"size": tables.sizes, "": tables.responses}
             frames = {key: tables.frame(layout, None) for key, layout in layouts.items()}
-        summary.by_class(draft, "Class sizes and chances of each answer", "class", frames)
+        summary.by_class(draft, "Class sizes and probabilities of each answer", "class", frames)
         if tables.is_chain:
             summary.by_class(draft, "Transitions between classes", "to", {"": self.transitions})
 

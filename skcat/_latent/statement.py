@@ -39,7 +39,9 @@ class LatentStatement(Statement):
     moves_by_wave: bool = False
 
 
-def with_unseen(data: TableData, names: Sequence[Hashable], sizes: Sequence[int]) -> TableData:
+def with_latent_variables(
+    data: TableData, names: Sequence[Hashable], sizes: Sequence[int]
+) -> TableData:
     """The table with more variables, which every row lacks. Their labels are 0, 1, …."""
     # A cell that is impossible is so in every class. The last size of 1 allows for no `sizes`.
     classes = np.arange(math.prod(sizes) if len(data.zeros) else 0)
@@ -55,16 +57,16 @@ def with_unseen(data: TableData, names: Sequence[Hashable], sizes: Sequence[int]
     ).as_simple_sample()
 
 
-def law_of(fit: Fit) -> LatentAsymptotics:
-    """The law of a latent fit, with no regard to a survey's design."""
-    law = fit.asymptotics.plain
-    assert isinstance(law, LatentAsymptotics)
-    return law
+def plain_asymptotics(fit: Fit) -> LatentAsymptotics:
+    """The asymptotics of a latent fit, with no regard to a survey's design."""
+    asymptotics = fit.asymptotics.plain
+    assert isinstance(asymptotics, LatentAsymptotics)
+    return asymptotics
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Larger(Fit):
-    """Its table has more variables than that of `source`, whose law it shares."""
+    """Its table has more variables than that of `source`, whose asymptotics it shares."""
 
     source: Fit
 
@@ -89,7 +91,7 @@ def larger_fit(
     assert isinstance(fitted, SummedOut)
     names, stated = statement.latent_names, hypothesis.with_latent
     shape = fitted.whole.shape[: len(fit.data.names) + len(names)]
-    data = with_unseen(fit.data, names, shape[len(fit.data.names) :])
+    data = with_latent_variables(fit.data, names, shape[len(fit.data.names) :])
     solution = replace(
         fit.solution, hypothesis=stated, fitted=SummedOut(shape, product=fitted.product)
     )

@@ -6,7 +6,7 @@ import pandas as pd
 from skcat._inference.fit import Fit
 from skcat._latent.dimension import LISTED_ROWS
 from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.statement import law_of
+from skcat._latent.statement import plain_asymptotics
 from skcat._results.diagnosis import listing
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.summary.cautions import on_saturated_fit, sparse_cells, too_small
@@ -34,10 +34,11 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
     if not hypothesis.marked:
         found = sparse_cells(fit)
     elif hypothesis.n_saturated_params > LISTED_ROWS:
-        found = f"{counted(law_of(fit).observable.n_saturated_params + 1, 'row')} could be observed"
+        n_rows = plain_asymptotics(fit).observable.n_saturated_params + 1
+        found = f"{counted(n_rows, 'row')} could be observed"
     else:
-        whole = hypothesis.table(hypothesis.network.read(fit.fitted)).whole
-        expected = whole.at(hypothesis.widen(law_of(fit).observable.rows))
+        whole = hypothesis.table(hypothesis.probabilities_in(fit.fitted)).whole
+        expected = whole.at(hypothesis.widen(plain_asymptotics(fit).observable.rows))
         found = too_small(expected, "rows that can be observed")
         if (n_zeros := int((expected == 0).sum())) > 1 and fit.df_resid:
             draft.note(

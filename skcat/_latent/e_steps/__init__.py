@@ -1,16 +1,16 @@
-"""The likelihood of rows under a network of conditional tables, by the quickest pass that suits."""
+"""The E-step: the likelihood of rows under a network, by the quickest algorithm that suits it."""
 
-from skcat._latent.e_steps.chain import Chain
-from skcat._latent.e_steps.listed import Listed
-from skcat._latent.e_steps.mixture import Mixture
-from skcat._latent.e_steps.on_tree import Pass
+from skcat._latent.e_steps.chain import ChainEStep
+from skcat._latent.e_steps.general import EStep, ListedEStep
+from skcat._latent.e_steps.mixture import MixtureEStep
 from skcat._latent.network import Network
 from skcat._typing import Array
 
-__all__ = ["Pass", "pass_over"]
+__all__ = ["EStep", "e_step_for"]
 
 
-def pass_over(network: Network, codes: Array, weights: Array | None = None) -> Pass:
-    """Rows of all the network's variables, with −1 for a gap, and weights that are 1 by default."""
-    kind = next(each for each in (Listed, Chain, Mixture, Pass) if each.suits(network, codes))
+def e_step_for(network: Network, codes: Array, weights: Array | None = None) -> EStep:
+    """For rows of all the network's variables, with −1 for a gap. Weights are 1 by default."""
+    kinds = ListedEStep, ChainEStep, MixtureEStep, EStep
+    kind = next(kind for kind in kinds if kind.suits(network, codes))
     return kind(network, codes, weights)

@@ -1,168 +1,228 @@
-"""The pass for one latent variable, given which the tables are independent.
+"""The E-step for a finite mixture: one latent variable, given which the factors are independent.
 
-A *case* is what a row shows of one table's variables. With a column of zeros and ones for each
-case, the E-step for all the starts is one matrix product, and the M-step another.
+A *case* is what a row shows of one factor's variables. With the rows coded one-hot, a column a
+case, the E-step for all the starts is one matrix product and the expected counts are another.
+Columns that few rows have, such as those of one rater in a crowd or of one stratum, stay sparse.
 """
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from skcat._cells.completions import list_completions
 from skcat._cells.counts import cell_keys
-from skcat._latent.e_steps.listed import NEVER, finite_logs
-from skcat._latent.e_steps.on_tree import Pass
-from skcat._latent.network import Network
-from skcat._limits import FACTORED_PARAMETERS
-from skcat._numerics.linear_algebra import IN_MEMORY, dense, divide
+from skcat._latent.e_steps.general import LOG_ZERO, EStep, finite_logs
+from skcat._latent.network import Network, Use
+from skcat._numerics.linear_algebra import IN_CACHE, compact, dense, divide
 from skcat._progress import report_progress
-from skcat._typing import Array, Axes
+from skcat._typing import Array, Axes, Sparse
 
-# Rows are taken in batches of about this many posterior probabilities, which stay in the cache.
-_IN_CACHE = 60_000
-# With more columns than this for each table, the rows multiply faster as a sparse matrix.
-_MOST_DENSE_CASES = 16
+# A batch of rows stays in the cache, unless it would be smaller than this.
+_FEWEST_ROWS = 200
+# A factor's columns are dense if at least one in this many of their entries is filled.
+_DENSE_ONE_IN = 16
 # A class that is this far behind in logs has no weight, and denormal numbers are slow.
 _NEGLIGIBLE = -500.0
 
 
-def _links(network: Network, codes: Array) -> list[int]:
-    """The variables with gaps that several tables share."""
-    n_uses = Counter(axis for _, axes in network.uses for axis in axes)
-    return [axis for axis, count in n_uses.items() if count > 1 and codes[:, axis].min() < 0]
+class _OneHot(NamedTuple):
+    """Some of the `rows`, with their dense columns, which come first, and the sparse `cases`."""
+
+    rows: slice
+    frequent: Array
+    cases: Array
+    rare: Sparse
+
+    def times(self, by_case: Array) -> Array:
+        """Sum the rows of `by_case` over each row's cases. The result has a column for each row."""
+        sums = by_case[: self.frequent.shape[1]].T @ self.frequent.T
+        if len(self.cases):
+            sums += (self.rare @ by_case[self.cases]).T
+        return sums
+
+    def tally(self, by_row: Array, by_case: Array) -> None:
+        """Add each column of `by_row` to the rows of `by_case` for that row's cases."""
+        by_case[: self.frequent.shape[1]] += (by_row @ self.frequent).T
+        if len(self.cases):
+            by_case[self.cases] += self.rare.T @ by_row.T
 
 
-class Mixture(Pass):
+class MixtureEStep(EStep):
     def __init__(self, network: Network, codes: Array, weights: Array | None = None) -> None:
         super().__init__(network, codes, weights)
-        (self._latent,) = _links(network, codes)
+        (self._latent,) = _shared_gaps(network, codes)
         self._n_classes = network.shape[self._latent]
-        columns, sums, self._n_cases = [], [], 0
-        for use in range(len(network.uses)):
-            case, incidence = self._cases(use)
-            columns.append(np.where(case < 0, -1, case + self._n_cases))
-            sums.append(incidence)
-            self._n_cases += incidence.shape[0] // self._n_classes
-        # It sums the chances into the probability of each case in each class.
-        self._sums = sparse.vstack(sums, format="csr")
-        self._parts = sparse.csr_array(self._sums.T)
-        self._shown = self._one_hot(np.column_stack(columns))
+        uses, self._constant = self._split_off_constant()
+        coded = [self._cases(use) for use in uses]
+        widths = np.array([cells.shape[0] // self._n_classes for _, cells in coded])
+        n_shown = np.array([(case >= 0).sum() for case, _ in coded])
+        is_rare = widths * len(codes) > _DENSE_ONE_IN * n_shown
+        order = np.argsort(is_rare, kind="stable")
+        # It sums the network's probabilities into that of each case in each class.
+        self._to_cases = sparse.vstack([coded[use][1] for use in order], format="csr")
+        self._to_cells = sparse.csr_array(self._to_cases.T)
+        one_hot = _one_hot([coded[use][0] for use in order], widths[order])
+        self._n_cases = one_hot.shape[1]
+        n_frequent = int(widths[~is_rare].sum())
+        self._frequent = one_hot[:, :n_frequent].toarray()
+        self._rare = one_hot[:, n_frequent:]
+        self._batched: dict[int, list[_OneHot]] = {}
 
     @staticmethod
     def suits(network: Network, codes: Array) -> bool:
-        links = _links(network, codes)
-        return len(links) == 1 and bool(codes[:, links].max() < 0)
+        shared = _shared_gaps(network, codes)
+        return len(shared) == 1 and bool(codes[:, shared].max() < 0)
 
-    def _cases(self, use: int) -> tuple[Array, sparse.csr_array]:
+    def _cases(self, use: Use) -> tuple[Array, Sparse]:
         """Each row's case, or −1 if it says nothing; and the cells of each case in each class."""
-        network, n_classes = self.network, self._n_classes
-        factor, axes = network.uses[use]
-        own, sizes = self.codes[:, list(axes)], [network.shape[axis] for axis in axes]
-        outcome = slice(network.factors[factor].n_given, None)
-        is_silent = (own[:, outcome] < 0).all(axis=1) & (self._latent not in axes[outcome])
-        keys = cell_keys(own + 1, [size + 1 for size in sizes], range(len(axes)))
+        network = self.network
+        codes = self.codes[:, list(use.axes)]
+        sizes = [network.shape[axis] for axis in use.axes]
+        outcome = slice(network.factors[use.factor].n_given, None)
+        is_silent = (codes[:, outcome] < 0).all(axis=1) & (self._latent not in use.axes[outcome])
+        keys = cell_keys(codes + 1, [size + 1 for size in sizes], range(len(sizes)))
         example = np.full(keys.max() + 1, -1)
         example[keys[~is_silent]] = np.flatnonzero(~is_silent)
         case = np.where(is_silent, -1, np.cumsum(example >= 0)[keys] - 1)
-        shown = np.repeat(own[example[example >= 0]].astype(np.intp), n_classes, axis=0)
-        if self._latent in axes:
-            shown[:, axes.index(self._latent)] = np.arange(len(shown)) % n_classes
+        shown = np.repeat(codes[example[example >= 0]].astype(np.intp), self._n_classes, axis=0)
+        if self._latent in use.axes:
+            shown[:, use.axes.index(self._latent)] = np.arange(len(shown)) % self._n_classes
         rows, cells = list_completions(shown, sizes)
-        entries = np.ones(len(rows)), (rows, network.starts[factor] + cells)
+        entries = np.ones(len(rows)), (rows, network.starts[use.factor] + cells)
         return case, sparse.csr_array(entries, shape=(len(shown), network.size))
 
-    def _one_hot(self, cases: Array) -> Array | sparse.csr_array:
-        is_case = cases >= 0
-        pointers = np.append(0, np.cumsum(is_case.sum(axis=1)))
-        entries = np.ones(pointers[-1]), cases[is_case], pointers
-        matrix = sparse.csr_array(entries, shape=(len(cases), self._n_cases))
-        is_dense = self._n_cases <= _MOST_DENSE_CASES * cases.shape[1]
-        return matrix.toarray() if is_dense else matrix
+    def _batches(self, width: int) -> list[_OneHot]:
+        """The rows in batches that suit `width` numbers a row. Sizes are powers of 2, for reuse."""
+        size = 2 ** round(np.log2(max(IN_CACHE / width, _FEWEST_ROWS)))
+        if size not in self._batched:
+            starts = range(0, len(self.codes), size)
+            self._batched[size] = [self._batch(slice(start, start + size)) for start in starts]
+        return self._batched[size]
 
-    def _slices(self, size: int) -> Iterator[slice]:
-        size = max(size, 200)
-        return (slice(first, first + size) for first in range(0, len(self.codes), size))
+    def _batch(self, rows: slice) -> _OneHot:
+        frequent = self._frequent[rows]
+        if not self._rare.shape[1]:
+            return _OneHot(rows, frequent, np.zeros(0, dtype=np.intp), self._rare)
+        rare = self._rare[rows]
+        cases = np.unique(rare.indices)
+        return _OneHot(rows, frequent, frequent.shape[1] + cases, rare[:, cases])
 
-    def _posterior(self, case_logs: Array, rows: slice) -> tuple[Array, Array, Array]:
-        """The rows' logs (start, row), unnormalised posteriors (class, start, row), their sums."""
-        values = np.ascontiguousarray(case_logs.T @ self._shown[rows].T)
-        values = values.reshape(self._n_classes, -1, values.shape[1])
-        highest = values.max(axis=0)
-        values -= highest
-        np.exp(np.maximum(values, _NEGLIGIBLE, out=values), out=values)
-        sums = values.sum(axis=0)
-        sums[highest < NEVER / 2] = np.inf
-        return np.where(np.isinf(sums), -np.inf, np.log(sums) + highest), values, sums
+    def _by_batch(self, in_cases: Array) -> Iterator[tuple[_OneHot, Array, Array, Array]]:
+        """From the probability of each case in each class, for each batch: the rows' logs (start,
+        row), their unnormalised posteriors (class, start, row), and the sums of those."""
+        case_logs = finite_logs(in_cases).reshape(self._n_cases, -1)
+        for batch in self._batches(case_logs.shape[1]):
+            values = batch.times(case_logs)
+            values = values.reshape(self._n_classes, -1, values.shape[1])
+            highest = values.max(axis=0)
+            values -= highest
+            np.exp(np.maximum(values, _NEGLIGIBLE, out=values), out=values)
+            sums = values.sum(axis=0)
+            logs = np.log(sums) + highest + self._constant[batch.rows]
+            is_impossible = logs < LOG_ZERO / 2
+            logs[is_impossible] = -np.inf
+            sums[is_impossible] = np.inf
+            yield batch, logs, values, sums
 
-    def _case_logs(self, chances: Array) -> Array:
-        """A row for each case, and a column for each class and start."""
-        return finite_logs(self._sums @ chances).reshape(self._n_cases, -1)
+    def log_probabilities(self, probabilities: Array) -> Array:
+        batches = self._by_batch(self._to_cases @ probabilities)
+        return np.concatenate([logs[0] for _, logs, _, _ in batches])
 
-    def logs(self, chances: Array) -> Array:
-        return self._posterior(self._case_logs(chances), slice(None))[0][0]
+    def expected_counts(self, probabilities: Array) -> tuple[Array, Array]:
+        in_cases = self._to_cases @ probabilities
+        log_likelihoods = np.zeros(probabilities.shape[1])
+        counts = np.zeros((self._n_cases, self._n_classes * probabilities.shape[1]))
+        for batch, logs, values, sums in self._by_batch(in_cases):
+            weights = self.weights[batch.rows]
+            log_likelihoods += logs @ weights
+            values *= weights / sums
+            batch.tally(values.reshape(counts.shape[1], -1), counts)
+        ratios = divide(counts.reshape(in_cases.shape), in_cases)
+        return log_likelihoods, probabilities * (self._to_cells @ ratios)
 
-    def expect(self, chances: Array) -> tuple[Array, Array]:
-        case_logs = self._case_logs(chances)
-        likelihoods, in_cases = np.zeros(chances.shape[1]), np.zeros(case_logs.shape[::-1])
-        for rows in self._slices(_IN_CACHE // case_logs.shape[1]):
-            logs, values, sums = self._posterior(case_logs, rows)
-            likelihoods += logs @ self.weights[rows]
-            values *= self.weights[rows] / sums
-            in_cases += values.reshape(len(in_cases), -1) @ self._shown[rows]
-        return likelihoods, self._in_cells(chances, in_cases.T.reshape(-1, chances.shape[1]))
-
-    def _in_cells(self, chances: Array, in_cases: Array) -> Array:
-        """Share the count of each case in each class among its cells."""
-        return chances * (self._parts @ divide(in_cases, self._sums @ chances))
-
-    def _case_means(self, chances: Array, statistics: Array) -> Array:
-        """Each case's part of the mean of T, in each class."""
-        totals = self._sums @ (statistics * chances[:, None])
-        return divide(totals, (self._sums @ chances)[:, None])
-
-    def _shares(self, chances: Array) -> Array:
+    def _class_shares(self, probabilities: Array) -> Array:
         """The posterior probability of each class, for each row: (class, row)."""
-        _, values, sums = self._posterior(self._case_logs(chances), slice(None))
-        return values[:, 0] / sums
+        batches = self._by_batch(self._to_cases @ probabilities)
+        return np.hstack([values[:, 0] / sums for _, _, values, sums in batches])
 
-    def classes(self, chances: Array, axes: Axes) -> Array:
+    def posterior(self, probabilities: Array, axes: Axes) -> Array:
         if axes != (self._latent,):
-            return super().classes(chances, axes)
-        return self._shares(chances).T[None]
+            return super().posterior(probabilities, axes)
+        return self._class_shares(probabilities).T[None]
 
-    def means(self, chances: Array, statistics: Array) -> Array:
-        of_cases, means = self._case_means(chances, statistics), np.zeros(1)
-        for number, shares in enumerate(self._shares(chances)):
-            means = means + shares[:, None] * (self._shown @ of_cases[number :: self._n_classes])
+    def _case_means(self, probabilities: Array, statistics: Array | Sparse) -> Array | Sparse:
+        """Each case's term of the mean of T, in each class."""
+        totals = self._to_cases @ (statistics * probabilities[:, None])
+        return compact(totals * divide(1.0, self._to_cases @ probabilities)[:, None])
+
+    def means(self, probabilities: Array, statistics: Array | Sparse) -> Array:
+        case_means = self._case_means(probabilities, statistics)
+        n_frequent = self._frequent.shape[1]
+        means = np.zeros((len(self.codes), statistics.shape[1]))
+        for number, shares in enumerate(self._class_shares(probabilities)):
+            own = case_means[number :: self._n_classes]
+            means += (self._frequent * shares[:, None]) @ own[:n_frequent]
+            if self._rare.shape[1]:
+                means += dense((self._rare * shares[:, None]) @ own[n_frequent:])
         return means
 
-    def moments(self, chances: Array, statistics: Array, weights: Array) -> tuple[Array, Array]:
-        """The covariance is that within the cases, plus that of their means between the classes."""
-        n_classes, size = self._n_classes, self._sums.shape[0]
-        if not FACTORED_PARAMETERS.allows(size // 2):
-            return super().moments(chances, statistics, weights)
-        shares, between = self._shares(chances), np.zeros((size, size))
-        in_cases = ((shares * weights) @ self._shown).T.ravel()
-        for rows in self._slices(IN_MEMORY // size):
-            report_progress(
-                f"Still finding standard errors: row {rows.start:,} of {len(weights):,}"
-            )
-            shown = dense(self._shown[rows])
-            for number, own in enumerate(shares[:, rows]):
-                block = between[number::n_classes, number::n_classes]
-                block += _weighted_squares(shown, own * weights[rows])
-            spread = shown[:, :, None] * shares[:, rows].T[:, None, :]
-            between -= _weighted_squares(spread.reshape(len(shown), size), weights[rows])
-        counts, of_cases = self._in_cells(chances, in_cases), self._case_means(chances, statistics)
-        between[np.diag_indices(size)] -= in_cases
-        return counts, of_cases.T @ between @ of_cases + _weighted_squares(statistics, counts)
+    def moments(
+        self, probabilities: Array, statistics: Array | Sparse, weights: Array
+    ) -> tuple[Array, Array]:
+        """The covariance is that within the cases, plus that of their means between the classes.
+
+        The latter is the sum over pairs of classes of pₖ pₗ (Tₖ − Tₗ)(Tₖ − Tₗ)ᵀ.
+        """
+        n_classes = self._n_classes
+        shares = self._class_shares(probabilities)
+        case_counts = np.zeros((self._n_cases, n_classes))
+        self._batch(slice(None)).tally(shares * weights, case_counts)
+        ratios = divide(case_counts.ravel(), self._to_cases @ probabilities)
+        counts = probabilities * (self._to_cells @ ratios)
+        case_means = self._case_means(probabilities, statistics)
+        within = weighted_squares(statistics, counts)
+        within -= weighted_squares(case_means, case_counts.ravel())
+        between = np.zeros(within.shape)
+        for first, second in combinations(range(n_classes), 2):
+            report_progress(f"Still finding standard errors: classes {first} and {second}")
+            difference = case_means[first::n_classes] - case_means[second::n_classes]
+            between += self._row_squares(difference, weights * shares[first] * shares[second])
+        return counts, within + between
+
+    def _row_squares(self, by_case: Array | Sparse, weights: Array) -> Array:
+        """Σ weight × t tᵀ over the rows, where t sums `by_case` over a row's cases."""
+        frequent = by_case[: self._frequent.shape[1]]
+        squares = frequent.T @ (weighted_squares(self._frequent, weights) @ frequent)
+        if self._rare.shape[1]:
+            rare = self._rare @ by_case[self._frequent.shape[1] :]
+            crossed = (rare.T @ (self._frequent * weights[:, None])) @ frequent
+            squares += weighted_squares(rare, weights) + crossed + crossed.T
+        return squares
 
 
-def _weighted_squares(rows: Array, weights: Array) -> Array:
-    """rowsᵀ diag(weights) rows. A matrix times its own transpose takes half the work."""
-    if weights.min() < 0:
-        return (rows.T * weights) @ rows
+def _shared_gaps(network: Network, codes: Array) -> list[int]:
+    """The variables with gaps that several factors share."""
+    n_uses = Counter(axis for use in network.uses for axis in use.axes)
+    return [axis for axis, count in n_uses.items() if count > 1 and codes[:, axis].min() < 0]
+
+
+def _one_hot(cases: list[Array], widths: Array) -> Sparse:
+    """A column for each case of each factor, from each row's case or −1."""
+    columns = np.column_stack(cases)
+    is_shown = columns >= 0
+    columns += np.cumsum(widths) - widths
+    pointers = np.append(0, np.cumsum(is_shown.sum(axis=1)))
+    entries = np.ones(pointers[-1]), columns[is_shown], pointers
+    return sparse.csr_array(entries, shape=(len(columns), widths.sum()))
+
+
+def weighted_squares(rows: Array | Sparse, weights: Array) -> Array:
+    """rowsᵀ diag(weights) rows. A dense matrix times its own transpose takes half the work."""
+    if sparse.issparse(rows) or weights.min(initial=0.0) < 0:
+        return dense((rows.T * weights) @ rows)
     scaled = rows * np.sqrt(weights)[:, None]
     return scaled.T @ scaled

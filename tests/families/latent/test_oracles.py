@@ -19,7 +19,7 @@ from skcat import (
     Table,
     datasets,
 )
-from skcat._latent import e_steps as passes
+from skcat._latent import e_steps
 from tests.families.latent import studies
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcat.exceptions.BoundaryWarning")
@@ -50,18 +50,18 @@ def tabulated(X):
 
 
 @pytest.fixture(params=["listed", "own", "tree"])
-def any_pass(request, monkeypatch):
-    """Small data, sent through the passes that large data take."""
+def any_e_step(request, monkeypatch):
+    """Small data, sent through the E-steps that large data take."""
     skipped = {
         "listed": [],
-        "own": [passes.Listed],
-        "tree": [passes.Listed, passes.Chain, passes.Mixture],
+        "own": [e_steps.ListedEStep],
+        "tree": [e_steps.ListedEStep, e_steps.ChainEStep, e_steps.MixtureEStep],
     }
     for kind in skipped[request.param]:
         monkeypatch.setattr(kind, "suits", lambda network, codes: False)
 
 
-def test_classes_with_gaps(any_pass):
+def test_classes_with_gaps(any_e_step):
     X = studies.classes(missing=0.15)
     rows, counts = tabulated(X)
 
@@ -84,7 +84,7 @@ def test_classes_with_gaps(any_pass):
     assert results.entropy == pytest.approx(1 - entropy.mean(), abs=1e-4)
 
 
-def test_free_transitions_in_strata_with_gaps(any_pass):
+def test_free_transitions_in_strata_with_gaps(any_e_step):
     X = studies.chain(3000, 3, missing=0.1, seed=1).dropna(how="all")
     X["group"] = np.arange(len(X)) % 2
     rows, counts = tabulated(X)

@@ -10,7 +10,7 @@ from skcat._cells.completions import codes_of_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._inference.fit import Fit
-from skcat._latent.statement import larger_fit, law_of
+from skcat._latent.statement import larger_fit, plain_asymptotics
 from skcat._limits import LimitError
 from skcat._numerics.boundary import typical_count
 from skcat._results import diagnosis
@@ -51,21 +51,21 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
 
 
 def _not_identified(fit: Fit, reported: Reported, thorough: bool) -> Iterator[Finding]:
-    law = law_of(fit)
-    identified, free = law.rank
+    asymptotics = plain_asymptotics(fit)
+    identified, free = asymptotics.rank
     if identified < free:
         message = (
             f"The model is not identified: the data can tell apart only {identified} of its "
             f"{free} free parameters, and df_model counts those."
         )
-    elif (thorough or law.rows.is_cheap) and law.covariance.hidden is not None:
+    elif (thorough or asymptotics.rows.is_cheap) and asymptotics.covariance.hidden is not None:
         message = "The model is not identified at this estimate: the likelihood is flat there."
     else:
         return
     if names := reported.names_where("unidentified"):
         message += f" What it leaves open is NaN: {listing(names)}."
     remedy = "Use fewer classes, or more items or constraints."
-    if law.hypothesis.marked:
+    if asymptotics.hypothesis.marked:
         remedy = "Let the gaps depend on fewer variables, or see stats.bounds."
     yield Finding(f"{message} {remedy}", DataWarning)
 
@@ -73,7 +73,7 @@ def _not_identified(fit: Fit, reported: Reported, thorough: bool) -> Iterator[Fi
 def _empty_classes(fit: Fit) -> Iterator[Finding]:
     larger = larger_fit(fit)
     described = []
-    for axis in law_of(fit).hypothesis.latent_axes:
+    for axis in plain_asymptotics(fit).hypothesis.latent_axes:
         sizes = larger.fitted.margins(Margins(Strata.none(larger.data.shape), ((axis,),)))
         is_empty = sizes < _EMPTY_CLASS * min(typical_count(fit.counts.values), 1.0)
         described += [
@@ -89,16 +89,18 @@ def _empty_classes(fit: Fit) -> Iterator[Finding]:
 
 def _empty_margins(fit: Fit) -> Iterator[Finding]:
     """Categories, and combinations that the model fits exactly, which nobody has."""
-    law = law_of(fit)
-    if not law.observable.is_restricted:
+    asymptotics = plain_asymptotics(fit)
+    if not asymptotics.observable.is_restricted:
         return
     shape = fit.data.shape
-    possible = law.hypothesis.uniform_table
+    possible = asymptotics.hypothesis.uniform_table
     described: list[str] = []
     named: set[int] = set()
-    for axes in sorted(law.hypothesis.observed_margins, key=len):
+    for axes in sorted(asymptotics.hypothesis.observed_margins, key=len):
         margin = Margins(Strata.none(shape), (axes,))
-        is_empty = (law.observable.uniform.margins(margin) == 0) & (possible.margins(margin) > 0)
+        is_empty = (asymptotics.observable.uniform.margins(margin) == 0) & (
+            possible.margins(margin) > 0
+        )
         if is_empty.any() and named.isdisjoint(axes):
             named.update(axes)
             cells = codes_of_cells(np.flatnonzero(is_empty), [shape[axis] for axis in axes])
@@ -112,18 +114,22 @@ def _empty_margins(fit: Fit) -> Iterator[Finding]:
 
 
 def _boundary(fit: Fit, reported: Reported) -> Iterator[Finding]:
-    law, statement = law_of(fit), fit.statement
-    network = law.hypothesis.network
-    is_zero = law.observable.support & (law.chances == 0) & (network.context_sums(law.chances) > 0)
+    asymptotics, statement = plain_asymptotics(fit), fit.statement
+    network = asymptotics.hypothesis.network
+    is_zero = (
+        asymptotics.observable.support
+        & (asymptotics.probabilities == 0)
+        & (network.contexts.sums(asymptotics.probabilities) > 0)
+    )
     if not is_zero.any():
         return
     data, described = larger_fit(fit).data, []
     for number, factor in enumerate(network.factors):
         axes, cells = factor.uses[0], np.flatnonzero(is_zero[network.cells(number)])[:_NAMED]
         for codes in codes_of_cells(cells, [network.shape[axis] for axis in axes]):
-            given = _describe(data, law.hypothesis.marked, axes[: factor.n_given], codes)
+            given = _describe(data, asymptotics.hypothesis.marked, axes[: factor.n_given], codes)
             outcome = _describe(
-                data, law.hypothesis.marked, axes[factor.n_given :], codes[factor.n_given :]
+                data, asymptotics.hypothesis.marked, axes[factor.n_given :], codes[factor.n_given :]
             )
             described.append(f"P({outcome} | {given})" if given else f"P({outcome})")
     message = (

@@ -1,4 +1,4 @@
-"""Counts of patterns of answers, where being missing is an outcome that the model explains."""
+"""The likelihoods of latent models with gaps: those that the model explains, or those at random."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +14,8 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._cells.tree.summed_out import SummedOut
 from skcat._likelihood.base import Expectation, Likelihood
+from skcat._likelihood.gaps import CountsWithGaps
+from skcat._likelihood.on_tree import GapsOnTree, can_be_listed
 from skcat._limits import COMPLETIONS
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Sparse
@@ -34,7 +36,7 @@ def joint_counts(table: SummedOut, codes: Array, space: Margins) -> Sparse:
 
 
 @dataclass(frozen=True, eq=False)
-class Completed:
+class CompletedCounts:
     """The counts, shared among the cells as a fit expects. They stand in for a saturated fit,
     since the data alone do not say what the gaps hide."""
 
@@ -71,7 +73,7 @@ class InformativeGaps(Likelihood):
 
     def completed(self, fitted: Distribution) -> Distribution:
         assert isinstance(fitted, SummedOut)
-        return Completed(fitted, self.counts, self.hypothesis.strata).fitted
+        return CompletedCounts(fitted, self.counts, self.hypothesis.strata).fitted
 
     def information(self, table: Distribution, space: Margins) -> Information:
         raise ValueError(
@@ -87,3 +89,19 @@ class InformativeGaps(Likelihood):
         codes, marked = whole[:, : len(fitted.shape)].copy(), list(fitted.marked)
         codes[:, marked] = np.where(whole[:, -len(marked) :], -1, codes[:, marked])
         return Counts(codes, counts)
+
+
+# With more cells the saturated fit takes far longer than the latent one, and G² is not chi-square.
+_FEW_CELLS = 100_000
+
+
+class GapsBesideLatent(GapsOnTree):
+    """A latent fit is quick at any size, so it waits for a saturated one only in a small table."""
+
+    # There is no hierarchy, and so no tree, on the observed variables.
+    sum_expectations = CountsWithGaps.sum_expectations
+
+    @cached_property
+    def can_fit_saturated(self) -> bool:
+        is_small = self.hypothesis.n_cells <= _FEW_CELLS
+        return is_small and can_be_listed(self.hypothesis, self.counts)
