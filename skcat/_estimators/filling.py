@@ -14,7 +14,7 @@ from skcat._table.labels import is_missing, positions, spelt_apart
 from skcat._table.reading.columns import Column, as_categorical, is_dictionary, read_column
 from skcat._table.reading.engines import narwhals_values, pandas_values
 from skcat._table.reading.intake import is_table
-from skcat._table.reading.records import as_eager
+from skcat._table.reading.source import as_eager
 from skcat._table.rows import MISSING, recode
 from skcat._typing import Array
 

@@ -11,7 +11,7 @@ from skcat._table import TableData
 from skcat._table.labels import default_names, find_name, show
 from skcat._table.reading.intake import is_table
 from skcat._table.reading.new_rows import NewRows, match_columns, present_counts, read_new_rows
-from skcat._table.reading.records import as_source, column_names, is_column_name
+from skcat._table.reading.source import as_source, column_names, is_column_name
 from skcat._typing import Array
 from skcat._warn import warn
 

@@ -25,7 +25,8 @@ from skcat._table.declare import declared_apart
 from skcat._table.labels import label_key, plain, positions, show, spelt_apart
 from skcat._table.reading.columns import Column, read_column
 from skcat._table.reading.intake import choose_weights, is_table, table_of_records
-from skcat._table.reading.records import Records, as_eager, read_records, series_values
+from skcat._table.reading.records import Records, read_records
+from skcat._table.reading.source import as_eager, series_values
 from skcat._table.rows import MISSING, recode
 from skcat._typing import Array
 

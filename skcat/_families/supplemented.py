@@ -22,7 +22,7 @@ from skcat._latent.missingness import with_missingness
 from skcat._random import as_generator
 from skcat._table import TableData
 from skcat._table.reading.intake import is_table
-from skcat._table.reading.records import as_eager
+from skcat._table.reading.source import as_eager
 from skcat._typing import Array
 
 # A model of missingness can have several maxima.

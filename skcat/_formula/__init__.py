@@ -24,4 +24,3 @@ __all__ = [
     "term_name",
     "warn_of_collapsed_slopes",
 ]
-Factor = TermFactor

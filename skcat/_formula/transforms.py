@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from skcat._formula.calls import TABLE_FUNCTIONS
 from skcat._formula.tokens import NAME, quote, unquote
 from skcat._limits import FORMULA_LENGTH, FORMULA_NESTING, TRANSFORM_COLUMNS
 from skcat._typing import Array
@@ -19,6 +20,7 @@ from skcat._typing import Array
 _BOUNDS = ("lower_bound", "upper_bound")
 _OPTIONS = {
     "C": ("levels",),
+    "linear": (),
     "log": (),
     "sqrt": (),
     "power": ("exponent",),
@@ -28,7 +30,7 @@ _OPTIONS = {
     "bs": ("df", "knots", "degree", "include_intercept", *_BOUNDS, "extrapolation"),
     "cr": ("df", "knots", *_BOUNDS, "constraints", "extrapolation"),
 }
-_ONE_COLUMN = ("log", "sqrt", "power", "center", "scale")
+_ONE_COLUMN = ("linear", "log", "sqrt", "power", "center", "scale")
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide"}
 # These learn centres or knots from the fitted rows. They are formulaic's, and the rest NumPy's.
 _STATEFUL = ("center", "scale", "poly", "bs", "cr")
@@ -58,6 +60,7 @@ _FOREIGN_FUNCTIONS = {
     **dict.fromkeys(["factor", "as.factor", "ordered"], _FOR_A_FACTOR),
     **dict.fromkeys(["s", "ns", "rcs"], _FOR_A_SPLINE),
     **dict.fromkeys(["cluster", "Error"], _FOR_SUBJECTS),
+    **dict.fromkeys(TABLE_FUNCTIONS - set(_OPTIONS), "It is a term of loglinear models for tables"),
 }
 
 
@@ -84,6 +87,13 @@ class Transform(NamedTuple):
     def is_stateful(self) -> bool:
         """Whether it learns anything from the fitted rows."""
         return _is_stateful(self.expression)
+
+    @property
+    def takes_scores(self) -> bool:
+        """Whether it is linear(x) or power(x, p), which take a factor by its scores."""
+        if self.expression is None or self.expression.function not in ("linear", "power"):
+            return False
+        return isinstance(self.expression.operands[0], str)
 
     @property
     def spans_intercept(self) -> bool:
@@ -129,6 +139,8 @@ def _evaluate(expression: Any, columns: Mapping[str, Array], states: dict[str, d
     if not isinstance(expression, Operation):
         return columns[expression] if isinstance(expression, str) else expression
     operands = [_evaluate(operand, columns, states) for operand in expression.operands]
+    if expression.function == "linear":
+        return operands[0]
     if expression.function not in _STATEFUL:
         return getattr(np, expression.function)(*operands)
     from formulaic.transforms import TRANSFORMS

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcat._regression.rows import Rows, read_response
+from skcat._regression.rows import Rows
 from skcat._table.declare import declared_categories
 from skcat._table.labels import positions, show, sort_labels
 from skcat._table.reading.columns import read_column
 from skcat._table.reading.source import Source
+from skcat._table.roles.answers import read_response
 from skcat._table.rows import UNKNOWN
 from skcat._typing import Array
 from skcat._warn import warn

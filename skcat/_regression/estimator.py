@@ -11,21 +11,22 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcat._checks import check_count
 from skcat._estimators.schema import forget_fit
+from skcat._formula.covariate_terms import CovariateFormula
 from skcat._numerics.settings import Settings
 from skcat._regression.classes import as_encoded, class_labels
 from skcat._regression.fit import fit_regression
-from skcat._regression.formula import Written
 from skcat._regression.methods import FitOptions
 from skcat._regression.model import find_measure
 from skcat._regression.prediction import probabilities_of
 from skcat._regression.results import RegressionResults
-from skcat._regression.rows import Roles, read_response, read_rows, read_weights, source_of
+from skcat._regression.rows import Roles, read_rows, source_of
 from skcat._table.labels import positions, show
 from skcat._table.reading.columns import read_column
-from skcat._table.reading.records import is_column_name
-from skcat._table.reading.source import Source
+from skcat._table.reading.source import Source, is_column_name
+from skcat._table.roles.answers import read_response
 from skcat._table.roles.covariates import Covariates, complete_rows, is_absent, take
 from skcat._table.roles.subjects import Subjects
+from skcat._table.roles.weights import read_weights
 from skcat._table.rows import recode
 from skcat._typing import Array
 from skcat._warn import warn
@@ -48,8 +49,9 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
     formula : str
         Such as ``"y ~ trt * day + bs(age, df=4)"``. With no left side, the response is `y` in
         `fit`. Numbers and dates are slopes, and any other column a factor. It may call ``C``,
-        ``log``, ``sqrt``, ``power``, ``center``, ``scale``, ``poly``, ``bs`` and ``cr``, and never
-        runs Python. ``level:x`` gives x a slope for each component of the measure.
+        ``linear``, ``log``, ``sqrt``, ``power``, ``center``, ``scale``, ``poly``, ``bs`` and
+        ``cr``, and never runs Python.
+        ``level:x`` gives x a slope for each component of the measure.
     subject : column or list of columns, optional
         Whose answer each row is. By default the rows are independent.
     time : column, optional
@@ -165,18 +167,16 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         options = self._options()
         measure = find_measure(self.measure)
         source = source_of(X)
-        written = Written.of(self.formula, source.names)
-        column = _response_column(written.response, source, y)
+        formula = CovariateFormula.of(self.formula, source.names)
+        column = _response_column(formula.response, source, y)
         roles = Roles.of(source, column, self.subject, self.time, sample_weight)
         reserved = [name for name in roles.names if name != roles.time]
-        terms = written.expand(source.names, [*reserved, *source.index_names])
-        name = written.response or _name_of(y, terms.variables)
+        terms = formula.expand(source.names, [*reserved, *source.index_names])
+        name = formula.response or _name_of(y, terms.variables)
         categories = self.categories
         if column is None:
             categories = as_encoded(categories, y, name)
-        rows = read_rows(
-            source, roles, terms.variables, name, y, sample_weight, categories, terms.called_factors
-        )
+        rows = read_rows(source, roles, terms, name, y, sample_weight, categories)
         classes = class_labels(rows, source, column, y)
         results = RegressionResults(
             fit_regression(self.formula, terms, roles, rows, measure, options)

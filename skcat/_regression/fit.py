@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from skcat._formula.covariate_design import CovariateDesign
+from skcat._formula.covariate_terms import CovariateTerms
 from skcat._numerics.variance import Variance
-from skcat._regression.design import RegressionDesign
-from skcat._regression.formula import Terms
 from skcat._regression.independence import IndependenceFit
 from skcat._regression.methods import FitOptions, estimate
 from skcat._regression.model import AnswerModel
@@ -60,7 +60,12 @@ class RegressionFit:
 
 
 def fit_regression(
-    formula: str, terms: Terms, roles: Roles, rows: Rows, measure: Measure, asked: FitOptions
+    formula: str,
+    terms: CovariateTerms,
+    roles: Roles,
+    rows: Rows,
+    measure: Measure,
+    asked: FitOptions,
 ) -> RegressionFit:
     response = rows.response
     panel = Panel(response.codes, len(response.labels), rows.subjects, rows.times, rows.weights)
@@ -68,7 +73,8 @@ def fit_regression(
     options.check(panel, measure.ordinal)
     if options.association == "ar1":
         check_serial_times(rows, str(roles.time))
-    model = AnswerModel(measure, RegressionDesign(terms, rows), rows, panel)
+    design = CovariateDesign(terms, rows.covariates, rows.weights, rows.declared)
+    model = AnswerModel(measure, design, rows, panel)
     panel_model = PanelModel(panel, model.predictor, model.inverse)
     variance = options.variance()
     start, found = estimate(panel_model, model.overall, measure.ordinal, options, variance)

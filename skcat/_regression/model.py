@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from skcat._formula.aliasing import find_aliased
+from skcat._formula.covariate_design import CovariateDesign
 from skcat._inference.statement import Labels
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
-from skcat._regression.design import RegressionDesign
 from skcat._regression.inverse_links import (
     ContinuationInverse,
     CumulativeInverse,
@@ -59,9 +59,7 @@ class AnswerModel:
     to those of `labels`, and has a row of NaN for one whose column is left out.
     """
 
-    def __init__(
-        self, measure: Measure, design: RegressionDesign, rows: Rows, panel: Panel
-    ) -> None:
+    def __init__(self, measure: Measure, design: CovariateDesign, rows: Rows, panel: Panel) -> None:
         self.measure = measure
         self.design = design
         self.categories = rows.response.labels

@@ -1,13 +1,13 @@
 """Reading X: each answer with its subject, time, frequency and covariates."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import DataConversionWarning
 
+from skcat._formula.covariate_terms import CovariateTerms
 from skcat._limits import RESPONSE_CATEGORIES
 from skcat._table import check_order
 from skcat._table.checks.weights import warn_of_row_weights
@@ -15,9 +15,14 @@ from skcat._table.declare import declared_categories
 from skcat._table.labels import numeric_values, show
 from skcat._table.reading.columns import Column, read_column
 from skcat._table.reading.intake import is_table
-from skcat._table.reading.records import is_column_name, warn_of_other_order
-from skcat._table.reading.source import Source
-from skcat._table.roles.answers import as_variables, check_answers, in_order, without_unused
+from skcat._table.reading.source import Source, is_column_name, warn_of_other_order
+from skcat._table.roles.answers import (
+    as_variables,
+    check_answers,
+    in_order,
+    read_response,
+    without_unused,
+)
 from skcat._table.roles.covariates import (
     CovariateReader,
     Covariates,
@@ -27,8 +32,7 @@ from skcat._table.roles.covariates import (
 )
 from skcat._table.roles.subjects import Subjects, check_no_subject, check_numbering, read_subjects
 from skcat._table.roles.times import Times, check_spacing, placed_rows, read_times, refuse_repeats
-from skcat._table.roles.weights import subject_weights
-from skcat._table.rows import MISSING
+from skcat._table.roles.weights import read_weights
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -67,47 +71,8 @@ def _advice(table: Any) -> str:
         )
     return (
         "Pass table.to_frame() with sample_weight='count'. Each variable is then a factor, so "
-        "convert any that should be a slope with astype(float)."
+        "write linear(x) for a slope."
     )
-
-
-def read_response(y: Any, name: str, n_rows: int) -> Column:
-    """A response that was given apart from X."""
-    if not hasattr(y, "__len__"):
-        y = np.asarray(y)
-    if np.shape(y)[:1] != (n_rows,) or np.shape(y)[1:] not in ((), (1,)):
-        raise ValueError(
-            f"X and y have inconsistent numbers of samples: X has {n_rows} rows, and y has the "
-            f"shape {np.shape(y)}. y needs one answer for each row."
-        )
-    if np.ndim(y) == 2:
-        warn(
-            "A column-vector y was passed when a 1d array was expected. Its column was used.",
-            DataConversionWarning,
-        )
-    elif not isinstance(y, pd.Series) and hasattr(y, "to_frame"):
-        y = y.to_frame()
-    elif hasattr(y, "to_pandas"):
-        y = y.to_pandas()
-    source = Source(y if hasattr(y, "columns") else pd.DataFrame(y).reset_index(drop=True))
-    return read_column(source.select(source.names[-1:])[source.names[-1]], name)
-
-
-def read_weights(weights: Any, subjects: Subjects, rows: Array) -> Array:
-    """The frequency of each of `rows`."""
-    if weights is None:
-        return np.ones(len(rows))
-    if not hasattr(weights, "__len__"):
-        weights = np.asarray(weights)
-    if np.shape(weights) != subjects.codes.shape:
-        raise ValueError(
-            f"sample_weight.shape == {np.shape(weights)}, expected {subjects.codes.shape}: give a "
-            "weight for each row of X, or the name of a column."
-        )
-    codes = np.full(len(subjects.codes), MISSING)
-    codes[rows], present = pd.factorize(subjects.codes[rows])
-    frequencies = subject_weights(weights, Subjects(codes, len(present), subjects.columns), rows)
-    return frequencies[codes[rows]]
 
 
 @dataclass(frozen=True)
@@ -174,18 +139,14 @@ class Rows:
 def read_rows(
     source: Source,
     roles: Roles,
-    variables: Sequence[str],
+    terms: CovariateTerms,
     response_name: str,
     y: Any,
     weights: Any,
     categories: Any,
-    factors: Collection[str] = (),
 ) -> Rows:
-    """Read and check each column by its role. Rows with no answer or no weight count as absent.
-
-    `factors` are the `variables` that the formula calls factors.
-    """
-    values = source.select([*roles.names, *variables])
+    """Read and check each column by its role. Rows with no answer or no weight count as absent."""
+    values = source.select([*roles.names, *terms.variables])
     if not (n_rows := len(next(iter(values.values()), ()))):
         raise ValueError("X has no rows: found 0 sample(s), while a minimum of 1 is required.")
     declared = _read_declarations(categories, response_name, source.labels)
@@ -212,17 +173,17 @@ def read_rows(
     if times is not None:
         refuse_repeats(subjects, times.column, rows, roles.time)
 
-    columns = {name: values[name] for name in variables}
+    columns = {name: values[name] for name in terms.variables}
     labelled = [name for name in declared if name in columns and values[name].dtype.kind == "O"]
     covariates, reader = read_covariates(
-        columns, {*factors, *labelled}, subjects.codes if roles.subject else None
+        columns, {*terms.called_factors, *labelled}, subjects.codes if roles.subject else None
     )
     coded = {name: own for name, own in covariates.items() if isinstance(own, Column)}
     check_answers({response_name: response} | coded, declared)
     if roles.weight and all(
         isinstance(values[n], pd.Categorical) for n in values if n != roles.weight
     ):
-        _warn_of_table_cells({name: own for name, own in coded.items() if name not in factors})
+        _warn_of_table_cells({name: own for name, own in coded.items() if name in terms.factors})
     is_complete = complete_rows(covariates, rows)
     rows = rows[is_complete]
     return Rows(
@@ -258,7 +219,9 @@ def _read_subjects(
         subjects = read_subjects(ids, None if times is None else when.codes)
     else:
         subjects = Subjects.each_alone(n_rows)
-        check_no_subject(source, values, "Pass subject={name}, or drop the column if they are.")
+        check_no_subject(
+            source, values, "Pass subject={name}, or drop the column if the rows are independent."
+        )
     placed_rows(subjects, when, is_answered, roles.time)
     if roles.subject and (times is None or n_rows < _SHARED_TIME * len(when.labels)):
         check_numbering(source, subjects, loaded=values, ignored=roles.names)
@@ -271,8 +234,8 @@ def _warn_of_table_cells(factors: dict[str, Column]) -> None:
         if column.ordered and len(column.labels) > 2 and numeric_values(column.labels):
             warn(
                 f"Column {name!r} is a Categorical of numbers, as Table.to_frame() gives, so it "
-                f"was taken as a factor. Write C({name}) if that is meant, or use "
-                f"X.astype({{{name!r}: float}}) for a slope.",
+                f"was taken as a factor. Write C({name}) if that is meant, or linear({name}) for a "
+                "slope.",
                 DataWarning,
             )
 

@@ -13,8 +13,7 @@ from scipy import sparse
 from skcat._checks import check_choice
 from skcat._survey.variances import Clusters, Patterns, Replicates, SurveyVariance, rank_of_gram
 from skcat._table.reading.columns import Column, read_column, read_numbers
-from skcat._table.reading.records import column_names, is_column_name, select_values
-from skcat._table.reading.source import find_columns
+from skcat._table.reading.source import column_names, find_columns, is_column_name, select_values
 from skcat._table.roles.subjects import read_identifiers
 from skcat._table.rows import MISSING, group_rows, recode
 from skcat._typing import Array, Sparse

@@ -10,7 +10,7 @@ from skcat._table.checks.labels import warn_of_labels
 from skcat._table.checks.layout import warn_of_repeated_subjects
 from skcat._table.data import TableData
 from skcat._table.declare import declare, declared_categories
-from skcat._table.reading.records import as_source, column_names, select_values
+from skcat._table.reading.source import as_source, column_names, select_values
 from skcat._table.rows import group_rows
 
 

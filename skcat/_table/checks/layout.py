@@ -13,7 +13,8 @@ from skcat._table.checks.names import names_counts, names_people, names_subjects
 from skcat._table.checks.totals import is_total
 from skcat._table.data import TableData
 from skcat._table.labels import show
-from skcat._table.reading.records import Records, is_count_series
+from skcat._table.reading.records import Records
+from skcat._table.reading.source import is_count_series
 from skcat._table.rows import row_keys
 from skcat._typing import Array
 from skcat._warn import warn

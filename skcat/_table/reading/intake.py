@@ -13,13 +13,8 @@ from skcat._table.data import TableData
 from skcat._table.declare import declare, declared_apart, declared_categories
 from skcat._table.reading.columns import check_any_count
 from skcat._table.reading.counts import read_counts
-from skcat._table.reading.records import (
-    Records,
-    as_source,
-    is_column_name,
-    read_records,
-    tabulate_records,
-)
+from skcat._table.reading.records import Records, read_records, tabulate_records
+from skcat._table.reading.source import as_source, is_column_name
 
 
 def as_table(

@@ -13,13 +13,8 @@ from skcat._table.data import Occasions, TableData
 from skcat._table.declare import declare, declared_apart, declared_categories
 from skcat._table.labels import check_names, find_name
 from skcat._table.reading.columns import Column, read_column
-from skcat._table.reading.records import (
-    Records,
-    is_column_name,
-    tabulate_records,
-    warn_of_other_order,
-)
-from skcat._table.reading.source import Source, find_columns
+from skcat._table.reading.records import Records, tabulate_records
+from skcat._table.reading.source import Source, find_columns, is_column_name, warn_of_other_order
 from skcat._table.roles.answers import without_unused
 from skcat._table.roles.subjects import Subjects, constant_within, read_subjects
 from skcat._table.roles.times import placed_rows, read_times, refuse_repeats

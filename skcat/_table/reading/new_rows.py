@@ -11,14 +11,8 @@ from skcat._table.data import TableData
 from skcat._table.labels import default_names, positions, show, spelt_apart, tidy
 from skcat._table.reading.columns import Column
 from skcat._table.reading.intake import choose_weights, table_data
-from skcat._table.reading.records import (
-    Records,
-    as_eager,
-    as_source,
-    column_names,
-    read_records,
-    tabulate_records,
-)
+from skcat._table.reading.records import Records, read_records, tabulate_records
+from skcat._table.reading.source import as_eager, as_source, column_names
 from skcat._table.rows import UNKNOWN, recode, stack
 from skcat._table.scores import has_score
 from skcat._typing import Array

@@ -1,17 +1,15 @@
 """Records from any kind of frame or array, as coded columns and weights."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from skcat._table.checks.names import names_counts, names_subjects
 from skcat._table.data import TableData
-from skcat._table.labels import check_names, default_names, find_name, show
+from skcat._table.labels import find_name, show
 from skcat._table.reading.columns import (
     Column,
     check_any_count,
@@ -20,18 +18,16 @@ from skcat._table.reading.columns import (
     read_numbers,
 )
 from skcat._table.reading.engines import (
-    as_frame,
-    collect,
     column_values,
     group,
-    narwhals_values,
-    pandas_values,
-    select,
+)
+from skcat._table.reading.source import (
+    column_names,
+    is_column_name,
+    warn_of_other_order,
 )
 from skcat._table.rows import MISSING, code_dtype, merge_rows, recode
 from skcat._typing import Array
-from skcat._warn import warn
-from skcat.exceptions import DataWarning
 
 # Past this many rows, an eager frame's own engine groups faster than its values convert.
 _ROWS_WORTH_GROUPING = 50_000
@@ -49,81 +45,6 @@ class Records(NamedTuple):
     frame: pd.DataFrame | None = None  # the source, if it has an index
     labelled: bool = True  # False for a bare array of counts
     unused: Collection[int] = ()  # the columns that nobody asked about
-
-
-def as_source(X: Any) -> Any:
-    """X as a pandas frame, a narwhals frame, or a two-dimensional array."""
-    if isinstance(X, pd.DataFrame):
-        return X
-    if isinstance(X, pd.Series) and is_count_series(X):
-        raise ValueError(
-            "Expected 2D records, a row an individual, but X looks like counts with their labels "
-            "in the index. Pass Table(X). (Reshape your data only if each value is one answer.)"
-        )
-    if sparse.issparse(X):
-        raise TypeError("Sparse input is not supported: pass dense records, with X.toarray().")
-    if isinstance(X, Mapping):
-        return pd.DataFrame(X)
-    if isinstance(X, list | tuple) and X and isinstance(X[0], Mapping):
-        return pd.DataFrame(list(X))
-    frame = None if isinstance(X, np.ndarray | list | tuple) else as_frame(X)
-    return _as_array(X) if frame is None else frame
-
-
-def is_count_series(values: pd.Series) -> bool:
-    """Whether a Series looks like counts by label, and not like one answer of each individual."""
-    index = values.index
-    is_labelled = index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu"
-    if not (is_labelled and len(values) and values.dtype.kind in "iuf"):
-        return False
-    if any(map(names_subjects, index.names)) or not index.is_unique or (values < 0).any():
-        return False
-    if names_counts(values.name):
-        return True
-    # Answers repeat a few small codes; counts are large and seldom repeat.
-    return bool(values.max() > len(values) and values.nunique() > len(values) / 2) or (
-        index.nlevels > 1 and values.name in (None, 0) and None not in index.names
-    )
-
-
-def as_eager(X: Any) -> Any:
-    """As `as_source`, for work that needs each row in its place."""
-    source = as_source(X)
-    return collect(source) if isinstance(source, nw.LazyFrame) else source
-
-
-def _as_array(X: Any) -> Any:
-    if np.ma.isMaskedArray(X):
-        X = np.where(np.ma.getmaskarray(X), np.array(None), X.data)
-    # Lists as objects, or NumPy would turn a NaN beside text into the label "nan".
-    array = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
-    if array.dtype.names:
-        return pd.DataFrame(array)
-    if array.ndim == 0:
-        raise TypeError(f"X must be a data frame, an array or a Table, not {type(X).__name__}.")
-    if array.ndim == 1 and not len(array):
-        return array.reshape(0, 1)
-    if array.ndim == 1 and isinstance(array[0], list | tuple):
-        raise ValueError("The rows of X differ in length: each needs a value for every variable.")
-    if array.ndim != 2:
-        raise ValueError(
-            f"Expected 2D records, a row an individual, but got a {array.ndim}D array. If it "
-            "holds counts, pass Table(counts). Reshape your data with reshape(-1, 1) or "
-            "to_frame() only if each value is one individual's answer."
-        )
-    return array
-
-
-def column_names(source: Any) -> tuple[Hashable, ...]:
-    if isinstance(source, np.ndarray):
-        return default_names(source.shape[1])
-    if isinstance(source, pd.DataFrame):
-        return check_names(source.columns.tolist())
-    return check_names(source.collect_schema().names())
-
-
-def is_column_name(weights: Any) -> bool:
-    return isinstance(weights, str | int | np.integer)
 
 
 def read_records(
@@ -194,50 +115,6 @@ def _check_size(source: Any, n_variables: int) -> None:
             f"is required. Its columns are [{show(column_names(source))}]; if they ran "
             "together, read the file with the right sep=. If the labels are in the index, use "
             "X.reset_index()."
-        )
-
-
-def select_values(source: Any, names: list[Hashable]) -> dict[Hashable, Any]:
-    """The values of some columns, row by row. A lazy frame loads no others."""
-    places = [column_names(source).index(name) for name in names]
-    if isinstance(source, np.ndarray):
-        values = [source[:, place] for place in places]
-    elif isinstance(source, pd.DataFrame):
-        values = [pandas_values(source.iloc[:, place]) for place in places]
-    else:
-        chosen = select(source, places, [f"column{place}" for place in places])
-        values = column_values(as_eager(chosen))
-    return dict(zip(names, values, strict=True))
-
-
-def series_values(series: Any, plain: Array) -> Any:
-    """The values of a Series or a one-column frame if they have categories, else `plain`."""
-    if (arrow := nw.dependencies.get_pyarrow()) and isinstance(series, arrow.Array):
-        series = arrow.chunked_array([series])
-    own = nw.from_native(series, pass_through=True, allow_series=True)
-    own = own[:, 0] if isinstance(own, nw.DataFrame) else own
-    if isinstance(own, nw.Series) and own.dtype in (nw.Enum, nw.Categorical):
-        return narwhals_values(own)
-    return (
-        pd.Categorical(series)
-        if isinstance(series, pd.Categorical | pd.CategoricalIndex)
-        else plain
-    )
-
-
-def warn_of_other_order(values: Any, frame: pd.DataFrame | None, what: str) -> None:
-    """Warn of a Series that has the rows of X in another order: it is read by position."""
-    if frame is None or not isinstance(values, pd.Series) or len(values) != len(frame):
-        return
-    index = values.index
-    if index.equals(frame.index) or not (index.is_unique and frame.index.is_unique):
-        return
-    if index.nlevels == frame.index.nlevels and index.isin(frame.index).all():
-        warn(
-            f"{what} has the index of X in another order, but was matched to its rows by position, "
-            f"as in scikit-learn. Pass {what}.loc[X.index] to match them by index, or "
-            f"{what}.to_numpy() to keep the positions.",
-            DataWarning,
         )
 
 

@@ -4,12 +4,16 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from sklearn.exceptions import DataConversionWarning
 
 from skcat._table.checks.labels import warn_of_labels
 from skcat._table.data import TableData
 from skcat._table.labels import positions, show
-from skcat._table.reading.columns import Column
+from skcat._table.reading.columns import Column, read_column
+from skcat._table.reading.source import Source
 from skcat._table.rows import UNKNOWN, recode, stack
+from skcat._warn import warn
 
 
 def in_order(column: Column, labels: Sequence | None, name: Hashable) -> Column:
@@ -44,3 +48,25 @@ def check_answers(columns: Mapping[Any, Column], declared: Collection[Hashable])
     """Check the labels of columns that have not been tabulated, as a table's are checked."""
     vouched_for = [axis for axis, name in enumerate(columns) if name in declared]
     warn_of_labels(as_variables(columns), vouched_for)
+
+
+def read_response(y: Any, name: str, n_rows: int) -> Column:
+    """A response that was given apart from X."""
+    if not hasattr(y, "__len__"):
+        y = np.asarray(y)
+    if np.shape(y)[:1] != (n_rows,) or np.shape(y)[1:] not in ((), (1,)):
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: X has {n_rows} rows, and y has the "
+            f"shape {np.shape(y)}. y needs one answer for each row."
+        )
+    if np.ndim(y) == 2:
+        warn(
+            "A column-vector y was passed when a 1d array was expected. Its column was used.",
+            DataConversionWarning,
+        )
+    elif not isinstance(y, pd.Series) and hasattr(y, "to_frame"):
+        y = y.to_frame()
+    elif hasattr(y, "to_pandas"):
+        y = y.to_pandas()
+    source = Source(y if hasattr(y, "columns") else pd.DataFrame(y).reset_index(drop=True))
+    return read_column(source.select(source.names[-1:])[source.names[-1]], name)

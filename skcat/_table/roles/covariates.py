@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,11 @@ from skcat._table.checks.labels import ticked_or_blank
 from skcat._table.checks.missing_codes import missing_codes_among_numbers
 from skcat._table.checks.numbers_as_text import numbers_as_text, parse_number
 from skcat._table.dates import TimeUnit, elapsed_time, may_be_compact_dates, unread_dates
-from skcat._table.labels import is_missing, show
+from skcat._table.labels import is_missing, numeric_values, show
 from skcat._table.reading.columns import Column, factorize, is_dictionary, read_column
+from skcat._table.roles.answers import as_variables, in_order, without_unused
 from skcat._table.rows import recode
+from skcat._table.scores import variable_scores
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -50,6 +52,25 @@ class CovariateReader:
             return _by_row(elapsed.numbers, codes)
         parsed = np.array([parse_number(label) for label in labels])
         return read_column(values, name) if np.isnan(parsed).any() else _by_row(parsed, codes)
+
+
+class CategoryScores(NamedTuple):
+    """A factor's labels and their scores, as in a table: numbers are their own, others 1, 2, …"""
+
+    name: str
+    labels: tuple
+    scores: Array
+
+    @classmethod
+    def of(cls, column: Column, name: str) -> "CategoryScores":
+        return cls(name, column.labels, variable_scores(as_variables({name: column}), 0, None))
+
+    def by_row(self, column: Column) -> Array:
+        """The score of each row. A new label has one only if labels are their own scores."""
+        column = without_unused(column)
+        if numeric_values(self.labels) and (numbers := numeric_values(column.labels)):
+            return _by_row(np.array(numbers), column.codes)
+        return _by_row(self.scores, in_order(column, self.labels, self.name).codes)
 
 
 def read_covariates(

@@ -6,7 +6,11 @@ import numpy as np
 import pandas as pd
 
 from skcat._table.reading.columns import check_any_count, check_counts, read_numbers
-from skcat._table.roles.subjects import Subjects, constant_within
+from skcat._table.roles.subjects import (
+    Subjects,
+    constant_within,
+)
+from skcat._table.rows import MISSING
 from skcat._typing import Array
 
 
@@ -31,3 +35,20 @@ def subject_weights(weights: Any, subjects: Subjects, rows: Any) -> Array:
     check_counts(frequencies, place)
     check_any_count(frequencies)
     return frequencies
+
+
+def read_weights(weights: Any, subjects: Subjects, rows: Array) -> Array:
+    """The frequency of each of `rows`."""
+    if weights is None:
+        return np.ones(len(rows))
+    if not hasattr(weights, "__len__"):
+        weights = np.asarray(weights)
+    if np.shape(weights) != subjects.codes.shape:
+        raise ValueError(
+            f"sample_weight.shape == {np.shape(weights)}, expected {subjects.codes.shape}: give a "
+            "weight for each row of X, or the name of a column."
+        )
+    codes = np.full(len(subjects.codes), MISSING)
+    codes[rows], present = pd.factorize(subjects.codes[rows])
+    frequencies = subject_weights(weights, Subjects(codes, len(present), subjects.columns), rows)
+    return frequencies[codes[rows]]

@@ -208,12 +208,12 @@ def test_a_series_in_another_order_than_the_rows():
 def test_the_advice_for_each_kind_of_table():
     rows = ROWS[["good", "week"]]
     table, model = Table.from_records(rows), MarginalRegression("good ~ week")
-    with pytest.raises(TypeError, match=r"to_frame\(\) with sample_weight='count'.*astype"):
+    with pytest.raises(TypeError, match=r"to_frame\(\) with sample_weight='count'.*linear"):
         model.fit(table)
-    with warns(r"C\(week\).*astype"):
+    with warns(r"C\(week\).*linear"):
         factor = fit(table.to_frame(), "good ~ week", "count", subject=None)
     assert_same(fit(table.to_frame(), "good ~ C(week)", "count", subject=None), factor)
-    slope = fit(table.to_frame().astype({"week": float}), "good ~ week", "count", subject=None)
+    slope = fit(table.to_frame(), "good ~ linear(week)", "count", subject=None)
     assert_same(slope, model.fit(rows).results_)
     with pytest.raises(TypeError, match="subject='id' and time='week'"):
         model.fit(Table.from_long(ROWS, subject="id", time="week", response="good"))

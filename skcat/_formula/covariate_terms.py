@@ -1,18 +1,18 @@
-"""A regression's formula: its response, and its terms in columns and transforms."""
+"""A formula in covariates, as a regression has: its terms in columns and transforms."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from skcat._formula import Formula, parse, response_of
-from skcat._formula.terms import INTERCEPT
+from skcat._formula.parser import parse, response_of
+from skcat._formula.terms import INTERCEPT, Formula
 from skcat._formula.transforms import Transform, mask_calls
 
 LEVEL = "level"
 
 
-class Term(NamedTuple):
-    """A product of columns and transforms. It `is_own` if each component has its own parameters."""
+class CovariateTerm(NamedTuple):
+    """A product of columns and transforms, which `is_own` if each logit has its own parameters."""
 
     factors: tuple[str, ...]
     is_own: bool
@@ -27,26 +27,26 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Written:
-    """A formula, once its calls are screened."""
+class CovariateFormula:
+    """A formula's text with each call masked as a name, and the transform behind each name."""
 
     response: str | None
     masked: str
     transforms: dict[str, Transform]
 
     @classmethod
-    def of(cls, formula: Any, columns: Sequence[str]) -> "Written":
+    def of(cls, formula: Any, columns: Sequence[str]) -> "CovariateFormula":
         if not isinstance(formula, str):
             raise TypeError(f"formula must be text, such as 'y ~ trt * day', not {formula!r:.60}.")
         masked, transforms = mask_calls(formula, columns)
         return cls(response_of(masked), masked, transforms)
 
-    def expand(self, columns: Sequence[str], reserved: Sequence[str]) -> "Terms":
+    def expand(self, columns: Sequence[str], reserved: Sequence[str]) -> "CovariateTerms":
         """`.` stands for the columns that are not `reserved`."""
         listed = [name for name in columns if name not in reserved]
         formula = parse(self.masked, listed, [*reserved, *self.transforms, LEVEL])
         level_is_column = LEVEL in listed
-        terms = {frozenset[str](): Term((), True)} if formula.intercept else {}
+        terms = {frozenset[str](): CovariateTerm((), True)} if formula.intercept else {}
         for product in formula.terms:
             names = tuple(factor.variables[0] for factor in product)
             if level_is_column and LEVEL in names and len(names) > 1:
@@ -55,11 +55,13 @@ class Written:
                     "of the measure. Rename the column."
                 )
             factors = tuple(name for name in names if name != LEVEL or level_is_column)
-            earlier = terms.get(frozenset(factors), Term(factors, False))
+            earlier = terms.get(frozenset(factors), CovariateTerm(factors, False))
             terms[frozenset(factors)] = earlier._replace(is_own=earlier.is_own or factors != names)
         used = dict.fromkeys(name for term in terms.values() for name in term.factors)
         transforms = {name: self.transforms[name] for name in used if name in self.transforms}
-        expanded = Terms(sorted(terms.values(), key=lambda t: len(t.factors)), transforms, formula)
+        expanded = CovariateTerms(
+            sorted(terms.values(), key=lambda t: len(t.factors)), transforms, formula
+        )
         if not terms:
             raise ValueError("The formula has no terms, so there is nothing to estimate.")
         if self.response in expanded.variables:
@@ -67,8 +69,10 @@ class Written:
         return expanded
 
 
-class Terms(NamedTuple):
-    terms: list[Term]
+class CovariateTerms(NamedTuple):
+    """The terms in order of degree. Their factors are columns, or keys of `transforms`."""
+
+    terms: list[CovariateTerm]
     transforms: dict[str, Transform]
     formula: Formula
 

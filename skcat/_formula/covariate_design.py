@@ -3,24 +3,22 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skcat._formula import Factor, Formula
+from skcat._formula.covariate_terms import CovariateTerm, CovariateTerms
 from skcat._formula.parser import warn_of_collapsed_slopes
-from skcat._formula.terms import INTERCEPT
+from skcat._formula.terms import INTERCEPT, Formula, TermFactor
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
-from skcat._regression.formula import Term, Terms
-from skcat._regression.rows import Rows
 from skcat._table.declare import declared_categories
 from skcat._table.labels import positions, show
 from skcat._table.reading.columns import Column, read_column
 from skcat._table.roles.answers import in_order, without_unused
-from skcat._table.roles.covariates import Covariate, Covariates, take
+from skcat._table.roles.covariates import CategoryScores, Covariate, Covariates, take
 from skcat._table.rows import UNKNOWN, recode
 from skcat._typing import Array
 from skcat._warn import warn
@@ -44,25 +42,38 @@ class _Block(NamedTuple):
     start: int
 
 
-class RegressionDesign:
+class CovariateDesign:
     """What is learnt from the fitted rows: factors' levels, and transforms' centres and knots.
 
+    `weights` are the rows' frequencies, and `declared` has any labels that the user put in order.
     `names` and `terms` have an entry for each column of the design.
     """
 
-    def __init__(self, terms: Terms, rows: Rows) -> None:
+    def __init__(
+        self,
+        terms: CovariateTerms,
+        covariates: Covariates,
+        weights: Array,
+        declared: Mapping[str, tuple],
+    ) -> None:
         self.variables = terms.variables
         self._terms = terms
-        self._levels = dict(self._learn_levels(rows))
+        self._levels = dict(self._learn_levels(covariates, declared))
+        self._scores = {
+            name: CategoryScores.of(in_order(column, declared.get(name), name), name)
+            for transform in terms.transforms.values()
+            for name in transform.variables
+            if transform.takes_scores and isinstance(column := covariates[name], Column)
+        }
         slopes = [name for name in terms.factors if name not in self._levels]
         formula = terms.formula
-        collapsed = tuple(Factor("factor", each.variables) for each in formula.collapsed)
+        collapsed = tuple(TermFactor("factor", each.variables) for each in formula.collapsed)
         warn_of_collapsed_slopes(Formula(formula.terms, formula.intercept, collapsed), slopes)
-        self._check_size(len(rows.weights))
+        self._check_size(len(weights))
         self._states: dict[str, dict] = {}
-        self._endings = {name: self._learn_transform(name, rows) for name in slopes}
+        self._endings = {name: self._learn_transform(name, covariates, weights) for name in slopes}
         self.names: list[str] = []
-        self.terms: list[Term] = []
+        self.terms: list[CovariateTerm] = []
         self._blocks: list[_Block] = []
         for term, codings in self._products():
             self._blocks.append(_Block(codings, len(self.names)))
@@ -71,14 +82,16 @@ class RegressionDesign:
             self.names += names
             self.terms += [term] * len(names)
 
-    def _learn_levels(self, rows: Rows) -> Iterator[tuple[str, tuple]]:
+    def _learn_levels(
+        self, covariates: Covariates, declared: Mapping[str, tuple]
+    ) -> Iterator[tuple[str, tuple]]:
         for name in self._terms.factors:
             transform = self._terms.transforms.get(name)
             variable = self._terms.variables_of(name)[0]
-            covariate = rows.covariates[variable]
+            covariate = covariates[variable]
             if not (transform.expression is None if transform else isinstance(covariate, Column)):
                 continue
-            order = rows.declared.get(variable)
+            order = declared.get(variable)
             if transform and transform.levels is not None:
                 order = declared_categories([variable], {variable: transform.levels})[0]
             labels = without_unused(in_order(_coded(covariate, variable), order, variable)).labels
@@ -90,13 +103,13 @@ class RegressionDesign:
                 )
             yield name, labels
 
-    def _learn_transform(self, factor: str, rows: Rows) -> list[str]:
+    def _learn_transform(self, factor: str, covariates: Covariates, weights: Array) -> list[str]:
         """Fix a numeric factor's centres or knots, and return the endings of its columns' names."""
         transform = self._terms.transforms.get(factor)
         if transform is None or not transform.is_stateful:
             return [""]
-        repeats = _repeats(rows.weights)
-        covariates = {name: rows.covariates[name] for name in transform.variables}
+        repeats = _repeats(weights)
+        covariates = {name: covariates[name] for name in transform.variables}
         if repeats is not None:
             covariates = {name: take(own, repeats) for name, own in covariates.items()}
         return list(self._numeric_columns(factor, covariates))
@@ -118,7 +131,7 @@ class RegressionDesign:
         FACTORED_PARAMETERS.check(sum(sizes), task, remedy)
         MATRIX_ENTRIES.check(sum(sizes) * n_rows, task, remedy)
 
-    def _products(self) -> Iterator[tuple[Term, tuple[_Coding, ...]]]:
+    def _products(self) -> Iterator[tuple[CovariateTerm, tuple[_Coding, ...]]]:
         """The products that each term adds to those before it."""
         factors, terms = self._terms.factors, self._terms.terms
         transforms = self._terms.transforms
@@ -140,12 +153,16 @@ class RegressionDesign:
         return [factor + ending for ending in self._endings[factor][is_reduced:]]
 
     def _numeric_columns(self, factor: str, covariates: Covariates) -> dict[str, Array]:
-        variables = self._terms.variables_of(factor)
-        numbers = {name: _numbers(covariates[name], name) for name in variables}
-        if factor not in self._terms.transforms:
-            return {"": numbers[factor]}
+        if (transform := self._terms.transforms.get(factor)) is None:
+            return {"": _numbers(covariates[factor], factor)}
+        numbers = {
+            name: self._scores[name].by_row(_coded(covariates[name], name))
+            if transform.takes_scores and name in self._scores
+            else _numbers(covariates[name], name)
+            for name in transform.variables
+        }
         try:
-            return self._terms.transforms[factor].evaluate(numbers, self._states)
+            return transform.evaluate(numbers, self._states)
         except (ValueError, TypeError, LookupError, RuntimeError) as error:
             raise ValueError(f"{factor} in the formula failed: {error}") from None
 
@@ -217,11 +234,11 @@ class RegressionDesign:
         )
 
     def levels_of(self, variable: str) -> tuple | None:
-        """The labels of a column that the formula takes as a factor."""
+        """The labels of a column that the formula takes as a factor, or by its scores."""
         found = (
             own for name, own in self._levels.items() if variable in self._terms.variables_of(name)
         )
-        return next(found, None)
+        return next(found, self._scores[variable].labels if variable in self._scores else None)
 
 
 @lru_cache(maxsize=256)
