@@ -14,7 +14,7 @@ _ROUNDING = 1e-6
 
 
 def count_parameters(fit: RegressionFit) -> int:
-    """Those of the likelihood, so with the correlation."""
+    """The number of parameters in the likelihood, including any correlation."""
     return len(fit.estimate.params) + (fit.options.association != "independence")
 
 
@@ -42,7 +42,8 @@ def likelihood_ratio(wide: RegressionFit, narrow: RegressionFit) -> ChiSquareTes
     test = chi2_test(max(2 * gain, 0.0), df)
     if associations[0] == associations[1]:
         return test
-    # A correlation of 0 is on the edge of its range, where half of the estimates fall.
+    # A correlation of 0 is on the boundary, so the statistic has a mixture of two chi-square
+    # distributions (Self and Liang 1987).
     at_edge = (
         chi2_pvalue(test.statistic, df - 1) if df > 1 else float(wide.estimate.bound == "lower")
     )
@@ -67,12 +68,13 @@ def _check_same_answers(wide: RegressionFit, narrow: RegressionFit) -> None:
 
 
 def _is_nested(wide: RegressionFit, narrow: RegressionFit) -> bool:
-    """Whether the wide model can give any logits that the narrow one can."""
+    """Whether the wide model can give any linear predictors that the narrow one can."""
     if len(wide.model.categories) > 2 and type(wide.model.inverse) is not type(
         narrow.model.inverse
     ):
         return False
-    outer, inner = wide.model.predictor, narrow.model.predictor
+    outer = wide.model.predictor
+    inner = narrow.model.predictor
     if np.array_equal(wide.rows.response.codes, narrow.rows.response.codes):
         columns = inner.columns[:, np.argsort(narrow.panel.order)]
     elif set(narrow.rows.covariates) <= set(wide.rows.covariates):

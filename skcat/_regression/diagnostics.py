@@ -1,4 +1,4 @@
-"""What the reader of a regression must be told: in warnings, and again in the summary."""
+"""A regression's diagnostics. Each is given as a warning, and again in the summary."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -20,8 +20,8 @@ from skcat.exceptions import BoundaryWarning, DataWarning
 
 # Strict enough that data missing completely at random seldom raise the alarm.
 _DROPOUT_LEVEL = 0.01
-# For each cov_type, the fewest subjects in all, for each parameter, and in effect behind any one
-# parameter, with which a 95% interval still covers about 90% of the time or more.
+# For each cov_type, the fewest subjects with which a 95% interval covers about 90% of the time:
+# in all, for each parameter, and as the effective sample size of any one parameter.
 _FEWEST_SUBJECTS = {"robust": (40, 5, 12), "bias_reduced": (10, 2, 4), "model": (20, 2, 0)}
 # Directions of the design with less than this share of the largest variance are collinear.
 _COLLINEAR = 1e-9
@@ -32,7 +32,8 @@ _EVIDENCE = 3.5
 # Matched sets have a fixed number of cases, though a few may have lost a row.
 _SHARE_MATCHED = 0.9
 # A parameter for each group of m answers inflates the other estimates by about 1 / (m - 1).
-_FEWEST_GROUPS, _FEWEST_ANSWERS_IN_A_GROUP = 10, 10
+_FEWEST_GROUPS = 10
+_FEWEST_ANSWERS_IN_A_GROUP = 10
 _CONDITIONAL_LOGIT = "conditional logistic regression: statsmodels' ConditionalLogit"
 
 
@@ -65,7 +66,8 @@ def _absent_categories(fit: RegressionFit) -> Iterator[Finding]:
 
 
 def _collinearity(fit: RegressionFit) -> Iterator[Finding]:
-    names, found = fit.model.design.names, []
+    names = fit.model.design.names
+    found = []
     for column, _, partners in fit.model.aliases:
         others = ", ".join(names[partner] for partner in partners)
         found.append(f"{names[column]} is {f'a combination of {others}' if others else 'all zero'}")
@@ -80,7 +82,8 @@ def _collinearity(fit: RegressionFit) -> Iterator[Finding]:
 def _separation(fit: RegressionFit) -> Iterator[Finding]:
     if not fit.start.flat.size:
         return
-    names, terms = fit.model.labels.names, fit.model.labels.terms
+    names = fit.model.labels.names
+    terms = fit.model.labels.terms
     involved = [name for name, at in terms.items() if fit.is_unbounded[at].any()]
     involved = [name for name in involved if name != "Intercept"] or involved
     alone = [name for name in involved if len(involved) == 1 or _separates_alone(fit, name)]
@@ -95,7 +98,8 @@ def _separation(fit: RegressionFit) -> Iterator[Finding]:
 
 
 def _separates_alone(fit: RegressionFit, term: str) -> bool:
-    model, rows = fit.model, fit.rows
+    model = fit.model
+    rows = fit.rows
     chosen = [c for c in model.kept if model.design.terms[c].name in (term, "Intercept")]
     columns = model.design.columns(rows.covariates, len(rows.weights))
     columns = columns[chosen][:, fit.panel.order]
@@ -136,7 +140,8 @@ def _association(fit: RegressionFit) -> Iterator[Finding]:
 
 
 def _dropout(fit: RegressionFit) -> Iterator[Finding]:
-    options, panel = fit.options, fit.panel
+    options = fit.options
+    panel = fit.panel
     is_safe = options.method == "ml" and options.association != "independence"
     if is_safe or panel.largest == 1 or panel.n_occasions == 1:
         return
@@ -154,7 +159,8 @@ def _dropout(fit: RegressionFit) -> Iterator[Finding]:
 
 
 def _few_subjects(fit: RegressionFit) -> Iterator[Finding]:
-    cov_type, n_params = fit.options.cov_type, fit.start.free.shape[1]
+    cov_type = fit.options.cov_type
+    n_params = fit.start.free.shape[1]
     in_all, for_each, in_effect = _FEWEST_SUBJECTS[cov_type]
     if fit.n_subjects < max(in_all, for_each * n_params):
         reason = f"{fit.n_subjects:,.4g} subjects for {n_params} parameters"
@@ -164,9 +170,11 @@ def _few_subjects(fit: RegressionFit) -> Iterator[Finding]:
     else:
         return
     if cov_type == "robust":
-        what, remedy = "the plain sandwich", "cov_type='bias_reduced' corrects for it."
+        what = "the plain sandwich"
+        remedy = "cov_type='bias_reduced' corrects for it."
     else:
-        what, remedy = "normal tests and intervals", "Take them as rough, or simplify the model."
+        what = "normal tests and intervals"
+        remedy = "Take them as rough, or simplify the model."
     yield Finding(
         f"There are too few subjects for {what} ({reason}), so intervals may be too narrow and "
         f"p-values too small. {remedy}",
@@ -176,7 +184,9 @@ def _few_subjects(fit: RegressionFit) -> Iterator[Finding]:
 
 def _model_errors_too_small(fit: RegressionFit) -> Iterator[Finding]:
     """Compare the model's standard errors with the sandwich's, as White (1982) does."""
-    options, estimate, to_named = fit.options, fit.estimate, fit.model.to_named
+    options = fit.options
+    estimate = fit.estimate
+    to_named = fit.model.to_named
     if (
         options.cov_type != "model"
         or options.association == "independence"
@@ -216,7 +226,8 @@ def _matched_sets(fit: RegressionFit) -> Iterator[Finding]:
         last_answers = np.concatenate([group.take(chosen)[-1] for group in panel.groups])
         if panel.n_occasions > 1 and events.max() == 1 and (last_answers == events).all():
             return
-        mean, spread = panel.totals(fitted), np.sqrt(panel.totals(fitted * (1 - fitted)) + TINY)
+        mean = panel.totals(fitted)
+        spread = np.sqrt(panel.totals(fitted * (1 - fitted)) + TINY)
         for fixed in np.median(events), np.median(events / panel.sizes) * panel.sizes:
             is_matched = np.isclose(events, fixed) & (events > 0) & (events < panel.sizes)
             if (observed := weights @ is_matched) < _SHARE_MATCHED * weights.sum():
@@ -254,13 +265,14 @@ def _incidental_parameters(fit: RegressionFit) -> Iterator[Finding]:
 
 
 def _effective_subjects(fit: RegressionFit) -> Array:
-    """For each named parameter, how many subjects of equal weight would inform it as evenly.
+    """Kish's (1965) effective number of subjects for each named parameter.
 
-    It is Kish's count, of the subjects' shares in the variance of a weighted regression on the
-    design. Few subjects in one arm, or one huge cluster, make it small. It is infinite for the
-    intercept and for the columns of a curve, which nobody reads one by one.
+    The weights are the subjects' shares in the parameter's variance, in a weighted linear
+    regression on the design. Few subjects in one arm, or one huge cluster, make it small. It is
+    infinite for the intercept and for the columns of a curve, which are not read one by one.
     """
-    panel, model = fit.panel, fit.model
+    panel = fit.panel
+    model = fit.model
     columns = model.predictor.columns * np.sqrt(np.abs(1 - (fit.probabilities**2).sum(axis=0)))
     gram = (columns * panel.row_weights) @ columns.T
     influences = model.mixing @ np.linalg.pinv(gram, rtol=_COLLINEAR, hermitian=True)

@@ -1,4 +1,4 @@
-"""A test of whether subjects go missing according to their last answer."""
+"""A score test of whether dropout depends on the last answer, after Ridout (1991)."""
 
 import numpy as np
 from scipy import special
@@ -16,7 +16,7 @@ _NOTHING_LEFT = 1e-9
 
 
 def dropout_pvalue(model: PanelModel, probabilities: Array, is_ordered: bool) -> float:
-    """The p-value for: leaving after an answer does not depend on it, given the covariates.
+    """The p-value of the hypothesis that, given the covariates, leaving ignores the last answer.
 
     Dependence on the covariates and the time does no harm to estimating equations, so it is
     taken out. Leaving for good and missing the next visit are tested apart, with Bonferroni's
@@ -39,7 +39,8 @@ def dropout_pvalue(model: PanelModel, probabilities: Array, is_ordered: bool) ->
 
 def _visits(panel: Panel) -> tuple[Array, Array]:
     """The number of each answer's visit, and that of its subject's next, or −1."""
-    visits, following = panel.occasions.copy(), np.empty_like(panel.occasions)
+    visits = panel.occasions.copy()
+    following = np.empty_like(panel.occasions)
     for group in panel.groups:
         if panel.total < _SCHEDULED * panel.n_occasions:
             group.put(visits, np.arange(group.size)[:, None])
@@ -50,15 +51,17 @@ def _visits(panel: Panel) -> tuple[Array, Array]:
 def _score_test(
     model: PanelModel, visits: Array, rows: Array, event: Array, answers: Array
 ) -> float:
-    """Of the answers' slopes in a linear regression of the event, with a sandwich variance."""
+    """Test the answers' slopes in a linear regression of the event, with a sandwich variance."""
     panel = model.panel
-    weights, strata = panel.row_weights[rows], visits[rows]
+    weights = panel.row_weights[rows]
+    strata = visits[rows]
     if min(weights @ event, weights @ ~event) < _FEWEST_EVENTS:
         return 1.0
     values = np.vstack([event, answers, model.predictor.columns[:, rows]])
     totals = np.bincount(strata, weights)[strata]
     values -= np.array([np.bincount(strata, weights * own)[strata] for own in values]) / totals
-    tested, covariates = values[: len(answers) + 1], values[len(answers) + 1 :]
+    tested = values[: len(answers) + 1]
+    covariates = values[len(answers) + 1 :]
     gram = (covariates * weights) @ covariates.T / weights.sum()
     sizes, axes = np.linalg.eigh(gram)
     is_kept = sizes > _NOTHING_LEFT
@@ -66,7 +69,9 @@ def _score_test(
     tested -= (tested * weights / weights.sum()) @ covariates.T @ covariates
     if weights @ tested[0] ** 2 < 1:  # the covariates and the time tell who leaves
         return 1.0
-    owners, size = panel.subjects[rows], len(panel.weights)
+    owners = panel.subjects[rows]
+    size = len(panel.weights)
     scores = np.array([np.bincount(owners, tested[0] * own, size) for own in tested[1:]])
-    total, variance = scores @ panel.weights, (scores * panel.weights) @ scores.T
+    total = scores @ panel.weights
+    variance = (scores * panel.weights) @ scores.T
     return float(special.chdtrc(len(total), total @ np.linalg.pinv(variance) @ total))

@@ -148,7 +148,8 @@ def independence_estimate(
 
 def _subject_scores(model: PanelModel, rows: RowLikelihood) -> Iterator[UnitScores]:
     panel, predictor, _ = model
-    n_params, n_components = predictor.n_params, predictor.n_components
+    n_params = predictor.n_params
+    n_components = predictor.n_components
 
     def informations(batch: Batch) -> Array:
         weighted = predictor.by_params(batch, batch.take(rows.information))

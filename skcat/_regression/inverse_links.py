@@ -79,7 +79,8 @@ class CumulativeInverse(InverseLink):
     """log P(Y ≤ j) / P(Y > j)."""
 
     def probabilities(self, eta: Array) -> Array:
-        below, above = expit(eta), expit(-eta)
+        below = expit(eta)
+        above = expit(-eta)
         # Of the two ways to take the difference, the one in the nearer tail keeps its digits.
         middle = np.where(eta[1:] < 0, below[1:] - below[:-1], above[:-1] - above[1:])
         probabilities = np.concatenate([below[:1], middle, above[-1:]])
@@ -90,7 +91,8 @@ class CumulativeInverse(InverseLink):
         return signs[:, :, None] * (expit(eta) * expit(-eta))[:, None]
 
     def likelihood(self, eta: Array, chosen: Array) -> RowLikelihood:
-        below, above = expit(eta), expit(-eta)
+        below = expit(eta)
+        above = expit(-eta)
         probability = (chosen * self.probabilities(eta)).sum(axis=0)
         gradient = (
             below
@@ -116,7 +118,8 @@ class ContinuationInverse(InverseLink):
         return probabilities * (same - reached * expit(eta)[:, None])
 
     def likelihood(self, eta: Array, chosen: Array) -> RowLikelihood:
-        stops, reached = expit(eta), chosen[::-1].cumsum(axis=0)[:0:-1]
+        stops = expit(eta)
+        reached = chosen[::-1].cumsum(axis=0)[:0:-1]
         return RowLikelihood(
             (chosen * self.probabilities(eta)).sum(axis=0),
             chosen[:-1] - reached * stops,

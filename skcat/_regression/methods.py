@@ -103,7 +103,9 @@ def estimate(
     model: PanelModel, overall: Array, is_ordered: bool, options: FitOptions, variance: Variance
 ) -> tuple[IndependenceFit, RegressionEstimate]:
     """The fit under independence, and the chosen one, which starts from it."""
-    panel, name, settings = model.panel, options.association, options.settings
+    panel = model.panel
+    name = options.association
+    settings = options.settings
     if name == "independence":
         start = fit_independence(model, overall, settings)
     else:

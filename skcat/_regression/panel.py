@@ -75,7 +75,8 @@ class Panel:
         sizes = np.bincount(subjects)
         starts = np.cumsum(sizes) - sizes
         self.groups: list[Batch] = []
-        orders, owners = [], []
+        orders = []
+        owners = []
         n_rows = n_subjects = 0
         for size in np.unique(sizes).tolist():
             first = starts[sizes == size]
@@ -84,7 +85,8 @@ class Panel:
             rows = slice(n_rows, n_rows + size * len(first))
             members = slice(n_subjects, n_subjects + len(first))
             self.groups.append(Batch(size, rows, members, slice(None)))
-            n_rows, n_subjects = rows.stop, members.stop
+            n_rows = rows.stop
+            n_subjects = members.stop
         self.order = np.concatenate(orders)
         self.subjects = np.concatenate(owners)
         self.sizes = np.sort(sizes)

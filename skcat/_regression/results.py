@@ -22,7 +22,9 @@ from skcat._table.labels import show, whole_numbers
 
 # A plot has every value of a slope that has few. Otherwise its axis has a grid, and its series
 # are the quartiles.
-_FEW_ON_AXIS, _FEW_SERIES, _GRID_POINTS = 12, 5, 30
+_FEW_ON_AXIS = 12
+_FEW_SERIES = 5
+_GRID_POINTS = 30
 
 
 class RegressionResults(ParameterResults):
@@ -57,11 +59,13 @@ class RegressionResults(ParameterResults):
         super().__init__(
             GivenParameters(fit.model.labels, matrix @ fit.estimate.params, covariance)
         )
-        self._fit, self._findings = fit, list(findings(fit))
+        self._fit = fit
+        self._findings = list(findings(fit))
         self.nobs, self.n_subjects = whole_numbers([fit.panel.total, fit.n_subjects])
         self.df_model = len(fit.estimate.params)
         self.df_resid = self.n_subjects - self.df_model
-        self.converged, self.cov_type = fit.estimate.converged, fit.options.cov_type
+        self.converged = fit.estimate.converged
+        self.cov_type = fit.options.cov_type
 
     @property
     def _reference(self) -> Reference:
@@ -88,7 +92,8 @@ class RegressionResults(ParameterResults):
         return self._association(0.05)
 
     def _association(self, alpha: float) -> pd.DataFrame:
-        fit, names = self._fit, ["estimate", "se", "lower", "upper"]
+        fit = self._fit
+        names = ["estimate", "se", "lower", "upper"]
         if (found := fit.estimate.association) is None:
             return pd.DataFrame(columns=names, dtype=float)
         labels = [found.name] * len(found.values)
@@ -199,7 +204,8 @@ class RegressionResults(ParameterResults):
         return average_probabilities(self._fit, at, self._reference.quantile(alpha))
 
     def _profile(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> Profile:
-        fit, response = self._fit, self._fit.rows.response_name
+        fit = self._fit
+        response = self._fit.rows.response_name
         if measure not in (None, "probabilities") or margins is not None:
             raise ValueError(
                 "For a regression plot_margins draws probabilities: give only x and by."
@@ -207,7 +213,8 @@ class RegressionResults(ParameterResults):
         on_axis, series = (
             [] if n is None else list(n) if is_collection(n) else [n] for n in (x, by)
         )
-        on_axis, series = [str(name) for name in on_axis], [str(name) for name in series]
+        on_axis = [str(name) for name in on_axis]
+        series = [str(name) for name in series]
         covariates = list(fit.rows.covariates)
         if unknown := set(on_axis + series) - {*covariates, response, "level"}:
             raise ValueError(
@@ -216,10 +223,12 @@ class RegressionResults(ParameterResults):
         others = [name for name in covariates if name not in series]
         on_axis = on_axis or [name for name in others if name == fit.roles.time] or others[:1]
         at = {n: self._values_of(n, n in on_axis) for n in on_axis + series if n in covariates}
-        frame, labels = self.predicted(at, alpha), fit.model.categories
+        frame = self.predicted(at, alpha)
+        labels = fit.model.categories
         quantity = f"probability of {response}"
         if len(labels) == 2 and set(on_axis + series) <= set(covariates):
-            frame, quantity = frame.iloc[1::2], f"{quantity} = {labels[1]}"
+            frame = frame.iloc[1::2]
+            quantity = f"{quantity} = {labels[1]}"
         entries = frame.index.get_level_values
         dimensions = []
         for name, values in at.items():

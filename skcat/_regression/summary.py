@@ -44,7 +44,8 @@ def facts(fit: RegressionFit) -> dict[str, str]:
 
 def _response(fit: RegressionFit) -> str:
     """The categories, and what the parameters are effects on."""
-    model, name = fit.model, fit.rows.response_name
+    model = fit.model
+    name = fit.rows.response_name
     labels = model.categories
     if len(labels) == 2:
         event = labels[int(model.inverse.probabilities(np.ones((1, 1))).argmax())]

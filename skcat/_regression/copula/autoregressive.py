@@ -39,7 +39,8 @@ class AutoregressiveNormals:
     def integrate(self, lower: Array, upper: Array, correlation: float) -> Integrals:
         panel = self._panel
         result = Integrals.empty(panel)
-        lower, upper = lower.copy(), upper.copy()
+        lower = lower.copy()
+        upper = upper.copy()
         for group in panel.groups:
             ends = _finite(group.take(lower), group.take(upper))
             group.put(lower, ends[0])
@@ -80,10 +81,12 @@ def _recur(
     points, shares = _rule(n_nodes)
     starts = batch.take(lower)[:, :, None]
     widths = batch.take(upper)[:, :, None] - starts
-    nodes, weights = starts + widths * points, widths * shares
+    nodes = starts + widths * points
+    weights = widths * shares
     correlations = correlations[:, :, None]
     spreads = np.sqrt(1 - correlations**2)
-    origins, targets = correlations * nodes[:-1] / spreads, nodes[1:] / spreads
+    origins = correlations * nodes[:-1] / spreads
+    targets = nodes[1:] / spreads
 
     def kernel(step: int) -> Array:
         """exp(−e²/2) for the standard innovation e: (members, nodes before, nodes after)."""
@@ -95,7 +98,8 @@ def _recur(
 
     # `forward` is the density of each normal given the earlier answers, over the `masses` with
     # which the answer then came.
-    forward, masses = np.empty_like(nodes), np.empty_like(starts)
+    forward = np.empty_like(nodes)
+    masses = np.empty_like(starts)
     scales = 1 / (np.sqrt(2 * np.pi) * spreads)
     for t in range(batch.size):
         if t:
@@ -106,7 +110,8 @@ def _recur(
         )
         forward[t] /= masses[t]
 
-    backward, by_steps = np.ones_like(nodes), np.empty(correlations.shape[:2])
+    backward = np.ones_like(nodes)
+    by_steps = np.empty(correlations.shape[:2])
     for t in reversed(range(batch.size - 1)):
         ahead = backward[t + 1] * weights[t + 1] * scales[t] / masses[t + 1]
         powers = np.stack([ahead, ahead * targets[t], ahead * targets[t] ** 2], axis=2)

@@ -34,7 +34,8 @@ class ExchangeableNormals:
         result = Integrals.empty(self._panel)
         spread = np.sqrt(1 - correlation)
         loading = np.sqrt(correlation) / spread
-        lower, upper = lower / spread, upper / spread
+        lower = lower / spread
+        upper = upper / spread
         for group in self._panel.groups:
             start, end = _support(group.take(lower), group.take(upper), loading)
             spacing = _SPACING / np.sqrt(1 + group.size * loading**2)
@@ -70,7 +71,8 @@ def _integrate(
 
 def _log_integrand(lower: Array, upper: Array, loading: float, at: Array) -> tuple[Array, ...]:
     """Its value, its slope and minus its second derivative, at one point for each subject."""
-    lower, upper = lower - loading * at, upper - loading * at
+    lower = lower - loading * at
+    upper = upper - loading * at
     logs, at_lower, at_upper = interval(lower, upper)
     scores = at_lower - at_upper
     curvatures = np.clip(scores**2 + upper * at_upper - lower * at_lower, 0.0, 1.0)

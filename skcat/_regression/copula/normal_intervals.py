@@ -29,7 +29,8 @@ class Integrals(NamedTuple):
 
     @classmethod
     def empty(cls, panel: Panel) -> "Integrals":
-        n_subjects, n_rows = len(panel.weights), len(panel.codes)
+        n_subjects = len(panel.weights)
+        n_rows = len(panel.codes)
         return cls(*(np.zeros(size) for size in (n_subjects, n_rows, n_rows, n_subjects)))
 
 
@@ -51,7 +52,8 @@ def interval(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     high = np.minimum(upper, -lower)
     logs = np.log(np.maximum(special.ndtr(high) - special.ndtr(low), LEAST_PROBABILITY))
     if (deep := high < _DEEP_TAIL).any():
-        top, bottom = special.log_ndtr(high[deep]), special.log_ndtr(low[deep])
+        top = special.log_ndtr(high[deep])
+        bottom = special.log_ndtr(low[deep])
         logs[deep] = top + np.log(np.maximum(-np.expm1(bottom - top), LEAST_PROBABILITY))
     scale = -_LOG_ROOT - logs
     return logs, _exp(scale - lower * lower / 2), _exp(scale - upper * upper / 2)

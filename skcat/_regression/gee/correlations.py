@@ -151,7 +151,8 @@ class AutoregressiveCorrelation(_Correlations):
         # Least squares can have several minima, so a coarse search comes first.
         losses = [self._counts @ (means - point**self._lags) ** 2 for point in self._grid]
         best = int(np.argmin(losses))
-        low, high = self._grid[max(best - 1, 0)], self._grid[min(best + 1, len(losses) - 1)]
+        low = self._grid[max(best - 1, 0)]
+        high = self._grid[min(best + 1, len(losses) - 1)]
         if gradient(low) > 0 > gradient(high):
             self._used = optimize.brentq(gradient, low, high, xtol=1e-15)
         else:

@@ -107,7 +107,8 @@ def solve_equations(
 ) -> RegressionEstimate:
     """Alternate a step in the parameters with a new estimate of the association."""
     equations = EstimatingEquations(model, working)
-    params, free = start.params, start.free
+    params = start.params
+    free = start.free
     previous = np.zeros_like(params)
     length = 1.0
     for n_iter in range(settings.max_iter + 1):

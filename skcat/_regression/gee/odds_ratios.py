@@ -79,7 +79,8 @@ class _OddsRatios(WorkingAssociation):
     def association(self, residuals: Array) -> AssociationEstimate:
         n_associations, n_terms = self._values.shape
         values = self._values.ravel()
-        occasions, cuts = self._occasions, self._cuts
+        occasions = self._occasions
+        cuts = self._cuts
         return AssociationEstimate(
             "local_odds_ratio",
             values,

@@ -155,7 +155,8 @@ def rake(kernel: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
         return matrix @ vectors if matrix.ndim == 2 else np.einsum("jkn,kn->jn", matrix, vectors)
 
     transposed = kernel.swapaxes(0, 1)
-    left, right = rows, columns
+    left = rows
+    right = columns
     for step in range(_RAKING_STEPS):
         sums = times(kernel, right)
         # The check costs as much as the step, so it is not made every time.

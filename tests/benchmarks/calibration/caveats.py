@@ -54,6 +54,7 @@ CAVEATS = [
     # Surveys, regressions and resampling.
     Caveat("more than the design's", "fit"),
     Caveat("too few subjects for", "interval|nested"),
+    Caveat("times the model's, so association", "interval|nested"),
     Caveat("bootstrap's p-value is too small|refits failed", "bootstrap"),
 ]
 
