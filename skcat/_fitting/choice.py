@@ -16,11 +16,8 @@ from skcat._fitting.on_tree import fit_on_tree, require_listable, suits_tree
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
-from skcat._likelihood.base import Estimate, Likelihood
-from skcat._likelihood.complete import CompleteCounts
-from skcat._likelihood.gaps import CountsWithGaps
+from skcat._likelihood.likelihood import Estimate, Likelihood
 from skcat._likelihood.observations import Observations
-from skcat._likelihood.on_tree import CompleteOnTree, GapsOnTree
 from skcat._numerics.settings import Settings
 from skcat._progress import watched
 
@@ -29,20 +26,21 @@ def likelihood_of(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, saturated: Estimate | None = None
 ) -> Likelihood:
     """The likelihood of these counts. Its saturated fit is made when needed, unless it is given."""
-    kind: type[Likelihood] = CountsWithGaps if counts.has_gaps else CompleteCounts
-    if suits_tree(hypothesis, counts, settings):
-        kind = GapsOnTree if counts.has_gaps else CompleteOnTree
-    find = partial(saturated_fit, hypothesis, counts, settings, saturated)
-    return kind(hypothesis, counts, find, settings.information)
+    return Likelihood(
+        hypothesis,
+        counts,
+        fit_saturated=partial(_fit_saturated, hypothesis, counts, settings),
+        known_saturated=saturated,
+        information_kind=settings.information,
+        is_on_tree=suits_tree(hypothesis, counts, settings),
+    )
 
 
 @watched()
-def saturated_fit(
-    hypothesis: Hypothesis, counts: Counts, settings: Settings, known: Estimate | None
-) -> Estimate:
+def _fit_saturated(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> Estimate:
     # A loose tolerance for the model must not spoil the reference that it is judged by.
     own = Settings(tol=min(settings.tol, Settings.tol))
-    return known or maximise_likelihood(hypothesis.saturated(), counts, own)
+    return maximise_likelihood(hypothesis.saturated(), counts, own)
 
 
 def maximise_likelihood(

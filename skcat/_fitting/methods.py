@@ -17,7 +17,7 @@ from skcat._fitting.redundancy import table_on_model
 from skcat._fitting.solution import LeastSquares, Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.ranks import nominal_df
-from skcat._likelihood.base import Likelihood
+from skcat._likelihood.likelihood import Likelihood
 from skcat._numerics.settings import Settings
 from skcat._progress import watched
 

@@ -7,7 +7,7 @@ taken at a table on the model.
 
 from skcat._cells.distribution import Distribution
 from skcat._fitting.choice import maximise_likelihood, minimise_on_occupied_cells
-from skcat._likelihood.base import Likelihood
+from skcat._likelihood.likelihood import Likelihood
 from skcat._numerics.settings import Settings
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._likelihood.base import Estimate
+from skcat._likelihood.likelihood import Estimate
 
 
 class LeastSquares(NamedTuple):

@@ -87,8 +87,7 @@ class Cells:
 
     @property
     def completed(self) -> Array:
-        values = self.fit.likelihood.completed(self.fit.fitted).at(self.codes)
-        return values if self.fit.likelihood.is_complete else values + 0 * self._distribution
+        return self.fit.likelihood.completed(self.fit.fitted).at(self.codes)
 
     @property
     def resid_response(self) -> Array:
@@ -136,7 +135,7 @@ class CellParameters:
     @cached_property
     def unidentified(self) -> Array:
         try:
-            if self._cells.fit.asymptotics.may_be_flat:
+            if self._cells.fit.asymptotics.may_be_unidentified:
                 return np.isnan(self.variances) & ~self.on_boundary
         except LimitError:
             pass

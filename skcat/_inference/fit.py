@@ -16,7 +16,7 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.asymptotics import Asymptotics, asymptotics_of
 from skcat._inference.covariance import TableCovariance
 from skcat._inference.statement import Statement
-from skcat._likelihood.base import Estimate, Expectation, Likelihood
+from skcat._likelihood.likelihood import Estimate, Expectation, Likelihood
 from skcat._numerics.settings import Settings
 from skcat._table import TableData
 

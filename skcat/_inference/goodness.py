@@ -9,7 +9,7 @@ from scipy import special
 from skcat._cells.margins import Margins
 from skcat._fitting.least_squares.first_stage import SingularCovarianceError
 from skcat._fitting.solution import LeastSquares
-from skcat._inference.asymptotics.projections import hidden_from
+from skcat._inference.asymptotics.projections import null_space
 from skcat._inference.fit import Fit
 from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._likelihood.observations import Observations
@@ -154,7 +154,7 @@ def mcar_test(fit: Fit) -> ChiSquareTest:
     if not fit.has_complete_cases:
         data = Observations.of(hypothesis.whole.space, fit.counts)
         information = data.expected_information(saturated.margins(data.space), strata)
-        hidden = hidden_from(information, hypothesis, saturated)
+        hidden = null_space(information, hypothesis, saturated)
         df += 0 if hidden is None else hidden.rank
     test = chi2_test(max(2 * float(counts @ np.log(counts / expected)), 0.0), df)
     # The patterns' tables have no design-based test.

@@ -84,7 +84,7 @@ def df_between(wider: Fit, restricted: Fit) -> int:
     wider.engine.check_nested(wider, restricted)
     # The other methods fit every model on the same cells, which are the occupied ones.
     by_likelihood = wider.method.maximises_likelihood and restricted.method.maximises_likelihood
-    may_differ = wider.has_zeros or restricted.has_zeros or wider.asymptotics.may_be_flat
+    may_differ = wider.has_zeros or restricted.has_zeros or wider.asymptotics.may_be_unidentified
     table = fitted_as_in(restricted, wider) if by_likelihood and may_differ else None
     return max(restricted.asymptotics.df_within(wider.asymptotics, table), 0)
 

@@ -22,7 +22,7 @@ from skcat._inference.covariance import (
     Term,
     check_covariance_size,
 )
-from skcat._likelihood.base import Likelihood
+from skcat._likelihood.likelihood import Likelihood
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import compact, dense, row_batches
 from skcat._numerics.variance import SignedRoot, Variance
@@ -53,6 +53,13 @@ class RowScores:
         """Scores whose `root` is the identity, so that deviations are each row's own values."""
         scores = self.recoded(self.likelihood, self.codes)
         scores.signed_root = SignedRoot([(1.0, sparse.eye_array(len(self.codes), format="csr"))])
+        return scores
+
+    def as_simple_sample(self) -> "RowScores":
+        """Scores with the variance that the counts would have as frequencies."""
+        scores = self.recoded(self.likelihood, self.codes)
+        root = sparse.diags_array(np.sqrt(self.counts), format="csr")
+        scores.signed_root = SignedRoot([(1.0, root)])
         return scores
 
     @cached_property

@@ -17,8 +17,7 @@ from skcat._cells.strata import Strata
 from skcat._cells.tree.summed_out import SummedOut, margins_as_rows, widened, with_gaps
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._inference.asymptotics.complete import Asymptotics
-from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
+from skcat._inference.asymptotics import Asymptotics, listed_asymptotics
 from skcat._inference.covariance import Forms, TableCovariance, Term, WeightedRows
 from skcat._latent.dimension import ObservableModel, Rank
 from skcat._latent.e_steps import EStep, e_step_for
@@ -131,11 +130,10 @@ class LatentAsymptotics(Asymptotics):
     def _of_counts(self) -> Asymptotics:
         """The asymptotics of the saturated estimate of the observed table, if this fit is true."""
         saturated = self.hypothesis.saturated()
-        if self.likelihood.is_complete:
-            return Asymptotics(Solution(saturated, self.point, ""), self.likelihood, self.method)
-        space = saturated.whole.space
-        listed = Solution(saturated, Distribution.on(space, self.point.margins(space)), "")
-        return AsymptoticsWithGaps(listed, self.likelihood, self.method)
+        table: Distribution = self.point
+        if not self.likelihood.is_complete:
+            table = Distribution.on(saturated.whole.space, table.margins(saturated.whole.space))
+        return listed_asymptotics(Solution(saturated, table, ""), self.likelihood, self.method)
 
     # Degrees of freedom
 
@@ -161,9 +159,9 @@ class LatentAsymptotics(Asymptotics):
 
     def _n_hidden(self, observable: ObservableModel) -> int:
         """The number of changes of the observed table that its gaps hide."""
-        if not self.likelihood.has_saturated or self.likelihood.is_complete:
+        if self.likelihood.is_complete or not self.likelihood.has_saturated:
             return 0
-        return cast(AsymptoticsWithGaps, self._of_counts).n_hidden(self._listed(observable))
+        return self._of_counts.n_unobservable(self._listed(observable))
 
     def _listed(self, observable: ObservableModel) -> Distribution:
         """A table of the observed variables that is positive on just the observable cells."""
@@ -225,12 +223,22 @@ class LatentAsymptotics(Asymptotics):
         return self._inverse(information)
 
     @cached_property
+    def _observed(self) -> TableCovariance:
+        return self._inverse(self.scores.local.information(self.rows, self.rows.weights))
+
+    def projection_within(self, wider: Hypothesis | None) -> TableCovariance:
+        has_model = wider is not None and (wider.joint is not None or bool(wider.latent_sizes))
+        if has_model or not self.likelihood.needs_observed_information:
+            return self.projection
+        return self._expected
+
+    @cached_property
     def _expected(self) -> TableCovariance:
         """The inverse of the expected information, if the cells can be listed to find it."""
         hypothesis, local = self.hypothesis, self.scores.local
         is_listable = MATRIX_ENTRIES.allows(5 * hypothesis.n_cells * len(local.root))
         if not (is_listable and self.likelihood.has_saturated):
-            return self._inverse(local.information(self.rows, self.rows.weights))
+            return self._observed
         space = hypothesis.whole.space
         diagonal, rows = self.likelihood.information(self._of_counts.point, space)
         moves = self.point.margins(space)[:, None] * self.scores.of_margins(space)
@@ -239,7 +247,7 @@ class LatentAsymptotics(Asymptotics):
 
     def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:
         if hypothesis is self.hypothesis:
-            return self._expected
+            return self._observed if self.likelihood.needs_observed_information else self._expected
         if isinstance(hypothesis, LatentHypothesis):
             raise ValueError(_NO_CONDITIONAL_RESIDUALS)
         return self._of_counts.covariance_under(hypothesis)
@@ -250,14 +258,14 @@ class LatentAsymptotics(Asymptotics):
     # What the data do not identify
 
     @property
-    def may_be_flat(self) -> bool:
+    def may_be_unidentified(self) -> bool:
         return True
 
-    def left_open(self, forms: Forms, covariance: TableCovariance) -> Array:
+    def is_unidentified(self, forms: Forms, covariance: TableCovariance) -> Array:
         if covariance.hidden is None:
             return np.zeros(forms.weights.shape[0], dtype=bool)
         if not isinstance(covariance.hidden.terms[0], ScoreTerm):
-            return self._of_counts.left_open(forms, covariance)
+            return self._of_counts.is_unidentified(forms, covariance)
         complete = forms.weights**2 @ self.point.margins(forms.margins)
         along_flat = covariance.hidden.of(forms).diagonal()
         return is_unidentified(along_flat, covariance.of(forms).diagonal(), complete)

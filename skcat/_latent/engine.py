@@ -1,11 +1,10 @@
 """The engine of models with latent variables, or with a mechanism for the gaps."""
 
-from functools import partial
+from dataclasses import replace
 from typing import cast
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._fitting.choice import saturated_fit
 from skcat._fitting.methods import Method
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
@@ -14,11 +13,11 @@ from skcat._inference.fit import Fit
 from skcat._latent.asymptotics import InformativeAsymptotics, LatentAsymptotics
 from skcat._latent.fitting import fit_latent
 from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.likelihoods import GapsBesideLatent, InformativeGaps
+from skcat._latent.likelihoods import InformativeGaps
 from skcat._latent.parameters import latent_parameters
 from skcat._latent.results import IncompleteResults, LatentResults
 from skcat._latent.statement import LatentStatement
-from skcat._likelihood.base import Estimate, Likelihood
+from skcat._likelihood.likelihood import SMALL_TABLE, Estimate, Likelihood
 from skcat._numerics.settings import Settings
 from skcat._results.engine import LinearEngine
 from skcat._results.reported import Estimates
@@ -36,11 +35,13 @@ class LatentEngine(LinearEngine):
     def likelihood(
         self, hypothesis: Hypothesis, counts: Counts, settings: Settings, saturated: Estimate | None
     ) -> Likelihood:
-        if not (hypothesis.explains_gaps or counts.has_gaps):
-            return super().likelihood(hypothesis, counts, settings, saturated)
-        kind = InformativeGaps if hypothesis.explains_gaps else GapsBesideLatent
-        find = partial(saturated_fit, hypothesis, counts, settings, saturated)
-        return kind(hypothesis, counts, find, settings.information)
+        likelihood = super().likelihood(hypothesis, counts, settings, saturated)
+        if hypothesis.explains_gaps:
+            return InformativeGaps(
+                hypothesis, counts, likelihood.fit_saturated, saturated, settings.information
+            )
+        # Beyond a small table the saturated fit would take far longer than the latent one.
+        return replace(likelihood, is_on_tree=False, max_saturated_cells=SMALL_TABLE)
 
     def asymptotics(
         self, solution: Solution, likelihood: Likelihood, method: Method

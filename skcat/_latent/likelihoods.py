@@ -1,4 +1,4 @@
-"""The likelihoods of latent models with gaps: those that the model explains, or those at random."""
+"""The likelihood when the model explains the gaps, so that they are not ignorable."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,13 +9,10 @@ from scipy import sparse
 from skcat._cells.completions import codes_of_cells, count_completions, list_completions
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._cells.information import Information
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._cells.tree.summed_out import SummedOut
-from skcat._likelihood.base import Expectation, Likelihood
-from skcat._likelihood.gaps import CountsWithGaps
-from skcat._likelihood.on_tree import GapsOnTree, can_be_listed
+from skcat._likelihood.likelihood import Expectation, Likelihood
 from skcat._limits import COMPLETIONS
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Sparse
@@ -56,6 +53,8 @@ class InformativeGaps(Likelihood):
     """Each row is one cell of a table in which "missing" is a category. Fits are `SummedOut`."""
 
     is_complete = False
+    # The model states the mechanism, so no saturated fit has to estimate it.
+    has_sparse_gaps = False
 
     def _logs(self, fitted: Distribution) -> Array:
         assert isinstance(fitted, SummedOut)
@@ -75,33 +74,9 @@ class InformativeGaps(Likelihood):
         assert isinstance(fitted, SummedOut)
         return CompletedCounts(fitted, self.counts, self.hypothesis.strata).fitted
 
-    def information(self, table: Distribution, space: Margins) -> Information:
-        raise ValueError(
-            "With missingness= the data have no information on the cells apart from the model."
-        )
-
-    def observe(self, individuals: Counts, rng: np.random.Generator) -> Counts:
-        raise ValueError("With missingness= only the fitted model says which values go missing.")
-
     def draw(self, fitted: Distribution, sizes: Array, rng: np.random.Generator) -> Counts:
         assert isinstance(fitted, SummedOut)
         whole, counts = fitted.draw_whole(self.hypothesis.strata, sizes, rng)
         codes, marked = whole[:, : len(fitted.shape)].copy(), list(fitted.marked)
         codes[:, marked] = np.where(whole[:, -len(marked) :], -1, codes[:, marked])
         return Counts(codes, counts)
-
-
-# With more cells the saturated fit takes far longer than the latent one, and G² is not chi-square.
-_FEW_CELLS = 100_000
-
-
-class GapsBesideLatent(GapsOnTree):
-    """A latent fit is quick at any size, so it waits for a saturated one only in a small table."""
-
-    # There is no hierarchy, and so no tree, on the observed variables.
-    sum_expectations = CountsWithGaps.sum_expectations
-
-    @cached_property
-    def can_fit_saturated(self) -> bool:
-        is_small = self.hypothesis.n_cells <= _FEW_CELLS
-        return is_small and can_be_listed(self.hypothesis, self.counts)

@@ -51,7 +51,7 @@ class _MarginEstimates:
 
     @property
     def unidentified(self) -> Array:
-        return self._fit.asymptotics.left_open(self.forms, self._fit.covariance)
+        return self._fit.asymptotics.is_unidentified(self.forms, self._fit.covariance)
 
     def loadings(self, term: Term) -> Array:
         return dense(term.loadings(self.forms, self._fit.covariance.table))

@@ -1,1 +1,1 @@
-"""What the data say, with one file for each kind of data."""
+"""What the counts say under any model: the likelihood, the gaps and the saturated fit."""

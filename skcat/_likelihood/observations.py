@@ -7,10 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from skcat._cells.completions import count_completions, list_completions
-from skcat._cells.counts import Counts
+from skcat._cells.counts import Counts, cell_keys
+from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
+from skcat._hypothesis.loglinear.cliques import cliques_of
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.keys import gap_patterns
 from skcat._numerics.linear_algebra import divide
@@ -112,3 +115,35 @@ class Observations:
             entries = np.sqrt(share[stratum] / sums[places]), (places, cells)
             rows.append(sparse.csr_array(entries, shape=(margin.size, len(fitted))))
         return Information(diagonal, sparse.vstack(rows, format="csr"))
+
+
+@dataclass(frozen=True, eq=False)
+class AvailableMargins:
+    """The `counts` in some `margins`, each from the rows that observe all its variables."""
+
+    margins: Margins
+    counts: Array
+
+    @classmethod
+    def of_terms(cls, hierarchy: Hierarchy, rows: Counts) -> "AvailableMargins":
+        """The margins of a hierarchical model's highest terms."""
+        margins = Margins(Strata.none(hierarchy.shape), cliques_of(hierarchy).generators)
+        counts = np.zeros(margins.size)
+        codes = np.asfortranarray(rows.codes)
+        for number, axes in enumerate(margins.axes):
+            weights = rows.values * (codes[:, axes] >= 0).all(axis=1)
+            # A row with a gap has no weight, wherever its code of −1 puts it.
+            cells = np.maximum(cell_keys(codes, margins.shape, axes), 0)
+            places = margins.positions(number)[0]
+            counts[places] = np.bincount(cells, weights, len(places))
+        return cls(margins, counts)
+
+    @property
+    def sizes(self) -> Array:
+        """The number of individuals who observe each margin."""
+        return np.add.reduceat(self.counts, self.margins.starts[:-1])
+
+    def expected(self, table: Distribution) -> Array:
+        """What `table` expects of the counts, if values are missing completely at random."""
+        sizes = np.repeat(self.sizes, np.diff(self.margins.starts))
+        return table.margins(self.margins) * sizes / table.total

@@ -98,7 +98,10 @@ class OrderTests:
             self.fit, solution=Solution(self.fit.hypothesis, table, "")
         ).asymptotics
         matrix = asymptotics.projection.of(forms).matrix()
-        if asymptotics.may_be_flat and asymptotics.left_open(forms, asymptotics.projection).any():
+        if (
+            asymptotics.may_be_unidentified
+            and asymptotics.is_unidentified(forms, asymptotics.projection).any()
+        ):
             return matrix * np.nan
         whole = TableCovariance(table, [], with_diagonal=True).of(forms).diagonal()
         varies = np.diag(matrix) > _NO_VARIANCE * whole

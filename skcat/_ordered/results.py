@@ -196,7 +196,7 @@ class OrderRestrictedResults(Results):
         parts = super()._summary_parts()
         parts.pop("partition of the test", None)
         return parts | {
-            "table of tests": partial(summary.tests, self._tests, self.deviance),
+            "table of tests": partial(summary.tests, self._tests),
             "check of expected counts": partial(summary.on_small_counts, self._tests),
             "table of parameters": partial(summary.parameters, self.params, self.active),
             "table of margins": partial(summary.margins, self._fit),

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skcat._inference.fit import Fit
+from skcat._inference.goodness import likelihood_ratio
 from skcat._ordered.inference import OrderTests
 from skcat._results.measuring import Measurement
 from skcat._results.summary.cautions import fitted_margins, sparse_cells, too_small
@@ -15,11 +16,12 @@ NO_MIXTURE = "So the chi-bar-square weights, the p-values and AIC are NaN."
 _EVIDENCE = 0.05
 
 
-def tests(order: OrderTests, deviance: float, draft: Draft) -> None:
+def tests(order: OrderTests, draft: Draft) -> None:
     found = {"Equality, against the order": order.against_equality()[:2]}
     if order.fit.df_nominal:
         found["The order, against the rest of the model"] = order.within_rest()[:2]
     if order.fit.likelihood.has_saturated:
+        deviance = likelihood_ratio(order.fit)
         whole = "The whole model" if order.fit.df_nominal else "The order"
         found[f"{whole}, against any table"] = deviance, order.pvalue_of_fit(deviance)
     rows = [[name, rounded(value, 4), probability(p)] for name, (value, p) in found.items()]

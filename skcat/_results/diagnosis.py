@@ -67,7 +67,7 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
             DataWarning,
         )
     worth_it = thorough or not fit.has_complete_cases or fit.n_positive <= _QUICK_CHECK
-    if not (worth_it and fit.asymptotics.may_be_flat):
+    if not (worth_it and fit.asymptotics.may_be_unidentified):
         return
     if names := reported.names_where("unidentified"):
         yield Finding(

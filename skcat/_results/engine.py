@@ -14,7 +14,7 @@ from skcat._inference.asymptotics import Asymptotics, asymptotics_of
 from skcat._inference.fit import Fit
 from skcat._inference.nested import check_nested
 from skcat._inference.parameters.stacked import under_design
-from skcat._likelihood.base import Estimate, Likelihood
+from skcat._likelihood.likelihood import Estimate, Likelihood
 from skcat._numerics.settings import Settings
 from skcat._results.reported import Estimates
 from skcat._results.results import Results

@@ -14,6 +14,14 @@ from skcat._inference.nested import nested_test
 from skcat._inference.reference import ChiSquareTest
 from skcat._typing import Array
 
+_FROM_SATURATED_FIT = {
+    "deviance",
+    "deviance_pvalue",
+    "pearson_chi2",
+    "aic_deviance",
+    "bic_deviance",
+}
+
 
 class FitStatistics:
     """Likelihood, degrees of freedom, information criteria and tests of fit."""
@@ -85,6 +93,12 @@ class FitStatistics:
         value = penalised(-2 * self.llf, self.df_model, math.log(self.nobs))
         return value + self._correction("bic")
 
+    def _unasked(self, name: str) -> Any:
+        """An attribute for a report of many; NaN if it needs a saturated fit that is not quick."""
+        if name in _FROM_SATURATED_FIT and not self._fit.likelihood.has_saturated:
+            return math.nan
+        return getattr(self, name)
+
     def _correction(self, criterion: str) -> float:
         return goodness.criterion_correction(self._fit, criterion)
 
@@ -117,7 +131,7 @@ class FitStatistics:
             if is_one_step
             else goodness.STATISTICS[self._fit.method.own_test](self._fit)
         )
-        if not self._fit.likelihood.can_fit_saturated:
+        if math.isnan(best):
             best = -2 * self.llf
         return best + (losses - losses[0])[distinct]
 

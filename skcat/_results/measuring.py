@@ -159,7 +159,7 @@ class Measurement:
 
     def _left_open(self, law: Asymptotics, covariance: TableCovariance) -> Array:
         if covariance not in self._open:
-            self._open[covariance] = law.left_open(self._forms_at(law.point), covariance)
+            self._open[covariance] = law.is_unidentified(self._forms_at(law.point), covariance)
         return self._open[covariance]
 
     @property
@@ -171,7 +171,7 @@ class Measurement:
         """This is judged at the saturated fit, whatever the model."""
         if self._fit.likelihood.has_saturated:
             law = self._fit.unconstrained
-            if self._fit.reference is law.point and law.may_be_flat:
+            if self._fit.reference is law.point and law.may_be_unidentified:
                 return self._left_open(law, law.covariance)
         return np.zeros(len(self.observed), dtype=bool)
 
@@ -201,8 +201,8 @@ class Measurement:
             "The other columns hold."
         )
 
-    def warn_if_left_open(self) -> None:
-        is_open = self._fitted_is_open | self._observed_is_open
+    def warn_if_unidentified(self, with_observed: bool) -> None:
+        is_open = self._fitted_is_open | (self._observed_is_open & with_observed)
         if is_open.any():
             names = self._names(is_open)
             warn(

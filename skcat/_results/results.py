@@ -238,7 +238,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
         wider = None if against is None else fit_of(against, "against")
         measurement = self._measurement(self._spec(measure, margins))
         frame = measurement.frame(wider)
-        measurement.warn_if_left_open()
+        measurement.warn_if_unidentified(with_observed=wider is None)
         if wider is None and (doubt := measurement.doubt_of_residuals):
             warn(doubt, DataWarning)
         return frame

@@ -72,12 +72,12 @@ class SurveyAsymptotics(Asymptotics):
         return self.plain.information_share(codes)
 
     @property
-    def may_be_flat(self) -> bool:
-        return self.plain.may_be_flat
+    def may_be_unidentified(self) -> bool:
+        return self.plain.may_be_unidentified
 
-    def left_open(self, forms: Forms, covariance: TableCovariance) -> Array:
+    def is_unidentified(self, forms: Forms, covariance: TableCovariance) -> Array:
         own = covariance.plain if isinstance(covariance, Sandwich) else covariance
-        return self.plain.left_open(forms, own)
+        return self.plain.is_unidentified(forms, own)
 
     # Covariances
 
@@ -94,7 +94,7 @@ class SurveyAsymptotics(Asymptotics):
         """The two estimates are not efficient, so their variances cannot just be subtracted."""
         plain = self.plain
         of_wider = plain.saturated_covariance if wider is None else plain.covariance_under(wider)
-        of_residual = Sandwich(difference(of_wider, plain.projection), self.scores)
+        of_residual = Sandwich(difference(of_wider, plain.projection_within(wider)), self.scores)
         return variances_of(self, of_wider), variances_of(self, of_residual)
 
     # Tests
@@ -107,16 +107,19 @@ class SurveyAsymptotics(Asymptotics):
             return DesignEffects(math.nan, math.nan, df, self.reference.df)
         if is_two_way_independence(self.hypothesis, self.likelihood):
             return two_way_effects(self.scores, df)
-        wider, own = plain.saturated_covariance, plain.projection
+        wider, own = plain.saturated_covariance, plain.projection_within(None)
         return design_effects(wider, self.scores, own, self.scores, df)
 
     def effects_within(self, df: int, at_restricted_fit: AtRestrictedFit) -> DesignEffects:
         """The design effects of the test within a wider model."""
-        if df == self.df_resid or df <= 0:
-            return self.effects if df > 0 else DesignEffects(math.nan, math.nan, df, math.nan)
+        if df <= 0:
+            return DesignEffects(math.nan, math.nan, df, math.nan)
+        if not self.likelihood.needs_observed_information and df == self.df_resid:
+            return self.effects
         wider, codes = at_restricted_fit()
         scores = self.scores.recoded(wider.likelihood, codes)
-        return design_effects(wider.projection, scores, self.plain.projection, self.scores, df)
+        own = self.plain.projection_within(wider.hypothesis)
+        return design_effects(wider.projection, scores, own, self.scores, df)
 
     def pvalue(
         self, test: str, statistic: float, df: int, wider: Asymptotics | None = None

@@ -18,12 +18,11 @@ from skcat._fitting.methods import METHODS
 from skcat._fitting.solution import LeastSquares, Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
-from skcat._inference.asymptotics.complete import Asymptotics
-from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
+from skcat._inference.asymptotics import Asymptotics, listed_asymptotics
 from skcat._inference.covariance import TableCovariance, Term
 from skcat._inference.reference import chi2_pvalue
 from skcat._inference.sandwich import RowScores, deviations_of
-from skcat._likelihood.base import Likelihood
+from skcat._likelihood.likelihood import Likelihood
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import compact, dense, divide, split_space
 from skcat._typing import Array, Sparse
@@ -78,10 +77,23 @@ def design_effects(
     df: int,
 ) -> DesignEffects:
     """From the plain covariances of two nested models, both taken at the restricted fit."""
-    parts = deviations_of_all(wider, wider_scores, with_diagonal=not own.with_diagonal)
-    narrower = deviations_of_all(own, scores, with_diagonal=not wider.with_diagonal)
-    parts += [(-sign, part) for sign, part in narrower]
-    return DesignEffects.of(parts, scores, df)
+
+    def deviations(of_wider: RowScores, of_own: RowScores) -> list[Signed]:
+        parts = deviations_of_all(wider, of_wider, with_diagonal=not own.with_diagonal)
+        narrower = deviations_of_all(own, of_own, with_diagonal=not wider.with_diagonal)
+        return parts + [(-sign, part) for sign, part in narrower]
+
+    effects = DesignEffects.of(deviations(wider_scores, scores), scores, df)
+    if not scores.likelihood.has_sparse_gaps:
+        return effects
+    # Sparse data with gaps estimate the information poorly. So the design is compared with a
+    # simple random sample of the same rows, whose design effects are one by definition.
+    simple = scores.as_simple_sample()
+    baseline = trace(deviations(wider_scores.as_simple_sample(), simple), simple)
+    scale = df / baseline if baseline > _NO_EFFECT else math.nan
+    return effects._replace(
+        trace=scale * effects.trace, trace_of_square=scale**2 * effects.trace_of_square
+    )
 
 
 def is_two_way_independence(hypothesis: Hypothesis, likelihood: Likelihood) -> bool:
@@ -144,9 +156,8 @@ def _whitened_constraints(step: LeastSquares, plain: Asymptotics, scores: RowSco
     n_rows, width = len(scores.counts), plain.df_resid + _SPARE_DIRECTIONS
     MATRIX_ENTRIES.check(n_rows * width, "This Wald test", "Use results.rao_scott().")
     # Off the model its covariance does not split along a tree, so this is the law of least squares.
-    kind = Asymptotics if plain.likelihood.is_complete else AsymptoticsWithGaps
     solution = Solution(plain.hypothesis, step.fitted, "", step=step)
-    law = kind(solution, plain.likelihood, METHODS["two_stage"])
+    law = listed_asymptotics(solution, plain.likelihood, METHODS["two_stage"])
     residual = difference(law.saturated_covariance, law.projection)
     roots = np.sqrt(scores.counts)[:, None]
     probes = np.random.default_rng(0).standard_normal((n_rows, width)) * roots

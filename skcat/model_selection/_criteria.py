@@ -35,7 +35,7 @@ class Statistics(NamedTuple):
 def fit_statistics(model: ConstraintFitter, table: Table) -> Statistics:
     results = fit_copy(model, table).results_
     corrections = {name: results._correction(name) for name in ("aic", "bic")}
-    figures = {name: getattr(results, name) for name in Statistics._fields[:-1]}
+    figures = {name: results._unasked(name) for name in Statistics._fields[:-1]}
     return Statistics(**figures, corrections=corrections)
 
 

@@ -16,7 +16,6 @@ from skcat import (
     SupplementedMarginsModel,
 )
 from skcat._fitting.on_tree import road
-from skcat._likelihood.on_tree import CompleteOnTree, GapsOnTree
 
 WAVES = list("abcd")
 CHAIN = [*pairwise(WAVES), ("g", "a")]
@@ -75,7 +74,7 @@ def assert_roads_agree(monkeypatch, model, X):
     monkeypatch.setattr(road, "FEW_CELLS", 0)
     monkeypatch.setattr(road, "LEAST_SAVING", 0)
     results, unlisted, also_warned = figures(model, X)
-    assert isinstance(results._fit.likelihood, GapsOnTree | CompleteOnTree)
+    assert results._fit.likelihood.is_on_tree
     assert results.converged and warned == also_warned
     for name, expected in listed.items():
         actual, expected = np.array(unlisted[name], float), np.array(expected, float)

@@ -16,7 +16,7 @@ from skcat import LoglinearModel, MarginalHomogeneity, SimultaneousModel, Supple
 from skcat._cells.counts import Counts
 from skcat._cells.strata import Strata
 from skcat._fitting.on_tree import road
-from skcat._likelihood.sequential_missingness import SequentialMissingness
+from skcat._likelihood.missingness import SequentialMissingness
 from skcat.exceptions import DataWarning
 
 LEAVING = np.array([0.0, 0.03, 0.1])

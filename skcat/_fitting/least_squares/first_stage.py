@@ -10,7 +10,7 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
 from skcat._cells.margins import Margins
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._likelihood.base import Likelihood
+from skcat._likelihood.likelihood import Likelihood
 from skcat._limits import CONSTRAINTS
 from skcat._numerics.keys import gap_patterns
 from skcat._numerics.linear_algebra import diagonal_blocks, divide

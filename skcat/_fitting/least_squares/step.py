@@ -14,7 +14,7 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._hypothesis.ranks import effective_df, linearise, may_repeat_on_model
-from skcat._likelihood.base import Likelihood
+from skcat._likelihood.likelihood import Likelihood
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array
 

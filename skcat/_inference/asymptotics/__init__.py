@@ -1,24 +1,24 @@
-"""The large-sample law of an estimate, with one class for each kind of likelihood."""
+"""The asymptotic distribution of an estimate: its degrees of freedom, covariance and p-values."""
 
 from skcat._fitting.methods import Method
 from skcat._fitting.solution import Solution
 from skcat._inference.asymptotics.complete import Asymptotics
 from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
 from skcat._inference.asymptotics.on_tree import AsymptoticsOnTree, AsymptoticsWithGapsOnTree
-from skcat._likelihood.base import Likelihood
-from skcat._likelihood.complete import CompleteCounts
-from skcat._likelihood.gaps import CountsWithGaps
-from skcat._likelihood.on_tree import CompleteOnTree, GapsOnTree
+from skcat._likelihood.likelihood import Likelihood
 
-__all__ = ["Asymptotics", "asymptotics_of"]
-
-_BY_LIKELIHOOD: dict[type[Likelihood], type[Asymptotics]] = {
-    CompleteCounts: Asymptotics,
-    CountsWithGaps: AsymptoticsWithGaps,
-    CompleteOnTree: AsymptoticsOnTree,
-    GapsOnTree: AsymptoticsWithGapsOnTree,
-}
+__all__ = ["Asymptotics", "asymptotics_of", "listed_asymptotics"]
 
 
 def asymptotics_of(solution: Solution, likelihood: Likelihood, method: Method) -> Asymptotics:
-    return _BY_LIKELIHOOD[type(likelihood)](solution, likelihood, method)
+    """On the junction tree if the model is computed there, and else on the list of cells."""
+    if not likelihood.is_on_tree:
+        return listed_asymptotics(solution, likelihood, method)
+    kind = AsymptoticsOnTree if likelihood.is_complete else AsymptoticsWithGapsOnTree
+    return kind(solution, likelihood, method)
+
+
+def listed_asymptotics(solution: Solution, likelihood: Likelihood, method: Method) -> Asymptotics:
+    """For any estimate of the observed table, whatever model the likelihood came with."""
+    kind = Asymptotics if likelihood.is_complete else AsymptoticsWithGaps
+    return kind(solution, likelihood, method)

@@ -1,4 +1,4 @@
-"""Degrees of freedom, covariances and p-values for complete counts. Other data override them."""
+"""Degrees of freedom, covariances and p-values for complete counts: the base of the other cases."""
 
 import math
 from collections.abc import Callable
@@ -15,32 +15,38 @@ from skcat._hypothesis.ranks import effective_df, linearise, nominal_df
 from skcat._inference.asymptotics import projections
 from skcat._inference.covariance import Forms, TableCovariance
 from skcat._inference.reference import NormalReference, Reference, chi2_pvalue
-from skcat._likelihood.base import Likelihood
+from skcat._likelihood.likelihood import Likelihood
 from skcat._typing import Array
 
-# The variances of some estimates, from a law and one of its covariances.
+# The variances of some estimates, from an `Asymptotics` and one of its covariances.
 VariancesOf = Callable[["Asymptotics", TableCovariance], Array]
-# A wider model's law at a restricted fit, and that fit's rows in the wider model's codes.
+# A wider model's asymptotics at a restricted fit, and that fit's rows in the wider model's codes.
 AtRestrictedFit = Callable[[], tuple["Asymptotics", Array]]
 
 
 class Asymptotics:
-    """Whatever is costly is computed on first use, and kept."""
+    """The asymptotic distribution of one estimate. Whatever is costly is computed on first use.
+
+    Subclasses cover gaps, models on a junction tree, latent variables and surveys.
+    """
 
     # The distribution behind intervals and the tests of parameters.
     reference: Reference = NormalReference()
 
     def __init__(self, solution: Solution, likelihood: Likelihood, method: Method) -> None:
-        self.solution, self.likelihood, self.method = solution, likelihood, method
-        self.hypothesis, self.point = solution.hypothesis, solution.point
+        self.solution = solution
+        self.likelihood = likelihood
+        self.method = method
+        self.hypothesis = solution.hypothesis
+        self.point = solution.point
 
     @property
     def plain(self) -> "Asymptotics":
-        """The law in a simple random sample."""
+        """The distribution in a simple random sample."""
         return self
 
     def at(self, solution: Solution) -> "Asymptotics":
-        """The law that the same model and data would have at another estimate."""
+        """The distribution that the same model and data would have at another estimate."""
         return type(self.plain)(solution, self.likelihood, self.method)
 
     # Degrees of freedom
@@ -65,9 +71,17 @@ class Asymptotics:
         """The constraints on what can be observed, which tests count."""
         return self.df_complete
 
-    def df_at(self, table: Distribution) -> int:
-        """`df_resid`, were the estimate another `table` that meets the hypothesis."""
+    def df_complete_at(self, table: Distribution) -> int:
+        """`df_complete`, were the estimate another `table` that meets the hypothesis."""
         return effective_df(self.hypothesis, table)
+
+    def df_at(self, table: Distribution) -> int:
+        """`df_resid` at such a table."""
+        return self.df_complete_at(table)
+
+    def n_unobservable(self, table: Distribution) -> int:
+        """The number of independent changes of `table` that no observable row can show."""
+        return 0
 
     def df_within(self, wider: "Asymptotics", table: Distribution | None) -> int:
         """The df of this model within a `wider` one, counted at `table` or else at its own fit."""
@@ -92,7 +106,7 @@ class Asymptotics:
         wider: "Asymptotics",
         at_restricted_fit: AtRestrictedFit,
     ) -> float:
-        """As `pvalue`, for a law that needs the `wider` one at this fit."""
+        """As `pvalue`, for a distribution that needs the `wider` one at this fit."""
         return self.pvalue(test, statistic, df, wider)
 
     def wald(self, find_step: Callable[[], LeastSquares]) -> float:
@@ -138,7 +152,7 @@ class Asymptotics:
             return projections.loglinear(hypothesis, self.point)
         if hypothesis.joint is not None:
             information = self.likelihood.information(self._weights, hypothesis.whole.space)
-            return projections.on_surface(hypothesis, self.point, information)
+            return projections.along_model(hypothesis, self.point, information)
         if not hypothesis.blocks:
             return projections.unconstrained(hypothesis, self._weights)
         own = hypothesis is self.hypothesis
@@ -180,10 +194,10 @@ class Asymptotics:
     # What the data do not identify
 
     @property
-    def may_be_flat(self) -> bool:
-        """False if the likelihood surely pins down every parameter."""
+    def may_be_unidentified(self) -> bool:
+        """False if the likelihood surely identifies every parameter."""
         return False
 
-    def left_open(self, forms: Forms, covariance: TableCovariance) -> Array:
+    def is_unidentified(self, forms: Forms, covariance: TableCovariance) -> Array:
         """True for each form that equally likely tables move by more than its standard error."""
         return np.zeros(forms.weights.shape[0], dtype=bool)

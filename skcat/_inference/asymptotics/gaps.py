@@ -1,9 +1,9 @@
 """Degrees of freedom and covariances for listed tables with gaps.
 
-A change in the table is *hidden* if it changes the probability of no row that can be observed.
-Constraints that hidden changes can meet are void, and what they move has no estimate. In a
-sparse table a few individuals are nearly always hidden so, and they are ignored wherever they
-cannot move a figure by as much as its standard error.
+A change in the table is *unobservable* if it changes the probability of no row that can be
+observed. A constraint that such changes can meet is not testable, and what they move is not
+identified. In a sparse table a few individuals can nearly always move unobserved, and they are
+ignored wherever they cannot change a figure by as much as its standard error.
 """
 
 from functools import cached_property
@@ -14,87 +14,109 @@ from scipy import sparse
 from skcat._cells.distribution import Distribution
 from skcat._cells.information import Information
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.ranks import effective_df, linearise
+from skcat._hypothesis.loglinear.structure import Hierarchy
+from skcat._hypothesis.ranks import linearise
 from skcat._inference.asymptotics import projections
 from skcat._inference.asymptotics.complete import Asymptotics
 from skcat._inference.covariance import HIDDEN_SHARE, Forms, TableCovariance
-from skcat._likelihood.gaps import CountsWithGaps
+from skcat._likelihood.missingness import never_complete_cells
+from skcat._likelihood.observations import AvailableMargins
 from skcat._numerics.linear_algebra import dense, divide, row_batches
 from skcat._typing import Array
 
+# A cell that expects this many individuals is empty by chance less than once in 1,000 times.
+_SURELY_SEEN = 7.0
+
 
 class AsymptoticsWithGaps(Asymptotics):
-    likelihood: CountsWithGaps
-
     # Degrees of freedom
 
     @cached_property
     def df_resid(self) -> int:
-        return self.df_complete - self._count_void(self.point)
+        return self.df_complete - self._n_untestable(self.point)
 
     def df_at(self, table: Distribution) -> int:
-        return self._df_complete_at(table) - self._count_void(table)
+        return self.df_complete_at(table) - self._n_untestable(table)
 
     def df_within(self, wider: Asymptotics, table: Distribution | None) -> int:
-        """Two loglinear models differ by their identified parameters, whatever else is hidden."""
-        is_parametric = self.hypothesis.joint is not None and wider.hypothesis.joint is not None
-        if not (is_parametric and isinstance(wider, AsymptoticsWithGaps)):
+        """Two loglinear models differ by their identified parameters, whatever the other cells."""
+        is_loglinear = self.hypothesis.joint is not None and wider.hypothesis.joint is not None
+        if not (is_loglinear and isinstance(wider, AsymptoticsWithGaps)):
             return super().df_within(wider, table)
         own = self.df_complete + self._n_unidentified(self.point)
         if table is None:
             return own - wider.df_complete - wider._n_unidentified(wider.point)
-        return own - wider._df_complete_at(table) - wider._n_unidentified(table)
+        return own - wider.df_complete_at(table) - wider._n_unidentified(table)
 
-    def _df_complete_at(self, table: Distribution) -> int:
-        return effective_df(self.hypothesis, table)
+    def n_unobservable(self, table: Distribution) -> int:
+        changes = self._unobservable_changes(table)
+        return 0 if changes is None else changes.rank
 
-    def _n_unidentified(self, table: Distribution) -> int:
-        """The number of the model's own directions at `table` that no row can show."""
-        if not (self._may_be_flat_at(table) and self.likelihood.skipped_cells.any()):
+    def _n_untestable(self, table: Distribution) -> int:
+        """The number of constraints that unobservable changes of `table` can meet."""
+        changes = None if self.hypothesis.is_saturated else self._unobservable_changes(table)
+        if changes is None:
             return 0
-        hidden = projections.on_surface(self.hypothesis, table, self._observable(table)[0]).hidden
-        return 0 if hidden is None else hidden.rank
+        if self.hypothesis.joint is None:
+            return self._n_movable_constraints(table, changes)
+        return changes.rank - self._n_unobservable_in_model(table)
 
-    def n_hidden(self, table: Distribution) -> int:
-        """The number of independent changes of `table` that no row can show."""
-        if not self.likelihood.skipped_cells.any():
-            return 0
-        hidden = self._observable(table)[1]
-        return 0 if hidden is None else hidden.rank
-
-    def _count_void(self, table: Distribution) -> int:
-        """The constraints that hidden changes of `table` can meet."""
-        hypothesis = self.hypothesis
-        if hypothesis.is_saturated or not self.likelihood.skipped_cells.any():
-            return 0
-        hidden = self._observable(table)[1]
-        if hidden is None:
-            return 0
-        if hypothesis.joint is None:
-            return self._count_movable_constraints(table, hidden)
-        return hidden.rank - self._n_unidentified(table)
-
-    def _observable(self, table: Distribution) -> tuple[Information, TableCovariance | None]:
-        """The information in the rows that can be observed, and the changes hidden from them.
-
-        A cell that lacks complete cases only by chance counts, as an empty cell always does.
-        """
-        data, missingness = self.likelihood.observations, self.likelihood.missingness
-        values = table.margins(data.space)
-        diagonal, rows = missingness.information(data, values)
-        by_chance = (diagonal == 0) & ~self.likelihood.skipped_cells
-        information = Information(np.where(by_chance, divide(1.0, values), diagonal), rows)
-        return information, projections.hidden_from(information, self.hypothesis, table)
-
-    def _count_movable_constraints(self, table: Distribution, hidden: TableCovariance) -> int:
+    def _n_movable_constraints(self, table: Distribution, changes: TableCovariance) -> int:
         linear = linearise(self.hypothesis, table, table)
         whitened = dense(linear.constraints.forms(linear.whitened))
         whitened = whitened - linear.shared @ (linear.shared.T @ whitened)
         margins = linear.constraints.margins
-        shares, directions = np.linalg.eigh(hidden.of(Forms(margins, whitened)).matrix())
+        shares, directions = np.linalg.eigh(changes.of(Forms(margins, whitened)).matrix())
         # These combinations of the constraints each have a standard error of one.
-        touched = directions[:, shares > HIDDEN_SHARE].T @ whitened
-        return int((self._reach(Forms(margins, touched), hidden) > 1).sum())
+        affected = directions[:, shares > HIDDEN_SHARE].T @ whitened
+        return int((self._identified_range(Forms(margins, affected), changes) > 1).sum())
+
+    def _n_unidentified(self, table: Distribution) -> int:
+        """The number of the model's parameters that the patterns of gaps hide by design.
+
+        Without the saturated fit, that is judged by the margins of the model's terms.
+        """
+        if self.likelihood.has_saturated and not self.likelihood.is_on_tree:
+            return self._n_unobservable_in_model(table)
+        if (terms := self.term_margins) is not None:
+            never_seen = terms.expected(self.point)[terms.counts == 0]
+            if terms.sizes.all() and not (never_seen > _SURELY_SEEN).any():
+                return 0
+        changes = self.covariance.hidden
+        return 0 if changes is None else changes.rank
+
+    # Unobservable changes
+
+    @cached_property
+    def _never_complete(self) -> Array:
+        likelihood = self.likelihood
+        return never_complete_cells(
+            likelihood.counts, self.hypothesis.strata, likelihood.observations
+        )
+
+    def _observable_information(self, table: Distribution) -> Information:
+        """The information in all the rows that can be observed.
+
+        A cell that lacks complete cases only by chance counts, as an empty cell always does.
+        """
+        data = self.likelihood.observations
+        values = table.margins(data.space)
+        diagonal, rows = self.likelihood.missingness.information(data, values)
+        by_chance = (diagonal == 0) & ~self._never_complete
+        return Information(np.where(by_chance, divide(1.0, values), diagonal), rows)
+
+    def _unobservable_changes(self, table: Distribution) -> TableCovariance | None:
+        """The projection on them; None if there are none, or the table is too large to search."""
+        if not (self.likelihood.has_saturated and self._never_complete.any()):
+            return None
+        return projections.null_space(self._observable_information(table), self.hypothesis, table)
+
+    def _n_unobservable_in_model(self, table: Distribution) -> int:
+        if not (self._may_be_unidentified_at(table) and self._never_complete.any()):
+            return 0
+        information = self._observable_information(table)
+        changes = projections.along_model(self.hypothesis, table, information).hidden
+        return 0 if changes is None else changes.rank
 
     # Covariances
 
@@ -105,38 +127,40 @@ class AsymptoticsWithGaps(Asymptotics):
     def _weights(self) -> Distribution:
         return self.point
 
-    def _uses_louis(self, hypothesis: Hypothesis | None) -> bool:
+    def uses_observed_information(self, hypothesis: Hypothesis | None) -> bool:
         """Whether a model's information must come from the rows as they were observed.
 
-        Expected information needs the missingness mechanism, which sparse data do not estimate.
+        Expected information needs the missingness mechanism, and so the saturated fit of data
+        that are not sparse. A model with no loglinear part is as rough as that fit, and can use it.
         """
         if hypothesis is None or hypothesis.joint is None or self.solution.step is not None:
             return False
-        return self.likelihood.has_sparse_gaps and self.likelihood.information_kind == "observed"
+        return self.likelihood.needs_observed_information
 
     def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:
-        if not self._uses_louis(hypothesis):
-            return self._expected_covariance(hypothesis)
-        data = self.likelihood.on(hypothesis.whole.space)
+        if not self.uses_observed_information(hypothesis):
+            return self._from_expected_information(hypothesis)
+        data = self.likelihood.observations_on(hypothesis.whole.space)
         information = data.louis_information(self.point.margins(data.space))
-        return projections.on_surface(hypothesis, self.point, information)
+        return projections.along_model(hypothesis, self.point, information)
 
     def projection_within(self, wider: Hypothesis | None) -> TableCovariance:
-        if self._uses_louis(self.hypothesis) and not self._uses_louis(wider):
-            return self._expected_projection
-        return self.projection
+        if self.uses_observed_information(self.hypothesis) == self.uses_observed_information(wider):
+            return self.projection
+        return self._expected_projection
 
     @cached_property
     def _expected_projection(self) -> TableCovariance:
-        return self._expected_covariance(self.hypothesis)
+        return self._from_expected_information(self.hypothesis)
 
-    def _expected_covariance(self, hypothesis: Hypothesis) -> TableCovariance:
-        space, step = hypothesis.whole.space, self.solution.step
+    def _from_expected_information(self, hypothesis: Hypothesis) -> TableCovariance:
+        space = hypothesis.whole.space
+        step = self.solution.step
         if step is not None and step.information is not None:
             information = step.information.on(self.hypothesis.whole.space, space)
         else:
             information = self.likelihood.information(self.point, space)
-        return projections.on_surface(hypothesis, self.point, information)
+        return projections.along_model(hypothesis, self.point, information)
 
     @cached_property
     def covariance(self) -> TableCovariance:
@@ -147,7 +171,7 @@ class AsymptoticsWithGaps(Asymptotics):
         values = self.point.margins(data.space)
         score = divide(data.complete, values) + data.score(values) - 1
         information = data.observed_information(values)
-        return projections.on_surface(self.hypothesis, self.point, information, score)
+        return projections.along_model(self.hypothesis, self.point, information, score)
 
     def information_share(self, codes: Array) -> Array:
         complete = projections.unconstrained(self.hypothesis, self.solution.fitted)
@@ -157,46 +181,58 @@ class AsymptoticsWithGaps(Asymptotics):
     # What the data do not identify
 
     @cached_property
-    def may_be_flat(self) -> bool:
-        return self._may_be_flat_at(self.point)
+    def term_margins(self) -> AvailableMargins | None:
+        """The data on a hierarchical model's highest terms; None for any other model."""
+        joint = self.hypothesis.joint
+        if not isinstance(joint, Hierarchy):
+            return None
+        return AvailableMargins.of_terms(joint, self.likelihood.counts)
 
-    def _may_be_flat_at(self, table: Distribution) -> bool:
-        """False if the complete cases alone pin down every parameter."""
-        piece, occupied = self.hypothesis.whole, self.likelihood.observations.complete > 0
-        support = table.margins(piece.space) > 0
-        return not occupied.any() or piece.dimension(occupied) < piece.dimension(support)
+    @cached_property
+    def may_be_unidentified(self) -> bool:
+        return self._may_be_unidentified_at(self.point)
 
-    def left_open(self, forms: Forms, covariance: TableCovariance) -> Array:
-        is_open = np.zeros(forms.weights.shape[0], dtype=bool)
-        if (hidden := covariance.hidden) is None:
-            return is_open
+    def _may_be_unidentified_at(self, table: Distribution) -> bool:
+        """False if the complete cases alone identify every parameter."""
+        model = self.hypothesis.whole
+        occupied = self.likelihood.observations.complete > 0
+        support = table.margins(model.space) > 0
+        return not occupied.any() or model.dimension(occupied) < model.dimension(support)
+
+    def is_unidentified(self, forms: Forms, covariance: TableCovariance) -> Array:
+        result = np.zeros(forms.weights.shape[0], dtype=bool)
+        if (changes := covariance.hidden) is None:
+            return result
         whole = TableCovariance(covariance.table, [], with_diagonal=True).of(forms).diagonal()
-        moved = np.flatnonzero(hidden.of(forms).diagonal() > HIDDEN_SHARE * whole)
+        moved = np.flatnonzero(changes.of(forms).diagonal() > HIDDEN_SHARE * whole)
         forms = forms.select(moved)
-        is_open[moved] = self._reach(forms, hidden) ** 2 > covariance.of(forms).diagonal()
-        return is_open
+        ranges = self._identified_range(forms, changes)
+        result[moved] = ranges**2 > covariance.of(forms).diagonal()
+        return result
 
-    def _reach(self, forms: Forms, hidden: TableCovariance) -> Array:
-        """How far each form moves if every partly classified individual may take any hidden cell.
+    def _identified_range(self, forms: Forms, changes: TableCovariance) -> Array:
+        """How far each form moves if each individual with gaps may take any unidentified cell.
 
-        This is its exact range if no two partial rows share such a cell, and else a bound.
+        This is the width of its identified set (Manski 2003) if no two rows share such a cell,
+        and otherwise an upper bound.
         """
-        data = self.likelihood.on(hidden.terms[0].margins)
-        table = hidden.table.margins(data.space)
+        data = self.likelihood.observations_on(changes.terms[0].margins)
+        table = changes.table.margins(data.space)
         cells = np.flatnonzero(table)
         codes = data.space.cell_codes(cells)
-        is_hidden = hidden.cell_variances(codes) > HIDDEN_SHARE * table[cells]
-        cells, codes = cells[is_hidden], codes[is_hidden]
+        is_free = changes.cell_variances(codes) > HIDDEN_SHARE * table[cells]
+        cells = cells[is_free]
+        codes = codes[is_free]
         incidence = sparse.csr_array(data.incidence[:, cells])
         individuals = data.partial.values * divide(incidence @ table[cells], data.incidence @ table)
         rows = np.flatnonzero(np.diff(incidence.indptr))
-        reach = np.zeros(forms.weights.shape[0])
+        ranges = np.zeros(forms.weights.shape[0])
         if not len(rows):
-            return reach
-        for batch in row_batches(len(reach), max(incidence.nnz, data.space.size)):
+            return ranges
+        for batch in row_batches(len(ranges), max(incidence.nnz, data.space.size)):
             part = np.arange(batch.start, batch.stop)
-            slopes = hidden.influence(forms.select(part), codes)[incidence.indices]
+            slopes = changes.influence(forms.select(part), codes)[incidence.indices]
             highest = np.maximum.reduceat(slopes, incidence.indptr[rows])
             lowest = np.minimum.reduceat(slopes, incidence.indptr[rows])
-            reach[part] = individuals[rows] @ (highest - lowest)
-        return reach
+            ranges[part] = individuals[rows] @ (highest - lowest)
+        return ranges

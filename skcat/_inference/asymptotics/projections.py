@@ -60,7 +60,7 @@ def loglinear(hypothesis: Hypothesis, table: Distribution) -> TableCovariance:
     return TableCovariance(table, terms + _fixed_totals(hypothesis, table))
 
 
-def on_surface(
+def along_model(
     hypothesis: Hypothesis,
     table: Distribution,
     information: Information,
@@ -100,7 +100,7 @@ def _outside(span: Span, space: Margins, precisions: Array) -> list[Term]:
     return [Term(1, space, every), Term(-1, space, within, design)]
 
 
-def hidden_from(
+def null_space(
     information: Information, hypothesis: Hypothesis, table: Distribution
 ) -> TableCovariance | None:
     """The projection on the changes of `table` that have no information; None if there are none."""

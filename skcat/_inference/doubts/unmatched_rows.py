@@ -8,7 +8,6 @@ whatever suits the hypothesis, and its statistics of fit are too small.
 import numpy as np
 
 from skcat._inference.fit import Fit
-from skcat._likelihood.gaps import CountsWithGaps
 
 # In simulation G² fell by about 1.3 times the unmatched individuals for each variable over the
 # root of the sample size. At this ratio it has lost a tenth, and a 5% test rejects about 3%.
@@ -19,7 +18,7 @@ def harmful_unmatched(fit: Fit) -> float:
     """The number of individuals with such a gap, or 0 if they are too few to matter."""
     likelihood, hypothesis = fit.likelihood, fit.hypothesis
     is_marginal = hypothesis.joint is None and bool(hypothesis.blocks)
-    if not (is_marginal and isinstance(likelihood, CountsWithGaps) and likelihood.has_sparse_gaps):
+    if not (is_marginal and likelihood.has_sparse_gaps):
         return 0.0
     if not (fit.is_ordered or fit.df_nominal):
         return 0.0

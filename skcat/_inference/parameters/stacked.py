@@ -104,7 +104,7 @@ class BlockParameters:
             return np.zeros(self.size, dtype=bool)
         margins, weights = self._forms
         forms = Forms(margins, self._corrected(dense(weights)))
-        return self._fit.asymptotics.left_open(forms, self._fit.covariance)
+        return self._fit.asymptotics.is_unidentified(forms, self._fit.covariance)
 
     def loadings(self, term: Term) -> Array:
         return self._corrected(dense(term.loadings(self._forms, self._fit.covariance.table)))
@@ -138,7 +138,7 @@ class Parameters:
     def unidentified(self) -> Array:
         """Parameters along which the likelihood of incomplete data is flat."""
         with suppress(LimitError):
-            if self._fit.asymptotics.may_be_flat:
+            if self._fit.asymptotics.may_be_unidentified:
                 return (self._stacked("unidentified") > 0) & ~self.on_boundary
         return np.zeros(len(self.on_boundary), dtype=bool)
 

@@ -12,8 +12,7 @@ from skcat._table import TableData
 def require_converged(fit: Fit) -> Fit:
     if fit.solution.runs_off:
         raise ValueError(f"The fit of {fit.title} runs off to infinity. Simplify the model.")
-    is_measured = fit.likelihood.has_saturated
-    if not fit.solution.converged or (is_measured and not fit.saturated.converged):
+    if not fit.solution.converged:
         raise ValueError(
             f"The fit of {fit.title} did not converge. Raise max_iter or n_init, or simplify the "
             "model."
@@ -42,10 +41,17 @@ def distance(name: str, fit: Fit, wider: Fit | None) -> float:
     """A statistic of fit, within the wider model if there is one."""
     statistic = STATISTICS[name]
     if wider is None:
-        return statistic(fit)
-    if name in CONDITIONAL_STATISTICS:
-        return CONDITIONAL_STATISTICS[name](wider, fit)
-    return float(np.maximum(statistic(fit) - statistic(wider), 0.0))
+        value = statistic(fit)
+    elif name in CONDITIONAL_STATISTICS:
+        value = CONDITIONAL_STATISTICS[name](wider, fit)
+    else:
+        value = float(np.maximum(statistic(fit) - statistic(wider), 0.0))
+    # With gaps, the statistic may have been the first to need the saturated fit.
+    if fit.likelihood.saturated_failed:
+        raise ValueError(
+            "The saturated fit did not converge, and the statistic is measured from it."
+        )
+    return value
 
 
 def sampled_pvalue(hits: np.ndarray) -> float:

@@ -1,8 +1,9 @@
 """What a summary says in place of the tests of fit, where gaps put the saturated fit past reach."""
 
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
 from skcat._inference.nested import nested_test
-from skcat._likelihood.on_tree import GapsOnTree
+from skcat._likelihood.observations import AvailableMargins
 from skcat._results.summary.cautions import too_small
 from skcat._results.summary.draft import Draft, Gravity
 from skcat._results.summary.figures import TEST_NAMES, probability, rounded, whole
@@ -35,8 +36,9 @@ def tests(fit: Fit, draft: Draft) -> None:
 
 def on_small_counts(fit: Fit, draft: Draft) -> None:
     """Cochran's rule, for the margins that the model fits and the rows that show them."""
-    assert isinstance(fit.likelihood, GapsOnTree)
-    expected = fit.likelihood.expected_in_terms(fit.fitted)
+    if not isinstance(joint := fit.hypothesis.joint, Hierarchy):
+        return
+    expected = AvailableMargins.of_terms(joint, fit.counts).expected(fit.fitted)
     if found := too_small(expected, "cells of the model's terms"):
         draft.note(
             f"Few individuals are seen in some cells: {found}. Tests between models and Wald "

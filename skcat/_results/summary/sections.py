@@ -90,11 +90,9 @@ def criteria(results: FitStatistics, draft: Draft) -> None:
         "Log-likelihood": results.llf,
         "AIC": results.aic,
         "BIC": results.bic,
-        "G² − 2 df": results.aic_deviance,
-        "G² − df log N": results.bic_deviance,
     }
-    if not results._fit.likelihood.has_saturated:
-        del values["G² − 2 df"], values["G² − df log N"]
+    if results._fit.likelihood.has_saturated:
+        values |= {"G² − 2 df": results.aic_deviance, "G² − df log N": results.bic_deviance}
     row = [whole(results.df_model), *(rounded(value, 3) for value in values.values())]
     title = "Likelihood and information criteria (a lower criterion is better; df is nominal)"
     draft.add_table(title, ["", "Free parameters", *values], [["", *row]])

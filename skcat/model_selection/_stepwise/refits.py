@@ -123,14 +123,11 @@ class Refits:
         self.results = results = assessed.results
         self._loss = assessed.loss
         self._tried: dict[Step, Assessed] = {}
-        # As in a summary, a saturated fit that would take minutes is not made unasked.
-        likelihood = self.fit.likelihood
-        is_slow = likelihood.can_fit_saturated and not likelihood.has_saturated
         figures = {
-            "deviance": math.nan if is_slow else results.deviance,
-            "df_resid": math.nan if is_slow else results.df_resid,
+            "deviance": results._unasked("deviance"),
+            "df_resid": results.df_resid,
             "aic": results.aic,
-            "bic": math.nan if is_slow and not self.data.design.is_simple else results.bic,
+            "bic": results.bic,
             "pvalue": pvalue,
         }
         if self.folds:

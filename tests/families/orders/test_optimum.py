@@ -65,7 +65,7 @@ def test_the_tree_and_the_list_agree(missing, monkeypatch):
     monkeypatch.setattr(road, "FEW_CELLS", 0)
     monkeypatch.setattr(road, "LEAST_SAVING", 0)
     on_tree = model.fit(records).results_
-    assert type(on_tree._fit.likelihood) is not type(listed._fit.likelihood)
+    assert on_tree._fit.likelihood.is_on_tree and not listed._fit.likelihood.is_on_tree
     assert 0 < on_tree.active.sum() < 6
     assert_allclose(on_tree.params, expected[0], atol=1e-6)
     assert_allclose(on_tree.order_test.pvalue, expected[1], rtol=1e-4)
