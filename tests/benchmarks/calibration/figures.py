@@ -98,6 +98,13 @@ def intervals(estimates, truth, **options):
     ]
 
 
+def pooled_errors(figures, within=0.2):
+    """Many intervals, with the ratio of their squared errors to their variances. It shows a fault
+    that they all share long before any one of them does."""
+    squares = [special.chdtri(1, f.pvalue) for f in figures if not math.isnan(f.pvalue)]
+    return [*figures, *ratio("the mean squared z", sum(squares), len(squares), within)]
+
+
 def around(label, estimate, se, truth, **options):
     """The normal interval of an estimate that has only a standard error."""
     return interval(label, estimate - Z_95 * se, estimate + Z_95 * se, truth, **options)

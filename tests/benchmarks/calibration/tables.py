@@ -113,6 +113,15 @@ class Scheme:
         In large samples a chi-square statistic, or a squared z, is a quadratic form in the
         errors of the counts. Its mean is then exactly its sum over these few tables.
         """
+        return ((self._table(counts), LIMIT_SIZE) for counts in self._nudged_counts())
+
+    def nudged_records(self):
+        """The nudges as records with a column `count`, for an estimator that takes no table."""
+        return (
+            self._rows.assign(count=counts).query("count > 0") for counts in self._nudged_counts()
+        )
+
+    def _nudged_counts(self):
         means = LIMIT_SIZE * self._shares
         for places in self._by_stratum:
             m = means[places]
@@ -122,7 +131,7 @@ class Scheme:
                 if variance > 1:
                     counts = means.copy()
                     counts[places] += np.sqrt(variance) * axis
-                    yield self._table(counts), LIMIT_SIZE
+                    yield counts
 
 
 class Truth(NamedTuple):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from skcat import LoglinearModel, SupplementedMarginsModel, Table
 from skcat.stats import estimate, pool
-from tests.benchmarks.calibration import Row, intervals
+from tests.benchmarks.calibration import Row, intervals, ratio
 
 NAMES = ["group", "a", "b", "c"]
 _CODES = np.indices((2, 3, 3, 3))
@@ -16,7 +16,7 @@ _WEIGHTS = np.exp(-(0.3 + 0.3 * _CODES[0]) * 3 * _CODES[1:].var(axis=0) + 0.2 * 
 _WEIGHTS[:, 0, 2] = 0.0
 POPULATION = _WEIGHTS / _WEIGHTS.sum()
 PAIR = np.array([[0.35, 0.15], [0.2, 0.3]])
-LOG_ODDS_RATIO = np.log(0.35 * 0.3 / (0.15 * 0.2))
+PAIR_PARAMS = np.log([0.2 / 0.35, 0.15 / 0.35, 0.35 * 0.3 / (0.15 * 0.2)])
 
 
 def individuals(population, names, rng, size):
@@ -45,7 +45,10 @@ def pooled(sample):
     records, seed = sample
     draws = SupplementedMarginsModel().fit(records).impute(records, n_draws=5, random_state=seed)
     frame = pool(LoglinearModel("a*b").fit(draw).results_ for draw in draws)
-    return intervals(frame, {frame.index[-1]: LOG_ODDS_RATIO})
+    direct = SupplementedMarginsModel(LoglinearModel("a*b")).fit(records).results_
+    variances = frame["se"].iloc[-1] ** 2, direct.bse.iloc[-1] ** 2
+    truth = dict(zip(frame.index[1:], PAIR_PARAMS, strict=True))
+    return intervals(frame, truth) + ratio("the variance over that of ML", *variances, 0.2)
 
 
 MEASURES = {

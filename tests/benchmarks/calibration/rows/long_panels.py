@@ -8,7 +8,7 @@ import pandas as pd
 
 from skcat import LoglinearModel, MarginalHomogeneity, SimultaneousModel, SupplementedMarginsModel
 from tests.benchmarks.calibration import Row, intervals, pvalue, residuals
-from tests.benchmarks.calibration.figures import around
+from tests.benchmarks.calibration.figures import around, pooled_errors
 
 WAVES = [f"w{wave}" for wave in range(16)]
 CHAIN = list(pairwise(WAVES))
@@ -50,7 +50,7 @@ def _association(moves, results):
         for i, j in product((1, 2), repeat=2)
         if np.isfinite(logs[i, j])
     }
-    return intervals(results, truth)
+    return pooled_errors(intervals(results, truth))
 
 
 def equal_margins(moves, options, records):

@@ -21,6 +21,7 @@ from skcat import (
 )
 from tests.benchmarks.calibration import Row, intervals, pvalue, ratio, residuals
 from tests.benchmarks.calibration.designs import as_survey, clustered
+from tests.benchmarks.calibration.figures import pooled_errors
 
 ITEMS = list("abcdefijklmn")
 STARTS = {"n_init": 2, "random_state": 0}
@@ -107,7 +108,7 @@ def chain_figures(design, X):
     nested, wald = wide.compare_lr_test(narrow).pvalue, wide.pvalues["d[T.1]:f[T.1]"]
     frame = narrow.measure("local_log_odds_ratios", [("d", "f")], against=wide)
     z = frame["resid_adjusted"]
-    yield from intervals(narrow, chain_truth(12, narrow.nobs), source=None)
+    yield from pooled_errors(intervals(narrow, chain_truth(12, narrow.nobs), source=None), 0.3)
     yield from pvalue("compare_lr_test", nested) + pvalue("wald", wald) + residuals(z, "within ")
     yield from ratio("G² over the Wald statistic", chi_square(nested), chi_square(wald), 0.15)
     yield from ratio("a squared residual over G²", z.iloc[0] ** 2, chi_square(nested), 0.15)
