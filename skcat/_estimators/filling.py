@@ -30,7 +30,8 @@ def as_individuals(X: Any, schema: Schema) -> Any:
 
 def fill(source: Any, schema: Schema, codes: Array, completed: Array) -> Any:
     """A copy of `source`, whose `codes` have gaps, with the values of `completed` in them."""
-    data, places = schema.data, schema.places_in(source)
+    data = schema.data
+    places = schema.places_in(source)
     if (order := list(places.values())) != sorted(order):
         source = source.iloc[:, order] if isinstance(source, pd.DataFrame) else source[:, order]
     variables = [place for place, name in enumerate(places) if name != schema.count_column]
@@ -72,7 +73,8 @@ class _Filling:
     """The codes for the gaps of one column."""
 
     def __init__(self, labels: tuple, codes: Array, completed: Array) -> None:
-        self._labels, self.gaps = labels, codes == MISSING
+        self._labels = labels
+        self.gaps = codes == MISSING
         self._codes = completed[self.gaps]
 
     def into(self, values: Any) -> Any:
@@ -148,7 +150,9 @@ def _fill_pandas(frame: pd.DataFrame, fillings: dict[int, _Filling]) -> pd.DataF
 
 
 def _fill_series(column: nw.Series, filling: _Filling) -> nw.Series:
-    name, backend, values = column.name, column.implementation, narwhals_values(column)
+    name = column.name
+    backend = column.implementation
+    values = narwhals_values(column)
     if is_dictionary(values):
         filled = filling.into(values).__arrow_array__()
         return nw.from_native(filled, series_only=True).alias(name)

@@ -35,7 +35,8 @@ def draw_parameters(fit: Fit, rng: np.random.Generator) -> Predictor:
 
     For a survey it is a bootstrap of the clusters.
     """
-    data, strata = fit.data, fit.hypothesis.strata
+    data = fit.data
+    strata = fit.hypothesis.strata
     weights = data.design.reweight(data.counts, data.variance, rng)
     weights = np.maximum(weights, _LEAST_WEIGHT * data.counts)
     stratum = strata.locate(data.codes)
@@ -52,17 +53,19 @@ def complete(
     """Fill the gaps with a draw, or without `rng` the likeliest completion.
 
     In a stratum that the fit lacks, a row follows the first predictor's formulas if it can. Else
-    it follows the first predictor that gives it any probability, and failing all an even spread.
+    it follows the first predictor that gives it any probability, and failing all a uniform table.
     Unknown labels are summed over.
     """
-    codes, completed = rows.codes, rows.codes.copy()
+    codes = rows.codes
+    completed = rows.codes.copy()
     if (beyond := predictors[0].in_new_strata(rows)) is not None:
-        stated, own = _follow([beyond.table], beyond.codes, rng), codes[beyond.rows]
+        stated = _complete_under([beyond.table], beyond.codes, rng)
+        own = codes[beyond.rows]
         completed[beyond.rows] = np.where(own == MISSING, stated, own)
     waiting = np.flatnonzero((completed == MISSING).any(axis=1))
     for parts in [*(predictor.parts for predictor in predictors), [uniform_table(fit)]]:
         if len(waiting):
-            completed[waiting] = _follow(parts, codes[waiting], rng)
+            completed[waiting] = _complete_under(parts, codes[waiting], rng)
             waiting = waiting[(completed[waiting] == MISSING).any(axis=1)]
     if len(waiting):
         raise ValueError(
@@ -72,14 +75,17 @@ def complete(
     return completed
 
 
-def _follow(parts: Sequence[Distribution], codes: Array, rng: np.random.Generator | None) -> Array:
-    """Complete rows by the sum of a fit and any even spread. Impossible rows keep their gaps."""
+def _complete_under(
+    parts: Sequence[Distribution], codes: Array, rng: np.random.Generator | None
+) -> Array:
+    """Complete rows by the sum of a fit and any uniform table. Impossible rows keep their gaps."""
     if isinstance(fitted := parts[0], SummedOut):
         # Latent variables are summed over, and a gap that has an indicator is evidence.
         wide = fitted.widen(codes)
         wide[:, len(fitted.shape) : wide.shape[1] - len(fitted.marked)] = UNKNOWN
-        return _follow([fitted.whole], wide, rng)[:, : len(fitted.shape)]
-    product, shape = parts[0].product, parts[0].shape
+        return _complete_under([fitted.whole], wide, rng)[:, : len(fitted.shape)]
+    product = parts[0].product
+    shape = parts[0].shape
     on_tree = np.zeros(len(codes), dtype=bool)
     if parts[0].listed is None and product and len(product.tables) > 1 and not product.strata.axes:
         # A tree cannot sum over some variables as it maximises over others, but a list can.
@@ -99,7 +105,7 @@ def _known(codes: Array) -> Array:
 
 
 def _along_tree(fitted: Distribution, codes: Array, rng: np.random.Generator | None) -> Array:
-    """An even spread changes no likeliest completion, and only impossible rows draw from one."""
+    """Smoothing changes no likeliest completion, and only impossible rows draw from it."""
     assert fitted.product is not None
     completed = np.empty_like(codes)
     for rows, posterior in fitted.product.posteriors(codes):
@@ -110,7 +116,8 @@ def _along_tree(fitted: Distribution, codes: Array, rng: np.random.Generator | N
 def _from_list(
     parts: Sequence[Distribution], codes: Array, rng: np.random.Generator | None
 ) -> Array:
-    shape, completed = parts[0].shape, codes.copy()
+    shape = parts[0].shape
+    completed = codes.copy()
     keys = row_keys(list(codes.T.astype(np.intp) + 1), [size + 1 for size in shape])
     _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
     distinct = codes[first]
@@ -125,10 +132,10 @@ def _from_list(
         owners, numbers = list_completions(_known(distinct[start:stop]), shape)
         cells = codes_of_cells(numbers, shape)
         cells[(distinct[start:stop] == UNKNOWN)[owners]] = MISSING
-        chances = _relative_chances(parts, owners, cells)
-        rows = np.flatnonzero(np.isin(kinds, start + owners[chances > 0]))
+        probabilities = _relative_probabilities(parts, owners, cells)
+        rows = np.flatnonzero(np.isin(kinds, start + owners[probabilities > 0]))
         choose = likeliest_within if rng is None else partial(draw_within, rng=rng)
-        completed[rows] = cells[choose(owners, chances, kinds[rows] - start)]
+        completed[rows] = cells[choose(owners, probabilities, kinds[rows] - start)]
     return completed
 
 
@@ -138,7 +145,7 @@ def _most_gaps(codes: Array, shape: Sequence[int]) -> list[int]:
     return np.flatnonzero(gaps[(gaps @ np.log(shape)).argmax()]).tolist()
 
 
-def _relative_chances(parts: Sequence[Distribution], owners: Array, cells: Array) -> Array:
+def _relative_probabilities(parts: Sequence[Distribution], owners: Array, cells: Array) -> Array:
     """Each completion's probability over that of its row's likeliest."""
     logs = np.logaddexp.reduce([part.log_at(cells) for part in parts])
     highest = np.full(owners[-1] + 1, -np.inf)

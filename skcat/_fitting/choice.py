@@ -46,7 +46,7 @@ def _fit_saturated(hypothesis: Hypothesis, counts: Counts, settings: Settings) -
 def maximise_likelihood(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None = None
 ) -> Solution:
-    """The ML estimate, by the quickest road that the hypothesis allows."""
+    """The ML estimate, by the quickest solver that the hypothesis allows."""
     if settings.solver != "lagrange":
         hypothesis = hypothesis.logit_as_joint
     _check_solver(hypothesis, settings.solver)

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._fitting.choice import likelihood_of, maximise_likelihood, minimise_on_occupied_cells
-from skcat._fitting.least_squares.first_stage import (
+from skcat._fitting.least_squares import (
+    FindStage,
     SingularCovarianceError,
     by_pattern,
     from_saturated_fit,
+    least_squares,
     uses_whole_patterns,
 )
-from skcat._fitting.least_squares.step import FindStage, least_squares
-from skcat._fitting.redundancy import table_on_model
 from skcat._fitting.solution import LeastSquares, Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.ranks import nominal_df
@@ -51,7 +51,7 @@ class Method(ABC):
         return least_squares(hypothesis, likelihood, from_saturated_fit, lambda: solution.fitted)
 
     def is_chi_square(self, test: str, likelihood: Likelihood) -> bool:
-        """Whether a row of `gof` has its chi-square law at this method's estimate."""
+        """Whether a row of `gof` has a chi-square distribution at this method's estimate."""
         return True
 
     def information_in_words(self, likelihood: Likelihood) -> str:
@@ -172,6 +172,26 @@ class MinimumDiscrimination(MinimumDistance):
                 f'{error.finding} method="mdi" keeps empty cells at zero, which this model cannot '
                 'do. Use method="ml".'
             ) from None
+
+
+def table_on_model(likelihood: Likelihood) -> Distribution | None:
+    """An estimate with no negative cell that meets the model exactly; None if none is found.
+
+    Some constraints are redundant only where the model holds. Equal log probabilities of four
+    categories are three constraints on the model, and four anywhere else. So a method whose own
+    estimate only comes near the model takes its ranks at this table.
+    """
+    hypothesis = likelihood.hypothesis
+    counts = likelihood.counts
+    try:
+        if likelihood.is_complete:
+            # Unlike the ML fit, this needs only the occupied cells, however the margins overlap.
+            solution = minimise_on_occupied_cells(hypothesis, counts, Settings(method="mdi"))
+        else:
+            solution = maximise_likelihood(hypothesis, counts, Settings())
+    except ValueError:  # The constraints contradict each other, or the fit is past a limit.
+        return None
+    return solution.fitted if solution.converged else None
 
 
 def _require_variance(hypothesis: Hypothesis, step: LeastSquares) -> None:

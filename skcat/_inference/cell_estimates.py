@@ -104,7 +104,8 @@ class Cells:
 
     @property
     def resid_deviance(self) -> Array:
-        observed, raw = self._saturated, self.resid_response
+        observed = self._saturated
+        raw = self.resid_response
         halves = (
             xlogy(observed, divide(observed, self._distribution)) - raw + 0 * self._distribution
         )

@@ -18,8 +18,8 @@ from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import compact, dense, divide, squared_lengths
 from skcat._typing import Array, Sparse
 
-# A hidden share of a variance below this is rounding error.
-HIDDEN_SHARE = 1e-7
+# An unidentified share of a variance below this is rounding error.
+UNIDENTIFIED_SHARE = 1e-7
 
 
 def check_covariance_size(size: int) -> None:
@@ -127,14 +127,14 @@ class Term:
 class TableCovariance:
     """The sum of the `terms`, and of diag(m) if `with_diagonal`.
 
-    It leaves out the changes of the table that the data do not identify. `hidden` is the
+    It leaves out the changes of the table that the data do not identify. `null_space` is the
     projection on those, in the same form, and has their number as its `rank`.
     """
 
     table: Distribution
     terms: list[Term]
     with_diagonal: bool = False
-    hidden: "TableCovariance | None" = None
+    null_space: "TableCovariance | None" = None
     rank: int = 0
 
     def of(self, forms: Forms) -> Covariance:
@@ -144,7 +144,8 @@ class TableCovariance:
             base = (
                 forms.weights @ self.table.moments(forms.margins, forms.margins) @ forms.weights.T
             )
-        left, right = [np.zeros((size, 0))], [np.zeros((size, 0))]
+        left = [np.zeros((size, 0))]
+        right = [np.zeros((size, 0))]
         for term in self.terms:
             loadings = term.loadings(forms, self.table)
             if sparse.issparse(loadings) or loadings.shape[1] >= size:
@@ -170,8 +171,8 @@ class TableCovariance:
             term.sign * term.leverages(codes) for term in self.terms
         )
         variances = weights * np.maximum(share, 0.0)
-        if self.hidden is not None:
-            variances[self.hidden.cell_variances(codes) > HIDDEN_SHARE * weights] = np.nan
+        if self.null_space is not None:
+            variances[self.null_space.cell_variances(codes) > UNIDENTIFIED_SHARE * weights] = np.nan
         return variances
 
     def with_totals(self, codes: Array, totals: Forms) -> Array:

@@ -8,8 +8,7 @@ import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._fitting.methods import METHODS, Method, solve
-from skcat._fitting.redundancy import table_on_model
+from skcat._fitting.methods import METHODS, Method, solve, table_on_model
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.engine import Engine
 from skcat._hypothesis.hypothesis import Hypothesis
@@ -89,7 +88,7 @@ class Fit:
 
     @property
     def is_ordered(self) -> bool:
-        """Whether inequalities shaped the estimate, which then has no normal law."""
+        """Whether inequalities shaped the estimate, which then is not normal."""
         return self.statement.hypothesis.has_inequalities
 
     @property
@@ -158,7 +157,7 @@ class Fit:
                 f'distribution to {purpose} from. Use method="ml".'
             )
 
-    # The law of the estimate
+    # The asymptotic distribution of the estimate
 
     @property
     def df_resid(self) -> int:
@@ -178,7 +177,7 @@ class Fit:
 
     @cached_property
     def unconstrained(self) -> Asymptotics:
-        """The law of the saturated estimate, taken at that estimate."""
+        """The asymptotics of the saturated estimate, taken at that estimate."""
         if self.saturated is self.solution:
             return self.asymptotics
         solution = Solution(self.hypothesis.saturated(), self.saturated.fitted, "")
@@ -187,7 +186,7 @@ class Fit:
 
     @cached_property
     def on_model(self) -> Asymptotics | None:
-        """The law of an efficient estimate at a table that meets the hypothesis, if one is found.
+        """Asymptotics of an efficient estimate at a table on the model, if one is found.
 
         Only there does a residual that the model forces to zero have no variance at all.
         """

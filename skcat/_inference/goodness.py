@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from skcat._cells.margins import Margins
-from skcat._fitting.least_squares.first_stage import SingularCovarianceError
+from skcat._fitting.least_squares import SingularCovarianceError
 from skcat._fitting.solution import LeastSquares
 from skcat._inference.asymptotics.projections import null_space
 from skcat._inference.fit import Fit
@@ -22,7 +22,7 @@ _LARGEST_CRITERION = 1e13
 
 
 class NoConstraintsError(SingularCovarianceError):
-    """A model of unseen variables states no equations in the observed cells."""
+    """A latent model states no equations in the observed cells."""
 
     finding = "It needs constraints on observed cells, and this model states none."
 
@@ -138,9 +138,11 @@ def fit_test(fit: Fit, name: str, statistic: float) -> ChiSquareTest:
 
 
 def mcar_test(fit: Fit) -> ChiSquareTest:
-    """The saturated fit against a separate table for each pattern."""
-    hypothesis, (codes, counts) = fit.hypothesis.saturated(), fit.counts
-    strata, saturated = hypothesis.strata, fit.saturated.fitted
+    """The saturated fit against a separate table for each pattern of gaps (Fuchs 1982)."""
+    hypothesis = fit.hypothesis.saturated()
+    codes, counts = fit.counts
+    strata = hypothesis.strata
+    saturated = fit.saturated.fitted
     stratum = strata.locate(codes)
     expected = saturated.at(codes) / hypothesis.totals[stratum]
     df = 0
@@ -154,8 +156,8 @@ def mcar_test(fit: Fit) -> ChiSquareTest:
     if not fit.has_complete_cases:
         data = Observations.of(hypothesis.whole.space, fit.counts)
         information = data.expected_information(saturated.margins(data.space), strata)
-        hidden = null_space(information, hypothesis, saturated)
-        df += 0 if hidden is None else hidden.rank
+        unidentified = null_space(information, hypothesis, saturated)
+        df += 0 if unidentified is None else unidentified.rank
     test = chi2_test(max(2 * float(counts @ np.log(counts / expected)), 0.0), df)
     # The patterns' tables have no design-based test.
     return test if fit.data.design.is_simple or not df else test._replace(pvalue=math.nan)

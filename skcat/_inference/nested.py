@@ -29,7 +29,8 @@ def check_nested(wider: Fit, restricted: Fit) -> None:
     """Refuse a comparison of fits that cannot be nested models of the same data."""
     if wider.hypothesis.explains_gaps != restricted.hypothesis.explains_gaps:
         raise ValueError(GAPS_IN_ONE_ONLY)
-    first, second = _responses(wider), _responses(restricted)
+    first = _responses(wider)
+    second = _responses(restricted)
     same = set(wider.data.names) == set(restricted.data.names)
     if same := same and len(first.values) == len(second.values):
         codes = recode(wider, restricted, first.codes)
@@ -69,10 +70,10 @@ def nested_test(wider: Fit, restricted: Fit, name: str = "likelihood_ratio") -> 
 
 
 def at_restricted_fit(wider: Fit, restricted: Fit) -> tuple[Asymptotics, Array]:
-    """The wider model's plain law at the restricted fit, and that fit's rows in its codes."""
+    """The wider model's asymptotics at the restricted fit, and that fit's rows in its codes."""
     table = fitted_as_in(restricted, wider) or wider.fitted
-    law = wider.asymptotics.at(replace(wider.solution, fitted=table))
-    return law, recode(restricted, wider, restricted.counts.codes)
+    asymptotics = wider.asymptotics.at(replace(wider.solution, fitted=table))
+    return asymptotics, recode(restricted, wider, restricted.counts.codes)
 
 
 def df_between(wider: Fit, restricted: Fit) -> int:
@@ -91,7 +92,8 @@ def df_between(wider: Fit, restricted: Fit) -> int:
 
 def fitted_as_in(source: Fit, target: Fit) -> Distribution | None:
     """One fit's table in another's order of variables and labels; None if it has no place there."""
-    first, second = source.data, target.data
+    first = source.data
+    second = target.data
     if len(source.hypothesis.strata) != len(target.hypothesis.strata):
         return None
     if (first.names, first.labels) == (second.names, second.labels):
@@ -134,7 +136,8 @@ def conditional_pearson(wider: Fit, restricted: Fit) -> float:
     if wider.fitted.is_negative or restricted.fitted.is_negative:
         return math.nan
     if wider.n_blank != restricted.n_blank:
-        wider, restricted = wider.for_whole_strata(), restricted.for_whole_strata()
+        wider = wider.for_whole_strata()
+        restricted = restricted.for_whole_strata()
     is_complete = restricted.likelihood.is_complete
     cells = list_cells(restricted.data) if is_complete else restricted.counts.codes
     in_wider = recode(restricted, wider, cells)

@@ -23,7 +23,7 @@ class ChiSquareTest(NamedTuple):
 
 
 def chi2_pvalue(statistic: float, df: int) -> float:
-    """The upper tail. With no degrees of freedom a perfect fit has p = 1, and misfit has no law."""
+    """The upper tail. With no degrees of freedom a perfect fit has p = 1, and any other NaN."""
     if df <= 0 or math.isnan(statistic):
         return 1.0 if statistic < PERFECT_FIT else math.nan
     return float(special.chdtrc(min(df, 10**300) * 1.0, max(statistic, 0.0)))

@@ -1,4 +1,4 @@
-"""Residuals over their standard errors, and when that ratio is not standard normal.
+"""Adjusted residuals (Haberman 1973), and when they are not standard normal.
 
 If a model hardly moves an estimate, its residual and the residual's standard error are both small,
 and a term of the second order can swamp their ratio.
@@ -17,11 +17,12 @@ _NO_VARIANCE = 1e-9
 _NO_RESIDUAL = 1e-4
 # A residual can be swamped if its share of the estimate's variance is below both this many
 # individuals' share of the sample, and this share.
-_SWAMPED_INDIVIDUALS, _SWAMPED_SHARE = 5.0, 0.05
+_SWAMPED_INDIVIDUALS = 5.0
+_SWAMPED_SHARE = 0.05
 # Expected information is near enough to what maximum likelihood weighs for fewer to suffice.
 _SWAMPED_IF_EXPECTED = 0.1
 # Curvature that moves a residual by less than this share of its standard error does no harm.
-_MOST_BEND = 0.5
+_MOST_CURVATURE = 0.5
 # What rounding leaves of a residual that has no variance at all.
 _ROUNDING = 1e-12
 
@@ -31,21 +32,21 @@ def adjusted_residuals(
     raw: Array,
     variances_of: VariancesOf,
     against: Hypothesis | None = None,
-    bend: Array | float = 0.0,
+    curvature: Array | float = 0.0,
 ) -> tuple[Array, Array]:
     """Residuals from the saturated model, or from that of `against`, over their standard errors.
 
     A residual that the model forces to zero is 0, and any other with too little variance is NaN.
-    `bend` is the part of each that comes from the curvature of a measure. The ratios that it swamps
-    are kept, since other programs print them, and the second array marks them.
+    `curvature` is the part of each that is of the second order in a measure. The ratios that it
+    swamps are kept, since other programs print them, and the second array marks them.
     """
     if fit.is_ordered:
         return np.full(len(raw), np.nan), np.zeros(len(raw), dtype=bool)
     wider, variance = fit.asymptotics.residual_variances(variances_of, against)
     with np.errstate(invalid="ignore"):
-        is_bent = np.square(bend) > _MOST_BEND**2 * variance
-        is_bent &= variance < _share(fit, _SWAMPED_INDIVIDUALS) * wider
-        least = np.where(is_bent, _NO_VARIANCE, _least_share(fit, against))
+        is_curved = np.square(curvature) > _MOST_CURVATURE**2 * variance
+        is_curved &= variance < _share(fit, _SWAMPED_INDIVIDUALS) * wider
+        least = np.where(is_curved, _NO_VARIANCE, _least_share(fit, against))
         is_zero = np.abs(raw) <= _NO_RESIDUAL * np.sqrt(wider) + _ROUNDING
         forced = ~(variance > _NO_VARIANCE * wider) & is_zero & ~np.isnan(variance)
         ratio = raw / np.sqrt(np.where(variance > least * wider, variance, np.nan))
@@ -55,7 +56,7 @@ def adjusted_residuals(
             forced |= (variance <= _NO_VARIANCE * wider) & (wider > 0) & np.isfinite(raw)
             ratio = np.where(variance < least * wider, np.nan, ratio)
     is_given = np.isfinite(ratio) & ~forced
-    return np.where(is_given, ratio, np.where(forced, 0.0, np.nan)), is_bent & is_given
+    return np.where(is_given, ratio, np.where(forced, 0.0, np.nan)), is_curved & is_given
 
 
 def _least_share(fit: Fit, against: Hypothesis | None) -> float:
@@ -64,7 +65,8 @@ def _least_share(fit: Fit, against: Hypothesis | None) -> float:
     If the residual is the very one that the fit's equations weigh, it shrinks in step with its
     standard error, and any share will do.
     """
-    likelihood, individuals = fit.likelihood, _SWAMPED_INDIVIDUALS
+    likelihood = fit.likelihood
+    individuals = _SWAMPED_INDIVIDUALS
     if against is None and (likelihood.is_complete or fit.method.maximises_likelihood):
         is_observed = likelihood.is_complete or likelihood.information_kind == "observed"
         individuals = 0.0 if is_observed else _SWAMPED_IF_EXPECTED

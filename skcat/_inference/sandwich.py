@@ -105,7 +105,7 @@ class Sandwich(TableCovariance):
     scores: RowScores
 
     def __init__(self, plain: TableCovariance, scores: RowScores) -> None:
-        super().__init__(plain.table, plain.terms, plain.with_diagonal, plain.hidden)
+        super().__init__(plain.table, plain.terms, plain.with_diagonal, plain.null_space)
         vars(self).update(plain=plain, scores=scores)
 
     @cached_property
@@ -130,7 +130,8 @@ class Sandwich(TableCovariance):
         return self.from_deviations(self.deviations(forms))
 
     def from_deviations(self, deviations: Array) -> Covariance:
-        size, signed = deviations.shape[1], deviations.T * self.scores.signs
+        size = deviations.shape[1]
+        signed = deviations.T * self.scores.signs
         if size <= len(deviations):
             check_covariance_size(size)
             return Covariance(signed @ deviations, np.zeros((size, 0)), np.zeros((size, 0)))
@@ -144,7 +145,8 @@ class Sandwich(TableCovariance):
         return np.maximum(variances, 0.0) + 0 * self.plain.cell_variances(codes)
 
     def _deviations_of_cells(self, codes: Array) -> Iterator[tuple[slice, Array]]:
-        weights, n_rows = self.table.at(codes)[:, None], len(self.scores.signs)
+        weights = self.table.at(codes)[:, None]
+        n_rows = len(self.scores.signs)
         row_size = max(len(codes), *(term.margins.size for term in self.terms), 1)
         own = self.scores.of_rows(codes) if self.with_diagonal else None
         for rows in row_batches(n_rows, row_size):

@@ -208,7 +208,7 @@ class LatentAsymptotics(Asymptotics):
         root, flat = self.scores.local.invert(information)
         hidden = TableCovariance(self.point, [ScoreTerm.of(self.scores, flat)], rank=flat.shape[1])
         terms: list[Term] = [ScoreTerm.of(self.scores, root)]
-        return TableCovariance(self.point, terms, hidden=hidden if flat.size else None)
+        return TableCovariance(self.point, terms, null_space=hidden if flat.size else None)
 
     @cached_property
     @watched()
@@ -262,12 +262,12 @@ class LatentAsymptotics(Asymptotics):
         return True
 
     def is_unidentified(self, forms: Forms, covariance: TableCovariance) -> Array:
-        if covariance.hidden is None:
+        if covariance.null_space is None:
             return np.zeros(forms.weights.shape[0], dtype=bool)
-        if not isinstance(covariance.hidden.terms[0], ScoreTerm):
+        if not isinstance(covariance.null_space.terms[0], ScoreTerm):
             return self._of_counts.is_unidentified(forms, covariance)
         complete = forms.weights**2 @ self.point.margins(forms.margins)
-        along_flat = covariance.hidden.of(forms).diagonal()
+        along_flat = covariance.null_space.of(forms).diagonal()
         return is_unidentified(along_flat, covariance.of(forms).diagonal(), complete)
 
 

@@ -58,7 +58,7 @@ def _not_identified(fit: Fit, reported: Reported, thorough: bool) -> Iterator[Fi
             f"The model is not identified: the data can tell apart only {identified} of its "
             f"{free} free parameters, and df_model counts those."
         )
-    elif (thorough or asymptotics.rows.is_cheap) and asymptotics.covariance.hidden is not None:
+    elif (thorough or asymptotics.rows.is_cheap) and asymptotics.covariance.null_space is not None:
         message = "The model is not identified at this estimate: the likelihood is flat there."
     else:
         return

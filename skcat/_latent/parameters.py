@@ -90,7 +90,7 @@ class NetworkEstimates:
 
     @property
     def unidentified(self) -> Array:
-        if (hidden := self._fit.covariance.hidden) is None:
+        if (hidden := self._fit.covariance.null_space) is None:
             return np.zeros(len(self.values), dtype=bool)
         along_flat = squared_lengths(self._gradient, hidden.terms[0].factor)
         return is_unidentified(along_flat, self.variances, (self._gradient**2).sum(axis=1))

@@ -49,13 +49,16 @@ class NonparametricMissingness:
     """
 
     def __init__(self, counts: Counts, strata: Strata, saturated: Distribution) -> None:
-        self._counts, self._strata = counts, strata
+        self._counts = counts
+        self._strata = strata
         self.probabilities = counts.values / saturated.at(counts.codes)
 
     @cached_property
     def _patterns(self) -> list[_Pattern]:
         """The observed patterns, the fullest last."""
-        codes, strata, patterns = self._counts.codes, self._strata, []
+        codes = self._counts.codes
+        strata = self._strata
+        patterns = []
         for axes, rows in sorted(gap_patterns(codes), key=lambda pattern: len(pattern[0])):
             keys = cell_keys(codes[rows], strata.shape, axes)
             order = np.argsort(keys)
@@ -95,11 +98,15 @@ class NonparametricMissingness:
 
         Each matrix sums cells to one pattern's rows, times the root of each row's probability.
         """
-        strata, cells = self._strata, np.flatnonzero(table)
+        strata = self._strata
+        cells = np.flatnonzero(table)
         codes = space.cell_codes(cells)
         waiting = np.append(strata.totals(self._counts.complete) == 0, False)[strata.locate(codes)]
-        cells, codes = cells[waiting], codes[waiting]
-        stratum, left, rows = strata.locate(codes), left[cells], []
+        cells = cells[waiting]
+        codes = codes[waiting]
+        stratum = strata.locate(codes)
+        left = left[cells]
+        rows = []
         MATRIX_ENTRIES.check(
             len(self._patterns) * len(cells) // 8,
             "Finding what these patterns of gaps can show",
@@ -118,11 +125,14 @@ class NonparametricMissingness:
 
     def hide(self, complete: Counts, rng: np.random.Generator) -> Counts:
         """Give gaps to fully classified individuals. Rows of the result may repeat."""
-        codes, left = complete.codes, complete.values.astype(np.int64)
-        stratum, remaining = self._strata.locate(codes), np.ones(len(left))
+        codes = complete.codes
+        left = complete.values.astype(np.int64)
+        stratum = self._strata.locate(codes)
+        remaining = np.ones(len(left))
         shown = np.zeros((len(self._patterns), codes.shape[1]), dtype=bool)
         # Those left over take the fullest pattern, preferring one that has no estimate for them.
-        fullest, unestimated = np.full(len(left), -1), np.full(len(left), -1)
+        fullest = np.full(len(left), -1)
+        unestimated = np.full(len(left), -1)
         parts = []
         for number, (axes, keys, probabilities, in_stratum) in enumerate(self._patterns):
             shown[number, list(axes)] = True

@@ -14,8 +14,13 @@ from sklearn.exceptions import FitFailedWarning
 from skcat._checks import check_alpha, check_choice, check_count
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import STATISTICS
-from skcat._inference.resampling.population import Population
-from skcat._inference.resampling.refits import distance, refit, require_converged, sampled_pvalue
+from skcat._inference.resampling.bootstrap import (
+    Population,
+    distance,
+    refit,
+    require_converged,
+    sampled_pvalue,
+)
 from skcat._limits import MATRIX_ENTRIES
 from skcat._parallel import run_tasks
 from skcat._random import draw_seed

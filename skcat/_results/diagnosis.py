@@ -10,9 +10,7 @@ from skcat._cells.counts import count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear.structure import Hierarchy
-from skcat._inference.doubts.fragility import fragile_parameters
-from skcat._inference.doubts.small_strata import find_small_strata
-from skcat._inference.doubts.unmatched_rows import harmful_unmatched
+from skcat._inference.diagnostics import find_small_strata, fragile_parameters, harmful_unmatched
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import mcar_test
 from skcat._limits import format_size

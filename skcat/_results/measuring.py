@@ -224,7 +224,9 @@ class Measurement:
         if not fit.likelihood.has_saturated:
             return raw, np.zeros(len(raw), dtype=bool)
         move = fit.reference.margins(self._margins) - fit.fitted.margins(self._margins)
-        return adjusted_residuals(fit, raw, self._variances, bend=raw - self._forms.weights @ move)
+        return adjusted_residuals(
+            fit, raw, self._variances, curvature=raw - self._forms.weights @ move
+        )
 
     def _from_wider(self, against: Fit) -> Array:
         fit = self._fit

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from skcat._cells.distribution import Distribution
-from skcat._fitting.least_squares.first_stage import SingularCovarianceError
+from skcat._fitting.least_squares import SingularCovarianceError
 from skcat._fitting.solution import LeastSquares
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.asymptotics.complete import Asymptotics, AtRestrictedFit, VariancesOf

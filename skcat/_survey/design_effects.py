@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from skcat._fitting.least_squares.first_stage import SingularCovarianceError
+from skcat._fitting.least_squares import SingularCovarianceError
 from skcat._fitting.methods import METHODS
 from skcat._fitting.solution import LeastSquares, Solution
 from skcat._hypothesis.hypothesis import Hypothesis
@@ -183,7 +183,7 @@ def difference(wider: TableCovariance, narrower: TableCovariance) -> TableCovari
     """The covariance of the residuals between two estimates, from theirs in one metric."""
     terms = [*wider.terms, *(_negated(term) for term in narrower.terms)]
     with_diagonal = wider.with_diagonal and not narrower.with_diagonal
-    return TableCovariance(wider.table, terms, with_diagonal, wider.hidden)
+    return TableCovariance(wider.table, terms, with_diagonal, wider.null_space)
 
 
 def _negated(term: Term) -> Term:

@@ -5,7 +5,7 @@ import numpy as np
 from skcat._cells.counts import Counts
 from skcat._inference.fit import Fit
 from skcat._inference.nested import recode
-from skcat._inference.resampling.population import Population
+from skcat._inference.resampling.bootstrap import Population
 from skcat._numerics.variance import Variance
 from skcat._survey.variances import Clusters, SurveyVariance
 from skcat._typing import Array

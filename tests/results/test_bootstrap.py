@@ -20,7 +20,7 @@ from skcat import (
     SymmetryFamily,
     Table,
 )
-from skcat._inference.resampling.population import Population
+from skcat._inference.resampling.bootstrap import Population
 from skcat.datasets import load_crime, load_vision
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcat.exceptions.BoundaryWarning")

@@ -18,7 +18,7 @@ from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._hypothesis.ranks import linearise
 from skcat._inference.asymptotics import projections
 from skcat._inference.asymptotics.complete import Asymptotics
-from skcat._inference.covariance import HIDDEN_SHARE, Forms, TableCovariance
+from skcat._inference.covariance import UNIDENTIFIED_SHARE, Forms, TableCovariance
 from skcat._likelihood.missingness import never_complete_cells
 from skcat._likelihood.observations import AvailableMargins
 from skcat._numerics.linear_algebra import dense, divide, row_batches
@@ -68,7 +68,7 @@ class AsymptoticsWithGaps(Asymptotics):
         margins = linear.constraints.margins
         shares, directions = np.linalg.eigh(changes.of(Forms(margins, whitened)).matrix())
         # These combinations of the constraints each have a standard error of one.
-        affected = directions[:, shares > HIDDEN_SHARE].T @ whitened
+        affected = directions[:, shares > UNIDENTIFIED_SHARE].T @ whitened
         return int((self._identified_range(Forms(margins, affected), changes) > 1).sum())
 
     def _n_unidentified(self, table: Distribution) -> int:
@@ -82,7 +82,7 @@ class AsymptoticsWithGaps(Asymptotics):
             never_seen = terms.expected(self.point)[terms.counts == 0]
             if terms.sizes.all() and not (never_seen > _SURELY_SEEN).any():
                 return 0
-        changes = self.covariance.hidden
+        changes = self.covariance.null_space
         return 0 if changes is None else changes.rank
 
     # Unobservable changes
@@ -115,7 +115,7 @@ class AsymptoticsWithGaps(Asymptotics):
         if not (self._may_be_unidentified_at(table) and self._never_complete.any()):
             return 0
         information = self._observable_information(table)
-        changes = projections.along_model(self.hypothesis, table, information).hidden
+        changes = projections.along_model(self.hypothesis, table, information).null_space
         return 0 if changes is None else changes.rank
 
     # Covariances
@@ -201,10 +201,10 @@ class AsymptoticsWithGaps(Asymptotics):
 
     def is_unidentified(self, forms: Forms, covariance: TableCovariance) -> Array:
         result = np.zeros(forms.weights.shape[0], dtype=bool)
-        if (changes := covariance.hidden) is None:
+        if (changes := covariance.null_space) is None:
             return result
         whole = TableCovariance(covariance.table, [], with_diagonal=True).of(forms).diagonal()
-        moved = np.flatnonzero(changes.of(forms).diagonal() > HIDDEN_SHARE * whole)
+        moved = np.flatnonzero(changes.of(forms).diagonal() > UNIDENTIFIED_SHARE * whole)
         forms = forms.select(moved)
         ranges = self._identified_range(forms, changes)
         result[moved] = ranges**2 > covariance.of(forms).diagonal()
@@ -220,7 +220,7 @@ class AsymptoticsWithGaps(Asymptotics):
         table = changes.table.margins(data.space)
         cells = np.flatnonzero(table)
         codes = data.space.cell_codes(cells)
-        is_free = changes.cell_variances(codes) > HIDDEN_SHARE * table[cells]
+        is_free = changes.cell_variances(codes) > UNIDENTIFIED_SHARE * table[cells]
         cells = cells[is_free]
         codes = codes[is_free]
         incidence = sparse.csr_array(data.incidence[:, cells])

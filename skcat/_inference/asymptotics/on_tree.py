@@ -21,7 +21,13 @@ from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.asymptotics.complete import Asymptotics
 from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
-from skcat._inference.covariance import HIDDEN_SHARE, Forms, TableCovariance, Term, WeightedRows
+from skcat._inference.covariance import (
+    UNIDENTIFIED_SHARE,
+    Forms,
+    TableCovariance,
+    Term,
+    WeightedRows,
+)
 from skcat._likelihood.observations import AvailableMargins
 from skcat._numerics.linear_algebra import compact, dense, divide
 from skcat._typing import Array, Sparse
@@ -176,7 +182,7 @@ class AsymptoticsWithGapsOnTree(AsymptoticsOnTree, AsymptoticsWithGaps):
             return TableCovariance(self.point, terms(root))
         log_changes = np.column_stack([local.change(direction) for direction in null.T])
         changes = _NullSpace(self.point, terms(null), rank=null.shape[1], log_changes=log_changes)
-        return TableCovariance(self.point, terms(root), hidden=changes)
+        return TableCovariance(self.point, terms(root), null_space=changes)
 
     # What the data do not identify
 
@@ -187,7 +193,7 @@ class AsymptoticsWithGapsOnTree(AsymptoticsOnTree, AsymptoticsWithGaps):
 
     def is_unidentified(self, forms: Forms, covariance: TableCovariance) -> Array:
         """Each form follows its steepest unidentified change, both ways, until a cell is empty."""
-        changes = covariance.hidden
+        changes = covariance.null_space
         if not isinstance(changes, _NullSpace):
             return super().is_unidentified(forms, covariance)
         slopes = dense(changes.terms[0].loadings(forms, self.point))
@@ -196,4 +202,4 @@ class AsymptoticsWithGapsOnTree(AsymptoticsOnTree, AsymptoticsWithGaps):
         whole = TableCovariance(self.point, [], with_diagonal=True).of(forms).diagonal()
         moves = slopes @ changes.log_changes.T
         lengths = divide(1.0, np.abs(moves.max(axis=1))) + divide(1.0, np.abs(moves.min(axis=1)))
-        return (steepness > HIDDEN_SHARE * whole) & ((steepness * lengths) ** 2 > variances)
+        return (steepness > UNIDENTIFIED_SHARE * whole) & ((steepness * lengths) ** 2 > variances)

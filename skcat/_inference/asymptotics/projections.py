@@ -79,16 +79,16 @@ def along_model(
         precision = local.precision(information)
     else:
         precision = local.hessian(information, score, local.multipliers(score))
-    root, flat = local.invert(precision)
+    root, null = local.invert(precision)
     terms = [Term(1, space, local.root @ root, parametrisation.design)]
     if parametrisation.informed is not None:
         terms += _outside(parametrisation.informed, space, information.diagonal * values**2)
-    hidden = [Term(1, space, local.root @ flat, parametrisation.design)]
+    unidentified = [Term(1, space, local.root @ null, parametrisation.design)]
     if parametrisation.unseen is not None:
-        hidden += _outside(parametrisation.unseen, space, values)
-    rank = flat.shape[1] + parametrisation.n_unseen
+        unidentified += _outside(parametrisation.unseen, space, values)
+    rank = null.shape[1] + parametrisation.n_unseen
     return TableCovariance(
-        table, terms, hidden=TableCovariance(table, hidden, rank=rank) if rank else None
+        table, terms, null_space=TableCovariance(table, unidentified, rank=rank) if rank else None
     )
 
 

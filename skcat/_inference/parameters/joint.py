@@ -15,7 +15,7 @@ from skcat._hypothesis.loglinear.coding import contrast_variances, contrasts, du
 from skcat._hypothesis.loglinear.designs import Basis, TensorDesign
 from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
 from skcat._inference.asymptotics.projections import piece_root
-from skcat._inference.covariance import HIDDEN_SHARE, Forms, Term, check_covariance_size
+from skcat._inference.covariance import UNIDENTIFIED_SHARE, Forms, Term, check_covariance_size
 from skcat._inference.fit import Fit
 from skcat._inference.sandwich import Sandwich
 from skcat._numerics.linear_algebra import dense, divide, solve_definite
@@ -217,13 +217,13 @@ class JointParameters:
     def unidentified(self) -> Array:
         """Parameters that move with a change of the table that the data cannot see."""
         covariance = self._fit.covariance
-        if covariance.hidden is None:
+        if covariance.null_space is None:
             return np.zeros(self.size, dtype=bool)
         moves, spreads = (
             (self.loadings(each.terms[0]) ** 2).sum(axis=1)
-            for each in (covariance.hidden, covariance)
+            for each in (covariance.null_space, covariance)
         )
-        return moves > HIDDEN_SHARE * spreads + _ROUNDING / self._fit.data.total
+        return moves > UNIDENTIFIED_SHARE * spreads + _ROUNDING / self._fit.data.total
 
     def loadings(self, term: Term) -> Array:
         """How the parameters move with the columns of a term on the whole table."""

@@ -100,7 +100,7 @@ class BlockParameters:
     @property
     def unidentified(self) -> Array:
         """Parameters that equally likely tables move by more than their standard errors."""
-        if self._fit.covariance.hidden is None:
+        if self._fit.covariance.null_space is None:
             return np.zeros(self.size, dtype=bool)
         margins, weights = self._forms
         forms = Forms(margins, self._corrected(dense(weights)))

@@ -63,7 +63,8 @@ def _gains(tables: ReferenceSet, sums: Sums, cell: int, steps: Array) -> Array:
 
 def _ranges(tables: ReferenceSet) -> tuple[Array, Array]:
     """How far each count can fall and rise, in tables that Bernstein's bound does not rule out."""
-    means, rarity = np.exp(tables.logs), surprise(tables.counts, tables.logs).sum() + _RARITY
+    means = np.exp(tables.logs)
+    rarity = surprise(tables.counts, tables.logs).sum() + _RARITY
     reach = np.sqrt(2 * rarity * means) + rarity
     highest = means + reach
     for row in tables.rows[(tables.rows >= 0).all(axis=1)]:
@@ -77,12 +78,14 @@ def _along_line(tables: ReferenceSet, sums: Sums) -> tuple[Array, Callable[[int]
     move = tables.moves[:, 0]
     cells = np.flatnonzero(move).tolist()
     ends = np.sort([bound[cells] / move[cells] for bound in _ranges(tables)], axis=0)
-    first, last = ends[0].max(), ends[1].min()
+    first = ends[0].max()
+    last = ends[1].min()
     if (move == move.round()).all():
         means = np.exp(tables.logs)
         centre = (means - tables.counts)[tables.free].item()
         reach = _UNDERFLOW_DEVIATIONS / math.sqrt((move**2 / means).sum()) + _UNDERFLOW_COUNTS
-        first, last = max(first, centre - reach), min(last, centre + reach)
+        first = max(first, centre - reach)
+        last = min(last, centre + reach)
     LISTED_CELLS.check(int(last - first), "Enumeration", "")
     steps = np.arange(math.ceil(first - _SLACK), math.floor(last + _SLACK) + 1.0)
     for size in move[move != move.round()]:
@@ -105,20 +108,25 @@ class _Network:
     """
 
     def __init__(self, tables: ReferenceSet, sums: Sums) -> None:
-        self._tables, self._sums, rows = tables, sums, tables.rows
+        self._tables = tables
+        self._sums = sums
+        rows = tables.rows
         self._fall, self._rise = _ranges(tables)
         extremes = np.sort([rows * self._fall, rows * self._rise], axis=0)
         # The least and the most that the cells after each can add to each total.
         to_come = np.cumsum(extremes[..., ::-1], axis=2)[..., ::-1]
         self._to_come = np.concatenate([to_come[..., 1:], np.zeros((2, len(rows), 1))], axis=2)
         self._last_cells = rows.shape[1] - 1 - (rows[:, ::-1] != 0).argmax(axis=1)
-        self._open, self._excess = np.zeros(0, dtype=np.intp), np.zeros((1, 0))
-        self.gains, self._work = _gains(tables, sums, 0, np.zeros(1)), 0
+        self._open = np.zeros(0, dtype=np.intp)
+        self._excess = np.zeros((1, 0))
+        self.gains = _gains(tables, sums, 0, np.zeros(1))
+        self._work = 0
         # For each cell: the partial table that each new one extends, and its change in that cell.
         self._history: list[tuple[Array, Array]] = []
 
     def fill(self, cell: int) -> None:
-        column, free = self._tables.rows[:, cell], self._tables.free
+        column = self._tables.rows[:, cell]
+        free = self._tables.free
         opened = np.setdiff1d(np.flatnonzero(column), self._open)
         self._open = np.append(self._open, opened)
         self._excess = np.pad(self._excess, [(0, 0), (0, len(opened))])
@@ -131,17 +139,21 @@ class _Network:
         # Merging pays only when a total has closed, and the next cell would branch again.
         if cell + 1 == len(free) or (free[cell + 1] and not stays.all()):
             kept = self._merge()
-            parents, steps = parents[kept], steps[kept]
+            parents = parents[kept]
+            steps = steps[kept]
         self._history.append((parents, steps))
 
     def _branches(self, cell: int) -> tuple[Array, Array]:
         """Each change in this cell that the later cells can make up for, and its partial table."""
-        column, n_tables = self._tables.rows[:, cell], len(self._excess)
-        low, high = np.full(n_tables, self._fall[cell]), np.full(n_tables, self._rise[cell])
+        column = self._tables.rows[:, cell]
+        n_tables = len(self._excess)
+        low = np.full(n_tables, self._fall[cell])
+        high = np.full(n_tables, self._rise[cell])
         for place in np.flatnonzero(column[self._open]):
             row = self._open[place]
             least, most = np.sort(-self._to_come[:, row, cell] / column[row])
-            shift, slack = self._excess[:, place] / column[row], _SLACK / min(abs(column[row]), 1.0)
+            shift = self._excess[:, place] / column[row]
+            slack = _SLACK / min(abs(column[row]), 1.0)
             low = np.maximum(low, np.ceil(least - shift - slack))
             high = np.minimum(high, np.floor(most - shift + slack))
         widths = np.maximum(high - low + 1, 0)
@@ -158,7 +170,8 @@ class _Network:
         kept[groups] = np.arange(len(groups))
         weights = np.full(len(kept), -np.inf)
         np.logaddexp.at(weights, groups, self.gains[:, 0])
-        self._excess, self.gains = self._excess[kept], self.gains[kept]
+        self._excess = self._excess[kept]
+        self.gains = self.gains[kept]
         self.gains[:, 0] = weights
         return kept
 
@@ -186,10 +199,12 @@ def bins(values: Array) -> Array:
 
 def _number_rows(keys: Array) -> Array:
     """Number the distinct rows 0, 1, …, a column at a time, which is far quicker than by rows."""
-    numbers, n_numbers = np.zeros(len(keys), dtype=np.int64), 1
+    numbers = np.zeros(len(keys), dtype=np.int64)
+    n_numbers = 1
     for column in keys.T:
         if n_numbers * len(keys) > np.iinfo(np.int64).max:
-            numbers, n_numbers = np.unique(numbers, return_inverse=True)[1], len(keys)
+            numbers = np.unique(numbers, return_inverse=True)[1]
+            n_numbers = len(keys)
         distinct = np.unique(column)
         numbers = numbers * len(distinct) + np.searchsorted(distinct, column)
         n_numbers *= len(distinct)

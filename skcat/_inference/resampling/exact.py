@@ -10,6 +10,7 @@ from skcat._checks import check_choice, check_count
 from skcat._fitting.methods import solve
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
+from skcat._inference.resampling.bootstrap import require_converged
 from skcat._inference.resampling.orderings import (
     Direction,
     Distance,
@@ -18,7 +19,6 @@ from skcat._inference.resampling.orderings import (
     Within,
 )
 from skcat._inference.resampling.reference_set import NOT_NESTED, ReferenceSet
-from skcat._inference.resampling.refits import require_converged
 from skcat._inference.resampling.samplers import find_sampler
 from skcat._inference.resampling.terms import TERMS
 from skcat._limits import LimitError
@@ -69,7 +69,8 @@ def is_testable(fit: Fit) -> bool:
 
 
 def _check_testable(fit: Fit) -> None:
-    data, hypothesis = fit.data, fit.statement.hypothesis.logit_as_joint
+    data = fit.data
+    hypothesis = fit.statement.hypothesis.logit_as_joint
     data.design.check("exact_test")
     if not fit.likelihood.is_complete:
         raise ValueError(f"An exact test needs a table with no missing values. {_BOOTSTRAP}")

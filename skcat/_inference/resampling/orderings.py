@@ -9,9 +9,9 @@ import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._inference.fit import Fit
+from skcat._inference.resampling.bootstrap import distance, refit, sampled_pvalue, table_for
 from skcat._inference.resampling.enumeration import Outcomes, Sums, bins, enumerate_outcomes
 from skcat._inference.resampling.reference_set import ReferenceSet
-from skcat._inference.resampling.refits import distance, refit, sampled_pvalue, table_for
 from skcat._inference.resampling.samplers import Draws, Sampler, find_sampler
 from skcat._inference.resampling.terms import TERMS
 from skcat._numerics.linear_algebra import TINY
@@ -106,8 +106,10 @@ class Ordering(ABC):
 
 
 def _enumerated(statistic: float, outcomes: Outcomes, hits: Array) -> ExactTestResult:
-    chances = np.exp(outcomes.log_probabilities)
-    return ExactTestResult(statistic, float(chances[hits].sum() / chances.sum()), "enumerated", 0)
+    probabilities = np.exp(outcomes.log_probabilities)
+    return ExactTestResult(
+        statistic, float(probabilities[hits].sum() / probabilities.sum()), "enumerated", 0
+    )
 
 
 def _unit_rows(rows: Array) -> Array:
@@ -140,7 +142,8 @@ class Distance(Ordering):
 
     def _scores(self, draws: Draws, sampler: Sampler) -> Array:
         """Each table's distance less that of an empty table, which needs only occupied cells."""
-        term, logs = TERMS[self.name], self.fit.fitted.log_at(draws.codes)
+        term = TERMS[self.name]
+        logs = self.fit.fitted.log_at(draws.codes)
         return np.bincount(draws.numbers, term(draws.counts, logs) - term(0 * logs, logs))
 
     def _tie(self, score: float) -> float:

@@ -35,12 +35,14 @@ class ReferenceSet:
     def __init__(self, fit: Fit) -> None:
         _check_size(fit.hypothesis)
         ENUMERATED_CELLS.check(fit.n_positive, "Enumeration", "")
-        self._fit, space = fit, fit.hypothesis.whole.space
+        self._fit = fit
+        space = fit.hypothesis.whole.space
         codes = space.cell_codes(np.flatnonzero(fit.fitted.margins(space)))
         self._statistics = _sufficient_rows(fit.hypothesis, codes)
         rows = np.vstack([self._statistics, _fixed_margins(fit, codes, self._statistics)])
         order = _closing_order(rows != 0)
-        self.codes, self._statistics = codes[order], self._statistics[:, order]
+        self.codes = codes[order]
+        self._statistics = self._statistics[:, order]
         self.counts = space.tabulate(fit.counts)[space.locate(self.codes)]
         self.logs = fit.fitted.log_at(self.codes)
         echelon, self.free, self.moves = _eliminate(self._statistics)
@@ -63,7 +65,8 @@ class ReferenceSet:
     def added_by(self, wider: Fit) -> Array:
         """The wider model's sufficient statistics that vary here, signed as its parameters."""
         _check_size(wider.hypothesis)
-        piece, codes = wider.hypothesis.whole, recode(self._fit, wider, self.codes)
+        piece = wider.hypothesis.whole
+        codes = recode(self._fit, wider, self.codes)
         places = piece.space.locate(codes.clip(min=0))
         if min(codes.min(), places.min()) < 0 or not piece.allowed[places].all():
             raise ValueError(NOT_NESTED)
@@ -92,7 +95,8 @@ def _indicators(keys: Array) -> Array:
 def _sufficient_rows(hypothesis: Hypothesis, codes: Array) -> Array:
     """The design on some cells, with a row for each parameter and each group."""
     piece = hypothesis.whole
-    design, places = piece.design, piece.space.locate(codes)
+    design = piece.design
+    places = piece.space.locate(codes)
     assert design is not None
     entries = (np.ones(len(places)), places, np.arange(len(places) + 1))
     rows = design.combine(sparse.csr_array(entries, shape=(len(places), piece.space.size))).T
@@ -107,7 +111,8 @@ def _sufficient_rows(hypothesis: Hypothesis, codes: Array) -> Array:
 
 def _fixed_margins(fit: Fit, codes: Array, statistics: Array) -> Array:
     """Marginal totals that the statistics imply, such as those of reference categories."""
-    design, shape = fit.hypothesis.whole.design, fit.data.shape
+    design = fit.hypothesis.whole.design
+    shape = fit.data.shape
     axes = [axis for axis, size in enumerate(shape) if size > 1]
     margins = {(), fit.hypothesis.strata.axes, *combinations(axes, 1), *combinations(axes, 2)}
     margins.update(design.generators if isinstance(design, TensorDesign) else ())
@@ -129,11 +134,13 @@ def _varies(rows: Array, moves: Array, tolerance: float = _ZERO) -> Array:
 def _closing_order(holds: Array) -> Array:
     """An order of the cells that always completes the total with the fewest cells to go."""
     order: list[int] = []
-    left, waiting = holds.sum(axis=1), np.ones(holds.shape[1], dtype=bool)
+    left = holds.sum(axis=1)
+    waiting = np.ones(holds.shape[1], dtype=bool)
     while left.any():
         cells = np.flatnonzero(holds[np.where(left > 0, left, np.inf).argmin()] & waiting)
         order += cells.tolist()
-        left, waiting[cells] = left - holds[:, cells].sum(axis=1), False
+        left = left - holds[:, cells].sum(axis=1)
+        waiting[cells] = False
     return np.array([*order, *np.flatnonzero(waiting)], dtype=np.intp)
 
 
@@ -146,14 +153,18 @@ class _Elimination(NamedTuple):
 def _eliminate(rows: Array) -> _Elimination:
     """Solve rows @ z = 0 by Gauss-Jordan elimination, with the earliest unknowns left free."""
     rows, free = _scaled(rows), np.ones(rows.shape[1], dtype=bool)
-    unused, pivots = np.ones(len(rows), dtype=bool), []
+    unused = np.ones(len(rows), dtype=bool)
+    pivots = []
     for column in reversed(range(len(free))):
         sizes = np.abs(rows[:, column]) * unused
         if sizes.max(initial=0.0) > _ZERO:
             pivot = int(sizes.argmax())
-            equation, touched = rows[pivot] / rows[pivot, column], np.flatnonzero(rows[:, column])
+            equation = rows[pivot] / rows[pivot, column]
+            touched = np.flatnonzero(rows[:, column])
             rows[touched] -= np.outer(rows[touched, column], equation)
-            rows[pivot], unused[pivot], free[column] = equation, False, False
+            rows[pivot] = equation
+            unused[pivot] = False
+            free[column] = False
             pivots.append(pivot)
     echelon = rows[pivots[::-1]]
     echelon = np.where(np.abs(echelon - echelon.round()) < _ZERO, echelon.round(), echelon)

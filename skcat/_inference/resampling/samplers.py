@@ -35,9 +35,11 @@ def _from_urns(balls: Array, urns: Array, sizes: Array, rng: np.random.Generator
 
     `urns` is sorted. Halving every urn at once takes a logarithmic number of steps.
     """
-    before, taken = np.append(0, np.cumsum(balls)), np.zeros_like(balls)
+    before = np.append(0, np.cumsum(balls))
+    taken = np.zeros_like(balls)
     edges = np.searchsorted(urns, np.arange(len(sizes) + 1))
-    low, high = edges[:-1], edges[1:]
+    low = edges[:-1]
+    high = edges[1:]
     URN.check(
         int(np.diff(before[edges]).max(initial=0)), "Exact sampling", "Use results.bootstrap()."
     )
@@ -49,7 +51,8 @@ def _from_urns(balls: Array, urns: Array, sizes: Array, rng: np.random.Generator
         left = rng.hypergeometric(
             before[middle] - before[low], before[high] - before[middle], sizes
         )
-        low, high = np.append(low, middle), np.append(middle, high)
+        low = np.append(low, middle)
+        high = np.append(middle, high)
         sizes = np.append(left, sizes - left)
     return taken
 
@@ -61,7 +64,8 @@ class Decomposable:
     """
 
     def __init__(self, hierarchy: Hierarchy) -> None:
-        self._shape, self._tree = hierarchy.shape, hierarchy.tree
+        self._shape = hierarchy.shape
+        self._tree = hierarchy.tree
 
     def _margin(self, table: Counts, axes: Axes) -> Counts:
         keys = cell_keys(table.codes, self._shape, axes)
@@ -99,12 +103,15 @@ class Decomposable:
         context = np.searchsorted(contexts, cell_keys(draws.codes, self._shape, given))
         urns = draws.numbers * len(contexts) + context
         order = np.argsort(urns, kind="stable")
-        urns, left, parts = urns[order], draws.counts[order], []
+        urns = urns[order]
+        left = draws.counts[order]
+        parts = []
         for rank in range(widths.max()):
             cells = starts + np.minimum(rank, widths - 1)
             sizes = np.tile(margin.values[cells] * (rank < widths), n_tables)
             taken = left if rank + 1 == widths.max() else _from_urns(left, urns, sizes, rng)
-            rows, left = order[taken > 0], left - taken
+            rows = order[taken > 0]
+            left = left - taken
             codes = draws.codes[rows]
             codes[:, new] = margin.codes[:, new][cells[context[rows]]]
             parts.append((draws.numbers[rows], codes, taken[taken > 0]))
@@ -119,7 +126,10 @@ class Grouped:
     """
 
     def __init__(self, piece: Piece, groups: Array, marked: Array, urns: Array) -> None:
-        self._space, self._groups, self._marked, self._urns = piece.space, groups, marked, urns
+        self._space = piece.space
+        self._groups = groups
+        self._marked = marked
+        self._urns = urns
         self._allowed = piece.allowed
         offset = np.where(piece.allowed, piece.offset, -np.inf)
         totals = np.full(groups.max() + 1, -np.inf)
@@ -158,15 +168,16 @@ class Grouped:
         groups, pairs, drawn = self._totals(self._space.tabulate(table))
         balls = np.bincount(self._urns, pairs)
         ways = _log_factorials(balls) - _log_factorials(drawn) - _log_factorials(balls - drawn)
-        chance = float(table.values @ self._logs[self._space.locate(table.codes)])
-        return _log_factorials(groups) - _log_factorials(table.values) + chance - ways
+        log_kernel = float(table.values @ self._logs[self._space.locate(table.codes)])
+        return _log_factorials(groups) - _log_factorials(table.values) + log_kernel - ways
 
     def draw(self, table: Counts, n_tables: int, rng: np.random.Generator) -> Draws:
         totals, pairs, drawn = self._totals(self._space.tabulate(table))
         live = pairs > 0
         urns = (self._urns[live] + len(drawn) * np.arange(n_tables)[:, None]).ravel()
         taken = _from_urns(np.tile(pairs[live], n_tables), urns, np.tile(drawn, n_tables), rng)
-        cells, counts = [self._marked[live]], [taken.reshape(n_tables, -1)]
+        cells = [self._marked[live]]
+        counts = [taken.reshape(n_tables, -1)]
         occupied = np.flatnonzero(totals)
         left = np.tile(totals[occupied], (n_tables, 1))
         left[:, np.searchsorted(occupied, self._groups[cells[0]])] -= counts[0]
@@ -175,8 +186,8 @@ class Grouped:
             # The first waiting cell of each group takes its binomial share of what is left.
             groups = np.searchsorted(occupied, self._groups[waiting])
             own, first = np.unique(groups, return_index=True)
-            chances = np.exp(self._logs[waiting])
-            shares = divide(chances[first], np.bincount(groups, chances)[own])
+            probabilities = np.exp(self._logs[waiting])
+            shares = divide(probabilities[first], np.bincount(groups, probabilities)[own])
             cells.append(waiting[first])
             counts.append(rng.binomial(left[:, own], np.minimum(shares, 1.0)))
             left[:, own] -= counts[-1]

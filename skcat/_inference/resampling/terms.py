@@ -25,7 +25,8 @@ def _pearson(counts: Array, logs: Array) -> Array:
 
 def surprise(counts: Array, logs: Array) -> Array:
     """Minus the log of the Poisson probability, with Stirling's series for large counts."""
-    small, large = np.arange(100.0), np.maximum(counts, 100.0)
+    small = np.arange(100.0)
+    large = np.maximum(counts, 100.0)
     exact = special.gammaln(small + 1) - special.xlogy(small, small) + small
     series = np.log(2 * np.pi * large) / 2 + (1 / 12 - 1 / (360 * large**2)) / large
     rest = np.where(counts < 100, exact[np.minimum(counts, 99).astype(np.intp)], series)

@@ -9,7 +9,7 @@ from skcat._cells.counts import count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
-from skcat._inference.doubts.fragility import has_few_individuals
+from skcat._inference.diagnostics import has_few_individuals
 from skcat._inference.fit import Fit
 from skcat._inference.reference import PERFECT_FIT
 from skcat._inference.resampling.exact import is_testable

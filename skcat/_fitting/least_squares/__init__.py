@@ -1,1 +1,0 @@
-"""Weighted least squares: an unconstrained first stage, and one step from it to the model."""

@@ -1,1 +1,0 @@
-"""Checks of whether large-sample theory can be trusted for a fit."""
