@@ -191,7 +191,7 @@ def read_rows(
         response=_observed(response._replace(codes=response.codes[rows]), response_name),
         classes=response.labels,
         subjects=pd.factorize(subjects.codes[rows])[0],
-        schedule=times and times._replace(column=take(times.column, rows)),
+        schedule=None if times is None else times.of_rows(rows),
         weights=frequencies[is_complete],
         covariates={name: take(covariate, rows) for name, covariate in covariates.items()},
         reader=reader,

@@ -52,6 +52,9 @@ def elapsed_time(values: Any, layout: str | None = None) -> Elapsed | None:
     Periods are counted in their own unit, and the others in days. Text is read if only one
     layout fits all of it. A `layout` that is known from earlier rows settles any ambiguity.
     """
+    first = next(iter(values), "")
+    if isinstance(first, str) and not _DATE.fullmatch(first.strip()):
+        return None
     index = _as_index(values)
     if isinstance(index, pd.PeriodIndex):
         ordinals = np.array([period.ordinal for period in index], dtype=float)
@@ -82,8 +85,10 @@ def unread_dates(name: Hashable, labels: Any) -> str | None:
     """A warning's cause and remedy, if labels that `elapsed_time` refused are mostly dates."""
     texts = [str(label).strip() for label in labels]
     others = [text for text in texts if not _DATE.fullmatch(text)]
+    if 2 * len(others) >= len(texts):
+        return None
     dates = pd.Index([text for text in texts if _DATE.fullmatch(text)])
-    if len(dates) <= len(others) or _are_school_years(dates):
+    if _are_school_years(dates):
         return None
     if others:
         cause = f"holds dates as text, but also {show(others, 4)}"

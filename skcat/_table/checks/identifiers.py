@@ -16,8 +16,13 @@ from skcat._typing import Array
 # Rows for each subject, on average. Fewer is an identifier with some duplicates.
 LEAST_REPEATS = 1.15
 _LEAST_SUBJECTS = 10
-# What does not tell two ids apart: leading zeros, a final ".0", and marks that do not part digits.
-_INSIGNIFICANT = re.compile(r"(?<![\d.])0+(?=\d)|\.0+$|(?<=[^\d\n])[ _./-]+|[ _./-]+(?!\d)", re.M)
+# What does not tell two ids apart: a final ".0", marks that do not part digits, and leading zeros.
+# Each pattern starts with the characters that it removes, which makes the search fast.
+_INSIGNIFICANT = (
+    re.compile(r"\.0+$", re.MULTILINE),
+    re.compile(r"[ _./-](?:(?<=[^\d\n].)|(?!\d))"),
+    re.compile(r"0(?<![\d.]0)0*(?=\d)"),
+)
 # A float holds every whole number up to this one.
 _LARGEST_EXACT = 2.0**53
 _LONGEST_MARK = 16
@@ -36,8 +41,8 @@ def misread_identifiers(
         )
     if distinct.dtype.kind in "iufbmM":
         return None
-    texts = [str(each).replace("\n", " ") for each in distinct.tolist()]
-    words = [text for text in texts if len(text) <= _LONGEST_MARK and not text[-1].isdigit()]
+    texts = list(map(str, distinct.to_numpy(dtype=object)))
+    words = [text for text in texts if not text[-1].isdigit() and len(text) <= _LONGEST_MARK]
     # Among ids that are words, such as initials, any word may be one.
     if 2 * len(words) <= len(texts) or len(words) <= 2:
         strays = [word for word in words if is_missing_mark(word) or is_total(word) or word == name]
@@ -60,8 +65,11 @@ def misread_identifiers(
 
 def _spelt_alike(texts: list[str]) -> list[list[int]]:
     # One pass over the joined text is several times as fast as a pass for each id.
-    keys = _INSIGNIFICANT.sub("", tidy("\n".join(texts)).casefold()).split("\n")
-    if len(set(keys)) == len(keys):
+    joined = tidy("\n".join(texts)).casefold()
+    for pattern in _INSIGNIFICANT:
+        joined = pattern.sub("", joined)
+    keys = joined.split("\n")
+    if len(keys) != len(texts) or len(set(keys)) == len(keys):
         return []
     groups = defaultdict(list)
     for code, key in enumerate(keys):

@@ -35,7 +35,7 @@ def numbers_as_text(name: Hashable, labels: Sequence[Any], sizes: Array) -> str 
     """A warning's cause and remedy, if labels with these numbers of rows look like numbers."""
     numbers = np.array([parse_number(label) for label in labels])
     is_text = np.isnan(numbers)
-    texts = [labels[at] for at in np.flatnonzero(is_text)]
+    texts = [labels[at] for at in np.flatnonzero(is_text).tolist()]
     may_be_codes = names_groups(name) or names_subjects(name)
     has_many = len(labels) >= _MANY_VALUES and not may_be_codes
     if not texts:

@@ -57,7 +57,7 @@ def is_sorted_against_scale(labels: Sequence[Any]) -> bool:
         return False
     folded = [fold(label) for label in labels]
     on_scales = [[ranks[label] for label in folded if label in ranks] for ranks in _RANKS]
-    orders = [*on_scales, _first_numbers(labels)]
+    orders: list[list[Any]] = [*on_scales, _first_numbers(labels)]
     return any(len(set(own)) > 2 and not _is_monotone(own) for own in orders)
 
 

@@ -147,7 +147,8 @@ def _read(values: Any, name: str, is_factor: bool) -> tuple[Covariate, TimeUnit 
             "that is meant.",
             DataWarning,
         )
-    return read_column(values, name), None
+    distinct = read_column(labels, name)
+    return distinct._replace(codes=recode(codes, distinct.codes)), None
 
 
 def _numbers(values: Any, name: str) -> Array | None:
@@ -173,6 +174,8 @@ def _distinct(values: Any, name: str) -> tuple[Array, Any]:
     if found.dtype.kind in "iufbmM":
         return codes, found
     is_kept = np.array([not is_missing(label) for label in found], dtype=bool)
+    if is_kept.all():
+        return codes, found
     return recode(codes, np.where(is_kept, np.cumsum(is_kept) - 1, -1)), found[is_kept]
 
 

@@ -44,6 +44,9 @@ class Times(NamedTuple):
     numbers: Array | None
     is_declared: bool = False
 
+    def of_rows(self, rows: Array) -> "Times":
+        return self._replace(column=self.column._replace(codes=self.column.codes[rows]))
+
     @property
     def positions(self) -> Array:
         """Each time's number, or else its rank."""
@@ -71,8 +74,6 @@ def read_times(
 
 
 def _numbers_of(labels: tuple) -> Array | None:
-    if not labels:
-        return None
     if elapsed := elapsed_time(labels):
         return elapsed.numbers
     if (numbers := numeric_values(labels)) is not None:
