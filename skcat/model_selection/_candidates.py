@@ -1,4 +1,8 @@
-"""One table for all the candidates, so that their likelihoods are on one scale."""
+"""The models under comparison, and the fitting of many of them.
+
+All the candidates are fitted to one table, so that their likelihoods are on one scale. Each warning
+of their fits reaches the user once, from whichever process gave it.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
@@ -12,6 +16,7 @@ from skcat._estimators.base import ConstraintFitter, check_model
 from skcat._estimators.options import check_options
 from skcat._estimators.study import find_strata
 from skcat._inference.nested import GAPS_IN_ONE_ONLY
+from skcat._parallel import run_tasks
 from skcat._random import draw_seed
 from skcat._table import Table, TableData, align, as_table
 from skcat._table.data import relabel
@@ -19,8 +24,8 @@ from skcat._table.declare import declare, declared_categories
 from skcat._table.labels import positions, union_of
 from skcat._table.reading.intake import choose_weights
 from skcat._typing import Axes
+from skcat._warn import Given, captured_warnings, warn
 from skcat.model_selection._folds import Fold, split_table
-from skcat.model_selection._tasks import EachWarningOnce
 
 T = TypeVar("T")
 
@@ -52,10 +57,10 @@ class Candidates:
                 strata=models[0]._options().strata,
             )
             strata = _common_strata(models, given)
-            explaining = _where_valid(lambda model: model._explains_gaps(), models)
+            explaining = _for_valid_models(lambda model: model._explains_gaps(), models)
             if given.has_gaps and len(set(explaining.values())) > 1:
                 raise ValueError(GAPS_IN_ONE_ONLY)
-            views = _where_valid(lambda model: _own_view(model, given, strata), models)
+            views = _for_valid_models(lambda model: _own_table(model, given, strata), models)
             data = _enlarge(given, views, strata)
         for model, view in views.items():
             _adapt(model, view, given, data)
@@ -85,10 +90,10 @@ def fit_copy(model: ConstraintFitter, table: Table, **settings: Any) -> Constrai
     return model._fit_data(data, options, **settings)
 
 
-def _where_valid(
+def _for_valid_models(
     function: Callable[[ConstraintFitter], T], models: Sequence[ConstraintFitter]
 ) -> dict[ConstraintFitter, T]:
-    """A faulty model is left to fail in its own fit, which a search can survive."""
+    """A faulty model is left to fail in its own fit, which a search can catch_errors."""
     values = {}
     for model in models:
         with suppress(ValueError, TypeError):
@@ -97,7 +102,7 @@ def _where_valid(
 
 
 def _common_count_column(models: Sequence[ConstraintFitter]) -> Hashable | None:
-    named = _where_valid(lambda model: model._count_column(), models).values()
+    named = _for_valid_models(lambda model: model._count_column(), models).values()
     columns = [column for column in dict.fromkeys(named) if column is not None]
     if len(columns) > 1:
         raise ValueError(f"The candidates take their counts from different columns: {columns}.")
@@ -122,7 +127,7 @@ def _common_strata(models: Sequence[ConstraintFitter], data: TableData) -> Axes:
     return tuple(strata)
 
 
-def _own_view(model: ConstraintFitter, data: TableData, strata: Axes) -> TableData:
+def _own_table(model: ConstraintFitter, data: TableData, strata: Axes) -> TableData:
     """The table that the model would be fitted to alone."""
     options = model._options()
     data = declare(data, options.categories, options.structural_zeros)
@@ -168,3 +173,38 @@ def _extend(own: tuple, common: tuple) -> tuple:
     """All the common labels, in an order that keeps the model's own."""
     places = list(positions(own, common))
     return common if places == sorted(places) else tuple(union_of([own, common]))
+
+
+class EachWarningOnce:
+    """Hold warnings back, and give each distinct one at the end, pointing at the user's line."""
+
+    def __enter__(self) -> None:
+        self._catcher = captured_warnings()
+        self._log = self._catcher.__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        self._catcher.__exit__(*error)
+        if error[0] is None:
+            for message, category in dict.fromkeys(self._log):
+                warn(message, category)
+
+
+def run_fits(
+    function: Callable[..., T],
+    tasks: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    verbose: int,
+    label: str,
+) -> list[T]:
+    with EachWarningOnce():
+        done = run_tasks(_record, [(function, task) for task in tasks], n_jobs, verbose, label)
+        for _, given in done:
+            for message, category in given:
+                warn(message, category)
+    return [result for result, _ in done]
+
+
+def _record(function: Callable[..., T], task: tuple[Any, ...]) -> tuple[T, Given]:
+    with captured_warnings() as log:
+        result = function(*task)
+    return result, list(dict.fromkeys(log))

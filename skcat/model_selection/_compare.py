@@ -1,18 +1,21 @@
-"""Several models of one table, side by side."""
+"""FitSummary of fit and information criteria of several models, side by side."""
 
 import math
+import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from fractions import Fraction
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from skcat._estimators.base import ConstraintFitter
+from skcat._table import Table
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
-from skcat.model_selection._candidates import Candidates
-from skcat.model_selection._criteria import as_frame, excess, fit_statistics
-from skcat.model_selection._tasks import EachWarningOnce, run_fits
-from skcat.model_selection._validation import held_out_scores, spread
+from skcat.model_selection._candidates import Candidates, EachWarningOnce, fit_copy, run_fits
+from skcat.model_selection._validation import fold_std, held_out_scores
 
 
 def compare(
@@ -75,7 +78,10 @@ def compare(
         scores = None if cv is None else held_out_scores(candidates, cv, scoring, n_jobs, verbose)
     frame = as_frame(fits, ["deviance", "pearson_chi2", "df_resid", "aic", "bic", "aic_deviance"])
     frame.insert(3, "pvalue", [fit.deviance_pvalue for fit in fits])
-    frame["delta_aic"], frame["delta_bic"] = excess(fits, "aic"), excess(fits, "bic")
+    frame["delta_aic"], frame["delta_bic"] = (
+        criterion_differences(fits, "aic"),
+        criterion_differences(fits, "bic"),
+    )
     reason = candidates.data.design.why_no_bic
     if reason and 0 < (n_lacking := frame["delta_bic"].isna().sum()) < len(fits):
         warn(
@@ -86,7 +92,7 @@ def compare(
     frame["converged"] = [fit.converged for fit in fits]
     if scores is not None:
         frame["cv_score"] = scores.mean(axis=1)
-        frame["cv_se"] = spread(scores, ddof=1) / math.sqrt(scores.shape[1])
+        frame["cv_se"] = fold_std(scores, ddof=1) / math.sqrt(scores.shape[1])
     return frame.set_axis(pd.Index(names, name="model", tupleize_cols=False))
 
 
@@ -107,3 +113,55 @@ def _distinct_reprs(models: Sequence[Any]) -> list[str]:
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
     return names
+
+
+class FitSummary(NamedTuple):
+    """The attributes of `Results` that have these names, small enough to send between processes."""
+
+    deviance: float
+    pearson_chi2: float
+    df_resid: int
+    aic: float
+    bic: float
+    aic_deviance: float
+    converged: bool
+    llf: float
+    df_model: int
+    nobs: float
+    deviance_pvalue: float
+    # What a survey's design adds to "aic" and to "bic".
+    corrections: dict[str, float]
+
+
+def fit_statistics(model: ConstraintFitter, table: Table) -> FitSummary:
+    results = fit_copy(model, table).results_
+    corrections = {name: results._correction(name) for name in ("aic", "bic")}
+    figures = {name: results._unasked(name) for name in FitSummary._fields[:-1]}
+    return FitSummary(**figures, corrections=corrections)
+
+
+def criterion_differences(fits: Sequence[FitSummary], criterion: str) -> list[float]:
+    """Each "aic" or "bic" less the smallest, in exact arithmetic until the end."""
+    weight = 2.0 if criterion == "aic" else math.log(fits[0].nobs)
+    exact = {
+        place: Fraction(-2 * fit.llf + fit.corrections[criterion]) + Fraction(weight) * fit.df_model
+        for place, fit in enumerate(fits)
+        if math.isfinite(fit.llf + fit.corrections[criterion])
+    }
+    differences = [math.nan] * len(fits)
+    least = min(exact.values(), default=0)
+    for place, value in exact.items():
+        differences[place] = (
+            float(value - least) if value - least < sys.float_info.max else math.inf
+        )
+    return differences
+
+
+def as_frame(fits: Sequence[FitSummary], names: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame({name: as_column([getattr(fit, name) for fit in fits]) for name in names})
+
+
+def as_column(values: list[Any]) -> pd.Series:
+    """Degrees of freedom past 64 bits stay Python integers."""
+    is_huge = any(isinstance(value, int) and value > np.iinfo(np.int64).max for value in values)
+    return pd.Series(values, dtype=object if is_huge else None)

@@ -39,7 +39,7 @@ def split_table(data: TableData, strata: Axes, cv: Any, seed: int) -> list[Fold]
 
     folds, left = [], sizes
     for fold in range(cv):
-        # Places are dealt like cards, on from one group to the next, so small groups spread out.
+        # Systematic allocation runs on from one group to the next, so small groups spread evenly.
         held_out = _draw(left, group, np.diff((bounds + fold) // cv), rng)
         left = left - held_out
         folds.append(Fold(table_of(sizes - held_out), table_of(held_out)))
@@ -61,10 +61,10 @@ def _check_size(total: float, cv: Any) -> None:
 
 
 def _individuals(counts: Array) -> tuple[Array, Array, Array]:
-    """Sets of like individuals: their row of the table, their number, and the weight of each.
+    """Sets of identical individuals: their row of the table, their number, and the weight of each.
 
-    A fraction is one light individual. Sharing it among the folds would show every training
-    fold a cell that it is then tested on.
+    A fractional count is one individual with a weight below 1. Sharing it among the folds would
+    show every training fold a cell that it is then tested on.
     """
     whole = np.floor(counts + _WHOLE)
     full, light = np.flatnonzero(whole), np.flatnonzero(counts - whole > _WHOLE)

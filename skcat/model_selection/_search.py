@@ -1,32 +1,116 @@
-"""A grid search whose folds split individuals."""
+"""The base of the estimators that choose a model, and the grid search."""
 
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, DensityMixin, MetaEstimatorMixin, clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import ParameterGrid
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
 
-from skcat._estimators.base import check_model
+from skcat._estimators.base import ConstraintFitter, check_model
 from skcat._estimators.schema import Schema, forget_fit
+from skcat._typing import Array
 from skcat._warn import warn
-from skcat.model_selection._candidates import Candidates
-from skcat.model_selection._selector import Selector
-from skcat.model_selection._tasks import EachWarningOnce
+from skcat.model_selection._candidates import Candidates, EachWarningOnce
 from skcat.model_selection._validation import (
+    FoldScore,
     Scorer,
-    Trial,
     call_scorer,
     check_scorer,
-    run_trials,
-    spread,
+    cross_validate_all,
+    fold_std,
 )
+
+
+def _model_has(method: str) -> Callable[["Selector"], bool]:
+    def check(selector: "Selector") -> bool:
+        return hasattr(getattr(selector, "best_estimator_", selector.estimator), method)
+
+    return check
+
+
+class Selector(MetaEstimatorMixin, DensityMixin, BaseEstimator):
+    """An estimator that chooses a model, and then acts as the model that it chose."""
+
+    # Weights are frequencies, so routing always hands them on.
+    __metadata_request__fit: ClassVar = {"sample_weight": True}
+    __metadata_request__score: ClassVar = {"sample_weight": True}
+
+    estimator: Any
+    best_estimator_: Any
+
+    def _best(self) -> Any:
+        check_is_fitted(self, "n_features_in_")
+        if not hasattr(self, "best_estimator_"):
+            raise AttributeError("With refit=False there is no best_estimator_ to use.")
+        return self.best_estimator_
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The chosen model's mean log probability per individual."""
+        return self._best().score(X, y, sample_weight)
+
+    def score_samples(self, X: Any) -> Array:
+        """The chosen model's log probability of each row."""
+        return self._best().score_samples(X)
+
+    def summary(self, alpha: float = 0.05, *, full: bool = False) -> Any:
+        """The report of the chosen model's fit, whose tests make no allowance for the choice."""
+        return self._best().summary(alpha, full=full)
+
+    @available_if(_model_has("predict"))
+    def predict(self, X: Any) -> Array:
+        """The chosen model's prediction for each row, such as its latent class."""
+        return self._best().predict(X)
+
+    @available_if(_model_has("predict_proba"))
+    def predict_proba(self, X: Any) -> Array:
+        """The chosen model's probabilities of the classes for each row."""
+        return self._best().predict_proba(X)
+
+    @available_if(_model_has("transform"))
+    def transform(self, X: Any) -> Any:
+        """Fill the gaps in X with the chosen model."""
+        return self._best().transform(X)
+
+    @available_if(_model_has("transform"))
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """Choose a model, and fill the gaps in X with it."""
+        return self.fit(X, y, sample_weight).transform(X)
+
+    @available_if(_model_has("impute"))
+    def impute(self, X: Any, n_draws: int = 5, random_state: Any = None) -> list[Any]:
+        """Make multiple imputations with the chosen model, whose formula every draw keeps."""
+        return self._best().impute(X, n_draws, random_state)
+
+    @available_if(_model_has("transform"))
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the columns that `transform` returns."""
+        return self._best().get_feature_names_out(input_features)
+
+    # Not from TransformerMixin, which would make a transformer of every search.
+    @available_if(_model_has("transform"))
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose the kind of frame that `transform` returns, as in scikit-learn."""
+        self.estimator = clone(self.estimator).set_output(transform=transform)
+        if hasattr(self, "best_estimator_"):
+            self.best_estimator_.set_output(transform=transform)
+        return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        is_model = isinstance(self.estimator, ConstraintFitter)
+        inner = get_tags(self.estimator if is_model else ConstraintFitter())
+        tags.input_tags, tags.transformer_tags = inner.input_tags, inner.transformer_tags
+        return tags
 
 
 @dataclass(repr=False, eq=False)
@@ -157,22 +241,29 @@ class TableSearchCV(Selector):
     def _evaluate(
         self, candidates: Candidates, grid: list[dict], scorers: dict[str, Scorer]
     ) -> dict[str, Any]:
-        survive = isinstance(self.error_score, Real)
-        if not survive and self.error_score != "raise":
+        catch_errors = isinstance(self.error_score, Real)
+        if not catch_errors and self.error_score != "raise":
             raise ValueError(f'error_score must be a number or "raise", not {self.error_score!r}.')
         parts = ("test", "train") if self.return_train_score else ("test",)
         folds = candidates.split(self.cv)
-        trials = run_trials(
-            candidates.models, folds, self.n_jobs, self.verbose, scorers, parts, survive
+        fold_scores = cross_validate_all(
+            candidates.models, folds, self.n_jobs, self.verbose, scorers, parts, catch_errors
         )
-        _report_failures([trial for row in trials for trial in row], self.error_score)
+        _report_failures(
+            [fold_score for row in fold_scores for fold_score in row], self.error_score
+        )
         results: dict[str, Any] = {}
         for key in ("fit_time", "score_time"):
-            times = np.array([[getattr(trial, key) for trial in row] for row in trials])
-            results |= {f"mean_{key}": times.mean(axis=1), f"std_{key}": spread(times)}
+            times = np.array(
+                [[getattr(fold_score, key) for fold_score in row] for row in fold_scores]
+            )
+            results |= {f"mean_{key}": times.mean(axis=1), f"std_{key}": fold_std(times)}
         results |= _parameter_columns(grid) | {"params": grid}
         for key in (f"{part}_{name}" for name in scorers for part in parts):
-            scores = [[trial.scores.get(key, self.error_score) for trial in row] for row in trials]
+            scores = [
+                [fold_score.scores.get(key, self.error_score) for fold_score in row]
+                for row in fold_scores
+            ]
             results |= _score_columns(key, np.array(scores, dtype=float))
         return results
 
@@ -196,14 +287,15 @@ class TableSearchCV(Selector):
         self.best_params_ = results["params"][self.best_index_]
 
 
-def _report_failures(trials: Sequence[Trial], error_score: Any) -> None:
-    errors = Counter(trial.error for trial in trials if trial.error)
+def _report_failures(fold_scores: Sequence[FoldScore], error_score: Any) -> None:
+    errors = Counter(fold_score.error for fold_score in fold_scores if fold_score.error)
     causes = "\n".join(f"{count} × {error}" for error, count in errors.most_common(10))
-    if errors.total() == len(trials):
-        raise ValueError(f"All the {len(trials)} fits failed:\n{causes}")
+    n_fits = len(fold_scores)
+    if errors.total() == n_fits:
+        raise ValueError(f"All the {n_fits} fits failed:\n{causes}")
     if errors:
         warn(
-            f"{errors.total()} of {len(trials)} fits failed, and score {error_score}:\n{causes}",
+            f"{errors.total()} of {n_fits} fits failed, and score {error_score}:\n{causes}",
             FitFailedWarning,
         )
 
@@ -224,7 +316,7 @@ def _parameter_columns(grid: Sequence[dict]) -> dict[str, Any]:
 
 def _score_columns(key: str, scores: Any) -> dict[str, Any]:
     columns = {f"split{fold}_{key}": column for fold, column in enumerate(scores.T)}
-    columns |= {f"mean_{key}": scores.mean(axis=1), f"std_{key}": spread(scores)}
+    columns |= {f"mean_{key}": scores.mean(axis=1), f"std_{key}": fold_std(scores)}
     if key.startswith("test_"):
         means = pd.Series(columns[f"mean_{key}"])
         ranks = means.rank(method="min", ascending=False, na_option="bottom")

@@ -1,24 +1,27 @@
-"""Scores on held-out individuals."""
+"""Cross-validation of a table, and the scorers of held-out individuals."""
 
 import inspect
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest
 
-from skcat._estimators.base import ConstraintFitter
+from skcat._estimators.base import ConstraintFitter, check_model
 from skcat._typing import Array
-from skcat.model_selection._candidates import Candidates, fit_copy
+from skcat.measures._margins import given_margins, list_margins
+from skcat.model_selection._candidates import Candidates, fit_copy, run_fits
 from skcat.model_selection._folds import Fold
-from skcat.model_selection._tasks import run_fits
 
 Scorer = Callable[..., Any]
 
 
-class Trial(NamedTuple):
+class FoldScore(NamedTuple):
     """One model on one fold. `scores` is keyed as in "test_score", and empty after an `error`."""
 
     scores: dict[str, float]
@@ -55,13 +58,13 @@ def call_scorer(scorer: Scorer, model: Any, X: Any, **weights: Any) -> float:
     return float(score)
 
 
-def run_trial(
+def fit_and_score(
     model: ConstraintFitter,
     fold: Fold,
     scorers: Mapping[str, Scorer],
     parts: Sequence[str] = ("test",),
-    survive: bool = False,
-) -> Trial:
+    catch_errors: bool = False,
+) -> FoldScore:
     start = time.perf_counter()
     try:
         model = fit_copy(model, fold.train, warn_of_boundary=False)
@@ -72,23 +75,25 @@ def run_trial(
             for part in parts
         }
     except Exception as error:
-        if not survive:
+        if not catch_errors:
             raise
-        return Trial({}, time.perf_counter() - start, 0.0, f"{type(error).__name__}: {error}")
-    return Trial(scores, fitted - start, time.perf_counter() - fitted)
+        return FoldScore({}, time.perf_counter() - start, 0.0, f"{type(error).__name__}: {error}")
+    return FoldScore(scores, fitted - start, time.perf_counter() - fitted)
 
 
-def run_trials(
+def cross_validate_all(
     models: Sequence[ConstraintFitter],
     folds: Sequence[Fold],
     n_jobs: int | None,
     verbose: int,
     *settings: Any,
-) -> list[list[Trial]]:
-    """A row of trials for each model. `settings` are the last arguments of `run_trial`."""
+) -> list[list[FoldScore]]:
+    """A row of scores for each model. `settings` are the last arguments of `fit_and_score`."""
     tasks = [(model, fold, *settings) for model in models for fold in folds]
-    trials = run_fits(run_trial, tasks, n_jobs, verbose, "Cross-validation")
-    return [trials[start : start + len(folds)] for start in range(0, len(trials), len(folds))]
+    fold_scores = run_fits(fit_and_score, tasks, n_jobs, verbose, "Cross-validation")
+    return [
+        fold_scores[start : start + len(folds)] for start in range(0, len(fold_scores), len(folds))
+    ]
 
 
 def held_out_scores(
@@ -96,11 +101,15 @@ def held_out_scores(
 ) -> Array:
     """A row for each model and a column for each fold."""
     scorers = {"score": check_scorer(scoring)}
-    trials = run_trials(candidates.models, candidates.split(cv), n_jobs, verbose, scorers)
-    return np.array([[trial.scores["test_score"] for trial in row] for row in trials])
+    fold_scores = cross_validate_all(
+        candidates.models, candidates.split(cv), n_jobs, verbose, scorers
+    )
+    return np.array(
+        [[fold_score.scores["test_score"] for fold_score in row] for row in fold_scores]
+    )
 
 
-def spread(scores: Array, ddof: int = 0) -> Array:
+def fold_std(scores: Array, ddof: int = 0) -> Array:
     """The standard deviation over the folds; NaN if a score is infinite."""
     return np.where(np.isfinite(scores), scores, math.nan).std(axis=-1, ddof=ddof)
 
@@ -159,3 +168,72 @@ def cross_val_table(
     """
     candidates = Candidates.of([model], X, sample_weight, random_state)
     return held_out_scores(candidates, cv, scoring, n_jobs, verbose)[0]
+
+
+def margin_scorer(margins: Any) -> Callable[..., float]:
+    """Make a scorer of the mean log probability of some margins only.
+
+    A marginal model leaves the rest of the table free, and on a sparse table that free part
+    swamps the ordinary score. This one sums the smoothed fit over all other variables.
+
+    Parameters
+    ----------
+    margins : list or "pairs"
+        Variables, or tuples of them: ``["a", "b"]`` is two margins, and ``[("a", "b")]`` one.
+        ``"pairs"`` is every pair of variables outside the strata.
+
+    Returns
+    -------
+    callable
+        ``scorer(estimator, X, y=None, sample_weight=None)``: the log probability of an
+        individual's cell in a margin, given the stratum, averaged over individuals and margins.
+        The estimator may be a model, a fitted search, or a Pipeline that ends in either. It
+        serves as `scoring` here and in scikit-learn.
+
+    Examples
+    --------
+    >>> from skcat import MarginalHomogeneity
+    >>> from skcat.datasets import load_vision
+    >>> from skcat.model_selection import margin_scorer
+    >>> model = MarginalHomogeneity().fit(load_vision())
+    >>> round(margin_scorer(["right", "left"])(model, load_vision()), 2)
+    -1.32
+    """
+    return _MarginScorer(margins if isinstance(margins, str) else list_margins(margins))
+
+
+@dataclass(repr=False, eq=False)
+class _MarginScorer:
+    margins: str | list[Any]
+
+    def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        model, X = _unwrap(estimator, X)
+        rows = model._encode(X, sample_weight, tabulate=True)
+        fit = model.results_._fit
+        margins = given_margins(fit.data, self.margins, fit.hypothesis.strata.axes)
+        logs = [model._log_probabilities(rows, axes) for axes in margins]
+        return float(np.average(np.mean(logs, axis=0), weights=rows.weights))
+
+    def __repr__(self) -> str:
+        return f"margin_scorer({self.margins!r})"
+
+    def _accept_sample_weight(self) -> bool:
+        """Given several scorers, scikit-learn's searches ask this of each, its own or not."""
+        return True
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Weights are frequencies, so routing always hands them on."""
+        request = MetadataRequest(owner=repr(self))
+        request.score.add_request(param="sample_weight", alias=True)
+        return request
+
+
+def _unwrap(estimator: Any, X: Any) -> tuple[ConstraintFitter, Any]:
+    """The model inside pipelines and searches, and X as it reaches that model."""
+    if isinstance(estimator, Pipeline):
+        for _, step in estimator.steps[:-1]:
+            X = X if step is None or step == "passthrough" else step.transform(X)
+        return _unwrap(estimator[-1], X)
+    if hasattr(estimator, "best_estimator_"):
+        return _unwrap(estimator.best_estimator_, X)
+    return check_model(estimator, "What margin_scorer scores"), X

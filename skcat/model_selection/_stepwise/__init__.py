@@ -1,8 +1,8 @@
 """Stepwise choice of a loglinear model.
 
-A `walk` moves among `hierarchies`, or among those with chordal `graphs`. At each model it takes
-`forecasts` of what every step would gain, and has the best few judged: by `refits`, or where a
-decomposable model allows it, in `closed_form`. The `rules` say which step is the best.
+The `greedy` search moves among the models of `hierarchies`. At each model, `screening` approximates
+the gain of every step, and `evaluation` finds the exact gain of the best few. The `rules` then say
+which step to take.
 """
 
 from skcat.model_selection._stepwise.estimator import StepwiseLoglinear

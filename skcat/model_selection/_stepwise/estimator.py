@@ -14,12 +14,10 @@ from skcat._estimators.schema import Schema, forget_fit
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.supplemented import SupplementedMarginsModel
 from skcat._table import Table, TableData
-from skcat.model_selection._candidates import Candidates
-from skcat.model_selection._selector import Selector
-from skcat.model_selection._stepwise.graphs import DecomposableModels
-from skcat.model_selection._stepwise.hierarchies import Hierarchies
-from skcat.model_selection._stepwise.walk import Walk
-from skcat.model_selection._tasks import EachWarningOnce
+from skcat.model_selection._candidates import Candidates, EachWarningOnce
+from skcat.model_selection._search import Selector
+from skcat.model_selection._stepwise.greedy import GreedySearch
+from skcat.model_selection._stepwise.hierarchies import DecomposableModels, Hierarchies
 
 
 @dataclass(repr=False, eq=False)
@@ -154,14 +152,14 @@ class StepwiseLoglinear(Selector, Chooser):
         if isinstance(space, DecomposableModels):
             space.check_start()
         folds = candidates.split(self.cv) if self.criterion == "cv" else []
-        walk = Walk(
+        greedy = GreedySearch(
             self,
             space,
             lambda terms: _with(model, space.as_argument(terms)),
             candidates.data,
             folds,
         )
-        terms, path = walk.run(self.direction == "backward" and loglinear.formula is None)
+        terms, path = greedy.run(self.direction == "backward" and loglinear.formula is None)
         return space.as_argument(terms), path
 
     def _check_settings(self) -> None:

@@ -1,6 +1,6 @@
 """Which step is the best: by an information criterion, by held-out scores, or by tests.
 
-A rule gives each step a *merit*, which is positive if the step is worth taking.
+A rule gives each step a gain, which is positive if the step is worth taking.
 """
 
 import math
@@ -43,8 +43,10 @@ class ByLoss:
     def rounding(self) -> float:
         return 1e-6 + 1e-13 * self.nobs
 
-    def foresee(self, is_add: Array, statistics: Array, df: Array, effects: Array) -> Array:
-        """The merits of steps with these G², df and design effects.
+    def approximate_gains(
+        self, is_add: Array, statistics: Array, df: Array, effects: Array
+    ) -> Array:
+        """The gains of steps with these G², df and design effects.
 
         Cross-validation is taken for AIC, which it is in large samples (Stone 1977).
         """
@@ -54,7 +56,7 @@ class ByLoss:
             excess = statistics - 2 * df * effects
         return np.where(is_add, excess, -excess)
 
-    def merit(self, step: Step, outcome: Outcome) -> float:
+    def gain(self, step: Step, outcome: Outcome) -> float:
         return outcome.saving
 
     def choose(self, outcomes: Mapping[Step, Outcome]) -> Step | None:
@@ -75,17 +77,19 @@ class ByTest:
     rounds = ("drop",), ("add",)
     rounding = 1e-9
 
-    def foresee(self, is_add: Array, statistics: Array, df: Array, effects: Array) -> Array:
+    def approximate_gains(
+        self, is_add: Array, statistics: Array, df: Array, effects: Array
+    ) -> Array:
         statistics = statistics / effects
         pvalues = np.where(df > 0, special.chdtrc(np.maximum(df, 1), statistics), 1.0)
-        return self._merits(is_add, pvalues, statistics - df)
+        return self._gains(is_add, pvalues, statistics - df)
 
-    def merit(self, step: Step, outcome: Outcome) -> float:
+    def gain(self, step: Step, outcome: Outcome) -> float:
         assert outcome.test is not None
         statistic, pvalue, df = outcome.test
-        return float(self._merits(np.array(step.action == "add"), pvalue, statistic - df))
+        return float(self._gains(np.array(step.action == "add"), pvalue, statistic - df))
 
-    def _merits(self, is_add: Array, pvalues: Array | float, excess: Array | float) -> Array:
+    def _gains(self, is_add: Array, pvalues: Array | float, excess: Array | float) -> Array:
         """P-values underflow in large samples, where the statistic still tells terms apart."""
         with np.errstate(divide="ignore"):
             logs = np.where(pvalues == 0, -_PAST_UNDERFLOW - excess, np.log(pvalues))

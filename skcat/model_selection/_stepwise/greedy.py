@@ -1,4 +1,4 @@
-"""The walk of a stepwise search: from a model to its best neighbour, until none is better."""
+"""Greedy search: from a model to its best neighbour, until none is better."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,31 +15,29 @@ from skcat._progress import report_progress, watched
 from skcat._table import TableData
 from skcat._typing import Array
 from skcat._warn import warn
-from skcat.model_selection._criteria import as_column
+from skcat.model_selection._compare import as_column
 from skcat.model_selection._folds import Fold
-from skcat.model_selection._stepwise import forecasts
-from skcat.model_selection._stepwise.closed_form import ClosedForm
-from skcat.model_selection._stepwise.graphs import DecomposableModels
-from skcat.model_selection._stepwise.hierarchies import Hierarchies, Step, Terms
-from skcat.model_selection._stepwise.refits import Figures, Refits
+from skcat.model_selection._stepwise import screening
+from skcat.model_selection._stepwise.evaluation import ClosedForm, PathRow, Refits
+from skcat.model_selection._stepwise.hierarchies import DecomposableModels, Hierarchies, Step, Terms
+from skcat.model_selection._stepwise.observed_margins import ObservedMargins
 from skcat.model_selection._stepwise.rules import ByLoss, ByTest, Outcome, Rule
-from skcat.model_selection._stepwise.tallies import Tallies
 
-# Up to this many steps are all refitted, with no forecast.
+# Up to this many steps are all refitted, with no screening.
 FEW_STEPS = 12
-# After the likeliest step, its rivals are refitted this many at a time.
-_RIVALS = 3
-# Once some step is known to help, rivals are tried until this many have been refitted.
+# After the most promising step, the others are refitted this many at a time.
+_BATCH = 3
+# Once some step is known to help, others are tried until this many have been refitted.
 _MOST_REFITS = 7
-# With more variables, fits are dear and near-ties many, so the first step that helps is taken.
+# With more variables, fits are costly and near-ties common, so the first step that helps is taken.
 _FEW_VARIABLES = 12
-# Held-out scores and a survey's criteria differ from their forecasts by up to this share of G².
+# Held-out scores and a survey's criteria differ from the screening by up to this share of G².
 _INDIRECT_ERROR = 0.3
-# A design effect is foreseen as no less than this, whatever chance made of its margin.
+# The least design effect that the screening assumes, since one margin estimates it poorly.
 _LEAST_EFFECT = 0.05
 
 
-class Walk:
+class GreedySearch:
     """`search` supplies the settings, and `model_of` an unfitted model with some terms."""
 
     def __init__(
@@ -53,25 +51,25 @@ class Walk:
         self._search, self._space, self._folds = search, space, folds
         self._max_order = min(search.max_order or len(space.axes), len(space.axes))
         self._refits = Refits(space, model_of, data, search.criterion, folds, search.n_jobs)
-        self._judge: Refits | ClosedForm = self._refits
-        self._tallies = Tallies(data)
+        self._evaluator: Refits | ClosedForm = self._refits
+        self._observed = ObservedMargins(data)
         self._refused: dict[Terms, LimitError] = {}
-        # For each step that was refitted: its foreseen merit, and what that fell short by.
-        self._surprises: dict[Step, tuple[float, float]] = {}
+        # For each step that was refitted: its approximate gain, and the exact one less that.
+        self._screening_errors: dict[Step, tuple[float, float]] = {}
         self._visited: set[Terms] = set()
-        self._rows: list[Figures] = []
+        self._rows: list[PathRow] = []
 
     @watched()
     def run(self, from_widest: bool) -> tuple[Terms, pd.DataFrame]:
         """The chosen model, and the path to it."""
-        terms, figures = self._widest() if from_widest else self._start_at(self._space.given)
-        self._prepare(figures)
-        self._record(Step("start", ()), terms, figures)
+        terms, row = self._widest() if from_widest else self._start_at(self._space.given)
+        self._prepare(row)
+        self._record(Step("start", ()), terms, row)
         while step := self._next_step(terms):
-            figures = self._judge.take(terms, step)
+            row = self._evaluator.take(terms, step)
             terms = step.taken_from(terms)
-            self._record(step, terms, figures)
-        self._judge.finish()
+            self._record(step, terms, row)
+        self._evaluator.finish()
         if self._refused:
             warn(
                 f"The search skipped {len(self._refused)} model(s) past a limit. The first: "
@@ -81,21 +79,21 @@ class Walk:
         columns = {name: as_column([row[name] for row in self._rows]) for name in self._rows[0]}
         return terms, pd.DataFrame(columns).rename_axis("step")
 
-    def _record(self, step: Step, terms: Terms, figures: Figures) -> None:
+    def _record(self, step: Step, terms: Terms, row: PathRow) -> None:
         name, formula = self._space.name(step.term), self._space.formula(terms)
-        self._say(f"{step.action} {name}")
-        self._rows.append({"action": step.action, "term": name, "formula": formula, **figures})
+        self._report(f"{step.action} {name}")
+        self._rows.append({"action": step.action, "term": name, "formula": formula, **row})
         self._visited.add(terms)
 
-    def _say(self, news: str) -> None:
-        report_progress(f"Stepwise search, step {len(self._rows)}: {news}", self._search.verbose)
+    def _report(self, message: str) -> None:
+        report_progress(f"Stepwise search, step {len(self._rows)}: {message}", self._search.verbose)
 
     # The start
 
-    def _start_at(self, terms: Terms) -> tuple[Terms, Figures]:
+    def _start_at(self, terms: Terms) -> tuple[Terms, PathRow]:
         return terms, self._refits.start(terms)
 
-    def _widest(self) -> tuple[Terms, Figures]:
+    def _widest(self) -> tuple[Terms, PathRow]:
         """All the terms up to the highest order that is within the limits."""
         if isinstance(self._space, DecomposableModels):
             return self._widest_decomposable()
@@ -116,15 +114,15 @@ class Walk:
             )
         return start
 
-    def _widest_decomposable(self) -> tuple[Terms, Figures]:
+    def _widest_decomposable(self) -> tuple[Terms, PathRow]:
         """Saturated; or under `max_order`, the strongest edges in turn until none can be added."""
         space, terms = self._space, self._space.given
         try:
             if self._max_order == len(space.axes):
                 return self._start_at(space.up_to(self._max_order))
             while steps := space.additions(terms, self._max_order):
-                foreseen = forecasts.of_edges(steps, self._tallies)
-                terms = steps[np.argmax(foreseen.statistics - foreseen.df)].taken_from(terms)
+                approximate = screening.of_edges(steps, self._observed)
+                terms = steps[np.argmax(approximate.statistics - approximate.df)].taken_from(terms)
                 check_terms(len(terms))
             return self._start_at(terms)
         except LimitError as error:
@@ -133,7 +131,7 @@ class Walk:
                 f'direction="both", or a smaller max_order such as 2. {error}'
             ) from error
 
-    def _prepare(self, figures: Figures) -> None:
+    def _prepare(self, row: PathRow) -> None:
         """The first fit shows what kind of model and data these are."""
         search, fit = self._search, self._refits.fit
         by_test = search.criterion in ("lr", "likelihood_ratio")
@@ -141,7 +139,7 @@ class Walk:
             ByTest(search.alpha) if by_test else ByLoss(search.criterion, fit.data.total)
         )
         # The fit has set aside the rows that observe nothing, and may order labels its own way.
-        hypothesis, self._tallies = fit.hypothesis, Tallies(fit.data)
+        hypothesis, self._observed = fit.hypothesis, ObservedMargins(fit.data)
         self._is_plain = (
             isinstance(hypothesis.joint, Hierarchy)
             and not (hypothesis.blocks or hypothesis.explains_gaps)
@@ -156,7 +154,7 @@ class Walk:
             fit.data.has_gaps or hypothesis.n_empty_strata
         )
         if self._has_edges and is_simple and not self._folds:
-            self._judge = ClosedForm(self._tallies, search.criterion, figures, fit.df_model)
+            self._evaluator = ClosedForm(self._observed, search.criterion, row, fit.df_model)
 
     # A step
 
@@ -181,7 +179,7 @@ class Walk:
         reached = {step: step.taken_from(terms) for step in steps}
         new = [s for s in steps if not (reached[s] in self._visited or reached[s] in self._refused)]
         outcomes = {}
-        for step, outcome in zip(new, self._judge.judge(terms, new), strict=True):
+        for step, outcome in zip(new, self._evaluator.evaluate(terms, new), strict=True):
             if isinstance(outcome, LimitError):
                 self._refused[reached[step]] = outcome
             else:
@@ -189,55 +187,55 @@ class Walk:
         return outcomes
 
     def _try_the_best(self, terms: Terms, steps: list[Step]) -> dict[Step, Outcome]:
-        """Try steps in the order of their forecasts, while one could beat the best so far."""
-        foreseen, hopes = self._foresee(terms, steps)
-        waiting = np.argsort(-self._corrected(steps, foreseen), kind="stable")
+        """Try steps by their approximate gains, while one could beat the best so far."""
+        approximate, upper_bounds = self._screen(terms, steps)
+        waiting = np.argsort(-self._corrected(steps, approximate), kind="stable")
         most = _MOST_REFITS if len(self._space.axes) <= _FEW_VARIABLES else 1
         outcomes: dict[Step, Outcome] = {}
         best = 0.0
-        while len(waiting := waiting[hopes[waiting] >= best - self._rule.rounding]):
-            places, waiting = np.split(waiting, [_RIVALS if outcomes else 1])
+        while len(waiting := waiting[upper_bounds[waiting] >= best - self._rule.rounding]):
+            places, waiting = np.split(waiting, [_BATCH if outcomes else 1])
             outcomes |= self._try(terms, [steps[place] for place in places])
             for place in (place for place in places if steps[place] in outcomes):
-                merit = self._rule.merit(steps[place], outcomes[steps[place]])
-                self._surprises[steps[place]] = foreseen[place], merit - foreseen[place]
-                best = max(best, merit)
+                gain = self._rule.gain(steps[place], outcomes[steps[place]])
+                self._screening_errors[steps[place]] = approximate[place], gain - approximate[place]
+                best = max(best, gain)
             if len(outcomes) >= most and self._rule.choose(outcomes):
                 break
             if len(outcomes) > _MOST_REFITS:
-                self._say(f"{len(outcomes)} models fitted, at most {len(waiting)} to go")
+                self._report(f"{len(outcomes)} models fitted, at most {len(waiting)} to go")
         return outcomes
 
-    def _foresee(self, terms: Terms, steps: list[Step]) -> tuple[Array, Array]:
-        """Each step's likely merit, and the most that it can be hoped to have."""
-        tallies, fit = self._tallies, self._refits.fit
+    def _screen(self, terms: Terms, steps: list[Step]) -> tuple[Array, Array]:
+        """Each step's approximate gain, and an upper bound on it."""
+        margins, fit = self._observed, self._refits.fit
         if isinstance(self._space, DecomposableModels):
-            statistics, errors, df = forecasts.of_edges(steps, tallies)
+            statistics, errors, df = screening.of_edges(steps, margins)
             errors = errors if self._has_edges else np.full(len(steps), math.inf)
         else:
-            statistics, errors, df = forecasts.of_terms(
-                steps, tallies, terms, fit.fitted, self._is_plain
+            statistics, errors, df = screening.of_terms(
+                steps, margins, terms, fit.fitted, self._is_plain
             )
         if isinstance(self._rule, ByLoss):
-            df = np.array([step.n_params(tallies.shape) for step in steps], dtype=float)
+            df = np.array([step.n_params(margins.shape) for step in steps], dtype=float)
         effects = np.ones(len(steps))
         if not fit.data.design.is_simple:
-            effects = np.maximum([tallies.design_effect(step) for step in steps], _LEAST_EFFECT)
+            effects = np.maximum([margins.design_effect(step) for step in steps], _LEAST_EFFECT)
         if not fit.data.design.is_simple or self._folds:
             errors = errors + _INDIRECT_ERROR * (statistics + df * effects)
         is_add = np.array([step.action == "add" for step in steps])
-        hoped = np.where(is_add, statistics + errors, np.maximum(statistics - errors, 0.0))
+        bounds = np.where(is_add, statistics + errors, np.maximum(statistics - errors, 0.0))
         return (
-            self._rule.foresee(is_add, statistics, df, effects),
-            self._rule.foresee(is_add, hoped, df, effects),
+            self._rule.approximate_gains(is_add, statistics, df, effects),
+            self._rule.approximate_gains(is_add, bounds, df, effects),
         )
 
-    def _corrected(self, steps: list[Step], foreseen: Array) -> Array:
-        """A forecast that has hardly changed since its step was refitted is as wrong as it was."""
-        corrected = foreseen.copy()
+    def _corrected(self, steps: list[Step], approximate: Array) -> Array:
+        """An approximation that has hardly changed since its step was refitted keeps its error."""
+        corrected = approximate.copy()
         for place, step in enumerate(steps):
-            if step in self._surprises:
-                then, surprise = self._surprises[step]
-                if abs(foreseen[place] - then) < abs(surprise):
-                    corrected[place] += surprise
+            if step in self._screening_errors:
+                earlier, error = self._screening_errors[step]
+                if abs(approximate[place] - earlier) < abs(error):
+                    corrected[place] += error
         return corrected

@@ -1,4 +1,4 @@
-"""What the data say in small margins. Each is counted once in a search."""
+"""Tests of independence and design effects in small observed margins, each counted once."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class Independence(NamedTuple):
     share: float
 
 
-class Tallies:
+class ObservedMargins:
     def __init__(self, data: TableData) -> None:
         self.data, self.shape = data, data.shape
         # Columns are read one at a time, and bincount would copy read-only weights every time.

@@ -11,7 +11,7 @@ from sklearn.base import clone
 from skcat import LoglinearModel, SupplementedMarginsModel, Table, TableClassifier
 from skcat._limits import LimitError
 from skcat.model_selection import StepwiseLoglinear
-from skcat.model_selection._stepwise import forecasts, walk
+from skcat.model_selection._stepwise import greedy, screening
 
 TREE = {"b": "a", "c": "b", "d": "b", "e": "d"}
 
@@ -40,7 +40,7 @@ def test_forecasts_take_the_steps_that_refits_take(monkeypatch, criterion, decom
     X = tree(1_500, seed=len(criterion) + decomposable)
     search = StepwiseLoglinear(criterion=criterion, decomposable=decomposable)
     quick = search.fit(X).path_
-    monkeypatch.setattr(walk, "FEW_STEPS", 1_000)
+    monkeypatch.setattr(greedy, "FEW_STEPS", 1_000)
     pd.testing.assert_frame_equal(quick, search.fit(X).path_, rtol=1e-6)
 
 
@@ -98,7 +98,7 @@ def test_a_margin_past_a_limit_does_not_stop_the_search(monkeypatch):
             raise LimitError("too large")
         return margin(fitted, axes)
 
-    margin = forecasts._margin
-    monkeypatch.setattr(forecasts, "_MOST_CELLS", 0)
-    monkeypatch.setattr(forecasts, "_margin", refuse)
+    margin = screening._margin
+    monkeypatch.setattr(screening, "_MOST_CELLS", 0)
+    monkeypatch.setattr(screening, "_margin", refuse)
     assert edges(StepwiseLoglinear().fit(tree(1_500, 0)).best_estimator_.formula) == TRUE_EDGES

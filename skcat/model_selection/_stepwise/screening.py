@@ -1,6 +1,8 @@
-"""The G² that each step would gain or lose, foreseen without a refit.
+"""Approximations to the G² that each step would gain or lose, which need no refit.
 
-A forecast only decides which steps are worth a refit. No figure of a search comes from one.
+They are score statistics for additions and Wald statistics for removals, as in the fast stepwise
+selection of Lawless and Singhal (1978). They only decide which steps are worth a refit: no figure
+that a search reports comes from one.
 """
 
 import math
@@ -22,14 +24,14 @@ from skcat._numerics.linear_algebra import divide
 from skcat._numerics.settings import Settings
 from skcat._typing import Array, Axes
 from skcat.model_selection._stepwise.hierarchies import Step, Terms
-from skcat.model_selection._stepwise.scores import ListedModel
-from skcat.model_selection._stepwise.tallies import Tallies
+from skcat.model_selection._stepwise.observed_margins import ObservedMargins
+from skcat.model_selection._stepwise.score_tests import ListedModel
 
 # Past these sizes a list of the cells, or the information matrix, costs more than it saves.
 _MOST_CELLS, _MOST_PARAMS = 2_000_000, 3_000
 # A step with a larger margin than this is left to its refit, which may refuse it at once.
 _MOST_MARGIN_CELLS = 100_000
-# G² is within this share of what the score statistic adds to the misfit of the term's margin.
+# G² is within this share of what the score statistic adds to the deviance of the term's margin.
 _SCORE_ERROR = 0.1
 # G² is within this share of the Wald statistic.
 _WALD_ERROR = 0.25
@@ -39,7 +41,7 @@ _MARGIN_ERROR = 1.5
 _RAKINGS = 5
 
 
-class Forecast(NamedTuple):
+class Approximation(NamedTuple):
     """For each step: its G², how far off that may be, and the df of its test."""
 
     statistics: Array
@@ -47,14 +49,14 @@ class Forecast(NamedTuple):
     df: Array
 
 
-def of_edges(steps: Sequence[Step], tallies: Tallies) -> Forecast:
+def of_edges(steps: Sequence[Step], margins: ObservedMargins) -> Approximation:
     """In a decomposable model a step is a test of conditional independence in one margin.
 
     That is exact for complete data, and with gaps it is taken from the available cases.
     """
-    tests = [tallies.independence(step.term, step.given) for step in steps]
+    tests = [margins.independence(step.term, step.given) for step in steps]
     statistics, df, shares = (np.array(column, dtype=float) for column in zip(*tests, strict=True))
-    return Forecast(statistics, _error_from_gaps(statistics, shares), df)
+    return Approximation(statistics, _error_from_gaps(statistics, shares), df)
 
 
 def _error_from_gaps(statistics: Array, shares: Array) -> Array:
@@ -65,17 +67,17 @@ def _error_from_gaps(statistics: Array, shares: Array) -> Array:
 
 def of_terms(
     steps: Sequence[Step],
-    tallies: Tallies,
+    margins: ObservedMargins,
     terms: Terms,
     fitted: Distribution,
     is_plain: bool,
-) -> Forecast:
+) -> Approximation:
     """Score statistics for additions and Wald statistics for removals, at the present fit.
 
     `is_plain` says that `fitted` maximises the likelihood under `terms` and nothing else. Where
     the cells are too many to list, a term is judged by its own margin alone.
     """
-    shape, model = tallies.shape, _listed(terms, fitted)
+    shape, model = margins.shape, _listed(terms, fitted)
     df = np.array([step.n_params(shape) for step in steps], dtype=float)
     statistics, errors = np.zeros(len(steps)), np.where(df > 0, math.inf, 0.0)
     alike = defaultdict(list)
@@ -84,18 +86,18 @@ def of_terms(
             alike[step.action, tuple(shape[axis] for axis in step.term)].append(place)
     for (action, _), places in alike.items():
         own = [steps[place].term for place in places]
-        observed = np.array([tallies.table(term) for term in own])
-        shares = _sums(observed) / tallies.data.total
+        observed = np.array([margins.table(term) for term in own])
+        shares = _sums(observed) / margins.data.total
         if action == "add":
             values, error = _additions(own, observed, shares, fitted, model, is_plain)
         elif model is not None:
             values = model.wald_statistics(own) * shares
             error = _WALD_ERROR * values if is_plain else np.full(len(own), math.inf)
         else:
-            values = _misfit(observed, _raked(np.ones_like(observed), observed))
+            values = _deviances(observed, _raked(np.ones_like(observed), observed))
             error = np.full(len(own), math.inf)
         statistics[places], errors[places] = values, error + _error_from_gaps(values, shares)
-    return Forecast(statistics, errors, df)
+    return Approximation(statistics, errors, df)
 
 
 def _listed(terms: Terms, fitted: Distribution) -> ListedModel | None:
@@ -116,19 +118,19 @@ def _additions(
 ) -> tuple[Array, Array]:
     """G² for each of some terms of one shape, and its error.
 
-    The misfit of the term's margin is exact if the term closes no loop. It is scaled up by the
+    The deviance of the term's margin is exact if the term closes no loop. It is scaled up by the
     ratio of the score statistic to that margin's X², which holds better than the score alone.
     """
-    whole = model.margins(terms) if model else _margins_in_reach(fitted, terms, observed)
+    whole = model.margins(terms) if model else _fitted_margins(fitted, terms, observed)
     is_matched = is_plain and np.allclose(shares, 1.0)
     expected = whole if is_matched else _raked(whole, observed)
-    misfit = _misfit(observed, expected)
+    deviance = _deviances(observed, expected)
     if model is None:
-        return misfit, _MARGIN_ERROR * misfit
+        return deviance, _MARGIN_ERROR * deviance
     residuals = divide(observed - expected, expected) * whole
     ratios = divide(model.score_statistics(terms, residuals), _sums(divide(residuals**2, whole)))
-    statistics = misfit * np.maximum(ratios, 1.0)
-    error = _SCORE_ERROR * (statistics - misfit)
+    statistics = deviance * np.maximum(ratios, 1.0)
+    error = _SCORE_ERROR * (statistics - deviance)
     return statistics, error if is_plain else _MARGIN_ERROR * statistics
 
 
@@ -137,9 +139,9 @@ def _margin(fitted: Distribution, axes: Axes) -> Array:
     return table.reshape([fitted.shape[axis] for axis in axes])
 
 
-def _margins_in_reach(fitted: Distribution, terms: list[Axes], observed: Array) -> Array:
+def _fitted_margins(fitted: Distribution, terms: list[Axes], observed: Array) -> Array:
     """The fitted margins. One that is past a limit would close a loop that no fit could list, so
-    the observed margin stands in for it, and promises no gain."""
+    the observed margin stands in for it, and shows no gain."""
     tables = observed.copy()
     for place, term in enumerate(terms):
         with suppress(LimitError):
@@ -151,7 +153,7 @@ def _sums(tables: Array) -> Array:
     return tables.reshape(len(tables), -1).sum(axis=1)
 
 
-def _misfit(observed: Array, expected: Array) -> Array:
+def _deviances(observed: Array, expected: Array) -> Array:
     """G² for each table of a batch."""
     terms = special.xlogy(observed, np.where(expected > 0, divide(observed, expected), 1.0))
     return np.maximum(2 * _sums(terms - observed + expected), 0.0)
