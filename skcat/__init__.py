@@ -14,6 +14,7 @@ from skcat._latent.classes import LatentClassModel
 from skcat._latent.general import LatentModel
 from skcat._latent.markov import LatentMarkovModel
 from skcat._latent.results import LatentResults
+from skcat._nonlinear.general import NonlinearModel
 from skcat._nonlinear.multiplicative import LogMultiplicativeModel
 from skcat._nonlinear.results import MultiplicativeResults
 from skcat._ordered.estimator import OrderRestrictedModel
@@ -39,6 +40,7 @@ __all__ = [
     "MarginalModel",
     "MarginalRegression",
     "MultiplicativeResults",
+    "NonlinearModel",
     "OrderRestrictedModel",
     "OrderRestrictedResults",
     "RelationalModel",

@@ -16,7 +16,7 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.fit import Fit
 from skcat._nonlinear.linearised import LinearisedPredictor, linearised_predictors
 from skcat._nonlinear.newton import fit_predictor, fully_classified
-from skcat._nonlinear.statement import TermNames, names_of_terms
+from skcat._nonlinear.statement import TermNames, multiplicative_terms, names_of_terms
 from skcat._nonlinear.submodels import LogCountSubmodel, submodels_of
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
@@ -44,9 +44,9 @@ def term_deviances(hypothesis: Hypothesis, table: Distribution) -> list[TermDevi
     """One for each log-multiplicative term, with the counts of `table` taken for data."""
     deviances = []
     for submodel in submodels_of(hypothesis):
-        if not isinstance(submodel, LogCountSubmodel):
-            continue
         predictor = submodel.predictor
+        if not (isinstance(submodel, LogCountSubmodel) and predictor.terms[0].is_homogeneous):
+            continue
         counts = submodel.response(table).weights
         data = fully_classified(submodel.margins, counts)
         rank = predictor.on(counts > 0).rank
@@ -67,7 +67,7 @@ def check_chi_square(wider: Hypothesis, restricted: Distribution) -> None:
         )
 
 
-def _fitted_terms(fit: Fit) -> Iterator[tuple[TermNames, LinearisedPredictor, Array]]:
+def fitted_terms(fit: Fit) -> Iterator[tuple[TermNames, LinearisedPredictor, Array]]:
     """Each term's names, its predictor, and the places there of its parameters of interest."""
     terms = [
         (linear, span.start + term.reported)
@@ -79,7 +79,16 @@ def _fitted_terms(fit: Fit) -> Iterator[tuple[TermNames, LinearisedPredictor, Ar
 
 
 def divergence(fit: Fit) -> str:
-    names = ", ".join(term.name for term, linear, _ in _fitted_terms(fit) if linear.diverges)
+    terms = [term for term, linear, _ in fitted_terms(fit) if linear.diverges]
+    if not any(term.is_multiplicative for term in terms):
+        return (
+            "The fit did not converge: the likelihood is highest at infinity, or at the edge of "
+            "the predictor's domain, so its parameters have no estimate and are NaN. G² is near "
+            "its limit, but its df and p-value are not to be trusted. The usual cause is empty "
+            "cells that the predictor can fit exactly. Merge sparse categories, or fix some "
+            "parameters."
+        )
+    names = ", ".join(term.name for term in terms)
     return (
         f"The fit did not converge: it diverges to infinity. The likelihood keeps rising as the "
         f"parameters of {names} grow without end, so they have no estimate and are NaN. G² is near "
@@ -89,9 +98,17 @@ def divergence(fit: Fit) -> str:
     )
 
 
-def unidentified_scores(fit: Fit) -> Iterator[str]:
+def unidentified_parameters(fit: Fit) -> Iterator[str]:
     """Parameters that cells fitted at zero leave unidentified are reported with the boundary."""
-    for term, linear, places in _fitted_terms(fit):
+    for term, linear, places in fitted_terms(fit):
+        if not term.is_multiplicative:
+            if not linear.is_regular:
+                yield (
+                    "At the estimate, some parameters of the predictor have no effect that they "
+                    "have elsewhere, so the standard errors are NaN. Try another start, or a "
+                    "simpler predictor."
+                )
+            continue
         if not linear.is_regular:
             yield (
                 "A log-multiplicative term, or a dimension of one, is estimated at exactly zero. "
@@ -105,13 +122,30 @@ def unidentified_scores(fit: Fit) -> Iterator[str]:
             )
 
 
+def redundant_parameters(fit: Fit) -> Iterator[str]:
+    """A note for each of the user's predictors that has more parameters than the fit can tell."""
+    for term, linear, places in fitted_terms(fit):
+        if not term.is_multiplicative and linear.unidentified[places].any():
+            yield (
+                f"The model has {linear.predictor.n_params} parameters, of which "
+                f"{linear.inner.rank} are free, so those that are NaN are not identified. The fit "
+                "and its tests hold. To estimate them, fix some inside the predictor, such "
+                "as a first score at 0 and a last at 1."
+            )
+
+
+def is_weak(statistic: float, df: int) -> bool:
+    """Whether a term with this G² and these df is too near zero for normal theory."""
+    return statistic < max(_CLEAR_RATIO * df, _CLEAR_STATISTIC)
+
+
 def weak_terms(fit: Fit, design_effects: pd.Series) -> Iterator[str]:
     """A note for each term that is too near zero for its estimates to be normal."""
     deviances = term_deviances(fit.statement.hypothesis, fit.fitted)
-    for term, (statistic, df) in zip(names_of_terms(fit.statement), deviances, strict=True):
+    for term, (statistic, df) in zip(multiplicative_terms(fit.statement), deviances, strict=True):
         effects = design_effects.filter([*term.strengths.values(), *term.scores.values()])
         effect = effects.mean() if len(effects) else 1.0
-        if statistic / effect < max(_CLEAR_RATIO * df, _CLEAR_STATISTIC):
+        if is_weak(statistic / effect, df):
             yield (
                 f"{term.last_part} is weak beside chance, so its strength is overstated, "
                 "its intervals are too short and tests of fit are too lenient. To test it, fit the "
@@ -122,7 +156,7 @@ def weak_terms(fit: Fit, design_effects: pd.Series) -> Iterator[str]:
 def tied_dimensions(fit: Fit, params: pd.Series, covariance: pd.DataFrame) -> Iterator[str]:
     """A note for each term with two dimensions of about the same strength."""
     contrast = np.array([1.0, -1.0])
-    for term in names_of_terms(fit.statement):
+    for term in multiplicative_terms(fit.statement):
         if term.layer is not None:
             continue
         for pair in map(list, pairwise(term.strengths.values())):

@@ -12,8 +12,9 @@ from skcat._nonlinear.diagnostics import check_chi_square
 from skcat._nonlinear.gauss_newton import gauss_newton
 from skcat._nonlinear.linearised import NonlinearSolution, NormalisedParameters, linearise
 from skcat._nonlinear.newton import fit_predictor
-from skcat._nonlinear.results import MultiplicativeResults
-from skcat._nonlinear.statement import match_dimensions
+from skcat._nonlinear.regularity import check_regular
+from skcat._nonlinear.results import MultiplicativeResults, NonlinearResults
+from skcat._nonlinear.statement import match_dimensions, multiplicative_terms
 from skcat._nonlinear.submodels import submodels_of
 from skcat._numerics.settings import Settings
 from skcat._results.engine import LinearEngine
@@ -23,7 +24,7 @@ from skcat._typing import Array
 
 
 class NonlinearEngine(LinearEngine):
-    name = "log-multiplicative terms"
+    name = "log-multiplicative terms or other nonlinear predictors"
 
     def solve(
         self, hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None
@@ -40,12 +41,14 @@ class NonlinearEngine(LinearEngine):
         return signs * values[order]
 
     def results(self, fit: Fit) -> Results:
-        return MultiplicativeResults(fit)
+        has_scores = bool(multiplicative_terms(fit.statement))
+        return MultiplicativeResults(fit) if has_scores else NonlinearResults(fit)
 
     def check_nested(self, wider: Fit, restricted: Fit) -> None:
         super().check_nested(wider, restricted)
         table = fitted_as_in(restricted, wider) or wider.fitted
         check_chi_square(wider.statement.hypothesis, table)
+        check_regular(wider.statement.hypothesis, table)
 
 
 def _fit_joint_part(
@@ -87,8 +90,8 @@ def _fit_with_blocks(
 def _check_settings(settings: Settings) -> None:
     if settings.method != "ml":
         raise ValueError(
-            f'Log-multiplicative terms are fitted by maximum likelihood, not by method="'
-            f'{settings.method}". Use method="ml".'
+            "Log-multiplicative terms and other nonlinear predictors are fitted by maximum "
+            f'likelihood, not by method="{settings.method}". Use method="ml".'
         )
     if settings.solver == "ipf":
-        raise ValueError('solver="ipf" cannot estimate scores or strengths. Use solver="auto".')
+        raise ValueError('solver="ipf" cannot fit a nonlinear predictor. Use solver="auto".')

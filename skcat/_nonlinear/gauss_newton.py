@@ -5,6 +5,7 @@ moves the parameters towards the fit (Bergsma 1997, chapter 6). At a fixed point
 a maximum hold. The starts are the maxima that the predictors have on their own.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._nonlinear.linearised import LinearisedPredictor, linearise
 from skcat._nonlinear.predictor import Response, gram, reduced_root
 from skcat._nonlinear.submodels import Submodel
+from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
@@ -30,6 +32,8 @@ _LEAST_STEP = 1e-7
 # The most that a step is lengthened to make up for slow convergence, and may move a log.
 _LONGEST_STEP = 20.0
 _LARGEST_MOVE = 3.0
+# A step that leaves the predictor's domain is halved, at most this often.
+_MOST_HALVINGS = 40
 
 
 class GaussNewtonResult(NamedTuple):
@@ -51,9 +55,12 @@ def gauss_newton(
     maxima = {part.number: _own_maxima(part, counts, settings) for part in submodels}
     best = {number: own[0] for number, own in maxima.items()}
     others = [best | {number: other} for number, own in maxima.items() for other in own[1:]]
-    results = [
-        _iterate(hypothesis, submodels, counts, settings, start) for start in (best, *others)
-    ]
+    results = []
+    for start in (best, *others):
+        with suppress(ContradictionError):
+            results.append(_iterate(hypothesis, submodels, counts, settings, start))
+    if not results:
+        raise ContradictionError
     # The loss of a start that stalled is that of a linear model, and proves nothing.
     finished = [result for result in results if result.converged or result.diverges]
     return sorted(finished or results, key=lambda result: result.loss)
@@ -83,7 +90,9 @@ def _iterate(
     for n_iter in range(1, min(settings.max_iter, _MOST_STEPS) + 1):
         fit = maximise_likelihood(linearise(hypothesis, predictors), counts, inner_settings)
         responses = {part.number: part.response(fit.fitted) for part in submodels}
-        residuals = np.concatenate([_residuals(predictors[n], responses[n]) for n in predictors])
+        residuals = np.concatenate(
+            [_residuals(predictors[n], responses[n]) / responses[n].scale for n in predictors]
+        )
         size = float(np.abs(residuals).max())
         settings.report("linear fits", n_iter, size)
         is_fixed_point = size <= max(inner_settings.tol, _LEAST_STEP)
@@ -128,6 +137,12 @@ def _step(linear: LinearisedPredictor, response: Response, length: float) -> Lin
     jacobian = predictor.jacobian(linear.params)
     root = reduced_root(gram(jacobian, response.support.astype(float)))
     step = length * root @ (root.T @ (jacobian.T @ _residuals(linear, response)))
+    for _ in range(_MOST_HALVINGS):
+        if np.isfinite(predictor.values(linear.params + step)).all():
+            break
+        step /= 2
+    else:
+        step[:] = 0.0
     has_same_support = np.array_equal(response.support, linear.response.support)
     inner = linear.inner if has_same_support else predictor.on(response.support)
     # Linear terms are free in every linear fit, so they follow the response and not the step.

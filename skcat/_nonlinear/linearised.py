@@ -16,7 +16,7 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
 from skcat._hypothesis.loglinear.structure import Piece
 from skcat._inference.fit import Fit
-from skcat._nonlinear.predictor import AdditivePredictor, Response, gram
+from skcat._nonlinear.predictor import AdditivePredictor, Response, gram, reduced_root
 from skcat._numerics.linear_algebra import dense, divide, solve_definite
 from skcat._results.reported import Estimates
 from skcat._typing import Array, Sparse
@@ -103,6 +103,12 @@ class LinearisedPredictor:
         if self.diverges:
             return np.ones(len(self.params), dtype=bool)
         return np.asarray((np.abs(self._identified[1].null) > _ROUNDING).any(axis=1))
+
+    @cached_property
+    def information_root(self) -> tuple[Sparse, Array]:
+        """The Jacobian on the support, and `reduced_root` of the information that it gives."""
+        jacobian, _ = self._identified
+        return jacobian, reduced_root(gram(jacobian, self.response.on_support().weights))
 
     @cached_property
     def slopes(self) -> Array:

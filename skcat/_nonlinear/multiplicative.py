@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcat._cells.distribution import possible_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._checks import is_collection
@@ -26,13 +25,11 @@ from skcat._formula import (
 from skcat._formula.coding import COMPARISONS, MULTIPLICATIVE, check_coding
 from skcat._hypothesis.block import Block, logarithms
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear.designs import MatrixDesign
-from skcat._hypothesis.loglinear.structure import Piece
 from skcat._inference.statement import Labels
 from skcat._limits import CONSTRAINTS, FACTORED_PARAMETERS
 from skcat._nonlinear.engine import NonlinearEngine
 from skcat._nonlinear.predictor import AdditivePredictor
-from skcat._nonlinear.statement import NonlinearStatement, TermNames
+from skcat._nonlinear.statement import NonlinearStatement, TermNames, with_joint_predictor
 from skcat._nonlinear.terms import Homogeneous, RowColumn, Unidiff
 from skcat._table import TableData, check_crossings
 from skcat._typing import Array, Axes
@@ -165,7 +162,10 @@ class LogMultiplicativeModel(ConstraintFitter):
             formula, replace(study, data=variables), _codes(space), self.coding, self.levels
         )
         _check_dimensions(named, _may_be_positive(study, space))
-        hypothesis = (_on_table if is_whole else _on_margins)(study.saturated, space, named)
+        if is_whole:
+            hypothesis = with_joint_predictor(study.saturated, named.predictor)
+        else:
+            hypothesis = _on_margins(study.saturated, space, named)
         hypothesis = replace(hypothesis, engine=NonlinearEngine())
         names = " and ".join(margin_name(data, axes) for axes in margins)
         where = "" if is_whole else f" in the margin{'s' * (len(margins) > 1)} {names}"
@@ -216,12 +216,6 @@ def _may_be_positive(study: Study, space: Margins) -> Array:
         seen = data.codes[:, list(counterparts)]
         marks &= np.isin(codes[:, counterparts[0]], seen) | (seen < 0).all()
     return marks
-
-
-def _on_table(saturated: Hypothesis, space: Margins, named: NamedPredictor) -> Hypothesis:
-    allowed = possible_cells(space, saturated.zeros)
-    design = MatrixDesign(named.predictor.placeholder_design())
-    return replace(saturated, joint=Piece(space, design, allowed, predictor=named.predictor))
 
 
 def _on_margins(saturated: Hypothesis, space: Margins, named: NamedPredictor) -> Hypothesis:

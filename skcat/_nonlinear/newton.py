@@ -37,22 +37,28 @@ _STILL_FALLING = 1e-3
 DIVERGENT_MAGNITUDE = 10.0
 # Losses within this share of the total are those of one maximum.
 _TIE = 1e-9
+# A loss below this share of the total is zero, so the point is a minimum whatever its Hessian.
+EXACT_FIT = 1e-12
 
 
 class PredictorFit(NamedTuple):
-    """Where one start ended. `table` is zero outside the cells that `inner` predicts."""
+    """Where one start ended. `inner` is the predictor on the support of the fitted `response`."""
 
     predictor: AdditivePredictor
     inner: AdditivePredictor
     params: Array
-    table: Array
+    response: Response
     loss: float
     n_iter: int
     converged: bool
     diverges: bool
 
+    @property
+    def table(self) -> Array:
+        return self.response.weights
+
     def linearised(self) -> LinearisedPredictor:
-        response = Response.of_counts(self.table)
+        response = self.response
         params = self.inner.normalised(self.params, response.on_support())
         return LinearisedPredictor(self.predictor, self.inner, params, response, self.diverges)
 
@@ -77,8 +83,12 @@ def fit_predictor(
         settings,
         is_hopeless=always_diverges,
     )
-    # Among ties the earliest that converged comes first, so that rounding does not decide.
-    least = min(fit.loss for fit in fits) + _TIE * fitter.total
+    return best_first(fits, fitter.total)
+
+
+def best_first(fits: list[PredictorFit], total: float) -> list[PredictorFit]:
+    """Among ties the earliest that converged comes first, so that rounding does not decide."""
+    least = min(fit.loss for fit in fits) + _TIE * total
     return sorted(fits, key=lambda fit: (max(fit.loss, least), not fit.converged))
 
 
@@ -127,13 +137,15 @@ class _PoissonObjective:
                 lost -= gram(dense(sparse.csr_array(rows * table) @ jacobian))
             return np.eye(root.shape[1]) - root.T @ lost @ root
 
+        loss = self._loss(table)
         return Expansion(
-            loss=self._loss(table),
+            loss=loss,
             root=root,
             score=root.T @ (jacobian.T @ residuals),
             hessian=hessian,
             log_change=lambda step: jacobian @ (root @ step),
             constraints=ConstraintExpansion.none(root.shape[1]),
+            is_convex=lambda: incomplete is None and loss < EXACT_FIT * self.total,
         )
 
     def negligible_cells(self, table: Array) -> Array:
@@ -212,7 +224,7 @@ class _PredictorFitter:
             predictor=self._predictor,
             inner=inner,
             params=result.params,
-            table=table,
+            response=Response.of_counts(table),
             loss=result.loss,
             n_iter=result.n_iter,
             converged=result.converged and not diverges,

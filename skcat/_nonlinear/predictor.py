@@ -25,8 +25,11 @@ class Response(NamedTuple):
 
     # Zero outside the support.
     values: Array
-    # The counts, or ones for a measure. They are zero where the value is not finite.
+    # About the precision of each value, which for a log count is the count. It is zero outside
+    # the support, where the value is not finite.
     weights: Array
+    # A change in the values that is large, but not extreme.
+    scale: float = 1.0
 
     @classmethod
     def of_counts(cls, counts: Array) -> "Response":
@@ -37,7 +40,7 @@ class Response(NamedTuple):
         return self.weights > 0
 
     def on_support(self) -> "Response":
-        return Response(self.values[self.support], self.weights[self.support])
+        return Response(self.values[self.support], self.weights[self.support], self.scale)
 
 
 class Entries(NamedTuple):

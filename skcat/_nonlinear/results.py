@@ -1,4 +1,4 @@
-"""The results of a model with log-multiplicative terms."""
+"""The results of models with a nonlinear predictor."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -8,8 +8,13 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from skcat._nonlinear import diagnostics
-from skcat._nonlinear.statement import TermNames, match_dimensions, names_of_terms
+from skcat._nonlinear import diagnostics, regularity
+from skcat._nonlinear.statement import (
+    TermNames,
+    match_dimensions,
+    multiplicative_terms,
+    names_of_terms,
+)
 from skcat._results.diagnosis import Finding
 from skcat._results.results import Results
 from skcat._results.summary import cautions
@@ -20,7 +25,42 @@ from skcat.exceptions import DataWarning
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
-class MultiplicativeResults(Results):
+class NonlinearResults(Results):
+    """The results of a `NonlinearModel`. They have the members of `Results`."""
+
+    def _findings(self, thorough: bool = False) -> Iterator[Finding]:
+        yield from super()._findings(thorough)
+        if self._fit.solution.runs_off:
+            yield Finding(diagnostics.divergence(self._fit), ConvergenceWarning)
+        elif self._fit.solution.converged:
+            for message in diagnostics.unidentified_parameters(self._fit):
+                yield Finding(message, DataWarning)
+
+    def _summary_parts(self) -> Parts:
+        own: Parts = {"check of the predictor": self._check_predictor}
+        return insert_before(super()._summary_parts(), "table of parameters", own)
+
+    def _check_predictor(self, draft: Draft) -> None:
+        fit = self._fit
+        if not self.converged or all(t.is_multiplicative for t in names_of_terms(fit.statement)):
+            return
+        for note in diagnostics.redundant_parameters(fit):
+            draft.note(note, Gravity.GAP)
+        effects = self._design_effects()
+        for note in regularity.weak_predictors(fit, effects.mean() if len(effects) else 1.0):
+            draft.note(note)
+        for note in regularity.curved_parameters(fit, self.bse):
+            draft.note(note)
+
+    def _design_effects(self) -> pd.Series:
+        """Each variance over that in a simple random sample. Empty unless the data are a survey."""
+        if self._fit.data.design.is_simple:
+            return pd.Series(dtype=float)
+        plain = NonlinearResults(self._fit.without_design)
+        return ((plain.tvalues / self.tvalues) ** 2).dropna()
+
+
+class MultiplicativeResults(NonlinearResults):
     """The results of a `LogMultiplicativeModel`, alone or within another model.
 
     They have all the members of `Results`. The normalised scores and strengths are also among
@@ -37,7 +77,7 @@ class MultiplicativeResults(Results):
 
     @cached_property
     def _associations(self) -> list[TermNames]:
-        return names_of_terms(self._fit.statement)
+        return multiplicative_terms(self._fit.statement)
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -83,14 +123,6 @@ class MultiplicativeResults(Results):
 
     # Summary
 
-    def _findings(self, thorough: bool = False) -> Iterator[Finding]:
-        yield from super()._findings(thorough)
-        if self._fit.solution.runs_off:
-            yield Finding(diagnostics.divergence(self._fit), ConvergenceWarning)
-        elif self._fit.solution.converged:
-            for message in diagnostics.unidentified_scores(self._fit):
-                yield Finding(message, DataWarning)
-
     def _summary_parts(self) -> Parts:
         own: Parts = {
             "table of scores": self._write_scores,
@@ -134,13 +166,6 @@ class MultiplicativeResults(Results):
             draft.note(note)
         for note in diagnostics.tied_dimensions(self._fit, self.params, self.cov_params()):
             draft.note(note)
-
-    def _design_effects(self) -> pd.Series:
-        """Each variance over that in a simple random sample. Empty unless the data are a survey."""
-        if self._fit.data.design.is_simple:
-            return pd.Series(dtype=float)
-        plain = MultiplicativeResults(self._fit.without_design)
-        return ((plain.tvalues / self.tvalues) ** 2).dropna()
 
 
 def _tables_of(term: TermNames) -> dict[str, dict[str, str]]:

@@ -1,13 +1,20 @@
 """The statement of a nonlinear model: the names of its terms and of their parameters."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from skcat._cells.distribution import possible_cells
+from skcat._cells.margins import Margins
+from skcat._cells.strata import Strata
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.loglinear.designs import MatrixDesign
+from skcat._hypothesis.loglinear.structure import Piece
 from skcat._inference.statement import Statement
+from skcat._nonlinear.predictor import AdditivePredictor
 from skcat._typing import Array
 
 
@@ -15,13 +22,19 @@ class TermNames(NamedTuple):
     """A term's name, and the names of its parameters.
 
     `strengths` is keyed by dimension, or by the categories of `layer` if the term has one.
-    `scores` is keyed by dimension, variable and category.
+    `scores` is keyed by dimension, variable and category. A user's function has neither, and lists
+    its `parameters` instead.
     """
 
     name: str
     strengths: dict[Hashable, str]
     scores: dict[tuple[int, Hashable, Hashable], str]
     layer: Hashable | None = None
+    parameters: tuple[str, ...] = ()
+
+    @property
+    def is_multiplicative(self) -> bool:
+        return not self.parameters
 
     @property
     def last_part(self) -> str:
@@ -32,12 +45,21 @@ class TermNames(NamedTuple):
     def within(self, prefix: str) -> "TermNames":
         strengths = {key: prefix + name for key, name in self.strengths.items()}
         scores = {key: prefix + name for key, name in self.scores.items()}
-        return TermNames(prefix + self.name, strengths, scores, self.layer)
+        parameters = tuple(prefix + name for name in self.parameters)
+        return TermNames(prefix + self.name, strengths, scores, self.layer, parameters)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NonlinearStatement(Statement):
     terms: tuple[TermNames, ...]
+
+
+def with_joint_predictor(saturated: Hypothesis, predictor: AdditivePredictor) -> Hypothesis:
+    """The hypothesis that the log counts of the whole table follow `predictor`."""
+    space = Margins.whole(Strata.none(saturated.shape))
+    design = MatrixDesign(predictor.placeholder_design())
+    allowed = possible_cells(space, saturated.zeros)
+    return replace(saturated, joint=Piece(space, design, allowed, predictor=predictor))
 
 
 def names_of_terms(statement: Statement) -> list[TermNames]:
@@ -54,6 +76,10 @@ def names_of_terms(statement: Statement) -> list[TermNames]:
         if isinstance(part, NonlinearStatement)
         for term in part.terms
     ]
+
+
+def multiplicative_terms(statement: Statement) -> list[TermNames]:
+    return [term for term in names_of_terms(statement) if term.is_multiplicative]
 
 
 def match_dimensions(

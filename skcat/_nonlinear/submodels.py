@@ -1,7 +1,7 @@
 """The parts of a hypothesis that have a nonlinear predictor, each with what it predicts."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
@@ -11,9 +11,11 @@ from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
+from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._hypothesis.loglinear.structure import Piece
+from skcat._nonlinear.least_squares import fit_least_squares
 from skcat._nonlinear.linearised import LinearisedPredictor
 from skcat._nonlinear.newton import (
     DIVERGENT_MAGNITUDE,
@@ -23,8 +25,12 @@ from skcat._nonlinear.newton import (
     support_of,
 )
 from skcat._nonlinear.predictor import AdditivePredictor, Response
+from skcat._numerics.linear_algebra import times
 from skcat._numerics.settings import Settings
-from skcat._typing import Array
+from skcat._typing import Array, Axes
+
+# No value of a measure is given less than this share of their mean variance.
+_LEAST_VARIANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +79,10 @@ class LogCountSubmodel(Submodel):
 
     def fits_alone(self, counts: Counts, settings: Settings) -> list[PredictorFit]:
         strata = self.margins.strata
-        stacked = [available_cases(counts, Margins(strata, (axes,))) for axes in self.margins.axes]
+        stacked = [
+            Margins(strata, (axes,)).tabulate(available_cases(counts, axes))
+            for axes in self.margins.axes
+        ]
         observed = self._select(np.concatenate(stacked))
         half = min(counts.values.min(), counts.values.sum() / self._allowed.sum()) / 2
         # A fit that diverges is made again with no cell empty.
@@ -96,18 +105,75 @@ class LogCountSubmodel(Submodel):
         return bool(support[~positive].any())
 
 
+class MeasurePredictor(AdditivePredictor):
+    """A predictor of a block's measure, and not of log counts."""
+
+
+class MeasureSubmodel(Submodel):
+    """A predictor of the link of a measure, in every stratum and margin of a block."""
+
+    @cached_property
+    def _constraints(self) -> Constraints:
+        """The block alone, compiled for its values. Structural zeros would void some of them."""
+        block = self.hypothesis.blocks[self.number - 1]
+        block = replace(block, design=block.design[:, :0], predictor=None)
+        saturated = self.hypothesis.saturated()
+        return constraints_of(replace(saturated, zeros=saturated.zeros[:0], blocks=(block,)))
+
+    def _response_at(self, margins: Array) -> Response:
+        """The weights are the inverse variances under Poisson sampling, by the delta method."""
+        constraints = self._constraints
+        equations = constraints.blocks[0]
+        features = constraints.to_features(margins)
+        with np.errstate(all="ignore"):
+            values = equations.values(features)
+            sizes = np.abs(features).reshape(constraints.n_batches, -1)
+            variances = times(equations.jacobian(features) ** 2, sizes).ravel()
+        is_finite = np.isfinite(values)
+        values = np.where(is_finite, values, 0.0)
+        least = _LEAST_VARIANCE * variances.mean() or 1.0
+        scale = max(float(np.abs(values).max()), 1.0)
+        return Response(values, is_finite / np.maximum(variances, least), scale)
+
+    def response(self, table: Distribution) -> Response:
+        return self._response_at(table.margins(self._constraints.margins))
+
+    def fits_alone(self, counts: Counts, settings: Settings) -> list[PredictorFit]:
+        """Least squares on the observed measure, with half an individual added to each cell."""
+        stacked = self._constraints.margins
+        uniform = self.hypothesis.uniform_table
+        batch_totals = uniform.margins(Margins(stacked.strata, ((),)))[:, None]
+        margins = []
+        for axes in stacked.axes:
+            margin = Margins(stacked.strata, (axes,))
+            rows = available_cases(counts, axes)
+            observed = margin.tabulate(rows).reshape(len(batch_totals), -1)
+            totals = stacked.strata.totals(rows)[:, None]
+            added = np.minimum(margin.width, batch_totals) / 2
+            shares = uniform.margins(margin).reshape(observed.shape) / batch_totals
+            margins.append((observed + added * shares) * batch_totals / (totals + added))
+        response = self._response_at(np.hstack(margins).ravel())
+        return fit_least_squares(self.predictor, response, settings)
+
+    def diverges(self, linear: LinearisedPredictor, converged: bool) -> bool:
+        """Whether infinite values of the measure take more parameters than the linear ones."""
+        lost = self.predictor.rank - linear.inner.rank
+        return lost > self.predictor.linear_basis.rank - linear.inner.linear_basis.rank
+
+
 def submodels_of(hypothesis: Hypothesis) -> list[Submodel]:
     joint = hypothesis.joint
     predictors = [joint.predictor if isinstance(joint, Piece) else None]
     predictors += [block.predictor for block in hypothesis.blocks]
     return [
-        LogCountSubmodel(hypothesis, number, cast(AdditivePredictor, predictor))
+        (MeasureSubmodel if isinstance(predictor, MeasurePredictor) else LogCountSubmodel)(
+            hypothesis, number, cast(AdditivePredictor, predictor)
+        )
         for number, predictor in enumerate(predictors)
         if predictor is not None
     ]
 
 
-def available_cases(counts: Counts, margin: Margins) -> Array:
-    """One margin, from the rows that have no gap in it."""
-    (axes,) = margin.axes
-    return margin.tabulate(counts.select((counts.codes[:, list(axes)] >= 0).all(axis=1)))
+def available_cases(counts: Counts, axes: Axes) -> Counts:
+    """The rows that have no gap in a margin."""
+    return counts.select((counts.codes[:, list(axes)] >= 0).all(axis=1))

@@ -2,6 +2,9 @@
 
 - ``accidents``: accidents at work in Bergamo, 1998 (Inail; Cazzaro and Colombi 2008).
 - ``election``: twelve ratings of two candidates (American National Election Study 2000).
+- ``hair_eye``: hair and eye colour of students (Snee 1974), split by sex by Friendly (1992).
+- ``voting``: Labour votes by class of origin and destination (Clifford and Heath 1993), with counts
+  rounded from the percentages.
 - ``two_tests``: two tests of ten binary items (simulated by Kuijpers and van der Ark).
 """
 

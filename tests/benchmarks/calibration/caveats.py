@@ -51,6 +51,7 @@ CAVEATS = [
     # Log-multiplicative terms.
     Caveat("weak beside chance", "fit|nested|interval|residual"),
     Caveat("about equally strong", "interval"),
+    Caveat("predictor is far from linear", "interval", by_name=True),
     # Surveys, regressions and resampling.
     Caveat("more than the design's", "fit"),
     Caveat("too few subjects for", "interval|nested"),

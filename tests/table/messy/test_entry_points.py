@@ -121,6 +121,9 @@ ENTRY_POINTS = {
     "MarginalHomogeneity": estimator(skcat.MarginalHomogeneity()),
     "MarginalModel": estimator(skcat.MarginalModel(measure="mean")),
     "MarginalRegression": regression(measure="cumulative_logits", association="independence"),
+    "NonlinearModel": estimator(
+        skcat.NonlinearModel(lambda b: b * np.eye(3), {"b": 0}, formula="y + other", **SEEDED)
+    ),
     "OrderRestrictedModel": estimator(skcat.OrderRestrictedModel(random_state=0)),
     "RelationalModel": estimator(skcat.RelationalModel(np.c_[np.ones(9), np.eye(3).ravel()])),
     "SimultaneousModel": estimator(
