@@ -1,7 +1,8 @@
-"""Fit loglinear parameters by SQP, where some cells may be fitted at zero.
+"""Fit loglinear parameters by SQP along a barrier path, where some cells may be fitted at zero.
 
-Log counts cannot reach zero. So each *doubtful* cell, which the model may fit at zero, is given a
-small count τ. Those that shrink with τ are then left out, and the rest are fitted with no τ.
+Log counts cannot reach zero. So each cell that may vanish is given a small count τ, which shrinks
+in stages (Fiacco and McCormick 1968). The cells that shrink with τ are then left out, and the rest
+are fitted with no τ.
 """
 
 from abc import ABC, abstractmethod
@@ -23,7 +24,8 @@ _BARRIERS = (1e-1, 1e-2, 1e-3, 1e-5, 1e-7)
 # Below this share, cells follow their elasticities closely enough to be extrapolated.
 _LATE = 1e-3
 # Bounds that keep that extrapolation from underflowing.
-_LARGEST_ELASTICITY, _SMALLEST_CELL = 30.0, 1e-250
+_LARGEST_ELASTICITY = 30.0
+_SMALLEST_CELL = 1e-250
 # A stage ends once the gain in G² that is left is this share of τ.
 _STAGE_GAIN = 1e-3
 # A vanishing cell is at most of the order √(τN); one that is this many times larger stays.
@@ -31,7 +33,7 @@ _TOO_LARGE_TO_VANISH = 10.0
 # If leaving cells out costs this share of a typical count in loss, the wrong ones were left out.
 _WRONG_FACE = 1e-4
 # How far, in logs of typical cells, to look for a table that meets the constraints.
-_REACH = 5.0
+_SEARCH_RADIUS = 5.0
 
 
 class ParameterMap(Protocol):
@@ -52,6 +54,8 @@ S = TypeVar("S", bound=ParameterMap)
 
 
 class OptimisationResult(NamedTuple):
+    """Where an optimiser ended, as a table."""
+
     table: Array
     n_iter: int
     converged: bool = False
@@ -63,27 +67,34 @@ class OptimisationResult(NamedTuple):
 
 
 class BarrierPath(ABC, Generic[S]):
-    """Fits from `start`, a positive table. Each τ is a share of the count `unit`."""
+    """Fits from `start`, a positive table. Each τ is a share of the count `unit`.
+
+    A subclass gives the objective, the model on a smaller support, and the constraints.
+    """
 
     def __init__(
         self,
         parametrisation: S,
         start: OptimisationResult,
         settings: Settings,
-        doubtful: Array,
+        may_vanish: Array,
         unit: float,
-        has_rival_maxima: bool = False,
+        has_local_maxima: bool = False,
     ) -> None:
-        self._parametrisation, self._start, self._settings = parametrisation, start, settings
-        self._doubtful, self._unit, self._has_rival_maxima = doubtful, unit, has_rival_maxima
+        self._parametrisation = parametrisation
+        self._start = start
+        self._settings = settings
+        self._doubtful = may_vanish
+        self._unit = unit
+        self._has_local_maxima = has_local_maxima
 
     @abstractmethod
     def _objective(self, parametrisation: S, count: float) -> BarrierObjective:
-        """What is minimised, with `count` in each doubtful cell."""
+        """What is minimised, with `count` in each cell that may vanish."""
 
     @abstractmethod
-    def _face(self, lasting: Array) -> S:
-        """The surface on these cells, and on any others that must be positive with them."""
+    def _face(self, positive: Array) -> S:
+        """The model on these cells, and on any others that must be positive with them."""
 
     @abstractmethod
     def _violation(self, params: Array) -> tuple[Array, Array]:
@@ -93,10 +104,10 @@ class BarrierPath(ABC, Generic[S]):
         """The best of the starts, and the losses of all that converged."""
         return best_of_starts(self._attempt, self._is_feasible, self._settings, is_convex=False)
 
-    def _attempt(self, rng: np.random.Generator | None, is_rescue: bool) -> OptimisationResult:
-        """Fit from one start, which a rescue smooths and `rng` shakes."""
+    def _attempt(self, rng: np.random.Generator | None, is_retry: bool) -> OptimisationResult:
+        """Fit from one start, which a retry smooths and `rng` perturbs."""
         given = self._start.table
-        table = given + is_rescue * given.mean()
+        table = given + is_retry * given.mean()
         if rng is not None:
             table = table * np.exp(rng.normal(0.0, 1.0, len(table)))
         start = self._start._replace(table=table * given.sum() / table.sum())
@@ -104,7 +115,7 @@ class BarrierPath(ABC, Generic[S]):
             return self._descend(self._parametrisation, start)
         # A heavy barrier draws every start to one path, which need not end at the best maximum.
         paths: list[Sequence[float]] = [_BARRIERS] if rng is None else []
-        if rng is not None or self._has_rival_maxima:
+        if rng is not None or self._has_local_maxima:
             paths.append(_BARRIERS[1:])
         ends = [self._drop_vanishing_cells(self._follow_barrier(start, path)) for path in paths]
         return min(ends, key=lambda end: (not end.converged, end.loss))
@@ -112,12 +123,13 @@ class BarrierPath(ABC, Generic[S]):
     def _descend(
         self, parametrisation: S, start: OptimisationResult, count: float = 0.0
     ) -> OptimisationResult:
-        """One run of SQP, with `count` in each doubtful cell."""
+        """One run of SQP, with `count` in each cell that may vanish."""
         objective = self._objective(parametrisation, count)
         tol = max(self._settings.tol, np.sqrt(_STAGE_GAIN * count / objective.total))
         settings = replace(self._settings, tol=tol)
         end = sqp.minimise(objective, parametrisation.params(start.table), settings, start.n_iter)
-        table, elasticity = parametrisation.table(end.params), None
+        table = parametrisation.table(end.params)
+        elasticity = None
         if count and end.stationary is not None:
             local = end.stationary.expansion
             added_score = local.root.T @ objective.barrier_score(end.params)
@@ -142,17 +154,16 @@ class BarrierPath(ABC, Generic[S]):
             if reached.elasticity is None:
                 # Rounding may stop the late stages, by when the earlier ones have told enough.
                 return fit._replace(n_iter=reached.n_iter) if share < _LATE else reached
-            fit, previous = reached, share
+            fit = reached
+            previous = share
         return fit
 
     def _drop_vanishing_cells(self, near: OptimisationResult) -> OptimisationResult:
         """Fit with no τ, on the cells that did not shrink with it."""
         if near.elasticity is None:
             return near
-        fit = self._descend(
-            self._face(self._parametrisation.support & (near.elasticity < VANISHING_ELASTICITY)),
-            near,
-        )
+        support = self._parametrisation.support & (near.elasticity < VANISHING_ELASTICITY)
+        fit = self._descend(self._face(support), near)
         before, _ = self._objective(self._parametrisation, 0.0).evaluate(near.params)
         is_worse = fit.loss > before + _WRONG_FACE * self._unit
         return fit._replace(converged=False) if is_worse else fit
@@ -170,4 +181,4 @@ class BarrierPath(ABC, Generic[S]):
             values, gradient = self._violation(origin + scaled @ step)
             return values, scaled.T @ gradient
 
-        return can_be_met(violation, np.zeros(len(origin)), np.full(len(origin), _REACH))
+        return can_be_met(violation, np.zeros(len(origin)), np.full(len(origin), _SEARCH_RADIUS))

@@ -10,14 +10,13 @@ from skcat._cells.distribution import Distribution
 from skcat._fitting.em import em_start
 from skcat._fitting.joint import fit_joint
 from skcat._fitting.marginal.fit import solve_problem
-from skcat._fitting.marginal.problem import MarginalProblem
-from skcat._fitting.marginal.unknowns import on_cells
+from skcat._fitting.marginal.problem import MarginalProblem, on_cells
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.compiled.constraints import constraints_of
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._likelihood.observations import Observations
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
-from skcat._numerics.interior_point.problem import Partial
+from skcat._numerics.interior_point.program import PartialCounts
 from skcat._numerics.linear_algebra import padded_places
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
@@ -60,10 +59,10 @@ def _fit_cells(
     placing = sparse.csr_array(
         (np.ones(len(rows)), (rows, np.arange(len(rows)))), (counts.size, len(rows))
     )
-    partial = Partial(counts, placing @ data.incidence[:, positions])
+    partial = PartialCounts(counts, placing @ data.incidence[:, positions])
     problem = MarginalProblem(unknowns, constraints, partial=partial)
     if hypothesis.blocks:
-        task, size = "A model of margins on incomplete data", problem.numerical.dense_size
+        task, size = "A model of margins on incomplete data", problem.program.dense_size
         FACTORED_PARAMETERS.check(size, task, _FEWER_VARIABLES)
         MATRIX_ENTRIES.check(size * counts.size, task, _FEWER_VARIABLES)
     return solve_problem(hypothesis, problem, settings, start[cells])

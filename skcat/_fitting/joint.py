@@ -8,7 +8,6 @@ import numpy as np
 
 from skcat._cells.distribution import Distribution
 from skcat._fitting.barrier_path import BarrierPath, OptimisationResult
-from skcat._fitting.criteria import CRITERIA, fills_empty_cells
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.compiled.constraints import one_sided_rows
 from skcat._hypothesis.compiled.parametrisation import Linearisation, Parametrisation
@@ -17,6 +16,7 @@ from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._likelihood.observations import Observations
 from skcat._numerics.boundary import first_barrier
 from skcat._numerics.inequalities import unmet
+from skcat._numerics.interior_point.program import CRITERIA
 from skcat._numerics.linear_algebra import cholesky, divide
 from skcat._numerics.objective import Expansion
 from skcat._numerics.settings import Settings
@@ -24,12 +24,14 @@ from skcat._typing import Array
 
 
 class TableObjective:
-    """The method's criterion on a surface, with `barrier` added to the counts, for `sqp`."""
+    """The method's criterion for a listed table, with `barrier` added to the counts."""
 
     def __init__(
         self, parametrisation: Parametrisation, data: Observations, method: str, barrier: Array
     ) -> None:
-        self._parametrisation, self._data, self._criterion = parametrisation, data, CRITERIA[method]
+        self._parametrisation = parametrisation
+        self._data = data
+        self._criterion = CRITERIA[method]
         self._barrier = barrier
         counts = data.complete + barrier
         self._occupied = np.flatnonzero(counts)
@@ -50,18 +52,19 @@ class TableObjective:
 
     def expand(self, params: Array) -> Expansion:
         table = self._parametrisation.table(params)
-        local, violation = (
-            Linearisation(self._parametrisation, table),
-            self._parametrisation.violation(table),
-        )
-        partial_score, own = self._data.score(table), table[self._occupied]
+        local = Linearisation(self._parametrisation, table)
+        violation = self._parametrisation.violation(table)
+        partial_score = self._data.score(table)
+        own = table[self._occupied]
         slope = np.ones(len(table))
         slope[self._occupied] = self._criterion.slope(own, self._counts)
         score = partial_score - slope
 
         def hessian(multipliers: Array) -> Array:
             diagonal = np.zeros(len(table))
-            diagonal[self._occupied] = divide(1.0, self._criterion.spread(own, self._counts))
+            diagonal[self._occupied] = divide(
+                1.0, self._criterion.inverse_curvature(own, self._counts)
+            )
             information = self._data.observed_information(table)._replace(diagonal=diagonal)
             return local.hessian(information, score, multipliers)
 
@@ -95,6 +98,8 @@ def fit_joint(
 
 
 class _ListedPath(BarrierPath[Parametrisation]):
+    """The cells that may vanish are those outside the facial set of the complete counts."""
+
     def __init__(
         self,
         hypothesis: Hypothesis,
@@ -102,20 +107,22 @@ class _ListedPath(BarrierPath[Parametrisation]):
         settings: Settings,
         start: OptimisationResult,
     ) -> None:
-        self._hypothesis, self._data, piece = hypothesis, data, hypothesis.whole
-        by_likelihood = fills_empty_cells(CRITERIA[settings.method])
-        # Only the likelihood brings a loglinear model to the fixed totals unasked.
+        self._hypothesis = hypothesis
+        self._data = data
+        piece = hypothesis.whole
+        by_likelihood = CRITERIA[settings.method].fills_empty_cells
+        # Only the likelihood brings a loglinear model to the fixed totals by itself.
         self.is_constrained = not (hypothesis.is_loglinear and by_likelihood)
         self._occupied = occupied = data.complete > 0
         support = piece.allowed if by_likelihood else occupied
         if self.is_constrained and not hypothesis.poisson:
             support = support & (hypothesis.strata.locate(piece.space.cell_codes()) >= 0)
         parametrisation = Parametrisation(hypothesis, support, self.is_constrained)
-        doubtful = support & ~facial_set(piece, occupied) if occupied.any() else support
+        may_vanish = support & ~facial_set(piece, occupied) if occupied.any() else support
         counts = np.append(data.complete, data.partial.values)
-        unit = first_barrier(counts, doubtful.sum())
+        unit = first_barrier(counts, may_vanish.sum())
         super().__init__(
-            parametrisation, start, settings, doubtful, unit, bool(len(data.partial.values))
+            parametrisation, start, settings, may_vanish, unit, bool(len(data.partial.values))
         )
 
     def _objective(self, parametrisation: Parametrisation, count: float) -> TableObjective:
@@ -123,9 +130,9 @@ class _ListedPath(BarrierPath[Parametrisation]):
             parametrisation, self._data, self._settings.method, count * self._doubtful
         )
 
-    def _face(self, lasting: Array) -> Parametrisation:
+    def _face(self, positive: Array) -> Parametrisation:
         face = (
-            facial_set(self._hypothesis.whole, lasting | self._occupied)
+            facial_set(self._hypothesis.whole, positive | self._occupied)
             & self._parametrisation.support
         )
         return Parametrisation(self._hypothesis, face, self.is_constrained)

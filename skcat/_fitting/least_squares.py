@@ -278,8 +278,8 @@ def _check_logarithms(hypothesis: Hypothesis, table: Distribution) -> None:
     """An empty margin under a logarithm is harmless only if the model lets it be empty."""
     constraints = constraints_of(hypothesis)
     features = constraints.features(table)
-    harmless = constraints.can_vanish(constraints.zero_atoms(features))
-    if constraints.without(harmless).zero_atoms(features).any():
+    harmless = constraints.can_vanish(constraints.zero_cell_sums(features))
+    if constraints.without(harmless).zero_cell_sums(features).any():
         raise SingularCovarianceError("the measure takes the logarithm of an empty margin")
 
 

@@ -1,4 +1,7 @@
-"""Maximum likelihood for loglinear models: closed forms, Newton's method, proportional fitting."""
+"""Maximum likelihood for loglinear models: closed forms, Newton's method, proportional fitting.
+
+On the boundary the fit is the extended estimate of Fienberg and Rinaldo (2012).
+"""
 
 from typing import NamedTuple
 
@@ -22,7 +25,8 @@ from skcat._typing import Array
 
 # Newton's method stops when the gain in G² that is left is this share of tol times the least
 # count, or, as rounding keeps it from zero, this share of the total.
-_GAIN_LEFT, _GAIN_FLOOR = 1e-3, 1e-22
+_GAIN_LEFT = 1e-3
+_GAIN_FLOOR = 1e-22
 # A step that gains less than this share of the least count leaves the information as it was.
 _SAME_INFORMATION = 1e-6
 # A step that still lowers the likelihood after this many halvings is below a float's precision.
@@ -54,7 +58,8 @@ def fit_loglinear(
             table += smoothing * piece.allowed / piece.allowed.sum()
         guess = None if start is None or piece.design is None else start.margins(piece.space)
         fits.append(fit_piece(piece, table, settings, guess))
-    strata, shape = pieces[0].space.strata, hypothesis.shape
+    strata = pieces[0].space.strata
+    shape = hypothesis.shape
     split = len(pieces) > 1 and isinstance(hypothesis.joint, Hierarchy)
     tree = hypothesis.joint.tree if split else Tree(pieces[0].space.axes, (-1,))  # type: ignore[union-attr]
     tables = [
@@ -71,7 +76,8 @@ def fit_piece(
     piece: Piece, counts: Array, settings: Settings, start: Array | None = None
 ) -> PieceFit:
     """Fit one piece to its counts, on the cells that it does not send to zero."""
-    design, occupied = piece.design, counts > 0
+    design = piece.design
+    occupied = counts > 0
     if design is None:
         return PieceFit(counts, "closed form")
     if isinstance(design, TensorDesign) and not FACTORED_PARAMETERS.allows(design.n_params):
@@ -119,7 +125,8 @@ def newton(
 
     if not design.n_params:
         return PieceFit(evaluate(np.zeros(0))[0], "closed form")
-    total, least = observed.sum(), observed.min()
+    total = observed.sum()
+    least = observed.min()
     if start is None or (support & (start == 0)).any():
         start = counts + min(0.5 * least, total / np.count_nonzero(support))
     params = design.project(start * support, np.log(np.where(support, start, 1.0)) - offset)
@@ -140,7 +147,9 @@ def newton(
             step = step / 2
         else:
             break
-        params, fitted, likelihood = params + step, trial, trial_likelihood
+        params = params + step
+        fitted = trial
+        likelihood = trial_likelihood
         if gain_left <= enough:
             return PieceFit(fitted, "newton", True, iteration)
     return PieceFit(fitted, "newton", False, iteration)

@@ -81,7 +81,8 @@ def receding_rows_by_centring(directions: Array) -> Array | None:
     rows sum to zero (Stiemke's lemma).
     """
     recedes = np.ones(len(directions), dtype=bool)
-    undecided, slack = np.arange(len(directions)), np.ones(len(directions))
+    undecided = np.arange(len(directions))
+    slack = np.ones(len(directions))
     for _ in range(_CENTRING_STEPS):
         if slack.max(initial=1.0) > _SLACK_RATIO * slack.min(initial=1.0):
             break
@@ -96,7 +97,9 @@ def receding_rows_by_centring(directions: Array) -> Array | None:
             span, _, null = split_space(directions[~rising], _ROW_RANK)
             drop = directions[rising] @ (null @ (null.T @ step))
             if (drop < -_PROVED * slack[rising]).all():
-                undecided, slack, directions = undecided[~rising], slack[~rising], span
+                undecided = undecided[~rising]
+                slack = slack[~rising]
+                directions = span
                 continue
         slack = slack * (1 + growth * _best_length(growth))
     return None

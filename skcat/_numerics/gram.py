@@ -23,7 +23,8 @@ class Gram:
     """A diag(d) Aᵀ for one A and many d. It has `n_batches` diagonal blocks, which are stacked."""
 
     def __init__(self, matrix: Array | Sparse, n_batches: int) -> None:
-        self._n_batches, self._rest = n_batches, matrix
+        self._n_batches = n_batches
+        self._rest = matrix
         self._full: list[tuple[Array, Array | Sparse]] = []
         if n_batches > 1 or not sparse.issparse(matrix):
             return
@@ -34,7 +35,8 @@ class Gram:
             return
         full = matrix[:, columns]
         self._rows = np.flatnonzero(np.bincount(full.indices))
-        full, width = full[self._rows], max(_KEPT_ENTRIES // len(self._rows), 1)
+        full = full[self._rows]
+        width = max(_KEPT_ENTRIES // len(self._rows), 1)
         if len(columns) <= width:
             self._full = [(columns, full.toarray(order="C"))]
         else:  # Each part is made dense only while it is used.

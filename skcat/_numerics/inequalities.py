@@ -1,8 +1,8 @@
-"""Inequalities h ≥ 0 among the constraints of a Newton step.
+"""Inequalities h ≥ 0 in a Newton step, by an active set (Nocedal and Wright 2006, section 16.5).
 
-An inequality is *held* as an equation while its multiplier is positive, and is otherwise left out.
-Each step chooses afresh which to hold, so that it meets all of them to first order.
-`one_sided` marks the rows of h that are inequalities.
+An inequality is active, and imposed as an equation, while its multiplier is positive. Each step
+chooses the active set afresh, so that it meets every inequality to first order. `one_sided` marks
+the rows of h that are inequalities.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from skcat._typing import Array
 
 # A scaled inequality or multiplier that is negative by no more than this is so by rounding.
 _ROUNDING = 1e-10
-# Non-negative least squares needs about one iteration for each row that it holds.
+# Non-negative least squares needs about one iteration for each active row.
 _ITERATIONS_PER_ROW = 30
 
 
@@ -25,12 +25,12 @@ def unmet(values: Array, one_sided: Array) -> Array:
 
 
 def complementarity_violation(values: Array, multipliers: Array, one_sided: Array) -> Array:
-    """The part of h that must be zero at an optimum: what is unmet, and the slack of the held."""
+    """The part of h that must be zero at an optimum: what is unmet, and any active slack."""
     return unmet(values, one_sided & (multipliers <= 0))
 
 
 def moved_multipliers(multipliers: Array, change: Array, length: float, one_sided: Array) -> Array:
-    """Part of the way to the new multipliers; but an inequality is let go at once."""
+    """Part of the way to the new multipliers; but an inequality turns inactive at once."""
     return np.where(one_sided & (multipliers + change <= 0), 0.0, multipliers + length * change)
 
 
@@ -41,53 +41,58 @@ def nonnegative_least_squares(matrix: Array, target: Array) -> Array:
 
 
 class ActiveSetSubproblem:
-    """A `Subproblem` with no shared parameters, in which only the `held` rows are imposed."""
+    """A `Subproblem` with no shared parameters, in which only the `active` rows are imposed."""
 
     def __init__(
-        self, curvature: Array, jacobian: Array, damping: float, miss: Violation, held: Array
+        self,
+        curvature: Array,
+        jacobian: Array,
+        damping: float,
+        infeasibility: Violation,
+        active: Array,
     ) -> None:
         self._jacobian = jacobian
-        self._held = held
-        self._used = held.any(axis=0)
-        own_jacobian = (jacobian * held[:, :, None])[:, self._used]
-        own_miss = Violation(self._only_held(miss.violation), miss.relative)
-        no_shared = np.zeros((len(held), 0, 0))
+        self._active = active
+        self._used = active.any(axis=0)
+        own_jacobian = (jacobian * active[:, :, None])[:, self._used]
+        own_miss = Violation(self._only_active(infeasibility.violation), infeasibility.relative)
+        no_shared = np.zeros((len(active), 0, 0))
         self._inner = Subproblem(curvature, own_jacobian, no_shared, damping, own_miss)
         self.escape = self._inner.escape
 
-    def _only_held(self, rows: Array) -> Array:
-        """The rows that some batch holds, with zeros in the batches that do not."""
-        return np.where(self._held, rows, 0.0)[:, self._used]
+    def _only_active(self, rows: Array) -> Array:
+        """The rows that are active in some batch, with zeros in the other batches."""
+        return np.where(self._active, rows, 0.0)[:, self._used]
 
     def solve(self, gradient: Array, violation: Array, multipliers: Array) -> NewtonStep:
         """As `Subproblem.solve`. The multipliers of the other rows change to zero."""
-        dropped = np.where(self._held, 0.0, multipliers)
+        dropped = np.where(self._active, 0.0, multipliers)
         gradient = gradient - times(self._jacobian.mT, dropped)
-        change = np.zeros(self._held.shape)
+        change = np.zeros(self._active.shape)
         step, change[:, self._used] = self._inner.solve(
-            gradient, self._only_held(violation), self._only_held(multipliers)
+            gradient, self._only_active(violation), self._only_active(multipliers)
         )
-        return NewtonStep(step, np.where(self._held, change, -dropped))
+        return NewtonStep(step, np.where(self._active, change, -dropped))
 
 
 def active_set_subproblem(
     curvature: Array,
     jacobian: Array,
     damping: float,
-    miss: Violation,
+    infeasibility: Violation,
     gradient: Array,
     multipliers: Array,
     one_sided: Array,
 ) -> ActiveSetSubproblem:
-    """The subproblem that holds the right inequalities for a step along `gradient`.
+    """The subproblem with the right active set for a step along `gradient`.
 
-    Near the optimum the rows that a batch held last are right, and its step is Newton's. Otherwise
-    they come from the problem with its curvature made convex.
+    Near the optimum a batch's last active set is right, and its step is Newton's. Otherwise the set
+    comes from the problem with its curvature made convex.
     """
-    violation = miss.violation
+    violation = infeasibility.violation
 
-    def holding(rows: Array, matrices: Array = curvature) -> ActiveSetSubproblem:
-        return ActiveSetSubproblem(matrices, jacobian, damping, miss, ~one_sided | rows)
+    def with_active(rows: Array, matrices: Array = curvature) -> ActiveSetSubproblem:
+        return ActiveSetSubproblem(matrices, jacobian, damping, infeasibility, ~one_sided | rows)
 
     def wrong_batches(subproblem: ActiveSetSubproblem, rows: Array) -> Array:
         """Marks those whose step has a negative multiplier, or breaks an inequality."""
@@ -98,7 +103,7 @@ def active_set_subproblem(
     rows = multipliers > 0
     is_wrong = np.ones(len(rows), dtype=bool)
     if multipliers.any():
-        subproblem = holding(rows)
+        subproblem = with_active(rows)
         is_wrong = wrong_batches(subproblem, rows)
         if not is_wrong.any():
             return subproblem
@@ -109,24 +114,26 @@ def active_set_subproblem(
     after = violation + times(slopes, free_step)
     for batch in np.flatnonzero(is_wrong):
         rows[batch] = binding_rows(slopes[batch], after[batch], one_sided[batch])
-    subproblem = holding(rows)
+    subproblem = with_active(rows)
     is_wrong &= values[:, 0] < 0
     if is_wrong.any():
         is_wrong &= wrong_batches(subproblem, rows)
     if not is_wrong.any():
         return subproblem
     convex = (vectors * np.abs(values)[:, None, :]) @ vectors.mT
-    return holding(rows, np.where(is_wrong[:, None, None], convex, curvature))
+    return with_active(rows, np.where(is_wrong[:, None, None], convex, curvature))
 
 
 def binding_rows(slopes: Array, values: Array, one_sided: Array) -> Array:
     """Marks the inequalities that bind at the shortest u for which h = values + slopes @ u is met.
 
-    The equations are solved first. What is left is Lawson and Hanson's least-distance problem.
+    The equations are solved first. What is left is a least-distance problem (Lawson and Hanson
+    1974, chapter 23).
     """
     lengths = np.linalg.norm(slopes, axis=1)
     lengths[lengths == 0] = 1.0
-    slopes, values = slopes / lengths[:, None], values / lengths
+    slopes = slopes / lengths[:, None]
+    values = values / lengths
     span, inverse, _ = split_space(slopes[~one_sided].T, REDUNDANT)
     values = values - slopes @ (inverse.T @ values[~one_sided])
     slopes = slopes - slopes @ span @ span.T
@@ -141,13 +148,14 @@ def binding_rows(slopes: Array, values: Array, one_sided: Array) -> Array:
 def eliminate(free: Array, check: Callable[[int], None]) -> Array:
     """Non-negative combinations of the rows of h + `free` @ γ ≥ 0, in which γ cancels.
 
-    Some γ meets the rows if and only if h meets the combinations (Fourier and Motzkin). Their
-    number can grow, and is passed to `check`.
+    Some γ meets the rows if and only if h meets the combinations (Fourier-Motzkin elimination).
+    Their number can grow, and is passed to `check`.
     """
     n_free = free.shape[1]
     rows = np.hstack([free, np.eye(len(free))])
     while len(left := np.flatnonzero(rows[:, :n_free].any(axis=0))):
-        n_up, n_down = (rows[:, left] > 0).sum(axis=0), (rows[:, left] < 0).sum(axis=0)
+        n_up = (rows[:, left] > 0).sum(axis=0)
+        n_down = (rows[:, left] < 0).sum(axis=0)
         added = n_up * n_down - n_up - n_down
         check(len(rows) + int(added.min()))
         column = rows[:, left[added.argmin()]]

@@ -28,7 +28,8 @@ def row_keys(columns: Sequence[Array], shape: Sequence[int]) -> Array:
     Keys are the cells' numbers in a table with a category for gaps. Where those outgrow 64 bits,
     the leading columns are replaced by their ranks, of which there are never more than rows.
     """
-    columns, sizes = list(columns), [size + 1 for size in shape]
+    columns = list(columns)
+    sizes = [size + 1 for size in shape]
     while True:
         spans = takewhile(lambda span: span < 2**63, accumulate(sizes, operator.mul))
         n_fitting = len(list(spans))
@@ -40,7 +41,8 @@ def row_keys(columns: Sequence[Array], shape: Sequence[int]) -> Array:
         distinct, ranks = np.unique(keys, return_inverse=True)
         if len(distinct) == len(keys):
             return ranks
-        columns[:n_fitting], sizes[:n_fitting] = [ranks], [len(distinct) + 1]
+        columns[:n_fitting] = [ranks]
+        sizes[:n_fitting] = [len(distinct) + 1]
 
 
 def gap_patterns(codes: Array) -> list[tuple[Axes, Array]]:

@@ -68,7 +68,8 @@ def diagonal_blocks(matrix: Array | Sparse, count: int) -> Array:
     """The batch of equal blocks that make up a block-diagonal matrix."""
     if count == 1:
         return dense(matrix)[None]
-    height, width = matrix.shape[0] // count, matrix.shape[1] // count
+    height = matrix.shape[0] // count
+    width = matrix.shape[1] // count
     entries = sparse.coo_array(matrix)
     blocks = np.zeros((count * height, width))
     blocks[entries.row, entries.col % width] = entries.data
@@ -121,7 +122,8 @@ def invert_lower(factor: Array) -> Array:
     """The inverse of a lower triangular matrix. By halves, as NumPy's would use the zeros too."""
     if len(factor) <= _WHOLE_TRIANGLE:
         return np.linalg.inv(factor)
-    half, inverse = len(factor) // 2, np.zeros(factor.shape)
+    half = len(factor) // 2
+    inverse = np.zeros(factor.shape)
     inverse[:half, :half] = first = invert_lower(factor[:half, :half])
     inverse[half:, half:] = second = invert_lower(factor[half:, half:])
     inverse[half:, :half] = -second @ (factor[half:, :half] @ first)

@@ -1,6 +1,7 @@
 """The quadratic subproblem of a constrained Newton step, in batches.
 
-Maximise gᵀs − ½ sᵀEs subject to h + Bs = GΔβ, with one Δβ for all batches.
+Maximise gᵀs − ½ sᵀEs subject to h + Bs = GΔβ, with one Δβ for all batches. It is solved by the
+null-space method (Nocedal and Wright 2006, section 16.2).
 """
 
 from typing import NamedTuple
@@ -12,15 +13,18 @@ from skcat._typing import Array
 
 # Rows of B have length about one, so a singular value below this marks a redundant constraint.
 REDUNDANT = 1e-7
-# The penalty on a violation that only β can mend: heavy, yet leaving five digits for the rest.
+# The penalty on a violation that only β can remove: heavy, yet leaving five digits for the rest.
 _EXACT_WEIGHT = 1e11
 # A curvature below this, and below the rounding of the largest one, marks a saddle point.
-_SADDLE, _ROUNDING = -1e-6, 1e-13
+_SADDLE = -1e-6
+_ROUNDING = 1e-13
 # Keeps the equations for β solvable where no constraint depends on it.
 _SHARED_DAMPING = 1e-15
-# A constraint looks redundant if its singular value is within this multiple of the miss and below
-# this bound, and it has less than this share of the violation.
-_MISS_MULTIPLE, _MISS_BOUND, _MISS_SHARE = 3.0, 0.05, 0.3
+# A constraint looks redundant if its singular value is within this multiple of the relative
+# violation and below this bound, and it has less than this share of the violation.
+_WEAK_MULTIPLE = 3.0
+_WEAK_BOUND = 0.05
+_WEAK_SHARE = 0.3
 
 
 class NewtonStep(NamedTuple):
@@ -34,20 +38,20 @@ class Violation(NamedTuple):
     violation: Array
     relative: float
 
-    def explains(self, left: Array, values: Array) -> Array:
+    def looks_redundant(self, left: Array, values: Array) -> Array:
         """Marks the singular directions of B that would be redundant if the constraints held.
 
         Equal log probabilities, say, are one constraint too many, but only where they hold. Off
-        the model that constraint's singular value is of the order of the miss, and its own
-        violation of the order of its square. Obeying it would pin the iteration where it is.
+        the model that constraint's singular value is of the order of the whole violation,
+        and its own violation of the order of the square. Imposing it would stop all progress.
         """
         share = np.abs(times(left.mT, self.violation))
         size = np.linalg.norm(self.violation, axis=1, keepdims=True)
-        is_weak = values < min(_MISS_MULTIPLE * self.relative, _MISS_BOUND)
-        return is_weak & (share < _MISS_SHARE * size)
+        is_weak = values < min(_WEAK_MULTIPLE * self.relative, _WEAK_BOUND)
+        return is_weak & (share < _WEAK_SHARE * size)
 
 
-class _Definite:
+class _ModifiedInverse:
     """The inverses of symmetric matrices, with negative eigenvalues flipped so that steps ascend.
 
     `descent` holds an eigenvector for each matrix that had a clearly negative one, or is None.
@@ -66,23 +70,29 @@ class _Definite:
 
 
 class Subproblem:
-    """Factored once by the null-space method, then solved for several right-hand sides.
+    """Factored once, then solved for several right-hand sides.
 
     `escape` is a feasible direction in which the objective curves upwards, if there is one: the
     point is then no maximum.
     """
 
     def __init__(
-        self, curvature: Array, jacobian: Array, shared: Array, damping: float, miss: Violation
+        self,
+        curvature: Array,
+        jacobian: Array,
+        shared: Array,
+        damping: float,
+        infeasibility: Violation,
     ) -> None:
-        self._curvature, self._shared = curvature, shared
+        self._curvature = curvature
+        self._shared = shared
         left, values, right = np.linalg.svd(jacobian, full_matrices=False)
-        independent = (values > REDUNDANT) & ~miss.explains(left, values)
+        independent = (values > REDUNDANT) & ~infeasibility.looks_redundant(left, values)
         self._normal = right * independent[:, :, None]
         self._left = left * independent[:, None, :]
         self._inverse = (right.mT * divide(independent, values)[:, None, :]) @ left.mT
         reduced = self._tangent(self._tangent(curvature).mT) + self._normal.mT @ self._normal
-        self._reduced = _Definite((reduced + reduced.mT) / 2, damping)
+        self._reduced = _ModifiedInverse((reduced + reduced.mT) / 2, damping)
         self.escape = self._reduced.descent
         if shared.size:
             self._factor_shared()
@@ -93,7 +103,7 @@ class Subproblem:
         schur = (self._shared.mT @ self._response.multipliers).sum(axis=0)
         self._scale = np.sqrt(np.abs(np.diag(schur)) + TINY)
         schur = (schur + schur.T) / np.outer(2 * self._scale, self._scale)
-        self._schur = _Definite(schur[None], _SHARED_DAMPING)
+        self._schur = _ModifiedInverse(schur[None], _SHARED_DAMPING)
         if self.escape is None and self._schur.descent is not None:
             self.escape = self._response.primal @ (self._schur.descent[0] / self._scale)
 

@@ -13,7 +13,8 @@ EXTRA_STARTS = 4
 # The log of a squared violation that counts as none.
 _MET = np.log(1e-13)
 # Finite stand-ins for a squared violation of zero, and for the log of an undefined one.
-_LEAST_SQUARE, _UNDEFINED = 1e-20, 1e10
+_LEAST_SQUARE = 1e-20
+_UNDEFINED = 1e10
 
 
 class ContradictionError(ValueError):
@@ -93,9 +94,9 @@ def best_of_starts(
 
 
 def can_be_met(
-    violation: Callable[[Array], tuple[Array, Array]], start: Array, reach: Array
+    violation: Callable[[Array], tuple[Array, Array]], start: Array, radius: Array
 ) -> bool:
-    """Whether some point within `reach` of `start` comes near to a zero of the violation.
+    """Whether some point within `radius` of `start` comes near to a zero of the violation.
 
     `violation` gives h and the gradient of half its squared length. The log of that length is
     minimised by L-BFGS-B, from three random points.
@@ -112,7 +113,7 @@ def can_be_met(
     if not len(start):
         return objective(start)[0] < _MET
     rng = np.random.default_rng(0)
-    bounds = np.column_stack([start - reach, start + reach])
+    bounds = np.column_stack([start - radius, start + radius])
     for spread in (0.1, 0.5, 1.0):
         perturbed = start + spread * rng.standard_normal(len(start))
         result = minimize(

@@ -31,4 +31,5 @@ ROUNDING_FLOOR = 1e-6
 # The iterations from one start after which it counts as stalled, so that another is tried.
 PATIENCE = 200
 # How many saddle points one start may leave, and how far it moves a log probability to leave one.
-ESCAPES, ESCAPE_LENGTH = 3, 0.5
+ESCAPES = 3
+ESCAPE_LENGTH = 0.5

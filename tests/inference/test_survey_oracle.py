@@ -20,7 +20,6 @@ from skcat import (
     Table,
     stats,
 )
-from skcat._fitting.on_tree import road
 from skcat._survey import design_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcat.exceptions.DataWarning")
@@ -101,8 +100,8 @@ def test_standard_errors_and_residuals(name):
 @pytest.mark.parametrize("on_tree", [False, True], ids=["listed", "on a tree"])
 def test_standard_errors_with_gaps(on_tree, monkeypatch):
     if on_tree:
-        monkeypatch.setattr(road, "FEW_CELLS", 0)
-        monkeypatch.setattr(road, "LEAST_SAVING", 0)
+        monkeypatch.setattr(on_tree, "FEW_CELLS", 0)
+        monkeypatch.setattr(on_tree, "LEAST_SAVING", 0)
     check_against_differences(SupplementedMarginsModel(CHAIN), sample(n_clusters=9, gaps=True))
 
 

@@ -20,12 +20,12 @@ from skcat._cells.moments.margin import crossed, margin_size
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
 from skcat._hypothesis.compiled.equations import (
-    Atoms,
+    CellSumMask,
     Equations,
     Inequalities,
     Part,
     batch_sorting,
-    share_out,
+    split_mask,
 )
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._limits import CONSTRAINTS, MATRIX_ENTRIES
@@ -131,9 +131,11 @@ class Constraints:
 
     def jacobian(self, features: Array) -> tuple[Array, Array]:
         """∂h/∂f in batches, and the squared size of the terms that each entry sums."""
-        slopes, sizes = [], []
+        slopes = []
+        sizes = []
         for block in self.blocks:
-            jacobian, complement = block.jacobian(features), block.split.complement.mT
+            jacobian = block.jacobian(features)
+            complement = block.split.complement.mT
             slopes.append(complement @ jacobian)
             sizes.append(complement**2 @ jacobian**2)
         return self._stack(slopes, self.width), self._stack(sizes, self.width)
@@ -149,33 +151,33 @@ class Constraints:
 
     # Logarithms of empty margins: each method gathers the answers of the blocks' own.
 
-    def _by_block(self, atoms: Atoms) -> Iterator[tuple[Equations, Atoms]]:
-        shares = share_out(atoms, [block.n_atoms for block in self.blocks])
+    def _by_block(self, cell_sums: CellSumMask) -> Iterator[tuple[Equations, CellSumMask]]:
+        shares = split_mask(cell_sums, [block.n_cell_sums for block in self.blocks])
         return zip(self.blocks, shares, strict=True)
 
-    def zero_atoms(self, features: Array) -> Atoms:
-        flags = [block.zero_atoms(features) for block in self.blocks]
+    def zero_cell_sums(self, features: Array) -> CellSumMask:
+        flags = [block.zero_cell_sums(features) for block in self.blocks]
         return np.concatenate([np.zeros(0, dtype=bool), *flags])
 
-    def can_vanish(self, atoms: Atoms) -> Atoms:
-        if not atoms.any():
-            return atoms
-        return np.concatenate([block.can_vanish(own) for block, own in self._by_block(atoms)])
+    def can_vanish(self, cell_sums: CellSumMask) -> CellSumMask:
+        if not cell_sums.any():
+            return cell_sums
+        return np.concatenate([block.can_vanish(own) for block, own in self._by_block(cell_sums)])
 
-    def without(self, atoms: Atoms) -> "Constraints":
-        if not atoms.any():
+    def without(self, cell_sums: CellSumMask) -> "Constraints":
+        if not cell_sums.any():
             return self
-        blocks = tuple(block.without(own) for block, own in self._by_block(atoms))
+        blocks = tuple(block.without(own) for block, own in self._by_block(cell_sums))
         return replace(self, blocks=blocks)
 
     def at_boundary(self, features: Array) -> "Constraints":
         """The equations that still bind at an estimate with these features."""
-        return self.without(self.zero_atoms(features))
+        return self.without(self.zero_cell_sums(features))
 
-    def feeding(self, atoms: Atoms, features: Array) -> Array:
-        """Marks the features, zero at `features`, whose growth would lift some of `atoms`."""
-        feeds = [block.feeding(own, features) for block, own in self._by_block(atoms)]
-        return np.any(feeds, axis=0) & (features == 0)
+    def raising(self, cell_sums: CellSumMask, features: Array) -> Array:
+        """Marks the features, zero at `features`, whose growth would lift some of `cell_sums`."""
+        raises_some = [block.raising(own, features) for block, own in self._by_block(cell_sums)]
+        return np.any(raises_some, axis=0) & (features == 0)
 
 
 def one_sided_rows(constraints: Constraints | None) -> Array:
@@ -204,7 +206,8 @@ def _fixed_totals(n_strata: int) -> Block:
 
 
 def _compile(hypothesis: Hypothesis) -> Constraints:
-    strata, blocks = hypothesis.strata, list(hypothesis.blocks)
+    strata = hypothesis.strata
+    blocks = list(hypothesis.blocks)
     if not hypothesis.poisson:
         blocks.append(_fixed_totals(len(strata)))
     layout = _Layout(hypothesis, blocks)
@@ -256,11 +259,13 @@ class _Layout:
         return tuple(crossed(leading, axes) for axes in margins), id(block.matrix)
 
     def equations(self, block: Block) -> Equations:
-        strata, totals = self._hypothesis.strata, self._hypothesis.totals
+        strata = self._hypothesis.strata
+        totals = self._hypothesis.totals
         totals = totals.sum(keepdims=True) if block.pooled else totals
         scale = np.ones((len(totals), 1)) if block.on_counts else 1 / totals[:, None]
         stratum = np.arange(len(totals))[:, None]
-        height, row = block.n_values // len(totals), 0
+        height = block.n_values // len(totals)
+        row = 0
         uses: dict[Function, list[tuple[Array, Array, Array]]] = {}
         for margins, function in zip(block.arguments, block.functions, strict=True):
             size = margin_size(strata.shape, margins[0])

@@ -16,9 +16,9 @@ from skcat._numerics.linear_algebra import padded_places
 from skcat._typing import Array, Sparse
 from skcat.measures._functions import Function, LogContrast
 
-# An *atom* is a quantity under a logarithm. This marks some of them, with a flag for each in turn.
-Atoms: TypeAlias = Array
-# A smaller slope of an atom is rounding.
+# A flag for each of the cell sums whose logarithms the measures take.
+CellSumMask: TypeAlias = Array
+# A smaller slope of a cell sum is rounding.
 _NO_SLOPE = 1e-12
 
 
@@ -34,15 +34,15 @@ class Part(NamedTuple):
         return features[self.features] * self.scale
 
     @property
-    def n_atoms(self) -> int:
+    def n_cell_sums(self) -> int:
         if isinstance(self.function, LogContrast):
             return len(self.rows) * self.function.contrasts.shape[1]
         return 0
 
 
-def share_out(atoms: Atoms, sizes: Sequence[int]) -> list[Atoms]:
-    """The flags of each block, or of each part, given how many atoms each has."""
-    return np.split(atoms, np.cumsum(sizes, dtype=np.intp))[:-1]
+def split_mask(cell_sums: CellSumMask, sizes: Sequence[int]) -> list[CellSumMask]:
+    """The flags of each block, or of each part, given how many cell sums each has."""
+    return np.split(cell_sums, np.cumsum(sizes, dtype=np.intp))[:-1]
 
 
 def batch_sorting(batches: Array, n_batches: int) -> Sparse:
@@ -101,71 +101,71 @@ class Equations:
         weights = weights if self.contrasts is None else self.contrasts.T @ weights
         for part in self.parts:
             if not part.function.is_linear:
-                bend = part.function.curvature(part.argument(features), weights[part.rows])
+                curvature = part.function.curvature(part.argument(features), weights[part.rows])
                 places = part.features[:, :, None], part.features[:, None, :] % total.shape[1]
-                np.add.at(total, places, _finite(bend) * part.scale[:, None] ** 2)
+                np.add.at(total, places, _finite(curvature) * part.scale[:, None] ** 2)
 
     # Logarithms of empty margins
 
     @cached_property
-    def n_atoms(self) -> int:
-        return sum(part.n_atoms for part in self.parts)
+    def n_cell_sums(self) -> int:
+        return sum(part.n_cell_sums for part in self.parts)
 
-    def _logs(self, atoms: Atoms) -> Iterator[tuple[int, Part, LogContrast, Array]]:
+    def _logs(self, cell_sums: CellSumMask) -> Iterator[tuple[int, Part, LogContrast, Array]]:
         """Each part with logarithms: its number, itself, its function, and its rows of flags."""
-        shares = share_out(atoms, [part.n_atoms for part in self.parts])
+        shares = split_mask(cell_sums, [part.n_cell_sums for part in self.parts])
         for number, (part, flags) in enumerate(zip(self.parts, shares, strict=True)):
             if isinstance(part.function, LogContrast):
                 yield number, part, part.function, flags.reshape(len(part.rows), -1)
 
-    def zero_atoms(self, features: Array) -> Atoms:
-        """The atoms that are zero at `features`, and whose logarithms are still in use."""
-        atoms = np.zeros(self.n_atoms, dtype=bool)
-        for _, part, function, flags in self._logs(atoms) if self.n_atoms else ():
+    def zero_cell_sums(self, features: Array) -> CellSumMask:
+        """The cell sums that are zero at `features`, and whose logarithms are still in use."""
+        cell_sums = np.zeros(self.n_cell_sums, dtype=bool)
+        for _, part, function, flags in self._logs(cell_sums) if self.n_cell_sums else ():
             is_zero = function.atoms.value(part.argument(features)) == 0
             flags[:] = is_zero & np.logical_not(function.vanished)
-        return atoms
+        return cell_sums
 
-    def _log_columns(self, atoms: Atoms) -> Sparse:
-        """A column for each of `atoms`: how η depends on its logarithm."""
+    def _log_columns(self, cell_sums: CellSumMask) -> Sparse:
+        """A column for each of `cell_sums`: how η depends on its logarithm."""
         columns = []
-        for _, part, function, flags in self._logs(atoms):
+        for _, part, function, flags in self._logs(cell_sums):
             uses, which = np.nonzero(flags)
             pointers = np.arange(len(uses) + 1) * part.rows.shape[1]
             entries = function.contrasts.T[which].ravel(), part.rows[uses].ravel(), pointers
             columns.append(sparse.csc_array(entries, shape=(self._n_values, len(uses))))
         return self._contrasted(sparse.hstack(columns, format="csc"))
 
-    def can_vanish(self, atoms: Atoms) -> Atoms:
-        """Those of `atoms` that can tend to zero while the others and the equations hold."""
-        found = atoms.copy()
-        if n_atoms := int(atoms.sum()):
-            logs = sparse.eye_array(n_atoms, n_atoms + self.design.shape[1])
-            found[atoms] = receding_rows(
-                logs, sparse.hstack([self._log_columns(atoms), self.design])
+    def can_vanish(self, cell_sums: CellSumMask) -> CellSumMask:
+        """Those of `cell_sums` that can tend to zero while the others and the equations hold."""
+        found = cell_sums.copy()
+        if n_cell_sums := int(cell_sums.sum()):
+            logs = sparse.eye_array(n_cell_sums, n_cell_sums + self.design.shape[1])
+            found[cell_sums] = receding_rows(
+                logs, sparse.hstack([self._log_columns(cell_sums), self.design])
             )
         return found
 
-    def without(self, atoms: Atoms) -> "Equations":
-        """The equations that remain when the logarithms of `atoms` may take any value."""
-        if not atoms.any():
+    def without(self, cell_sums: CellSumMask) -> "Equations":
+        """The equations that remain when the logarithms of `cell_sums` may take any value."""
+        if not cell_sums.any():
             return self
-        design = sparse.hstack([self.design, self._log_columns(atoms)], format="csc")
-        return replace(self, parts=self._parts_without(atoms), design=design)
+        design = sparse.hstack([self.design, self._log_columns(cell_sums)], format="csc")
+        return replace(self, parts=self._parts_without(cell_sums), design=design)
 
-    def _parts_without(self, atoms: Atoms) -> tuple[Part, ...]:
+    def _parts_without(self, cell_sums: CellSumMask) -> tuple[Part, ...]:
         parts = list(self.parts)
-        for number, part, function, flags in self._logs(atoms):
+        for number, part, function, flags in self._logs(cell_sums):
             parts[number] = part._replace(function=function.without(flags))
         return tuple(parts)
 
-    def feeding(self, atoms: Atoms, features: Array) -> Array:
-        """Marks the features whose growth would raise some of `atoms`."""
-        feeds = np.zeros(len(features), dtype=bool)
-        for _, part, function, flags in self._logs(atoms) if atoms.any() else ():
+    def raising(self, cell_sums: CellSumMask, features: Array) -> Array:
+        """Marks the features whose growth would raise some of `cell_sums`."""
+        raises_some = np.zeros(len(features), dtype=bool)
+        for _, part, function, flags in self._logs(cell_sums) if cell_sums.any() else ():
             raises = function.atoms.jacobian(part.argument(features)) > _NO_SLOPE
-            feeds[part.features[(raises & flags[:, :, None]).any(axis=1)]] = True
-        return feeds
+            raises_some[part.features[(raises & flags[:, :, None]).any(axis=1)]] = True
+        return raises_some
 
 
 class Inequalities(Equations):
@@ -173,19 +173,19 @@ class Inequalities(Equations):
 
     one_sided = True
 
-    def can_vanish(self, atoms: Atoms) -> Atoms:
-        found = atoms.copy()
-        if n_atoms := int(atoms.sum()):
+    def can_vanish(self, cell_sums: CellSumMask) -> CellSumMask:
+        found = cell_sums.copy()
+        if n_cell_sums := int(cell_sums.sum()):
             # The logarithms fall, and no inequality loses any of its slack.
-            changes = sparse.vstack([sparse.eye_array(n_atoms), -self._log_columns(atoms)])
-            found[atoms] = receding_rows(changes)[:n_atoms]
+            changes = sparse.vstack([sparse.eye_array(n_cell_sums), -self._log_columns(cell_sums)])
+            found[cell_sums] = receding_rows(changes)[:n_cell_sums]
         return found
 
-    def without(self, atoms: Atoms) -> "Inequalities":
-        if not atoms.any():
+    def without(self, cell_sums: CellSumMask) -> "Inequalities":
+        if not cell_sums.any():
             return self
         check = partial(CONSTRAINTS.check, task="This order", remedy="Merge rare categories.")
-        logs = sparse.csr_array(self._log_columns(atoms))
+        logs = sparse.csr_array(self._log_columns(cell_sums))
         combinations = []
         for rows in np.split(np.arange(len(self.offset)), self.n_batches):
             own = logs[rows]
@@ -195,7 +195,7 @@ class Inequalities(Equations):
             [sparse.csr_array(each) for each in combinations], format="csr"
         )
         return Inequalities(
-            parts=self._parts_without(atoms),
+            parts=self._parts_without(cell_sums),
             design=sparse.csc_array((mixing.shape[0], 0)),
             offset=mixing @ self.offset,
             n_batches=self.n_batches,

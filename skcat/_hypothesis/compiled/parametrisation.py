@@ -32,8 +32,8 @@ class Span(NamedTuple):
     columns: Sparse
 
     @classmethod
-    def of(cls, sums: Sparse, cells: Array, ease: Array | float = 1.0) -> "Span | None":
-        """`ease` says how readily each cell moves. None if every cell needs its own column."""
+    def of(cls, sums: Sparse, cells: Array, variances: Array | float = 1.0) -> "Span | None":
+        """`variances` are those of the cells' logs. None if each cell needs its own column."""
         sums = sparse.csr_array(sums * cells)
         sums = sums[abs(sums).sum(axis=1) > 0]
         n_cells = int(cells.sum())
@@ -42,7 +42,7 @@ class Span(NamedTuple):
         DENSE_CELLS.check(sums.shape[0], _COVARIANCE, _FEWER_CELLS)
         design = MatrixDesign(sparse.csr_array(sums.T)).restrict(cells).design
         assert isinstance(design, MatrixDesign)
-        return cls(cells, sparse.csr_array(sparse.diags_array(ease * cells) @ design.matrix))
+        return cls(cells, sparse.csr_array(sparse.diags_array(variances * cells) @ design.matrix))
 
     @property
     def n_left_out(self) -> int:
@@ -61,7 +61,8 @@ class Parametrisation:
         table: Array | None = None,
     ) -> None:
         """`information`, taken at `table`, saves parameters where there is no joint part."""
-        self.piece, self.support = hypothesis.whole, support
+        self.piece = hypothesis.whole
+        self.support = support
         self.constraints: Constraints | None = None
         self.incidence = sparse.csr_array((0, len(support)))
         if hypothesis.blocks or (with_totals and not hypothesis.poisson):
@@ -96,12 +97,13 @@ class Parametrisation:
 
         The changes that this leaves out touch neither a partial row nor a constraint.
         """
-        alone, spans = self.support.copy(), []
+        alone = self.support.copy()
+        spans = []
         if information is not None and information.rows is not None:
             sums = sparse.csr_array(sparse.vstack([information.rows, self.incidence]))
             is_informed = information.diagonal > 0
-            ease = divide(1.0, information.diagonal * table)
-            self.informed = Span.of(sums, self.support & is_informed, ease)
+            variances = divide(1.0, information.diagonal * table)
+            self.informed = Span.of(sums, self.support & is_informed, variances)
             self.unseen = Span.of(sums, self.support & ~is_informed)
             spans = [span for span in (self.informed, self.unseen) if span is not None]
         for span in spans:
@@ -128,10 +130,12 @@ class Parametrisation:
 
 
 class Linearisation(TangentSpace):
-    """The surface near one table, in coordinates s of unit information: θ = `root` s."""
+    """The model near one table, in coordinates s of unit information: θ = `root` s."""
 
     def __init__(self, parametrisation: Parametrisation, table: Array) -> None:
-        self.parametrisation, self.table, sums = parametrisation, table, parametrisation.incidence
+        self.parametrisation = parametrisation
+        self.table = table
+        sums = parametrisation.incidence
         super().__init__(inverse_root(parametrisation.design.information(table)))
         if parametrisation.constraints is not None:
             self._linearise(
@@ -163,10 +167,11 @@ class Linearisation(TangentSpace):
         features = (self.parametrisation.incidence @ move).reshape(len(self._slopes), -1)
         return self._batched(times(self._slopes, features)).ravel()
 
-    def precision(self, information: Information, bend: Array | float = 0.0) -> Array:
-        """Information on the cells, as information on s, less diag(`bend`) on the logs."""
-        design, table = self.parametrisation.design, self.table
-        matrix = design.information(information.diagonal * table * table - bend)
+    def precision(self, information: Information, curvature: Array | float = 0.0) -> Array:
+        """Information on the cells, as information on s, less diag(`curvature`) on the logs."""
+        design = self.parametrisation.design
+        table = self.table
+        matrix = design.information(information.diagonal * table * table - curvature)
         if information.rows is not None:
             rows = sparse.csr_array(information.rows * table)
             for batch in row_batches(rows.shape[0], design.n_params):

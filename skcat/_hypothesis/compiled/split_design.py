@@ -11,15 +11,18 @@ from skcat._numerics.linear_algebra import block_diagonal, divide, padded_places
 from skcat._typing import Array, Sparse
 
 # With columns of length one: a singular value, and an entry of a basis, that are only rounding.
-_RANK_TOLERANCE, _ROUNDING = 1e-10, 1e-14
+_RANK_TOLERANCE = 1e-10
+_ROUNDING = 1e-14
 # A parameter is estimable if the pseudo-inverse recovers this much of it, and no direction of the
 # null space moves it further than this.
-_RECOVERED, _UNMOVED = 1 - 1e-9, 1e-7
+_RECOVERED = 1 - 1e-9
+_UNMOVED = 1e-7
 # Designs up to this many rows and entries are remembered.
-_SMALL_ROWS, _SMALL_ENTRIES = 200, 2_000
+_SMALL_ROWS = 200
+_SMALL_ENTRIES = 2_000
 
 
-class Estimator(NamedTuple):
+class ParameterSolver(NamedTuple):
     """Recovers β from η = Xβ in two steps: b = solve @ η, then β = b − correction @ b[shared].
 
     One matrix for both would be dense. `estimable` marks the parameters that η determines.
@@ -85,10 +88,11 @@ class SplitDesign:
         return np.where(beyond & (np.abs(left) > _ROUNDING), left, 0.0)[:, :, ranks.min() :]
 
     @cached_property
-    def estimator(self) -> Estimator:
+    def estimator(self) -> ParameterSolver:
         inverse = np.linalg.pinv(self._local, rtol=_RANK_TOLERANCE)
         used = self._local_columns >= 0
-        local, shared = self._local_columns[used], self._shared_columns
+        local = self._local_columns[used]
+        shared = self._shared_columns
         to_shared = self._shared_inverse @ block_diagonal(self.complement.mT)
         stacked = sparse.vstack(
             [sparse.csr_array(block_diagonal(inverse))[used.ravel()], sparse.csr_array(to_shared)],
@@ -102,7 +106,7 @@ class SplitDesign:
         null[shared] = self._shared_null
         estimable &= np.abs(null).max(axis=1, initial=0.0) < _UNMOVED
         rescale = divide(1.0, self._norms)
-        return Estimator(
+        return ParameterSolver(
             sparse.diags_array(rescale) @ stacked[np.argsort(np.append(local, shared))],
             correction * np.outer(rescale, self._norms[shared]),
             shared,

@@ -24,12 +24,16 @@ _REDUNDANT = 1e-6
 
 
 class TangentSpace:
-    """What is the same whether the cells are listed or not. It starts with no constraint."""
+    """The base of the linearisations of listed tables, junction trees and latent models.
+
+    It has no constraint until a subclass calls `_linearise`.
+    """
 
     def __init__(self, root: Array) -> None:
         self.root = root
         self.constraints: Constraints | None = None
-        self.jacobian, self.scales = np.zeros((0, len(root))), np.zeros(0)
+        self.jacobian = np.zeros((0, len(root)))
+        self.scales = np.zeros(0)
 
     def _linearise_on_margins(
         self, constraints: Constraints, margins: Array, log_moves: Array
@@ -47,7 +51,9 @@ class TangentSpace:
         self, constraints: Constraints, features: Array, moves: Array, variances: Array
     ) -> None:
         """`moves` is the Jacobian of the features by s, and `variances` are their Poisson ones."""
-        self.constraints, self._features, self._moves = constraints, features, moves
+        self.constraints = constraints
+        self._features = features
+        self._moves = moves
         self._slopes, sizes = constraints.jacobian(features)
         scales = row_scales(sizes, variances.reshape(len(sizes), -1))
         if constraints.shared.size:
@@ -70,8 +76,8 @@ class TangentSpace:
         """The part of the Hessian of λᵀh by s that is due to the curvature of h in the features."""
         if self.constraints is None or self.constraints.is_linear:
             return 0.0
-        bend = self.constraints.curvature(self._features, self._batched(multipliers))
-        return self._moves.T @ dense(block_diagonal(bend) @ self._moves)
+        curvature = self.constraints.curvature(self._features, self._batched(multipliers))
+        return self._moves.T @ dense(block_diagonal(curvature) @ self._moves)
 
     def constraint_expansion(self, violation: Array) -> ConstraintExpansion:
         """The constraints here, for an `Objective`."""
@@ -100,7 +106,7 @@ class TangentSpace:
         return -(self._spaces[1].T @ gradient) / self.scales
 
     def invert(self, precision: Array) -> tuple[Array, Array]:
-        """A root of the covariance of s along the surface, and its unidentified directions."""
+        """A root of the covariance of s in the tangent space, and its unidentified directions."""
         reduced = self.tangent.T @ precision @ self.tangent
         if cholesky(reduced - _UNIDENTIFIED * np.eye(len(reduced))) is not None:
             return self.tangent @ inverse_root(reduced), self.tangent[:, :0]

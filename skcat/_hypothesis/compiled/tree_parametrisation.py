@@ -42,7 +42,8 @@ class TreeParametrisation:
             "The information of this model",
             "Drop terms, or leave out or coarsen variables with many categories.",
         )
-        self.cliques, self.support = cliques, support
+        self.cliques = cliques
+        self.support = support
         self.basis = cliques.basis_on(support)
         assert isinstance(self.basis.design, MatrixDesign)
         self.design = self.basis.design
@@ -76,7 +77,8 @@ class TreeParametrisation:
 
 def _as_rows(margins: Margins) -> Array:
     """Each cell of the stacked margins as a row, with gaps in the variables that it sums over."""
-    strata, parts = margins.strata, []
+    strata = margins.strata
+    parts = []
     for axes in margins.axes:
         codes = Margins(strata, (axes,)).cell_codes()
         codes[:, [axis for axis in strata.other_axes if axis not in axes]] = -1
@@ -88,11 +90,9 @@ class TreePoint:
     """The table at one θ."""
 
     def __init__(self, parametrisation: TreeParametrisation, params: Array) -> None:
-        self.parametrisation, self.params, cliques = (
-            parametrisation,
-            params,
-            parametrisation.cliques,
-        )
+        self.parametrisation = parametrisation
+        self.params = params
+        cliques = parametrisation.cliques
         logs = np.where(parametrisation.support, parametrisation.design.apply(params), -np.inf)
         logs -= np.repeat(np.maximum.reduceat(logs, cliques.margins.starts[:-1]), cliques.sizes)
         self.log_potentials = logs.clip(*LOG_RANGE)
@@ -100,7 +100,8 @@ class TreePoint:
         self.prior = Posterior(cliques.blank, self.potentials)
         log_total = float(np.clip(parametrisation.log_total @ params, *LOG_RANGE))
         # What turns the log of a sum of potentials into the log of an expected count.
-        self.total, self.shift = np.exp(log_total), log_total - self.prior.log_likelihood
+        self.total = np.exp(log_total)
+        self.shift = log_total - self.prior.log_likelihood
 
     @cached_property
     def table(self) -> Array:
@@ -139,16 +140,17 @@ class TreePoint:
 
 
 class TreeLinearisation(TangentSpace):
-    """The surface near one point, in coordinates s of unit information."""
+    """The model near one point, in coordinates s of unit information."""
 
     def __init__(self, point: TreePoint) -> None:
-        self.point, parametrisation = point, point.parametrisation
+        self.point = point
+        parametrisation = point.parametrisation
         self._statistics = parametrisation.design.matrix
-        self._spread = point.prior.covariance(self._statistics)
+        self._covariance = point.prior.covariance(self._statistics)
         self._of_total = point.total * np.outer(
             parametrisation.log_total, parametrisation.log_total
         )
-        super().__init__(inverse_root(point.total * self._spread + self._of_total))
+        super().__init__(inverse_root(point.total * self._covariance + self._of_total))
         if (constraints := parametrisation.constraints) is not None:
             means = point.given_margins.means(self._statistics)
             self._log_moves = (means + point.shift_gradient) @ self.root
@@ -157,10 +159,8 @@ class TreeLinearisation(TangentSpace):
     def constraint_gradient(self, multipliers: Array) -> Array:
         """The gradient of λᵀh by the logs of the margins."""
         assert self.constraints is not None
-        constraint_gradient, transform = (
-            self._gradient_by_features(multipliers),
-            self.constraints.transform,
-        )
+        constraint_gradient = self._gradient_by_features(multipliers)
+        transform = self.constraints.transform
         return (
             constraint_gradient if transform is None else transform.T @ constraint_gradient
         ) * self.point.margins
@@ -170,12 +170,12 @@ class TreeLinearisation(TangentSpace):
 
         The likelihood is that of `size` individuals, whose gaps hide the information `hidden`.
         """
-        matrix = size * self._spread + self._of_total - hidden
+        matrix = size * self._covariance + self._of_total - hidden
         if not multipliers.any():
             return self.root.T @ matrix @ self.root
         constraint_gradient = self.constraint_gradient(multipliers)
         matrix -= self.point.given_margins.covariance(self._statistics, constraint_gradient)
-        matrix = self.root.T @ (matrix + constraint_gradient.sum() * self._spread) @ self.root
+        matrix = self.root.T @ (matrix + constraint_gradient.sum() * self._covariance) @ self.root
         return (
             matrix
             - (self._log_moves.T * constraint_gradient) @ self._log_moves
@@ -184,7 +184,8 @@ class TreeLinearisation(TangentSpace):
 
     def change(self, step: Array) -> Array:
         """The change in the logs of the cliques' counts."""
-        point, move = self.point, self.root @ step
+        point = self.point
+        move = self.root @ step
         length = _DIFFERENCE / max(
             np.abs(point.parametrisation.design.apply(move)).max(), _DIFFERENCE
         )

@@ -1,7 +1,7 @@
 """Constraints linearised at one table and whitened by the counts' covariance at another.
 
 This one factorisation gives the degrees of freedom, the covariance of a constrained estimate,
-the Wald statistic and the weighted least-squares step.
+the Wald statistic and the weighted least-squares step (Lang 1996; Grizzle, Starmer and Koch 1969).
 """
 
 import numpy as np
@@ -13,9 +13,10 @@ from skcat._typing import Array
 
 # A combination of unit-scaled constraints with less variance than this has none.
 _NO_VARIANCE = 1e-12
-# Such a combination holds if its violation is below the first of these, and pins a shared
+# Such a combination holds if its violation is below the first of these, and fixes a shared
 # parameter if it depends on it by more than the second.
-_HOLDS, _PINS = 1e-7, 1e-6
+_HOLDS = 1e-7
+_FIXES = 1e-6
 
 
 class WhitenedConstraints:
@@ -29,7 +30,8 @@ class WhitenedConstraints:
         self.constraints = constraints
         self._features = features
         jacobian, sizes = constraints.jacobian(features)
-        self._jacobian, moments = jacobian, constraints.moments(weights)
+        self._jacobian = jacobian
+        moments = constraints.moments(weights)
         scales = row_scales(sizes, np.diagonal(moments, axis1=1, axis2=2))
         scaled = jacobian / scales[:, :, None]
         values, vectors = np.linalg.eigh(scaled @ moments @ scaled.mT)
@@ -42,7 +44,7 @@ class WhitenedConstraints:
         self._exact = rows * (~varies / np.linalg.norm(rows, axis=2))[:, :, None]
         shared = constraints.shared
         shape = (varies.size, shared.shape[2])
-        _, self._pin, free = split_space((self._exact @ shared).reshape(shape), _PINS)
+        _, self._fix_shared, free = split_space((self._exact @ shared).reshape(shape), _FIXES)
         self.shared = np.linalg.qr((self._root @ shared).reshape(shape) @ free)[0]
         self.df = int(varies.sum()) - free.shape[1] - constraints.n_totals
 
@@ -54,10 +56,10 @@ class WhitenedConstraints:
         """
         move = (features - self._features).reshape(self.constraints.n_batches, -1)
         violation = self.constraints.violation(self._features) + times(self._jacobian, move)
-        params = self._pin @ times(self._exact, violation).ravel()
+        params = self._fix_shared @ times(self._exact, violation).ravel()
         violation = violation - self.constraints.shared @ params
         residuals = times(self._root, violation).ravel()
         residuals -= self.shared @ (self.shared.T @ residuals)
-        force = -times(self.whitened.mT, residuals.reshape(violation.shape)).ravel()
+        shift = -times(self.whitened.mT, residuals.reshape(violation.shape)).ravel()
         met = np.abs(times(self._exact, violation)).max(initial=0.0) < _HOLDS
-        return force, float(residuals @ residuals) if met else np.nan
+        return shift, float(residuals @ residuals) if met else np.nan

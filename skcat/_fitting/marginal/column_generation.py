@@ -1,9 +1,9 @@
-"""The empty cells that may take mass, in a model of a few moments of many items.
+"""Column generation (Dantzig and Wolfe 1960), for a model of a few moments of many items.
 
-There are too many to list, and hardly any are positive at the maximum. So the fit is made on the
-occupied cells and a few *candidates*. Its multipliers give each cell a price: what one individual
-put there would gain, at the cost of one. Cells priced above that become candidates, until an exact
-search shows that none is left, and then the fit is a maximum over all the cells.
+The empty cells are too many to list, and hardly any are positive at the maximum. So the fit is made
+on the occupied cells and a few candidates. Its multipliers give each cell a dual price, which is
+the gain from putting one individual there, at a cost of one. Cells with a higher price become
+candidates. Once an exact search finds none, the fit is a maximum over all the cells.
 """
 
 import math
@@ -15,25 +15,28 @@ from skcat._cells.counts import Counts, count_cells
 from skcat._cells.distribution import Distribution
 from skcat._cells.moments.cell_search import CellSearch
 from skcat._cells.moments.margin import MomentMargin
-from skcat._fitting.marginal.unknowns import Unknowns, on_cells
+from skcat._fitting.marginal.problem import Unknowns, on_cells
 from skcat._hypothesis.compiled.constraints import Constraints
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._typing import Array
 
 # A price this little above the cost is the solver's error.
-_OVERPRICED = 1e-6
+_LEAST_GAIN = 1e-6
 # Random candidates in each stratum, for a model that the first ones cannot meet.
 _RANDOM_CELLS = 200
 # The most cells over which a candidate's mass is spread.
 _MOST_COPIES = 1_000
 
 
-class Candidates:
+class CandidateCells:
     """The occupied cells, followed by the empty ones that have been found so far."""
 
     def __init__(self, hypothesis: Hypothesis, constraints: Constraints, counts: Counts) -> None:
-        self._constraints, self._counts, self._strata = constraints, counts, hypothesis.strata
-        self._shape, self._margins = hypothesis.shape, constraints.margins
+        self._constraints = constraints
+        self._counts = counts
+        self._strata = hypothesis.strata
+        self._shape = hypothesis.shape
+        self._margins = constraints.margins
         self._search = CellSearch(self._margins, self._strata)
         held = {axis for axes in self._margins.axes for axis in axes}
         self._held = [axis for axis in self._strata.other_axes if axis in held]
@@ -41,7 +44,8 @@ class Candidates:
         # A cell that the margins cannot tell from an occupied one is of no use.
         occupied = counts.codes.copy()
         occupied[:, self._others] = 0
-        self._codes, self._known = counts.codes, set(_keys(occupied))
+        self._codes = counts.codes
+        self._known = set(_keys(occupied))
         self._add(np.vstack([*self._extremes(), *self._in_empty_margins()]))
 
     @property
@@ -50,25 +54,28 @@ class Candidates:
         unknowns = on_cells(self._constraints, Counts(self._codes, counts))
         return unknowns._replace(table=partial(self._table, self._codes))
 
-    def add_overpriced(self, prices: Array) -> bool:
-        """Add each stratum's dearest cell and its neighbours, if they gain by these prices of
-        the features. False if there is no such cell."""
+    def add_improving(self, prices: Array) -> bool:
+        """Add each stratum's highest-priced cell and its neighbours, if their prices exceed one.
+
+        `prices` are those of the features. Returns whether any cell was added.
+        """
         transform = self._constraints.transform
         weights = prices if transform is None else transform.T @ prices
 
-        def overpriced(codes: Array) -> Array:
+        def improving(codes: Array) -> Array:
             positions, values = self._margins.entries(codes)
-            return codes[(weights[positions] * values).sum(axis=1) > 1 + _OVERPRICED]
+            return codes[(weights[positions] * values).sum(axis=1) > 1 + _LEAST_GAIN]
 
         ties = self._search.best(weights)
-        if not self._add(overpriced(ties.reshape(-1, len(self._shape)))):
+        if not self._add(improving(ties.reshape(-1, len(self._shape)))):
             return False
         if len(ties) == 1:
-            self._add(overpriced(self._neighbours(ties[0])))
+            self._add(improving(self._neighbours(ties[0])))
         return True
 
     def add_random(self) -> None:
-        codes, rng = self._in_each_stratum(_RANDOM_CELLS), np.random.default_rng(0)
+        codes = self._in_each_stratum(_RANDOM_CELLS)
+        rng = np.random.default_rng(0)
         for axis in self._held:
             codes[:, axis] = rng.integers(self._shape[axis], size=len(codes))
         self._add(codes)
@@ -88,7 +95,8 @@ class Candidates:
         margins = [margin for margin in self._margins.axes if isinstance(margin, MomentMargin)]
         most = max(self._shape[axis] for margin in margins for axis in margin.items)
         ranks = np.tile(np.arange(most), len(self._strata))
-        agreeing, differing = self._in_each_stratum(most), self._in_each_stratum(most)
+        agreeing = self._in_each_stratum(most)
+        differing = self._in_each_stratum(most)
         for margin in margins:
             pairs = zip(margin.items, margin.moments.squared, strict=True)
             for place, (axis, values) in enumerate(pairs):
@@ -99,7 +107,8 @@ class Candidates:
 
     def _in_empty_margins(self) -> list[Array]:
         """A cell for each empty cell of an ordinary margin, whose logarithm may be needed."""
-        strata, found = self._strata, []
+        strata = self._strata
+        found = []
         example = np.zeros((len(strata), len(self._shape)), dtype=self._codes.dtype)
         example[strata.locate(self._codes)] = self._codes
         for number, margin in enumerate(self._margins.axes):
@@ -124,7 +133,8 @@ class Candidates:
 
     def _table(self, codes: Array, values: Array) -> Distribution:
         """The fit, with the candidates' mass spread evenly over the variables in no margin."""
-        n_occupied, sizes = len(self._counts.values), [self._shape[a] for a in self._others]
+        n_occupied = len(self._counts.values)
+        sizes = [self._shape[a] for a in self._others]
         added = Counts(codes[n_occupied:], values[n_occupied:]).select(values[n_occupied:] > 0)
         if math.prod(sizes) <= _MOST_COPIES:
             spread = np.indices(sizes).reshape(len(sizes), math.prod(sizes)).T

@@ -17,14 +17,14 @@ from skcat._numerics.linear_algebra import divide, padded_places, times
 from skcat._typing import Array, Sparse
 
 
-class Slopes(NamedTuple):
+class ConstraintJacobian(NamedTuple):
     """The Jacobian of h by the sums, and the squared size of the terms in each of its entries."""
 
     jacobian: Array
     sizes: Array
 
 
-class Equations(Protocol):
+class ConstraintFunction(Protocol):
     """h(sums) = Gβ. Every array has a leading axis for the batches."""
 
     @property
@@ -41,7 +41,7 @@ class Equations(Protocol):
     def violation(self, sums: Array) -> Array:
         """h − Gβ at the best β."""
 
-    def slopes(self, sums: Array) -> Slopes: ...
+    def slopes(self, sums: Array) -> ConstraintJacobian: ...
 
     def curvature(self, sums: Array, multipliers: Array) -> Array:
         """The Hessian of multipliersᵀh by the leading sums; h is linear in any others."""
@@ -50,21 +50,42 @@ class Equations(Protocol):
 class Criterion(NamedTuple):
     """A loss for each unknown, its slope and its inverse curvature, from its value and its count.
 
-    Values are positive unless `signed`.
+    Values are positive unless `signed`. Unless it `fills_empty_cells`, the loss is infinite for any
+    mass where the count is zero.
     """
 
     loss: Callable[[Array, Array], Array]
     slope: Callable[[Array, Array], Array]
-    spread: Callable[[Array, Array], Array]
+    inverse_curvature: Callable[[Array, Array], Array]
     signed: bool = False
+    fills_empty_cells: bool = False
 
 
 LIKELIHOOD = Criterion(
-    lambda m, n: m - n - n * np.log(m / n), lambda m, n: 1 - n / m, lambda m, n: m * m / n
+    loss=lambda m, n: m - n - n * np.log(m / n),
+    slope=lambda m, n: 1 - n / m,
+    inverse_curvature=lambda m, n: m * m / n,
+    fills_empty_cells=True,
 )
+# What each method minimises, in the fitted counts m and the observed counts n: half of G², the
+# discrimination information (Kullback 1959), or half of Neyman's (1949) chi-square.
+CRITERIA = {
+    "ml": LIKELIHOOD,
+    "mdi": Criterion(
+        loss=lambda m, n: n - m + m * np.log(m / n),
+        slope=lambda m, n: np.log(m / n),
+        inverse_curvature=lambda m, n: m,
+    ),
+    "gee": Criterion(
+        loss=lambda m, n: (m - n) ** 2 / (2 * n),
+        slope=lambda m, n: m / n - 1,
+        inverse_curvature=lambda m, n: n,
+        signed=True,
+    ),
+}
 
 
-class Partial(NamedTuple):
+class PartialCounts(NamedTuple):
     """Further terms −counts log(incidence @ x). The counts are padded with zeros to batches."""
 
     counts: Array
@@ -72,21 +93,21 @@ class Partial(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class NonlinearProgram:
     """`incidence` is A, and `batches` gives each unknown's batch.
 
-    A `criterion` other than the likelihood allows no free unknowns and no `partial` terms. `fines`
-    add to the costs while solving, but are no part of the `loss` by which solutions are compared.
+    A `criterion` other than the likelihood allows no free unknowns and no `partial` terms. The
+    `extra_costs` count while solving, but not in the `loss` by which solutions are compared.
     """
 
     counts: Array
     costs: Array
     batches: Array
     incidence: Array | Sparse
-    equations: Equations
+    equations: ConstraintFunction
     criterion: Criterion = LIKELIHOOD
-    partial: Partial | None = None
-    fines: Array | float = 0.0
+    partial: PartialCounts | None = None
+    extra_costs: Array | float = 0.0
 
     @property
     def n_batches(self) -> int:
@@ -103,7 +124,7 @@ class Problem:
     def sums(self, values: Array) -> Array:
         return (self.incidence @ values).reshape(self.n_batches, -1)
 
-    def pull(self, slopes: Slopes, multipliers: Array) -> Array:
+    def constraint_gradient(self, slopes: ConstraintJacobian, multipliers: Array) -> Array:
         """The gradient of multipliersᵀh by the unknowns."""
         return self.incidence.T @ times(slopes.jacobian.mT, multipliers).ravel()
 
@@ -130,7 +151,8 @@ class Problem:
         """A, with the rows of the partial terms added at the end of each batch."""
         if self.partial is None:
             return self.incidence
-        n_sums, (counts, observed) = self.incidence.shape[0], self.partial
+        n_sums = self.incidence.shape[0]
+        (counts, observed) = self.partial
         order = np.arange(n_sums + counts.size)
         parts = [part.reshape(self.n_batches, -1) for part in np.split(order, [n_sums])]
         both = sparse.vstack([sparse.csr_array(self.incidence), observed], format="csr")
