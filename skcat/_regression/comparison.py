@@ -5,11 +5,10 @@ import numpy as np
 from skcat._inference.reference import ChiSquareTest, chi2_pvalue, chi2_test
 from skcat._regression.fit import RegressionFit
 from skcat._regression.independence import IndependenceLikelihood
-from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
-# What may be left of a column of mean square 1 that lies in the span of others.
+# The residual, in root mean square, of linear predictors that lie in a model.
 _ROUNDING = 1e-6
 
 
@@ -73,20 +72,16 @@ def _is_nested(wide: RegressionFit, narrow: RegressionFit) -> bool:
         narrow.model.inverse
     ):
         return False
-    outer = wide.model.predictor
-    inner = narrow.model.predictor
+    # If one arbitrary point of the narrow model is in the wide one, then all are.
+    params = np.random.default_rng(0).normal(size=len(narrow.estimate.params))
     if np.array_equal(wide.rows.response.codes, narrow.rows.response.codes):
-        columns = inner.columns[:, np.argsort(narrow.panel.order)]
+        target = narrow.model.predictor.values(params)[:, np.argsort(narrow.panel.order)]
     elif set(narrow.rows.covariates) <= set(wide.rows.covariates):
-        columns = narrow.model.predictor_of(wide.rows.covariates, len(wide.rows.weights))[0].columns
+        predictor, _ = narrow.model.predictor_of(wide.rows.covariates, len(wide.rows.weights))
+        target = predictor.values(params)
     else:
         return False
-    columns = columns[:, wide.panel.order]
-    return _spans(outer.columns, columns) and (
-        outer.n_components == 1 or _spans(outer.columns[: outer.n_own], columns[: inner.n_own])
-    )
-
-
-def _spans(orthonormal: Array, columns: Array) -> bool:
-    rest = columns - (columns @ orthonormal.T / columns.shape[1]) @ orthonormal
-    return bool(np.sqrt((rest**2).mean(axis=1)).max(initial=0.0) < _ROUNDING)
+    target = target[:, wide.panel.order]
+    outer = wide.model.predictor
+    rest = target - outer.values(outer.least_squares(target, wide.panel.row_weights))
+    return bool(np.sqrt((rest**2).mean()) < _ROUNDING)

@@ -7,12 +7,11 @@ import numpy as np
 from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
-from skcat._numerics.linear_algebra import TINY, divide
+from skcat._numerics.linear_algebra import TINY, divide, row_batches
 from skcat._numerics.settings import Settings
 from skcat._regression.dropout import dropout_pvalue
 from skcat._regression.fit import RegressionFit
 from skcat._regression.independence import fit_independence
-from skcat._regression.linear_predictor import LinearPredictor
 from skcat._results.diagnosis import Finding, listing
 from skcat._table.labels import show
 from skcat._typing import Array
@@ -99,12 +98,10 @@ def _separation(fit: RegressionFit) -> Iterator[Finding]:
 
 def _separates_alone(fit: RegressionFit, term: str) -> bool:
     model = fit.model
-    rows = fit.rows
-    chosen = [c for c in model.kept if model.design.terms[c].name in (term, "Intercept")]
-    columns = model.design.columns(rows.covariates, len(rows.weights))
-    columns = columns[chosen][:, fit.panel.order]
-    predictor = LinearPredictor(columns, int(model.is_own[chosen].sum()), len(model.components))
-    reduced = fit.panel_model._replace(predictor=predictor.orthonormal(fit.panel.row_weights)[0])
+    is_chosen = np.array([model.design.terms[c].name in (term, "Intercept") for c in model.kept])
+    reduced = fit.panel_model._replace(
+        predictor=model.predictor_with(is_chosen, fit.rows, fit.panel)
+    )
     return bool(fit_independence(reduced, model.overall, Settings()).flat.size)
 
 
@@ -273,12 +270,15 @@ def _effective_subjects(fit: RegressionFit) -> Array:
     """
     panel = fit.panel
     model = fit.model
-    columns = model.predictor.columns * np.sqrt(np.abs(1 - (fit.probabilities**2).sum(axis=0)))
-    gram = (columns * panel.row_weights) @ columns.T
+    matrix = model.predictor.matrix
+    variances = np.abs(1 - (fit.probabilities**2).sum(axis=0))
+    gram = matrix.gram(variances * panel.row_weights)
     influences = model.mixing @ np.linalg.pinv(gram, rtol=_COLLINEAR, hermitian=True)
     influences /= np.abs(influences).max(axis=1, keepdims=True) + TINY
-    shares = panel.totals((influences @ columns) ** 2)
     counts = np.full(len(model.design.names), np.inf)
-    counts[model.kept] = (shares @ panel.weights) ** 2 / (shares**2 @ panel.weights + TINY)
+    for some in row_batches(len(influences), matrix.n_rows):
+        shares = panel.totals(variances * matrix.times(influences[some]) ** 2)
+        squares = shares**2 @ panel.weights + TINY
+        counts[model.kept[some]] = (shares @ panel.weights) ** 2 / squares
     counts[[not term.factors or term.has_curve for term in model.design.terms]] = np.inf
     return np.where(fit.is_unbounded, np.inf, counts[model.column_of])

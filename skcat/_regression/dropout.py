@@ -1,7 +1,7 @@
 """A score test of whether dropout depends on the last answer, after Ridout (1991)."""
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from skcat._regression.panel import Panel
 from skcat._regression.panel_model import PanelModel
@@ -57,16 +57,7 @@ def _score_test(
     strata = visits[rows]
     if min(weights @ event, weights @ ~event) < _FEWEST_EVENTS:
         return 1.0
-    values = np.vstack([event, answers, model.predictor.columns[:, rows]])
-    totals = np.bincount(strata, weights)[strata]
-    values -= np.array([np.bincount(strata, weights * own)[strata] for own in values]) / totals
-    tested = values[: len(answers) + 1]
-    covariates = values[len(answers) + 1 :]
-    gram = (covariates * weights) @ covariates.T / weights.sum()
-    sizes, axes = np.linalg.eigh(gram)
-    is_kept = sizes > _NOTHING_LEFT
-    covariates = (axes[:, is_kept] / np.sqrt(sizes[is_kept])).T @ covariates
-    tested -= (tested * weights / weights.sum()) @ covariates.T @ covariates
+    tested = _residuals(model, rows, strata, np.vstack([event, answers]))
     if weights @ tested[0] ** 2 < 1:  # the covariates and the time tell who leaves
         return 1.0
     owners = panel.subjects[rows]
@@ -75,3 +66,26 @@ def _score_test(
     total = scores @ panel.weights
     variance = (scores * panel.weights) @ scores.T
     return float(special.chdtrc(len(total), total @ np.linalg.pinv(variance) @ total))
+
+
+def _residuals(model: PanelModel, rows: Array, strata: Array, values: Array) -> Array:
+    """The residuals of `values` (any, rows) from a regression on the strata and the design."""
+    matrix = model.predictor.matrix
+    weights = model.panel.row_weights[rows] / model.panel.row_weights[rows].sum()
+    _, strata = np.unique(strata, return_inverse=True)
+    totals = np.bincount(strata, weights)
+
+    def centred(each: Array) -> Array:
+        return each - (np.bincount(strata, weights * each) / totals)[strata]
+
+    def in_all_rows(each: Array) -> Array:
+        return np.bincount(rows, weights * each, matrix.n_rows)
+
+    values = np.array([centred(each) for each in values])
+    sums = matrix.cross(sparse.csr_array((weights, (strata, rows)), (len(totals), matrix.n_rows)))
+    within_strata = matrix.gram(in_all_rows(np.ones(len(rows)))) - (sums.T / totals) @ sums
+    sizes, axes = np.linalg.eigh(within_strata)
+    is_kept = sizes > _NOTHING_LEFT
+    inverse = (axes[:, is_kept] / sizes[is_kept]) @ axes[:, is_kept].T
+    slopes = matrix.cross(np.array([in_all_rows(each) for each in values])) @ inverse
+    return values - np.array([centred(each[rows]) for each in matrix.times(slopes)])

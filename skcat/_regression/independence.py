@@ -13,6 +13,7 @@ from skcat._numerics.objective import ConstraintExpansion, Expansion, LastValue
 from skcat._numerics.settings import Settings
 from skcat._numerics.variance import ModelBased, UnitScores, Variance
 from skcat._regression.inverse_links import RowLikelihood
+from skcat._regression.linear_predictor import BatchDesign
 from skcat._regression.panel import Batch
 from skcat._regression.panel_model import PanelModel, RegressionEstimate, covariance_and_sandwich
 from skcat._typing import Array
@@ -95,8 +96,7 @@ def fit_independence(model: PanelModel, overall: Array, settings: Settings) -> I
     """Maximise the likelihood, starting where every row has the `overall` linear predictors."""
     panel, predictor, _ = model
     likelihood = IndependenceLikelihood(model)
-    # The columns are orthonormal, so this is the least-squares fit to `overall`.
-    start = predictor.gradient(np.outer(overall, panel.row_weights / panel.total))
+    start = predictor.least_squares(overall[:, None], panel.row_weights)
     found = sqp.minimise(likelihood, start, replace(settings, tol=min(settings.tol, _LOOSEST_TOL)))
     information = likelihood.information(found.params)
     sizes, axes = np.linalg.eigh(information / panel.total)
@@ -151,15 +151,14 @@ def _subject_scores(model: PanelModel, rows: RowLikelihood) -> Iterator[UnitScor
     n_params = predictor.n_params
     n_components = predictor.n_components
 
-    def informations(batch: Batch) -> Array:
-        weighted = predictor.by_params(batch, batch.take(rows.information))
-        identity = np.eye(n_components)[:, :, None, None]
-        design = predictor.by_params(
-            batch, np.broadcast_to(identity, weighted[:n_components].shape)
-        )
-        return np.einsum("pktm,qktm->mpq", weighted, design, optimize=True)
+    def informations(batch: Batch, design: BatchDesign) -> Array:
+        own = batch.take(rows.information)
+        identity = np.broadcast_to(np.eye(n_components)[:, :, None, None], own.shape)
+        factors = design.by_params(own), design.by_params(identity)
+        return np.einsum("pktm,qktm->mpq", *factors, optimize=True)
 
     for batch in panel.batches(lambda size: n_params * max(size * n_components, n_params)):
-        scores = predictor.by_params(batch, batch.take(rows.gradient)).sum(axis=1)
+        design = predictor.of_batch(batch)
+        scores = design.by_params(batch.take(rows.gradient)).sum(axis=1)
         weights = panel.weights[batch.subjects]
-        yield UnitScores(batch.subjects, weights, scores, partial(informations, batch))
+        yield UnitScores(batch.subjects, weights, scores, partial(informations, batch, design))

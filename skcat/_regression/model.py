@@ -1,14 +1,16 @@
-"""The model for one answer: a measure's logits as a linear function of the design's columns."""
+"""The model for one answer: a measure as a linear function of the design's columns."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from skcat._formula.aliasing import find_aliased
 from skcat._formula.covariate_design import CovariateDesign
 from skcat._inference.statement import Labels
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
+from skcat._numerics.linear_algebra import solve_definite
+from skcat._regression.design_matrix import DesignMatrix
 from skcat._regression.inverse_links import (
     ContinuationInverse,
     CumulativeInverse,
@@ -55,8 +57,9 @@ class Alias(NamedTuple):
 class AnswerModel:
     """The measure, the design, and the place of each named parameter among the solver's.
 
-    The solver has the columns `kept`, made orthonormal by `mixing`. `to_named` takes its parameters
-    to those of `labels`, and has a row of NaN for one whose column is left out.
+    The solver has the columns `kept`, made orthonormal by `mixing`, so that no covariate's unit or
+    origin can harm it, and one tolerance suits every parameter. `to_named` takes its parameters to
+    those of `labels`, and has a row of NaN for one whose column is left out.
     """
 
     def __init__(self, measure: Measure, design: CovariateDesign, rows: Rows, panel: Panel) -> None:
@@ -71,21 +74,13 @@ class AnswerModel:
                 f"Under {measure.name} each component needs its own intercept. Leave the 0 or -1 "
                 "out of the formula."
             )
-        columns = design.columns(rows.covariates, len(rows.weights))[:, panel.order]
-        self._drop_aliased(columns)
-        plain = LinearPredictor(
-            columns[self.kept], int(self.is_own[self.kept].sum()), len(self.components)
-        )
-        task, remedy = "This regression", "Use fewer terms, or merge categories."
-        FACTORED_PARAMETERS.check(plain.n_params, task, remedy)
-        MATRIX_ENTRIES.check(len(rows.weights) * len(self.components) ** 2, task, remedy)
-        self.predictor, self._to_plain = plain.orthonormal(panel.row_weights)
-        self.mixing = self._to_plain[np.ix_(plain.slots[0], plain.slots[0])]
-        self._label(plain.slots)
+        self.predictor = self._fitted_predictor(rows, panel)
+        self._label()
 
     def _bind(self, rows: Rows) -> None:
         """The measure itself names the components and fixes their signs."""
-        name, labels = rows.response_name, self.categories
+        name = rows.response_name
+        labels = self.categories
         if self.measure.ordinal:
             check_order(as_variables({name: rows.response}), [0], self.measure.name)
         margin = MarginInfo((name,), (labels,), lambda _: np.arange(len(labels)))
@@ -96,27 +91,56 @@ class AnswerModel:
         kind = _ORDINAL_INVERSES.get(self.measure.name)
         self.inverse: InverseLink = kind() if kind else SoftmaxInverse(bound.function.contrasts)
 
-    def _drop_aliased(self, columns: Array) -> None:
-        """Own columns come first, as the predictor has them, and so are the last to be dropped."""
+    def _fitted_matrix(self, rows: Rows, panel: Panel) -> DesignMatrix:
+        matrix = DesignMatrix(self.design.columns(rows.covariates, len(rows.weights)))
+        matrix.reorder(panel.order)
+        return matrix
+
+    def _fitted_predictor(self, rows: Rows, panel: Panel) -> LinearPredictor:
+        """Choose the columns `kept` and their `mixing`, and find the `aliases` of the others."""
+        matrix = self._fitted_matrix(rows, panel)
+        # Own columns come first, as the predictor has them, and so are the last to be dropped.
         order = np.argsort(~self.is_own, kind="stable")
-        # The triangular factor has the same dependencies as the columns, and is small.
-        root = np.asarray(np.linalg.qr(columns[order].T, mode="r"))
-        is_aliased = find_aliased(sparse.csc_array((len(root), 0)), sparse.csc_array(root))
-        self.kept, self.aliases = order[~is_aliased], []
+        factor = matrix.triangular_factor(panel.row_weights)
+        is_aliased = matrix.find_aliased(order, factor)
+        self.kept = order[~is_aliased]
         if not len(self.kept):
             raise ValueError("Every column of the formula's design is zero.")
-        lengths = np.linalg.norm(root[:, ~is_aliased], axis=0)
-        for column, target in zip(order[is_aliased], root.T[is_aliased], strict=True):
-            if self.design.is_spare(column):
-                continue
-            weights = np.linalg.lstsq(root[:, ~is_aliased] / lengths, target)[0]
-            is_partner = np.abs(weights) > _NEGLIGIBLE * np.linalg.norm(target)
-            weights = np.where(is_partner, weights / lengths, 0.0)
-            self.aliases.append(Alias(int(column), weights, np.sort(self.kept[is_partner])))
+        aliased = np.array([c for c in order[is_aliased] if not self.design.is_spare(c)], dtype=int)
+        left_out = matrix.select(aliased)
+        self.mixing = matrix.find_mixing(self.kept, factor)
+        matrix = matrix.mixed(self.kept, self.mixing)
+        self.aliases = list(self._aliases(matrix, left_out, aliased, panel.row_weights))
+        n_components = len(self.components)
+        predictor = LinearPredictor(matrix, int(self.is_own[self.kept].sum()), n_components)
+        task = "This regression"
+        remedy = "Use fewer terms, or merge categories."
+        FACTORED_PARAMETERS.check(predictor.n_params, task, remedy)
+        MATRIX_ENTRIES.check(len(rows.weights) * n_components**2, task, remedy)
+        return predictor
 
-    def _label(self, slots: Array) -> None:
+    def _aliases(
+        self, matrix: DesignMatrix, left_out: DesignMatrix, columns: Array, weights: Array
+    ) -> Iterator[Alias]:
+        """Regress each of the `columns` that are `left_out` on the solver's `matrix`."""
+        if not len(columns):
+            return
+        weights = weights / weights.sum()
+        gram = matrix.gram(weights)
+        unmixing = np.linalg.inv(self.mixing)
+        lengths = np.sqrt((unmixing * (gram @ unmixing)).sum(axis=0))
+        products = [matrix.cross(left_out.times(unit) * weights) for unit in np.eye(len(columns))]
+        fits = solve_definite(gram, np.transpose(products)).T
+        for column, fit, product in zip(columns.tolist(), fits, products, strict=True):
+            slopes = self.mixing @ fit
+            is_partner = np.abs(slopes) * lengths > _NEGLIGIBLE * np.sqrt(abs(fit @ product))
+            yield Alias(column, slopes * is_partner, np.sort(self.kept[is_partner]))
+
+    def _label(self) -> None:
+        slots = self.predictor.slots
         names: list[str] = []
-        places, self.column_of = [], []
+        places = []
+        self.column_of = []
         terms: dict[str, list[int]] = {}
         among_kept = {column: at for at, column in enumerate(self.kept.tolist())}
         for column, (name, term) in enumerate(
@@ -132,16 +156,28 @@ class AnswerModel:
                 places.append(slots[component, among_kept[column]] if column in among_kept else -1)
                 self.column_of.append(column)
         self.labels = Labels.of(names, terms)
-        self.to_named = np.vstack([self._to_plain, np.full(len(self._to_plain), np.nan)])[places]
+        to_kept = self.predictor.for_params(self.mixing)
+        self.to_named = np.vstack([to_kept, np.full(len(to_kept), np.nan)])[places]
+
+    def predictor_with(self, is_chosen: Array, rows: Rows, panel: Panel) -> LinearPredictor:
+        """The predictor of the fitted rows with only some of the columns `kept`."""
+        chosen = self.kept[is_chosen]
+        matrix = self._fitted_matrix(rows, panel)
+        mixing = matrix.find_mixing(chosen, matrix.triangular_factor(panel.row_weights))
+        n_own = int(self.is_own[chosen].sum())
+        return replace(self.predictor, matrix=matrix.mixed(chosen, mixing), n_own=n_own)
 
     def predictor_of(self, covariates: Covariates, n_rows: int) -> tuple[LinearPredictor, Array]:
         """The solver's predictor for new rows, and whether each keeps the fitted rows' aliases.
 
         The fit says nothing of a row that does not, such as one in an interaction's empty cell.
         """
-        columns, own = self.design.columns(covariates, n_rows), self.predictor
-        kept, is_covered = columns[self.kept], np.ones(n_rows, dtype=bool)
+        matrix = DesignMatrix(self.design.columns(covariates, n_rows))
+        is_covered = np.ones(n_rows, dtype=bool)
+        largest = matrix.largest()[self.kept] if self.aliases else np.zeros(0)
         for column, weights, _ in self.aliases:
-            scale = np.abs(columns[column]) + np.abs(weights) @ np.abs(kept).max(axis=1)
-            is_covered &= np.abs(columns[column] - weights @ kept) <= _NEGLIGIBLE * scale
-        return LinearPredictor(self.mixing.T @ kept, own.n_own, own.n_components), is_covered
+            contrast = np.zeros(matrix.n_columns)
+            contrast[self.kept] = weights
+            contrast[column] = -1.0
+            is_covered &= np.abs(matrix.times(contrast)) <= _NEGLIGIBLE * np.abs(weights) @ largest
+        return replace(self.predictor, matrix=matrix.mixed(self.kept, self.mixing)), is_covered

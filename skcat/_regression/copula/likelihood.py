@@ -122,7 +122,8 @@ class CopulaLikelihood:
 
     def _scores_of(self, batch: Batch, derivatives: Derivatives) -> Array:
         """The scores of a batch, of shape (coordinates, members)."""
-        by_params = self.model.predictor.by_params(batch, batch.take(derivatives.by_predictors))
+        design = self.model.predictor.of_batch(batch)
+        by_params = design.by_params(batch.take(derivatives.by_predictors))
         return np.vstack([by_params.sum(axis=1), derivatives.by_correlation[batch.subjects]])
 
     def subject_scores(self, point: Array) -> Iterator[UnitScores]:

@@ -64,7 +64,7 @@ class EstimatingEquations:
             return max(own, self._working.entries(size))
 
         for batch in panel.batches(entries):
-            slopes = predictor.by_params(batch, batch.take(at.slopes))
+            slopes = predictor.of_batch(batch).by_params(batch.take(at.slopes))
             vectors = np.concatenate([slopes, batch.take(at.residuals)[None]])
             if batch.size > 1:
                 vectors = self._working.whiten(batch, at.probabilities, vectors)
