@@ -11,9 +11,12 @@ from skcat import (
     LatentMarkovModel,
     LatentModel,
     LoglinearModel,
+    LogMultiplicativeModel,
     MarginalHomogeneity,
     MarginalModel,
     MarginalRegression,
+    NonlinearModel,
+    OrderRestrictedModel,
     RelationalModel,
     SimultaneousModel,
     SupplementedMarginsModel,
@@ -83,6 +86,35 @@ def test_contract_of_a_given_design(estimator, check):
                 # Formatting a traceback would take longer than the check.
                 raise pytest.xfail.Exception(reason, pytrace=False) from None
         raise
+
+
+def constant(b):
+    return b
+
+
+ONE_ROW = {"check_fit2d_1sample": "one row gives each variable a single category"}
+NO_SUCH_PREDICTOR = {
+    NonlinearModel: ONE_ROW,
+    LogMultiplicativeModel: {
+        **ONE_ROW,
+        **NO_PAIR,
+        "check_sample_weights_pandas_series": "the formula's variables have other names there",
+        "check_sample_weight_equivalence_on_dense_data": NO_SUCH_DESIGN["listed cells"],
+    },
+}
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@parametrize_with_checks(
+    [
+        OrderRestrictedModel(order="positive"),
+        LogMultiplicativeModel("rc(x0, x1) + .", n_init=1, max_iter=3),
+        NonlinearModel(constant, {"b": 0.0}, measure="mean", n_init=1),
+    ],
+    expected_failed_checks=lambda estimator: NO_SUCH_PREDICTOR.get(type(estimator), {}),
+)
+def test_contract_of_ordered_and_nonlinear_models(estimator, check):
+    run_check(estimator, check)
 
 
 WAVES_FIRST = dict.fromkeys(
