@@ -1,5 +1,6 @@
 """A table of expected counts at any size: some listed cells, plus a product along a tree."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product as pairs
@@ -254,3 +255,28 @@ def _by_stratum(product: Product, margins: Margins) -> tuple[Sparse, list[set[in
 
 def _margin_of(margins: Margins, positions: Array) -> Array:
     return np.searchsorted(margins.starts, positions % margins.width, side="right") - 1
+
+
+def recoded(
+    table: Distribution, shape: tuple[int, ...], axes: Sequence[int], categories: Sequence[Array]
+) -> Distribution:
+    """Move each variable a to `axes[a]` of `shape`, and its category c to `categories[a][c]`."""
+
+    def move(cells: Counts) -> Counts:
+        codes = np.zeros((len(cells.values), len(shape)), dtype=np.intp)
+        for old, new in enumerate(axes):
+            codes[:, new] = categories[old][cells.codes[:, old]]
+        return Counts(codes, cells.values)
+
+    listed = None if table.listed is None else move(table.listed)
+    if (product := table.product) is None:
+        return Distribution(shape, listed)
+    strata_axes = tuple(axes[axis] for axis in product.strata.axes)
+    strata = Strata.of(shape, strata_axes, move(product.entries(())).codes)
+    cliques, tables = [], []
+    for clique in product.tree.cliques:
+        cliques.append(moved := tuple(sorted(axes[axis] for axis in clique)))
+        cells = Margins(strata, (moved,)).tabulate(move(product.entries(clique)))
+        tables.append(cells.reshape(-1, *(shape[axis] for axis in moved)))
+    tree = Tree(tuple(cliques), product.tree.parents)
+    return Distribution(shape, listed, Product(strata, tree, tables))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -139,3 +140,19 @@ class Margins:
         (axes,) = self.axes
         positions = np.arange(self.size) if positions is None else positions
         return self.strata.cell_codes(axes, positions)
+
+
+class Information(NamedTuple):
+    """The information on the expected counts of listed cells, as diag(diagonal) + rowsᵀ rows."""
+
+    diagonal: Array
+    rows: Sparse | None = None
+
+    def on(self, source: Margins, target: Margins) -> "Information":
+        """The same, for another order or selection of the cells listed in `source`."""
+        pick = source.selection(target)
+        return Information(self.diagonal @ pick, None if self.rows is None else self.rows @ pick)
+
+    def times(self, vector: Array) -> Array:
+        product = self.diagonal * vector
+        return product if self.rows is None else product + self.rows.T @ (self.rows @ vector)

@@ -14,8 +14,7 @@ from scipy import linalg, sparse
 
 from skcat._cells.counts import Counts, count_cells
 from skcat._cells.distribution import Distribution
-from skcat._cells.information import Information
-from skcat._cells.margins import Margins
+from skcat._cells.margins import Information, Margins
 from skcat._fitting.solution import LeastSquares
 from skcat._hypothesis.compiled.constraints import constraints_of
 from skcat._hypothesis.compiled.parametrisation import Linearisation, Parametrisation

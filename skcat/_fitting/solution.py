@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from skcat._cells.distribution import Distribution
-from skcat._cells.information import Information
+from skcat._cells.margins import Information
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._likelihood.likelihood import Estimate
 

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from skcat._cells.counts import Counts
-from skcat._cells.distribution import Distribution
+from skcat._cells.distribution import Distribution, recoded
 from skcat._cells.margins import Margins
-from skcat._cells.recoding import recoded
 from skcat._cells.strata import Strata
 from skcat._cells.tree.summed_out import SummedOut
 from skcat._inference.asymptotics import Asymptotics

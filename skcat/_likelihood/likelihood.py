@@ -15,8 +15,7 @@ from scipy import sparse, special
 from skcat._cells.completions import count_completions
 from skcat._cells.counts import Counts, count_cells
 from skcat._cells.distribution import Distribution
-from skcat._cells.information import Information
-from skcat._cells.margins import Margins
+from skcat._cells.margins import Information, Margins
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import Design
 from skcat._likelihood.missingness import NonparametricMissingness, SequentialMissingness

@@ -12,8 +12,7 @@ from scipy import sparse, special
 
 from skcat._cells.counts import Counts, cell_keys, find_keys
 from skcat._cells.distribution import Distribution
-from skcat._cells.information import Information
-from skcat._cells.margins import Margins
+from skcat._cells.margins import Information, Margins
 from skcat._cells.strata import Strata
 from skcat._likelihood.observations import Observations
 from skcat._limits import MATRIX_ENTRIES

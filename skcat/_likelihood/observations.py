@@ -9,8 +9,7 @@ from scipy import sparse
 from skcat._cells.completions import count_completions, list_completions
 from skcat._cells.counts import Counts, cell_keys
 from skcat._cells.distribution import Distribution
-from skcat._cells.information import Information
-from skcat._cells.margins import Margins
+from skcat._cells.margins import Information, Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear.cliques import cliques_of
 from skcat._hypothesis.loglinear.structure import Hierarchy

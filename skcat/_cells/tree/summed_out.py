@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from skcat._cells.counts import Counts, count_cells
-from skcat._cells.distribution import Distribution
+from skcat._cells.distribution import Distribution, recoded
 from skcat._cells.margins import Margins
-from skcat._cells.recoding import recoded
 from skcat._cells.strata import Strata
 from skcat._cells.tree.product import Product
 from skcat._typing import Array, Axes

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcat._cells.information import Information
+from skcat._cells.margins import Information
 from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
 from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._hypothesis.hypothesis import Hypothesis

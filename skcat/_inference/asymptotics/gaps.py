@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from skcat._cells.distribution import Distribution
-from skcat._cells.information import Information
+from skcat._cells.margins import Information
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._hypothesis.ranks import linearise

@@ -4,8 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from skcat._cells.distribution import Distribution
-from skcat._cells.information import Information
-from skcat._cells.margins import Margins
+from skcat._cells.margins import Information, Margins
 from skcat._hypothesis.compiled.parametrisation import Linearisation, Parametrisation, Span
 from skcat._hypothesis.compiled.whitened import WhitenedConstraints
 from skcat._hypothesis.hypothesis import Hypothesis
