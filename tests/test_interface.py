@@ -64,11 +64,5 @@ def test_nothing_is_public_by_accident():
     assert [name for name in modules if not name.startswith("_")] == SUBMODULES
 
 
-def test_the_import_in_the_released_example_of_a_family():
-    from skcat._models.matrices import CellList
-
-    assert CellList.__module__ == "skcat._families.parts.user_matrices"
-
-
 if __name__ == "__main__":
     RECORD.write_text("".join(f"{line}\n" for line in sorted(recorded() | describe_interface())))

@@ -18,6 +18,7 @@ from skcat.exceptions import BoundaryWarning, DataWarning
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = Path(__file__).with_name("released.md")
 BLOCK = re.compile(r"^( *)```(pycon|python)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 
 
@@ -63,7 +64,7 @@ def failures(text, name):
     return reports
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, RELEASED], ids=lambda page: page.name)
 def test_page(page, console):
     reports = failures(page.read_text(encoding="utf-8"), str(page))
     assert not reports, "".join(reports)
