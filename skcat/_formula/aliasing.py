@@ -49,11 +49,13 @@ def _null_space(matrix: Sparse) -> Array:
     order = np.argsort(np.diff(gram.indptr), kind="stable")
     factors = _factorize(gram, order, _RIDGE)
     is_independent = factors.U.diagonal()[factors.perm_c] > _SMALL_PIVOT
-    independent, suspect = order[is_independent], order[~is_independent]
+    independent = order[is_independent]
+    suspect = order[~is_independent]
     if not len(suspect):
         return np.zeros((len(order), 0))
     _check_size(max(matrix.shape) * len(suspect))
-    basis, solve = matrix[:, independent], _factorize(gram, independent, 0.0).solve
+    basis = matrix[:, independent]
+    solve = _factorize(gram, independent, 0.0).solve
     combinations = np.zeros((len(order), len(suspect)))
     combinations[suspect, np.arange(len(suspect))] = 1.0
     # Regress the suspect columns on the independent ones; repeating it wins back the lost digits.
@@ -82,7 +84,8 @@ def _last_independent_rows(matrix: Array) -> list[int]:
     for row in np.flatnonzero(np.linalg.norm(matrix, axis=1) > _NEGLIGIBLE_WEIGHT)[::-1]:
         if len(rows) == len(basis):
             break
-        found, rest = basis[: len(rows)], matrix[row]
+        found = basis[: len(rows)]
+        rest = matrix[row]
         for _ in range(2):  # Gram-Schmidt needs a second pass to stay orthogonal.
             rest = rest - (found @ rest) @ found
         if (length := np.linalg.norm(rest)) > _NEGLIGIBLE_WEIGHT:

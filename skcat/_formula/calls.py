@@ -49,7 +49,9 @@ TABLE_FUNCTIONS = frozenset(_SIGNATURES)
 
 def read_call(token: Token) -> TermFactor:
     """Return the factor that a call stands for, once its arguments are checked."""
-    function, variables, option = token.text, token.arguments, None
+    function = token.text
+    variables = token.arguments
+    option = None
     if function not in _SIGNATURES:
         raise token.error(
             f"unknown function {function!r}. The functions are {', '.join(_SIGNATURES)}"

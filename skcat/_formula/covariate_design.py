@@ -133,7 +133,8 @@ class CovariateDesign:
 
     def _products(self) -> Iterator[tuple[CovariateTerm, tuple[_Coding, ...]]]:
         """The products that each term adds to those before it."""
-        factors, terms = self._terms.factors, self._terms.terms
+        factors = self._terms.factors
+        terms = self._terms.terms
         transforms = self._terms.transforms
         spans_intercept = tuple(
             name in self._levels or (name in transforms and transforms[name].spans_intercept)
@@ -167,7 +168,8 @@ class CovariateDesign:
             raise ValueError(f"{factor} in the formula failed: {error}") from None
 
     def _codes(self, factor: str, covariates: Covariates) -> Array:
-        name, labels = self._terms.variables_of(factor)[0], self._levels[factor]
+        name = self._terms.variables_of(factor)[0]
+        labels = self._levels[factor]
         column = _coded(covariates[name], name)
         codes = recode(column.codes, positions(column.labels, labels))
         if (is_new := codes == UNKNOWN).any():
@@ -199,7 +201,9 @@ class CovariateDesign:
 
         The categorical factors put each row in one column, or in none if it has a reference level.
         """
-        start, stride, is_filled = np.array(block.start), 1, np.array(True)
+        start = np.array(block.start)
+        stride = 1
+        is_filled = np.array(True)
         choices = []
         for factor, is_reduced in block.codings:
             if factor in codes:

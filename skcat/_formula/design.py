@@ -70,7 +70,8 @@ def build_design(formula: Formula, columns: Columns, n_rows: int, coding: str) -
         plain = _code_blocks(list(filter(_is_plain, blocks)), columns, "dummy")
         keep[~keep] = ~find_aliased(_assemble(plain, n_rows), matrix[:, ~keep])
         matrix = matrix[:, keep]
-        names, owners = list(compress(names, keep)), list(compress(owners, keep))
+        names = list(compress(names, keep))
+        owners = list(compress(owners, keep))
     return DesignMatrix(matrix, names, _columns_of_terms(owners))
 
 
@@ -107,7 +108,8 @@ def _assemble(blocks: list[list[FactorColumns]], n_rows: int) -> Sparse:
     """Set the blocks side by side, once their size is known to be within the limits."""
     widths = [prod(len(part.names) for part in parts) for parts in blocks]
     PARAMETERS.check(sum(widths), "The formula's design", _REMEDY)
-    filled, n_entries = [], 0
+    filled = []
+    n_entries = 0
     for parts in blocks:
         per_row = prod((part.span for part in parts), start=np.ones(n_rows, dtype=np.intp))
         n_entries += int(per_row.sum())
@@ -123,14 +125,17 @@ def _assemble(blocks: list[list[FactorColumns]], n_rows: int) -> Sparse:
 
 def _multiply(parts: list[FactorColumns], rows: Array, offset: int) -> tuple[Array, Array, Array]:
     """List the entries of the factors' row-wise product, the first factor changing fastest."""
-    columns, values, stride = np.full(len(rows), offset), np.ones(len(rows)), 1
+    columns = np.full(len(rows), offset)
+    values = np.ones(len(rows))
+    stride = 1
     for part in parts:
         columns += stride * part.start[rows]
         values *= part.value[rows]
         counts = part.span[rows]
         if (total := counts.sum()) > len(rows):
             steps = np.arange(total) - (counts.cumsum() - counts).repeat(counts)
-            rows, values = rows.repeat(counts), values.repeat(counts)
+            rows = rows.repeat(counts)
+            values = values.repeat(counts)
             columns = columns.repeat(counts) + stride * steps
         stride *= len(part.names)
     return rows, columns, values

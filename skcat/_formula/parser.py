@@ -117,7 +117,8 @@ class _Evaluator:
         if symbol in ("**", "^"):
             return _Value(self._power(left, symbol, right))
         if symbol in ("+", "-"):
-            first, second = self.value_of(left), self.value_of(right)
+            first = self.value_of(left)
+            second = self.value_of(right)
             adding = symbol == "+"
             terms = (algebra.add if adding else algebra.remove)(first.terms, second.terms)
             intercept = second.intercept
@@ -125,7 +126,8 @@ class _Evaluator:
         return _Value(self._product(left, symbol, right))
 
     def _power(self, left: Token | _Value, symbol: str, right: Token | _Value) -> TermSet:
-        base, exponent = self._terms_of(left, symbol), _exponent(right, symbol)
+        base = self._terms_of(left, symbol)
+        exponent = _exponent(right, symbol)
         terms = self._algebra.power(base, exponent)
         if exponent > 1 and len(terms) == len(base):
             # The power of one bare name can only have been meant as that of its scores.
@@ -135,7 +137,8 @@ class _Evaluator:
         return terms
 
     def _product(self, left: Token | _Value, symbol: str, right: Token | _Value) -> TermSet:
-        first, second = self._terms_of(left, symbol), self._terms_of(right, symbol)
+        first = self._terms_of(left, symbol)
+        second = self._terms_of(right, symbol)
         if not any(isinstance(side, Token) and side.kind == "." for side in (left, right)):
             shared = set(_factors_in(second))
             self.collapsed += [factor for factor in _factors_in(first) if factor in shared]

@@ -140,7 +140,8 @@ class TermAlgebra:
         return left
 
     def interact(self, left: TermSet, right: TermSet) -> TermSet:
-        pairs, degree = len(left) * len(right), _degree(left) + _degree(right)
+        pairs = len(left) * len(right)
+        degree = _degree(left) + _degree(right)
         check_terms(min(pairs, _count_subsets(_count_factors([*left, *right]), degree)))
         self._spend(pairs * (1 + degree // 16))
         product: TermSet = {}
@@ -165,7 +166,8 @@ class TermAlgebra:
         by_factors = _count_subsets(_count_factors(base), exponent * _degree(base))
         check_terms(min(_count_subsets(len(base), exponent), by_factors))
         self._spend(len(base))
-        result, newest = dict(base), base
+        result = dict(base)
+        newest = base
         for _ in range(min(exponent, len(base)) - 1):
             product = self.interact(newest, base)
             newest = {key: term for key, term in product.items() if key not in result}

@@ -49,7 +49,8 @@ def split_formula(text: str) -> tuple[str | None, list[Token]]:
     tokens = [_read_token(match) for match in _TOKEN.finditer(text)]
     response = None
     if [token.kind for token in tokens[:2]] == ["name", "~"]:
-        response, tokens = tokens[0].text, tokens[2:]
+        response = tokens[0].text
+        tokens = tokens[2:]
     elif tokens and tokens[0].kind == "~":
         tokens = tokens[1:]
     if not tokens:
@@ -61,7 +62,9 @@ def split_formula(text: str) -> tuple[str | None, list[Token]]:
 
 
 def _read_token(match: re.Match[str]) -> Token:
-    kind, text, position = str(match.lastgroup), match[0], match.start()
+    kind = str(match.lastgroup)
+    text = match[0]
+    position = match.start()
     if kind == "call":
         arguments = tuple(map(unquote, re.findall(_ARGUMENT, match["arguments"])))
         return Token(kind, match["function"], position, arguments)

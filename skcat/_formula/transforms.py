@@ -154,7 +154,9 @@ def mask_calls(text: str, columns: Collection[str]) -> tuple[str, dict[str, Tran
     """The formula with each call as a name in backticks, and what those names stand for."""
     FORMULA_LENGTH.check(len(text), "The formula", "Shorten it with `.` and `**`.")
     _refuse_foreign_syntax(text)
-    pieces, transforms, done = [], {}, 0
+    pieces = []
+    transforms = {}
+    done = 0
     for start, end in _find_calls(text):
         name, transform = _Call(text[start:end], columns).read()
         transforms[name] = transform
@@ -181,7 +183,8 @@ def _find_calls(text: str) -> Iterator[tuple[int, int]]:
     start = depth = 0
     for piece in _PIECE.finditer(text):
         if piece[0].endswith("(") and (depth or piece["name"]):
-            start, depth = start if depth else piece.start(), depth + 1
+            start = start if depth else piece.start()
+            depth = depth + 1
             FORMULA_NESTING.check(depth, "The formula", "Use fewer parentheses.")
         elif piece[0] == ")" and depth and not (depth := depth - 1):
             yield start, piece.end()
@@ -193,7 +196,8 @@ class _Call:
     """Reads one call. Python parses it, with v0, v1, … for its columns, and does not run it."""
 
     def __init__(self, text: str, columns: Collection[str]) -> None:
-        self._text, self._columns = text, columns
+        self._text = text
+        self._columns = columns
         self._variables: list[str] = []
 
     def _error(self, problem: str) -> ValueError:
@@ -223,7 +227,8 @@ class _Call:
             raise self._error("it is not a well-formed call") from None
 
     def _hide(self, piece: re.Match[str]) -> str:
-        name, following = piece["name"], (piece["next"] or "").strip()
+        name = piece["name"]
+        following = (piece["next"] or "").strip()
         # A contrast may be named without a call, as in C(arm, Treatment).
         is_contrast = self._text.startswith("C(") and self._variables and not following
         if (following == "(" or is_contrast) and name in _FOREIGN_FUNCTIONS:
@@ -240,7 +245,8 @@ class _Call:
         return f"v{self._variables.index(unquote(name))}"
 
     def _options(self, call: Any) -> dict[str, Any]:
-        function, known = call.func.id, _OPTIONS[call.func.id]
+        function = call.func.id
+        known = _OPTIONS[call.func.id]
         given = [
             *zip(known, call.args[1:], strict=False),
             *((k.arg, k.value) for k in call.keywords),
@@ -262,7 +268,8 @@ class _Call:
         return levels
 
     def _read_call(self, call: Any) -> Operation:
-        function, options = call.func.id, self._options(call)
+        function = call.func.id
+        options = self._options(call)
         self._check_numeric(options)
         operand = self._read_operand(call.args[0])
         if function == "power":

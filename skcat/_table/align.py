@@ -25,13 +25,15 @@ from skcat.exceptions import DataWarning
 
 def align(data: TableData, groups: Iterable[Sequence[int]]) -> TableData:
     """Give each group of axes the union of its labels, in one order."""
-    labels, ordered = list(data.labels), list(data.ordered)
+    labels = list(data.labels)
+    ordered = list(data.ordered)
     for axes in _merge_overlapping(groups):
         if message := compared_with_time(data, axes):
             warn(message, DataWarning)
         common, known = _common_labels(data, axes)
         for axis in axes:
-            labels[axis], ordered[axis] = common, known
+            labels[axis] = common
+            ordered[axis] = known
     if tuple(labels) != data.labels:
         data = relabel(data, labels, list(map(positions, data.labels, labels)))
     return data if tuple(ordered) == data.ordered else replace(data, ordered=tuple(ordered))
@@ -61,9 +63,11 @@ def _common_labels(data: TableData, axes: list[int]) -> tuple[tuple, bool]:
     natural = has_natural_order(union)
     if not declared and not natural and not is_alphabetical(own[0]):
         # An uncertain order is still a better guess than the alphabet's.
-        order, known = _merge_orders(chains, rank)[0], False
+        order = _merge_orders(chains, rank)[0]
+        known = False
     elif not declared or (natural and all(c == sorted(c, key=rank.__getitem__) for c in declared)):
-        order, known = by_sorting, natural
+        order = by_sorting
+        known = natural
     else:
         order, known = _merge_orders(declared, rank)
     return tuple(union[code] for code in order), known
@@ -83,7 +87,8 @@ def _merge_orders(chains: list[list[int]], rank: dict[int, int]) -> tuple[list[i
             order = next((chain for chain in chains if len(chain) == len(order)), order)
         known = order in chains
     else:
-        order, known = [], True
+        order = []
+        known = True
         while ready := sorter.get_ready():
             known = known and len(ready) == 1
             order += sorted(ready, key=rank.__getitem__)
@@ -96,12 +101,14 @@ def _merge_orders(chains: list[list[int]], rank: dict[int, int]) -> tuple[list[i
 def _check_comparable(
     data: TableData, axes: list[int], union: list, chains: list[list[int]]
 ) -> None:
-    reached, apart = set(chains[0]), dict(zip(axes[1:], chains[1:], strict=True))
+    reached = set(chains[0])
+    apart = dict(zip(axes[1:], chains[1:], strict=True))
     while linked := [axis for axis, chain in apart.items() if not reached.isdisjoint(chain)]:
         for axis in linked:
             reached.update(apart.pop(axis))
     if apart:
-        first, other = axes[0], next(iter(apart))
+        first = axes[0]
+        other = next(iter(apart))
         fault = (
             f"Variables {data.names[first]!r} and {data.names[other]!r} are compared by label, "
             f"but have none in common: {show(data.labels[first])} against "

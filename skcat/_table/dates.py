@@ -31,7 +31,8 @@ _DAY_LAYOUTS = (
 )
 _MONTH_LAYOUTS = ("%Y %m", "%b %Y", "%b %y")
 _COMPACT = "%Y%m%d"
-_FIRST_COMPACT, _LAST_COMPACT = 1900_01_01, 2100_12_31
+_FIRST_COMPACT = 1900_01_01
+_LAST_COMPACT = 2100_12_31
 
 
 class TimeUnit(NamedTuple):

@@ -67,7 +67,8 @@ def _by_axis(data: TableData, scores: Any) -> dict[int, Any]:
 
 
 def _given_scores(data: TableData, axis: int, given: Any) -> Array:
-    name, labels = data.names[axis], data.labels[axis]
+    name = data.names[axis]
+    labels = data.labels[axis]
     if isinstance(given, str) and given == "ridit":
         return _ridits(data, (axis,))
     if isinstance(given, Mapping | pd.Series):
@@ -94,7 +95,8 @@ def _given_scores(data: TableData, axis: int, given: Any) -> Array:
 
 def sharing_ridits(data: TableData, axes: Iterable[int], scores: Any) -> list[Axes]:
     """Those of `axes` that ask for ridits, grouped by their labels."""
-    given, alike = _by_axis(data, scores), defaultdict(list)
+    given = _by_axis(data, scores)
+    alike = defaultdict(list)
     for axis in axes:
         if isinstance(given.get(axis), str) and given[axis] == "ridit":
             alike[data.labels[axis]].append(axis)

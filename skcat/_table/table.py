@@ -454,7 +454,8 @@ class Table:
                 "name, as in to_frame(name='Freq')."
             )
         partial = (data.codes == MISSING).any(axis=1)
-        cells, counts = data.codes[~partial], data.counts[~partial]
+        cells = data.codes[~partial]
+        counts = data.counts[~partial]
         if not occupied:
             check_listing(data.n_cells, data.shape, "to_frame()", "Use to_frame(occupied=True).")
             complete = self._wrap(replace(data, codes=cells, counts=counts)).to_numpy()

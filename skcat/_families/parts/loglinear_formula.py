@@ -102,7 +102,8 @@ def hierarchy_labels(hierarchy: Hierarchy, data: TableData) -> Labels:
     """Names as in statsmodels, where a term's first factor changes fastest."""
     pairs = zip(data.names, data.labels, strict=True)
     levels = [contrast_names(str(name), labels, hierarchy.coding) for name, labels in pairs]
-    names, terms = ["Intercept"], {"Intercept": [0]}
+    names = ["Intercept"]
+    terms = {"Intercept": [0]}
     for term in hierarchy.terms[1:]:
         own = [":".join(parts[::-1]) for parts in product(*(levels[a] for a in reversed(term)))]
         if own:
@@ -164,7 +165,8 @@ def _read_level_matrix(factor: TermFactor, levels: Any, data: TableData, axes: A
             f"{factor} needs a matrix with a level for each cell. Give the model "
             f"levels={{{factor.option!r}: matrix}}."
         )
-    given, shape = by_name[str(factor.option)], tuple(data.shape[axis] for axis in axes)
+    given = by_name[str(factor.option)]
+    shape = tuple(data.shape[axis] for axis in axes)
     matrix = np.array(given, dtype=object)
     by_place = list(axes)
     if isinstance(given, pd.DataFrame) and len(axes) == 2:

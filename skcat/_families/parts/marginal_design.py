@@ -71,7 +71,9 @@ class StackedMeasure:
 
     def block(self, link: str, design: Sparse, offset: Array) -> Block:
         """link(measure) = design β + offset, where `link` is that of the bound measures."""
-        data, strata, margins = self.study.data, self.study.strata, self.margins
+        data = self.study.data
+        strata = self.study.strata
+        margins = self.margins
         tied = on_ridits(
             data, margins, self.measure, self.bounds, link, self.study.scores, len(strata)
         )
@@ -105,7 +107,8 @@ class StackedMeasure:
 
     def equal_margins(self) -> tuple[Sparse, Labels]:
         """One parameter for each stratum and component, common to the margins."""
-        levels, n_margins = self.common_levels(), len(self.margins)
+        levels = self.common_levels()
+        n_margins = len(self.margins)
         rows = np.arange(self.size).reshape(-1, n_margins, len(levels)).transpose(0, 2, 1).ravel()
         entries = np.ones(self.size), rows, np.arange(0, self.size + 1, n_margins)
         names = [f"{prefix}{level}" for prefix in self.study.stratum_names() for level in levels]
@@ -192,7 +195,8 @@ class StackedMeasure:
         )
 
     def _levels(self) -> Categorical:
-        levels, positions = self.common_levels(), self.bounds[0].level_scores
+        levels = self.common_levels()
+        positions = self.bounds[0].level_scores
 
         def scores() -> Array:
             if positions is None:
@@ -216,7 +220,8 @@ class StackedMeasure:
         return np.arange(1.0, len(self.margins) + 1)
 
     def _columns(self, covariates: Any) -> dict[str, Categorical | Numeric]:
-        study, n_margins = self.study, len(self.margins)
+        study = self.study
+        n_margins = len(self.margins)
         sizes = [bound.function.size for bound in self.bounds]
         margin = np.tile(np.repeat(np.arange(n_margins), sizes), len(study.strata))
         columns: list[tuple[str, Categorical | Numeric]] = [
@@ -234,7 +239,8 @@ class StackedMeasure:
         given = {} if covariates is None else dict(covariates.items())
         for name, values in given.items():
             columns.append((str(name), _covariate(name, values, self.margin_names, margin)))
-        occasions, times = study.data.occasions, study.data.times_of(self.margins)
+        occasions = study.data.occasions
+        times = study.data.times_of(self.margins)
         if occasions and times and str(occasions.name) not in map(str, given):
             columns.append((str(occasions.name), _time(occasions, times, margin)))
         names = ["level", *(name for name, _ in columns)]

@@ -57,7 +57,8 @@ def _check_width(data: TableData, margins: Sequence[Axes]) -> None:
 def stack_measure(
     study: Study, margins: Any, measure: Any, link: str = "identity"
 ) -> StackedMeasure:
-    data, measure = study.data, as_measure(measure)
+    data = study.data
+    measure = as_measure(measure)
     found = find_margins(data, margins, measure, study.strata.axes)
     if fixed := [data.names[axis] for axes in found for axis in axes if axis in study.strata.axes]:
         raise ValueError(
@@ -82,7 +83,8 @@ def _observed_margin(study: Study, axes: Axes) -> Array:
 
 def _check_cutpoints(stack: StackedMeasure, design: Sparse, offset: Array) -> None:
     """Refuse equal cumulative logits around an observed category, whose probability is then 0."""
-    study, rows = stack.study, design.tocsr()
+    study = stack.study
+    rows = design.tocsr()
     tied = (abs(rows[1:] - rows[:-1]).sum(axis=1) == 0) & (np.diff(offset) <= 0)
     ends = np.cumsum([bound.function.size for bound in stack.bounds])
     by_margin = np.split(np.append(tied, False).reshape(-1, stack.height), ends[:-1], axis=1)
@@ -132,7 +134,8 @@ def _check_defined(stack: StackedMeasure, link: str) -> None:
 
 def _under_independence(tables: Array, shape: list[int]) -> Array:
     """For each flattened table, the product of its one-way margins, with a total of one."""
-    axes, products = set(range(len(shape))), []
+    axes = set(range(len(shape)))
+    products = []
     for table in (tables / tables.sum(axis=1, keepdims=True)).reshape(-1, *shape):
         margins = [table.sum(axis=tuple(axes - {axis})) for axis in range(len(shape))]
         products.append(reduce(np.kron, margins))

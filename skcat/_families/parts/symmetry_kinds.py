@@ -19,7 +19,8 @@ class SquareCells:
     """The cells of one stratum, as codes of the compared variables."""
 
     def __init__(self, study: Study, codes: Array) -> None:
-        self.study, self.codes = study, codes.astype(np.intp)
+        self.study = study
+        self.codes = codes.astype(np.intp)
         self.axes = study.strata.other_axes
         self.labels = study.data.labels[self.axes[0]]
         self.size = len(self.labels)
@@ -31,7 +32,8 @@ class SquareCells:
 
     def distances(self, in_steps: bool = False) -> Array:
         """The difference of scores above the diagonal; the variables' scores are averaged."""
-        data, given = self.study.data, self.study.scores
+        data = self.study.data
+        given = self.study.scores
         axes = [axis for axis in map(data.axis, given or ()) if axis in self.axes] or self.axes[:1]
         scores = np.mean([variable_scores(data, axis, given) for axis in axes], axis=0)
         if in_steps and np.ptp(scores):
@@ -91,7 +93,8 @@ def _two_ratios(square: SquareCells) -> Columns:
 
 
 def _quasi_symmetry(square: SquareCells) -> Columns:
-    later, contrasts = square.codes[:, 1:], square.size - 1
+    later = square.codes[:, 1:]
+    contrasts = square.size - 1
     columns = np.where(later > 0, later - 1 + contrasts * np.arange(later.shape[1]), -1)
     names = [
         f"{square.study.name(a)}[T.{label}]" for a in square.axes[1:] for label in square.labels[1:]

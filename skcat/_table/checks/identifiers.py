@@ -85,7 +85,8 @@ def _meet(group: list[int], codes: Array, times: Array) -> bool:
 
 def repeats_like_subjects(name: Hashable, codes: Array) -> str | None:
     """A warning's cause, if a column that is named like an id has several rows for each value."""
-    n_rows, n_subjects = int(np.count_nonzero(codes >= 0)), int(codes.max()) + 1
+    n_rows = int(np.count_nonzero(codes >= 0))
+    n_subjects = int(codes.max()) + 1
     if n_subjects < _LEAST_SUBJECTS or n_rows < LEAST_REPEATS * n_subjects:
         return None
     if n_subjects < n_rows / n_subjects and not names_people(name):
@@ -130,7 +131,8 @@ def numbered_within_groups(subjects: Array, columns: Mapping[str, Array]) -> str
 
 def _share_varying(groups: Array, codes: Array) -> float:
     """The share of the groups, numbered from 0, in which a column has several values."""
-    groups, codes = groups[codes >= 0], codes[codes >= 0]
+    groups = groups[codes >= 0]
+    codes = codes[codes >= 0]
     if not len(codes):
         return 0.0
     one_value = np.zeros(int(groups.max()) + 1, dtype=codes.dtype)

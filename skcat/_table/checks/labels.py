@@ -78,7 +78,8 @@ def _is_tick_box(data: TableData, axis: int) -> bool:
     is_ticked = data.codes[:, axis] >= 0
     # A spreadsheet's empty lines say nothing of any one column.
     is_row = (data.codes >= 0).any(axis=1) | (len(data.names) == 1)
-    n_ticked, n_rows = data.counts @ is_ticked, data.counts @ is_row
+    n_ticked = data.counts @ is_ticked
+    n_rows = data.counts @ is_row
     if not n_ticked or n_rows - n_ticked < max(2, _LEAST_UNTICKED * n_rows):
         return False
     is_on_a_scale = any(len(own) > 1 and data.labels[axis][0] in own for own in data.labels)
@@ -87,7 +88,8 @@ def _is_tick_box(data: TableData, axis: int) -> bool:
 
 def _read_as_missing(data: TableData, axis: int) -> list[str]:
     """The categories that never occur, if the variable's gaps could be they."""
-    labels, codes = data.labels[axis], data.codes[:, axis]
+    labels = data.labels[axis]
+    codes = data.codes[:, axis]
     unused = [x for code, x in enumerate(labels) if x in READ_AS_NAN and code not in codes]
     return unused if unused and MISSING in codes else []
 

@@ -22,7 +22,8 @@ from skcat.exceptions import DataWarning
 
 _MOST_CROSSTAB_ROWS = 100
 # Ratings go no higher than this, and a list of cells leaves out no more for each that it has.
-_LONGEST_SCALE, _SPARSEST_LIST = 11, 50
+_LONGEST_SCALE = 11
+_SPARSEST_LIST = 50
 
 
 def warn_of_layout(
@@ -119,10 +120,12 @@ def _as_counts(data: TableData, axis: int) -> Array | None:
 
 
 def _count_column(data: TableData, axes: list[int], weighted: bool) -> str | None:
-    last, is_a_list = len(data.names) - 1, data.counts.max() == 1
+    last = len(data.names) - 1
+    is_a_list = data.counts.max() == 1
     most = _SPARSEST_LIST * len(data.counts)
     for axis in sorted(axes, key=lambda a: (not names_counts(data.names[a]), -a)) if last else ():
-        name, size = data.names[axis], data.shape[axis]
+        name = data.names[axis]
+        size = data.shape[axis]
         named = names_counts(name)
         # A list of cells has varied counts, repeats no row, and covers some part of its table.
         may_list_cells = size > min(3, data.total / 2) and is_a_list and data.n_cells <= most * size
@@ -147,7 +150,9 @@ def _count_column(data: TableData, axes: list[int], weighted: bool) -> str | Non
 
 def _looks_like_counts(data: TableData, axis: int, values: Array, named: bool) -> bool:
     """Whether a column's values are like counts, and the other columns like a list of cells."""
-    n_rows, size, largest = len(data.counts), data.shape[axis], values.max()
+    n_rows = len(data.counts)
+    size = data.shape[axis]
+    largest = values.max()
     varied = size > data.total / 2 and largest > n_rows
     if named and varied:
         return True

@@ -12,7 +12,8 @@ from skcat._typing import Array
 # So many pairs of rows would share a subject and a time by chance that none doing so is design.
 _CONVINCING_CLASHES = 12
 # With no time and no telling name, only many small groups of one size look like subjects.
-_MANY_GROUPS, _SMALL_GROUP = 20, 12
+_MANY_GROUPS = 20
+_SMALL_GROUP = 12
 
 
 def repeated_subjects(data: TableData, axes: Sequence[int], *, by_name: bool) -> str | None:
@@ -25,7 +26,8 @@ def repeated_subjects(data: TableData, axes: Sequence[int], *, by_name: bool) ->
         if data.shape[axis] < (3 if by_name else 6):
             continue
         sizes = _sizes(data, [axis])
-        n_subjects, n_rows = len(sizes), max(sizes.sum(), len(data.counts))
+        n_subjects = len(sizes)
+        n_rows = max(sizes.sum(), len(data.counts))
         if n_subjects < 3 or n_rows < LEAST_REPEATS * n_subjects:
             continue
         time = _find_time(data, axis, sizes, 1 if by_name else _CONVINCING_CLASHES)

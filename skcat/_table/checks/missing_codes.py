@@ -27,7 +27,8 @@ _LONG_CODE = re.compile(r"9+[6-9]|66+|77+|88+|99+\.9+")
 _RESERVED = ((32_741, 32_767), (2_147_483_621, 2_147_483_648), (1e37, math.inf))
 # The most that a real scale's chance may be of having no answers between its end and a code.
 # Real scales reach 7, 8 and 9 far more often than they reach 99.
-_CHANCE_OF_DIGIT, _CHANCE = 1e-4, 1e-3
+_CHANCE_OF_DIGIT = 1e-4
+_CHANCE = 1e-3
 # A covariate with no more values than this may have them by design, as doses and weeks are.
 _FEW_VALUES = 12
 
@@ -129,7 +130,9 @@ def _codes_off_the_scale(counts: Mapping[Any, float], others: Collection[tuple])
 
     for start in range(len(low), -1, -1):
         for stop in range(len(values) - len(high), len(values) + 1):
-            below, scale, above = values[:start], values[start:stop], values[stop:]
+            below = values[:start]
+            scale = values[start:stop]
+            above = values[stop:]
             if scale and stand_apart(below, scale) and stand_apart(above, scale):
                 return below + above
     return []

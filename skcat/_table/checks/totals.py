@@ -35,7 +35,8 @@ _CONVINCING = 500
 
 Place = tuple[int, int]  # an axis and a code
 # Totals add up within this rounding. Counts with no last decimal are taken as rounded to this one.
-_ADDS_UP, _FINEST_UNIT = 1e-9, 1e-4
+_ADDS_UP = 1e-9
+_FINEST_UNIT = 1e-4
 
 
 class StatedTotals(NamedTuple):
@@ -138,8 +139,10 @@ def _labelled_totals(data: TableData, declared: Mapping[int, tuple]) -> dict[Pla
 
 
 def _could_be_total(data: TableData, place: Place, sums: StatedTotals, places: list[Place]) -> bool:
-    words, labels = _label(data, place), data.labels[place[0]]
-    is_plain, several = bool(_TOTAL.fullmatch(words)), len(sums.stated) > 1
+    words = _label(data, place)
+    labels = data.labels[place[0]]
+    is_plain = bool(_TOTAL.fullmatch(words))
+    several = len(sums.stated) > 1
     if _among_degrees(labels):
         return len(labels) > 2 and sums.add_up and (several or is_plain)
     if len(labels) > 2 and (sums.add_up or (sums.nearly_add_up and (several or is_plain))):
@@ -157,7 +160,8 @@ def _best_sums(data: TableData, place: Place, places: list[Place]) -> StatedTota
     marked = np.zeros(data.codes.shape, dtype=bool)
     for other_axis, other in places:
         marked[:, other_axis] |= data.codes[:, other_axis] == other
-    is_plain, own = ~marked.any(axis=1), data.codes[:, axis] == code
+    is_plain = ~marked.any(axis=1)
+    own = data.codes[:, axis] == code
     # Where totals cross, each is judged by its other rows.
     alone = own & (marked.sum(axis=1) == 1)
     rows = alone if alone.any() else own
@@ -189,13 +193,16 @@ def _sums(data: TableData, rows: Array, summed: Array, covered: Array) -> Stated
     A gap in a row of totals is a blank that spans its variable, or else the label of the
     individuals who did not answer. Each row gets the reading that fits it best.
     """
-    stated, counts, shape = data.counts[rows], data.counts[covered], np.add(data.shape, 1).tolist()
+    stated = data.counts[rows]
+    counts = data.counts[covered]
+    shape = np.add(data.shape, 1).tolist()
     gaps = (data.codes[rows] == MISSING) & ~summed[rows]
     # Shifted by one, a gap is a label like any other.
     queries = np.where(summed[rows] | gaps, MISSING, data.codes[rows].astype(np.intp) + 1)
     codes = data.codes[covered].astype(np.intp) + 1
     unclear = np.flatnonzero(gaps.any(axis=0) & (codes == 0).any(axis=0))[:4]
-    found, sizes = [], []
+    found = []
+    sizes = []
     for readings in product((MISSING, 0), repeat=len(unclear)):
         queries[:, unclear] = np.where(gaps[:, unclear], readings, queries[:, unclear])
         found.append(sum_matching(queries, codes, counts, shape))

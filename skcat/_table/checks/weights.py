@@ -20,19 +20,24 @@ _PERCENT = re.compile(r"((row|col|column|valid|cumulative) )?\(?(%|percent(age)?
 # No study has so many individuals and fractions of them too.
 _POPULATION = 1e6
 # Fewer rows are as likely a listed table, and a smaller mean weight a share of one individual.
-_SURVEY_ROWS, _SURVEY_WEIGHT = 30, 10
+_SURVEY_ROWS = 30
+_SURVEY_WEIGHT = 10
 # Printed shares miss their sum by rounding, but by no more than this part of it.
 _MOST_ROUNDING = 0.02
 # Shares of a number: its error as a float, that of a long sum, and the least that a file rounds.
 # Weights whose mean is within the last of 1 have been scaled to it.
-_FLOAT_ERROR, _SUM_ERROR, _LEAST_ROUNDING, _SCALED = 1e-12, 1e-9, 1e-6, 1e-3
+_FLOAT_ERROR = 1e-12
+_SUM_ERROR = 1e-9
+_LEAST_ROUNDING = 1e-6
+_SCALED = 1e-3
 
 
 def warn_of_weights(data: TableData, records: Records) -> None:
     """`data` is the table of `records`, without any totals."""
     if records.weights is None or not data.total:
         return
-    weights, n_cells = records.weights, len(data.counts)
+    weights = records.weights
+    n_cells = len(data.counts)
     n_rows = records.n_rows or len(weights)
     message = _shares(data, records) or _thousands(
         weights,
@@ -61,7 +66,8 @@ def warn_of_row_weights(weights: Array, name: Hashable, remedy: str) -> None:
     Elsewhere a sandwich allows for sampling weights, so users expect it to here. Any fractional
     weights are therefore suspect, unless they are named as counts.
     """
-    n_rows, total = len(weights), float(weights.sum())
+    n_rows = len(weights)
+    total = float(weights.sum())
     are_shares = n_rows > 1 and abs(total - 1) < _MOST_ROUNDING and weights.max() < 1
     are_counts = names_counts(name) and not _is_weight(name) and total <= _POPULATION
     is_suspect = n_rows >= _SURVEY_ROWS and not are_counts
@@ -106,7 +112,8 @@ def _groups_that_sum_to(data: TableData, whole: float) -> tuple[int, ...] | None
     """The variables within whose categories the counts sum to `whole`: () for the whole table."""
     if data.counts.max() > whole * (1 + _SUM_ERROR) or data.total < whole * (1 - _MOST_ROUNDING):
         return None
-    unit, every = rounding_unit(data.counts), range(len(data.names))
+    unit = rounding_unit(data.counts)
+    every = range(len(data.names))
 
     def add_up(sums: Array | float, sizes: Array | int) -> bool:
         allowed = np.clip(unit * sizes / 2, _LEAST_ROUNDING * whole, _MOST_ROUNDING * whole)
@@ -117,7 +124,8 @@ def _groups_that_sum_to(data: TableData, whole: float) -> tuple[int, ...] | None
     # Shares come from crosstabs, which have few variables.
     for size in range(1, len(every) if len(every) <= 5 else 0):
         for axes in combinations(every, size):
-            columns, shape = [data.codes[:, a] for a in axes], [data.shape[a] for a in axes]
+            columns = [data.codes[:, a] for a in axes]
+            shape = [data.shape[a] for a in axes]
             if add_up(merge_rows(columns, shape, data.counts)[1], merge_rows(columns, shape)[1]):
                 return axes
     return None
@@ -126,7 +134,8 @@ def _groups_that_sum_to(data: TableData, whole: float) -> tuple[int, ...] | None
 def _thousands(weights: Array, place: Callable[[int], str], lists_cells: bool) -> str | None:
     """pandas reads 1.350 as 1.35, and so a count past 999 as a small one with three decimals."""
     is_whole = weights % 1 == 0
-    decimals, whole = weights[~is_whole], weights[is_whole & (weights > 0)]
+    decimals = weights[~is_whole]
+    whole = weights[is_whole & (weights > 0)]
     if not len(decimals) or decimals.min() < 1 or weights.max() >= 1000:
         return None
     unit = rounding_unit(decimals)

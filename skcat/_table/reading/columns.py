@@ -25,7 +25,8 @@ from skcat._table.rows import MISSING, recode
 from skcat._typing import Array
 
 # Fits take products of counts, which must neither overflow nor vanish.
-_SMALLEST_SCALE, _LARGEST_COUNT = 1e-100, 1e100
+_SMALLEST_SCALE = 1e-100
+_LARGEST_COUNT = 1e100
 
 
 class Column(NamedTuple):

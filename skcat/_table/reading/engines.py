@@ -59,7 +59,8 @@ def collect(frame: nw.LazyFrame, *, streaming: bool = False) -> Any:
 
     Streaming keeps Polars to bounded memory.
     """
-    native, engine = frame.to_native(), frame.implementation
+    native = frame.to_native()
+    engine = frame.implementation
     if engine.is_dask():
         loaded = frame.collect().to_native()
         for place, (name, dtype) in enumerate(native.dtypes.items()):
@@ -103,7 +104,8 @@ def group(frame: Any, places: list[int], weight: int | None) -> tuple[list[Any],
         frame = select(frame, places, keys)
     else:
         frame = _with_checked_weights(frame, places, keys, weight)
-        keys, totals = [*keys, "blank"], [*totals, nw.col("total").sum(), nw.col("least").min()]
+        keys = [*keys, "blank"]
+        totals = [*totals, nw.col("total").sum(), nw.col("least").min()]
     cells = collect(frame.lazy().group_by(keys).agg(totals), streaming=True)
     values = dict(zip(cells.columns, column_values(cells), strict=True))
     weights = np.array(values["n_rows" if weight is None else "total"], dtype=float)

@@ -28,8 +28,10 @@ def table_of_long(
     """A variable for each time, then those of `by`, with a record for each subject."""
     source = Source(X)
     names = source.labels
-    subject, by = find_columns(names, subject), find_columns(names, by)
-    time, response = names[find_name(names, time)], names[find_name(names, response)]
+    subject = find_columns(names, subject)
+    by = find_columns(names, by)
+    time = names[find_name(names, time)]
+    response = names[find_name(names, response)]
     weight = find_columns(names, weights) if is_column_name(weights) else []
     _check_roles(subject, [time, response], by, weight)
     used = list(dict.fromkeys([*subject, time, response, *by, *weight]))
@@ -72,7 +74,8 @@ def table_of_long(
 
 def _warn_of_columns(data: TableData, response: Hashable, n_times: int, declared: dict) -> None:
     """Check the labels as the user has them: the answers in one column, and then the rest."""
-    answers, others = data.codes[:, :n_times], data.codes[:, n_times:]
+    answers = data.codes[:, :n_times]
+    others = data.codes[:, n_times:]
     codes = np.column_stack([answers.ravel(), others.repeat(n_times, axis=0)])
     kept = slice(n_times - 1, None)
     names = (response, *data.names[n_times:])

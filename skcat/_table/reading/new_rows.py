@@ -31,7 +31,8 @@ class NewRows:
 
         `data` is the table of these rows, or has further variables after theirs.
         """
-        labels, codes = list(data.labels), list(self.codes.T)
+        labels = list(data.labels)
+        codes = list(self.codes.T)
         for axis in set(axes).intersection(range(len(codes))):
             column = self.columns[axis]
             pairs = zip(column.labels, positions(column.labels, labels[axis]), strict=True)

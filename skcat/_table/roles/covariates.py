@@ -40,7 +40,8 @@ class CovariateReader:
             return read_column(values, name)
         if isinstance(values, pd.Categorical):
             values = np.asarray(values)
-        unit, numbers = self.units.get(name), _numbers(values, name)
+        unit = self.units.get(name)
+        numbers = _numbers(values, name)
         if numbers is not None and unit is None:
             return numbers
         codes, labels = _distinct(values, name)

@@ -22,7 +22,8 @@ from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
 # So many subjects and columns are enough to show that an id stands for several people.
-_SAMPLED_SUBJECTS, _SAMPLED_COLUMNS = 200, 30
+_SAMPLED_SUBJECTS = 200
+_SAMPLED_COLUMNS = 30
 
 
 class Subjects(NamedTuple):

@@ -31,7 +31,8 @@ _STAGE_RANKS = {
     word: rank for rank, words in enumerate(_STAGES.split(", ")) for word in words.split("/")
 }
 # A lone time is a slip only if others have this many rows, and it is this far beyond them.
-_SHARED, _FAR = 10, 10
+_SHARED = 10
+_FAR = 10
 
 
 class Times(NamedTuple):
