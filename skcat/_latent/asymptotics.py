@@ -29,6 +29,16 @@ from skcat._numerics.linear_algebra import IN_MEMORY, dense, divide, row_batches
 from skcat._progress import watched
 from skcat._typing import Array, Axes
 
+# An estimate is unidentified if flat directions move it by more than this share of its variance,
+# plus this share of the variance that it would have in complete data.
+_FLAT_SHARE = 1e-5
+_ROUNDING = 1e-9
+
+_NO_CONDITIONAL_RESIDUALS = (
+    "Residuals within a wider model are not available if that one has latent variables or "
+    "missingness=. Use compare_lr_test, or bootstrap(against=...)."
+)
+
 
 class NetworkScores:
     """Gradients of log probabilities at a fit, by the coordinates s of `local`."""
@@ -100,17 +110,6 @@ class ScoreTerm(Term):
         return lengths
 
 
-# An estimate is unidentified if flat directions move it by more than this share of its variance,
-# plus this share of the variance that it would have in complete data.
-_FLAT_SHARE = 1e-5
-_ROUNDING = 1e-9
-
-_NO_CONDITIONAL_RESIDUALS = (
-    "Residuals within a wider model are not available if that one has latent variables or "
-    "missingness=. Use compare_lr_test, or bootstrap(against=...)."
-)
-
-
 class LatentAsymptotics(Asymptotics):
     """For complete rows, and for gaps at random."""
 
@@ -127,7 +126,7 @@ class LatentAsymptotics(Asymptotics):
         return e_step_for(self.hypothesis.network, self.hypothesis.widen(codes), counts)
 
     @cached_property
-    def _of_counts(self) -> Asymptotics:
+    def _saturated(self) -> Asymptotics:
         """The asymptotics of the saturated estimate of the observed table, if this fit is true."""
         saturated = self.hypothesis.saturated()
         table: Distribution = self.point
@@ -161,7 +160,7 @@ class LatentAsymptotics(Asymptotics):
         """The number of changes of the observed table that its gaps hide."""
         if self.likelihood.is_complete or not self.likelihood.has_saturated:
             return 0
-        return self._of_counts.n_unobservable(self._listed(observable))
+        return self._saturated.n_unobservable(self._listed(observable))
 
     def _listed(self, observable: ObservableModel) -> Distribution:
         """A table of the observed variables that is positive on just the observable cells."""
@@ -215,7 +214,8 @@ class LatentAsymptotics(Asymptotics):
     def covariance(self) -> TableCovariance:
         if self.likelihood.information_kind != "observed":
             return self._expected
-        local, rows = self.scores.local, self.rows
+        local = self.scores.local
+        rows = self.rows
         information = local.information(rows, rows.weights)
         if local.constraints is not None:
             score = local.statistics.T @ rows.expected_counts(self.probabilities[:, None])[1][:, 0]
@@ -235,12 +235,13 @@ class LatentAsymptotics(Asymptotics):
     @cached_property
     def _expected(self) -> TableCovariance:
         """The inverse of the expected information, if the cells can be listed to find it."""
-        hypothesis, local = self.hypothesis, self.scores.local
+        hypothesis = self.hypothesis
+        local = self.scores.local
         is_listable = MATRIX_ENTRIES.allows(5 * hypothesis.n_cells * len(local.root))
         if not (is_listable and self.likelihood.has_saturated):
             return self._observed
         space = hypothesis.whole.space
-        diagonal, rows = self.likelihood.information(self._of_counts.point, space)
+        diagonal, rows = self.likelihood.information(self._saturated.point, space)
         moves = self.point.margins(space)[:, None] * self.scores.of_margins(space)
         shown = moves[:0] if rows is None else rows @ moves
         return self._inverse((moves.T * diagonal) @ moves + shown.T @ shown)
@@ -250,10 +251,10 @@ class LatentAsymptotics(Asymptotics):
             return self._observed if self.likelihood.needs_observed_information else self._expected
         if isinstance(hypothesis, LatentHypothesis):
             raise ValueError(_NO_CONDITIONAL_RESIDUALS)
-        return self._of_counts.covariance_under(hypothesis)
+        return self._saturated.covariance_under(hypothesis)
 
     def information_share(self, codes: Array) -> Array | float:
-        return self._of_counts.information_share(codes)
+        return self._saturated.information_share(codes)
 
     # What the data do not identify
 
@@ -265,7 +266,7 @@ class LatentAsymptotics(Asymptotics):
         if covariance.null_space is None:
             return np.zeros(forms.weights.shape[0], dtype=bool)
         if not isinstance(covariance.null_space.terms[0], ScoreTerm):
-            return self._of_counts.is_unidentified(forms, covariance)
+            return self._saturated.is_unidentified(forms, covariance)
         complete = forms.weights**2 @ self.point.margins(forms.margins)
         along_flat = covariance.null_space.of(forms).diagonal()
         return is_unidentified(along_flat, covariance.of(forms).diagonal(), complete)
@@ -303,7 +304,8 @@ class InformativeAsymptotics(LatentAsymptotics):
     @cached_property
     def _standardised_scores(self) -> Array:
         """Each observable row's score, times the root of its expected count."""
-        codes, size = self.observable.rows, len(self.scores.local.root)
+        codes = self.observable.rows
+        size = len(self.scores.local.root)
         MATRIX_ENTRIES.check(len(codes) * size, "Expected information", "Use fewer variables.")
         return np.sqrt(self._expected_rows)[:, None] * self.scores.of_observed(codes)
 

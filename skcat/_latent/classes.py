@@ -9,10 +9,10 @@ from skcat._inference.statement import Statement
 from skcat._latent.estimator import (
     ClassPredictor,
     n_seen,
-    of_tables,
     refuse_zeros,
     seen_together,
-    with_latent,
+    state_factors,
+    study_with_latent,
 )
 from skcat._latent.factors import FreeFactor
 from skcat._typing import Axes
@@ -60,21 +60,21 @@ class LatentClassModel(ClassPredictor):
     def _state(self, study: Study) -> Statement:
         check_count("n_classes", self.n_classes)
         refuse_zeros(study, "LatentClassModel")
-        larger = with_latent(study, {self.name: self.n_classes})
+        larger = study_with_latent(study, {self.name: self.n_classes})
         groups = self._groups(study)
         strata = study.strata.axes
         latent = len(study.data.names)
         shape = larger.data.shape
         factors = [FreeFactor.on(shape, ((*strata, latent),), len(strata))]
         factors += [FreeFactor.on(shape, ((latent, *group),), 1) for group in groups]
-        tables = [(each, [larger.name(axis) for axis in each.uses[0]]) for each in factors]
+        named = [(each, [larger.name(axis) for axis in each.uses[0]]) for each in factors]
         tied = ", ".join(margin_name(study.data, group) for group in groups if len(group) > 1)
         description = (
             f"The answers are independent within {self.n_classes} latent "
             f"class{'es' * (self.n_classes > 1)}{f', but for {tied}' if tied else ''}."
         )
         is_identified = _is_identified(study, groups, int(self.n_classes))
-        return of_tables(study, larger, tables, description, is_identified=is_identified)
+        return state_factors(study, larger, named, description, is_identified=is_identified)
 
     def _groups(self, study: Study) -> list[Axes]:
         """The items that are independent of each other, some in groups, in the table's order."""

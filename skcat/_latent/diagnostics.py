@@ -1,4 +1,4 @@
-"""What the reader of a latent fit must be told: its starts, its boundary, what it leaves open."""
+"""Diagnostics of a latent fit: local maxima, identification, empty classes and the boundary."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -63,7 +63,7 @@ def _not_identified(fit: Fit, reported: Reported, thorough: bool) -> Iterator[Fi
     else:
         return
     if names := reported.names_where("unidentified"):
-        message += f" What it leaves open is NaN: {listing(names)}."
+        message += f" The parameters that it leaves open are NaN: {listing(names)}."
     remedy = "Use fewer classes, or more items or constraints."
     if asymptotics.hypothesis.marked:
         remedy = "Let the gaps depend on fewer variables, or see stats.bounds."
@@ -77,7 +77,7 @@ def _empty_classes(fit: Fit) -> Iterator[Finding]:
         sizes = larger.fitted.margins(Margins(Strata.none(larger.data.shape), ((axis,),)))
         is_empty = sizes < _EMPTY_CLASS * min(typical_count(fit.counts.values), 1.0)
         described += [
-            larger.data.describe_cell([code], [axis]) for code in np.flatnonzero(is_empty)
+            larger.data.describe_cell([code], [axis]) for code in np.flatnonzero(is_empty).tolist()
         ]
     if described:
         yield Finding(
@@ -94,13 +94,12 @@ def _empty_margins(fit: Fit) -> Iterator[Finding]:
         return
     shape = fit.data.shape
     possible = asymptotics.hypothesis.uniform_table
+    observable = asymptotics.observable.uniform
     described: list[str] = []
     named: set[int] = set()
     for axes in sorted(asymptotics.hypothesis.observed_margins, key=len):
         margin = Margins(Strata.none(shape), (axes,))
-        is_empty = (asymptotics.observable.uniform.margins(margin) == 0) & (
-            possible.margins(margin) > 0
-        )
+        is_empty = (observable.margins(margin) == 0) & (possible.margins(margin) > 0)
         if is_empty.any() and named.isdisjoint(axes):
             named.update(axes)
             cells = codes_of_cells(np.flatnonzero(is_empty), [shape[axis] for axis in axes])
@@ -114,7 +113,8 @@ def _empty_margins(fit: Fit) -> Iterator[Finding]:
 
 
 def _boundary(fit: Fit, reported: Reported) -> Iterator[Finding]:
-    asymptotics, statement = plain_asymptotics(fit), fit.statement
+    asymptotics = plain_asymptotics(fit)
+    marked = asymptotics.hypothesis.marked
     network = asymptotics.hypothesis.network
     is_zero = (
         asymptotics.observable.support
@@ -123,21 +123,22 @@ def _boundary(fit: Fit, reported: Reported) -> Iterator[Finding]:
     )
     if not is_zero.any():
         return
-    data, described = larger_fit(fit).data, []
+    data = larger_fit(fit).data
+    described = []
     for number, factor in enumerate(network.factors):
-        axes, cells = factor.uses[0], np.flatnonzero(is_zero[network.cells(number)])[:_NAMED]
+        axes = factor.uses[0]
+        n_given = factor.n_given
+        cells = np.flatnonzero(is_zero[network.cells(number)])[:_NAMED]
         for codes in codes_of_cells(cells, [network.shape[axis] for axis in axes]):
-            given = _describe(data, asymptotics.hypothesis.marked, axes[: factor.n_given], codes)
-            outcome = _describe(
-                data, asymptotics.hypothesis.marked, axes[factor.n_given :], codes[factor.n_given :]
-            )
+            given = _describe(data, marked, axes[:n_given], codes)
+            outcome = _describe(data, marked, axes[n_given:], codes[n_given:])
             described.append(f"P({outcome} | {given})" if given else f"P({outcome})")
     message = (
         f"The estimate is on the boundary, with {counted(int(is_zero.sum()), 'chance')} at 0: "
         f"{listing(described, int(is_zero.sum()))}. Standard errors hold them fixed, and the "
         "degrees of freedom ignore them."
     )
-    if statement.labels is not None and (names := reported.names_where("on_boundary")):
+    if fit.statement.labels is not None and (names := reported.names_where("on_boundary")):
         message += f" Parameters with no finite, unique estimate are NaN: {listing(names)}."
     yield Finding(message, BoundaryWarning)
 

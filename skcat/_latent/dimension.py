@@ -8,6 +8,7 @@ taken at a generic point (Goodman 1974; Geiger, Heckerman and Meek 1996).
 
 import math
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -163,7 +164,7 @@ class ObservableModel:
         indicators = tuple(range(len(hypothesis.stated.shape), len(self._network.shape)))
         total = 0
         for pattern in np.argwhere(product.margin(indicators)[0] > 0):
-            missing = set(np.compress(pattern, hypothesis.marked).tolist())
+            missing = set(compress(hypothesis.marked, pattern))
             total += math.prod(size for axis, size in n_used.items() if axis not in missing)
         return total * len(hypothesis.strata)
 

@@ -13,9 +13,9 @@ from skcat._checks import check_count
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.study import Study
 from skcat._inference.statement import Labels, Statement
+from skcat._latent.classification import class_probabilities
 from skcat._latent.engine import LatentEngine
 from skcat._latent.factors import Factor
-from skcat._latent.frames import class_probabilities
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.parameters import conditional_cells
 from skcat._latent.statement import Conditional, LatentStatement, with_latent_variables
@@ -24,6 +24,8 @@ from skcat._typing import Array, Axes
 
 
 class ClassPredictor(ConstraintFitter):
+    """The base of the estimators with latent variables."""
+
     _accepts_gaps = True
 
     def predict_proba(self, X: Any) -> Array:
@@ -127,19 +129,15 @@ def check_latent(data: TableData, latent: Mapping[Hashable, Any]) -> None:
         taken.add(str(name))
 
 
-def with_latent(study: Study, latent: Mapping[Hashable, Any]) -> Study:
+def study_with_latent(study: Study, latent: Mapping[Hashable, Any]) -> Study:
     """The study of the table with these variables added, each with its number of classes."""
     require_likelihood(study, "latent variables")
     check_latent(study.data, latent)
     n_rows = len(study.data.counts)
-    if (most := max(latent.values())) > n_rows == 1:
-        raise ValueError(
-            f"Every row is the same, or there is 1 sample, so there are no {most} classes."
-        )
-    if most > n_rows:
+    if (most := max(latent.values())) > n_rows:
         raise ValueError(
             f"{most} classes are more than the data's {n_rows} distinct rows, which could fill "
-            "only that many. Use fewer classes."
+            f"only {n_rows} class{'es' * (n_rows > 1)}. Use fewer classes."
         )
     data = with_latent_variables(study.data, list(latent), [int(size) for size in latent.values()])
     items = study.strata.other_axes
@@ -158,20 +156,20 @@ def refuse_zeros(study: Study, family: str) -> None:
         )
 
 
-def of_tables(
+def state_factors(
     study: Study,
     larger: Study,
-    tables: Sequence[tuple[Factor, Sequence[Hashable]]],
+    named: Sequence[tuple[Factor, Sequence[Hashable]]],
     description: str,
     **details: Any,
 ) -> LatentStatement:
-    """A statement whose parameters are the probabilities in free tables.
+    """A statement whose parameters are the probabilities of some factors.
 
-    Each table comes with the words that stand for its variables in the parameters' names.
+    Each factor comes with the words that stand for its variables in the parameters' names.
     """
-    factors = tuple(factor for factor, _ in tables)
+    factors = tuple(factor for factor, _ in named)
     conditionals = tuple(Conditional(factor.uses, factor.n_given) for factor in factors)
-    words = [own for _, own in tables]
+    words = [own for _, own in named]
     return LatentStatement(
         hypothesis=LatentHypothesis.of(
             LatentEngine(), study.saturated, larger.saturated, factors, **details

@@ -14,7 +14,7 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.statement import Statement
 from skcat._latent.engine import LatentEngine
-from skcat._latent.estimator import ClassPredictor, check_latent, require_linear, with_latent
+from skcat._latent.estimator import ClassPredictor, check_latent, require_linear, study_with_latent
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.statement import LatentStatement, with_latent_variables
 from skcat._table import TableData, check_scores
@@ -23,7 +23,7 @@ from skcat._typing import Axes
 
 @dataclass(repr=False, eq=False)
 class LatentModel(Wrapper, ClassPredictor):
-    """Any model of the table with unseen variables added (Hagenaars 1990; Bergsma 1997).
+    """Any model of the table with latent variables added (Hagenaars 1990; Bergsma 1997).
 
     The latent variables follow the observed ones, and their categories are 0, 1, …. Gaps are
     taken to be missing at random. Classes are numbered largest first, as far as that leaves the
@@ -93,8 +93,9 @@ class LatentModel(Wrapper, ClassPredictor):
         return [tuple(axis for axis in axes if axis < len(data.names)) for axes in groups]
 
     def _state(self, study: Study) -> Statement:
-        latent, scores = self._latent(), self._scores(of_latent=True)
-        larger = with_latent(study, latent)
+        latent = self._latent()
+        scores = self._scores(of_latent=True)
+        larger = study_with_latent(study, latent)
         if scores:
             larger = replace(larger, scores={**study.scores, **scores})
             check_scores(larger.data, larger.scores)

@@ -82,11 +82,11 @@ class _Labelling:
         network = self._network
         if hypothesis.is_chain:
             first = len(network.factors) - bool(hypothesis.marked) - len(hypothesis.answer_scores)
-            means = sum(
+            means = [
                 self._probabilities[network.cells(factor)].reshape(-1, len(scores)) @ scores
                 for factor, scores in enumerate(hypothesis.answer_scores, first)
-            )
-            keys = [-means] * len(hypothesis.latent_axes)
+            ]
+            keys = [-np.sum(means, axis=0)] * len(hypothesis.latent_axes)
         else:
             joint = network.product(self._probabilities, 1.0)
             keys = [joint.margin((axis,))[0] for axis in hypothesis.latent_axes]
@@ -111,6 +111,7 @@ class _Labelling:
     def group_specific(self) -> list[tuple[Axes, Axes]]:
         """Sets of latent variables, each with the groups in which it can be renumbered alone."""
         latent = self._hypothesis.latent_axes
+        found: list[tuple[Axes, Axes]]
         found = [((axis,), groups) for axis in latent if (groups := self._groups_of((axis,)))]
         is_linked = len(latent) > 1 and len(set(self._hypothesis.latent_sizes)) == 1
         if not found and is_linked and (groups := self._groups_of(latent)):

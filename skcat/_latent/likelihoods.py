@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +27,8 @@ def joint_counts(table: SummedOut, codes: Array, space: Margins) -> Sparse:
     size = int(count_completions(codes, table.shape).sum())
     COMPLETIONS.check(size, "Completing these gaps", "Use fewer variables.")
     rows, numbers = list_completions(codes, table.shape)
-    cells, wide = codes_of_cells(numbers, table.shape), table.widen(codes)[rows]
+    cells = codes_of_cells(numbers, table.shape)
+    wide = table.widen(codes)[rows]
     wide[:, : len(table.shape)] = cells
     entries = table.whole.at(wide), (rows, space.locate(cells))
     return sparse.csr_array(entries, shape=(len(codes), space.size))
@@ -57,11 +59,12 @@ class InformativeGaps(Likelihood):
     has_sparse_gaps = False
 
     def _logs(self, fitted: Distribution) -> Array:
-        assert isinstance(fitted, SummedOut)
-        return fitted.whole.log_at(fitted.widen(self.counts.codes))
+        table = cast(SummedOut, fitted)
+        return table.whole.log_at(table.widen(self.counts.codes))
 
     def log_likelihood(self, fitted: Distribution) -> float:
-        hypothesis, (codes, counts) = self.hypothesis, self.counts
+        hypothesis = self.hypothesis
+        codes, counts = self.counts
         totals = hypothesis.totals[hypothesis.strata.locate(codes)]
         return float(counts @ (self._logs(fitted) - np.log(totals)))
 
@@ -71,12 +74,12 @@ class InformativeGaps(Likelihood):
         return Expectation(values, logs, elsewhere * (elsewhere > _NO_MASS * fitted.total))
 
     def completed(self, fitted: Distribution) -> Distribution:
-        assert isinstance(fitted, SummedOut)
-        return CompletedCounts(fitted, self.counts, self.hypothesis.strata).fitted
+        return CompletedCounts(cast(SummedOut, fitted), self.counts, self.hypothesis.strata).fitted
 
     def draw(self, fitted: Distribution, sizes: Array, rng: np.random.Generator) -> Counts:
-        assert isinstance(fitted, SummedOut)
-        whole, counts = fitted.draw_whole(self.hypothesis.strata, sizes, rng)
-        codes, marked = whole[:, : len(fitted.shape)].copy(), list(fitted.marked)
+        table = cast(SummedOut, fitted)
+        whole, counts = table.draw_whole(self.hypothesis.strata, sizes, rng)
+        codes = whole[:, : len(table.shape)].copy()
+        marked = list(table.marked)
         codes[:, marked] = np.where(whole[:, -len(marked) :], -1, codes[:, marked])
         return Counts(codes, counts)

@@ -13,10 +13,10 @@ from skcat._inference.statement import Statement
 from skcat._latent.estimator import (
     ClassPredictor,
     n_seen,
-    of_tables,
     refuse_zeros,
     seen_together,
-    with_latent,
+    state_factors,
+    study_with_latent,
 )
 from skcat._latent.factors import Factor, FreeFactor
 from skcat._table import TableData, variable_scores
@@ -82,13 +82,17 @@ class LatentMarkovModel(ClassPredictor):
         check_count("n_classes", self.n_classes)
         check_choice("transitions", self.transitions, ("constant", "free"))
         refuse_zeros(study, "LatentMarkovModel")
-        waves, strata, size = study.strata.other_axes, study.strata.axes, int(self.n_classes)
+        waves = study.strata.other_axes
+        strata = study.strata.axes
+        size = int(self.n_classes)
         if len(waves) < 2:
             raise ValueError(
                 "LatentMarkovModel needs two or more waves, one in each column, and X has 1 "
                 "feature(s) outside the strata."
             )
-        larger = with_latent(study, {f"{self.name}_{study.name(wave)}": size for wave in waves})
+        larger = study_with_latent(
+            study, {f"{self.name}_{study.name(wave)}": size for wave in waves}
+        )
         states = range(len(study.data.names), len(larger.data.names))
         shape = larger.data.shape
         first = (*strata, states[0])
@@ -100,7 +104,7 @@ class LatentMarkovModel(ClassPredictor):
         if by_wave := self.transitions == "free":
             moves = [(replace(move, uses=(step,)), [*map(larger.name, step)]) for step in steps]
         response = study.data.occasions.response if study.data.occasions else "answer"
-        tables: list[tuple[Factor, list]] = [
+        named: list[tuple[Factor, list]] = [
             (FreeFactor.on(shape, (first,), len(strata)), [*map(larger.name, first)]),
             *moves,
             (
@@ -114,10 +118,12 @@ class LatentMarkovModel(ClassPredictor):
         )
         scores = variable_scores(_as_ordered(study.data), waves[0], study.scores)
         is_identified = _is_identified(study, size)
-        statement = of_tables(
-            study, larger, tables, description, answer_scores=(scores,), is_identified=is_identified
+        statement = state_factors(
+            study, larger, named, description, answer_scores=(scores,), is_identified=is_identified
         )
-        return replace(statement, moves_by_wave=by_wave)
+        return replace(
+            statement, waves=tuple(study.data.names[axis] for axis in waves), moves_by_wave=by_wave
+        )
 
 
 def _as_ordered(data: TableData) -> TableData:

@@ -170,9 +170,11 @@ class _LoglinearParameters(_MarginEstimates):
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
-        joint, pieces = fit.hypothesis.joint, fit.hypothesis.pieces
+        joint = fit.hypothesis.joint
+        pieces = fit.hypothesis.pieces
         assert joint is not None
-        self.values, self.unknown = np.zeros(joint.n_params), np.zeros(joint.n_params, dtype=bool)
+        self.values = np.zeros(joint.n_params)
+        self.unknown = np.zeros(joint.n_params, dtype=bool)
         slopes = []
         for power, piece in pieces:
             table = fit.fitted.margins(piece.space)
@@ -191,9 +193,11 @@ class _LoglinearParameters(_MarginEstimates):
 
 def _solve(joint: Hierarchy | Piece, piece: Piece, support: Array) -> tuple[Array, Array, Array]:
     """A piece's parameters: their numbers, their matrix on its logs, and what those leave open."""
-    design, numbers = piece.design, np.arange(joint.n_params)
+    design = piece.design
+    numbers = np.arange(joint.n_params)
     if isinstance(joint, Hierarchy):
-        design, numbers = joint.design(piece.space.axes[0]), joint.layout(piece.space.axes[0])[0]
+        design = joint.design(piece.space.axes[0])
+        numbers = joint.layout(piece.space.axes[0])[0]
     if not piece.space.axes[0] and isinstance(joint, Hierarchy):
         # The separator between two independent parts holds the intercept alone.
         return numbers, np.ones((1, 1)), np.zeros((1, 0))

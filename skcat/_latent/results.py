@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from skcat._inference.fit import Fit
 from skcat._latent import diagnostics, summary
-from skcat._latent.frames import ClassTables, Layout, relative_entropy
-from skcat._latent.hypothesis import LatentHypothesis
+from skcat._latent.classification import relative_entropy
+from skcat._latent.frames import ClassFrames, FrameLayout
 from skcat._latent.labels import relabelled
-from skcat._latent.statement import LatentStatement, larger_fit
+from skcat._latent.statement import LatentStatement, larger_fit, plain_asymptotics
 from skcat._limits import LimitError
 from skcat._results.diagnosis import Finding
 from skcat._results.measuring import Measurement, choose_spec
@@ -24,16 +24,19 @@ from skcat._results.summary.figures import rounded
 from skcat._typing import Array
 from skcat.measures._margins import MeasureSpec
 
+# The intervals in the estimate frames are 95% ones.
+_ALPHA = 0.05
 
-class _OfModel(Measurement):
-    """What the gaps leave open is judged at the fit alone."""
+
+class _ModelMeasurement(Measurement):
+    """With ``missingness=``, only the fit says what the gaps leave unidentified."""
 
     @cached_property
     def _observed_is_open(self) -> Array:
         return self._fitted_is_open
 
 
-class _OfLatent(_OfModel):
+class _LatentMeasurement(_ModelMeasurement):
     """A measure of margins that nobody observes."""
 
     @property
@@ -85,8 +88,10 @@ class IncompleteResults(Results):
     def _measurement(self, spec: MeasureSpec) -> Measurement:
         fit = self._fit
         if any(axis >= len(fit.data.names) for axes in spec.margins for axis in axes):
-            return _OfLatent(larger_fit(fit), spec)
-        return _OfModel(fit, spec) if fit.hypothesis.explains_gaps else Measurement(fit, spec)
+            return _LatentMeasurement(larger_fit(fit), spec)
+        return (
+            _ModelMeasurement(fit, spec) if fit.hypothesis.explains_gaps else Measurement(fit, spec)
+        )
 
     def _summary_facts(self) -> dict[str, str]:
         facts = super()._summary_facts()
@@ -110,19 +115,16 @@ class IncompleteResults(Results):
 
     def _write_margins(self, draft: Draft) -> None:
         """A latent margin has no observed values, and only the full summary has room for it."""
-        fit, observed = self._fit, []
+        fit = self._fit
+        observed = []
         for spec in fit.statement.measures:
             measurement = self._measurement(spec)
-            if not isinstance(measurement, _OfLatent):
+            if not isinstance(measurement, _LatentMeasurement):
                 observed.append(spec)
             elif draft.full:
                 frame = measurement.frame()[["fitted", "se"]]
                 draft.add_frame(f"Fitted {spec.measure.name}", frame, "results.measure()")
         sections.margins(fit, observed, self._measurement, draft)
-
-
-# The intervals in the estimate frames are 95% ones.
-_ALPHA = 0.05
 
 
 class LatentResults(IncompleteResults):
@@ -146,17 +148,21 @@ class LatentResults(IncompleteResults):
     """
 
     @cached_property
-    def _tables(self) -> ClassTables:
-        return ClassTables(self._fit)
+    def _frames(self) -> ClassFrames:
+        return ClassFrames(self._fit)
 
-    def _frame(self, layout: Layout, alpha: float = _ALPHA) -> pd.DataFrame:
-        return self._tables.frame(layout, self._reference.quantile(alpha))
+    @property
+    def _is_chain(self) -> bool:
+        return plain_asymptotics(self._fit).hypothesis.is_chain
+
+    def _frame(self, layout: FrameLayout, alpha: float = _ALPHA) -> pd.DataFrame:
+        return self._frames.frame(layout, self._reference.quantile(alpha))
 
     @cached_property
     def class_sizes(self) -> pd.DataFrame:
         """Each class's share, by class. The strata lead the index, and then the wave of a Markov
         model, or the latent variable if there are several."""
-        return self._frame(self._tables.sizes)
+        return self._frame(self._frames.sizes)
 
     @cached_property
     def response_probabilities(self) -> pd.DataFrame:
@@ -165,15 +171,15 @@ class LatentResults(IncompleteResults):
         A Markov model has no variable, and several latent variables lead the index. Groups that
         have classes of their own come first.
         """
-        return self._frame(self._tables.responses)
+        return self._frame(self._frames.responses)
 
     @cached_property
     def transitions(self) -> pd.DataFrame:
         """A Markov model's probability of each move, by ``from`` and ``to``. Free transitions are
         led by the wave that they arrive at."""
-        if not self._tables.is_chain:
+        if not self._is_chain:
             raise AttributeError("Only the results of a LatentMarkovModel have transitions.")
-        return self._frame(self._tables.transitions)
+        return self._frame(self._frames.transitions)
 
     @cached_property
     def entropy(self) -> float:
@@ -182,13 +188,14 @@ class LatentResults(IncompleteResults):
         return relative_entropy(self._fit)
 
     def _estimates_like(self, other: Any) -> tuple[pd.Series, pd.Series]:
-        fit, hypothesis = self._fit, self._fit.hypothesis
-        assert isinstance(hypothesis, LatentHypothesis)
+        fit = self._fit
+        hypothesis = plain_asymptotics(fit).hypothesis
         if not isinstance(other, LatentResults) or other._fit.data.names != fit.data.names:
             return self.params, self.bse
         if not other.params.index.equals(self.params.index):
             return self.params, self.bse
-        own, like = (hypothesis.probabilities_in(each._fit.fitted) for each in (self, other))
+        own = hypothesis.probabilities_in(fit.fitted)
+        like = hypothesis.probabilities_in(other._fit.fitted)
         fitted = hypothesis.table(relabelled(hypothesis, own, like))
         results = LatentResults(replace(fit, solution=replace(fit.solution, fitted=fitted)))
         return results.params, results.bse
@@ -204,20 +211,18 @@ class LatentResults(IncompleteResults):
         return insert_before(super()._summary_parts(), "table of parameters", added)
 
     def _write_classes(self, draft: Draft) -> None:
-        tables = self._tables
+        classes = self._frames
         try:
             frames = {"size": self.class_sizes, "": self.response_probabilities}
         except LimitError as error:
             draft.note(f"The classes have no standard errors. {error}", Gravity.GAP)
-            layouts = {"size": tables.sizes, "": tables.responses}
-            frames = {key: tables.frame(layout, None) for key, layout in layouts.items()}
+            layouts = {"size": classes.sizes, "": classes.responses}
+            frames = {key: classes.frame(layout, None) for key, layout in layouts.items()}
         summary.by_class(draft, "Class sizes and probabilities of each answer", "class", frames)
-        if tables.is_chain:
+        if self._is_chain:
             summary.by_class(draft, "Transitions between classes", "to", {"": self.transitions})
 
     def _write_parameters(self, draft: Draft) -> None:
         """The table of classes has shown parameters that are its own probabilities."""
-        statement = self._fit.statement
-        assert isinstance(statement, LatentStatement)
-        if draft.full or not statement.conditionals:
+        if draft.full or not cast(LatentStatement, self._fit.statement).conditionals:
             super()._write_parameters(draft)

@@ -1,9 +1,9 @@
-"""What a latent family says of a table, and a fit seen with its unseen variables."""
+"""What a latent family says of a table, and a fit as one of the table with its latent variables."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -36,6 +36,8 @@ class LatentStatement(Statement):
     conditionals: tuple[Conditional, ...] = ()
     # The user's scores for latent variables, which the observed table has no place for.
     latent_scores: Mapping = field(default_factory=dict)
+    # For a Markov chain: the waves' labels, and whether each move has its own transitions.
+    waves: tuple[Hashable, ...] = ()
     moves_by_wave: bool = False
 
 
@@ -45,8 +47,8 @@ def with_latent_variables(
     """The table with more variables, which every row lacks. Their labels are 0, 1, …."""
     # A cell that is impossible is so in every class. The last size of 1 allows for no `sizes`.
     classes = np.arange(math.prod(sizes) if len(data.zeros) else 0)
-    unseen = codes_of_cells(classes, [*sizes, 1])[:, :-1]
-    zeros = np.repeat(data.zeros, len(unseen), axis=0), np.tile(unseen, (len(data.zeros), 1))
+    latent = codes_of_cells(classes, [*sizes, 1])[:, :-1]
+    zeros = np.repeat(data.zeros, len(latent), axis=0), np.tile(latent, (len(data.zeros), 1))
     return replace(
         data,
         names=(*data.names, *names),
@@ -59,13 +61,11 @@ def with_latent_variables(
 
 def plain_asymptotics(fit: Fit) -> LatentAsymptotics:
     """The asymptotics of a latent fit, with no regard to a survey's design."""
-    asymptotics = fit.asymptotics.plain
-    assert isinstance(asymptotics, LatentAsymptotics)
-    return asymptotics
+    return cast(LatentAsymptotics, fit.asymptotics.plain)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Larger(Fit):
+class _LargerFit(Fit):
     """Its table has more variables than that of `source`, whose asymptotics it shares."""
 
     source: Fit
@@ -82,14 +82,12 @@ class _Larger(Fit):
         return larger_fit(self.source.for_whole_strata())
 
 
-def larger_fit(
-    fit: Fit,
-) -> Fit:
+def larger_fit(fit: Fit) -> Fit:
     """A latent fit as one of the table with its latent variables."""
-    hypothesis, statement, fitted = fit.hypothesis, fit.statement, fit.fitted
-    assert isinstance(hypothesis, LatentHypothesis) and isinstance(statement, LatentStatement)
-    assert isinstance(fitted, SummedOut)
-    names, stated = statement.latent_names, hypothesis.with_latent
+    statement = cast(LatentStatement, fit.statement)
+    fitted = cast(SummedOut, fit.fitted)
+    names = statement.latent_names
+    stated = cast(LatentHypothesis, fit.hypothesis).with_latent
     shape = fitted.whole.shape[: len(fit.data.names) + len(names)]
     data = with_latent_variables(fit.data, names, shape[len(fit.data.names) :])
     solution = replace(
@@ -98,4 +96,4 @@ def larger_fit(
     scores = {**fit.scores, **statement.latent_scores} if statement.latent_scores else fit.scores
     own = {each.name: getattr(fit, each.name) for each in fields(Fit)}
     own.update(data=data, solution=solution, scores=scores)
-    return _Larger(**own, source=fit)
+    return _LargerFit(**own, source=fit)

@@ -1,11 +1,10 @@
-"""The parts of a summary that differ where some variables are unseen."""
+"""The parts of a summary that differ with latent variables or `missingness=`."""
 
 import numpy as np
 import pandas as pd
 
 from skcat._inference.fit import Fit
 from skcat._latent.dimension import LISTED_ROWS
-from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.statement import plain_asymptotics
 from skcat._results.diagnosis import listing
 from skcat._results.fit_statistics import FitStatistics
@@ -27,18 +26,17 @@ def on_starts(results: FitStatistics, draft: Draft) -> None:
 
 
 def on_small_counts(fit: Fit, draft: Draft) -> None:
-    hypothesis = fit.hypothesis
-    assert isinstance(hypothesis, LatentHypothesis)
+    asymptotics = plain_asymptotics(fit)
+    hypothesis = asymptotics.hypothesis
     if not fit.likelihood.has_saturated:
         return
     if not hypothesis.marked:
         found = sparse_cells(fit)
     elif hypothesis.n_saturated_params > LISTED_ROWS:
-        n_rows = plain_asymptotics(fit).observable.n_saturated_params + 1
+        n_rows = asymptotics.observable.n_saturated_params + 1
         found = f"{counted(n_rows, 'row')} could be observed"
     else:
-        whole = hypothesis.table(hypothesis.probabilities_in(fit.fitted)).whole
-        expected = whole.at(hypothesis.widen(plain_asymptotics(fit).observable.rows))
+        expected = asymptotics.point.whole.at(hypothesis.widen(asymptotics.observable.rows))
         found = too_small(expected, "rows that can be observed")
         if (n_zeros := int((expected == 0).sum())) > 1 and fit.df_resid:
             draft.note(

@@ -47,7 +47,7 @@ def plot_classes(results: Any, *, alpha: float = 0.05, ax: "Axes | None" = None)
             "results must be the results_ of a fitted model with latent variables, such as "
             f"LatentClassModel, not {type(results).__name__}."
         )
-    frame = results._frame(results._tables.responses, alpha)
+    frame = results._frame(results._frames.responses, alpha)
     labels = frame.index.to_frame(index=False)
     answers = labels["category"].astype(str)
     is_binary = False
@@ -67,7 +67,7 @@ def plot_classes(results: Any, *, alpha: float = 0.05, ax: "Axes | None" = None)
 
 def _classes(results: LatentResults, labels: pd.DataFrame) -> list[str]:
     """Each row's class with its size, and its latent variable if there are several."""
-    sizes = results._tables.overall_sizes()
+    sizes = results._frames.overall_sizes()
     names = labels["latent"] if "latent" in labels else [next(iter(sizes))] * len(labels)
     words = names if "latent" in labels else ["class"] * len(labels)
     classes = list(zip(words, names, labels["class"], strict=True))
