@@ -18,7 +18,6 @@ from skcat._estimators.options import DEFAULTS, Options
 from skcat._estimators.study import Study
 from skcat._estimators.wrapper import Wrapper
 from skcat._inference.statement import Statement
-from skcat._latent.missingness import with_missingness
 from skcat._random import as_generator
 from skcat._table import TableData
 from skcat._table.reading.intake import is_table
@@ -104,6 +103,9 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         statement = super()._state(study) if model is None else model._state(study)
         if self.missingness is None:
             return statement
+        # Imported here, so that nothing else in this model depends on the latent package.
+        from skcat._latent.missingness import with_missingness
+
         return with_missingness(statement, study, self.missingness)
 
     def _explains_gaps(self) -> bool:
