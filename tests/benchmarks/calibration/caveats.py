@@ -39,6 +39,7 @@ CAVEATS = [
     Caveat("too small for the chi-square mixture", "fit|nested"),
     Caveat("statistics divide by the counts", _DIVIDE_BY_COUNTS),
     Caveat("intervals can be too short", "interval"),
+    Caveat("can fill their gaps to suit the hypothesis", "fit|nested|bootstrap"),
     Caveat("are then rough", "nested|interval|residual"),
     Caveat("too sparse for the MCAR test", "nested mcar"),
     Caveat("standard errors too small", "interval", by_name=True),

@@ -18,6 +18,7 @@ from skcat import (
     LoglinearModel,
     MarginalHomogeneity,
     SupplementedMarginsModel,
+    stats,
 )
 from tests.benchmarks.calibration import Row, intervals, pvalue, ratio, residuals
 from tests.benchmarks.calibration.designs import as_survey, clustered
@@ -220,6 +221,12 @@ def homogeneity(X):
     yield from intervals(results, dict(zip(results.params.index, shares, strict=True)), source=None)
 
 
+def available_cases(X):
+    """The test that the warning about `homogeneity` names."""
+    test = stats.stuart_maxwell(X, missing="available")
+    yield from pvalue("the score test", test.pvalue, test.df)
+
+
 def row(name, people, gaps, figures, design="", size=500, cost=4):
     words = [name, gaps.__name__.replace("_", " "), *design.split()]
     draw = partial(sample, people, gaps, design)
@@ -257,4 +264,8 @@ ROWS = [
         for gaps, design in [(scattered, ""), (dropout, "survey")]
     ),
     row("equal margins", exchangeable, dropout_by_chance, homogeneity, size=270),
+    *(
+        row("equal margins, available cases", exchangeable, gaps, available_cases, size=270, cost=1)
+        for gaps in (dropout_by_chance, scattered)
+    ),
 ]
