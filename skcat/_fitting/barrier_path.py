@@ -84,7 +84,7 @@ class BarrierPath(ABC, Generic[S]):
         self._parametrisation = parametrisation
         self._start = start
         self._settings = settings
-        self._doubtful = may_vanish
+        self._may_vanish = may_vanish
         self._unit = unit
         self._has_local_maxima = has_local_maxima
 
@@ -111,8 +111,8 @@ class BarrierPath(ABC, Generic[S]):
         if rng is not None:
             table = table * np.exp(rng.normal(0.0, 1.0, len(table)))
         start = self._start._replace(table=table * given.sum() / table.sum())
-        if not self._doubtful.any():
-            return self._descend(self._parametrisation, start)
+        if not self._may_vanish.any():
+            return self._minimise(self._parametrisation, start)
         # A heavy barrier draws every start to one path, which need not end at the best maximum.
         paths: list[Sequence[float]] = [_BARRIERS] if rng is None else []
         if rng is not None or self._has_local_maxima:
@@ -120,7 +120,7 @@ class BarrierPath(ABC, Generic[S]):
         ends = [self._drop_vanishing_cells(self._follow_barrier(start, path)) for path in paths]
         return min(ends, key=lambda end: (not end.converged, end.loss))
 
-    def _descend(
+    def _minimise(
         self, parametrisation: S, start: OptimisationResult, count: float = 0.0
     ) -> OptimisationResult:
         """One run of SQP, with `count` in each cell that may vanish."""
@@ -150,7 +150,7 @@ class BarrierPath(ABC, Generic[S]):
             if fit.elasticity is not None and share < _LATE:
                 shrink = (share / previous) ** fit.elasticity.clip(0.0, _LARGEST_ELASTICITY)
                 start = fit._replace(table=np.maximum(fit.table * shrink, _SMALLEST_CELL))
-            reached = self._descend(self._parametrisation, start, share * self._unit)
+            reached = self._minimise(self._parametrisation, start, share * self._unit)
             if reached.elasticity is None:
                 # Rounding may stop the late stages, by when the earlier ones have told enough.
                 return fit._replace(n_iter=reached.n_iter) if share < _LATE else reached
@@ -163,7 +163,7 @@ class BarrierPath(ABC, Generic[S]):
         if near.elasticity is None:
             return near
         support = self._parametrisation.support & (near.elasticity < VANISHING_ELASTICITY)
-        fit = self._descend(self._face(support), near)
+        fit = self._minimise(self._face(support), near)
         before, _ = self._objective(self._parametrisation, 0.0).evaluate(near.params)
         is_worse = fit.loss > before + _WRONG_FACE * self._unit
         return fit._replace(converged=False) if is_worse else fit

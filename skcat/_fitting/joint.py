@@ -127,7 +127,7 @@ class _ListedPath(BarrierPath[Parametrisation]):
 
     def _objective(self, parametrisation: Parametrisation, count: float) -> TableObjective:
         return TableObjective(
-            parametrisation, self._data, self._settings.method, count * self._doubtful
+            parametrisation, self._data, self._settings.method, count * self._may_vanish
         )
 
     def _face(self, positive: Array) -> Parametrisation:

@@ -277,7 +277,7 @@ class _TreePath(BarrierPath[TreeParametrisation]):
         return TreeObjective(parametrisation, self._evidence, self._added + count * self._barrier)
 
     def _face(self, positive: Array) -> TreeParametrisation:
-        kept = positive | (self._parametrisation.support & ~self._doubtful)
+        kept = positive | (self._parametrisation.support & ~self._may_vanish)
         return self._on(self._cliques.probabilities(kept * 1.0) > 0)
 
     def _violation(self, params: Array) -> tuple[Array, Array]:

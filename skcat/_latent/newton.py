@@ -99,7 +99,7 @@ class NetworkNewton(BarrierPath[NetworkParametrisation]):
         network = self._network
         support = network.allowed & (near.elasticity < VANISHING_ELASTICITY)
         support |= network.allowed & self._cells_of_empty_classes(self._face(support).support)
-        limit = self._descend(self._face(support), near, _BARRIERS[-1] * self._unit)
+        limit = self._minimise(self._face(support), near, _BARRIERS[-1] * self._unit)
         limit = limit if limit.converged else near
         logs = self._e_step.log_probabilities(network.contexts.normalised(limit.table))
         return limit._replace(loss=-float(self._e_step.weights @ logs))

@@ -98,7 +98,7 @@ def active_set_subproblem(
         """Marks those whose step has a negative multiplier, or breaks an inequality."""
         step, change = subproblem.solve(gradient, violation, multipliers)
         slack = np.where(rows, multipliers + change, violation + times(jacobian, step))
-        return (one_sided & ~(slack >= -_ROUNDING)).any(axis=1)
+        return np.asarray((one_sided & ~(slack >= -_ROUNDING)).any(axis=1))
 
     rows = multipliers > 0
     is_wrong = np.ones(len(rows), dtype=bool)

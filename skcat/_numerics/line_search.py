@@ -1,4 +1,7 @@
-"""The line search that every constrained Newton method here uses."""
+"""The backtracking line search of both general optimisers, on an ℓ1 merit function.
+
+See Nocedal and Wright (2006, sections 15.4 to 15.6).
+"""
 
 from collections.abc import Callable
 
@@ -9,13 +12,14 @@ from skcat._typing import Array
 
 # A penalty must exceed its multiplier, or a Newton step need not lower the merit.
 _PENALTY_MARGIN = 1.1
-# Armijo's rule: the share of the predicted fall that a step must achieve.
-_SUFFICIENT_FALL = 1e-4
+# Armijo's rule: the share of the predicted decrease that a step must achieve.
+_SUFFICIENT_DECREASE = 1e-4
 # The relative rounding error of a log-likelihood. A smaller rise is no rise.
 ROUNDING = 1e-13
 # After this many halvings a step is too short to matter.
 _HALVINGS = 25
-# Curved constraints would reject good steps near the optimum, unless trials are pulled back.
+# Second-order corrections of a trial. Without them, curved constraints would reject good steps
+# near the optimum (the Maratos effect).
 _CORRECTIONS = 2
 
 
@@ -30,7 +34,8 @@ class Merit:
     ) -> None:
         self._loss_error = loss_error
         self._one_sided = one_sided
-        self._total, self._n_corrections = total, _CORRECTIONS if is_curved else 0
+        self._total = total
+        self._n_corrections = _CORRECTIONS if is_curved else 0
         self._penalties: Array = np.zeros(())
 
     def _penalty(self, violation: Array) -> float:
@@ -61,7 +66,7 @@ class Merit:
         """
         self._update_penalties(multipliers, violation, slope)
         penalty = self._penalty(violation)
-        wanted_slope = _SUFFICIENT_FALL * min(slope - penalty, 0.0)
+        wanted_slope = _SUFFICIENT_DECREASE * min(slope - penalty, 0.0)
         noise = self._loss_error * self._total + ROUNDING * self._penalties.sum()
         for _ in range(_HALVINGS):
             trial = start + length * step

@@ -20,10 +20,10 @@ from skcat._cells.moments.margin import crossed, margin_size
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block
 from skcat._hypothesis.compiled.equations import (
+    AppliedFunction,
     CellSumMask,
     Equations,
     Inequalities,
-    Part,
     batch_sorting,
     split_mask,
 )
@@ -278,7 +278,7 @@ class _Layout:
             uses.setdefault(function, []).append((features, rows, scale))
             row += function.size
         parts = tuple(
-            Part(function, *map(np.concatenate, zip(*arrays, strict=True)))
+            AppliedFunction(function, *map(np.concatenate, zip(*arrays, strict=True)))
             for function, arrays in uses.items()
         )
         kind = Equations if block.lower is None else Inequalities

@@ -22,7 +22,7 @@ CellSumMask: TypeAlias = Array
 _NO_SLOPE = 1e-12
 
 
-class Part(NamedTuple):
+class AppliedFunction(NamedTuple):
     """One function applied to several margins. Each array has a row for each application."""
 
     function: Function
@@ -59,7 +59,7 @@ class Equations:
     If there are `contrasts`, η is their product with the parts' values.
     """
 
-    parts: tuple[Part, ...]
+    parts: tuple[AppliedFunction, ...]
     design: Sparse
     offset: Array
     n_batches: int
@@ -111,7 +111,9 @@ class Equations:
     def n_cell_sums(self) -> int:
         return sum(part.n_cell_sums for part in self.parts)
 
-    def _logs(self, cell_sums: CellSumMask) -> Iterator[tuple[int, Part, LogContrast, Array]]:
+    def _logs(
+        self, cell_sums: CellSumMask
+    ) -> Iterator[tuple[int, AppliedFunction, LogContrast, Array]]:
         """Each part with logarithms: its number, itself, its function, and its rows of flags."""
         shares = split_mask(cell_sums, [part.n_cell_sums for part in self.parts])
         for number, (part, flags) in enumerate(zip(self.parts, shares, strict=True)):
@@ -153,7 +155,7 @@ class Equations:
         design = sparse.hstack([self.design, self._log_columns(cell_sums)], format="csc")
         return replace(self, parts=self._parts_without(cell_sums), design=design)
 
-    def _parts_without(self, cell_sums: CellSumMask) -> tuple[Part, ...]:
+    def _parts_without(self, cell_sums: CellSumMask) -> tuple[AppliedFunction, ...]:
         parts = list(self.parts)
         for number, part, function, flags in self._logs(cell_sums):
             parts[number] = part._replace(function=function.without(flags))
