@@ -175,7 +175,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         results = fit.engine.results(fit)
         # Finding the boundary is costly, and all that a converged fit of complete data can report.
         if warn_of_boundary or not fit.likelihood.is_complete or not results.converged:
-            for message, category in results._findings():
+            for message, category in results._diagnostics():
                 if warn_of_boundary or category is not BoundaryWarning:
                     warn(message, category)
         counts = choose_weights(sample_weight, self._count_column())

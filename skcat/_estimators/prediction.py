@@ -1,7 +1,7 @@
 """The smoothed distribution from which scores and predictions come."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -125,14 +125,17 @@ class PredictorOfGaps(Predictor):
     """For a model of missingness, under which a whole row's gaps are outcomes too."""
 
     @property
+    def _fitted(self) -> SummedOut:
+        return cast(SummedOut, self.parts[0])
+
+    @property
     def _even(self) -> float:
         """Smoothing makes all the patterns of gaps equally likely. This is the log of each."""
-        assert isinstance(self.parts[0], SummedOut)
-        return -len(self.parts[0].marked) * math.log(2)
+        return -len(self._fitted.marked) * math.log(2)
 
     def log_as_recorded(self, codes: Array) -> Array:
-        fitted, *spread = self.parts
-        assert isinstance(fitted, SummedOut)
+        fitted = self._fitted
+        spread = self.parts[1:]
         logs = [fitted.whole.log_at(fitted.widen(codes).clip(min=MISSING))]
         logs += [part.log_at(np.maximum(codes, MISSING)) + self._even for part in spread]
         return np.logaddexp.reduce(logs)

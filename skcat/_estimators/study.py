@@ -116,13 +116,17 @@ def state_in_full(
     data, axes = study.data, hypothesis.strata.axes
     if not data.design.is_simple:
         _check_suits_design(study, statement)
-    if axes and blank is not None and (hypothesis.poisson or statement.hypothesis.speaks_of_totals):
+    if (
+        axes
+        and blank is not None
+        and (hypothesis.poisson or statement.hypothesis.depends_on_totals)
+    ):
         is_placed = (blank.codes >= 0).any(axis=1)
         codes, counts = blank.select(is_placed)
         data = data.with_counts(np.vstack([data.codes, codes]), np.append(data.counts, counts))
         study = Study.of(data, axes, hypothesis.poisson, study.scores, study.method)
         statement, blank = state(study), blank.select(~is_placed)
-    if hypothesis.poisson and statement.hypothesis.speaks_of_counts and hypothesis.n_empty_strata:
+    if hypothesis.poisson and statement.hypothesis.depends_on_counts and hypothesis.n_empty_strata:
         strata = Strata.possible(data.shape, axes, data.zeros)
         totals = strata.totals(Counts(data.codes, data.counts))
         every = replace(study, saturated=replace(hypothesis, strata=strata, totals=totals))
@@ -138,5 +142,5 @@ def _check_suits_design(study: Study, statement: Statement) -> None:
         design.check("poisson")
     if not METHODS[study.method].maximises_likelihood:
         design.check("other_method", method=study.method)
-    if study.strata.axes and statement.hypothesis.speaks_of_totals:
+    if study.strata.axes and statement.hypothesis.depends_on_totals:
         design.check("stratum_sizes")

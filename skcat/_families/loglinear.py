@@ -21,7 +21,7 @@ from skcat._families.parts.user_matrices import (
 from skcat._formula import Formula, warn_of_collapsed_slopes
 from skcat._formula.coding import check_coding
 from skcat._hypothesis.block import Block, logarithms
-from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
+from skcat._hypothesis.loglinear.structure import Hierarchy, LoglinearComponent
 from skcat._inference.statement import Labels, Statement
 from skcat._limits import CONSTRAINTS
 from skcat._table import TableData
@@ -105,7 +105,9 @@ class LoglinearModel(ConstraintFitter):
         extension = extend_loglinear(formula, study, self.levels, joint) if formula else None
         return Statement(hypothesis, description, labels, refits_smoothed=True, extension=extension)
 
-    def _joint(self, study: Study, formula: Formula | None) -> tuple[Hierarchy | Piece, Any]:
+    def _joint(
+        self, study: Study, formula: Formula | None
+    ) -> tuple[Hierarchy | LoglinearComponent, Any]:
         if formula is not None and formula.is_plain and formula.intercept and self.offset is None:
             hierarchy = formulas.as_hierarchy(formula, study.data, self.coding)
             return hierarchy, partial(formulas.hierarchy_labels, hierarchy, study.data)

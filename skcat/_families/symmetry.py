@@ -13,7 +13,7 @@ from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.study import Study
 from skcat._families.parts.symmetry_kinds import KINDS, SquareCells
 from skcat._hypothesis.loglinear.designs import MatrixDesign
-from skcat._hypothesis.loglinear.structure import Piece
+from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._inference.statement import Labels, Statement
 from skcat._table import TableData, check_crossings
 from skcat._typing import Axes
@@ -78,7 +78,7 @@ class SymmetryFamily(ConstraintFitter):
         if n_strata > 1:
             matrix = sparse.kron(sparse.eye_array(n_strata), columns)
             groups = (groups + (groups.max() + 1) * np.arange(n_strata)[:, None]).ravel()
-        piece = Piece(
+        component = LoglinearComponent(
             space, MatrixDesign.of(matrix, groups), possible_cells(space, study.data.zeros)
         )
         labels = Labels.of([prefix + name for prefix in study.stratum_names() for name in names])
@@ -89,5 +89,5 @@ class SymmetryFamily(ConstraintFitter):
         logged = " The parameters are logarithms." if names else ""
         description = f"{kind.words} ({roles}){study.within_strata}.{logged}"
         return Statement(
-            replace(study.saturated, joint=piece), description, labels._replace(places=places)
+            replace(study.saturated, joint=component), description, labels._replace(places=places)
         )

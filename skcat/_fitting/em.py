@@ -8,7 +8,7 @@ from skcat._cells.distribution import Distribution
 from skcat._fitting.loglinear import newton
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.facial_set import facial_set
-from skcat._hypothesis.loglinear.structure import Piece
+from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._likelihood.observations import Observations
 from skcat._numerics.linear_algebra import inverse_root
 from skcat._numerics.settings import LOG_RANGE, Settings
@@ -35,17 +35,19 @@ def em_start(
     start: Distribution | None = None,
 ) -> tuple[Array, int]:
     """A positive table near the estimate under the joint part alone, and its cycles of EM."""
-    piece, allowed, occupied = hypothesis.whole, hypothesis.whole.allowed, data.complete > 0
+    component, allowed, occupied = hypothesis.whole, hypothesis.whole.allowed, data.complete > 0
     total = data.complete.sum() + data.partial.values.sum()
     spread = allowed * (total / allowed.sum())
-    step = None if piece.design is None else _Scoring(piece)
+    step = None if component.design is None else _Scoring(component)
     if step is not None and not len(data.partial.values):
         return step.fit(data.complete + spread / 2), 0
-    is_interior = step is not None and occupied.any() and facial_set(piece, occupied)[allowed].all()
+    is_interior = (
+        step is not None and occupied.any() and facial_set(component, occupied)[allowed].all()
+    )
     # A little mass in every cell keeps EM off the boundary, which Newton's method settles.
     prior = spread * (0.0 if is_interior else min(_PRIOR, 1 / total))
 
-    guess = spread if start is None else start.margins(piece.space) + _IN_GUESS * spread
+    guess = spread if start is None else start.margins(component.space) + _IN_GUESS * spread
     table = data.completed(guess) + _IN_FIRST_TABLE * spread
     table = table if step is None else step.fit(table)
     cycles = min(_INTERIOR_CYCLES if is_interior else _CYCLES, settings.max_iter)
@@ -76,13 +78,15 @@ class _TableEM:
 class _Scoring:
     """An M-step for a loglinear model: one scoring step, with information kept while it serves."""
 
-    def __init__(self, piece: Piece) -> None:
-        self._piece, self._design = piece, piece.basis.design
+    def __init__(self, component: LoglinearComponent) -> None:
+        self._component, self._design = component, component.basis.design
         self._at: Array | None = None
 
     def fit(self, counts: Array, start: Array | None = None, max_iter: int = _ROUGH_STEPS) -> Array:
-        piece, settings = self._piece, Settings(tol=_ROUGH_TOLERANCE, max_iter=max_iter)
-        return newton(self._design, piece.offset, counts, piece.allowed, settings, start).values
+        component, settings = self._component, Settings(tol=_ROUGH_TOLERANCE, max_iter=max_iter)
+        return newton(
+            self._design, component.offset, counts, component.allowed, settings, start
+        ).values
 
     def __call__(self, completed: Array, table: Array) -> Array:
         design = self._design
@@ -90,6 +94,6 @@ class _Scoring:
             if self._at is None or (np.abs(table - self._at) > _STALE * table).any():
                 self._at, self._root = table, inverse_root(design.information(table))
             change = design.apply(self._root @ (self._root.T @ design.totals(completed - table)))
-            if np.abs(change[self._piece.allowed]).max() < _SAFE_STEP:
-                return table * np.exp(change * self._piece.allowed)
+            if np.abs(change[self._component.allowed]).max() < _SAFE_STEP:
+                return table * np.exp(change * self._component.allowed)
         return self.fit(completed, table, max_iter=1)

@@ -109,16 +109,16 @@ class _ListedPath(BarrierPath[Parametrisation]):
     ) -> None:
         self._hypothesis = hypothesis
         self._data = data
-        piece = hypothesis.whole
+        component = hypothesis.whole
         by_likelihood = CRITERIA[settings.method].fills_empty_cells
         # Only the likelihood brings a loglinear model to the fixed totals by itself.
         self.is_constrained = not (hypothesis.is_loglinear and by_likelihood)
         self._occupied = occupied = data.complete > 0
-        support = piece.allowed if by_likelihood else occupied
+        support = component.allowed if by_likelihood else occupied
         if self.is_constrained and not hypothesis.poisson:
-            support = support & (hypothesis.strata.locate(piece.space.cell_codes()) >= 0)
+            support = support & (hypothesis.strata.locate(component.space.cell_codes()) >= 0)
         parametrisation = Parametrisation(hypothesis, support, self.is_constrained)
-        may_vanish = support & ~facial_set(piece, occupied) if occupied.any() else support
+        may_vanish = support & ~facial_set(component, occupied) if occupied.any() else support
         counts = np.append(data.complete, data.partial.values)
         unit = first_barrier(counts, may_vanish.sum())
         super().__init__(

@@ -301,10 +301,10 @@ def _on_occupied_cells(
 
 
 def _loglinear_move(hypothesis: Hypothesis, counts: Array) -> Array:
-    piece = hypothesis.whole
+    component = hypothesis.whole
     support = counts > 0
-    design = piece.basis_on(support).design
-    logs = np.log(np.where(support, counts, 1.0)) - piece.offset
+    design = component.basis_on(support).design
+    logs = np.log(np.where(support, counts, 1.0)) - component.offset
     move = counts * (design.apply(design.project(counts, logs)) - logs)
     if design.groups is not None:
         sums = (np.bincount(design.groups, values) for values in (move, counts))

@@ -15,7 +15,7 @@ from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import Design, TensorDesign
 from skcat._hypothesis.loglinear.facial_set import facial_set
-from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
+from skcat._hypothesis.loglinear.structure import Hierarchy, LoglinearComponent
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.ipf import TargetMargin, rake
 from skcat._numerics.line_search import ROUNDING
@@ -33,7 +33,7 @@ _SAME_INFORMATION = 1e-6
 _HALVINGS = 60
 
 
-class PieceFit(NamedTuple):
+class ComponentFit(NamedTuple):
     values: Array
     solver: str
     converged: bool = True
@@ -47,21 +47,23 @@ def fit_loglinear(
     start: Distribution | None = None,
     smoothing: float = 0.0,
 ) -> Solution:
-    """Fit each piece to its own margin, to which `smoothing` adds an even spread."""
-    # Each piece reads a few columns, and bincount would copy read-only weights every time.
+    """Fit each component to its own margin, to which `smoothing` adds an even spread."""
+    # Each component reads a few columns, and bincount would copy read-only weights every time.
     counts = Counts(np.asfortranarray(counts.codes), counts.values.copy())
-    pieces = [piece for power, piece in hypothesis.pieces if power > 0]
+    components = [component for power, component in hypothesis.components if power > 0]
     fits = []
-    for piece in pieces:
-        table = piece.space.tabulate(counts)
+    for component in components:
+        table = component.space.tabulate(counts)
         if smoothing:
-            table += smoothing * piece.allowed / piece.allowed.sum()
-        guess = None if start is None or piece.design is None else start.margins(piece.space)
-        fits.append(fit_piece(piece, table, settings, guess))
-    strata = pieces[0].space.strata
+            table += smoothing * component.allowed / component.allowed.sum()
+        guess = (
+            None if start is None or component.design is None else start.margins(component.space)
+        )
+        fits.append(fit_component(component, table, settings, guess))
+    strata = components[0].space.strata
     shape = hypothesis.shape
-    split = len(pieces) > 1 and isinstance(hypothesis.joint, Hierarchy)
-    tree = hypothesis.joint.tree if split else Tree(pieces[0].space.axes, (-1,))  # type: ignore[union-attr]
+    split = len(components) > 1 and isinstance(hypothesis.joint, Hierarchy)
+    tree = hypothesis.joint.tree if split else Tree(components[0].space.axes, (-1,))  # type: ignore[union-attr]
     tables = [
         fit.values.reshape(len(strata), *(shape[axis] for axis in axes))
         for fit, axes in zip(fits, tree.cliques, strict=True)
@@ -72,24 +74,25 @@ def fit_loglinear(
     return Solution(hypothesis, fitted, slowest.solver, converged, slowest.n_iter)
 
 
-def fit_piece(
-    piece: Piece, counts: Array, settings: Settings, start: Array | None = None
-) -> PieceFit:
-    """Fit one piece to its counts, on the cells that it does not send to zero."""
-    design = piece.design
+def fit_component(
+    component: LoglinearComponent, counts: Array, settings: Settings, start: Array | None = None
+) -> ComponentFit:
+    """Fit one component to its counts, on the cells that it does not send to zero."""
+    design = component.design
     occupied = counts > 0
     if design is None:
-        return PieceFit(counts, "closed form")
+        return ComponentFit(counts, "closed form")
     if isinstance(design, TensorDesign) and not FACTORED_PARAMETERS.allows(design.n_params):
         # Without a factorisation there is no rank, so only a fit with no zeros can be reported.
-        positive = piece.allowed.all() and not design.implied_zeros(occupied).any()
+        positive = component.allowed.all() and not design.implied_zeros(occupied).any()
         if positive and settings.solver != "newton":
-            return _proportional_fit(design, counts, piece.allowed, settings)
-    support = facial_set(piece, occupied)
-    if settings.solver == "ipf":
-        assert isinstance(design, TensorDesign)
+            return _proportional_fit(design, counts, component.allowed, settings)
+    support = facial_set(component, occupied)
+    if settings.solver == "ipf" and isinstance(design, TensorDesign):
         return _proportional_fit(design, counts, support, settings)
-    return newton(piece.basis_on(support).design, piece.offset, counts, support, settings, start)
+    return newton(
+        component.basis_on(support).design, component.offset, counts, support, settings, start
+    )
 
 
 def _expected(logs: Array, support: Array, groups: Array | None, counts: Array) -> Array:
@@ -113,7 +116,7 @@ def newton(
     support: Array,
     settings: Settings,
     start: Array | None,
-) -> PieceFit:
+) -> ComponentFit:
     """Newton's method with step halving, for a design of full rank on `support`."""
     occupied = np.flatnonzero(counts != 0)
     observed = counts[occupied]
@@ -124,7 +127,7 @@ def newton(
         return fitted, float(observed @ np.log(fitted.take(occupied) / observed) - fitted.sum())
 
     if not design.n_params:
-        return PieceFit(evaluate(np.zeros(0))[0], "closed form")
+        return ComponentFit(evaluate(np.zeros(0))[0], "closed form")
     total = observed.sum()
     least = observed.min()
     if start is None or (support & (start == 0)).any():
@@ -151,13 +154,13 @@ def newton(
         fitted = trial
         likelihood = trial_likelihood
         if gain_left <= enough:
-            return PieceFit(fitted, "newton", True, iteration)
-    return PieceFit(fitted, "newton", False, iteration)
+            return ComponentFit(fitted, "newton", True, iteration)
+    return ComponentFit(fitted, "newton", False, iteration)
 
 
 def _proportional_fit(
     design: TensorDesign, counts: Array, support: Array, settings: Settings
-) -> PieceFit:
+) -> ComponentFit:
     """Iterative proportional fitting to the sufficient margins."""
     table = counts.reshape(design.shape)
     margins = [
@@ -165,4 +168,4 @@ def _proportional_fit(
         for generator in design.generators
     ]
     raked = rake(support.reshape(design.shape), margins, settings)
-    return PieceFit(raked.values.ravel(), "ipf", raked.converged, raked.n_iter)
+    return ComponentFit(raked.values.ravel(), "ipf", raked.converged, raked.n_iter)

@@ -58,7 +58,7 @@ def suits_tree(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> bo
     if n_cells <= FEW_CELLS:
         return False
     if not counts.has_gaps and not hypothesis.blocks:
-        # Complete counts are fitted piece by piece, unless a long cycle makes a piece too large.
+        # Complete counts are fitted by components, unless a long cycle makes a component too large.
         n_cells = max(count_cells(joint.shape, axes) for axes in joint.tree.cliques)
         if LISTED_CELLS.allows(n_cells):
             return False
@@ -114,8 +114,7 @@ def fit_on_tree(
     smoothing: float = 0.0,
 ) -> Solution:
     """The fit to the counts, and to `smoothing` more individuals spread evenly over the cells."""
-    assert isinstance(hypothesis.joint, Hierarchy)
-    cliques = cliques_of(hypothesis.joint)
+    cliques = cliques_of(hypothesis.hierarchy)
     cliques.check_size()
     evidence = cliques.evidence(counts)
     added = smoothing * cliques.even

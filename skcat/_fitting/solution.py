@@ -32,7 +32,7 @@ class Solution:
     """An estimate.
 
     `losses` holds what each converged start minimised, best first. `step` is there if the
-    estimate is one linear step. A fit `runs_off` if the likelihood is highest where some
+    estimate is one linear step. A fit `diverges` if the likelihood is highest where some
     parameters are infinite: it has not converged, but its table and statistics are the limits.
     `saturated` stands in for the saturated fit where the data alone do not define one.
     """
@@ -44,7 +44,7 @@ class Solution:
     n_iter: int = 1
     losses: tuple[float, ...] = ()
     step: LeastSquares | None = None
-    runs_off: bool = False
+    diverges: bool = False
     saturated: Estimate | None = None
 
     @property

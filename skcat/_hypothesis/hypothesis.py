@@ -14,15 +14,15 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block, logarithms
 from skcat._hypothesis.engine import Engine, common_engine
-from skcat._hypothesis.loglinear.coding import dummy_to_effect
-from skcat._hypothesis.loglinear.designs import MatrixDesign, TensorDesign
-from skcat._hypothesis.loglinear.structure import FEWER_CELLS, Hierarchy, Piece
+from skcat._hypothesis.loglinear.designs import MatrixDesign
+from skcat._hypothesis.loglinear.structure import FEWER_CELLS, Hierarchy, LoglinearComponent
 from skcat._limits import CONSTRAINTS
 from skcat._typing import Array
 from skcat.measures._functions import Affine, Function, LogContrast
 
 # Rounding, in what a design leaves of a vector in its span, and in the sum of a contrast.
-_IN_SPAN, _ZERO_SUM = 1e-7, 1e-12
+_IN_SPAN = 1e-7
+_ZERO_SUM = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Hypothesis:
     poisson: bool
     zeros: Array
     engine: Engine
-    joint: Hierarchy | Piece | None = None
+    joint: Hierarchy | LoglinearComponent | None = None
     blocks: tuple[Block, ...] = ()
 
     @property
@@ -42,12 +42,19 @@ class Hypothesis:
         return self.strata.shape
 
     @property
+    def hierarchy(self) -> Hierarchy:
+        """The joint part, for the code that serves only hierarchical models."""
+        if not isinstance(self.joint, Hierarchy):
+            raise TypeError("This hypothesis has no hierarchical loglinear part.")
+        return self.joint
+
+    @property
     def is_saturated(self) -> bool:
         return self.joint is None and not self.blocks
 
     @property
     def latent_sizes(self) -> tuple[int, ...]:
-        """The numbers of classes of the variables that nobody sees."""
+        """The number of classes of each latent variable."""
         return ()
 
     @property
@@ -65,38 +72,44 @@ class Hypothesis:
         return Margins(self.strata, ((),))
 
     @cached_property
-    def whole(self) -> Piece:
+    def whole(self) -> LoglinearComponent:
         """The joint part on a list of every cell."""
-        if isinstance(self.joint, Piece):
+        if isinstance(self.joint, LoglinearComponent):
             return self.joint
         if self.joint is None:
             space = Margins.whole(self.strata)
-            return Piece(space, None, possible_cells(space, self.zeros))
+            return LoglinearComponent(space, None, possible_cells(space, self.zeros))
         space = Margins.whole(Strata.none(self.shape))
-        return Piece(space, self.joint.design(space.axes[0]), possible_cells(space, self.zeros))
+        return LoglinearComponent(
+            space, self.joint.design(space.axes[0]), possible_cells(space, self.zeros)
+        )
 
     @cached_property
-    def pieces(self) -> list[tuple[int, Piece]]:
-        """Pieces with powers, whose product is the joint part: cliques, then separators."""
+    def components(self) -> list[tuple[int, LoglinearComponent]]:
+        """The factorisation of the joint part (Darroch, Lauritzen and Speed 1980).
+
+        Each component comes with its power: 1 for the cliques, then negative for the separators.
+        """
         if not isinstance(self.joint, Hierarchy) or len(self.zeros):
             return [(1, self.whole)]
         tree = self.joint.tree
         separators = Counter(tree.separator(clique) for clique in range(1, len(tree.cliques)))
         powers = [(1, axes) for axes in tree.cliques] + [(-n, a) for a, n in separators.items()]
-        return [(power, self.joint.piece(axes)) for power, axes in powers]
+        return [(power, self.joint.component(axes)) for power, axes in powers]
 
     @cached_property
     def needs_totals(self) -> bool:
-        """Whether a joint part, left alone, would miss the totals that the sampling fixed."""
-        design = self.joint.design if isinstance(self.joint, Piece) else None
+        """Whether the fixed totals must be imposed, since the joint part does not imply them."""
+        design = self.joint.design if isinstance(self.joint, LoglinearComponent) else None
         if self.poisson or design is None or design.groups is not None:
             return False
-        piece = self.whole
-        stratum = self.strata.locate(piece.space.cell_codes())
+        component = self.whole
+        stratum = self.strata.locate(component.space.cell_codes())
         # One arbitrary constant per stratum is in the design's span only if all are. The strata
         # with nobody in them share one, since the design must also be able to empty them.
         probe = np.sqrt(stratum + 2.0) % 1 + 1
-        weights, design = piece.allowed.astype(float), piece.basis.design
+        weights = component.allowed.astype(float)
+        design = component.basis.design
         missed = weights * (probe - design.apply(design.project(weights, probe)))
         return bool(np.abs(missed).max() > _IN_SPAN)
 
@@ -109,7 +122,7 @@ class Hypothesis:
     @property
     def has_predictor(self) -> bool:
         """Whether some part has a predictor in place of a design. No fitted hypothesis has."""
-        if isinstance(self.joint, Piece) and self.joint.predictor is not None:
+        if isinstance(self.joint, LoglinearComponent) and self.joint.predictor is not None:
             return True
         return any(block.predictor is not None for block in self.blocks)
 
@@ -118,12 +131,12 @@ class Hypothesis:
         return any(block.lower is not None for block in self.blocks)
 
     @property
-    def speaks_of_totals(self) -> bool:
+    def depends_on_totals(self) -> bool:
         """Whether the strata's sizes enter the model, beside the probabilities within each."""
-        return self.needs_totals or self.speaks_of_counts or any(b.pooled for b in self.blocks)
+        return self.needs_totals or self.depends_on_counts or any(b.pooled for b in self.blocks)
 
     @property
-    def speaks_of_counts(self) -> bool:
+    def depends_on_counts(self) -> bool:
         """Whether some block's values change if all the counts of a stratum are scaled alike."""
         functions = (each for block in self.blocks if block.on_counts for each in block.functions)
         return not all(each.is_scale_free for each in functions)
@@ -138,11 +151,15 @@ class Hypothesis:
         """A loglinear model of Poisson counts also covers the strata that are empty."""
         if not (self.poisson and self.is_loglinear):
             return self.strata
-        return self.joint.space.strata if isinstance(self.joint, Piece) else Strata.none(self.shape)
+        return (
+            self.joint.space.strata
+            if isinstance(self.joint, LoglinearComponent)
+            else Strata.none(self.shape)
+        )
 
     @cached_property
     def n_cells(self) -> int:
-        """The possible cells that the hypothesis speaks of."""
+        """The number of possible cells that the hypothesis covers."""
         strata = self._covered_strata
         n_zeros = int((strata.locate(self.zeros) >= 0).sum()) if len(self.zeros) else 0
         return len(strata) * count_cells(self.shape, strata.other_axes) - n_zeros
@@ -165,7 +182,7 @@ class Hypothesis:
         return Distribution.uniform(self.strata, totals, self.zeros)
 
     def with_totals_of(self, counts: Counts) -> "Hypothesis":
-        """Itself, and so all that is compiled for it, unless `counts` has other totals."""
+        """The hypothesis for these counts: itself, with its caches, if the totals agree."""
         if (self.strata.locate(counts.codes) < 0).any():
             raise ValueError("The counts have a stratum that the hypothesis does not cover.")
         totals = self.strata.totals(counts)
@@ -178,29 +195,27 @@ class Hypothesis:
 
     def joint_as_block(self) -> Block:
         """The joint part as a model for the logarithms of a margin that is the whole table."""
-        piece = self.whole
-        assert isinstance(piece.design, MatrixDesign | TensorDesign)
-        cells = np.flatnonzero(piece.allowed)
+        component = self.whole
+        if component.design is None:
+            raise ValueError("A saturated joint part has no constraints to state.")
+        cells = np.flatnonzero(component.allowed)
         CONSTRAINTS.check(len(cells), "A loglinear model fitted as constraints", FEWER_CELLS)
         everything = Margins(Strata.none(self.shape), (tuple(range(len(self.shape))),))
-        columns = everything.locate(piece.space.cell_codes(cells))
+        columns = everything.locate(component.space.cell_codes(cells))
         entries = (np.ones(len(cells)), columns, np.arange(len(cells) + 1))
-        design = piece.design.ungrouped()
-        assert isinstance(design, MatrixDesign | TensorDesign)
-        matrix = sparse.csr_array(design.matrix)[cells]
+        matrix = sparse.csr_array(component.design.ungrouped().matrix)[cells]
         if isinstance(self.joint, Hierarchy) and self.joint.coding == "effect":
-            assert isinstance(design, TensorDesign)
-            recoding = np.linalg.inv(dummy_to_effect(design.shape, design.cells))
+            recoding = np.linalg.inv(self.joint.dummy_to_effect(component.space.axes[0]))
             matrix = sparse.csr_array((matrix @ recoding).round())
         return Block(
             everything.axes,
             (logarithms(len(cells)),),
             matrix,
-            np.broadcast_to(piece.offset, piece.space.size)[cells],
+            np.broadcast_to(component.offset, component.space.size)[cells],
             on_counts=True,
             pooled=True,
             matrix=sparse.csr_array(entries, shape=(len(cells), everything.size)),
-            predictor=piece.predictor and piece.predictor.on(piece.allowed),
+            predictor=component.predictor and component.predictor.on(component.allowed),
         )
 
     @cached_property
@@ -220,8 +235,10 @@ class Hypothesis:
         to_cells = sparse.kron(sparse.eye_array(len(self.strata)), inverse, format="csr")
         groups = np.repeat(np.arange(len(self.strata)), space.width)
         design = MatrixDesign.of(to_cells @ block.design, groups)
-        piece = Piece(space, design, np.ones(space.size, dtype=bool), to_cells @ block.offset)
-        return replace(self, joint=piece, blocks=())
+        component = LoglinearComponent(
+            space, design, np.ones(space.size, dtype=bool), to_cells @ block.offset
+        )
+        return replace(self, joint=component, blocks=())
 
 
 def _inverse_contrasts(function: Function) -> Array | None:
@@ -241,9 +258,14 @@ def _inverse_contrasts(function: Function) -> Array | None:
 
 
 def join(hypotheses: Sequence[Hypothesis]) -> tuple[Hypothesis, list[int]]:
-    """All at once, and where each one's parameters begin. Later joint parts become blocks."""
+    """The hypothesis that all hold at once, and where each one's parameters begin.
+
+    Joint parts after the first become blocks.
+    """
     first = next((part for part in hypotheses if part.joint is not None), hypotheses[0])
-    joint, blocks, starts = first.joint, [], []
+    joint = first.joint
+    blocks = []
+    starts = []
     start = joint.n_params if joint is not None else 0
     for part in hypotheses:
         own = list(part.blocks)

@@ -27,8 +27,8 @@ def effective_df(hypothesis: Hypothesis, table: Distribution) -> int:
         return linearise(hypothesis, table, table).df if hypothesis.blocks else 0
     if hypothesis.is_loglinear:
         return table.count_positive() - sum(
-            power * piece.dimension(table.margins(piece.space) != 0)
-            for power, piece in hypothesis.pieces
+            power * component.dimension(table.margins(component.space) != 0)
+            for power, component in hypothesis.components
         )
     return _df_on_surface(hypothesis, table.margins(hypothesis.whole.space))
 
@@ -41,7 +41,10 @@ def nominal_df(hypothesis: Hypothesis, table: Distribution, effective: int) -> i
     if hypothesis.is_loglinear:
         if hypothesis.n_empty_strata and not hypothesis.poisson:
             return effective_df(hypothesis, hypothesis.uniform_table)
-        dimensions = (power * piece.dimension(piece.allowed) for power, piece in hypothesis.pieces)
+        dimensions = (
+            power * component.dimension(component.allowed)
+            for power, component in hypothesis.components
+        )
         return hypothesis.n_cells - sum(dimensions)
     if hypothesis.is_saturated:
         return 0

@@ -13,9 +13,9 @@ from skcat._inference.fit import Fit
 from skcat._latent.statement import larger_fit, plain_asymptotics
 from skcat._limits import LimitError
 from skcat._numerics.boundary import typical_count
-from skcat._results import diagnosis
-from skcat._results.diagnosis import Finding, listing
-from skcat._results.reported import Reported
+from skcat._results.diagnostics import Diagnostic, listing
+from skcat._results.diagnostics import diagnose as diagnose_plain_fit
+from skcat._results.reported import ReportedParameters
 from skcat._results.summary.figures import counted
 from skcat._table import TableData
 from skcat._typing import Array, Axes
@@ -32,13 +32,15 @@ def n_at_best(fit: Fit) -> int:
     return losses.count(losses[0]) if losses else 0
 
 
-def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[Finding]:
+def findings(
+    fit: Fit, reported: ReportedParameters, thorough: bool = False
+) -> Iterator[Diagnostic]:
     """Unless `thorough`, flat directions at the estimate are sought only where that is quick."""
     if not fit.solution.converged:
-        yield from diagnosis.findings(fit, reported)
+        yield from diagnose_plain_fit(fit, reported)
         return
     if n_at_best(fit) == 1 and fit.settings.n_init > 1:
-        yield Finding(
+        yield Diagnostic(
             f"Only 1 of {fit.settings.n_init} starts reached the best maximum, so there may be a "
             "better one. Raise n_init until several agree.",
             ConvergenceWarning,
@@ -50,7 +52,7 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
     yield from _boundary(fit, reported)
 
 
-def _not_identified(fit: Fit, reported: Reported, thorough: bool) -> Iterator[Finding]:
+def _not_identified(fit: Fit, reported: ReportedParameters, thorough: bool) -> Iterator[Diagnostic]:
     asymptotics = plain_asymptotics(fit)
     identified, free = asymptotics.rank
     if identified < free:
@@ -67,10 +69,10 @@ def _not_identified(fit: Fit, reported: Reported, thorough: bool) -> Iterator[Fi
     remedy = "Use fewer classes, or more items or constraints."
     if asymptotics.hypothesis.marked:
         remedy = "Let the gaps depend on fewer variables, or see stats.bounds."
-    yield Finding(f"{message} {remedy}", DataWarning)
+    yield Diagnostic(f"{message} {remedy}", DataWarning)
 
 
-def _empty_classes(fit: Fit) -> Iterator[Finding]:
+def _empty_classes(fit: Fit) -> Iterator[Diagnostic]:
     larger = larger_fit(fit)
     described = []
     for axis in plain_asymptotics(fit).hypothesis.latent_axes:
@@ -80,14 +82,14 @@ def _empty_classes(fit: Fit) -> Iterator[Finding]:
             larger.data.describe_cell([code], [axis]) for code in np.flatnonzero(is_empty).tolist()
         ]
     if described:
-        yield Finding(
+        yield Diagnostic(
             f"A class is empty: the fit puts nobody in {listing(described)}, so its probabilities "
             "mean nothing. Use fewer classes, or raise n_init.",
             BoundaryWarning,
         )
 
 
-def _empty_margins(fit: Fit) -> Iterator[Finding]:
+def _empty_margins(fit: Fit) -> Iterator[Diagnostic]:
     """Categories, and combinations that the model fits exactly, which nobody has."""
     asymptotics = plain_asymptotics(fit)
     if not asymptotics.observable.is_restricted:
@@ -105,14 +107,14 @@ def _empty_margins(fit: Fit) -> Iterator[Finding]:
             cells = codes_of_cells(np.flatnonzero(is_empty), [shape[axis] for axis in axes])
             described += [fit.data.describe_cell(codes, axes) for codes in cells[:_NAMED]]
     if described:
-        yield Finding(
+        yield Diagnostic(
             f"Nobody has {listing(described)}. These are fitted at 0, and the degrees of freedom "
             "leave them out.",
             BoundaryWarning,
         )
 
 
-def _boundary(fit: Fit, reported: Reported) -> Iterator[Finding]:
+def _boundary(fit: Fit, reported: ReportedParameters) -> Iterator[Diagnostic]:
     asymptotics = plain_asymptotics(fit)
     marked = asymptotics.hypothesis.marked
     network = asymptotics.hypothesis.network
@@ -140,7 +142,7 @@ def _boundary(fit: Fit, reported: Reported) -> Iterator[Finding]:
     )
     if fit.statement.labels is not None and (names := reported.names_where("on_boundary")):
         message += f" Parameters with no finite, unique estimate are NaN: {listing(names)}."
-    yield Finding(message, BoundaryWarning)
+    yield Diagnostic(message, BoundaryWarning)
 
 
 def _describe(data: TableData, marked: Axes, axes: Axes, codes: Array) -> str:

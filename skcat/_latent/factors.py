@@ -22,7 +22,7 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.facial_set import facial_set
-from skcat._hypothesis.loglinear.structure import Piece
+from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._limits import LISTED_CELLS
 from skcat._numerics.linear_algebra import divide, row_batches, times
 from skcat._numerics.squarem import FLOOR, floored_logs
@@ -247,14 +247,13 @@ class LoglinearFactor(Factor):
 
     def design(self, support: Array, near: Array) -> Array:
         basis = MatrixDesign(self.matrix, self.contexts.of_cell).restrict(support).design
-        assert isinstance(basis, MatrixDesign)
         return basis.matrix * support[:, None]
 
     def closure(self, support: Array) -> Array:
         """The facial set (Fienberg and Rinaldo 2012)."""
         cells = Margins(Strata.none((len(support),)), ((0,),))
         design = MatrixDesign(self.matrix, self.contexts.of_cell)
-        return facial_set(Piece(cells, design, self.allowed), support)
+        return facial_set(LoglinearComponent(cells, design, self.allowed), support)
 
     @cached_property
     def _basis(self) -> Array:

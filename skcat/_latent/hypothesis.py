@@ -22,7 +22,7 @@ from skcat._cells.tree.summed_out import SummedOut, widened
 from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
 from skcat._hypothesis.engine import Engine
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
+from skcat._hypothesis.loglinear.structure import Hierarchy, LoglinearComponent
 from skcat._latent.factors import SMALLER_MODEL, Factor, FixedFactor, FreeFactor, LoglinearFactor
 from skcat._latent.network import Network
 from skcat._limits import LISTED_CELLS, MATRIX_ENTRIES
@@ -89,8 +89,8 @@ class LatentHypothesis(Hypothesis):
         return Hypothesis(**own).saturated()
 
     @property
-    def speaks_of_totals(self) -> bool:
-        return self.stated.speaks_of_totals
+    def depends_on_totals(self) -> bool:
+        return self.stated.depends_on_totals
 
     @cached_property
     def n_saturated_params(self) -> int:  # type: ignore[override]
@@ -192,7 +192,7 @@ def joint_factors(hypothesis: Hypothesis) -> tuple[Factor, ...]:
     if not isinstance(joint, Hierarchy) or len(hypothesis.zeros):
         return (_conditional(hypothesis.whole, strata),)
     pairs = _outwards_from(strata, joint.tree)
-    return tuple(_conditional(joint.piece(clique), given) for clique, given in pairs)
+    return tuple(_conditional(joint.component(clique), given) for clique, given in pairs)
 
 
 def _outwards_from(strata: Axes, tree: Tree) -> Iterator[tuple[Axes, Axes]]:
@@ -209,9 +209,9 @@ def _outwards_from(strata: Axes, tree: Tree) -> Iterator[tuple[Axes, Axes]]:
         placed.update(axes)
 
 
-def _conditional(piece: Piece, given: Axes) -> Factor:
+def _conditional(component: LoglinearComponent, given: Axes) -> Factor:
     """A loglinear model of some variables, as their distribution given a few of them."""
-    space = piece.space
+    space = component.space
     axes = (*given, *sorted({*space.strata.axes, *space.axes[0]} - set(given)))
     places = cell_keys(space.cell_codes(), space.shape, axes)
     size = count_cells(space.shape, axes)
@@ -222,13 +222,13 @@ def _conditional(piece: Piece, given: Axes) -> Factor:
         return result
 
     place = space.shape, (axes,), len(given)
-    allowed = arranged(piece.allowed)
-    if piece.design is None:
+    allowed = arranged(component.allowed)
+    if component.design is None:
         return FreeFactor.on(*place, allowed=allowed)
-    design = piece.design.ungrouped()
+    design = component.design.ungrouped()
     MATRIX_ENTRIES.check(size * design.n_params, "This model's design", SMALLER_MODEL)
     matrix = arranged(design.apply(np.eye(design.n_params)))
-    offset = arranged(np.broadcast_to(piece.offset, space.size))
+    offset = arranged(np.broadcast_to(component.offset, space.size))
     return LoglinearFactor.on(*place, allowed=allowed, offset=offset, matrix=matrix)
 
 

@@ -13,9 +13,7 @@ from skcat._cells.completions import codes_of_cells
 from skcat._cells.counts import count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
-from skcat._hypothesis.loglinear.coding import dummy_to_effect
-from skcat._hypothesis.loglinear.designs import TensorDesign
-from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
+from skcat._hypothesis.loglinear.structure import Hierarchy, LoglinearComponent
 from skcat._inference.covariance import Forms, Term, check_covariance_size
 from skcat._inference.fit import Fit
 from skcat._inference.parameters.joint import deviations_from_stratum_sizes
@@ -166,39 +164,41 @@ class ConditionalProbabilities(_MarginEstimates):
 
 
 class _LoglinearParameters(_MarginEstimates):
-    """The joint part's parameters: a signed sum over its pieces, of fits to their log margins."""
+    """The joint part's parameters: a signed sum of fits to its components' log margins."""
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
         joint = fit.hypothesis.joint
-        pieces = fit.hypothesis.pieces
+        components = fit.hypothesis.components
         assert joint is not None
         self.values = np.zeros(joint.n_params)
         self.unknown = np.zeros(joint.n_params, dtype=bool)
         slopes = []
-        for power, piece in pieces:
-            table = fit.fitted.margins(piece.space)
-            numbers, solution, null = _solve(joint, piece, table > 0)
-            logs = np.log(np.where(table > 0, table, 1.0)) - piece.offset
+        for power, component in components:
+            table = fit.fitted.margins(component.space)
+            numbers, solution, null = _solve(joint, component, table > 0)
+            logs = np.log(np.where(table > 0, table, 1.0)) - component.offset
             self.values[numbers] += power * solution @ logs
             self.unknown[numbers] |= (np.abs(null) > _UNMOVED).any(axis=1)
             slopes.append(np.zeros((joint.n_params, len(table))))
             slopes[-1][numbers] = power * solution * divide(1.0, table)
-        axes = tuple(piece.space.axes[0] for _, piece in pieces)
-        self.forms = Forms(Margins(pieces[0][1].space.strata, axes), np.hstack(slopes))
+        axes = tuple(component.space.axes[0] for _, component in components)
+        self.forms = Forms(Margins(components[0][1].space.strata, axes), np.hstack(slopes))
 
     def deviations(self, sandwich: Sandwich) -> Array:
         return super().deviations(sandwich) + deviations_from_stratum_sizes(self._fit, sandwich)
 
 
-def _solve(joint: Hierarchy | Piece, piece: Piece, support: Array) -> tuple[Array, Array, Array]:
-    """A piece's parameters: their numbers, their matrix on its logs, and what those leave open."""
-    design = piece.design
+def _solve(
+    joint: Hierarchy | LoglinearComponent, component: LoglinearComponent, support: Array
+) -> tuple[Array, Array, Array]:
+    """A component's parameters: their numbers, their matrix on its logs, and its null space."""
+    design = component.design
     numbers = np.arange(joint.n_params)
     if isinstance(joint, Hierarchy):
-        design = joint.design(piece.space.axes[0])
-        numbers = joint.layout(piece.space.axes[0])[0]
-    if not piece.space.axes[0] and isinstance(joint, Hierarchy):
+        design = joint.design(component.space.axes[0])
+        numbers = joint.layout(component.space.axes[0])[0]
+    if not component.space.axes[0] and isinstance(joint, Hierarchy):
         # The separator between two independent parts holds the intercept alone.
         return numbers, np.ones((1, 1)), np.zeros((1, 0))
     assert design is not None
@@ -206,8 +206,7 @@ def _solve(joint: Hierarchy | Piece, piece: Piece, support: Array) -> tuple[Arra
     columns = reduced.centred(support * 1.0).apply(np.eye(reduced.n_params)) * support[:, None]
     solution = np.linalg.pinv(columns) if lift is None else lift @ np.linalg.pinv(columns)
     if isinstance(joint, Hierarchy) and joint.coding == "effect":
-        assert isinstance(design, TensorDesign)
-        recoding = dummy_to_effect(design.shape, design.cells)
+        recoding = joint.dummy_to_effect(component.space.axes[0])
         return numbers, recoding @ solution, recoding @ null
     return numbers, solution, null
 

@@ -15,7 +15,7 @@ from skcat._latent.frames import ClassFrames, FrameLayout
 from skcat._latent.labels import relabelled
 from skcat._latent.statement import LatentStatement, larger_fit, plain_asymptotics
 from skcat._limits import LimitError
-from skcat._results.diagnosis import Finding
+from skcat._results.diagnostics import Diagnostic
 from skcat._results.measuring import Measurement, choose_spec
 from skcat._results.results import Results
 from skcat._results.summary import sections
@@ -40,7 +40,7 @@ class _LatentMeasurement(_ModelMeasurement):
     """A measure of margins that nobody observes."""
 
     @property
-    def doubt_of_residuals(self) -> str:
+    def residuals_warning(self) -> str:
         return ""
 
     def frame(self, against: Fit | None = None) -> pd.DataFrame:
@@ -75,7 +75,7 @@ class IncompleteResults(Results):
         """How many of the `n_init` starts reached the best maximum."""
         return diagnostics.n_at_best(self._fit)
 
-    def _findings(self, thorough: bool = False) -> Iterator[Finding]:
+    def _diagnostics(self, thorough: bool = False) -> Iterator[Diagnostic]:
         return diagnostics.findings(self._fit, self._reported, thorough)
 
     def _spec(self, measure: Any, margins: Any) -> MeasureSpec:

@@ -6,7 +6,7 @@ import pandas as pd
 from skcat._inference.fit import Fit
 from skcat._latent.dimension import LISTED_ROWS
 from skcat._latent.statement import plain_asymptotics
-from skcat._results.diagnosis import listing
+from skcat._results.diagnostics import listing
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.summary.cautions import on_saturated_fit, sparse_cells, too_small
 from skcat._results.summary.draft import Draft, Gravity

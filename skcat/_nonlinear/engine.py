@@ -66,7 +66,7 @@ def _fit_joint_part(
         converged=best.converged,
         n_iter=best.n_iter,
         losses=(best.loss, *(max(fit.loss, best.loss) for fit in rest if fit.converged)),
-        runs_off=best.diverges,
+        diverges=best.diverges,
         predictors=predictors,
     )
 
@@ -82,7 +82,7 @@ def _fit_with_blocks(
         converged=best.converged,
         n_iter=best.n_iter,
         losses=(best.loss, *(result.loss for result in rest if result.converged)),
-        runs_off=best.diverges,
+        diverges=best.diverges,
         predictors=best.predictors,
     )
 

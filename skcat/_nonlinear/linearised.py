@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
-from skcat._hypothesis.loglinear.structure import Piece
+from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._inference.fit import Fit
 from skcat._nonlinear.predictor import AdditivePredictor, Response, gram, reduced_root
 from skcat._numerics.linear_algebra import dense, divide, solve_definite
@@ -129,7 +129,9 @@ def linearise(hypothesis: Hypothesis, predictors: dict[int, LinearisedPredictor]
     for number, linear in predictors.items():
         if number == 0:
             whole = hypothesis.whole
-            joint = Piece(whole.space, MatrixDesign.of(linear.design), whole.allowed, linear.offset)
+            joint = LoglinearComponent(
+                whole.space, MatrixDesign.of(linear.design), whole.allowed, linear.offset
+            )
         else:
             blocks[number - 1] = replace(
                 blocks[number - 1], design=linear.design, offset=linear.offset, predictor=None

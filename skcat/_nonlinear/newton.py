@@ -14,9 +14,9 @@ from scipy import sparse
 
 from skcat._cells.counts import Counts
 from skcat._cells.margins import Margins
-from skcat._fitting.loglinear import fit_piece
+from skcat._fitting.loglinear import fit_component
 from skcat._hypothesis.loglinear.facial_set import facial_set
-from skcat._hypothesis.loglinear.structure import Piece
+from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._likelihood.observations import Observations
 from skcat._nonlinear.linearised import LinearisedPredictor
 from skcat._nonlinear.predictor import AdditivePredictor, Response, gram, reduced_root
@@ -92,7 +92,7 @@ def best_first(fits: list[PredictorFit], total: float) -> list[PredictorFit]:
     return sorted(fits, key=lambda fit: (max(fit.loss, least), not fit.converged))
 
 
-def support_of(predictor: AdditivePredictor, linear: Piece, occupied: Array) -> Array:
+def support_of(predictor: AdditivePredictor, linear: LoglinearComponent, occupied: Array) -> Array:
     """The cells that neither the `linear` terms nor one parameter of another term can empty."""
     support = facial_set(linear, occupied)
     for term in predictor.terms:
@@ -171,9 +171,9 @@ class _PredictorFitter:
         self._data = data
         # A looser tolerance would stop a fit before it shows that it diverges.
         self._settings = replace(settings, tol=min(settings.tol, Settings.tol))
-        self._linear = Piece(data.space, predictor.linear_design, allowed)
+        self._linear = LoglinearComponent(data.space, predictor.linear_design, allowed)
         self._observed = data.completed(allowed.astype(float))
-        self._expected = fit_piece(self._linear, self._observed, _ROUGH).values
+        self._expected = fit_component(self._linear, self._observed, _ROUGH).values
         support = support_of(predictor, self._linear, self._observed > 0)
         self._objective = _PoissonObjective(predictor, data, support)
         self.total = self._objective.total

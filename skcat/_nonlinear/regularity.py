@@ -25,7 +25,7 @@ from skcat._nonlinear.predictor import AdditivePredictor, Response, gram, reduce
 from skcat._nonlinear.submodels import Submodel, submodels_of
 from skcat._numerics.linear_algebra import dense
 from skcat._numerics.settings import Settings
-from skcat._results.diagnosis import listing
+from skcat._results.diagnostics import listing
 from skcat._typing import Array
 
 _SEVERAL_STARTS = Settings(n_init=5, max_iter=100)

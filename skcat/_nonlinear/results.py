@@ -15,7 +15,7 @@ from skcat._nonlinear.statement import (
     multiplicative_terms,
     names_of_terms,
 )
-from skcat._results.diagnosis import Finding
+from skcat._results.diagnostics import Diagnostic
 from skcat._results.results import Results
 from skcat._results.summary import cautions
 from skcat._results.summary.draft import Draft, Gravity, Parts, insert_before
@@ -28,13 +28,13 @@ _COLUMNS = ["estimate", "se", "lower", "upper"]
 class NonlinearResults(Results):
     """The results of a `NonlinearModel`. They have the members of `Results`."""
 
-    def _findings(self, thorough: bool = False) -> Iterator[Finding]:
-        yield from super()._findings(thorough)
-        if self._fit.solution.runs_off:
-            yield Finding(diagnostics.divergence(self._fit), ConvergenceWarning)
+    def _diagnostics(self, thorough: bool = False) -> Iterator[Diagnostic]:
+        yield from super()._diagnostics(thorough)
+        if self._fit.solution.diverges:
+            yield Diagnostic(diagnostics.divergence(self._fit), ConvergenceWarning)
         elif self._fit.solution.converged:
             for message in diagnostics.unidentified_parameters(self._fit):
-                yield Finding(message, DataWarning)
+                yield Diagnostic(message, DataWarning)
 
     def _summary_parts(self) -> Parts:
         own: Parts = {"check of the predictor": self._check_predictor}
@@ -132,7 +132,7 @@ class MultiplicativeResults(NonlinearResults):
 
     def _write_scores(self, draft: Draft) -> None:
         """A table for each term, or for each of its dimensions, with the strength at its head."""
-        if self._fit.solution.runs_off:
+        if self._fit.solution.diverges:
             return
         frame = self.summary_frame(draft.alpha)[_COLUMNS]
         for term in self._associations:
@@ -142,7 +142,7 @@ class MultiplicativeResults(NonlinearResults):
 
     def _write_parameters(self, draft: Draft) -> None:
         """The short summary has only the special terms, such as ``diag``, beside the scores."""
-        if self._fit.solution.runs_off:
+        if self._fit.solution.diverges:
             return
         frame = self.summary_frame(draft.alpha)
         shown = [

@@ -12,7 +12,7 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import MatrixDesign
-from skcat._hypothesis.loglinear.structure import Piece
+from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._inference.statement import Statement
 from skcat._nonlinear.predictor import AdditivePredictor
 from skcat._typing import Array
@@ -59,7 +59,7 @@ def with_joint_predictor(saturated: Hypothesis, predictor: AdditivePredictor) ->
     space = Margins.whole(Strata.none(saturated.shape))
     design = MatrixDesign(predictor.placeholder_design())
     allowed = possible_cells(space, saturated.zeros)
-    return replace(saturated, joint=Piece(space, design, allowed, predictor=predictor))
+    return replace(saturated, joint=LoglinearComponent(space, design, allowed, predictor=predictor))
 
 
 def names_of_terms(statement: Statement) -> list[TermNames]:

@@ -14,7 +14,7 @@ from skcat._cells.strata import Strata
 from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.facial_set import facial_set
-from skcat._hypothesis.loglinear.structure import Piece
+from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._nonlinear.least_squares import fit_least_squares
 from skcat._nonlinear.linearised import LinearisedPredictor
 from skcat._nonlinear.newton import (
@@ -97,7 +97,7 @@ class LogCountSubmodel(Submodel):
         if not converged and self.predictor.magnitude(linear.params) > DIVERGENT_MAGNITUDE:
             return True
         positive = linear.response.support
-        component = Piece(self.margins, self.predictor.linear_design, self._allowed)
+        component = LoglinearComponent(self.margins, self.predictor.linear_design, self._allowed)
         if linear.inner.allows_zeros(linear.params):
             support = support_of(self.predictor, component, positive)
         else:
@@ -163,7 +163,7 @@ class MeasureSubmodel(Submodel):
 
 def submodels_of(hypothesis: Hypothesis) -> list[Submodel]:
     joint = hypothesis.joint
-    predictors = [joint.predictor if isinstance(joint, Piece) else None]
+    predictors = [joint.predictor if isinstance(joint, LoglinearComponent) else None]
     predictors += [block.predictor for block in hypothesis.blocks]
     return [
         (MeasureSubmodel if isinstance(predictor, MeasurePredictor) else LogCountSubmodel)(

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from skcat._families.parts.marginal_design import ROW_ORDER, StackedMeasure
 from skcat._families.parts.user_matrices import as_matrix, as_numbers, as_vector
-from skcat._results.diagnosis import listing
+from skcat._results.diagnostics import listing
 from skcat._table.scores import check_order
 from skcat._typing import Array, Sparse
 from skcat.measures._margins import find_axes

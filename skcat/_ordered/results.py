@@ -16,7 +16,7 @@ from skcat._ordered import summary
 from skcat._ordered.inference import OrderTests
 from skcat._random import as_generator
 from skcat._results.fit_statistics import FitStatistics, fit_of
-from skcat._results.reported import Reported
+from skcat._results.reported import ReportedParameters
 from skcat._results.results import Results
 from skcat._results.summary.draft import Parts
 from skcat._typing import Array
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from skcat._results.bootstrap import BootstrapResult
 
 
-class _OrderedParameters(Reported):
+class _OrderedParameters(ReportedParameters):
     """Parameters with no standard errors. One that is at its bound is exactly so."""
 
     def __init__(self, fit: Fit, tests: OrderTests) -> None:

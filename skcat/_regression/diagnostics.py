@@ -12,7 +12,7 @@ from skcat._numerics.settings import Settings
 from skcat._regression.dropout import dropout_pvalue
 from skcat._regression.fit import RegressionFit
 from skcat._regression.independence import fit_independence
-from skcat._results.diagnosis import Finding, listing
+from skcat._results.diagnostics import Diagnostic, listing
 from skcat._table.labels import show
 from skcat._typing import Array
 from skcat.exceptions import BoundaryWarning, DataWarning
@@ -36,9 +36,9 @@ _FEWEST_ANSWERS_IN_A_GROUP = 10
 _CONDITIONAL_LOGIT = "conditional logistic regression: statsmodels' ConditionalLogit"
 
 
-def findings(fit: RegressionFit) -> Iterator[Finding]:
+def findings(fit: RegressionFit) -> Iterator[Diagnostic]:
     if not fit.estimate.converged:
-        yield Finding(
+        yield Diagnostic(
             f"The fit did not converge (iterations: {fit.estimate.n_iter}), so its estimates and "
             "tests are not to be trusted. Raise max_iter. With few subjects and a strong "
             "association there may be no solution: then use association='independence', or a "
@@ -55,30 +55,30 @@ def findings(fit: RegressionFit) -> Iterator[Finding]:
         yield from _incidental_parameters(fit)
 
 
-def _absent_categories(fit: RegressionFit) -> Iterator[Finding]:
+def _absent_categories(fit: RegressionFit) -> Iterator[Diagnostic]:
     if absent := [label for label in fit.rows.classes if label not in fit.model.categories]:
-        yield Finding(
+        yield Diagnostic(
             f"No answer to {fit.rows.response_name!r} is {show(absent)}. The model is one of the "
             "other categories, and predicts a probability of 0 there.",
             DataWarning,
         )
 
 
-def _collinearity(fit: RegressionFit) -> Iterator[Finding]:
+def _collinearity(fit: RegressionFit) -> Iterator[Diagnostic]:
     names = fit.model.design.names
     found = []
     for column, _, partners in fit.model.aliases:
         others = ", ".join(names[partner] for partner in partners)
         found.append(f"{names[column]} is {f'a combination of {others}' if others else 'all zero'}")
     if found:
-        yield Finding(
+        yield Diagnostic(
             f"The covariates are collinear: {listing(found)}. Such a column is left out, its "
             "parameters are NaN, and the others take up its effect. Drop or recode a term.",
             DataWarning,
         )
 
 
-def _separation(fit: RegressionFit) -> Iterator[Finding]:
+def _separation(fit: RegressionFit) -> Iterator[Diagnostic]:
     if not fit.start.flat.size:
         return
     names = fit.model.labels.names
@@ -88,7 +88,7 @@ def _separation(fit: RegressionFit) -> Iterator[Finding]:
     alone = [name for name in involved if len(involved) == 1 or _separates_alone(fit, name)]
     cause = ", ".join(alone) if alone else f"a combination of {', '.join(involved)}"
     unbounded = [names[at] for at in np.flatnonzero(fit.is_unbounded)]
-    yield Finding(
+    yield Diagnostic(
         f"The responses are separated by {cause}: some answers are fitted as certain or "
         f"impossible. Parameters with no finite, unique estimate are NaN: {listing(unbounded)}. "
         "Drop the term, or merge sparse categories.",
@@ -105,9 +105,9 @@ def _separates_alone(fit: RegressionFit, term: str) -> bool:
     return bool(fit_independence(reduced, model.overall, Settings()).flat.size)
 
 
-def _crossing(fit: RegressionFit) -> Iterator[Finding]:
+def _crossing(fit: RegressionFit) -> Iterator[Diagnostic]:
     if n_crossed := int((fit.probabilities.min(axis=0) < 0).sum()):
-        yield Finding(crossing_message(n_crossed, len(fit.rows.weights)), BoundaryWarning)
+        yield Diagnostic(crossing_message(n_crossed, len(fit.rows.weights)), BoundaryWarning)
 
 
 def crossing_message(n_crossed: int, n_rows: int) -> str:
@@ -119,24 +119,24 @@ def crossing_message(n_crossed: int, n_rows: int) -> str:
     )
 
 
-def _association(fit: RegressionFit) -> Iterator[Finding]:
+def _association(fit: RegressionFit) -> Iterator[Diagnostic]:
     options = fit.options
     if fit.estimate.bound == "upper":
-        yield Finding(
+        yield Diagnostic(
             "The correlation is estimated at its upper bound, and is held there for the standard "
             "errors: subjects hardly ever change their answers. Check for repeated rows.",
             BoundaryWarning,
         )
     is_repeated = fit.panel.largest > 1
     if options.cov_type == "model" and options.association == "independence" and is_repeated:
-        yield Finding(
+        yield Diagnostic(
             "These standard errors take a subject's answers as independent, and are wrong if they "
             "are not. Use cov_type='robust', or another association.",
             DataWarning,
         )
 
 
-def _dropout(fit: RegressionFit) -> Iterator[Finding]:
+def _dropout(fit: RegressionFit) -> Iterator[Diagnostic]:
     options = fit.options
     panel = fit.panel
     is_safe = options.method == "ml" and options.association != "independence"
@@ -147,7 +147,7 @@ def _dropout(fit: RegressionFit) -> Iterator[Finding]:
         remedy = "method='ml' with association='exchangeable' or 'ar1' is safer"
         if not is_ordered:
             remedy += ", if the categories can be ordered (measure='cumulative_logits') or made two"
-        yield Finding(
+        yield Diagnostic(
             f"Dropout depends on the last answer (p = {max(pvalue, TINY):.2g}), so the answers "
             f"are not missing completely at random, and these estimates may be biased. {remedy}: "
             "it stays valid when they are missing at random.",
@@ -155,7 +155,7 @@ def _dropout(fit: RegressionFit) -> Iterator[Finding]:
         )
 
 
-def _few_subjects(fit: RegressionFit) -> Iterator[Finding]:
+def _few_subjects(fit: RegressionFit) -> Iterator[Diagnostic]:
     cov_type = fit.options.cov_type
     n_params = fit.start.free.shape[1]
     in_all, for_each, in_effect = _FEWEST_SUBJECTS[cov_type]
@@ -172,14 +172,14 @@ def _few_subjects(fit: RegressionFit) -> Iterator[Finding]:
     else:
         what = "normal tests and intervals"
         remedy = "Take them as rough, or simplify the model."
-    yield Finding(
+    yield Diagnostic(
         f"There are too few subjects for {what} ({reason}), so intervals may be too narrow and "
         f"p-values too small. {remedy}",
         DataWarning,
     )
 
 
-def _model_errors_too_small(fit: RegressionFit) -> Iterator[Finding]:
+def _model_errors_too_small(fit: RegressionFit) -> Iterator[Diagnostic]:
     """Compare the model's standard errors with the sandwich's, as White (1982) does."""
     options = fit.options
     estimate = fit.estimate
@@ -203,7 +203,7 @@ def _model_errors_too_small(fit: RegressionFit) -> Iterator[Finding]:
     noise = 1 / np.sqrt(2 * np.minimum(_effective_subjects(fit), fit.n_subjects) + TINY)
     ratios = np.where(ratios > 1 + _EVIDENCE * noise, ratios, 0.0)
     if ratios.max() > _ERROR_RATIO:
-        yield Finding(
+        yield Diagnostic(
             f"The sandwich's standard error of {fit.model.labels.names[int(ratios.argmax())]} is "
             f"{ratios.max():.2f} times the model's, so association={options.association!r} does "
             "not describe these answers, and intervals are too narrow. Use cov_type='robust'.",
@@ -211,7 +211,7 @@ def _model_errors_too_small(fit: RegressionFit) -> Iterator[Finding]:
         )
 
 
-def _matched_sets(fit: RegressionFit) -> Iterator[Finding]:
+def _matched_sets(fit: RegressionFit) -> Iterator[Diagnostic]:
     """Find subjects whose number of events, or share of them, was fixed by the design."""
     panel = fit.panel
     if panel.n_categories > 2 or panel.largest == 1:
@@ -234,7 +234,7 @@ def _matched_sets(fit: RegressionFit) -> Iterator[Finding]:
             expected = above - below
             variance = weights @ (expected * (1 - expected))
             if observed - weights @ expected > _EVIDENCE * np.sqrt(variance + 1):
-                yield Finding(
+                yield Diagnostic(
                     f"The subjects look like matched sets: {observed / weights.sum():.0%} have the "
                     "same number or share of events. A marginal model ignores the matching, which "
                     f"biases its odds ratios. Use {_CONDITIONAL_LOGIT}.",
@@ -243,7 +243,7 @@ def _matched_sets(fit: RegressionFit) -> Iterator[Finding]:
                 return
 
 
-def _incidental_parameters(fit: RegressionFit) -> Iterator[Finding]:
+def _incidental_parameters(fit: RegressionFit) -> Iterator[Diagnostic]:
     """Find a factor with so few answers in a level that it biases the rest (Andersen 1970)."""
     design = fit.model.design
     widths = Counter(design.terms[column] for column in fit.model.kept)
@@ -252,7 +252,7 @@ def _incidental_parameters(fit: RegressionFit) -> Iterator[Finding]:
         is_sparse = width >= _FEWEST_GROUPS and answers < _FEWEST_ANSWERS_IN_A_GROUP
         has_others = any(other.factors for other in widths if other != term)
         if is_sparse and has_others and not term.has_curve:
-            yield Finding(
+            yield Diagnostic(
                 f"{term.name} has a parameter for every {answers:.2g} answers, which biases the "
                 "other estimates away from 0, however many its levels. If these are matched "
                 f"sets, use {_CONDITIONAL_LOGIT}. If they are subjects or clusters, name them in "

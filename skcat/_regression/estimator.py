@@ -181,7 +181,7 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         results = RegressionResults(
             fit_regression(self.formula, terms, roles, rows, measure, options)
         )
-        for message, category in results._findings:
+        for message, category in results._diagnostics:
             warn(message, category)
         self.results_ = results
         self.classes_, self._class_places = classes

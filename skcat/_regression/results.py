@@ -60,7 +60,7 @@ class RegressionResults(ParameterResults):
             GivenParameters(fit.model.labels, matrix @ fit.estimate.params, covariance)
         )
         self._fit = fit
-        self._findings = list(findings(fit))
+        self._diagnostics = list(findings(fit))
         self.nobs, self.n_subjects = whole_numbers([fit.panel.total, fit.n_subjects])
         self.df_model = len(fit.estimate.params)
         self.df_resid = self.n_subjects - self.df_model
@@ -264,7 +264,7 @@ class RegressionResults(ParameterResults):
         return summary.facts(self._fit) | {"Log-likelihood": f"{llf} (AIC {aic}, BIC {bic})"}
 
     def _summary_parts(self) -> Parts:
-        added = {"table of associations": self._write_association, "notes": self._write_findings}
+        added = {"table of associations": self._write_association, "notes": self._write_diagnostics}
         return super()._summary_parts() | added
 
     def _write_association(self, draft: Draft) -> None:
@@ -272,8 +272,8 @@ class RegressionResults(ParameterResults):
             draft.add_frame("Association within subjects", frame, "results.association")
         summary.write_association_notes(self._fit, draft)
 
-    def _write_findings(self, draft: Draft) -> None:
-        for message, category in self._findings:
+    def _write_diagnostics(self, draft: Draft) -> None:
+        for message, category in self._diagnostics:
             draft.note(
                 message, Gravity.UNSOUND if category is ConvergenceWarning else Gravity.DOUBT
             )

@@ -24,7 +24,7 @@ from skcat._inference.resampling.bootstrap import (
 from skcat._limits import MATRIX_ENTRIES
 from skcat._parallel import run_tasks
 from skcat._random import draw_seed
-from skcat._results.reported import Reported
+from skcat._results.reported import ReportedParameters
 from skcat._typing import Array
 from skcat._warn import warn
 
@@ -134,7 +134,7 @@ class _Experiment:
             return np.array([statistic])
         if (own := self.population.for_intervals(counts)) is not counts:
             fit = refit(self.fit, self.fit, own)
-        values = fit.engine.align(fit, self.names, Reported(fit).values, self.params)
+        values = fit.engine.align(fit, self.names, ReportedParameters(fit).values, self.params)
         return np.append(statistic, values)
 
 
@@ -178,7 +178,7 @@ def run_bootstrap(
     source = require_converged(source or fit)
     population = source.data.design.population(source, wider) or Population(source)
     observed = _defined_distance(statistic, fit, wider and require_converged(wider))
-    reported = Reported(fit)
+    reported = ReportedParameters(fit)
     names = reported.labels.names
     MATRIX_ENTRIES.check(n_resamples * len(names), "This bootstrap", "Draw fewer resamples.")
     models = _for_refits(fit), wider and _for_refits(wider)

@@ -213,7 +213,7 @@ class FitStatistics:
         return self._compare(restricted, "pearson")
 
     def _compare(self, restricted: "FitStatistics", name: str) -> ChiSquareTest:
-        """Either of the two fits may have a law of its own, so each has a say."""
+        """Either fit may have a null distribution of its own, so each has a hook."""
         fit_of(restricted, "restricted")
         return restricted._test_within(self._fit, name)
 

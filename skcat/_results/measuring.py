@@ -18,7 +18,7 @@ from skcat._inference.nested import check_nested
 from skcat._inference.residuals import adjusted_residuals
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import block_diagonal, times
-from skcat._results.diagnosis import listing
+from skcat._results.diagnostics import listing
 from skcat._table import TableData, align, check_crossings
 from skcat._typing import Array, Axes
 from skcat._warn import warn
@@ -39,7 +39,7 @@ from skcat.measures._ridits import on_ridits
 
 
 def choose_spec(fit: Fit, measure: Any, margins: Any) -> MeasureSpec:
-    """What the user left open is the model's own measure or margins, where those fit."""
+    """An argument that is None is the model's own measure or margins, where those fit."""
     own = fit.statement.measures[0] if fit.statement.measures else None
     if measure is None and margins is None and own is not None:
         return own
@@ -55,11 +55,13 @@ def choose_spec(fit: Fit, measure: Any, margins: Any) -> MeasureSpec:
 
 
 class Measurement:
-    """Stacked by stratum, then margin, then component."""
+    """One measure of a fit. Its values are stacked by stratum, then margin, then component."""
 
     def __init__(self, fit: Fit, spec: MeasureSpec) -> None:
         fit = fit.for_whole_strata() if spec.pooled else fit
-        self._fit, self._spec, hypothesis = fit, spec, fit.hypothesis
+        self._fit = fit
+        self._spec = spec
+        hypothesis = fit.hypothesis
         strata = Strata.none(hypothesis.shape) if spec.pooled else hypothesis.strata
         listed = (a for a in spec.margins if not uses_moments(fit.data, a, spec.measure))
         size = Margins(strata, tuple(listed)).size
@@ -69,7 +71,7 @@ class Measurement:
         self._totals = hypothesis.totals.sum(keepdims=True) if spec.pooled else hypothesis.totals
         self._bounds = self._bind("identity")
         self._margins = Margins(strata, tuple(map(self._argument, spec.margins, self._bounds)))
-        self._open: dict[TableCovariance, Array] = {}
+        self._unidentified: dict[TableCovariance, Array] = {}
         if spec not in fit.statement.measures:
             warn_of_clashing_orders(self._aligned, spec)
             check_answers(self._aligned, spec, self._bounds)
@@ -157,30 +159,34 @@ class Measurement:
     def _forms(self) -> Forms:
         return Forms(self._margins, block_diagonal(self._evaluate(self._fit.point, slopes=True)))
 
-    def _left_open(self, law: Asymptotics, covariance: TableCovariance) -> Array:
-        if covariance not in self._open:
-            self._open[covariance] = law.is_unidentified(self._forms_at(law.point), covariance)
-        return self._open[covariance]
+    def _is_unidentified(self, asymptotics: Asymptotics, covariance: TableCovariance) -> Array:
+        if covariance not in self._unidentified:
+            self._unidentified[covariance] = asymptotics.is_unidentified(
+                self._forms_at(asymptotics.point), covariance
+            )
+        return self._unidentified[covariance]
 
     @property
-    def _fitted_is_open(self) -> Array:
-        return self._left_open(self._fit.asymptotics, self._fit.covariance)
+    def _fitted_is_unidentified(self) -> Array:
+        return self._is_unidentified(self._fit.asymptotics, self._fit.covariance)
 
     @cached_property
-    def _observed_is_open(self) -> Array:
+    def _observed_is_unidentified(self) -> Array:
         """This is judged at the saturated fit, whatever the model."""
         if self._fit.likelihood.has_saturated:
-            law = self._fit.unconstrained
-            if self._fit.reference is law.point and law.may_be_unidentified:
-                return self._left_open(law, law.covariance)
+            asymptotics = self._fit.unconstrained
+            if self._fit.reference is asymptotics.point and asymptotics.may_be_unidentified:
+                return self._is_unidentified(asymptotics, asymptotics.covariance)
         return np.zeros(len(self.observed), dtype=bool)
 
-    def _mask(self, law: Asymptotics, covariance: TableCovariance) -> Array:
-        defined = np.isfinite(self.fitted) & ~self._left_open(law, covariance)
+    def _mask(self, asymptotics: Asymptotics, covariance: TableCovariance) -> Array:
+        defined = np.isfinite(self.fitted) & ~self._is_unidentified(asymptotics, covariance)
         return np.where(defined & (not self._fit.is_ordered), 1.0, np.nan)
 
-    def _variances(self, law: Asymptotics, covariance: TableCovariance) -> Array:
-        return covariance.of(self._forms_at(law.point)).diagonal() * self._mask(law, covariance)
+    def _variances(self, asymptotics: Asymptotics, covariance: TableCovariance) -> Array:
+        return covariance.of(self._forms_at(asymptotics.point)).diagonal() * self._mask(
+            asymptotics, covariance
+        )
 
     def covariance(self) -> pd.DataFrame:
         mask = self._mask(self._fit.asymptotics, self._fit.covariance)
@@ -191,20 +197,22 @@ class Measurement:
         return [", ".join(map(str, labels)) for labels in self.index[marked]]
 
     @property
-    def doubt_of_residuals(self) -> str:
-        """What a reader must be told of the residuals from the saturated fit, if anything."""
-        if not (is_bent := self._from_saturated[1]).any():
+    def residuals_warning(self) -> str:
+        """A warning about the residuals from the saturated fit, or empty text."""
+        if not (is_curved := self._from_saturated[1]).any():
             return ""
         return (
             f"The model hardly moves {self._spec.measure.name}, so these adjusted residuals are "
-            f"not standard normal, and say nothing of the fit: {listing(self._names(is_bent))}. "
+            f"not standard normal, and say nothing of the fit: {listing(self._names(is_curved))}. "
             "The other columns hold."
         )
 
     def warn_if_unidentified(self, with_observed: bool) -> None:
-        is_open = self._fitted_is_open | (self._observed_is_open & with_observed)
-        if is_open.any():
-            names = self._names(is_open)
+        is_unidentified = self._fitted_is_unidentified | (
+            self._observed_is_unidentified & with_observed
+        )
+        if is_unidentified.any():
+            names = self._names(is_unidentified)
             warn(
                 f"The gaps leave {self._spec.measure.name} open by more than its standard error, "
                 f"so the observed or the fitted value is NaN for: {listing(names)}. Individuals "
@@ -246,8 +254,8 @@ class Measurement:
         fit = self._fit
         residuals = self._from_saturated[0] if against is None else self._from_wider(against)
         columns = {
-            "observed": np.where(self._observed_is_open, np.nan, self.observed),
-            "fitted": np.where(self._fitted_is_open, np.nan, self.fitted),
+            "observed": np.where(self._observed_is_unidentified, np.nan, self.observed),
+            "fitted": np.where(self._fitted_is_unidentified, np.nan, self.fitted),
             "se": np.sqrt(self._variances(fit.asymptotics, fit.covariance)),
             "resid_adjusted": residuals,
         }

@@ -11,11 +11,11 @@ import pandas as pd
 from skcat._checks import check_alpha
 from skcat._inference.reference import NormalReference, Reference
 from skcat._inference.statement import Labels
-from skcat._results.diagnosis import listing
+from skcat._results.diagnostics import listing
 from skcat._results.summary.draft import Draft, Parts, write_summary
 from skcat._results.summary.parameter_table import write_parameters
-from skcat._results.wald.estimates import Estimates
 from skcat._results.wald.restrictions import Restrictions, read_restrictions
+from skcat._results.wald.tester import WaldTester
 from skcat._typing import Array
 
 # statsmodels is slow to import, so the methods that return its classes import it when called.
@@ -195,7 +195,7 @@ class ParameterResults:
         return pd.DataFrame(columns, index=self.params.index)
 
     def summary(self, alpha: float = 0.05, *, full: bool = False) -> "Summary":
-        """A report of the hypothesis, the tests and the estimates, with notes on what to doubt.
+        """A report of the hypothesis, the tests and the estimates, with notes on their limits.
 
         Parameters
         ----------
@@ -226,12 +226,12 @@ class ParameterResults:
 
     # Tests
 
-    def _estimates(self, covariance: Any = None) -> Estimates:
+    def _wald_tester(self, covariance: Any = None) -> WaldTester:
         values = self.params.to_numpy()
         if covariance is not None:
-            return Estimates.with_covariance(values, covariance)
+            return WaldTester.with_covariance(values, covariance)
         errors = (self.bse * self.tvalues.notna()).to_numpy()
-        return Estimates(values, errors, lambda: self.cov_params().to_numpy())
+        return WaldTester(values, errors, lambda: self.cov_params().to_numpy())
 
     def t_test(self, r_matrix: Any, cov_p: Any = None) -> "ContrastResults":
         """Test each row of Rβ = q on its own, as `pvalues` tests each parameter.
@@ -263,7 +263,7 @@ class ParameterResults:
         from skcat._results.wald.contrasts import single_tests
 
         hypothesis = read_restrictions(r_matrix, self._reported.labels.names)
-        return single_tests(*self._estimates(cov_p).each(hypothesis), self._reference)
+        return single_tests(*self._wald_tester(cov_p).each(hypothesis), self._reference)
 
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, *, scalar: bool = True
@@ -296,7 +296,7 @@ class ParameterResults:
 
         hypothesis = read_restrictions(r_matrix, self._reported.labels.names)
         return joint_test(
-            self._estimates(cov_p).jointly(hypothesis, self._reference.df), self._reference
+            self._wald_tester(cov_p).jointly(hypothesis, self._reference.df), self._reference
         )
 
     def wald_test_terms(
@@ -348,6 +348,6 @@ class ParameterResults:
             groups.append((text, columns))
         tested = [(name, Restrictions.all_zero(columns)) for name, columns in groups]
         tested += [(name, read_restrictions(r, names)) for name, r in extra_constraints or ()]
-        estimates = self._estimates()
+        estimates = self._wald_tester()
         tests = [estimates.jointly(restrictions, self._reference.df) for _, restrictions in tested]
         return term_tests([name for name, _ in tested], tests, self._reference)

@@ -34,7 +34,7 @@ class Estimates(Protocol):
         """Marks the others along which the likelihood is flat."""
 
 
-class Reported:
+class ReportedParameters:
     """The estimates that a statement's labels select, in their order."""
 
     def __init__(self, fit: Fit) -> None:
@@ -42,7 +42,7 @@ class Reported:
 
     def __reduce__(self) -> tuple:
         # What is cached holds closures, and is quick to compute again.
-        return Reported, (self._fit,)
+        return ReportedParameters, (self._fit,)
 
     @cached_property
     def _all(self) -> Estimates:

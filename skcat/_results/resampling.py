@@ -54,10 +54,10 @@ class Resampling:
         Each stratum keeps its total, except under Poisson sampling. A fractional total is
         rounded to a whole number of individuals, at least one, who share it equally.
 
-        On incomplete data the gaps are drawn too. A pattern's chance depends only on the values
-        that it shows, and is the maximum likelihood estimate under missingness at random; for
+        On incomplete data the gaps are drawn too. A pattern's probability depends only on the
+        values it shows, and is the maximum likelihood estimate under missingness at random; for
         dropout that is the observed rate after each history. Where the data leave part of a
-        cell's chance unassigned, it goes to the fullest pattern in the stratum. Individuals
+        cell's probability unassigned, it goes to the fullest pattern in the stratum. Individuals
         with nothing observed are left out, as they are from the fit.
 
         A refit fails if it raises an error, does not converge or leaves the statistic

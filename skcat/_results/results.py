@@ -12,12 +12,12 @@ from skcat._inference.cell_estimates import Cells
 from skcat._inference.fit import Fit
 from skcat._inference.reference import Reference
 from skcat._limits import format_size
-from skcat._results.diagnosis import Finding, findings
+from skcat._results.diagnostics import Diagnostic, diagnose
 from skcat._results.fit_statistics import FitStatistics, fit_of
 from skcat._results.measuring import Measurement, choose_spec
 from skcat._results.parameters import ParameterResults
 from skcat._results.profile import Profile, measure_profile
-from skcat._results.reported import Reported
+from skcat._results.reported import ReportedParameters
 from skcat._results.resampling import Resampling
 from skcat._results.summary import cautions, missing_values, no_saturated_fit, overview, sections
 from skcat._results.summary.draft import Draft, Gravity, Parts
@@ -31,9 +31,11 @@ _RESIDUALS = ("resid_response", "resid_pearson", "resid_deviance", "resid_adjust
 
 # A parameter that the model fixes has rounding error for its standard error. That shows beside
 # the estimate (the root of the machine's precision), or beside the largest standard error.
-_ROUNDING_OF_SE, _NO_SHARE = 1e-7, 1e-13
+_ROUNDING_OF_SE = 1e-7
+_NO_SHARE = 1e-13
 # One that is fixed at zero has a small share, and a z far nearer zero than chance would put it.
-_SMALL_SHARE, _ZERO_Z = 1e-6, 1e-4
+_SMALL_SHARE = 1e-6
+_ZERO_Z = 1e-4
 
 
 class Results(ParameterResults, FitStatistics, Resampling):
@@ -54,10 +56,10 @@ class Results(ParameterResults, FitStatistics, Resampling):
     [0.0, 1.467, 2.733, 3.179]
     """
 
-    _reported: Reported
+    _reported: ReportedParameters
 
     def __init__(self, fit: Fit) -> None:
-        super().__init__(Reported(fit))
+        super().__init__(ReportedParameters(fit))
         self._fit = fit
 
     def __repr__(self) -> str:
@@ -82,7 +84,8 @@ class Results(ParameterResults, FitStatistics, Resampling):
         return max(self.nobs - len(self.params), 1.0)
 
     def _without_variance(self) -> pd.Series:
-        size, share = self.params.abs(), self.bse / self.bse.max()
+        size = self.params.abs()
+        share = self.bse / self.bse.max()
         beside_itself = self.bse <= _ROUNDING_OF_SE * size / math.sqrt(max(self.nobs, 1.0))
         is_zero = (share < _SMALL_SHARE) & (size < _ZERO_Z * self.bse)
         return beside_itself | (share < _NO_SHARE) | is_zero
@@ -239,8 +242,8 @@ class Results(ParameterResults, FitStatistics, Resampling):
         measurement = self._measurement(self._spec(measure, margins))
         frame = measurement.frame(wider)
         measurement.warn_if_unidentified(with_observed=wider is None)
-        if wider is None and (doubt := measurement.doubt_of_residuals):
-            warn(doubt, DataWarning)
+        if wider is None and (message := measurement.residuals_warning):
+            warn(message, DataWarning)
         return frame
 
     def cov_measure(self, measure: Any = None, margins: Any = None) -> pd.DataFrame:
@@ -273,9 +276,9 @@ class Results(ParameterResults, FitStatistics, Resampling):
 
     # Report
 
-    def _findings(self, thorough: bool = False) -> Iterator[Finding]:
-        """What the reader must be told. The costly searches are made only if `thorough`."""
-        return findings(self._fit, self._reported, thorough)
+    def _diagnostics(self, thorough: bool = False) -> Iterator[Diagnostic]:
+        """The warnings about this fit. The costly searches are made only if `thorough`."""
+        return diagnose(self._fit, self._reported, thorough)
 
     def _profile(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> Profile:
         """What `plot_margins` draws, given its arguments. A table's does not depend on x or by."""
@@ -293,7 +296,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
         fit = self._fit
         parts: Parts = {
             "overview": self._write_overview,
-            "search for boundary and unidentified parameters": self._write_findings,
+            "search for boundary and unidentified parameters": self._write_diagnostics,
             "check of the starts and the saturated fit": partial(cautions.on_convergence, self),
             "table of tests": partial(sections.tests, self),
             "design effect": partial(fit.data.design.write_notes, fit),
@@ -311,10 +314,10 @@ class Results(ParameterResults, FitStatistics, Resampling):
             del parts["partition of the test"], parts["MCAR test"]
         return parts
 
-    def _write_findings(self, draft: Draft) -> None:
+    def _write_diagnostics(self, draft: Draft) -> None:
         """What the fit warned of, and what a more thorough search finds."""
-        for finding in self._findings(thorough=True):
-            draft.note(finding.message, Gravity.DOUBT if self.converged else Gravity.UNSOUND)
+        for diagnostic in self._diagnostics(thorough=True):
+            draft.note(diagnostic.message, Gravity.DOUBT if self.converged else Gravity.UNSOUND)
 
     def _write_margins(self, draft: Draft) -> None:
         sections.margins(self._fit, self._fit.statement.measures, self._measurement, draft)

@@ -1,5 +1,7 @@
 """Resamples and folds of a survey, which keep its clusters whole."""
 
+from typing import cast
+
 import numpy as np
 
 from skcat._cells.counts import Counts
@@ -18,8 +20,7 @@ _FEWEST_DF = 12
 
 def clusters_of(variance: Variance, task: str) -> Clusters:
     """The survey's clusters, or a refusal of a `task` that needs them."""
-    assert isinstance(variance, SurveyVariance)
-    return variance.clustered(task)
+    return cast(SurveyVariance, variance).clustered(task)
 
 
 class ClusterPopulation(Population):

@@ -1,5 +1,7 @@
 """What the results of a fit to a survey report beside the usual."""
 
+from typing import cast
+
 import pandas as pd
 
 from skcat._inference.fit import Fit
@@ -21,8 +23,7 @@ from skcat.exceptions import DataWarning
 
 
 def _asymptotics_of(fit: Fit) -> SurveyAsymptotics:
-    assert isinstance(fit.asymptotics, SurveyAsymptotics)
-    return fit.asymptotics
+    return cast(SurveyAsymptotics, fit.asymptotics)
 
 
 def rao_scott(fit: Fit, wider: Fit | None) -> pd.DataFrame:

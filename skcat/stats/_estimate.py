@@ -9,7 +9,7 @@ from skcat._cells.strata import Strata
 from skcat._checks import check_alpha, check_choice, is_collection
 from skcat._estimators.study import find_strata
 from skcat._inference.reference import reference_on
-from skcat._results.diagnosis import listing
+from skcat._results.diagnostics import listing
 from skcat._results.measuring import measure_index
 from skcat._table import TableData, align, as_table, check_crossings, check_scores
 from skcat._table.labels import show

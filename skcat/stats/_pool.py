@@ -9,7 +9,7 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from skcat._checks import check_alpha
-from skcat._results.diagnosis import listing
+from skcat._results.diagnostics import listing
 from skcat._results.parameters import ParameterResults
 from skcat._warn import warn
 from skcat.exceptions import DataWarning

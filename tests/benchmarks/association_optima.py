@@ -54,7 +54,7 @@ def our_fit(cells):
     table = Table.from_records(cells[[*names, "count"]], "count", labels, zeros)
     with warnings.catch_warnings(action="ignore"):
         results = LogMultiplicativeModel(formula, random_state=0).fit(table).results_
-    state = "runs off" if results._fit.solution.runs_off else "stalls"
+    state = "diverges" if results._fit.solution.diverges else "stalls"
     return results.deviance, results.df_nominal, "converges" if results.converged else state
 
 
@@ -77,7 +77,7 @@ def main(n_tables=240, first=0):
     excess = frame.ours - frame.gnm
     frame["fit"] = np.select([excess > TOLERANCE, excess < -TOLERANCE], ["worse", "better"], "same")
     is_clear = (frame.state == "converges") & (frame.fit == "same")
-    failed = (frame.fit == "worse") & (frame.state != "runs off") | (frame.state == "stalls")
+    failed = (frame.fit == "worse") & (frame.state != "diverges") | (frame.state == "stalls")
     failed |= is_clear & (frame.df != frame.gnm_df)
     print(frame[failed | (frame.fit == "worse")].to_string(), end="\n\n")
     print(pd.crosstab(frame.kind, [frame.state, frame.fit]).to_string())

@@ -15,7 +15,7 @@ from skcat._families.parts.loglinear_formula import as_design
 from skcat._families.parts.marginal_design import StackedMeasure
 from skcat._formula import Formula
 from skcat._hypothesis.block import Block, logarithms
-from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
+from skcat._hypothesis.loglinear.structure import Hierarchy, LoglinearComponent
 from skcat._inference.statement import Extension
 from skcat._table import TableData
 from skcat._typing import Array, Axes
@@ -23,9 +23,13 @@ from skcat._warn import captured_warnings
 
 
 def extend_loglinear(
-    formula: Formula, study: Study, levels: Any, joint: Hierarchy | Piece
+    formula: Formula, study: Study, levels: Any, joint: Hierarchy | LoglinearComponent
 ) -> Extension:
-    offset = np.asarray(joint.offset) if isinstance(joint, Piece) and np.any(joint.offset) else None
+    offset = (
+        np.asarray(joint.offset)
+        if isinstance(joint, LoglinearComponent) and np.any(joint.offset)
+        else None
+    )
     block = partial(_loglinear_block, formula, study, deepcopy(levels), offset)
     return Extension(block, _axes_of(formula.sloped, study), up_to_constant=True)
 

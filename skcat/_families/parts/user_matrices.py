@@ -11,7 +11,7 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._estimators.study import WrongSizeError
 from skcat._hypothesis.loglinear.designs import MatrixDesign
-from skcat._hypothesis.loglinear.structure import Piece
+from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._inference.statement import Labels
 from skcat._table import TableData, check_crossings
 from skcat._typing import Array, Sparse
@@ -91,10 +91,10 @@ class CellList:
             return rows
         return sparse.eye_array(self.space.size, format="csc")[:, self.positions] @ rows
 
-    def piece(self, design: Array | Sparse, offset: Array) -> Piece:
+    def piece(self, design: Array | Sparse, offset: Array) -> LoglinearComponent:
         """A loglinear structure from rows for the possible cells."""
         expanded = MatrixDesign.of(self.expand(design))
-        return Piece(self.space, expanded, self.allowed, self.expand(offset))
+        return LoglinearComponent(self.space, expanded, self.allowed, self.expand(offset))
 
     def offset(self, value: Any) -> Array:
         """An offset for the possible cells, also from an array in the table's shape."""

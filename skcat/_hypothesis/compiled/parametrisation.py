@@ -41,7 +41,6 @@ class Span(NamedTuple):
             return None
         DENSE_CELLS.check(sums.shape[0], _COVARIANCE, _FEWER_CELLS)
         design = MatrixDesign(sparse.csr_array(sums.T)).restrict(cells).design
-        assert isinstance(design, MatrixDesign)
         return cls(cells, sparse.csr_array(sparse.diags_array(variances * cells) @ design.matrix))
 
     @property
@@ -61,13 +60,13 @@ class Parametrisation:
         table: Array | None = None,
     ) -> None:
         """`information`, taken at `table`, saves parameters where there is no joint part."""
-        self.piece = hypothesis.whole
+        self.component = hypothesis.whole
         self.support = support
         self.constraints: Constraints | None = None
         self.incidence = sparse.csr_array((0, len(support)))
         if hypothesis.blocks or (with_totals and not hypothesis.poisson):
             constraints = constraints_of(hypothesis)
-            on_margins = constraints.margins.incidence(self.piece.space.cell_codes())
+            on_margins = constraints.margins.incidence(self.component.space.cell_codes())
             self.incidence = sparse.csr_array(constraints.to_features(on_margins))
             self.constraints = constraints.at_boundary(self.incidence @ support.astype(float))
         # With no joint part: the cells that have information of their own, and those that have
@@ -75,7 +74,7 @@ class Parametrisation:
         self.informed: Span | None = None
         self.unseen: Span | None = None
         self.basis = (
-            self._cell_basis(information, table) if self.piece.design is None else self._basis()
+            self._cell_basis(information, table) if self.component.design is None else self._basis()
         )
         self.design = self.basis.design
         self.n_unseen = 0 if self.unseen is None else self.unseen.n_left_out
@@ -86,10 +85,10 @@ class Parametrisation:
         )
 
     def _basis(self) -> Basis:
-        design = self.piece.design
+        design = self.component.design
         assert design is not None
         if design.groups is None:
-            return self.piece.basis_on(self.support)
+            return self.component.basis_on(self.support)
         return design.ungrouped().restrict(self.support)
 
     def _cell_basis(self, information: Information | None, table: Array | None) -> Basis:
@@ -115,13 +114,14 @@ class Parametrisation:
 
     def table(self, params: Array) -> Array:
         return (
-            np.exp((self.design.apply(params) + self.piece.offset).clip(*LOG_RANGE)) * self.support
+            np.exp((self.design.apply(params) + self.component.offset).clip(*LOG_RANGE))
+            * self.support
         )
 
     def params(self, table: Array) -> Array:
         """The θ whose logs are nearest to those of `table`, weighted by it."""
         logs = np.log(np.where(self.support, table, 1.0))
-        return self.design.project(table * self.support, logs - self.piece.offset)
+        return self.design.project(table * self.support, logs - self.component.offset)
 
     def violation(self, table: Array) -> Array:
         if self.constraints is None:

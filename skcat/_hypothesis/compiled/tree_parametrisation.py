@@ -19,7 +19,6 @@ from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
 from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.cliques import Cliques
-from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import divide, inverse_root
 from skcat._numerics.settings import LOG_RANGE
@@ -45,7 +44,6 @@ class TreeParametrisation:
         self.cliques = cliques
         self.support = support
         self.basis = cliques.basis_on(support)
-        assert isinstance(self.basis.design, MatrixDesign)
         self.design = self.basis.design
         # The change in θ that adds one to every log count, and the form that gives log(total).
         first = support & (np.arange(len(support)) < cliques.sizes[0])

@@ -130,7 +130,7 @@ class Cliques:
         return Posterior(self.blank, potentials).counts()
 
     def spread_over(self, support: Array) -> Array:
-        """The table of one individual who takes each way on through `support` with equal chance."""
+        """A table of total one on `support`, uniform in each clique given its separator."""
         return self.probabilities(self.conditionals(support.astype(float)))
 
     def evidence(self, counts: Counts) -> Evidence:

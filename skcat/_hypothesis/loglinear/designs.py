@@ -38,7 +38,7 @@ class Basis(NamedTuple):
     """A design cut down to full rank on some cells: its parameters θ give β = lift θ.
 
     No `lift` means the identity. The columns of `null` are the changes in β that those cells do
-    not feel.
+    not respond to.
     """
 
     design: "Design"
@@ -54,6 +54,8 @@ class Design(ABC):
     """The matrix X of log m = Xβ. Cells in one of the `groups` also share a free constant."""
 
     groups: Array | None
+    # X itself, which a design may build only on request.
+    matrix: Array | Sparse
 
     @property
     @abstractmethod

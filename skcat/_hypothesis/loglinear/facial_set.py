@@ -1,9 +1,9 @@
-"""The cells that a loglinear model fits above zero: Fienberg and Rinaldo's extended estimate."""
+"""The facial set: the cells that a loglinear model fits above zero (Fienberg and Rinaldo 2012)."""
 
 import numpy as np
 
 from skcat._hypothesis.loglinear.designs import Design
-from skcat._hypothesis.loglinear.structure import Piece
+from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.boundary import receding_rows, receding_rows_by_centring
 from skcat._typing import Array
@@ -12,21 +12,21 @@ from skcat._typing import Array
 _STILL = 1e-9
 
 
-def facial_set(piece: Piece, occupied: Array) -> Array:
+def facial_set(component: LoglinearComponent, occupied: Array) -> Array:
     """Marks the cells that a loglinear model must fit above zero if it fits `occupied` so.
 
     The cheap tests come first: if the occupied cells determine every parameter, no cell can fall.
     """
-    design, support = piece.design, piece.allowed
+    design, support = component.design, component.allowed
     if design is None or np.array_equal(occupied, support):
         return occupied
     if design.groups is not None:
         support = support & (np.bincount(design.groups, occupied) > 0)[design.groups]
-    rank = piece.basis_on(occupied).rank
+    rank = component.basis_on(occupied).rank
     if rank == design.n_params:
         return support
     support = support & ~design.implied_zeros(occupied)
-    basis = piece.basis_on(support)
+    basis = component.basis_on(support)
     if rank < basis.rank:
         empty = np.flatnonzero(support & ~occupied)
         support[empty] = ~_can_vanish(basis.design, occupied, empty)

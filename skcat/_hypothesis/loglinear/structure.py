@@ -22,7 +22,7 @@ FEWER_CELLS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class LoglinearComponent:
     """log m = design β + offset on the `allowed` cells of `space`; saturated if no design.
 
     With a `predictor`, that is the right side, and the design only counts its parameters.
@@ -122,14 +122,56 @@ class Hierarchy:
         generators = tuple(tuple(sorted(term)) for term in terms if term not in lower)
         return TensorDesign(tuple(self.shape[a] for a in axes), self.layout(axes)[1], generators)
 
+    def dummy_to_effect(self, axes: Axes) -> Array:
+        """The matrix that recodes the parameters within `axes` from dummy to effect coding."""
+        _, cells = self.layout(axes)
+        matrix = np.ones((len(cells), len(cells)))
+        for axis, places in zip(axes, cells.T, strict=True):
+            share = 1 / self.shape[axis]
+            effect = places[:, None]
+            dummy = places[None, :]
+            of_contrast = np.where(effect == 0, share, (effect - 1 == dummy) - share)
+            matrix *= np.where(dummy == 0, effect == 0, of_contrast)
+        return matrix
+
     @cached_property
     def tree(self) -> Tree:
         """Cliques that can be fitted apart, since the model saturates their separators."""
         tree = junction_tree(self.terms).with_singletons(range(len(self.shape)))
         return tree.contract(self._sorted_terms.__contains__)
 
-    def piece(self, axes: Axes) -> Piece:
+    def component(self, axes: Axes) -> LoglinearComponent:
         LISTED_CELLS.check(count_cells(self.shape, axes), "This loglinear model", FEWER_CELLS)
         space = Margins(Strata.none(self.shape), (axes,))
         design = None if axes in self._sorted_terms else self.design(axes)
-        return Piece(space, design, np.ones(space.size, dtype=bool))
+        return LoglinearComponent(space, design, np.ones(space.size, dtype=bool))
+
+
+# The parameters of a saturated margin are contrasts of its logs, taken one axis at a time. Along an
+# axis, place 0 stands for the variable's absence from a term, and place j for its j-th contrast.
+
+
+def contrasts(table: Array, n_axes: int, coding: str) -> Array:
+    """Every parameter of the saturated model for `table`, whose further axes are a batch."""
+    for axis in range(n_axes):
+        table = table.swapaxes(0, axis)
+        if coding == "dummy":
+            base, levels = table[:1], table[1:]
+        else:
+            base, levels = table.mean(axis=0, keepdims=True), table[:-1]
+        table = np.concatenate([base, levels - base]).swapaxes(0, axis)
+    return table
+
+
+def contrast_variances(variances: Array, coding: str) -> Array:
+    """The variances of `contrasts` of independent cells; not finite if an infinite one enters."""
+    for axis, size in enumerate(variances.shape):
+        variances = variances.swapaxes(0, axis)
+        if coding == "dummy":
+            base, levels = variances[:1], variances[1:]
+        else:
+            with np.errstate(invalid="ignore"):
+                levels = variances[:-1] * (1 - 2 / size)
+            base = variances.sum(axis=0, keepdims=True) / size**2
+        variances = np.concatenate([base, levels + base]).swapaxes(0, axis)
+    return variances

@@ -127,8 +127,8 @@ class Asymptotics:
     # Covariances
 
     @property
-    def splits_into_pieces(self) -> bool:
-        """Whether the covariance is a signed sum over the pieces of a loglinear model."""
+    def splits_into_components(self) -> bool:
+        """Whether the covariance is a signed sum over the components of a loglinear model."""
         return self._splits(self.hypothesis)
 
     def _splits(self, hypothesis: Hypothesis) -> bool:

@@ -9,7 +9,7 @@ from skcat._hypothesis.compiled.parametrisation import Linearisation, Parametris
 from skcat._hypothesis.compiled.whitened import WhitenedConstraints
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import MatrixDesign
-from skcat._hypothesis.loglinear.structure import Piece
+from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._inference.covariance import TableCovariance, Term
 from skcat._numerics.linear_algebra import divide, inverse_root
 from skcat._typing import Array
@@ -34,28 +34,28 @@ def under_constraints(linear: WhitenedConstraints, table: Distribution) -> Table
     return TableCovariance(table, terms, with_diagonal=True)
 
 
-def piece_term(power: int, piece: Piece, table: Distribution) -> Term:
-    """The projection on one piece's design, apart from its groups."""
-    if piece.design is None:
-        return Term.saturated(power, piece.space, table)
-    values = table.margins(piece.space)
-    design = piece.basis_on(values > 0).design.centred(values)
-    return Term(power, piece.space, piece_root(piece, values), design)
+def component_term(power: int, component: LoglinearComponent, table: Distribution) -> Term:
+    """The projection on one component's design, apart from its groups."""
+    if component.design is None:
+        return Term.saturated(power, component.space, table)
+    values = table.margins(component.space)
+    design = component.basis_on(values > 0).design.centred(values)
+    return Term(power, component.space, component_root(component, values), design)
 
 
-def piece_root(piece: Piece, values: Array) -> Array:
-    """A root of the covariance of a piece's reduced parameters, under Poisson sampling."""
-    return inverse_root(piece.basis_on(values > 0).design.profile_information(values))
+def component_root(component: LoglinearComponent, values: Array) -> Array:
+    """A root of the covariance of a component's reduced parameters, under Poisson sampling."""
+    return inverse_root(component.basis_on(values > 0).design.profile_information(values))
 
 
 def loglinear(hypothesis: Hypothesis, table: Distribution) -> TableCovariance:
-    """One term for each piece, in their order; then the groups and the totals."""
-    terms = [piece_term(power, piece, table) for power, piece in hypothesis.pieces]
-    piece = hypothesis.pieces[0][1]
-    if isinstance(piece.design, MatrixDesign) and piece.design.groups is not None:
-        membership = piece.design.membership
-        scale = divide(1.0, np.sqrt(membership @ table.margins(piece.space)))
-        terms.append(Term(1, piece.space, sparse.csr_array(membership.T * scale)))
+    """One term for each component, in their order; then the groups and the totals."""
+    terms = [component_term(power, component, table) for power, component in hypothesis.components]
+    component = hypothesis.components[0][1]
+    if isinstance(component.design, MatrixDesign) and component.design.groups is not None:
+        membership = component.design.membership
+        scale = divide(1.0, np.sqrt(membership @ table.margins(component.space)))
+        terms.append(Term(1, component.space, sparse.csr_array(membership.T * scale)))
     return TableCovariance(table, terms + _fixed_totals(hypothesis, table))
 
 

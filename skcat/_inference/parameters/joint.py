@@ -1,8 +1,9 @@
-"""Parameters of the joint loglinear part, summed over the pieces that it splits into."""
+"""Parameters of the joint loglinear part, summed over the components that it splits into."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -11,10 +12,14 @@ from skcat._cells.counts import cell_keys, count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.compiled.parametrisation import Parametrisation
-from skcat._hypothesis.loglinear.coding import contrast_variances, contrasts, dummy_to_effect
 from skcat._hypothesis.loglinear.designs import Basis, TensorDesign
-from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
-from skcat._inference.asymptotics.projections import piece_root
+from skcat._hypothesis.loglinear.structure import (
+    Hierarchy,
+    LoglinearComponent,
+    contrast_variances,
+    contrasts,
+)
+from skcat._inference.asymptotics.projections import component_root
 from skcat._inference.covariance import UNIDENTIFIED_SHARE, Forms, Term, check_covariance_size
 from skcat._inference.fit import Fit
 from skcat._inference.sandwich import Sandwich
@@ -29,7 +34,7 @@ _RECODED_ZERO = 1e-9
 
 @dataclass(eq=False)
 class _Saturated:
-    """A saturated piece of a hierarchical model, whose parameters have closed forms."""
+    """A saturated component of a hierarchical model, whose parameters have closed forms."""
 
     power: int
     hierarchy: Hierarchy
@@ -71,23 +76,23 @@ class _Saturated:
 
 @dataclass(eq=False)
 class _Designed:
-    """A piece with a design. `roots` gives a root of the covariance of its reduced parameters."""
+    """A component with a design. `roots` gives a root of its reduced parameters' covariance."""
 
     fit: Fit
-    piece: Piece
+    component: LoglinearComponent
     find_basis: Callable[[Array], Basis]
     roots: Callable[[], Array]
     power: int = 1
 
     def __post_init__(self) -> None:
-        joint, self._axes = self.fit.hypothesis.joint, self.piece.space.axes[0]
+        joint, self._axes = self.fit.hypothesis.joint, self.component.space.axes[0]
         self._hierarchy = joint if isinstance(joint, Hierarchy) else None
-        assert self.piece.design is not None
-        self.numbers = np.arange(self.piece.design.n_params)
+        assert self.component.design is not None
+        self.numbers = np.arange(self.component.design.n_params)
         if self._hierarchy is not None:
             self.numbers = self._hierarchy.layout(self._axes)[0]
-        self._point = self.fit.point.margins(self.piece.space)
-        self._is_whole = isinstance(self.piece.design, TensorDesign) and self._point.all()
+        self._point = self.fit.point.margins(self.component.space)
+        self._is_whole = isinstance(self.component.design, TensorDesign) and self._point.all()
 
     @cached_property
     def _basis(self) -> Basis:
@@ -95,11 +100,9 @@ class _Designed:
 
     @cached_property
     def _recoding(self) -> Array | None:
-        design = self.piece.design
         if self._hierarchy is None or self._hierarchy.coding == "dummy":
             return None
-        assert isinstance(design, TensorDesign)
-        return dummy_to_effect(design.shape, design.cells)
+        return self._hierarchy.dummy_to_effect(self._axes)
 
     def _recoded(self, params: Array) -> Array:
         params = dense(params)[: len(self.numbers)]
@@ -112,12 +115,14 @@ class _Designed:
     @property
     def values(self) -> Array:
         point, support = self._point, self._point > 0
-        logs = np.log(np.where(support, point, 1.0)) - self.piece.offset
+        logs = np.log(np.where(support, point, 1.0)) - self.component.offset
         if self.fit.solution.step is not None:
-            logs += divide(self.fit.fitted.margins(self.piece.space) - point, point)
+            logs += divide(self.fit.fitted.margins(self.component.space) - point, point)
         if self._is_whole and self._hierarchy is not None:
-            if self._hierarchy.coding == "dummy" and isinstance(self.piece.design, TensorDesign):
-                return self.piece.design.params_of(logs)
+            if self._hierarchy.coding == "dummy" and isinstance(
+                self.component.design, TensorDesign
+            ):
+                return self.component.design.params_of(logs)
             return _Saturated(1, self._hierarchy, self._axes, point).contrasts_of(logs)
         return self.lifted(self._basis.design.project(support.astype(float), logs))
 
@@ -147,12 +152,12 @@ class JointParameters:
         self._fit, hypothesis = fit, fit.hypothesis
         joint = hypothesis.joint
         assert joint is not None
-        self._pieces: list[_Saturated | _Designed] = []
+        self._components: list[_Saturated | _Designed] = []
         self._totals: list[_Saturated | _Designed] = []
-        if fit.asymptotics.splits_into_pieces:
-            self._add_pieces()
+        if fit.asymptotics.splits_into_components:
+            self._add_components()
         else:
-            self._pieces = [
+            self._components = [
                 _Designed(fit, hypothesis.whole, self._surface_basis, self._surface_root)
             ]
         self.size = joint.n_params
@@ -163,24 +168,24 @@ class JointParameters:
     def _surface_root(self) -> Array:
         return self._fit.covariance.terms[0].factor
 
-    def _add_pieces(self) -> None:
+    def _add_components(self) -> None:
         fit, hypothesis = self._fit, self._fit.hypothesis
         joint = hypothesis.joint
-        for power, piece in hypothesis.pieces:
-            if isinstance(joint, Hierarchy) and piece.design is None:
-                table = fit.fitted.margins(piece.space)
-                self._pieces.append(_Saturated(power, joint, piece.space.axes[0], table))
+        for power, component in hypothesis.components:
+            if isinstance(joint, Hierarchy) and component.design is None:
+                table = fit.fitted.margins(component.space)
+                self._components.append(_Saturated(power, joint, component.space.axes[0], table))
             else:
-                root = partial(piece_root, piece, fit.fitted.margins(piece.space))
-                self._pieces.append(_Designed(fit, piece, piece.basis_on, root))
+                root = partial(component_root, component, fit.fitted.margins(component.space))
+                self._components.append(_Designed(fit, component, component.basis_on, root))
         if hypothesis.poisson:
             return
         if isinstance(joint, Hierarchy):
             axes = tuple(sorted(hypothesis.strata.axes))
             totals = fit.fitted.margins(Margins(Strata.none(hypothesis.shape), (axes,)))
             self._totals = [_Saturated(-1, joint, axes, totals)]
-        elif piece.design is not None and piece.design.groups is None:
-            self._totals = [_Designed(fit, piece, piece.basis_on, self._root_of_totals, -1)]
+        elif component.design is not None and component.design.groups is None:
+            self._totals = [_Designed(fit, component, component.basis_on, self._root_of_totals, -1)]
 
     def _root_of_totals(self) -> Array:
         """The parameters that scale each stratum, over the root of its total."""
@@ -190,27 +195,27 @@ class JointParameters:
         scale = np.diag(1 / np.sqrt(fit.hypothesis.totals))
         return term.factor @ dense(term.loadings(Forms(totals, scale), fit.fitted)).T
 
-    def _sum(self, pieces: list[_Saturated | _Designed], part: str) -> Array:
+    def _sum(self, components: list[_Saturated | _Designed], part: str) -> Array:
         total = np.zeros(self.size)
-        for piece in pieces:
-            values = getattr(piece, part)
-            total[piece.numbers] += piece.power * np.where(np.isfinite(values), values, 0.0)
+        for component in components:
+            values = getattr(component, part)
+            total[component.numbers] += component.power * np.where(np.isfinite(values), values, 0.0)
         return total
 
     @property
     def values(self) -> Array:
-        return self._sum(self._pieces, "values")
+        return self._sum(self._components, "values")
 
     @property
     def variances(self) -> Array:
-        return np.maximum(self._sum(self._pieces + self._totals, "variances"), 0.0)
+        return np.maximum(self._sum(self._components + self._totals, "variances"), 0.0)
 
     @property
     def unknown(self) -> Array:
         """Parameters with no finite or no unique estimate on the cells fitted above zero."""
         unknown = np.zeros(self.size, dtype=bool)
-        for piece in self._pieces:
-            unknown[piece.numbers] |= piece.unknown
+        for component in self._components:
+            unknown[component.numbers] |= component.unknown
         return unknown
 
     @property
@@ -227,27 +232,28 @@ class JointParameters:
 
     def loadings(self, term: Term) -> Array:
         """How the parameters move with the columns of a term on the whole table."""
-        (piece,) = self._pieces
-        assert isinstance(piece, _Designed)
-        return piece.lifted(term.factor)
+        (component,) = self._components
+        return cast(_Designed, component).lifted(term.factor)
 
     def deviations(self, sandwich: Sandwich) -> Array:
         """Each parameter's deviations under a sandwich, a row a parameter."""
-        if not self._fit.asymptotics.splits_into_pieces:
+        if not self._fit.asymptotics.splits_into_components:
             within = self.loadings(sandwich.terms[0]) @ dense(sandwich.by_term[0]).T
             return within + deviations_from_stratum_sizes(self._fit, sandwich)
         total = np.zeros((self.size, len(sandwich.scores.signs)))
-        for piece, own in zip(self._pieces, sandwich.by_term, strict=False):
-            total[piece.numbers] += piece.power * piece.times(dense(own).T)
+        for component, own in zip(self._components, sandwich.by_term, strict=False):
+            total[component.numbers] += component.power * component.times(dense(own).T)
         return total
 
     @property
     def matrix(self) -> Array:
         check_covariance_size(self.size)
         matrix = np.zeros((self.size, self.size))
-        for piece in self._pieces + self._totals:
-            factor = piece.factor
-            matrix[np.ix_(piece.numbers, piece.numbers)] += piece.power * factor @ factor.T
+        for component in self._components + self._totals:
+            factor = component.factor
+            matrix[np.ix_(component.numbers, component.numbers)] += (
+                component.power * factor @ factor.T
+            )
         return matrix
 
 
@@ -269,12 +275,12 @@ def deviations_from_stratum_sizes(fit: Fit, sandwich: Sandwich) -> Array | float
         deviations = np.zeros((joint.n_params, len(scores.signs)))
         deviations[totals.numbers] = totals.contrasts_of(log_sizes)
         return deviations
-    piece = hypothesis.whole
-    support = (fit.point.margins(piece.space) > 0) * 1.0
-    design, lift, _ = piece.basis_on(support > 0)
+    component = hypothesis.whole
+    support = (fit.point.margins(component.space) > 0) * 1.0
+    design, lift, _ = component.basis_on(support > 0)
     if design.groups is not None:  # These absorb the totals, and are not reported.
         return 0.0
-    members = hypothesis.stratum_totals.incidence(piece.space.cell_codes()) * support
+    members = hypothesis.stratum_totals.incidence(component.space.cell_codes()) * support
     sums = dense(design.combine(sparse.csr_array(members)))
     slopes = solve_definite(design.profile_information(support), sums.T)
     slopes = slopes if lift is None else lift @ slopes

@@ -6,7 +6,6 @@ import numpy as np
 
 from skcat._hypothesis.loglinear.cliques import cliques_of
 from skcat._hypothesis.loglinear.designs import Basis
-from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.covariance import Term, check_covariance_size
 from skcat._inference.fit import Fit
 from skcat._inference.parameters.joint import JointParameters
@@ -17,12 +16,11 @@ class TreeParameters(JointParameters):
     """A decomposable model's values keep their closed forms, which serve any number of them."""
 
     def __init__(self, fit: Fit) -> None:
-        joint = fit.hypothesis.joint
-        assert isinstance(joint, Hierarchy)
+        joint = fit.hypothesis.hierarchy
         self._fit, self._cliques, self.size = fit, cliques_of(joint), joint.n_params
-        self._pieces = []
+        self._components = []
         if self._cliques.is_decomposable:
-            self._add_pieces()
+            self._add_components()
 
     @cached_property
     def _table(self) -> Array:
@@ -37,14 +35,14 @@ class TreeParameters(JointParameters):
 
     @property
     def values(self) -> Array:
-        if self._pieces:
+        if self._components:
             return super().values
         logs = self._cliques.log_potentials(self._table)
         return self._lifted(self._basis.design.project((self._table > 0) * 1.0, logs))
 
     @property
     def unknown(self) -> Array:
-        return super().unknown if self._pieces else np.asarray(self._basis.null.any(axis=1))
+        return super().unknown if self._components else np.asarray(self._basis.null.any(axis=1))
 
     def loadings(self, term: Term) -> Array:
         return self._lifted(term.factor)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import linalg, sparse
@@ -195,5 +196,4 @@ def under_design(fit: Fit, plain: Callable[[Fit], Parameters] = Parameters) -> P
     """A fit's parameters, from a function that gives them in a simple random sample."""
     if fit.data.design.is_simple:
         return plain(fit)
-    assert isinstance(fit.covariance, Sandwich)
-    return SandwichParameters(plain(fit.without_design), fit.covariance)
+    return SandwichParameters(plain(fit.without_design), cast(Sandwich, fit.covariance))

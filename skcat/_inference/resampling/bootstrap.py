@@ -49,8 +49,8 @@ class Population:
 
 
 def require_converged(fit: Fit) -> Fit:
-    if fit.solution.runs_off:
-        raise ValueError(f"The fit of {fit.title} runs off to infinity. Simplify the model.")
+    if fit.solution.diverges:
+        raise ValueError(f"The fit of {fit.title} diverges to infinity. Simplify the model.")
     if not fit.solution.converged:
         raise ValueError(
             f"The fit of {fit.title} did not converge. Raise max_iter or n_init, or simplify the "
@@ -73,7 +73,7 @@ def table_for(target: Fit, source: Fit, counts: Counts) -> TableData:
 def refit(target: Fit, source: Fit, counts: Counts) -> Fit:
     fit = target.refit(table_for(target, source, counts))
     # Leaving out the fits that run off would leave out the largest gains in likelihood.
-    return fit if fit.solution.runs_off else require_converged(fit)
+    return fit if fit.solution.diverges else require_converged(fit)
 
 
 def distance(name: str, fit: Fit, wider: Fit | None) -> float:

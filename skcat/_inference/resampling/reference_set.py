@@ -65,13 +65,13 @@ class ReferenceSet:
     def added_by(self, wider: Fit) -> Array:
         """The wider model's sufficient statistics that vary here, signed as its parameters."""
         _check_size(wider.hypothesis)
-        piece = wider.hypothesis.whole
+        component = wider.hypothesis.whole
         codes = recode(self._fit, wider, self.codes)
-        places = piece.space.locate(codes.clip(min=0))
-        if min(codes.min(), places.min()) < 0 or not piece.allowed[places].all():
+        places = component.space.locate(codes.clip(min=0))
+        if min(codes.min(), places.min()) < 0 or not component.allowed[places].all():
             raise ValueError(NOT_NESTED)
         rows = _sufficient_rows(wider.hypothesis, codes)
-        offset = np.broadcast_to(piece.offset, piece.space.size)[places]
+        offset = np.broadcast_to(component.offset, component.space.size)[places]
         own = np.vstack([_scaled(self._statistics), self.logs - offset])
         if _varies(own, _eliminate(rows).basis, _FITTED_ZERO).any():
             raise ValueError(NOT_NESTED)
@@ -94,16 +94,16 @@ def _indicators(keys: Array) -> Array:
 
 def _sufficient_rows(hypothesis: Hypothesis, codes: Array) -> Array:
     """The design on some cells, with a row for each parameter and each group."""
-    piece = hypothesis.whole
-    design = piece.design
-    places = piece.space.locate(codes)
+    component = hypothesis.whole
+    design = component.design
+    places = component.space.locate(codes)
     assert design is not None
     entries = (np.ones(len(places)), places, np.arange(len(places) + 1))
-    rows = design.combine(sparse.csr_array(entries, shape=(len(places), piece.space.size))).T
+    rows = design.combine(sparse.csr_array(entries, shape=(len(places), component.space.size))).T
     if isinstance(hypothesis.joint, Hierarchy) and hypothesis.joint.coding == "effect":
         # Effect coding speaks of the first of two categories, and dummy coding of the second.
-        assert isinstance(design, TensorDesign)
-        rows = rows * (-1.0) ** np.count_nonzero(design.cells, axis=1)[:, None]
+        _, places_of_params = hypothesis.joint.layout(component.space.axes[0])
+        rows = rows * (-1.0) ** np.count_nonzero(places_of_params, axis=1)[:, None]
     if design.groups is not None:
         rows = np.vstack([rows, _indicators(design.groups[places])])
     return rows[rows.any(axis=1)]

@@ -8,7 +8,7 @@ from scipy import sparse, special
 from skcat._cells.counts import Counts, cell_keys
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import MatrixDesign
-from skcat._hypothesis.loglinear.structure import Hierarchy, Piece
+from skcat._hypothesis.loglinear.structure import Hierarchy, LoglinearComponent
 from skcat._limits import URN
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Axes
@@ -125,37 +125,39 @@ class Grouped:
     several pairs, and those are hypergeometric. `urns` gives each marked cell's parameter, sorted.
     """
 
-    def __init__(self, piece: Piece, groups: Array, marked: Array, urns: Array) -> None:
-        self._space = piece.space
+    def __init__(
+        self, component: LoglinearComponent, groups: Array, marked: Array, urns: Array
+    ) -> None:
+        self._space = component.space
         self._groups = groups
         self._marked = marked
         self._urns = urns
-        self._allowed = piece.allowed
-        offset = np.where(piece.allowed, piece.offset, -np.inf)
+        self._allowed = component.allowed
+        offset = np.where(component.allowed, component.offset, -np.inf)
         totals = np.full(groups.max() + 1, -np.inf)
         np.logaddexp.at(totals, groups, offset)
         self._logs = offset - np.where(np.isfinite(totals), totals, 0.0)[groups]
         self._logs[np.isin(groups, groups[marked])] = 0.0
 
     @classmethod
-    def of(cls, piece: Piece) -> "Grouped | None":
+    def of(cls, component: LoglinearComponent) -> "Grouped | None":
         """The sampler, or None if the model is not of this form."""
-        design = piece.design
+        design = component.design
         if not isinstance(design, MatrixDesign) or (groups := design.groups) is None:
             return None
-        sizes = np.bincount(groups, piece.allowed)
+        sizes = np.bincount(groups, component.allowed)
         cells, urns, values = sparse.find(sparse.csr_array(design.matrix))
         order = np.argsort(urns, kind="stable")
-        order = order[(piece.allowed & (sizes[groups] > 1))[cells[order]]]
+        order = order[(component.allowed & (sizes[groups] > 1))[cells[order]]]
         pairs = groups[cells[order]]
         if len(pairs) and (
-            np.any(piece.offset)
+            np.any(component.offset)
             or (values[order] != 1).any()
             or (sizes[pairs] != 2).any()
             or len(np.unique(pairs)) < len(pairs)
         ):
             return None
-        return cls(piece, groups, cells[order], urns[order])
+        return cls(component, groups, cells[order], urns[order])
 
     def _totals(self, counts: Array) -> tuple[Array, Array, Array]:
         """The totals of each group, of each marked cell's pair, and of each urn's marked cells."""
@@ -206,7 +208,7 @@ def find_sampler(hypothesis: Hypothesis) -> Sampler | None:
     joint = hypothesis.joint
     if joint is None or not hypothesis.is_loglinear:
         return None
-    if isinstance(joint, Piece):
+    if isinstance(joint, LoglinearComponent):
         return Grouped.of(joint)
-    is_decomposable = all(piece.design is None for _, piece in hypothesis.pieces)
+    is_decomposable = all(component.design is None for _, component in hypothesis.components)
     return Decomposable(joint) if is_decomposable else None

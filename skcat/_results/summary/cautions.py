@@ -13,9 +13,9 @@ from skcat._inference.diagnostics import has_few_individuals
 from skcat._inference.fit import Fit
 from skcat._inference.reference import PERFECT_FIT
 from skcat._inference.resampling.exact import is_testable
-from skcat._results.diagnosis import listing
+from skcat._results.diagnostics import listing
 from skcat._results.fit_statistics import FitStatistics
-from skcat._results.reported import Reported
+from skcat._results.reported import ReportedParameters
 from skcat._results.summary.draft import Draft, Gravity
 from skcat._results.summary.figures import counted, rounded
 from skcat._typing import Array
@@ -107,9 +107,9 @@ def on_statistics(results: FitStatistics, shown: list[str], draft: Draft) -> Non
 
 
 def on_parameters(
-    fit: Fit, reported: Reported, frame: pd.DataFrame, letter: str, draft: Draft
+    fit: Fit, reported: ReportedParameters, frame: pd.DataFrame, letter: str, draft: Draft
 ) -> None:
-    """What `findings` leaves unsaid."""
+    """What `diagnose` leaves unsaid."""
     converged = fit.solution.converged
     unknown = reported.names_where("on_boundary")
     if unknown and fit.statement.labels is None:

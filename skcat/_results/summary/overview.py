@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from skcat._inference.fit import Fit
 from skcat._limits import format_size
-from skcat._results.diagnosis import listing
+from skcat._results.diagnostics import listing
 from skcat._results.summary import missing_values
 from skcat._results.summary.figures import counted
 from skcat._table import TableData

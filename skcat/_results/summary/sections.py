@@ -12,7 +12,7 @@ from skcat._limits import LimitError
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.measuring import Measurement
 from skcat._results.parameters import ParameterResults
-from skcat._results.reported import Reported
+from skcat._results.reported import ReportedParameters
 from skcat._results.summary import cautions
 from skcat._results.summary.draft import Draft, Gravity
 from skcat._results.summary.figures import TEST_NAMES, decimal, probability, rounded, whole
@@ -106,7 +106,9 @@ def criteria(results: FitStatistics, draft: Draft) -> None:
         )
 
 
-def parameters(fit: Fit, reported: Reported, results: ParameterResults, draft: Draft) -> None:
+def parameters(
+    fit: Fit, reported: ReportedParameters, results: ParameterResults, draft: Draft
+) -> None:
     are_cells = fit.statement.labels is None
     if are_cells and fit.data.n_cells > _MOST_CELL_PARAMETERS:
         raise LimitError("They are the cell probabilities, too many to list: see results.occupied.")
@@ -134,7 +136,7 @@ def margins(
         with draft.attempt(f"table of {spec.measure.name}"):
             measurement = measure(spec)
             _margins(fit, spec, measurement.frame(), draft)
-            if doubt := measurement.doubt_of_residuals:
+            if doubt := measurement.residuals_warning:
                 draft.note(doubt)
 
 

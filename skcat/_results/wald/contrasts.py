@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from skcat._inference.reference import ChiSquareTest, NormalReference, Reference
-from skcat._results.diagnosis import listing
+from skcat._results.diagnostics import listing
 from skcat._typing import Array
 
 

@@ -135,7 +135,7 @@ def test_a_margin_joins_other_models():
     assert both.df_resid == 4 + 3 and len(both.scores) == 8
 
 
-def test_a_fit_that_runs_off_says_so():
+def test_a_fit_that_diverges_says_so():
     counts = [[30, 0, 0], [10, 20, 5], [0, 8, 25]]
     with pytest.warns(ConvergenceWarning, match="infinity"):
         results = LogMultiplicativeModel(random_state=0).fit(Table(counts)).results_

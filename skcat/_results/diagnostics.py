@@ -1,6 +1,6 @@
-"""What the reader of a fit must be told: in warnings when it is made, and in its summary."""
+"""Diagnostics of a fit: the warnings when it is made, which its summary repeats as notes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +9,15 @@ from sklearn.exceptions import ConvergenceWarning
 from skcat._cells.counts import count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
+from skcat._formula import quote
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.diagnostics import find_small_strata, fragile_parameters, harmful_unmatched
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import mcar_test
+from skcat._inference.statement import Statement
 from skcat._limits import format_size
-from skcat._results.as_regression import regression_remedy
-from skcat._results.reported import Reported
+from skcat._results.reported import ReportedParameters
+from skcat._table import TableData
 from skcat._typing import Array, Axes
 from skcat.exceptions import BoundaryWarning, DataWarning
 
@@ -28,7 +30,7 @@ _THOROUGH_CHECK = 100_000
 _MCAR_LEVEL = 0.05
 
 
-class Finding(NamedTuple):
+class Diagnostic(NamedTuple):
     message: str
     category: type[Warning]
 
@@ -38,14 +40,16 @@ def listing(items: Sequence[str], total: int | None = None) -> str:
     return "; ".join(items[:_SHOWN]) + (f"; and {format_size(more)} more" if more > 0 else "")
 
 
-def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[Finding]:
+def diagnose(
+    fit: Fit, reported: ReportedParameters, thorough: bool = False
+) -> Iterator[Diagnostic]:
     """Unless `thorough`, a costly search for unidentified parameters waits for a reason."""
     yield from _small_strata(fit)
-    if fit.solution.runs_off:
+    if fit.solution.diverges:
         # The engine that found the divergence reports it, since it knows which terms diverge.
         return
     if not fit.solution.converged:
-        yield Finding(
+        yield Diagnostic(
             f"The fit did not converge (iterations: {fit.solution.n_iter}), so its estimates and "
             "tests are not to be trusted. Raise max_iter or n_init, or simplify the model.",
             ConvergenceWarning,
@@ -54,11 +58,11 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
     if fit.has_zeros and fit.statement.labels is not None:
         yield from _boundary(fit, reported)
     if fit.hypothesis.n_cells <= (_THOROUGH_CHECK if thorough else _QUICK_CHECK):
-        yield from _short_errors(fit, reported)
+        yield from _understated_errors(fit, reported)
     yield from _gaps_not_mcar(fit)
     yield from _unmatched_rows(fit)
     if fit.hypothesis.poisson and fit.n_blank:
-        yield Finding(
+        yield Diagnostic(
             f"Rows that observe nothing are left out ({fit.n_blank:.10g} individuals). If they are "
             "events, then under Poisson sampling the expected counts and rates are too low by "
             f"{fit.n_blank / (fit.n_blank + fit.data.total):.1%}.",
@@ -68,7 +72,7 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
     if not (worth_it and fit.asymptotics.may_be_unidentified):
         return
     if names := reported.names_where("unidentified"):
-        yield Finding(
+        yield Diagnostic(
             "The patterns of missing values do not identify these parameters, which have no "
             f"estimate or standard error: {listing(names)}. {_never_together(fit)}Fitted cells "
             "that depend on them are one of many equally likely solutions.",
@@ -76,13 +80,13 @@ def findings(fit: Fit, reported: Reported, thorough: bool = False) -> Iterator[F
         )
 
 
-def _short_errors(fit: Fit, reported: Reported) -> Iterator[Finding]:
+def _understated_errors(fit: Fit, reported: ReportedParameters) -> Iterator[Diagnostic]:
     if not (fragile := set(fragile_parameters(fit))):
         return
     labels = reported.labels
     pairs = zip(labels.names, labels.places, strict=True)
     if names := [name for name, place in pairs if place in fragile]:
-        yield Finding(
+        yield Diagnostic(
             f"Empty cells make these standard errors too small: {listing(names)}. One more "
             "individual would raise them by a fifth or more. Test these parameters with "
             "compare_lr_test, not by their z values or intervals.",
@@ -90,17 +94,17 @@ def _short_errors(fit: Fit, reported: Reported) -> Iterator[Finding]:
         )
 
 
-def _gaps_not_mcar(fit: Fit) -> Iterator[Finding]:
+def _gaps_not_mcar(fit: Fit) -> Iterator[Diagnostic]:
     harm = fit.method.harm_unless_mcar(fit.likelihood)
     if harm and (pvalue := mcar_test(fit).pvalue) < _MCAR_LEVEL:
-        yield Finding(
+        yield Diagnostic(
             f"Values do not seem to be missing completely at random (mcar_test: p = {pvalue:.2g}), "
             f"and {harm}.",
             DataWarning,
         )
 
 
-def _unmatched_rows(fit: Fit) -> Iterator[Finding]:
+def _unmatched_rows(fit: Fit) -> Iterator[Diagnostic]:
     if not (n_unmatched := harmful_unmatched(fit)):
         return
     advice = (
@@ -118,7 +122,7 @@ def _unmatched_rows(fit: Fit) -> Iterator[Finding]:
             f"{call} That is valid if values are missing completely at random. If they are not, "
             f"keep this model. {advice}"
         )
-    yield Finding(
+    yield Diagnostic(
         "The tests of fit are too small, and so are tests between such models: their p-values "
         "are too large, and the bootstrap does not mend them. The table is sparse, and "
         f"{n_unmatched:.0f} individuals lack an answer that nobody like them gave, so a model of "
@@ -127,11 +131,11 @@ def _unmatched_rows(fit: Fit) -> Iterator[Finding]:
     )
 
 
-def _small_strata(fit: Fit) -> Iterator[Finding]:
+def _small_strata(fit: Fit) -> Iterator[Diagnostic]:
     small = find_small_strata(fit.statement.hypothesis, fit.settings.method)
     if small is not None:
         regression = regression_remedy(fit.data, fit.statement)
-        yield Finding(
+        yield Diagnostic(
             "The strata are too small for this model, so expect bias in its estimates, and "
             "standard errors that are too small. Each stratum has nuisance parameters of its own, "
             f"for which it needs about {small.wanted:,} individuals, and the median stratum has "
@@ -150,8 +154,9 @@ def _never_together(fit: Fit) -> str:
     return f"Never observed together: {listing(pairs)}. " if pairs else ""
 
 
-def _boundary(fit: Fit, reported: Reported) -> Iterator[Finding]:
-    names, lost = reported.names_where("on_boundary"), fit.df_nominal - fit.asymptotics.df_complete
+def _boundary(fit: Fit, reported: ReportedParameters) -> Iterator[Diagnostic]:
+    names = reported.names_where("on_boundary")
+    lost = fit.df_nominal - fit.asymptotics.df_complete
     if not (names or lost):
         return
     message = f"The estimate is on the boundary. Fitted at zero: {_zeros(fit)}."
@@ -162,14 +167,15 @@ def _boundary(fit: Fit, reported: Reported) -> Iterator[Finding]:
         )
     if names:
         message += f" Parameters with no finite, unique estimate are NaN: {listing(names)}."
-    yield Finding(message, BoundaryWarning)
+    yield Diagnostic(message, BoundaryWarning)
 
 
 def _zeros(fit: Fit) -> str:
     """The smallest margins that are fitted at zero, or else the cells."""
-    data, found = fit.data, []
+    data = fit.data
+    found = []
     explained: list[tuple[Axes, Array]] = []
-    for margins in _suspects(fit):
+    for margins in _candidate_margins(fit):
         (axes,) = margins.axes
         codes = margins.cell_codes(np.flatnonzero(fit.point.margins(margins) == 0)[:1000])
         axes = tuple(sorted(margins.strata.axes + axes))
@@ -187,9 +193,10 @@ def _zeros(fit: Fit) -> str:
     return "; ".join(found) or f"{format_size(fit.hypothesis.n_cells - fit.n_positive)} cells"
 
 
-def _suspects(fit: Fit) -> Iterator[Margins]:
+def _candidate_margins(fit: Fit) -> Iterator[Margins]:
     hypothesis = fit.hypothesis
-    strata, pooled = hypothesis.strata, Strata.none(hypothesis.shape)
+    strata = hypothesis.strata
+    pooled = Strata.none(hypothesis.shape)
     if isinstance(hypothesis.joint, Hierarchy):
         yield from (Margins(pooled, (term,)) for term in hypothesis.joint.terms if term)
     else:
@@ -199,3 +206,44 @@ def _suspects(fit: Fit) -> Iterator[Margins]:
         yield from (Margins(within, (axes,)) for axes in block.listed_margins)
     if len(strata) * count_cells(hypothesis.shape, strata.other_axes) <= 1_000_000:
         yield Margins.whole(strata)
+
+
+def regression_remedy(data: TableData, statement: Statement) -> str | None:
+    """The regression that asks the same without strata, if the margins are on one scale."""
+    margins = [axes for spec in statement.measures for axes in spec.margins]
+    if not data.design.is_simple or not margins or any(len(axes) > 1 for axes in margins):
+        return None
+    answers = list(dict.fromkeys(axis for (axis,) in margins))
+    if len({data.labels[axis] for axis in answers}) > 1:
+        return None
+    names = [data.names[axis] for axis in answers]
+    predictors = [data.names[axis] for axis in statement.hypothesis.strata.axes]
+    rows = "X"
+    if (long := data.occasions) is not None:
+        if not set(names) <= set(long.times):
+            return None
+        response, terms = long.response, [*predictors, long.name]
+        roles = {"subject": long.subject, "time": long.name}
+        whose = "the long data X"
+    elif len(names) == 1:
+        response, terms, roles, whose = names[0], predictors, {}, "the records X"
+    else:
+        response, subject, time = (_unused(name, data.names) for name in ("y", "id", "item"))
+        terms, roles, whose = [*predictors, time], {"subject": subject}, "the records X"
+        rows = (
+            f"X.assign({subject}=range(len(X))).melt({[subject, *predictors]!r}, {names!r}, "
+            f"{time!r}, {response!r})"
+        )
+    measure = statement.measures[0].measure
+    if len(data.labels[answers[0]]) > 2 and measure.name != "probabilities":
+        roles["measure"] = measure.name if measure.is_logit else "cumulative_logits"
+    formula = f"{quote(str(response))} ~ {' + '.join(quote(str(term)) for term in terms)}"
+    options = "".join(f", {name}={value!r}" for name, value in roles.items())
+    return (
+        f"A regression needs no strata: for {whose}, use MarginalRegression({formula!r}{options})"
+        f".fit({rows}), with any counts as sample_weight."
+    )
+
+
+def _unused(name: str, taken: Collection) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name

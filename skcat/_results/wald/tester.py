@@ -21,14 +21,14 @@ _EQUAL = 1e-7
 _ROUNDING_SHARE = 1e-3
 
 
-class Estimates:
+class WaldTester:
     """`covariance` is called only if a test needs the whole matrix."""
 
     def __init__(self, values: Array, errors: Array, covariance: Callable[[], Array]) -> None:
         self._values, self._errors, self._covariance = values, errors, covariance
 
     @classmethod
-    def with_covariance(cls, values: Array, covariance: Any) -> "Estimates":
+    def with_covariance(cls, values: Array, covariance: Any) -> "WaldTester":
         matrix = np.asarray(covariance, dtype=float)
         if matrix.shape != (len(values),) * 2 or (matrix.diagonal() < 0).any():
             raise ValueError(f"cov_p must be a covariance matrix of the {len(values)} parameters.")
