@@ -16,7 +16,7 @@ from skcat._numerics.boundary import typical_count
 from skcat._results.diagnostics import Diagnostic, listing
 from skcat._results.diagnostics import diagnose as diagnose_plain_fit
 from skcat._results.reported import ReportedParameters
-from skcat._results.summary.figures import counted
+from skcat._results.summary.formatting import counted
 from skcat._table import TableData
 from skcat._typing import Array, Axes
 from skcat.exceptions import BoundaryWarning, DataWarning

@@ -19,8 +19,8 @@ from skcat._results.diagnostics import Diagnostic
 from skcat._results.measuring import Measurement, choose_spec
 from skcat._results.results import Results
 from skcat._results.summary import sections
-from skcat._results.summary.draft import Draft, Gravity, Parts, insert_before
-from skcat._results.summary.figures import rounded
+from skcat._results.summary.draft import Draft, Parts, Priority, insert_before
+from skcat._results.summary.formatting import rounded
 from skcat._typing import Array
 from skcat.measures._margins import MeasureSpec
 
@@ -215,7 +215,7 @@ class LatentResults(IncompleteResults):
         try:
             frames = {"size": self.class_sizes, "": self.response_probabilities}
         except LimitError as error:
-            draft.note(f"The classes have no standard errors. {error}", Gravity.GAP)
+            draft.note(f"The classes have no standard errors. {error}", Priority.EXPLANATION)
             layouts = {"size": classes.sizes, "": classes.responses}
             frames = {key: classes.frame(layout, None) for key, layout in layouts.items()}
         summary.by_class(draft, "Class sizes and probabilities of each answer", "class", frames)

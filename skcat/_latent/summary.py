@@ -9,8 +9,8 @@ from skcat._latent.statement import plain_asymptotics
 from skcat._results.diagnostics import listing
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.summary.cautions import on_saturated_fit, sparse_cells, too_small
-from skcat._results.summary.draft import Draft, Gravity
-from skcat._results.summary.figures import counted, rounded
+from skcat._results.summary.draft import Draft, Priority
+from skcat._results.summary.formatting import counted, rounded
 
 # With more classes than this, a line has no room for standard errors.
 _FEW_CLASSES = 4
@@ -22,7 +22,7 @@ def on_starts(results: FitStatistics, draft: Draft) -> None:
     losses = np.unique(fit.solution.losses)
     if len(losses) > 1:
         others = listing([rounded(results.llf + losses[0] - loss, 3) for loss in losses[1:]])
-        draft.note(f"Other starts ended at lower log-likelihoods: {others}.", Gravity.DETAIL)
+        draft.note(f"Other starts ended at lower log-likelihoods: {others}.", Priority.DETAIL)
 
 
 def on_small_counts(fit: Fit, draft: Draft) -> None:
@@ -56,7 +56,7 @@ def no_tests(draft: Draft) -> None:
         "G² and the other tests of fit need the saturated fit, and with gaps this table is too "
         "large for one. Compare models by AIC, BIC or cross-validation. Estimates assume that "
         "values are missing at random.",
-        Gravity.GAP,
+        Priority.EXPLANATION,
     )
 
 
@@ -80,7 +80,7 @@ def by_class(draft: Draft, title: str, level: str, frames: dict[str, pd.DataFram
     title += " (standard errors in brackets)" * has_errors
     draft.add_table(title, ["", *(f"{level} {column}" for column in table.columns)], rows)
     if any(cell.endswith("*") for row in rows for cell in row[1:]):
-        draft.note("* On the boundary: estimated at 0 or 1, and held there.", Gravity.GAP)
+        draft.note("* On the boundary: estimated at 0 or 1, and held there.", Priority.EXPLANATION)
 
 
 def _as_text(frame: pd.DataFrame, level: str, key: str, full: bool) -> pd.DataFrame:

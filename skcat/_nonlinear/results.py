@@ -18,8 +18,7 @@ from skcat._nonlinear.statement import (
 from skcat._results.diagnostics import Diagnostic
 from skcat._results.results import Results
 from skcat._results.summary import cautions
-from skcat._results.summary.draft import Draft, Gravity, Parts, insert_before
-from skcat._results.summary.parameter_table import write_parameters
+from skcat._results.summary.draft import Draft, Parts, Priority, insert_before, write_parameters
 from skcat.exceptions import DataWarning
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -45,7 +44,7 @@ class NonlinearResults(Results):
         if not self.converged or all(t.is_multiplicative for t in names_of_terms(fit.statement)):
             return
         for note in diagnostics.redundant_parameters(fit):
-            draft.note(note, Gravity.GAP)
+            draft.note(note, Priority.EXPLANATION)
         effects = self._design_effects()
         for note in regularity.weak_predictors(fit, effects.mean() if len(effects) else 1.0):
             draft.note(note)
@@ -155,7 +154,7 @@ class MultiplicativeResults(NonlinearResults):
             rest = frame.iloc[
                 [at for term, places in terms.items() if "(" in term for at in places]
             ]
-            draft.note("The other parameters are in results.params.", Gravity.GAP)
+            draft.note("The other parameters are in results.params.", Priority.EXPLANATION)
         if len(rest):
             write_parameters(draft, "Parameters", rest, self._reference)
 

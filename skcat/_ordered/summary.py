@@ -8,8 +8,8 @@ from skcat._inference.goodness import likelihood_ratio
 from skcat._ordered.inference import OrderTests
 from skcat._results.measuring import Measurement
 from skcat._results.summary.cautions import fitted_margins, sparse_cells, too_small
-from skcat._results.summary.draft import Draft, Gravity
-from skcat._results.summary.figures import decimal, probability, rounded
+from skcat._results.summary.draft import Draft, Priority
+from skcat._results.summary.formatting import decimal, probability, rounded
 
 NO_MIXTURE = "So the chi-bar-square weights, the p-values and AIC are NaN."
 # A p-value below this counts as evidence, in the note on how to read the two tests.
@@ -73,11 +73,13 @@ def parameters(params: pd.Series, active: pd.Series, draft: Draft) -> None:
     if len(others) and (draft.full or len(others) <= draft.room()):
         draft.add_frame("Other parameters", others, "results.params")
     elif len(others):
-        draft.note(f"The {len(others):,} other parameters are left out. {rest}", Gravity.GAP)
+        draft.note(
+            f"The {len(others):,} other parameters are left out. {rest}", Priority.EXPLANATION
+        )
     draft.note(
         "Estimates under an order are not normal, so standard errors, Wald tests and adjusted "
         "residuals are NaN. For intervals, fit the model without the order. AIC is Anraku's.",
-        Gravity.GAP,
+        Priority.EXPLANATION,
     )
 
 

@@ -16,8 +16,8 @@ from skcat._regression.fit import RegressionFit
 from skcat._regression.prediction import average_probabilities
 from skcat._results.parameters import GivenParameters, ParameterResults
 from skcat._results.profile import Dimension, Profile
-from skcat._results.summary.draft import Draft, Gravity, Parts
-from skcat._results.summary.figures import rounded
+from skcat._results.summary.draft import Draft, Parts, Priority
+from skcat._results.summary.formatting import rounded
 from skcat._table.labels import show, whole_numbers
 
 # A plot has every value of a slope that has few. Otherwise its axis has a grid, and its series
@@ -275,5 +275,5 @@ class RegressionResults(ParameterResults):
     def _write_diagnostics(self, draft: Draft) -> None:
         for message, category in self._diagnostics:
             draft.note(
-                message, Gravity.UNSOUND if category is ConvergenceWarning else Gravity.DOUBT
+                message, Priority.CRITICAL if category is ConvergenceWarning else Priority.CAUTION
             )

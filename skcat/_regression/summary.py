@@ -3,8 +3,8 @@
 import numpy as np
 
 from skcat._regression.fit import RegressionFit
-from skcat._results.summary.draft import Draft, Gravity
-from skcat._results.summary.figures import counted
+from skcat._results.summary.draft import Draft, Priority
+from skcat._results.summary.formatting import counted
 
 # With fewer subjects, its 95% interval covers less than about 90% of the time.
 _FEWEST_FOR_ASSOCIATION = 40
@@ -72,13 +72,13 @@ def write_association_notes(fit: RegressionFit, draft: Draft) -> None:
             "The correlation is estimated at its lower bound of 0, and has no standard error. If "
             "a subject's answers may be negatively associated, the model's standard errors can be "
             "too small: use method='gee'.",
-            Gravity.GAP,
+            Priority.EXPLANATION,
         )
     elif estimate.association is not None and np.isnan(estimate.association.errors).any():
         draft.note(
             "An association with no standard error is at a bound, or rests on too few pairs of "
             "answers. The parameters remain valid.",
-            Gravity.GAP,
+            Priority.EXPLANATION,
         )
     if estimate.association is not None and fit.n_subjects < _FEWEST_FOR_ASSOCIATION:
         draft.note("With so few subjects the association's intervals can be too short.")
@@ -86,5 +86,5 @@ def write_association_notes(fit: RegressionFit, draft: Draft) -> None:
         draft.note(
             "The estimated association gives some subjects no proper covariance matrix, so the "
             "equations used a weaker one. The estimates and a sandwich covariance remain valid.",
-            Gravity.DOUBT,
+            Priority.CAUTION,
         )

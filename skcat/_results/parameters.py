@@ -12,8 +12,7 @@ from skcat._checks import check_alpha
 from skcat._inference.reference import NormalReference, Reference
 from skcat._inference.statement import Labels
 from skcat._results.diagnostics import listing
-from skcat._results.summary.draft import Draft, Parts, write_summary
-from skcat._results.summary.parameter_table import write_parameters
+from skcat._results.summary.draft import Draft, Parts, write_parameters, write_summary
 from skcat._results.wald.restrictions import Restrictions, read_restrictions
 from skcat._results.wald.tester import WaldTester
 from skcat._typing import Array

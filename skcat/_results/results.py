@@ -19,8 +19,8 @@ from skcat._results.parameters import ParameterResults
 from skcat._results.profile import Profile, measure_profile
 from skcat._results.reported import ReportedParameters
 from skcat._results.resampling import Resampling
-from skcat._results.summary import cautions, missing_values, no_saturated_fit, overview, sections
-from skcat._results.summary.draft import Draft, Gravity, Parts
+from skcat._results.summary import cautions, missing_values, overview, sections
+from skcat._results.summary.draft import Draft, Parts, Priority
 from skcat._table import cell_index, list_cells
 from skcat._typing import Array
 from skcat._warn import warn
@@ -309,15 +309,19 @@ class Results(ParameterResults, FitStatistics, Resampling):
             "table of margins": self._write_margins,
         }
         if not fit.likelihood.has_saturated:
-            parts["table of tests"] = partial(no_saturated_fit.tests, fit)
-            parts["check of expected counts"] = partial(no_saturated_fit.on_small_counts, fit)
+            parts["table of tests"] = partial(missing_values.tests_without_saturated_fit, fit)
+            parts["check of expected counts"] = partial(
+                missing_values.on_small_counts_in_terms, fit
+            )
             del parts["partition of the test"], parts["MCAR test"]
         return parts
 
     def _write_diagnostics(self, draft: Draft) -> None:
         """What the fit warned of, and what a more thorough search finds."""
         for diagnostic in self._diagnostics(thorough=True):
-            draft.note(diagnostic.message, Gravity.DOUBT if self.converged else Gravity.UNSOUND)
+            draft.note(
+                diagnostic.message, Priority.CAUTION if self.converged else Priority.CRITICAL
+            )
 
     def _write_margins(self, draft: Draft) -> None:
         sections.margins(self._fit, self._fit.statement.measures, self._measurement, draft)

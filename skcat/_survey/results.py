@@ -13,8 +13,8 @@ from skcat._inference.nested import (
     df_between,
 )
 from skcat._limits import LimitError, format_size
-from skcat._results.summary.draft import Draft, Gravity
-from skcat._results.summary.figures import counted, rounded
+from skcat._results.summary.draft import Draft, Priority
+from skcat._results.summary.formatting import counted, rounded
 from skcat._survey.asymptotics import SurveyAsymptotics
 from skcat._survey.design_effects import DesignEffects
 from skcat._survey.variances import SurveyVariance
@@ -79,7 +79,9 @@ def write_design_effect(fit: Fit, draft: Draft) -> None:
     asymptotics = _asymptotics_of(fit)
     if fit.df_resid <= 0 or not fit.likelihood.has_saturated:
         effect = asymptotics.parameters_effect(fit.df_model)
-        draft.note(f"The parameters' mean design effect is {rounded(effect, 3)}.", Gravity.GAP)
+        draft.note(
+            f"The parameters' mean design effect is {rounded(effect, 3)}.", Priority.EXPLANATION
+        )
         return
     effects = asymptotics.effects
     draft.note(
@@ -87,7 +89,7 @@ def write_design_effect(fit: Fit, draft: Draft) -> None:
         "uncorrected; their p-values are Rao and Scott's of second order, on "
         f"F({rounded(effects.df_num, 2)}, {rounded(effects.df_num * effects.design_df, 2)}), and "
         "the Wald test's is Korn and Graubard's. See results.rao_scott().",
-        Gravity.GAP,
+        Priority.EXPLANATION,
     )
     if doubt := _too_many_constraints(effects):
         draft.note(doubt)

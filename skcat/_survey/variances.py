@@ -14,7 +14,7 @@ from scipy import sparse
 
 from skcat._numerics.linear_algebra import compact, dense, divide
 from skcat._numerics.variance import SignedRoot, UnitScores, Variance
-from skcat._results.summary.figures import counted
+from skcat._results.summary.formatting import counted
 from skcat._typing import Array, Sparse
 
 # R's survey package takes the rank of replicate weights at this tolerance, which allows for

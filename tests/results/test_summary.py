@@ -24,7 +24,7 @@ from skcat import (
     Table,
     datasets,
 )
-from skcat._results.summary.draft import Gravity, write_summary
+from skcat._results.summary.draft import Priority, write_summary
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skcat.exceptions.BoundaryWarning", "ignore::skcat.exceptions.DataWarning"
@@ -203,9 +203,9 @@ def test_a_long_table_of_margins_keeps_its_largest_residuals():
 
 def test_the_gravest_note_comes_first_and_none_twice():
     def write(draft):
-        draft.note("a gap", Gravity.GAP)
-        draft.note("a detail", Gravity.DETAIL)
-        draft.note("unsound", Gravity.UNSOUND)
+        draft.note("a gap", Priority.EXPLANATION)
+        draft.note("a detail", Priority.DETAIL)
+        draft.note("unsound", Priority.CRITICAL)
 
     notes = [write_summary({"a": write, "b": write}, 0.05, full).extra_txt for full in (0, 1)]
     assert notes[0].splitlines() == ["Notes", "[1] unsound", "[2] a gap"]

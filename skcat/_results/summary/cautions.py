@@ -1,4 +1,4 @@
-"""Notes that say why a figure is NaN, or why a test should not be taken at its word."""
+"""The summary's notes on why a figure is NaN, or why a test may not hold its level."""
 
 import math
 
@@ -16,8 +16,8 @@ from skcat._inference.resampling.exact import is_testable
 from skcat._results.diagnostics import listing
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.reported import ReportedParameters
-from skcat._results.summary.draft import Draft, Gravity
-from skcat._results.summary.figures import counted, rounded
+from skcat._results.summary.draft import Draft, Priority
+from skcat._results.summary.formatting import counted, rounded
 from skcat._typing import Array
 
 _CHEAP_TO_LIST = 1_000_000
@@ -32,7 +32,7 @@ def on_saturated_fit(fit: Fit, draft: Draft) -> None:
         draft.note(
             "The saturated fit did not converge. The tests of fit, the MCAR test and the "
             "residuals are measured from it, so they are not to be trusted.",
-            Gravity.UNSOUND,
+            Priority.CRITICAL,
         )
 
 
@@ -55,7 +55,7 @@ def on_degrees_of_freedom(results: FitStatistics, draft: Draft) -> None:
         draft.note(
             "The nominal df counts the model's constraints. Tests use df, which leaves out "
             "those that empty cells or the patterns of missing values make void.",
-            Gravity.DETAIL if is_said else Gravity.GAP,
+            Priority.DETAIL if is_said else Priority.EXPLANATION,
         )
     if results.df_resid:
         return
@@ -66,7 +66,7 @@ def on_degrees_of_freedom(results: FitStatistics, draft: Draft) -> None:
             "and it cannot reproduce them. The p-values are NaN; results.bootstrap() gives one."
         )
     else:
-        draft.note(untestable, Gravity.GAP)
+        draft.note(untestable, Priority.EXPLANATION)
 
 
 def on_statistics(results: FitStatistics, shown: list[str], draft: Draft) -> None:
@@ -83,14 +83,14 @@ def on_statistics(results: FitStatistics, shown: list[str], draft: Draft) -> Non
         draft.note(
             "The Neyman, discrimination and symmetric statistics are NaN: they divide by each "
             "count or take its logarithm, and some empty cells have a positive fitted value.",
-            Gravity.GAP,
+            Priority.EXPLANATION,
         )
     if math.isnan(statistics.get("wald", 0.0)):
-        draft.note(f"The Wald statistic is NaN. {results._wald[1]}", Gravity.GAP)
+        draft.note(f"The Wald statistic is NaN. {results._wald[1]}", Priority.EXPLANATION)
     if math.isinf(statistics.get("pearson", 0.0)):
         draft.note(
             "X² is infinite: an occupied cell has a fitted value too near zero to divide by.",
-            Gravity.GAP,
+            Priority.EXPLANATION,
         )
     by_counts = statistics.filter(["neyman", "discrimination", "symmetric"]).notna().any()
     if by_counts and fit.df_resid > 0 and fit.counts.values.min() < _LEAST_DIVISOR:
@@ -102,7 +102,7 @@ def on_statistics(results: FitStatistics, shown: list[str], draft: Draft) -> Non
         draft.note(
             "Only this method's own test has a p-value. At its estimate the other statistics "
             "do not follow the chi-square distribution.",
-            Gravity.GAP,
+            Priority.EXPLANATION,
         )
 
 
@@ -115,7 +115,7 @@ def on_parameters(
     if unknown and fit.statement.labels is None:
         draft.note(
             f"These probabilities are NaN, since their stratum is empty: {listing(unknown)}.",
-            Gravity.GAP,
+            Priority.EXPLANATION,
         )
     elif unknown and (len(fit.data.zeros) or not (fit.has_zeros and converged)):
         strata = fit.hypothesis.strata
@@ -128,12 +128,12 @@ def on_parameters(
         cause = ", or ".join(name for name, applies in causes.items() if applies)
         draft.note(
             f"Because of {cause}, these have no unique value and are NaN: {listing(unknown)}.",
-            Gravity.GAP,
+            Priority.EXPLANATION,
         )
     if not converged and (names := reported.names_where("unidentified")):
         draft.note(
             f"The patterns of missing values leave these parameters NaN: {listing(names)}.",
-            Gravity.GAP,
+            Priority.EXPLANATION,
         )
     if names := list(frame.index[frame["estimate"].notna() & frame["se"].isna()]):
         draft.note(
@@ -143,7 +143,7 @@ def on_parameters(
         draft.note(
             f"{letter} is NaN for parameters with no variance, which the model, the sampling "
             f"scheme or empty cells fix: {listing(names)}.",
-            Gravity.GAP,
+            Priority.EXPLANATION,
         )
 
 
@@ -154,13 +154,13 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
         return
     margins = np.concatenate([np.zeros(0), *(fitted_margins(fit, block) for block in blocks)])
     in_cells, in_margins = sparse_cells(fit), too_small(margins, "marginal cells")
-    doubts = _doubts_of_tests(fit, in_cells, in_margins) if fit.df_resid > 0 else []
+    notes = _notes_on_tests(fit, in_cells, in_margins) if fit.df_resid > 0 else []
     if cause := _why_intervals_are_short(fit, in_cells, in_margins or _empty(fit, margins)):
-        doubts = doubts or [f"Expected counts are small: {cause}."]
-        doubts[0] += " The Wald intervals can be too short."
-    # Small margins imply a sparse table, so the second doubt adds only detail.
-    for doubt, gravity in zip(doubts, (Gravity.DOUBT, Gravity.DETAIL), strict=False):
-        draft.note(doubt, gravity)
+        notes = notes or [f"Expected counts are small: {cause}."]
+        notes[0] += " The Wald intervals can be too short."
+    # Small margins imply a sparse table, so the second note adds only detail.
+    for note, priority in zip(notes, (Priority.CAUTION, Priority.DETAIL), strict=False):
+        draft.note(note, priority)
 
 
 def _empty(fit: Fit, margins: Array) -> str:
@@ -172,21 +172,21 @@ def _empty(fit: Fit, margins: Array) -> str:
     return f"of the {len(margins):,} marginal cells, {n_empty:,} fitted at zero add no variance"
 
 
-def _doubts_of_tests(fit: Fit, in_cells: str, in_margins: str) -> list[str]:
-    doubt = "Expected counts are too small for the chi-square approximation (Cochran's rule)"
+def _notes_on_tests(fit: Fit, in_cells: str, in_margins: str) -> list[str]:
+    note = "Expected counts are too small for the chi-square approximation (Cochran's rule)"
     if fit.statement.hypothesis.joint is not None and in_cells:
         remedy = "results.bootstrap()" + " or results.exact_test()" * is_testable(fit)
-        return [f"{doubt}: {in_cells}. For a p-value that does not rest on it, use {remedy}."]
-    doubts = []
+        return [f"{note}: {in_cells}. For a p-value that does not rest on it, use {remedy}."]
+    notes = []
     if in_margins:
-        doubts.append(f"{doubt}: {in_margins}. Use results.bootstrap() for the p-value.")
+        notes.append(f"{note}: {in_margins}. Use results.bootstrap() for the p-value.")
     if in_cells:
-        doubts.append(
+        notes.append(
             f"The full table is sparse: {in_cells}. X² sums over these cells and is "
             "unreliable. G² and the Wald statistic suffer less, but can be too large if "
             "there are many constraints or many small strata. results.bootstrap() checks this."
         )
-    return doubts
+    return notes
 
 
 def _why_intervals_are_short(fit: Fit, in_cells: str, in_margins: str) -> str:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
+from skcat._inference.reference import Reference
 from skcat._limits import LimitError
 from skcat._progress import report_progress, watched
-from skcat._results.summary.escaping import printable
-from skcat._results.summary.figures import WIDTH, decimal
+from skcat._results.summary.formatting import WIDTH, decimal, printable, probability, rounded
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -24,12 +24,12 @@ _MOST_ROWS = {False: 40, True: 5_000}
 _FRAME_LINES = 5
 
 
-class Gravity(IntEnum):
+class Priority(IntEnum):
     """How much a note matters. Notes are printed in this order."""
 
-    UNSOUND = 0  # No figure can be trusted, as when the fit did not converge.
-    DOUBT = 1  # Some figure should not be taken at its word.
-    GAP = 2  # Why a figure is NaN, or where the rest of a table is.
+    CRITICAL = 0  # No figure can be trusted, as when the fit did not converge.
+    CAUTION = 1  # Some figure may be wrong.
+    EXPLANATION = 2  # Why a figure is NaN, or where the rest of a table is.
     DETAIL = 3  # Only the full summary has room for it.
 
 
@@ -46,7 +46,7 @@ class Draft:
     def __init__(self, alpha: float, full: bool) -> None:
         self.alpha, self.full = alpha, full
         self._tables: list[_Table] = []
-        self._notes: dict[str, Gravity] = {}
+        self._notes: dict[str, Priority] = {}
 
     def add_table(
         self, title: str, header: Sequence[str], rows: Iterable[Sequence[str]], n_labels: int = 1
@@ -74,7 +74,9 @@ class Draft:
         """As many of the first rows as a table may have. `rest` says where the others are."""
         most = _MOST_ROWS[self.full]
         if len(frame) > most:
-            self.note(f"The first {most} of {len(frame):,} {what} are shown. {rest}", Gravity.GAP)
+            self.note(
+                f"The first {most} of {len(frame):,} {what} are shown. {rest}", Priority.EXPLANATION
+            )
         return frame.head(most)
 
     def room(self) -> int:
@@ -83,20 +85,20 @@ class Draft:
         notes = sum(math.ceil(len(note) / WIDTH) for note in self._notes)
         return _SCREEN - tables - notes - _FRAME_LINES
 
-    def fold(self, frame: pd.DataFrame, is_idle: pd.Series, why: str) -> tuple[pd.DataFrame, str]:
+    def fold(self, frame: pd.DataFrame, is_empty: pd.Series, why: str) -> tuple[pd.DataFrame, str]:
         """Take out the rows that say nothing, and give a label for the one row that replaces them.
 
         The label is empty if none is taken out. A single row would save no line, and stays.
         """
-        if self.full or is_idle.sum() < 2:
+        if self.full or is_empty.sum() < 2:
             return frame, ""
-        more = "" if is_idle.all() else " more"
-        return frame[~is_idle.to_numpy()], f"({is_idle.sum():,}{more} {why})"
+        more = "" if is_empty.all() else " more"
+        return frame[~is_empty.to_numpy()], f"({is_empty.sum():,}{more} {why})"
 
-    def note(self, text: str, gravity: Gravity = Gravity.DOUBT) -> None:
+    def note(self, text: str, priority: Priority = Priority.CAUTION) -> None:
         """Add a note, which is printed once however often it is added."""
-        if self.full or gravity < Gravity.DETAIL:
-            self._notes.setdefault(text, gravity)
+        if self.full or priority < Priority.DETAIL:
+            self._notes.setdefault(text, priority)
 
     @contextmanager
     def attempt(self, name: str, refusal: type[Exception] = LimitError) -> Iterator[None]:
@@ -104,7 +106,7 @@ class Draft:
         try:
             yield
         except refusal as error:
-            self.note(f"The {name} is left out. {error}", Gravity.GAP)
+            self.note(f"The {name} is left out. {error}", Priority.EXPLANATION)
 
     def finish(self) -> "Summary":
         # statsmodels is slow to import, and only a summary needs it.
@@ -136,3 +138,27 @@ def write_summary(parts: Parts, alpha: float, full: bool) -> "Summary":
         with draft.attempt(name):
             write(draft)
     return draft.finish()
+
+
+def write_parameters(draft: Draft, title: str, frame: pd.DataFrame, reference: Reference) -> None:
+    """The table of parameters. `frame` has the columns of ``summary_frame``, or some of them."""
+    letter, alpha = reference.letter, draft.alpha
+    columns = {
+        "estimate": ("estimate", decimal),
+        "se": ("std err", decimal),
+        "statistic": (letter, lambda value: rounded(value, 3)),
+        "pvalue": (f"P>|{letter}|", probability),
+        "lower": (f"[{alpha / 2:g}", decimal),
+        "upper": (f"{1 - alpha / 2:.10g}]", decimal),
+    }
+    headers, formats = zip(*(columns[name] for name in frame.columns), strict=True)
+    is_empty = frame["estimate"].isna()
+    if "se" in frame:
+        is_empty |= (frame["estimate"] == 0) & (frame["se"] == 0)
+    frame, folded = draft.fold(frame, is_empty, "are NaN or fixed at 0")
+    shown = draft.cut(frame, "parameters", "All are in results.params and summary_frame().")
+    rows = [
+        [str(name), *(write(value) for write, value in zip(formats, values, strict=True))]
+        for name, *values in shown.itertuples()
+    ]
+    draft.add_table(title, ["", *headers], [*rows, [folded]] if folded else rows)

@@ -7,8 +7,14 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from skcat._results.summary.escaping import csv_lines, printable, to_html, to_latex, to_spreadsheet
-from skcat._results.summary.figures import WIDTH
+from skcat._results.summary.formatting import (
+    WIDTH,
+    csv_lines,
+    printable,
+    to_html,
+    to_latex,
+    to_spreadsheet,
+)
 
 _GAP = "  "
 # A rare long label must not push every other row to the right.

@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator
 
+from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
+from skcat._inference.nested import nested_test
+from skcat._likelihood.observations import AvailableMargins
 from skcat._numerics.keys import gap_patterns
 from skcat._results.fit_statistics import FitStatistics
-from skcat._results.summary.draft import Draft, Gravity
-from skcat._results.summary.figures import TEST_NAMES, counted, probability, rounded, whole
+from skcat._results.summary.cautions import too_small
+from skcat._results.summary.draft import Draft, Priority
+from skcat._results.summary.formatting import TEST_NAMES, counted, probability, rounded, whole
 
 # The commonest patterns that the short summary lists, and the full one.
 _MOST_PATTERNS = {False: 3, True: 200}
@@ -48,7 +52,8 @@ def mcar(results: FitStatistics, draft: Draft) -> None:
     row = [TEST_NAMES["likelihood_ratio"], rounded(statistic, 4), whole(df), probability(pvalue)]
     if not fit.data.design.is_simple:
         draft.note(
-            "The MCAR test has no p-value, since it does not allow for the design.", Gravity.GAP
+            "The MCAR test has no p-value, since it does not allow for the design.",
+            Priority.EXPLANATION,
         )
     elif df > fit.data.total / _PER_DEGREE:
         draft.note("The patterns' tables are too sparse for the MCAR test to be trusted.")
@@ -58,3 +63,41 @@ def mcar(results: FitStatistics, draft: Draft) -> None:
         "Tests of fit and observed values refer to the saturated fit, which assumes that "
         "values are missing at random. The data cannot test that assumption."
     )
+
+
+def tests_without_saturated_fit(fit: Fit, draft: Draft) -> None:
+    """The models of margins, if there are any, within the loglinear part."""
+    reason = "with gaps this table is too large for one"
+    if fit.likelihood.can_fit_saturated:
+        reason = "it is slow on a table of this size: results.gof and mcar_test make it"
+    draft.note(
+        "G², the other tests of fit, the MCAR test and observed margins need the saturated fit, "
+        f"and {reason}. Test a model within a wider one by compare_lr_test, or compare their AIC "
+        "or BIC. Estimates assume that the model holds, and that values are missing at random.",
+        Priority.EXPLANATION,
+    )
+    for name, statement in fit.statement.parts.items():
+        if fit.hypothesis.blocks and statement.hypothesis.is_loglinear:
+            wider = fit.refit(fit.data, statement)
+            statistic, pvalue, df = nested_test(wider, fit)
+            flag = "" if wider.solution.converged else " (NOT CONVERGED)"
+            label = TEST_NAMES["likelihood_ratio"] + flag
+            draft.add_table(
+                f"Test of the other parts within {name} (a small p-value is evidence against them)",
+                ["", "statistic", "df", "p-value"],
+                [[label, rounded(statistic, 4), whole(df), probability(pvalue)]],
+            )
+            return
+
+
+def on_small_counts_in_terms(fit: Fit, draft: Draft) -> None:
+    """Cochran's rule, for the margins that the model fits and the rows that show them."""
+    if not isinstance(joint := fit.hypothesis.joint, Hierarchy):
+        return
+    expected = AvailableMargins.of_terms(joint, fit.counts).expected(fit.fitted)
+    if found := too_small(expected, "cells of the model's terms"):
+        draft.note(
+            f"Few individuals are seen in some cells: {found}. Tests between models and Wald "
+            "intervals are then rough. For a p-value that does not rest on large counts, use "
+            "results.bootstrap(against=wider).",
+        )

@@ -6,7 +6,7 @@ from skcat._inference.fit import Fit
 from skcat._limits import format_size
 from skcat._results.diagnostics import listing
 from skcat._results.summary import missing_values
-from skcat._results.summary.figures import counted
+from skcat._results.summary.formatting import counted
 from skcat._table import TableData
 
 

@@ -14,9 +14,8 @@ from skcat._results.measuring import Measurement
 from skcat._results.parameters import ParameterResults
 from skcat._results.reported import ReportedParameters
 from skcat._results.summary import cautions
-from skcat._results.summary.draft import Draft, Gravity
-from skcat._results.summary.figures import TEST_NAMES, decimal, probability, rounded, whole
-from skcat._results.summary.parameter_table import write_parameters
+from skcat._results.summary.draft import Draft, Priority, write_parameters
+from skcat._results.summary.formatting import TEST_NAMES, decimal, probability, rounded, whole
 from skcat.measures._margins import MeasureSpec
 
 # The method's own test and two others.
@@ -30,7 +29,7 @@ _COLUMNS = {"se": "std err", "resid_adjusted": "adj resid"}
 
 def tests(results: FitStatistics, draft: Draft) -> None:
     method, gof = results._fit.method, results.gof
-    shown = list(gof.index) if draft.full else _telling_tests(gof, method.own_test)
+    shown = list(gof.index) if draft.full else _informative_tests(gof, method.own_test)
     df = {"df": whole(results.df_resid)}
     if results.df_nominal != results.df_resid:
         df["nominal df"] = whole(results.df_nominal)
@@ -46,10 +45,10 @@ def tests(results: FitStatistics, draft: Draft) -> None:
     cautions.on_statistics(results, shown, draft)
 
 
-def _telling_tests(gof: pd.DataFrame, own: str) -> list[str]:
+def _informative_tests(gof: pd.DataFrame, own: str) -> list[str]:
     """The method's own test, and the first others that are defined and test something."""
-    is_telling = np.isfinite(gof["statistic"]) & gof["pvalue"].notna() & (gof["df"] > 0)
-    others = [name for name in gof.index[is_telling.to_numpy(bool)] if name != own]
+    is_informative = np.isfinite(gof["statistic"]) & gof["pvalue"].notna() & (gof["df"] > 0)
+    others = [name for name in gof.index[is_informative.to_numpy(bool)] if name != own]
     return [name for name in gof.index if name in (own, *others[: _MOST_TESTS - 1])]
 
 
@@ -81,8 +80,8 @@ def _partition(results: FitStatistics, draft: Draft) -> None:
         else "It is near zero if the parts are separable, so that each can be tested alone "
         "(Bergsma 1997, section 5.4.2), and it has no p-value."
     )
-    gravity = Gravity.DOUBT if rest_df else Gravity.DETAIL
-    draft.note(f"The remainder is the joint statistic less those of the parts. {meaning}", gravity)
+    priority = Priority.CAUTION if rest_df else Priority.DETAIL
+    draft.note(f"The remainder is the joint statistic less those of the parts. {meaning}", priority)
 
 
 def criteria(results: FitStatistics, draft: Draft) -> None:
@@ -97,12 +96,12 @@ def criteria(results: FitStatistics, draft: Draft) -> None:
     title = "Likelihood and information criteria (a lower criterion is better; df is nominal)"
     draft.add_table(title, ["", "Free parameters", *values], [["", *row]])
     if (reason := results._fit.data.design.why_no_bic) and math.isnan(results.bic):
-        draft.note(f"BIC is NaN. {reason}", Gravity.GAP)
+        draft.note(f"BIC is NaN. {reason}", Priority.EXPLANATION)
     elif not math.isnan(results.llf) and any(map(math.isnan, values.values())):
         draft.note(
             "A criterion is NaN where its penalty is too large to keep its decimals. "
             "skcat.model_selection.compare gives exact differences between models.",
-            Gravity.GAP,
+            Priority.EXPLANATION,
         )
 
 
@@ -114,7 +113,8 @@ def parameters(
         raise LimitError("They are the cell probabilities, too many to list: see results.occupied.")
     if results.params.empty:
         draft.note(
-            "The model is stated by constraints alone, and reports no parameters.", Gravity.GAP
+            "The model is stated by constraints alone, and reports no parameters.",
+            Priority.EXPLANATION,
         )
         return
     frame = results.params.to_frame("estimate")
@@ -142,9 +142,9 @@ def margins(
 
 def _margins(fit: Fit, spec: MeasureSpec, frame: pd.DataFrame, draft: Draft) -> None:
     name = spec.measure.name
-    is_idle = ~np.isfinite(frame[["observed", "fitted"]]).any(axis=1)
-    is_idle |= (frame[["observed", "fitted", "se"]] == 0).all(axis=1)
-    frame, folded = draft.fold(frame, is_idle, "are empty or undefined")
+    is_empty = ~np.isfinite(frame[["observed", "fitted"]]).any(axis=1)
+    is_empty |= (frame[["observed", "fitted", "se"]] == 0).all(axis=1)
+    frame, folded = draft.fold(frame, is_empty, "are empty or undefined")
     arguments = "" if spec is fit.statement.measures[0] else "measure, margins"
     rest = f"All are in results.measure({arguments})."
     room = max(draft.room(), _FEWEST_VALUES)
@@ -153,7 +153,7 @@ def _margins(fit: Fit, spec: MeasureSpec, frame: pd.DataFrame, draft: Draft) -> 
         sizes = np.nan_to_num(frame["resid_adjusted"].abs().to_numpy()).round(3)
         which = "with the largest residuals" if sizes.any() else "that come first"
         told = f"Of {len(frame):,} values of {name}, the {room} {which} are shown. {rest}"
-        draft.note(told, Gravity.GAP)
+        draft.note(told, Priority.EXPLANATION)
         frame = frame.iloc[np.sort(np.argsort(-sizes, kind="stable")[:room])]
     frame = draft.cut(frame, f"values of {name}", rest)
     title = f"Observed and fitted {name} (adjusted residuals beyond ±2 point to misfit)"
@@ -169,5 +169,5 @@ def _margins(fit: Fit, spec: MeasureSpec, frame: pd.DataFrame, draft: Draft) -> 
         draft.note(
             f"Some entries for {name} are NaN or infinite: an empty margin lies under a "
             "division or a logarithm, or the value has no variance or is not identified.",
-            Gravity.GAP,
+            Priority.EXPLANATION,
         )
