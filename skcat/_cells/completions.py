@@ -22,10 +22,12 @@ def list_completions(codes: Array, shape: Sequence[int]) -> tuple[Array, Array]:
     keys = cell_keys(codes < 0, [2] * len(shape), range(len(shape)))
     _, examples, pattern = np.unique(keys, return_index=True, return_inverse=True)
     patterns = codes[examples] < 0
-    owners, steps = np.arange(len(patterns)), np.zeros(len(patterns), dtype=first.dtype)
+    owners = np.arange(len(patterns))
+    steps = np.zeros(len(patterns), dtype=first.dtype)
     for axis in np.flatnonzero(patterns.any(axis=0)).tolist():
         copies = np.where(patterns[:, axis], shape[axis], 1)[owners]
-        owners, levels = np.repeat(owners, copies), _runs(np.zeros_like(copies), copies)
+        owners = np.repeat(owners, copies)
+        levels = _runs(np.zeros_like(copies), copies)
         steps = np.repeat(steps, copies) + levels.astype(steps.dtype) * math.prod(shape[axis + 1 :])
     sizes = np.bincount(owners, minlength=len(patterns))
     rows = np.repeat(np.arange(len(codes)), sizes[pattern])

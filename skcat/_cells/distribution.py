@@ -140,7 +140,8 @@ class Distribution:
 
     def draw(self, strata: Strata, sizes: Array, rng: np.random.Generator) -> Counts:
         """Draw `sizes[s]` individuals in each stratum. Rows of the result may repeat."""
-        listed, product = self.listed, self.product
+        listed = self.listed
+        product = self.product
         if product is not None and product.strata.axes != strata.axes:
             listed, product = self._split_by(strata)
         drawn = []
@@ -234,7 +235,8 @@ def _swept_moments(product: Product, left: Margins, right: Margins) -> Sparse:
             codes, values = product.entries(axes)
         values = values.reshape(len(codes), per_cell(one), per_cell(other))
         cell, row, column = np.nonzero(values)
-        rows, columns = left.locate(codes, a)[cell] + row, right.locate(codes, b)[cell] + column
+        rows = left.locate(codes, a)[cell] + row
+        columns = right.locate(codes, b)[cell] + column
         triplets.append((values[cell, row, column], rows, columns))
     values, rows, columns = (np.concatenate(part) for part in zip(*triplets, strict=True))
     return sparse.csr_array((values, (rows, columns)), shape=(left.size, right.size))
@@ -242,7 +244,8 @@ def _swept_moments(product: Product, left: Margins, right: Margins) -> Sparse:
 
 def _by_stratum(product: Product, margins: Margins) -> tuple[Sparse, list[set[int]]]:
     """The margins with a column for each of the product's strata, and the roots each touches."""
-    triplets, roots = [], []
+    triplets = []
+    roots = []
     for margin, axes in enumerate(margins.axes):
         axes += margins.strata.axes
         codes, values = product.entries(axes)
@@ -273,7 +276,8 @@ def recoded(
         return Distribution(shape, listed)
     strata_axes = tuple(axes[axis] for axis in product.strata.axes)
     strata = Strata.of(shape, strata_axes, move(product.entries(())).codes)
-    cliques, tables = [], []
+    cliques = []
+    tables = []
     for clique in product.tree.cliques:
         cliques.append(moved := tuple(sorted(axes[axis] for axis in clique)))
         cells = Margins(strata, (moved,)).tabulate(move(product.entries(clique)))

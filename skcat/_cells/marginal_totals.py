@@ -15,7 +15,8 @@ from skcat._typing import Array
 # Axes are transformed in blocks of about this many cells, which suits matrix products.
 _BLOCK_CELLS = 32
 # Taking a table by halves pays from this many cells, if it needs at most this many patterns.
-_HALVED_CELLS, _MOST_PATTERNS = 100_000, 200
+_HALVED_CELLS = 100_000
+_MOST_PATTERNS = 200
 
 
 @lru_cache(maxsize=256)
@@ -71,7 +72,8 @@ class MarginalTotals:
     """The totals at some places, which may repeat, looked up among all of a table's totals."""
 
     def __init__(self, shape: tuple[int, ...], places: Array) -> None:
-        self._shape, self._places = shape, places
+        self._shape = shape
+        self._places = places
 
     def of(self, table: Array) -> Array:
         return _transform(self._shape, table, transposed=False).take(self._places)
@@ -91,7 +93,8 @@ class _TotalsByHalves(MarginalTotals):
     """
 
     def __init__(self, halves: list[tuple[int, ...]], places: Array) -> None:
-        self._halves, self._sizes = halves, [math.prod(half) for half in halves]
+        self._halves = halves
+        self._sizes = [math.prod(half) for half in halves]
         n_rows, n_columns = self._sizes
         rows, columns = np.divmod(places, n_columns)
         by_row = _n_named(halves[0]).take(rows) < _n_named(halves[1]).take(columns)

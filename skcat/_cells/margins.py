@@ -123,12 +123,14 @@ class Margins:
     @cached_property
     def without_moments(self) -> tuple["Margins", Sparse]:
         """Ordinary margins, of one or two items each, and the matrix that takes them to these."""
-        axes, matrices = [], []
+        axes = []
+        matrices = []
         for margin in self.axes:
             if isinstance(margin, MomentMargin):
                 own, matrix = margin.from_pairs(self.shape)
             else:
-                own, matrix = [margin], sparse.eye_array(margin_size(self.shape, margin))
+                own = [margin]
+                matrix = sparse.eye_array(margin_size(self.shape, margin))
             axes += own
             matrices.append(matrix)
         within = sparse.block_diag(matrices)

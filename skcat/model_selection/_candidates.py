@@ -136,7 +136,8 @@ def _own_table(model: ConstraintFitter, data: TableData, strata: Axes) -> TableD
 
 def _enlarge(data: TableData, views: dict[ConstraintFitter, TableData], strata: Axes) -> TableData:
     """Give each variable every label that it has for some model."""
-    labels, ordered = list(data.labels), list(data.ordered)
+    labels = list(data.labels)
+    ordered = list(data.ordered)
     for axis in range(len(labels)) if views else ():
         longest_first = sorted(views.values(), key=lambda view: -view.shape[axis])
         union = union_of([view.labels[axis] for view in longest_first])

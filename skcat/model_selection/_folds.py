@@ -12,7 +12,8 @@ from skcat._table import Table, TableData
 from skcat._typing import Array, Axes
 
 # Counts this near a whole number are whole, and so is a total that is within this share of one.
-_WHOLE, _WHOLE_TOTAL = 1e-9, 1e-12
+_WHOLE = 1e-9
+_WHOLE_TOTAL = 1e-12
 
 
 class Fold(NamedTuple):
@@ -29,7 +30,9 @@ def split_table(data: TableData, strata: Axes, cv: Any, seed: int) -> list[Fold]
     rows, sizes, weights = _individuals(data.counts)
     keys = np.array([weights < 1, *(key[rows] for key in _group_keys(data, strata, rng))])
     order = np.lexsort(keys)
-    rows, sizes, weights = rows[order], sizes[order], weights[order]
+    rows = rows[order]
+    sizes = sizes[order]
+    weights = weights[order]
     group = np.append(0, np.diff(keys[:, order]).any(axis=0).cumsum())
     bounds = np.append(0, _sum_by(group, sizes).cumsum())
 
@@ -37,7 +40,8 @@ def split_table(data: TableData, strata: Axes, cv: Any, seed: int) -> list[Fold]
         counts = np.bincount(rows, chosen * weights, len(data.counts))
         return Table._wrap(replace(data, codes=data.codes[counts > 0], counts=counts[counts > 0]))
 
-    folds, left = [], sizes
+    folds = []
+    left = sizes
     for fold in range(cv):
         # Systematic allocation runs on from one group to the next, so small groups spread evenly.
         held_out = _draw(left, group, np.diff((bounds + fold) // cv), rng)
@@ -67,7 +71,8 @@ def _individuals(counts: Array) -> tuple[Array, Array, Array]:
     show every training fold a cell that it is then tested on.
     """
     whole = np.floor(counts + _WHOLE)
-    full, light = np.flatnonzero(whole), np.flatnonzero(counts - whole > _WHOLE)
+    full = np.flatnonzero(whole)
+    light = np.flatnonzero(counts - whole > _WHOLE)
     sizes = np.append(whole[full], np.ones(len(light))).astype(np.int64)
     return np.append(full, light), sizes, np.append(np.ones(len(full)), (counts - whole)[light])
 

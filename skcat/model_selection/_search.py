@@ -109,7 +109,8 @@ class Selector(MetaEstimatorMixin, DensityMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         is_model = isinstance(self.estimator, ConstraintFitter)
         inner = get_tags(self.estimator if is_model else ConstraintFitter())
-        tags.input_tags, tags.transformer_tags = inner.input_tags, inner.transformer_tags
+        tags.input_tags = inner.input_tags
+        tags.transformer_tags = inner.transformer_tags
         return tags
 
 
@@ -197,7 +198,8 @@ class TableSearchCV(Selector):
         """
         forget_fit(self)
         check_model(self.estimator, "estimator")
-        scorers, grid = self._scorers(), list(ParameterGrid(self.param_grid))
+        scorers = self._scorers()
+        grid = list(ParameterGrid(self.param_grid))
         if not grid:
             raise ValueError("param_grid is empty: give at least one candidate.")
         models = [clone(self.estimator).set_params(**clone(own, safe=False)) for own in grid]

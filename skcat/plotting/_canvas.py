@@ -17,7 +17,8 @@ DARK_GREY = "#333333"
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 # The inches that a character and a line of text take.
-CHARACTER, LINE = 0.6 * FONT_SIZE / 72, 1.25 * FONT_SIZE / 72
+CHARACTER = 0.6 * FONT_SIZE / 72
+LINE = 1.25 * FONT_SIZE / 72
 
 
 def get_axes(ax: "Axes | None", width: float, height: float) -> "Axes":

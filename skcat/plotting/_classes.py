@@ -56,7 +56,9 @@ def plot_classes(results: Any, *, alpha: float = 0.05, ax: "Axes | None" = None)
         items = labels.groupby([name for name in labels if name != "category"], sort=False)
         if is_binary := bool((items.size() == 2).all()):
             is_shown = (items.cumcount() == 1).to_numpy()
-            frame, labels, answers = frame[is_shown], labels[is_shown], answers[is_shown]
+            frame = frame[is_shown]
+            labels = labels[is_shown]
+            answers = answers[is_shown]
     order = list(dict.fromkeys(answers)) if is_binary else None
     dimensions = [Dimension.of("", answers, order), Dimension.of("", _classes(results, labels))]
     profile = Profile("probability", frame[["estimate", "lower", "upper"]], dimensions, [[0]])

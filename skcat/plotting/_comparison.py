@@ -70,12 +70,14 @@ def plot_comparison(
     values = frame[column].to_numpy(dtype=float, na_value=np.nan)
     higher = column in _HIGHER_IS_BETTER
     order = np.argsort(-values if higher else values, kind="stable")
-    frame, values = frame.iloc[order], values[order]
+    frame = frame.iloc[order]
+    values = values[order]
     width, height = text_size(wrap(list(frame.index), 36))
     ax = get_axes(ax, width + 5.5, min(len(frame) * (height + 1.2 * LINE), 40) + 1.3)
     entries = _draw_points(ax, values, "highest" if higher else "lowest")
     if column == "cv_score" and "cv_se" in frame:
-        shown, errors = np.isfinite(values), frame["cv_se"].to_numpy(dtype=float)
+        shown = np.isfinite(values)
+        errors = frame["cv_se"].to_numpy(dtype=float)
         errors = np.where(np.isfinite(errors), errors, np.nan)[shown]
         bars = ax.errorbar(
             values[shown], np.flatnonzero(shown), xerr=errors, fmt="none", color=DARK_GREY

@@ -133,8 +133,10 @@ def _arrange(
     profile: Profile, x: Any, by: Any
 ) -> tuple[list[Dimension], list[Dimension], list[Dimension]]:
     """The dimensions along the axis, those shown by colour, and those left to shape alone."""
-    dimensions, n_rows = profile.dimensions, len(profile.frame)
-    on_axis, coloured = _find(dimensions, x, "x"), _find(dimensions, by, "by")
+    dimensions = profile.dimensions
+    n_rows = len(profile.frame)
+    on_axis = _find(dimensions, x, "x")
+    coloured = _find(dimensions, by, "by")
     if twice := set(on_axis) & set(coloured):
         raise ValueError(f"{dimensions[twice.pop()].title!r} cannot be both x and by.")
     if not on_axis:
@@ -195,8 +197,10 @@ def _series_names(dimensions: Sequence[Dimension], series: Dimension) -> list[st
 
 def _lay_out_axis(ax: "Axes", along: Dimension) -> tuple[Array, float]:
     """Label the axis, and give each label's place with the least distance between two."""
-    slots, spacing = np.arange(len(along.labels), dtype=float), 1.0
-    texts, to_scale = [str(label) for label in along.labels], False
+    slots = np.arange(len(along.labels), dtype=float)
+    spacing = 1.0
+    texts = [str(label) for label in along.labels]
+    to_scale = False
     if along.values is not None and len(set(along.values)) == len(slots) > 1:
         values = np.array(along.values)
         least = float(np.diff(np.sort(values)).min())
@@ -204,7 +208,8 @@ def _lay_out_axis(ax: "Axes", along: Dimension) -> tuple[Array, float]:
         # A few values that would crowd each other, such as tenfold doses, are spaced evenly.
         to_scale = has_room or len(slots) > _FEW_PLACES
         if to_scale:
-            slots, spacing = values, least
+            slots = values
+            spacing = least
             ax.set_xlabel(along.title, **PLAIN_TEXT)
         if has_room and len(slots) <= _FEW_PLACES:
             set_ticks(ax.xaxis, slots, texts)

@@ -100,13 +100,16 @@ def _split(counts: Array) -> list[tuple[Array, Array]]:
     gaps = np.zeros(counts.ndim)
     spans = np.zeros((counts.ndim + 1, 2))  # the gaps inside one box, at each depth
     for depth in reversed(range(counts.ndim)):
-        side, size = depth % 2, counts.shape[depth]
+        side = depth % 2
+        size = counts.shape[depth]
         n_gaps = np.prod(counts.shape[side : depth + 1 : 2])
         gaps[depth] = min(0.03 if depth < 2 < counts.ndim else 0.012, 0.13 / n_gaps)
         spans[depth] = spans[depth + 1]
         spans[depth, side] = size * spans[depth + 1, side] + (size - 1) * gaps[depth]
     # Gaps are set aside first, so that they take nothing from the proportions of the areas.
-    corners, free, levels = np.zeros(2), 1 - spans[0], []
+    corners = np.zeros(2)
+    free = 1 - spans[0]
+    levels = []
     for depth, size in enumerate(counts.shape):
         side = depth % 2
         parts = counts.sum(axis=tuple(range(depth + 1, counts.ndim)))
@@ -134,7 +137,8 @@ def _draw_tiles(ax: "Axes", cells: MarginCells, corners: Array, sizes: Array) ->
 
     empty = (cells.observed == 0) & ~cells.impossible
     for cell in map(tuple, np.argwhere(cells.observed > 0)):
-        (y, x), (height, width) = corners[cell], sizes[cell]
+        (y, x) = corners[cell]
+        (height, width) = sizes[cell]
         style = _SHADES[_shade(cells.residuals[cell])]
         ax.add_patch(Rectangle((x, y), width, height, **style, **_EDGE))
     entries: list[tuple] = [(Patch(**style, **_EDGE), name) for name, style in _SHADES.items()]
@@ -155,7 +159,8 @@ def _draw_tiles(ax: "Axes", cells: MarginCells, corners: Array, sizes: Array) ->
 
 def _label_side(ax: "Axes", cells: MarginCells, depth: int, corners: Array, sizes: Array) -> None:
     """Label one variable along the boxes that touch its side: left, top, right or bottom."""
-    side, is_far = depth % 2, depth >= 2
+    side = depth % 2
+    is_far = depth >= 2
     touching = tuple(slice(None) if d % 2 == side else -is_far for d in range(depth + 1))
     centres = (corners + sizes / 2)[touching][..., side].ravel()
     labels = cells.labels[depth] * (len(centres) // len(cells.labels[depth]))

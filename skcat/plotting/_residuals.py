@@ -105,7 +105,8 @@ def plot_residuals(results: Results, margin: Any = None, *, ax: "Axes | None" = 
     """
     cells = margin_cells(results, margin)
     split = (len(cells.names) + 1) // 2
-    rows, columns = _combinations(cells.labels[:split]), _combinations(cells.labels[split:])
+    rows = _combinations(cells.labels[:split])
+    columns = _combinations(cells.labels[split:])
     values = cells.residuals.reshape(len(rows), len(columns))
     ax = get_axes(
         ax,
@@ -146,7 +147,8 @@ def _draw_rules(ax: "Axes", cells: MarginCells, split: int) -> None:
     """White lines between the cells, wider between the categories of an outer variable."""
     shape = cells.residuals.shape
     for sizes, draw in ((shape[:split], ax.axhline), (shape[split:], ax.axvline)):
-        count, block = math.prod(sizes), math.prod(sizes[1:])
+        count = math.prod(sizes)
+        block = math.prod(sizes[1:])
         for place in range(1, count):
             width = 4.0 if block > 1 and place % block == 0 else min(1.0, 15 / count)
             draw(place - 0.5, color="white", linewidth=width)

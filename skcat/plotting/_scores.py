@@ -77,7 +77,8 @@ def plot_scores(
         )
     if not results.converged:
         raise ValueError("The fit did not converge, so it has no scores or strengths to draw.")
-    association, frame = _choose(results._associations, term), results.summary_frame(alpha)
+    association = _choose(results._associations, term)
+    frame = results.summary_frame(alpha)
     interval = f"with {100 * (1 - alpha):.10g}% interval"
     draw = _draw_scores if association.layer is None else _draw_strengths
     ax = draw(_sorted(association, frame["estimate"]) if sort else association, frame, interval, ax)
@@ -113,7 +114,8 @@ def _draw_scores(
     association: TermNames, frame: pd.DataFrame, interval: str, ax: "Axes | None"
 ) -> "Axes":
     headings, rows = _lay_out_rows(association)
-    n_dimensions, texts = len(association.strengths), wrap([key[1] for key in rows], 36)
+    n_dimensions = len(association.strengths)
+    texts = wrap([key[1] for key in rows], 36)
     label_width, label_height = text_size([*texts, *headings])
     pitch = max(1.35 * LINE, label_height + 0.04, 0.1 * n_dimensions + 0.1)
     last = max(rows.values())
@@ -160,7 +162,8 @@ def _lay_out_rows(association: TermNames) -> tuple[dict[str, float], dict[tuple,
     if names[first] == names[second]:
         groups = {first: f"{first} and {second}"}
     rows: dict[Any, float] = {}
-    headings, place = {}, 0.0
+    headings = {}
+    place = 0.0
     for variable, heading in groups.items():
         headings[wrap([heading])[0]] = place
         rows |= {(variable, each): place + n for n, each in enumerate(names[variable], 1)}
@@ -171,7 +174,8 @@ def _lay_out_rows(association: TermNames) -> tuple[dict[str, float], dict[tuple,
 def _draw_strengths(
     association: TermNames, frame: pd.DataFrame, interval: str, ax: "Axes | None"
 ) -> "Axes":
-    layers, own = list(association.strengths), frame.loc[list(association.strengths.values())]
+    layers = list(association.strengths)
+    own = frame.loc[list(association.strengths.values())]
     ax = get_axes(ax, float(np.clip(0.45 * len(layers) + 2.2, 4.6, 11)), 3.6)
     ax.axhline(0.0, color=DARK_GREY, linewidth=0.6)
     ax.axhline(1.0, color=DARK_GREY, linewidth=0.6, linestyle="--")

@@ -40,7 +40,9 @@ class CellSearch:
     """Searches each of the `strata`. A variable that no margin holds keeps the code 0."""
 
     def __init__(self, margins: Margins, strata: Strata) -> None:
-        self._margins, self._strata, self._shape = margins, strata, strata.shape
+        self._margins = margins
+        self._strata = strata
+        self._shape = strata.shape
         inner = [tuple(a for a in axes if a not in strata.axes) for axes in margins.axes]
         self._inner = {number: axes for number, axes in enumerate(inner) if axes}
         self._exchangeable = [number for number in self._inner if self._is_exchangeable(number)]
@@ -59,7 +61,8 @@ class CellSearch:
 
     def _increments(self, number: int) -> dict[int, Array]:
         """What each category of each variable adds to a margin's part of the state."""
-        margin, axes = self._margins.axes[number], self._inner[number]
+        margin = self._margins.axes[number]
+        axes = self._inner[number]
         if isinstance(margin, MomentMargin):
             return dict(zip(margin.items, margin.moments.squared, strict=True))
         return {
@@ -70,7 +73,10 @@ class CellSearch:
     def _plan(self, margins: dict[int, Axes]) -> list[_Step]:
         waiting = {number: self._increments(number) for number in margins}
         unfinished: dict[int, Array] = {}
-        steps, n_states, n_sums, n_moves = [], 1, 0, 0
+        steps = []
+        n_states = 1
+        n_sums = 0
+        n_moves = 0
         while waiting:
             axis = _next_axis(waiting, unfinished)
             size = self._shape[axis]
@@ -121,7 +127,8 @@ class CellSearch:
 
     def _weights_of(self, number: int, weights: Array) -> Array:
         """One margin's weights, with a row for each stratum."""
-        margin, n_strata = self._margins.axes[number], len(self._strata)
+        margin = self._margins.axes[number]
+        n_strata = len(self._strata)
         axes = tuple(axis for axis in listed_axes(margin) if axis not in self._strata.axes)
         cells = self._strata.cell_codes(axes, np.arange(n_strata * count_cells(self._shape, axes)))
         return weights[self._margins.spans(cells, number)].reshape(n_strata, -1)
@@ -135,11 +142,13 @@ class CellSearch:
             if isinstance(margin, MomentMargin) and number not in self._exchangeable:
                 for axis, values in zip(margin.items, margin.moments.values, strict=True):
                     linear[axis] += own[:, 1:-1] @ values.T
-        best, history = np.zeros((n_strata, 1)), []
+        best = np.zeros((n_strata, 1))
+        history = []
         for step in self._steps:
             moves = (best[:, :, None] + linear[step.axis][:, None, :]).reshape(n_strata, -1)
             for number, argument in step.finished.items():
-                own, is_square = weights[number], argument.dtype.kind == "f"
+                own = weights[number]
+                is_square = argument.dtype.kind == "f"
                 moves += own[:, -1:] * argument if is_square else own[:, argument]
             best = np.maximum.reduceat(moves[:, step.order], step.starts, axis=1)
             history.append(moves)
@@ -176,7 +185,8 @@ def _best_votes(linear: Array, square: Array, n_raters: int) -> Array:
     Each vote in turn goes where it gains most. That is best if the function is concave, and
     otherwise gives them all to the best category, which is best too.
     """
-    strata, counts = np.arange(len(linear)), np.zeros(linear.shape)
+    strata = np.arange(len(linear))
+    counts = np.zeros(linear.shape)
     votes = np.empty((len(linear), n_raters), dtype=np.intp)
     for rater in range(n_raters):
         votes[:, rater] = (linear + square * (2 * counts + 1)).argmax(axis=1)

@@ -25,7 +25,9 @@ class MomentMargin(tuple[int, ...]):
     @classmethod
     def of(cls, items: Axes, moments: Moments, by: Axes = ()) -> "MomentMargin":
         margin = cls(by + items)
-        margin.by, margin.items, margin.moments = by, items, moments
+        margin.by = by
+        margin.items = items
+        margin.moments = moments
         return margin
 
     def __eq__(self, other: object) -> bool:
@@ -42,7 +44,9 @@ class MomentMargin(tuple[int, ...]):
 
     def from_pairs(self, shape: Sequence[int]) -> tuple[list[Axes], Sparse]:
         """The margins of one item and of two, and the matrix that takes them to the moments."""
-        values, squared, size = self.moments.values, self.moments.squared, self.moments.size
+        values = self.moments.values
+        squared = self.moments.squared
+        size = self.moments.size
         margins: list[Axes] = [(item,) for item in self.items]
         parts = [
             np.vstack([np.full(len(own), 1 / len(values)), own.T, (part**2).sum(axis=1)])

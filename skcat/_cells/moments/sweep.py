@@ -21,8 +21,11 @@ def sweep(product: Product, margins: Sequence[MomentMargin], axes: Axes) -> tupl
 
     With two margins, these are the totals of each statistic of one times each of the other.
     """
-    strata, tree, shape = product.strata, product.tree, product.strata.shape
-    kept, sizes = set(axes) - set(strata.axes), [margin.moments.size for margin in margins]
+    strata = product.strata
+    tree = product.tree
+    shape = product.strata.shape
+    kept = set(axes) - set(strata.axes)
+    sizes = [margin.moments.size for margin in margins]
     order = _order(tree, kept.union(*margins))
     last_needed = {axis: at for at, clique in enumerate(order) for axis in tree.separator(clique)}
 
@@ -78,7 +81,8 @@ def _order(tree: Tree, wanted: set[int]) -> list[int]:
         if children[clique] or arriving & wanted:
             weights[clique] = 1 + sum(weights[child] for child in children[clique])
             children[parent].append(clique)
-    order, waiting = [], [-1]
+    order = []
+    waiting = [-1]
     while waiting:
         order.append(clique := waiting.pop())
         waiting += sorted(children[clique], key=weights.__getitem__, reverse=True)

@@ -51,7 +51,9 @@ class Evidence:
     def __init__(
         self, shape: Sequence[int], tree: Tree, codes: Array, weights: Array | None = None
     ) -> None:
-        self.shape, self.tree, self.codes = tuple(shape), tree, np.asfortranarray(codes)
+        self.shape = tuple(shape)
+        self.tree = tree
+        self.codes = np.asfortranarray(codes)
         self.weights = np.ones(len(codes)) if weights is None else weights
         self.starts = np.cumsum([0, *(count_cells(shape, axes) for axes in tree.cliques)])
         self._n_entries = 0
@@ -112,12 +114,14 @@ class Evidence:
 
         def places(child: int) -> tuple[Array, Array]:
             """Which way each entry fills the gaps above `child`, and each case's number of ways."""
-            place, n_ways = np.zeros(len(cells), np.intp), np.ones(len(codes), np.intp)
+            place = np.zeros(len(cells), np.intp)
+            n_ways = np.ones(len(codes), np.intp)
             for axis in self.tree.separator(child):
                 at = axes.index(axis)
                 ways = np.where(codes[:, at] < 0, sizes[at], 1)
                 level = cells // count_cells(self.shape, axes[at + 1 :]) % ways[case]
-                place, n_ways = place * ways[case] + level, n_ways * ways
+                place = place * ways[case] + level
+                n_ways = n_ways * ways
             return place, n_ways
 
         place, n_slots = places(clique)
@@ -125,7 +129,8 @@ class Evidence:
         slots = first_slot[case] + place
         order = np.argsort(slots, kind="stable")
         new = [at for at, axis in enumerate(axes) if axis not in self.tree.separator(clique)]
-        links, is_barren = {}, np.asarray((codes[:, new] < 0).all(axis=1))
+        links = {}
+        is_barren = np.asarray((codes[:, new] < 0).all(axis=1))
         for (number, child), own in zip(children.items(), below, strict=True):
             is_barren &= (own[example] < 0) | child.is_barren[own[example]]
             theirs = own[example][case]
@@ -145,12 +150,15 @@ class Evidence:
 
 def _distinct_rows(columns: list[Array], sizes: list[int]) -> tuple[Array, Array]:
     """As `_distinct`, for rows of codes from −1 to below `sizes`."""
-    keys, span = np.zeros(len(columns[0]), np.int64), 1
+    keys = np.zeros(len(columns[0]), np.int64)
+    span = 1
     for column, size in zip(columns, sizes, strict=True):
         if span * (size + 1) >= 2**63:
             example, numbers = _distinct(keys)
-            keys, span = numbers.astype(np.int64), len(example)
-        keys, span = keys * (size + 1) + column + 1, span * (size + 1)
+            keys = numbers.astype(np.int64)
+            span = len(example)
+        keys = keys * (size + 1) + column + 1
+        span = span * (size + 1)
     return _distinct(keys)
 
 

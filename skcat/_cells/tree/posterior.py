@@ -30,7 +30,8 @@ class Posterior:
     """
 
     def __init__(self, evidence: Evidence, tables: Array) -> None:
-        self.evidence, self._tables = evidence, tables
+        self.evidence = evidence
+        self._tables = tables
         self._shares, self._logs = _collect(evidence, tables, _sums)
 
     @property
@@ -70,7 +71,8 @@ class Posterior:
 
     def _distribute(self, weights: Array | None) -> list[Array]:
         """The pass back from the roots: the expected count in each entry of each clique."""
-        evidence, expected = self.evidence, []
+        evidence = self.evidence
+        expected = []
         arriving: dict[int, Array] = {}
         for clique, tally in enumerate(self._tally(weights)):
             cases = evidence.cliques[clique]
@@ -108,13 +110,16 @@ class Posterior:
         parts of T that a closed case keeps apart cancel, and are never formed.
         """
         statistics = sparse.csr_array(statistics)
-        evidence, expected, tallies = self.evidence, self._distribute(weights), self._tally(weights)
+        evidence = self.evidence
+        expected = self._distribute(weights)
+        tallies = self._tally(weights)
         total = OuterProducts(statistics.shape[1])
         total.add(
             statistics, np.bincount(evidence.cells, np.concatenate(expected), len(self._tables))
         )
         for cases, clique, below, in_slots in self._expect(statistics):
-            closed, in_entries = np.flatnonzero(cases.is_closed), expected[clique]
+            closed = np.flatnonzero(cases.is_closed)
+            in_entries = expected[clique]
             total.add(in_slots[cases.first_slot[closed]], -tallies[clique][closed])
             if below is None:
                 continue
@@ -137,7 +142,8 @@ class Posterior:
         """
         waiting: dict[int, Sparse] = {}
         for clique, cases in reversed(list(enumerate(self.evidence.cliques))):
-            shares, below = self._shares[clique], None
+            shares = self._shares[clique]
+            below = None
             pointers = np.append(0, np.cumsum(np.bincount(cases.slots)))
             shape = (cases.n_slots, len(self._tables))
             means = sparse.csr_array((shares, cases.cells, pointers), shape=shape) @ statistics
@@ -150,7 +156,8 @@ class Posterior:
 
     def _linked(self, cases: Cases, rows: Array, n_rows: int, values: Array) -> Sparse:
         """A matrix with each entry's value in its one of `rows`, at each child's slot for it."""
-        parts, start = [], 0
+        parts = []
+        start = 0
         for child, link in cases.links.items():
             n_slots = self.evidence.cliques[child].n_slots
             is_open = link < n_slots
@@ -171,10 +178,12 @@ class Posterior:
         self, shares: list[Array], choose: Callable[[Array, Array, Array], Array]
     ) -> Array:
         evidence = self.evidence
-        completed, rows = evidence.codes.copy(), np.flatnonzero(np.isfinite(self.logs))
+        completed = evidence.codes.copy()
+        rows = np.flatnonzero(np.isfinite(self.logs))
         arriving: dict[int, Array] = {}
         for clique, cases in enumerate(evidence.cliques):
-            axes, case = evidence.tree.cliques[clique], cases.of_row[rows]
+            axes = evidence.tree.cliques[clique]
+            case = cases.of_row[rows]
             slots = np.where(cases.is_closed[case], cases.first_slot[case], arriving.pop(clique, 0))
             entries = choose(cases.slots, shares[clique], slots)
             cells = cases.cells[entries] - evidence.starts[clique]
@@ -198,7 +207,8 @@ def _collect(
     evidence: Evidence, tables: Array, combine: Callable[[Cases, Array], Array]
 ) -> tuple[list[Array], list[Array]]:
     """For each clique: each entry's share of its slot, and the log of each case's scale."""
-    shares, logs = [], []
+    shares = []
+    logs = []
     messages: dict[int, Array] = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         for clique, cases in reversed(list(enumerate(evidence.cliques))):

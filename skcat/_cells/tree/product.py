@@ -51,7 +51,8 @@ class Product:
 
     def calibrated(self) -> "Product":
         """Make tables that agree up to rounding agree exactly, in their zeros too."""
-        tables, totals = list(self.tables), self.totals
+        tables = list(self.tables)
+        totals = self.totals
         for clique, parent in reversed(list(enumerate(self.tree.parents))):
             is_positive = self._on_separator(tables[clique], clique, clique, parent) > 0
             if parent < 0:
@@ -67,7 +68,8 @@ class Product:
 
     def _on_separator(self, table: Array, clique: int, source: int, target: int) -> Array:
         """Sum the `source` clique's table to the separator above `clique`, shaped for `target`."""
-        cliques, separator = (*self.tree.cliques, ()), self.tree.separator(clique)
+        cliques = (*self.tree.cliques, ())
+        separator = self.tree.separator(clique)
         sizes = [self.strata.shape[axis] if axis in separator else 1 for axis in cliques[target]]
         return sum_out(table, cliques[source], separator).reshape(-1, *sizes)
 
@@ -150,7 +152,8 @@ class Product:
         own = codes[:, list(self.strata.axes)]
         if (own < 0).any():
             return self._log_over_strata(codes, own)
-        stratum, has_gap = self.strata.locate(codes), (codes < 0).any(axis=1)
+        stratum = self.strata.locate(codes)
+        has_gap = (codes < 0).any(axis=1)
         # A linearised estimate can have negative cells, whose logarithm is NaN.
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(self.totals)[stratum]
@@ -168,7 +171,8 @@ class Product:
 
         The number of the stratum joins each row as one more variable, which every clique holds.
         """
-        shape, last = (*self.strata.shape, len(self.strata)), len(self.strata.shape)
+        shape = (*self.strata.shape, len(self.strata))
+        last = len(self.strata.shape)
         tree = Tree(tuple((*axes, last) for axes in self.tree.cliques), self.tree.parents)
         stratum = np.maximum(self.strata.locate(codes), 0).astype(np.min_scalar_type(-shape[-1]))
         codes, batches = np.column_stack([codes, stratum]), [np.arange(len(codes))]
@@ -198,7 +202,8 @@ class Product:
         """A multinomial table with `sizes` individuals in the strata, never expanded to records."""
         shape = self.strata.shape
         stratum = np.flatnonzero(sizes)
-        codes, counts = self.strata.cell_codes((), stratum), sizes[stratum]
+        codes = self.strata.cell_codes((), stratum)
+        counts = sizes[stratum]
         for clique, axes in enumerate(self.tree.cliques if len(stratum) else ()):
             given = self.tree.separator(clique)
             new = [axis for axis in axes if axis not in given]
@@ -209,7 +214,8 @@ class Product:
             table = table.reshape(-1, count_cells(shape, new))
             context = stratum * count_cells(shape, given) + cell_keys(codes, shape, given)
             rows, cells, counts = _split(counts, table, context, rng)
-            codes, stratum = codes[rows], stratum[rows]
+            codes = codes[rows]
+            stratum = stratum[rows]
             codes[:, new] = np.column_stack(np.unravel_index(cells, [shape[axis] for axis in new]))
         return Counts(codes, counts.astype(float))
 

@@ -24,7 +24,8 @@ def with_gaps(codes: Array, width: int) -> Array:
 
 def margins_as_rows(margins: Margins, width: int) -> Array:
     """Each cell of some margins as a row of `width` variables, with gaps outside its margin."""
-    strata, rows = margins.strata, np.full((margins.size, width), -1)
+    strata = margins.strata
+    rows = np.full((margins.size, width), -1)
     for number, axes in enumerate(margins.axes):
         shown = [*strata.axes, *axes]
         codes = Margins(strata, (axes,)).cell_codes()
@@ -66,7 +67,8 @@ class SummedOut(Distribution):
 
     def recoded(self, shape: tuple[int, ...], axes: list[int], places: list[Array]) -> "SummedOut":
         """As `recoded`, for the observed variables. Each indicator follows its variable."""
-        whole, marked = self.whole, sorted(axes[axis] for axis in self.marked)
+        whole = self.whole
+        marked = sorted(axes[axis] for axis in self.marked)
         unseen = whole.shape[len(self.shape) :]
         first = len(whole.shape) - len(marked)
         moved = [*axes, *range(len(axes), first)]

@@ -71,7 +71,8 @@ def on_degrees_of_freedom(results: FitStatistics, draft: Draft) -> None:
 
 def on_statistics(results: FitStatistics, shown: list[str], draft: Draft) -> None:
     """Why a test among those `shown` is NaN or infinite."""
-    fit, gof = results._fit, results.gof.loc[shown]
+    fit = results._fit
+    gof = results.gof.loc[shown]
     statistics = gof["statistic"]
     if fit.fitted.is_negative:
         draft.note(
@@ -153,7 +154,8 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
     if fit.df_resid <= 0 and not blocks and fit.statement.labels is not None:
         return
     margins = np.concatenate([np.zeros(0), *(fitted_margins(fit, block) for block in blocks)])
-    in_cells, in_margins = sparse_cells(fit), too_small(margins, "marginal cells")
+    in_cells = sparse_cells(fit)
+    in_margins = too_small(margins, "marginal cells")
     notes = _notes_on_tests(fit, in_cells, in_margins) if fit.df_resid > 0 else []
     if cause := _why_intervals_are_short(fit, in_cells, in_margins or _empty(fit, margins)):
         notes = notes or [f"Expected counts are small: {cause}."]

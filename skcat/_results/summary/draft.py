@@ -44,7 +44,8 @@ class Draft:
     """`alpha` and `full` are the arguments of ``summary``."""
 
     def __init__(self, alpha: float, full: bool) -> None:
-        self.alpha, self.full = alpha, full
+        self.alpha = alpha
+        self.full = full
         self._tables: list[_Table] = []
         self._notes: dict[str, Priority] = {}
 
@@ -126,7 +127,8 @@ Parts = dict[str, Callable[[Draft], None]]
 
 def insert_before(parts: Parts, name: str, added: Parts) -> Parts:
     """The parts, with some more in front of the one called `name`."""
-    items, place = list(parts.items()), list(parts).index(name)
+    items = list(parts.items())
+    place = list(parts).index(name)
     return dict([*items[:place], *added.items(), *items[place:]])
 
 
@@ -142,7 +144,8 @@ def write_summary(parts: Parts, alpha: float, full: bool) -> "Summary":
 
 def write_parameters(draft: Draft, title: str, frame: pd.DataFrame, reference: Reference) -> None:
     """The table of parameters. `frame` has the columns of ``summary_frame``, or some of them."""
-    letter, alpha = reference.letter, draft.alpha
+    letter = reference.letter
+    alpha = draft.alpha
     columns = {
         "estimate": ("estimate", decimal),
         "se": ("std err", decimal),

@@ -26,7 +26,8 @@ def describe(fit: Fit) -> Iterator[tuple[str, str]]:
 
 def _variables(data: TableData) -> str:
     """The times of long data are named together, as one response."""
-    sizes, repeated = dict(zip(data.names, data.shape, strict=True)), []
+    sizes = dict(zip(data.names, data.shape, strict=True))
+    repeated = []
     occasions = data.occasions
     if occasions and (times := [time for time in occasions.times if time in sizes]):
         size = max(sizes.pop(time) for time in times)
@@ -36,7 +37,8 @@ def _variables(data: TableData) -> str:
 
 
 def _table(fit: Fit) -> str:
-    data, n_occupied = fit.data, len(fit.counts.complete.values)
+    data = fit.data
+    n_occupied = len(fit.counts.complete.values)
     facts = [
         counted(len(data.names), "variable"),
         counted(data.n_cells, "cell"),

@@ -28,7 +28,8 @@ _COLUMNS = {"se": "std err", "resid_adjusted": "adj resid"}
 
 
 def tests(results: FitStatistics, draft: Draft) -> None:
-    method, gof = results._fit.method, results.gof
+    method = results._fit.method
+    gof = results.gof
     shown = list(gof.index) if draft.full else _informative_tests(gof, method.own_test)
     df = {"df": whole(results.df_resid)}
     if results.df_nominal != results.df_resid:
@@ -61,15 +62,20 @@ def partition(results: FitStatistics, draft: Draft) -> None:
 
 def _partition(results: FitStatistics, draft: Draft) -> None:
     """Each part's own test, and what is left of the joint one (Bergsma 1997, 5.4.2)."""
-    fit, own = results._fit, results._fit.method.own_test
-    rest, rest_df, rows = results.gof["statistic"][own], results.df_resid, []
+    fit = results._fit
+    own = results._fit.method.own_test
+    rest = results.gof["statistic"][own]
+    rest_df = results.df_resid
+    rows = []
     for name, statement in fit.statement.parts.items():
         part = fit.refit(fit.data, statement)
         value, pvalue, df = fit_test(part, own, STATISTICS[own](part))
         flag = "" if part.solution.converged else " (NOT CONVERGED)"
         rows.append([name + flag, rounded(value, 4), whole(df), probability(pvalue)])
-        rest, rest_df = rest - value, rest_df - df
-    total, pvalue = results.gof["statistic"][own], results.gof["pvalue"][own]
+        rest = rest - value
+        rest_df = rest_df - df
+    total = results.gof["statistic"][own]
+    pvalue = results.gof["pvalue"][own]
     rows.append(["Remainder", rounded(rest, 4), whole(rest_df)])
     rows.append(["All at once", rounded(total, 4), whole(results.df_resid), probability(pvalue)])
     title = f"Partition of the test ({TEST_NAMES[own]}), with each part fitted alone"
@@ -158,7 +164,8 @@ def _margins(fit: Fit, spec: MeasureSpec, frame: pd.DataFrame, draft: Draft) -> 
     frame = draft.cut(frame, f"values of {name}", rest)
     title = f"Observed and fitted {name} (adjusted residuals beyond ±2 point to misfit)"
     if not fit.likelihood.has_saturated:
-        title, frame = f"Fitted {name}", frame[["fitted", "se"]]
+        title = f"Fitted {name}"
+        frame = frame[["fitted", "se"]]
     header = [*map(str, frame.index.names), *(_COLUMNS.get(column, column) for column in frame)]
     rows = [
         [*map(str, labels), *map(decimal, values[:3]), *(rounded(z, 3) for z in values[3:])]

@@ -18,7 +18,8 @@ class SingleContrast(ContrastResults):
     def __init__(self, vector: ContrastResults) -> None:
         self.__dict__.update(vars(vector))
         self._vector = vector
-        self.statistic, self.pvalue = vector.statistic.item(), vector.pvalue.item()
+        self.statistic = vector.statistic.item()
+        self.pvalue = vector.pvalue.item()
 
     def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
         return self._vector.summary(xname, alpha, title)
@@ -64,7 +65,8 @@ def joint_test(test: ChiSquareTest, reference: Reference) -> ContrastResults:
     results = ContrastResults(
         statistic=test.statistic, df_denom=test.df, distribution="chi2", dist_args=(test.df,)
     )
-    results.pvalue, results.df = reference.joint_pvalue(test.statistic, test.df), test.df
+    results.pvalue = reference.joint_pvalue(test.statistic, test.df)
+    results.df = test.df
     results.distribution = _statistic_name(reference)
     return results
 
@@ -77,5 +79,6 @@ def term_tests(
         np.reshape(rows, (-1, 3)), index=names, columns=["statistic", "pvalue", "df_constraint"]
     ).astype({"df_constraint": int})
     results = TermTests(None, _statistic_name(reference), None, table=table)
-    results.pvalue, results.df = results.pvalues, results.df_constraints
+    results.pvalue = results.pvalues
+    results.df = results.df_constraints
     return results

@@ -38,7 +38,8 @@ def read_restrictions(given: Any, names: Sequence[str]) -> Restrictions:
     if np.iterable(texts) and not isinstance(texts, pd.DataFrame) and _all_text(texts):
         parser = _ConstraintParser(names)
         rows = np.array([row for text in texts for row in parser.rows(text)])
-        matrix, values = rows[:, :-1], -rows[:, -1]
+        matrix = rows[:, :-1]
+        values = -rows[:, -1]
     else:
         matrix, values = _from_numbers(given, names)
     if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
@@ -104,17 +105,23 @@ class _ConstraintParser:
 
     def _translate(self, text: str) -> str:
         """The same in operators, numbers and the names p0, p1, … alone."""
-        words, ambiguous, at = [], [], 0
+        words = []
+        ambiguous = []
+        at = 0
         while at < len(text):
             if name := self._name_at(text, at):
-                word, at = self._word_for(name), at + len(name)
+                word = self._word_for(name)
+                at = at + len(name)
                 ambiguous += [name] if _NUMBER.fullmatch(name.lstrip("+-")) else []
             elif match := _QUOTED.match(text, at):
-                word, at = self._word_for(match[1].replace("``", "`")), match.end()
+                word = self._word_for(match[1].replace("``", "`"))
+                at = match.end()
             elif match := _OPERATOR.match(text, at):
-                word, at = "==" if "=" in match[0] else match[0].strip(), match.end()
+                word = "==" if "=" in match[0] else match[0].strip()
+                at = match.end()
             elif (match := _NUMBER.match(text, at)) and _END_OF_OPERAND.match(text, match.end()):
-                word, at = repr(float(match[0])).replace("inf", "1e999"), match.end()
+                word = repr(float(match[0])).replace("inf", "1e999")
+                at = match.end()
             else:
                 raise self._unknown(text[at:].split()[0])
             words.append(word)

@@ -25,7 +25,9 @@ class WaldTester:
     """`covariance` is called only if a test needs the whole matrix."""
 
     def __init__(self, values: Array, errors: Array, covariance: Callable[[], Array]) -> None:
-        self._values, self._errors, self._covariance = values, errors, covariance
+        self._values = values
+        self._errors = errors
+        self._covariance = covariance
 
     @classmethod
     def with_covariance(cls, values: Array, covariance: Any) -> "WaldTester":
@@ -41,7 +43,8 @@ class WaldTester:
     def _moments(self, hypothesis: Restrictions) -> tuple[Array, Array, Array]:
         """Rβ, its covariance, and the largest standard error that each row could have."""
         columns, matrix, _ = hypothesis
-        values, errors = self._values[columns], self._errors[columns]
+        values = self._values[columns]
+        errors = self._errors[columns]
         if len(columns) == 1:
             # A model too large for its covariance matrix still has standard errors.
             covariance = errors[:, None] ** 2
@@ -76,9 +79,11 @@ class WaldTester:
         if is_too_large or np.isnan(departures + scales).any():
             return chi2_test(np.nan, int(np.linalg.matrix_rank(hypothesis.matrix)))
         varies = scales > 0
-        scales, fixed_departures = scales[varies], departures[~varies]
+        scales = scales[varies]
+        fixed_departures = departures[~varies]
         variances, axes = np.linalg.eigh(covariance[varies][:, varies] / np.outer(scales, scales))
-        parts, free = (departures[varies] / scales) @ axes, variances > _NO_VARIANCE
+        parts = (departures[varies] / scales) @ axes
+        free = variances > _NO_VARIANCE
         is_possible = np.allclose(fixed_departures, 0, atol=_EQUAL) and (
             np.linalg.norm(parts[~free]) <= _ROUNDING_SHARE * max(float(np.linalg.norm(parts)), 1.0)
         )

@@ -179,9 +179,11 @@ def _with(model: ConstraintFitter, formula: Any) -> ConstraintFitter:
 
 def _find_formula(estimator: Any) -> tuple[LoglinearModel, str]:
     """The loglinear model in `estimator`, and the parameter that sets its formula."""
-    model, key = estimator, "formula"
+    model = estimator
+    key = "formula"
     while isinstance(model, SupplementedMarginsModel):
-        model, key = model.model, f"model__{key}"
+        model = model.model
+        key = f"model__{key}"
     if not isinstance(model, LoglinearModel):
         raise TypeError(
             "estimator must be a LoglinearModel, or a SupplementedMarginsModel round one, not "

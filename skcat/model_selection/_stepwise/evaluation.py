@@ -174,7 +174,8 @@ def evaluate_model(
             )
             loss = Loss(-2 * results.nobs * cv_score)
         else:
-            loss, test = Loss(0.0), None if present is None else _test(present, fit, action)
+            loss = Loss(0.0)
+            test = None if present is None else _test(present, fit, action)
     except LimitError as error:
         return error
     return Evaluation(loss, cv_score, test, results if keep else None)
@@ -221,8 +222,10 @@ class ClosedForm:
     def __init__(
         self, margins: ObservedMargins, criterion: str, row: PathRow, df_model: int
     ) -> None:
-        self._observed, self._criterion = margins, criterion
-        self._row, self._df_model = row, df_model
+        self._observed = margins
+        self._criterion = criterion
+        self._row = row
+        self._df_model = df_model
         self._weights = {"aic": 2.0, "bic": math.log(margins.data.total)}
 
     def evaluate(self, terms: Terms, steps: Sequence[Step]) -> list[Outcome | LimitError]:
@@ -261,7 +264,8 @@ class ClosedForm:
 
     def _df_resid(self, terms: Terms) -> int:
         """The cells fitted above zero, less the model's dimension on them."""
-        margins, tree = self._observed, junction_tree(tuple(highest(terms)))
+        margins = self._observed
+        tree = junction_tree(tuple(highest(terms)))
         tables = [margins.table(axes)[None] for axes in tree.cliques]
         separators = [margins.table(tree.separator(clique)) for clique in range(1, len(tables))]
         n_occupied = sum(int((table > 0).sum()) for table in tables)

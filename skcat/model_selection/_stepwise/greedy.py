@@ -48,7 +48,9 @@ class GreedySearch:
         data: TableData,
         folds: Sequence[Fold],
     ) -> None:
-        self._search, self._space, self._folds = search, space, folds
+        self._search = search
+        self._space = space
+        self._folds = folds
         self._max_order = min(search.max_order or len(space.axes), len(space.axes))
         self._refits = Refits(space, model_of, data, search.criterion, folds, search.n_jobs)
         self._evaluator: Refits | ClosedForm = self._refits
@@ -80,7 +82,8 @@ class GreedySearch:
         return terms, pd.DataFrame(columns).rename_axis("step")
 
     def _record(self, step: Step, terms: Terms, row: PathRow) -> None:
-        name, formula = self._space.name(step.term), self._space.formula(terms)
+        name = self._space.name(step.term)
+        formula = self._space.formula(terms)
         self._report(f"{step.action} {name}")
         self._rows.append({"action": step.action, "term": name, "formula": formula, **row})
         self._visited.add(terms)
@@ -116,7 +119,8 @@ class GreedySearch:
 
     def _widest_decomposable(self) -> tuple[Terms, PathRow]:
         """Saturated; or under `max_order`, the strongest edges in turn until none can be added."""
-        space, terms = self._space, self._space.given
+        space = self._space
+        terms = self._space.given
         try:
             if self._max_order == len(space.axes):
                 return self._start_at(space.up_to(self._max_order))
@@ -133,13 +137,15 @@ class GreedySearch:
 
     def _prepare(self, row: PathRow) -> None:
         """The first fit shows what kind of model and data these are."""
-        search, fit = self._search, self._refits.fit
+        search = self._search
+        fit = self._refits.fit
         by_test = search.criterion in ("lr", "likelihood_ratio")
         self._rule: Rule = (
             ByTest(search.alpha) if by_test else ByLoss(search.criterion, fit.data.total)
         )
         # The fit has set aside the rows that observe nothing, and may order labels its own way.
-        hypothesis, self._observed = fit.hypothesis, ObservedMargins(fit.data)
+        hypothesis = fit.hypothesis
+        self._observed = ObservedMargins(fit.data)
         self._is_plain = (
             isinstance(hypothesis.joint, Hierarchy)
             and not (hypothesis.blocks or hypothesis.explains_gaps)
@@ -208,7 +214,8 @@ class GreedySearch:
 
     def _screen(self, terms: Terms, steps: list[Step]) -> tuple[Array, Array]:
         """Each step's approximate gain, and an upper bound on it."""
-        margins, fit = self._observed, self._refits.fit
+        margins = self._observed
+        fit = self._refits.fit
         if isinstance(self._space, DecomposableModels):
             statistics, errors, df = screening.of_edges(steps, margins)
             errors = errors if self._has_edges else np.full(len(steps), math.inf)

@@ -57,7 +57,8 @@ class Hierarchies:
     @classmethod
     def around(cls, model: LoglinearModel, data: TableData, strata: Axes) -> Self:
         """`given` holds the plain terms of the model's own formula."""
-        names, axes = [str(name) for name in data.names], tuple(sorted(model._axes(data)))
+        names = [str(name) for name in data.names]
+        axes = tuple(sorted(model._axes(data)))
         formula = read_formula(model.formula, data, axes, strata)
         if not formula.intercept:
             raise ValueError("A stepwise search is over hierarchical models: keep the intercept.")

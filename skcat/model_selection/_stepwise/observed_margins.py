@@ -29,7 +29,8 @@ class Independence(NamedTuple):
 
 class ObservedMargins:
     def __init__(self, data: TableData) -> None:
-        self.data, self.shape = data, data.shape
+        self.data = data
+        self.shape = data.shape
         # Columns are read one at a time, and bincount would copy read-only weights every time.
         self._rows = Counts(np.asfortranarray(data.codes), data.counts.copy())
         self._has_gaps = data.codes.min(axis=0) < 0
@@ -43,7 +44,8 @@ class ObservedMargins:
         keys = cell_keys(codes, self.shape, axes)
         for axis in axes:
             if self._has_gaps[axis]:
-                counts, keys = counts * (codes[:, axis] >= 0), np.maximum(keys, 0)
+                counts = counts * (codes[:, axis] >= 0)
+                keys = np.maximum(keys, 0)
         return keys, counts
 
     def table(self, axes: Axes) -> Array:
@@ -61,7 +63,8 @@ class ObservedMargins:
     def _independence(self, pair: Axes, given: Axes) -> Independence:
         height, width = (self.shape[axis] for axis in pair)
         cells, counts = _occupied(*self._cells(given + pair), count_cells(self.shape, given + pair))
-        contexts, rows = cells // (height * width), cells // width
+        contexts = cells // (height * width)
+        rows = cells // width
         columns = contexts * width + cells % width
         n_contexts = count_cells(self.shape, given)
         rows, by_row = _occupied(rows, counts, n_contexts * height)

@@ -60,11 +60,13 @@ class ByLoss:
         return outcome.saving
 
     def choose(self, outcomes: Mapping[Step, Outcome]) -> Step | None:
-        best, most = None, 0.0
+        best = None
+        most = 0.0
         for step, (saving, _) in outcomes.items():
             wins_ties = best is None and step.action == "drop"
             if saving > most + (-self.rounding if wins_ties else self.rounding):
-                best, most = step, saving
+                best = step
+                most = saving
         return best
 
 

@@ -23,7 +23,8 @@ class ListedModel:
     """The model `terms` with its fitted `table`, which has a dimension for each of `axes`."""
 
     def __init__(self, terms: Terms, axes: Axes, table: Array) -> None:
-        self._axes, self._table = axes, table
+        self._axes = axes
+        self._table = table
         self._strides = np.array([math.prod(table.shape[at + 1 :]) for at in range(table.ndim)])
         ordered = [(), *sorted(terms)]
         own = [self._cells_of(term) for term in ordered]
@@ -68,7 +69,8 @@ class ListedModel:
     def score_statistics(self, terms: Sequence[Axes], residuals: Array) -> Array:
         """For adding each of some terms of one shape, from the residuals in their margins."""
         scores = residuals[(slice(None), *[slice(1, None)] * len(terms[0]))].reshape(len(terms), -1)
-        df, statistics = scores.shape[1], []
+        df = scores.shape[1]
+        statistics = []
         for batch in row_batches(len(terms), df * max(len(self._cells), df)):
             cells = np.vstack([self._cells_of(term) for term in terms[batch]])
             explained = (self._information(cells).T @ self._root).reshape(-1, df, len(self._root))

@@ -28,7 +28,8 @@ from skcat.model_selection._stepwise.observed_margins import ObservedMargins
 from skcat.model_selection._stepwise.score_tests import ListedModel
 
 # Past these sizes a list of the cells, or the information matrix, costs more than it saves.
-_MOST_CELLS, _MOST_PARAMS = 2_000_000, 3_000
+_MOST_CELLS = 2_000_000
+_MOST_PARAMS = 3_000
 # A step with a larger margin than this is left to its refit, which may refuse it at once.
 _MOST_MARGIN_CELLS = 100_000
 # G² is within this share of what the score statistic adds to the deviance of the term's margin.
@@ -77,9 +78,11 @@ def of_terms(
     `is_plain` says that `fitted` maximises the likelihood under `terms` and nothing else. Where
     the cells are too many to list, a term is judged by its own margin alone.
     """
-    shape, model = margins.shape, _listed(terms, fitted)
+    shape = margins.shape
+    model = _listed(terms, fitted)
     df = np.array([step.n_params(shape) for step in steps], dtype=float)
-    statistics, errors = np.zeros(len(steps)), np.where(df > 0, math.inf, 0.0)
+    statistics = np.zeros(len(steps))
+    errors = np.where(df > 0, math.inf, 0.0)
     alike = defaultdict(list)
     for place, step in enumerate(steps):
         if df[place] and count_cells(shape, step.term) <= _MOST_MARGIN_CELLS:
