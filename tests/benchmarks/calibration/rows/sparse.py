@@ -38,10 +38,10 @@ def falling_trend():
 
 
 def row(name, scheme, model, size):
-    """The sizes run from `size` to 16 times that, so that some lie on each side of the warning."""
+    """Half the samples have this size, and the rest up to 16 times it, where the warnings stop."""
 
     def draw(rng, least):
-        return scheme.draw(rng, least * 2 ** int(rng.integers(5)))
+        return scheme.draw(rng, least * int(rng.choice([1, 1, 1, 1, 2, 4, 8, 16])))
 
     return Row("sparse tables", f"{name}, N≥{size}", draw, Analysis(scheme, model), size, None)
 
