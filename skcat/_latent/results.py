@@ -33,7 +33,7 @@ class _ModelMeasurement(Measurement):
 
     @cached_property
     def _observed_is_open(self) -> Array:
-        return self._fitted_is_open
+        return self._fitted_is_unidentified
 
 
 class _LatentMeasurement(_ModelMeasurement):
@@ -48,7 +48,7 @@ class _LatentMeasurement(_ModelMeasurement):
             raise ValueError("A latent margin has no residuals, so against= does not apply.")
         columns = {
             "observed": np.nan,
-            "fitted": np.where(self._fitted_is_open, np.nan, self.fitted),
+            "fitted": np.where(self._fitted_is_unidentified, np.nan, self.fitted),
             "se": np.sqrt(self._variances(self._fit.asymptotics, self._fit.covariance)),
             "resid_adjusted": np.nan,
         }

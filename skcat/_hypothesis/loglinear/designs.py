@@ -331,7 +331,7 @@ class TensorDesign(Design):
         return np.reshape(totals, (-1, self.n_params))
 
     @cached_property
-    def matrix(self) -> Array | Sparse:
+    def matrix(self) -> Array | Sparse:  # type: ignore[override]
         size = math.prod(self.shape)
         if size * self.n_params <= IN_MEMORY // 2:
             return np.ascontiguousarray(self.apply(np.eye(self.n_params)))
