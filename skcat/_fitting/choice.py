@@ -7,8 +7,7 @@ import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._fitting.em import em_start
-from skcat._fitting.incomplete import fit_incomplete
+from skcat._fitting.incomplete import em_start, fit_incomplete
 from skcat._fitting.joint import fit_joint
 from skcat._fitting.loglinear import fit_loglinear
 from skcat._fitting.marginal.fit import fit_constrained

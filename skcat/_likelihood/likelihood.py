@@ -24,10 +24,8 @@ from skcat._limits import LISTED_CELLS, MATRIX_ENTRIES, LimitError, format_size
 from skcat._numerics.linear_algebra import compact, divide
 from skcat._typing import Array, Sparse
 
-# With gaps, the saturated fit is quick up to this many cells ...
+# With gaps, the saturated fit takes a few seconds at this many cells, and minutes at millions.
 SMALL_TABLE = 100_000
-# ... if either the cells or the distinct rows with gaps are no more than this.
-_FEW_ROWS = 2_000
 # The data are sparse if more than this share of the distinct rows occur only once.
 _SINGLETONS = 0.1
 # The solvers leave less than this share of the total unaccounted for.
@@ -121,9 +119,7 @@ class Likelihood:
         # A model of margins alone has already taken as long as the saturated fit will.
         if self._is_saturated_free or (hypothesis.joint is None and hypothesis.blocks):
             return self.can_fit_saturated
-        n_partial = int((self.counts.codes < 0).any(axis=1).sum())
-        is_small = hypothesis.n_cells <= (SMALL_TABLE if n_partial <= _FEW_ROWS else _FEW_ROWS)
-        return is_small and self.can_fit_saturated
+        return hypothesis.n_cells <= SMALL_TABLE and self.can_fit_saturated
 
     @cached_property
     def saturated(self) -> Estimate:

@@ -108,20 +108,13 @@ def _unmatched_rows(fit: Fit) -> Iterator[Diagnostic]:
     if not (n_unmatched := harmful_unmatched(fit)):
         return
     advice = (
-        "Join it with a model of the association in a SimultaneousModel, and test it against "
-        "that model alone by compare_lr_test."
+        "join this model with one of the association in a SimultaneousModel, and test it against "
+        "that one alone by compare_lr_test."
     )
-    if regression := regression_remedy(fit.data, fit.statement):
-        call = regression
-        if (
-            fit.statement.measures[0].measure.name == "probabilities"
-            and not fit.hypothesis.strata.axes
-        ):
-            call = 'Test equal margins by stats.stuart_maxwell(X, missing="available").'
-        advice = (
-            f"{call} That is valid if values are missing completely at random. If they are not, "
-            f"keep this model. {advice}"
-        )
+    if call := _test_of_available_cases(fit):
+        advice = f"{call} That needs values missing completely at random. Otherwise {advice}"
+    else:
+        advice = f"Instead, {advice}"
     yield Diagnostic(
         "The tests of fit are too small, and so are tests between such models: their p-values "
         "are too large, and the bootstrap does not mend them. The table is sparse, and "
@@ -129,6 +122,18 @@ def _unmatched_rows(fit: Fit) -> Iterator[Diagnostic]:
         f"margins alone can fill their gaps to suit the hypothesis. {advice}",
         DataWarning,
     )
+
+
+def _test_of_available_cases(fit: Fit) -> str | None:
+    """A sentence with a call that tests one-way margins from every answer, if there is one."""
+    if (regression := regression_remedy(fit.data, fit.statement)) is None:
+        return None
+    spec = fit.statement.measures[0]
+    if spec.measure.name != "probabilities" or fit.hypothesis.strata.axes:
+        return regression
+    names = [fit.data.names[axis] for (axis,) in spec.margins]
+    rows = "X" if len(names) == len(fit.data.names) else f"X[{names!r}]"
+    return f'Test equal margins by stats.stuart_maxwell({rows}, missing="available").'
 
 
 def _small_strata(fit: Fit) -> Iterator[Diagnostic]:
@@ -161,10 +166,12 @@ def _boundary(fit: Fit, reported: ReportedParameters) -> Iterator[Diagnostic]:
         return
     message = f"The estimate is on the boundary. Fitted at zero: {_zeros(fit)}."
     if lost:
-        message += (
-            f" Tests use df = {format_size(fit.df_resid)} in place of the nominal "
-            f"{format_size(fit.df_nominal)}."
-        )
+        # With sparse gaps the exact df may need the saturated fit, which nobody has asked for yet.
+        if fit.likelihood.has_sparse_gaps:
+            df = f"{format_size(fit.asymptotics.df_complete)} at most,"
+        else:
+            df = format_size(fit.df_resid)
+        message += f" Tests use df = {df} in place of the nominal {format_size(fit.df_nominal)}."
     if names:
         message += f" Parameters with no finite, unique estimate are NaN: {listing(names)}."
     yield Diagnostic(message, BoundaryWarning)

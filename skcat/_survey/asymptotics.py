@@ -103,7 +103,7 @@ class SurveyAsymptotics(Asymptotics):
     def effects(self) -> DesignEffects:
         """The design effects of the test of fit."""
         plain, df = self.plain, self.df_resid
-        if df <= 0 or not self.likelihood.has_saturated:
+        if df <= 0 or not self.likelihood.can_fit_saturated:
             return DesignEffects(math.nan, math.nan, df, self.reference.df)
         if is_two_way_independence(self.hypothesis, self.likelihood):
             return two_way_effects(self.scores, df)

@@ -44,7 +44,7 @@ class ClusterPopulation(Population):
         logs = fit.fitted.log_at(self._codes)
         if wider is not None:
             self._tilt = np.exp(logs - wider.fitted.log_at(recode(fit, wider, self._codes)))
-        elif fit.likelihood.has_saturated:
+        elif fit.likelihood.can_fit_saturated:
             self._tilt = np.exp(logs - fit.saturated.fitted.log_at(self._codes))
         else:
             self._tilt = np.ones(len(logs))

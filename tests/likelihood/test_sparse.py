@@ -19,7 +19,7 @@ from skcat import (
 )
 from skcat._fitting import choice
 from skcat._inference.resampling.bootstrap import Population
-from skcat.exceptions import DataWarning
+from skcat.exceptions import BoundaryWarning, DataWarning
 from skcat.model_selection import compare
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcat.exceptions.BoundaryWarning")
@@ -113,13 +113,20 @@ def test_resamples_keep_each_pattern_and_the_causes_of_gaps():
 
 
 @pytest.mark.usefixtures("no_saturated_fit")
-@pytest.mark.parametrize("n_waves", [6, 9])
-def test_a_chain_needs_no_saturated_fit(n_waves):
-    X = noise(5000, n_waves, 0.2, n_categories=5)
+def test_a_fit_on_the_boundary_needs_no_saturated_fit():
+    X = panel(10, n_rows=1000)
+    X.loc[(X["w0"] == 0) & (X["w1"] == 2), "w1"] = 1
+    with pytest.warns(BoundaryWarning, match="Tests use df"):
+        fit(list(pairwise(X)), X)
+
+
+@pytest.mark.usefixtures("no_saturated_fit")
+def test_reports_on_a_large_table_need_no_saturated_fit():
+    X = noise(1000, 9, 0.2, n_categories=5)
     X.loc[(X["a"] == 0) & (X["b"] == 4), "b"] = 3
     models = [SupplementedMarginsModel(LoglinearModel(each)) for each in (None, list(pairwise(X)))]
     narrow, wide = (model.fit(X).results_ for model in models)
-    assert wide.compare_lr_test(narrow).df == 16 * (n_waves - 1)
+    assert wide.compare_lr_test(narrow).df == 16 * 8
     assert "need the saturated fit" in " ".join(str(wide.summary()).split())
     assert not narrow.bootstrap(1, against=wide, random_state=0).n_failed
     frame = compare(models, X)
