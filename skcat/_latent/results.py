@@ -32,7 +32,7 @@ class _ModelMeasurement(Measurement):
     """With ``missingness=``, only the fit says what the gaps leave unidentified."""
 
     @cached_property
-    def _observed_is_open(self) -> Array:
+    def _observed_is_unidentified(self) -> Array:
         return self._fitted_is_unidentified
 
 
