@@ -24,7 +24,7 @@ _REMEDY = (
 _SAME_STATE = 1e-11
 
 
-class _Step(NamedTuple):
+class _Stage(NamedTuple):
     """One variable. A *move* is a state before it with one of its categories, in that order."""
 
     axis: int
@@ -70,7 +70,7 @@ class CellSearch:
             for at, axis in enumerate(axes)
         }
 
-    def _plan(self, margins: dict[int, Axes]) -> list[_Step]:
+    def _plan(self, margins: dict[int, Axes]) -> list[_Stage]:
         waiting = {number: self._increments(number) for number in margins}
         unfinished: dict[int, Array] = {}
         steps = []
@@ -97,7 +97,7 @@ class CellSearch:
             waiting = {number: own for number, own in waiting.items() if own}
             targets, order, starts = _group(list(moved.values()), n_states * size)
             unfinished = {number: part[order[starts]] for number, part in moved.items()}
-            steps.append(_Step(axis, targets, order, starts, finished))
+            steps.append(_Stage(axis, targets, order, starts, finished))
             n_states = len(starts)
         return steps
 

@@ -33,7 +33,7 @@ from skcat._warn import warn
 from skcat.model_selection._candidates import run_fits
 from skcat.model_selection._folds import Fold
 from skcat.model_selection._stepwise.hierarchies import Hierarchies, Step, Terms, highest
-from skcat.model_selection._stepwise.observed_margins import ObservedMargins
+from skcat.model_selection._stepwise.marginal_counts import MarginalCounts
 from skcat.model_selection._stepwise.rules import Outcome
 from skcat.model_selection._validation import fit_and_score, own_score
 
@@ -220,7 +220,7 @@ class ClosedForm:
     """The interface of `Refits`, given the first model's `row` of the path and its `df_model`."""
 
     def __init__(
-        self, margins: ObservedMargins, criterion: str, row: PathRow, df_model: int
+        self, margins: MarginalCounts, criterion: str, row: PathRow, df_model: int
     ) -> None:
         self._observed = margins
         self._criterion = criterion

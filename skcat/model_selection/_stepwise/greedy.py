@@ -20,7 +20,7 @@ from skcat.model_selection._folds import Fold
 from skcat.model_selection._stepwise import screening
 from skcat.model_selection._stepwise.evaluation import ClosedForm, PathRow, Refits
 from skcat.model_selection._stepwise.hierarchies import DecomposableModels, Hierarchies, Step, Terms
-from skcat.model_selection._stepwise.observed_margins import ObservedMargins
+from skcat.model_selection._stepwise.marginal_counts import MarginalCounts
 from skcat.model_selection._stepwise.rules import ByLoss, ByTest, Outcome, Rule
 
 # Up to this many steps are all refitted, with no screening.
@@ -54,7 +54,7 @@ class GreedySearch:
         self._max_order = min(search.max_order or len(space.axes), len(space.axes))
         self._refits = Refits(space, model_of, data, search.criterion, folds, search.n_jobs)
         self._evaluator: Refits | ClosedForm = self._refits
-        self._observed = ObservedMargins(data)
+        self._observed = MarginalCounts(data)
         self._refused: dict[Terms, LimitError] = {}
         # For each step that was refitted: its approximate gain, and the exact one less that.
         self._screening_errors: dict[Step, tuple[float, float]] = {}
@@ -145,7 +145,7 @@ class GreedySearch:
         )
         # The fit has set aside the rows that observe nothing, and may order labels its own way.
         hypothesis = fit.hypothesis
-        self._observed = ObservedMargins(fit.data)
+        self._observed = MarginalCounts(fit.data)
         self._is_plain = (
             isinstance(hypothesis.joint, Hierarchy)
             and not (hypothesis.blocks or hypothesis.explains_gaps)

@@ -24,7 +24,7 @@ from skcat._numerics.linear_algebra import divide
 from skcat._numerics.settings import Settings
 from skcat._typing import Array, Axes
 from skcat.model_selection._stepwise.hierarchies import Step, Terms
-from skcat.model_selection._stepwise.observed_margins import ObservedMargins
+from skcat.model_selection._stepwise.marginal_counts import MarginalCounts
 from skcat.model_selection._stepwise.score_tests import ListedModel
 
 # Past these sizes a list of the cells, or the information matrix, costs more than it saves.
@@ -50,7 +50,7 @@ class Approximation(NamedTuple):
     df: Array
 
 
-def of_edges(steps: Sequence[Step], margins: ObservedMargins) -> Approximation:
+def of_edges(steps: Sequence[Step], margins: MarginalCounts) -> Approximation:
     """In a decomposable model a step is a test of conditional independence in one margin.
 
     That is exact for complete data, and with gaps it is taken from the available cases.
@@ -68,7 +68,7 @@ def _error_from_gaps(statistics: Array, shares: Array) -> Array:
 
 def of_terms(
     steps: Sequence[Step],
-    margins: ObservedMargins,
+    margins: MarginalCounts,
     terms: Terms,
     fitted: Distribution,
     is_plain: bool,

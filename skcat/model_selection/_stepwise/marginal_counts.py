@@ -27,7 +27,7 @@ class Independence(NamedTuple):
     share: float
 
 
-class ObservedMargins:
+class MarginalCounts:
     def __init__(self, data: TableData) -> None:
         self.data = data
         self.shape = data.shape
