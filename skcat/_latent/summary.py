@@ -8,9 +8,9 @@ from skcat._latent.dimension import LISTED_ROWS
 from skcat._latent.statement import plain_asymptotics
 from skcat._results.diagnostics import listing
 from skcat._results.fit_statistics import FitStatistics
-from skcat._results.summary.cautions import on_saturated_fit, sparse_cells, too_small
 from skcat._results.summary.draft import Draft, Priority
 from skcat._results.summary.formatting import counted, rounded
+from skcat._results.summary.notes import on_saturated_fit, sparse_cells, too_small
 
 # With more classes than this, a line has no room for standard errors.
 _FEW_CLASSES = 4

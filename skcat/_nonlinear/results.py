@@ -17,7 +17,7 @@ from skcat._nonlinear.statement import (
 )
 from skcat._results.diagnostics import Diagnostic
 from skcat._results.results import Results
-from skcat._results.summary import cautions
+from skcat._results.summary import notes
 from skcat._results.summary.draft import Draft, Parts, Priority, insert_before, write_parameters
 from skcat.exceptions import DataWarning
 
@@ -148,7 +148,7 @@ class MultiplicativeResults(NonlinearResults):
             name for a in self._associations for rows in _tables_of(a).values() for name in rows
         ]
         rest = frame.drop(shown)
-        cautions.on_parameters(self._fit, self._reported, rest, self._reference.letter, draft)
+        notes.on_parameters(self._fit, self._reported, rest, self._reference.letter, draft)
         if not draft.full:
             terms = self._reported.labels.terms
             rest = frame.iloc[

@@ -7,9 +7,9 @@ from skcat._inference.fit import Fit
 from skcat._inference.goodness import likelihood_ratio
 from skcat._ordered.inference import OrderTests
 from skcat._results.measuring import Measurement
-from skcat._results.summary.cautions import fitted_margins, sparse_cells, too_small
 from skcat._results.summary.draft import Draft, Priority
 from skcat._results.summary.formatting import decimal, probability, rounded
+from skcat._results.summary.notes import fitted_margins, sparse_cells, too_small
 
 NO_MIXTURE = "So the chi-bar-square weights, the p-values and AIC are NaN."
 # A p-value below this counts as evidence, in the note on how to read the two tests.

@@ -19,7 +19,7 @@ from skcat._results.parameters import ParameterResults
 from skcat._results.profile import Profile, measure_profile
 from skcat._results.reported import ReportedParameters
 from skcat._results.resampling import Resampling
-from skcat._results.summary import cautions, missing_values, overview, sections
+from skcat._results.summary import missing_values, notes, overview, sections
 from skcat._results.summary.draft import Draft, Parts, Priority
 from skcat._table import cell_index, list_cells
 from skcat._typing import Array
@@ -297,10 +297,10 @@ class Results(ParameterResults, FitStatistics, Resampling):
         parts: Parts = {
             "overview": self._write_overview,
             "search for boundary and unidentified parameters": self._write_diagnostics,
-            "check of the starts and the saturated fit": partial(cautions.on_convergence, self),
+            "check of the starts and the saturated fit": partial(notes.on_convergence, self),
             "table of tests": partial(sections.tests, self),
             "design effect": partial(fit.data.design.write_notes, fit),
-            "check of expected counts": partial(cautions.on_small_counts, fit),
+            "check of expected counts": partial(notes.on_small_counts, fit),
             "partition of the test": partial(sections.partition, self),
             "table of information criteria": partial(sections.criteria, self),
             "table of missing values": partial(missing_values.patterns, fit),

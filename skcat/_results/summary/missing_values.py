@@ -8,9 +8,9 @@ from skcat._inference.nested import nested_test
 from skcat._likelihood.observations import AvailableMargins
 from skcat._numerics.keys import gap_patterns
 from skcat._results.fit_statistics import FitStatistics
-from skcat._results.summary.cautions import too_small
 from skcat._results.summary.draft import Draft, Priority
 from skcat._results.summary.formatting import TEST_NAMES, counted, probability, rounded, whole
+from skcat._results.summary.notes import too_small
 
 # The commonest patterns that the short summary lists, and the full one.
 _MOST_PATTERNS = {False: 3, True: 200}

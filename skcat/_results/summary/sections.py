@@ -13,7 +13,7 @@ from skcat._results.fit_statistics import FitStatistics
 from skcat._results.measuring import Measurement
 from skcat._results.parameters import ParameterResults
 from skcat._results.reported import ReportedParameters
-from skcat._results.summary import cautions
+from skcat._results.summary import notes
 from skcat._results.summary.draft import Draft, Priority, write_parameters
 from skcat._results.summary.formatting import TEST_NAMES, decimal, probability, rounded, whole
 from skcat.measures._margins import MeasureSpec
@@ -42,8 +42,8 @@ def tests(results: FitStatistics, draft: Draft) -> None:
     ]
     title = "Tests of fit (a small p-value is evidence against the hypothesis)"
     draft.add_table(title, ["", "statistic", *df, "p-value"], rows)
-    cautions.on_degrees_of_freedom(results, draft)
-    cautions.on_statistics(results, shown, draft)
+    notes.on_degrees_of_freedom(results, draft)
+    notes.on_statistics(results, shown, draft)
 
 
 def _informative_tests(gof: pd.DataFrame, own: str) -> list[str]:
@@ -126,7 +126,7 @@ def parameters(
     frame = results.params.to_frame("estimate")
     with draft.attempt("standard error of each parameter"):
         frame = results.summary_frame(draft.alpha)
-        cautions.on_parameters(fit, reported, frame, results._reference.letter, draft)
+        notes.on_parameters(fit, reported, frame, results._reference.letter, draft)
     names = ":".join(map(str, fit.data.names))
     title = f"Parameters: the cell probabilities of {names}" if are_cells else "Parameters"
     write_parameters(draft, title, frame, results._reference)
@@ -142,8 +142,8 @@ def margins(
         with draft.attempt(f"table of {spec.measure.name}"):
             measurement = measure(spec)
             _margins(fit, spec, measurement.frame(), draft)
-            if doubt := measurement.residuals_warning:
-                draft.note(doubt)
+            if message := measurement.residuals_warning:
+                draft.note(message)
 
 
 def _margins(fit: Fit, spec: MeasureSpec, frame: pd.DataFrame, draft: Draft) -> None:

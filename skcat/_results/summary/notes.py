@@ -156,12 +156,12 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
     margins = np.concatenate([np.zeros(0), *(fitted_margins(fit, block) for block in blocks)])
     in_cells = sparse_cells(fit)
     in_margins = too_small(margins, "marginal cells")
-    notes = _notes_on_tests(fit, in_cells, in_margins) if fit.df_resid > 0 else []
+    messages = _notes_on_tests(fit, in_cells, in_margins) if fit.df_resid > 0 else []
     if cause := _why_intervals_are_short(fit, in_cells, in_margins or _empty(fit, margins)):
-        notes = notes or [f"Expected counts are small: {cause}."]
-        notes[0] += " The Wald intervals can be too short."
+        messages = messages or [f"Expected counts are small: {cause}."]
+        messages[0] += " The Wald intervals can be too short."
     # Small margins imply a sparse table, so the second note adds only detail.
-    for note, priority in zip(notes, (Priority.CAUTION, Priority.DETAIL), strict=False):
+    for note, priority in zip(messages, (Priority.CAUTION, Priority.DETAIL), strict=False):
         draft.note(note, priority)
 
 
@@ -179,16 +179,16 @@ def _notes_on_tests(fit: Fit, in_cells: str, in_margins: str) -> list[str]:
     if fit.statement.hypothesis.joint is not None and in_cells:
         remedy = "results.bootstrap()" + " or results.exact_test()" * is_testable(fit)
         return [f"{note}: {in_cells}. For a p-value that does not rest on it, use {remedy}."]
-    notes = []
+    messages = []
     if in_margins:
-        notes.append(f"{note}: {in_margins}. Use results.bootstrap() for the p-value.")
+        messages.append(f"{note}: {in_margins}. Use results.bootstrap() for the p-value.")
     if in_cells:
-        notes.append(
+        messages.append(
             f"The full table is sparse: {in_cells}. X² sums over these cells and is "
             "unreliable. G² and the Wald statistic suffer less, but can be too large if "
             "there are many constraints or many small strata. results.bootstrap() checks this."
         )
-    return notes
+    return messages
 
 
 def _why_intervals_are_short(fit: Fit, in_cells: str, in_margins: str) -> str:
