@@ -16,6 +16,8 @@ from skcat.exceptions import DataWarning
 
 # The bootstrap takes its variance for known. With fewer df a 5% test then rejects 8% or more.
 _FEWEST_DF = 12
+# Reweighting reaches only the rows that occur. It stands for the fit if they hold this share of it.
+_LEAST_COVERED = 0.8
 
 
 def clusters_of(variance: Variance, task: str) -> Clusters:
@@ -46,6 +48,7 @@ class ClusterPopulation(Population):
             self._tilt = np.exp(logs - wider.fitted.log_at(recode(fit, wider, self._codes)))
         elif fit.likelihood.can_fit_saturated:
             self._tilt = np.exp(logs - fit.saturated.fitted.log_at(self._codes))
+            _warn_if_sparse(fit)
         else:
             self._tilt = np.ones(len(logs))
 
@@ -61,6 +64,17 @@ class ClusterPopulation(Population):
             raise ValueError("The resampled clusters have nobody in one of the model's strata.")
         factors = (self._totals / sizes)[self._strata.locate(self._codes)]
         return Counts(self._codes, counts * factors)
+
+
+def _warn_if_sparse(fit: Fit) -> None:
+    covered = 1 - fit.expectation.elsewhere / fit.fitted.total
+    if covered < _LEAST_COVERED:
+        warn(
+            "The bootstrap's p-value is too large. A survey's resamples have only the rows that "
+            f"occur, and in this sparse table those hold {covered:.0%} of the fit. The intervals "
+            "are not affected. For a test, give against= a wider model.",
+            DataWarning,
+        )
 
 
 def split_clusters(

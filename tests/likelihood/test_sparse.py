@@ -97,6 +97,13 @@ def test_the_observed_deviance_lies_among_those_of_its_resamples():
     assert found.statistics.mean() == pytest.approx(found.statistic, rel=0.12)
 
 
+@pytest.mark.parametrize("share_missing", [0.0, 0.1])
+def test_a_survey_cannot_resample_the_rows_that_it_lacks(share_missing):
+    results = fit(None, with_unit_weights(noise(100, 9, share_missing)))
+    with pytest.warns(DataWarning, match="p-value is too large"):
+        results.bootstrap(1, random_state=0)
+
+
 def test_resamples_keep_each_pattern_and_the_causes_of_gaps():
     X = noise(1000, 10, 0.1)
     X["j"] = np.arange(1000) % 2

@@ -57,7 +57,7 @@ CAVEATS = [
     Caveat("more than the design's", "fit"),
     Caveat("too few subjects for", "interval|nested"),
     Caveat("times the model's, so association", "interval|nested"),
-    Caveat("bootstrap's p-value is too small|refits failed", "bootstrap"),
+    Caveat("bootstrap's p-value is too (small|large)|refits failed", "bootstrap"),
 ]
 
 
