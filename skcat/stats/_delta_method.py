@@ -24,12 +24,12 @@ from skcat.measures._moments import Moments
 from skcat.measures._ridits import on_ridits
 
 # The usual rule for a Wald interval of a share: at least this many with, and as many without.
-_FEWEST = 10
+_FEWEST = 5
 # A standard error that is short by this factor turns 95% coverage into 90%.
 _SHORT = 1.2
 
 
-class Estimates(NamedTuple):
+class MeasureEstimates(NamedTuple):
     """Each has a row for each stratum, with the margins side by side."""
 
     values: Array
@@ -37,7 +37,7 @@ class Estimates(NamedTuple):
     has_small_counts: Array
 
 
-class ObservedMargins:
+class DeltaMethod:
     """The margins of `data` within its strata."""
 
     def __init__(self, data: TableData, strata: Strata) -> None:
@@ -46,7 +46,9 @@ class ObservedMargins:
         self._has_gap = data.codes < 0
         self._root = data.variance.root(data.counts)
 
-    def measure(self, spec: MeasureSpec, bounds: Sequence[BoundMeasure], scores: Any) -> Estimates:
+    def measure(
+        self, spec: MeasureSpec, bounds: Sequence[BoundMeasure], scores: Any
+    ) -> MeasureEstimates:
         margins, everything = spec.margins, list(range(len(bounds)))
         found: dict[int, Array] = {}
         alike: dict[int, list[int]] = defaultdict(list)
@@ -66,7 +68,9 @@ class ObservedMargins:
             found.update(zip(group, results, strict=True))
         values, variances, is_small = np.concatenate([found[k] for k in everything], axis=2)
         is_finite = np.isfinite(values)
-        return Estimates(values, np.where(is_finite, variances, np.nan), is_finite & (is_small > 0))
+        return MeasureEstimates(
+            values, np.where(is_finite, variances, np.nan), is_finite & (is_small > 0)
+        )
 
     def _positions(self, axes: Axes) -> Array:
         """Each row's place among a margin's cells in all strata; one past them if it has a gap."""
@@ -83,7 +87,7 @@ class ObservedMargins:
         return counts[:size].reshape(self._n_strata, -1)
 
     def _margin_by_margin(self, bound: BoundMeasure, margins: Sequence[Axes]) -> list[Array]:
-        """For each margin that this one function measures, the three arrays of `Estimates`."""
+        """For each margin that this function measures, the arrays of `MeasureEstimates`."""
         if bound.moments is not None:
             return [self._by_moments(bound.function, bound.moments, axes) for axes in margins]
         function, n_cells = bound.function, count_cells(self._data.shape, margins[0])
@@ -150,8 +154,8 @@ class ObservedMargins:
             by_row = np.sum([np.append(each[k], 0.0)[places] for each, places in pairs], axis=0)
             results[1, k] = self._root.variances(by_row)
             results[2, k] = _has_small_counts(by_row, self._data.counts)
-        results = results.reshape(3, self._n_strata, -1)
-        return np.split(results, np.cumsum([each.function.size for each in bounds])[:-1], axis=2)
+        by_stratum = results.reshape(3, self._n_strata, -1)
+        return np.split(by_stratum, np.cumsum([each.function.size for each in bounds])[:-1], axis=2)
 
 
 def _influences(derivatives: Array, counts: Array) -> Array:
@@ -168,10 +172,12 @@ def _has_small_counts(influences: Array, counts: Array) -> Array:
     """Whether a variance is too poorly estimated for a Wald interval.
 
     It is if few individuals account for it, by Kish's effective number of the squared influences,
-    which for a rare event is the number of events. It also is if empty cells hide much of it, so
-    that one more individual, spread over all the cells, would add a fifth to the standard error.
+    which for a rare event is the number of events. Twice as many are needed if a cell is empty.
+    It also is if one more individual, spread over all the cells, would add a fifth to the
+    standard error.
     """
     squares = influences**2
     variances = (squares * counts).sum(axis=-1)
-    is_few = variances**2 <= _FEWEST * (squares**2 * counts).sum(axis=-1)
+    fewest = np.where(((counts == 0) & (squares > 0)).any(axis=-1), 2 * _FEWEST, _FEWEST)
+    is_few = variances**2 <= fewest * (squares**2 * counts).sum(axis=-1)
     return is_few | (squares.mean(axis=-1) > (_SHORT**2 - 1) * variances)

@@ -19,7 +19,7 @@ from skcat.exceptions import DataWarning
 from skcat.measures._binding import as_measure
 from skcat.measures._input_checks import check_answers, warn_of_clashing_orders
 from skcat.measures._margins import MeasureSpec, bind_margins, find_margins, margin_name
-from skcat.stats._delta_method import ObservedMargins
+from skcat.stats._delta_method import DeltaMethod
 
 # Beside its estimate, a width or an overshoot this small is rounding error.
 _ROUNDING = 1e-10
@@ -113,7 +113,7 @@ def estimate(
     check_answers(data, spec, bounds)
 
     found = Strata.of(data.shape, groups, data.codes)
-    estimates = ObservedMargins(data, found).measure(spec, bounds, scores)
+    estimates = DeltaMethod(data, found).measure(spec, bounds, scores)
     value = estimates.values.ravel()
     se = np.sqrt(estimates.variances.ravel())
     quantile = np.repeat(_quantiles(data, found, alpha), estimates.values.shape[1])

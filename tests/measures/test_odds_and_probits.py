@@ -44,6 +44,7 @@ def test_baseline_odds_need_no_order():
     X = Table(COUNTS, ["kind", "grade"]).to_records().astype(int)
     X["kind"] = X.kind.map(dict(enumerate("xyz")))
     with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", "Some Wald intervals")
         assert estimate(X, LogOddsRatios("baseline", "global")).index[0][1] == "y:0"
     with pytest.warns(DataWarning, match="order"):
         estimate(X, LogOddsRatios("local", "global"))

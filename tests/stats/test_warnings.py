@@ -25,7 +25,8 @@ pytestmark = pytest.mark.filterwarnings("error")
         ([[24, 1], [0, 25]], "kappa", "range"),
         ([1, 49], "probabilities", "range"),
         ([1, 49], "mean", "range"),
-        ([6, 494], "probabilities", "small counts"),
+        ([4, 496], "probabilities", "small counts"),
+        ([[95, 5], [100, 0]], "difference_of_proportions", "small counts"),
         ([[70, 30], [10, 0]], "difference_of_proportions", "small counts"),
     ],
 )

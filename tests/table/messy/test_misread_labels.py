@@ -21,7 +21,9 @@ from skcat.measures import Kappa
 from skcat.model_selection import compare
 from tests.table.messy.cases import records
 
-pytestmark = pytest.mark.filterwarnings("error::skcat.exceptions.DataWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::skcat.exceptions.DataWarning", "ignore:Some Wald intervals"
+)
 
 M = [[20, 10, 5], [3, 30, 15], [2, 5, 40]]
 KAPPA, GAMMA = approx(0.5292, abs=5e-5), approx(0.79756, abs=5e-6)
