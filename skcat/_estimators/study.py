@@ -114,8 +114,7 @@ def state_in_full(
     """
     statement, hypothesis = state(study), study.saturated
     data, axes = study.data, hypothesis.strata.axes
-    if not data.design.is_simple:
-        _check_suits_design(study, statement)
+    _check_suits_design(study, statement)
     if (
         axes
         and blank is not None

@@ -70,6 +70,8 @@ class Fit:
     @cached_property
     def without_design(self) -> "Fit":
         """The fit to the weighted counts, as if they were frequencies."""
+        if self.data.design.is_simple:
+            return self
         return replace(self, data=self.data.as_simple_sample())
 
     # The data and the estimate

@@ -11,7 +11,7 @@ from skcat._fitting.least_squares import SingularCovarianceError
 from skcat._fitting.solution import LeastSquares
 from skcat._inference.asymptotics.projections import null_space
 from skcat._inference.fit import Fit
-from skcat._inference.reference import ChiSquareTest, chi2_test
+from skcat._inference.reference import ChiSquareTest
 from skcat._likelihood.observations import Observations
 from skcat._limits import LimitError
 from skcat._numerics.keys import gap_patterns
@@ -158,6 +158,5 @@ def mcar_test(fit: Fit) -> ChiSquareTest:
         information = data.expected_information(saturated.margins(data.space), strata)
         unidentified = null_space(information, hypothesis, saturated)
         df += 0 if unidentified is None else unidentified.rank
-    test = chi2_test(max(2 * float(counts @ np.log(counts / expected)), 0.0), df)
-    # The patterns' tables have no design-based test.
-    return test if fit.data.design.is_simple or not df else test._replace(pvalue=math.nan)
+    statistic = max(2 * float(counts @ np.log(counts / expected)), 0.0)
+    return ChiSquareTest(statistic, fit.asymptotics.mcar_pvalue(statistic, df), int(df))

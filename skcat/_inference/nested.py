@@ -37,7 +37,7 @@ def check_nested(wider: Fit, restricted: Fit) -> None:
         same = np.array_equal(codes[order[0]], second.codes[order[1]]) and np.allclose(
             first.values[order[0]], second.values[order[1]]
         )
-    if not same or wider.data.design.is_simple != restricted.data.design.is_simple:
+    if not same or wider.data.variance.df != restricted.data.variance.df:
         raise ValueError(
             "The two models were fitted to different data, so they cannot be compared."
         )

@@ -52,9 +52,7 @@ class NonlinearResults(Results):
             draft.note(note)
 
     def _design_effects(self) -> pd.Series:
-        """Each variance over that in a simple random sample. Empty unless the data are a survey."""
-        if self._fit.data.design.is_simple:
-            return pd.Series(dtype=float)
+        """Each variance over that in a simple random sample."""
         plain = NonlinearResults(self._fit.without_design)
         return ((plain.tvalues / self.tvalues) ** 2).dropna()
 

@@ -130,6 +130,10 @@ class SurveyAsymptotics(Asymptotics):
             return self.reference.joint_pvalue(statistic, df)
         return self.effects.pvalue(statistic)
 
+    def mcar_pvalue(self, statistic: float, df: int) -> float:
+        """The patterns' tables have no design-based test."""
+        return math.nan if df else chi2_pvalue(statistic, df)
+
     def pvalue_within(
         self,
         test: str,

@@ -155,10 +155,10 @@ def _whitened_constraints(step: LeastSquares, plain: Asymptotics, scores: RowSco
     """
     n_rows, width = len(scores.counts), plain.df_resid + _SPARE_DIRECTIONS
     MATRIX_ENTRIES.check(n_rows * width, "This Wald test", "Use results.rao_scott().")
-    # Off the model its covariance does not split along a tree, so this is the law of least squares.
+    # Off the model its covariance does not split along a tree, so it is that of least squares.
     solution = Solution(plain.hypothesis, step.fitted, "", step=step)
-    law = listed_asymptotics(solution, plain.likelihood, METHODS["two_stage"])
-    residual = difference(law.saturated_covariance, law.projection)
+    asymptotics = listed_asymptotics(solution, plain.likelihood, METHODS["two_stage"])
+    residual = difference(asymptotics.saturated_covariance, asymptotics.projection)
     roots = np.sqrt(scores.counts)[:, None]
     probes = np.random.default_rng(0).standard_normal((n_rows, width)) * roots
     image = np.zeros_like(probes)

@@ -38,8 +38,8 @@ def rao_scott(fit: Fit, wider: Fit | None) -> pd.DataFrame:
             statistics = conditional_likelihood_ratio(wider, fit), conditional_pearson(wider, fit)
         except LimitError:  # X² between two fits sums over every cell.
             statistics = conditional_likelihood_ratio(wider, fit), float("nan")
-    if doubt := _too_many_constraints(effects):
-        warn(doubt, DataWarning)
+    if message := _too_many_constraints(effects):
+        warn(message, DataWarning)
     rows = [
         {
             "statistic": statistic,
@@ -91,5 +91,5 @@ def write_design_effect(fit: Fit, draft: Draft) -> None:
         "the Wald test's is Korn and Graubard's. See results.rao_scott().",
         Priority.EXPLANATION,
     )
-    if doubt := _too_many_constraints(effects):
-        draft.note(doubt)
+    if message := _too_many_constraints(effects):
+        draft.note(message)

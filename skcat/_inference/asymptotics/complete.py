@@ -98,6 +98,10 @@ class Asymptotics:
             return chi2_pvalue(statistic, df)
         return math.nan
 
+    def mcar_pvalue(self, statistic: float, df: int) -> float:
+        """The p-value of the test that values are missing completely at random."""
+        return chi2_pvalue(statistic, df)
+
     def pvalue_within(
         self,
         test: str,

@@ -1,5 +1,6 @@
 """The parts that only the summary of incomplete data has."""
 
+import math
 from collections.abc import Iterator
 
 from skcat._hypothesis.loglinear.structure import Hierarchy
@@ -50,7 +51,7 @@ def mcar(results: FitStatistics, draft: Draft) -> None:
         return
     statistic, pvalue, df = results.mcar_test
     row = [TEST_NAMES["likelihood_ratio"], rounded(statistic, 4), whole(df), probability(pvalue)]
-    if not fit.data.design.is_simple:
+    if df and math.isnan(pvalue):
         draft.note(
             "The MCAR test has no p-value, since it does not allow for the design.",
             Priority.EXPLANATION,
