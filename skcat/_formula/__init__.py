@@ -1,15 +1,15 @@
 """From a formula's text to its terms, and from terms to a sparse design."""
 
 from skcat._formula.coding import Categorical, Numeric, contrast_matrix, contrast_names
-from skcat._formula.design import DesignMatrix, build_design
+from skcat._formula.design import NamedDesign, build_design
 from skcat._formula.parser import as_factor, parse, response_of, warn_of_collapsed_slopes
 from skcat._formula.terms import Formula, Term, TermFactor, close_hierarchy, term_name
 from skcat._formula.tokens import quote
 
 __all__ = [
     "Categorical",
-    "DesignMatrix",
     "Formula",
+    "NamedDesign",
     "Numeric",
     "Term",
     "TermFactor",

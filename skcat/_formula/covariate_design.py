@@ -2,15 +2,13 @@
 
 import itertools
 import math
-import re
 from collections.abc import Iterator, Mapping
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from skcat._formula.covariate_terms import CovariateTerm, CovariateTerms
+from skcat._formula.design import added_products
 from skcat._formula.parser import warn_of_collapsed_slopes
 from skcat._formula.terms import INTERCEPT, Formula, TermFactor
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
@@ -133,18 +131,14 @@ class CovariateDesign:
 
     def _products(self) -> Iterator[tuple[CovariateTerm, tuple[_Coding, ...]]]:
         """The products that each term adds to those before it."""
-        factors = self._terms.factors
-        terms = self._terms.terms
         transforms = self._terms.transforms
-        spans_intercept = tuple(
-            name in self._levels or (name in transforms and transforms[name].spans_intercept)
-            for name in factors
-        )
-        places = {name: place for place, name in enumerate(factors)}
-        skeleton = tuple(tuple(places[name] for name in term.factors) for term in terms)
-        for term, products in zip(terms, _full_rank_coding(skeleton, spans_intercept), strict=True):
-            for product in products:
-                yield term, tuple(_Coding(factors[place], reduced) for place, reduced in product)
+        categorical = {*self._levels, *(n for n, own in transforms.items() if own.spans_intercept)}
+        spanned: dict[frozenset[str], set[frozenset[str]]] = {}
+        for term in self._terms.terms:
+            slopes = frozenset(term.factors) - categorical
+            known = spanned.setdefault(slopes, set())
+            for factors, full in added_products(term.factors, slopes, known):
+                yield term, tuple(_Coding(name, name not in full | slopes) for name in factors)
 
     def _names_of(self, coding: _Coding) -> list[str]:
         factor, is_reduced = coding
@@ -243,37 +237,6 @@ class CovariateDesign:
             own for name, own in self._levels.items() if variable in self._terms.variables_of(name)
         )
         return next(found, self._scores[variable].labels if variable in self._scores else None)
-
-
-@lru_cache(maxsize=256)
-def _full_rank_coding(
-    terms: tuple[tuple[int, ...], ...], spans_intercept: tuple[bool, ...]
-) -> list[list[tuple[tuple[int, bool], ...]]]:
-    """For each term, its products of numbered factors, and whether each factor is reduced.
-
-    formulaic decides this, so that the parameters are those of statsmodels. It is shown two rows
-    of stand-ins, and the answer is read from the names of its columns.
-    """
-    from formulaic import Formula as Formulaic
-
-    stand_ins = pd.DataFrame(
-        {
-            f"f{place}": pd.Categorical([0, 1]) if is_categorical else [1.0, 2.0]
-            for place, is_categorical in enumerate(spans_intercept)
-        },
-        index=range(2),
-    )
-    written = [":".join(f"f{place}" for place in term) or "1" for term in terms]
-    matrix = Formulaic(written, _ordering="none").get_model_matrix(stand_ins, output="numpy")
-    names = matrix.model_spec.column_names
-
-    def read(name: str) -> tuple[tuple[int, bool], ...]:
-        return tuple((int(place), bool(mark)) for place, mark in re.findall(r"f(\d+)(\[T)?", name))
-
-    return [
-        list(dict.fromkeys(read(names[column]) for column in columns))
-        for columns in matrix.model_spec.term_indices.values()
-    ]
 
 
 def _coded(covariate: Covariate, name: str) -> Column:

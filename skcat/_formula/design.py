@@ -21,6 +21,7 @@ from skcat._formula.aliasing import find_aliased
 from skcat._formula.coding import Columns, FactorColumns, Numeric, check_coding, code_factor
 from skcat._formula.terms import (
     INTERCEPT,
+    F,
     Formula,
     Term,
     TermFactor,
@@ -37,7 +38,7 @@ _REMEDY = "Use fewer interactions, or merge some categories."
 
 
 @dataclass(frozen=True)
-class DesignMatrix:
+class NamedDesign:
     """A CSC matrix, its columns' names, and the columns of each term that has any."""
 
     matrix: Sparse
@@ -53,7 +54,7 @@ class _ColumnBlock(NamedTuple):
     full: Factors
 
 
-def build_design(formula: Formula, columns: Columns, n_rows: int, coding: str) -> DesignMatrix:
+def build_design(formula: Formula, columns: Columns, n_rows: int, coding: str) -> NamedDesign:
     """Code a formula as statsmodels would, less the redundant columns of special terms."""
     check_coding(coding)
     blocks = list(_column_blocks(formula, columns))
@@ -72,7 +73,7 @@ def build_design(formula: Formula, columns: Columns, n_rows: int, coding: str) -
         matrix = matrix[:, keep]
         names = list(compress(names, keep))
         owners = list(compress(owners, keep))
-    return DesignMatrix(matrix, names, _columns_of_terms(owners))
+    return NamedDesign(matrix, names, _columns_of_terms(owners))
 
 
 def _is_plain(block: _ColumnBlock) -> bool:
@@ -147,13 +148,24 @@ def _column_blocks(formula: Formula, columns: Columns) -> Iterator[_ColumnBlock]
     for slopes, terms in _group_by_slopes(formula, columns).items():
         known = spanned[slopes] = _spanned_by_levels(slopes, spanned)
         for term in terms:
-            categorical = tuple(factor for factor in term if not _is_slope(factor, columns))
-            new = new_relatives(categorical, known)
-            known.update(map(frozenset, new))
-            check_terms(len(known) - 1)
-            for kept, full in _merge(new, categorical):
-                factors = tuple(f for f in term if f in kept or f not in categorical)
+            for factors, full in added_products(term, slopes, known):
                 yield _ColumnBlock(term, factors, full)
+
+
+def added_products(
+    term: tuple[F, ...], slopes: frozenset[F], known: set[frozenset[F]]
+) -> Iterator[tuple[tuple[F, ...], frozenset[F]]]:
+    """The products that a term adds, each with those of its factors that have a column a level.
+
+    `known` has the sets of categorical factors that earlier terms with the same `slopes` span, and
+    gains this term's.
+    """
+    categorical = tuple(factor for factor in term if factor not in slopes)
+    new = new_relatives(categorical, known)
+    known.update(map(frozenset, new))
+    check_terms(len(known) - 1)
+    for kept, full in _merge(new, categorical):
+        yield tuple(factor for factor in term if factor in kept or factor in slopes), full
 
 
 def _is_slope(factor: TermFactor, columns: Columns) -> bool:
@@ -180,7 +192,9 @@ def _spanned_by_levels(slopes: Factors, spanned: dict[Factors, set[Factors]]) ->
     return found
 
 
-def _merge(products: list[Term], order: Term) -> list[tuple[Term, Factors]]:
+def _merge(
+    products: list[tuple[F, ...]], order: tuple[F, ...]
+) -> list[tuple[tuple[F, ...], frozenset[F]]]:
     """Absorb each product, leftmost first, into the first that has just one more contrast."""
     if len(products) < 2:
         return [(product, frozenset()) for product in products]

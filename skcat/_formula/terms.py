@@ -9,11 +9,13 @@ from functools import reduce
 from itertools import combinations
 from math import comb
 from operator import or_
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from skcat._limits import FORMULA_STEPS, FORMULA_TERMS
 
 INTERCEPT = "Intercept"
+# A factor of a term, in whatever form its formula keeps it.
+F = TypeVar("F")
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ def close_hierarchy(terms: Iterable[Term]) -> tuple[Term, ...]:
     return tuple(sorted(filter(None, closed.values()), key=len))
 
 
-def new_relatives(term: Term, known: Container[frozenset[TermFactor]]) -> list[Term]:
+def new_relatives(term: tuple[F, ...], known: Container[frozenset[F]]) -> list[tuple[F, ...]]:
     """List the subsets of `term` that are not known, by degree and then as written.
 
     Subsets of a known set must be known too, so the search stops where it meets one.

@@ -21,7 +21,7 @@ FOR_A_REFERENCE = "To choose the reference, list it first in the model's categor
 
 
 class Token(NamedTuple):
-    """A piece of a formula. Kinds: name, call, number, operator, nothing, and each of `.()~`."""
+    """A part of a formula. Kinds: name, call, number, operator, nothing, and each of `.()~`."""
 
     kind: str
     text: str

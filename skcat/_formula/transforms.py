@@ -36,7 +36,7 @@ _ARITHMETIC = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Di
 _STATEFUL = ("center", "scale", "poly", "bs", "cr")
 _TEXT = r"'[^'\\]*'|\"[^\"\\]*\""
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
-_PIECE = re.compile(rf"{_TEXT}|{_NUMBER}|(?P<name>{NAME})(?P<next>\s*[(=])?|[()]")
+_TOKEN = re.compile(rf"{_TEXT}|{_NUMBER}|(?P<name>{NAME})(?P<next>\s*[(=])?|[()]")
 
 _FOR_A_REFERENCE = "To choose the reference, list it first: C(arm, levels=['placebo', 'drug'])"
 _FOR_A_FACTOR = "For a factor write C(x)"
@@ -154,15 +154,15 @@ def mask_calls(text: str, columns: Collection[str]) -> tuple[str, dict[str, Tran
     """The formula with each call as a name in backticks, and what those names stand for."""
     FORMULA_LENGTH.check(len(text), "The formula", "Shorten it with `.` and `**`.")
     _refuse_foreign_syntax(text)
-    pieces = []
+    parts = []
     transforms = {}
     done = 0
     for start, end in _find_calls(text):
         name, transform = _Call(text[start:end], columns).read()
         transforms[name] = transform
-        pieces += [text[done:start], quote(name)]
+        parts += [text[done:start], quote(name)]
         done = end
-    return "".join(pieces) + text[done:], transforms
+    return "".join(parts) + text[done:], transforms
 
 
 def _refuse_foreign_syntax(text: str) -> None:
@@ -181,13 +181,13 @@ def _refuse_foreign_syntax(text: str) -> None:
 def _find_calls(text: str) -> Iterator[tuple[int, int]]:
     """Where each outermost call starts and ends."""
     start = depth = 0
-    for piece in _PIECE.finditer(text):
-        if piece[0].endswith("(") and (depth or piece["name"]):
-            start = start if depth else piece.start()
+    for match in _TOKEN.finditer(text):
+        if match[0].endswith("(") and (depth or match["name"]):
+            start = start if depth else match.start()
             depth = depth + 1
             FORMULA_NESTING.check(depth, "The formula", "Use fewer parentheses.")
-        elif piece[0] == ")" and depth and not (depth := depth - 1):
-            yield start, piece.end()
+        elif match[0] == ")" and depth and not (depth := depth - 1):
+            yield start, match.end()
     if depth:
         raise ValueError(f"The parenthesis of {text[start:]!r:.60} in the formula is never closed.")
 
@@ -206,7 +206,7 @@ class _Call:
     def read(self) -> tuple[str, Transform]:
         """Its name, spaced in the usual way, and its meaning."""
         try:
-            tree: Any = ast.parse(_PIECE.sub(self._hide, self._text), mode="eval").body
+            tree: Any = ast.parse(_TOKEN.sub(self._hide, self._text), mode="eval").body
             if unknown := [name for name in self._variables if name not in self._columns]:
                 known = ", ".join(map(quote, list(self._columns)[:30]))
                 raise self._error(f"{unknown[0]!r} is an unknown variable. X has: {known}")
@@ -226,9 +226,9 @@ class _Call:
         except (SyntaxError, RecursionError, MemoryError, OverflowError):
             raise self._error("it is not a well-formed call") from None
 
-    def _hide(self, piece: re.Match[str]) -> str:
-        name = piece["name"]
-        following = (piece["next"] or "").strip()
+    def _hide(self, match: re.Match[str]) -> str:
+        name = match["name"]
+        following = (match["next"] or "").strip()
         # A contrast may be named without a call, as in C(arm, Treatment).
         is_contrast = self._text.startswith("C(") and self._variables and not following
         if (following == "(" or is_contrast) and name in _FOREIGN_FUNCTIONS:
@@ -239,7 +239,7 @@ class _Call:
                 "anything else as a column of X"
             )
         if name is None or following or name in ("True", "False", "None"):
-            return piece[0]
+            return match[0]
         if unquote(name) not in self._variables:
             self._variables.append(unquote(name))
         return f"v{self._variables.index(unquote(name))}"

@@ -13,8 +13,8 @@ from skcat._checks import is_collection
 from skcat._estimators.study import Study
 from skcat._formula import (
     Categorical,
-    DesignMatrix,
     Formula,
+    NamedDesign,
     Term,
     TermFactor,
     build_design,
@@ -114,7 +114,7 @@ def hierarchy_labels(hierarchy: Hierarchy, data: TableData) -> Labels:
 
 def as_design(
     formula: Formula, study: Study, codes: Array, coding: str, levels: Any = None
-) -> DesignMatrix:
+) -> NamedDesign:
     """A row for each cell in `codes`. `levels` holds the matrices that `topo` terms name."""
     data = study.data
     columns = {
