@@ -32,7 +32,7 @@ def n_at_best(fit: Fit) -> int:
     return losses.count(losses[0]) if losses else 0
 
 
-def findings(
+def diagnose_latent(
     fit: Fit, reported: ReportedParameters, thorough: bool = False
 ) -> Iterator[Diagnostic]:
     """Unless `thorough`, flat directions at the estimate are sought only where that is quick."""

@@ -76,7 +76,7 @@ class IncompleteResults(Results):
         return diagnostics.n_at_best(self._fit)
 
     def _diagnostics(self, thorough: bool = False) -> Iterator[Diagnostic]:
-        return diagnostics.findings(self._fit, self._reported, thorough)
+        return diagnostics.diagnose_latent(self._fit, self._reported, thorough)
 
     def _spec(self, measure: Any, margins: Any) -> MeasureSpec:
         """Latent variables can be named, but are among the margins only if the model has them."""
