@@ -11,14 +11,14 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, column_or_1d
 
-from skcat._estimators.base import ConstraintFitter, check_model
+from skcat._estimators.base import check_model
 from skcat._estimators.chooser import Chooser, template_of
 from skcat._estimators.class_weights import log_weights
 from skcat._estimators.options import check_options
 from skcat._estimators.prediction import Predictors
 from skcat._estimators.schema import Schema, forget_fit
 from skcat._families.loglinear import LoglinearModel
-from skcat._families.supplemented import SupplementedMarginsModel
+from skcat._families.supplemented import wrapped_for_gaps
 from skcat._results.results import Results
 from skcat._table import TableData
 from skcat._table.declare import declared_apart
@@ -138,8 +138,8 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
             records, options.categories, options.structural_zeros, options.strata
         )
         if isinstance(self.model, Chooser):
-            model, self.path_ = self.model._choose(data, lambda each: _for_gaps(each, data))
-        model = _for_gaps(model, data)
+            model, self.path_ = self.model._choose(data, lambda each: wrapped_for_gaps(each, data))
+        model = wrapped_for_gaps(model, data)
         model._fit_data(data, options, warn_of_boundary=not options.smoothing)
         # If the class is a stratum, rows that show nothing else still count towards its share.
         model._predictors = Predictors(model.results_._fit.for_whole_strata())
@@ -294,11 +294,6 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.categorical = tags.input_tags.string = True
         tags.input_tags.allow_nan = True
         return tags
-
-
-def _for_gaps(model: ConstraintFitter, data: TableData) -> ConstraintFitter:
-    """The model, inside a wrapper if it needs one for these data."""
-    return SupplementedMarginsModel(model) if data.has_gaps and not model._accepts_gaps else model
 
 
 def _read_classes(y: Any, apart: frozenset) -> tuple[Column, Array]:

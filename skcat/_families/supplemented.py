@@ -224,3 +224,8 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         """
         check_is_fitted(self, "results_")
         return self._schema.names_out(input_features)
+
+
+def wrapped_for_gaps(model: ConstraintFitter, data: TableData) -> ConstraintFitter:
+    """The model, inside a `SupplementedMarginsModel` if it needs one for these data."""
+    return SupplementedMarginsModel(model) if data.has_gaps and not model._accepts_gaps else model

@@ -1,1 +1,1 @@
-"""A fitter for each road from a hypothesis to an estimate, and the choice between them."""
+"""The solvers that take a hypothesis to an estimate, and the choice between them."""

@@ -30,7 +30,7 @@ def likelihood_of(
         counts,
         fit_saturated=partial(_fit_saturated, hypothesis, counts, settings),
         known_saturated=saturated,
-        information_kind=settings.information,
+        information_kind=settings.information if counts.has_gaps else "observed",
         is_on_tree=suits_tree(hypothesis, counts, settings),
     )
 

@@ -54,13 +54,17 @@ class Method(ABC):
         """Whether a row of `gof` has a chi-square distribution at this method's estimate."""
         return True
 
+    def weighs_residuals(self, likelihood: Likelihood) -> bool:
+        """Whether the estimating equations weigh the very residuals from the saturated fit."""
+        return self.maximises_likelihood or likelihood.is_complete
+
     def information_in_words(self, likelihood: Likelihood) -> str:
         """Where the standard errors come from, if the data have gaps."""
         return _INFORMATION[likelihood.information_kind]
 
     def harm_unless_mcar(self, likelihood: Likelihood) -> str:
         """What goes wrong unless values are missing completely at random, and the remedy."""
-        if likelihood.is_complete or likelihood.information_kind != "expected":
+        if likelihood.information_kind != "expected":
             return ""
         return 'information="expected" then gives wrong standard errors: use "observed"'
 

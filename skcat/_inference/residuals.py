@@ -67,8 +67,8 @@ def _least_share(fit: Fit, against: Hypothesis | None) -> float:
     """
     likelihood = fit.likelihood
     individuals = _SWAMPED_INDIVIDUALS
-    if against is None and (likelihood.is_complete or fit.method.maximises_likelihood):
-        is_observed = likelihood.is_complete or likelihood.information_kind == "observed"
+    if against is None and fit.method.weighs_residuals(likelihood):
+        is_observed = likelihood.information_kind == "observed"
         individuals = 0.0 if is_observed else _SWAMPED_IF_EXPECTED
     return _share(fit, individuals)
 

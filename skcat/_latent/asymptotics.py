@@ -15,9 +15,8 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._cells.tree.summed_out import SummedOut, margins_as_rows, widened, with_gaps
-from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._inference.asymptotics import Asymptotics, listed_asymptotics
+from skcat._inference.asymptotics import Asymptotics, saturated_asymptotics
 from skcat._inference.covariance import Forms, TableCovariance, Term, WeightedRows
 from skcat._latent.dimension import ObservableModel, Rank
 from skcat._latent.e_steps import EStep, e_step_for
@@ -128,11 +127,7 @@ class LatentAsymptotics(Asymptotics):
     @cached_property
     def _saturated(self) -> Asymptotics:
         """The asymptotics of the saturated estimate of the observed table, if this fit is true."""
-        saturated = self.hypothesis.saturated()
-        table: Distribution = self.point
-        if not self.likelihood.is_complete:
-            table = Distribution.on(saturated.whole.space, table.margins(saturated.whole.space))
-        return listed_asymptotics(Solution(saturated, table, ""), self.likelihood, self.method)
+        return saturated_asymptotics(self.point, self.likelihood, self.method)
 
     # Degrees of freedom
 
@@ -158,7 +153,7 @@ class LatentAsymptotics(Asymptotics):
 
     def _n_hidden(self, observable: ObservableModel) -> int:
         """The number of changes of the observed table that its gaps hide."""
-        if self.likelihood.is_complete or not self.likelihood.has_saturated:
+        if not self.likelihood.may_hide_cells:
             return 0
         return self._saturated.n_unobservable(self._listed(observable))
 
@@ -238,7 +233,7 @@ class LatentAsymptotics(Asymptotics):
         hypothesis = self.hypothesis
         local = self.scores.local
         is_listable = MATRIX_ENTRIES.allows(5 * hypothesis.n_cells * len(local.root))
-        if not (is_listable and self.likelihood.has_saturated):
+        if not (is_listable and self.likelihood.can_fit_saturated):
             return self._observed
         space = hypothesis.whole.space
         diagonal, rows = self.likelihood.information(self._saturated.point, space)

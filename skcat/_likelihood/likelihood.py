@@ -145,6 +145,11 @@ class Likelihood:
         return NonparametricMissingness(self.counts, self.hypothesis.strata, self.saturated.fitted)
 
     @property
+    def may_hide_cells(self) -> bool:
+        """Whether to search for cells that no row can show: with gaps, and in a small table."""
+        return not self.is_complete and self.has_saturated
+
+    @property
     def needs_observed_information(self) -> bool:
         """Whether expected information is out of reach, for want of an estimated mechanism."""
         is_estimable = self.has_saturated and not self.has_sparse_gaps

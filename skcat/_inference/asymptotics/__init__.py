@@ -1,5 +1,6 @@
 """The asymptotic distribution of an estimate: its degrees of freedom, covariance and p-values."""
 
+from skcat._cells.distribution import Distribution
 from skcat._fitting.methods import Method
 from skcat._fitting.solution import Solution
 from skcat._inference.asymptotics.complete import Asymptotics
@@ -7,7 +8,7 @@ from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
 from skcat._inference.asymptotics.on_tree import AsymptoticsOnTree, AsymptoticsWithGapsOnTree
 from skcat._likelihood.likelihood import Likelihood
 
-__all__ = ["Asymptotics", "asymptotics_of", "listed_asymptotics"]
+__all__ = ["Asymptotics", "asymptotics_of", "listed_asymptotics", "saturated_asymptotics"]
 
 
 def asymptotics_of(solution: Solution, likelihood: Likelihood, method: Method) -> Asymptotics:
@@ -22,3 +23,13 @@ def listed_asymptotics(solution: Solution, likelihood: Likelihood, method: Metho
     """For any estimate of the observed table, whatever model the likelihood came with."""
     kind = Asymptotics if likelihood.is_complete else AsymptoticsWithGaps
     return kind(solution, likelihood, method)
+
+
+def saturated_asymptotics(
+    table: Distribution, likelihood: Likelihood, method: Method
+) -> Asymptotics:
+    """For the saturated estimate, if `table` is true. With gaps its cells are listed."""
+    saturated = likelihood.hypothesis.saturated()
+    if not likelihood.is_complete:
+        table = Distribution.on(saturated.whole.space, table.margins(saturated.whole.space))
+    return listed_asymptotics(Solution(saturated, table, ""), likelihood, method)

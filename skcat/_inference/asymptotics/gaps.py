@@ -76,7 +76,7 @@ class AsymptoticsWithGaps(Asymptotics):
 
         Without the saturated fit, that is judged by the margins of the model's terms.
         """
-        if self.likelihood.has_saturated and not self.likelihood.is_on_tree:
+        if self.likelihood.may_hide_cells and not self.likelihood.is_on_tree:
             return self._n_unobservable_in_model(table)
         if (terms := self.term_margins) is not None:
             never_seen = terms.expected(self.point)[terms.counts == 0]
@@ -107,7 +107,7 @@ class AsymptoticsWithGaps(Asymptotics):
 
     def _unobservable_changes(self, table: Distribution) -> TableCovariance | None:
         """The projection on them; None if there are none, or the table is too large to search."""
-        if not (self.likelihood.has_saturated and self._never_complete.any()):
+        if not (self.likelihood.may_hide_cells and self._never_complete.any()):
             return None
         return projections.null_space(self._observable_information(table), self.hypothesis, table)
 

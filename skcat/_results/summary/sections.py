@@ -96,7 +96,7 @@ def criteria(results: FitStatistics, draft: Draft) -> None:
         "AIC": results.aic,
         "BIC": results.bic,
     }
-    if results._fit.likelihood.has_saturated:
+    if not math.isnan(results._unasked("pearson_chi2")):
         values |= {"G² − 2 df": results.aic_deviance, "G² − df log N": results.bic_deviance}
     row = [whole(results.df_model), *(rounded(value, 3) for value in values.values())]
     title = "Likelihood and information criteria (a lower criterion is better; df is nominal)"
@@ -163,7 +163,7 @@ def _margins(fit: Fit, spec: MeasureSpec, frame: pd.DataFrame, draft: Draft) -> 
         frame = frame.iloc[np.sort(np.argsort(-sizes, kind="stable")[:room])]
     frame = draft.cut(frame, f"values of {name}", rest)
     title = f"Observed and fitted {name} (adjusted residuals beyond ±2 point to misfit)"
-    if not fit.likelihood.has_saturated:
+    if frame["observed"].isna().all():
         title = f"Fitted {name}"
         frame = frame[["fitted", "se"]]
     header = [*map(str, frame.index.names), *(_COLUMNS.get(column, column) for column in frame)]

@@ -12,7 +12,7 @@ from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.chooser import Chooser, Wrap
 from skcat._estimators.schema import Schema, forget_fit
 from skcat._families.loglinear import LoglinearModel
-from skcat._families.supplemented import SupplementedMarginsModel
+from skcat._families.supplemented import SupplementedMarginsModel, wrapped_for_gaps
 from skcat._table import Table, TableData
 from skcat.model_selection._candidates import Candidates, EachWarningOnce
 from skcat.model_selection._search import Selector
@@ -122,8 +122,8 @@ class StepwiseLoglinear(Selector, Chooser):
         forget_fit(self)
         candidates = Candidates.of([self._template()], X, sample_weight, self.random_state)
         model = candidates.models[0]
-        if self.decomposable and candidates.data.has_gaps and not model._accepts_gaps:
-            model = SupplementedMarginsModel(model)
+        if self.decomposable:
+            model = wrapped_for_gaps(model, candidates.data)
         with EachWarningOnce():
             formula, path = self._search(model, candidates)
             self.best_estimator_ = candidates.refit(_with(model, formula), X, sample_weight)
