@@ -232,8 +232,8 @@ class _Step:
         self.axis = axis
         self._radix = max(shape) + 1
         is_gap = counts.codes[:, axis] < 0
-        self.shares = np.bincount(history, counts.values * is_gap)
-        self.shares /= np.bincount(history, counts.values)
+        sizes = np.bincount(history, counts.values)
+        self.shares = np.bincount(history, counts.values * is_gap) / sizes
         self._histories = np.unique(2 * history + is_gap)
 
         # A history after which everyone or nobody has the gap says nothing about the predictors.
@@ -252,8 +252,8 @@ class _Step:
             keys, cells = np.unique(self._cross(cells, codes, best), return_inverse=True)
             self._predictors.append((best, keys))
         # One individual at the overall rate keeps each cell's rate away from 0 and 1.
-        self._rates = np.bincount(cells, gaps, 1) + self._overall_rate
-        self._rates /= np.bincount(cells, weights, 1) + 1
+        smoothed = np.bincount(cells, gaps, 1) + self._overall_rate
+        self._rates = smoothed / (np.bincount(cells, weights, 1) + 1)
 
     def _cross(self, cells: Array, codes: Array, axis: int) -> Array:
         return cells * self._radix + codes[:, axis] + 1
