@@ -12,7 +12,7 @@ from skcat._results.fit_statistics import fit_of
 from skcat._results.measuring import Measurement
 from skcat._results.results import Results
 from skcat._table import TableData
-from skcat._typing import Array, Axes
+from skcat._typing import Array
 from skcat.measures._binding import as_measure
 from skcat.measures._margins import MeasureSpec, find_axes
 from skcat.plotting._canvas import (
@@ -68,7 +68,7 @@ def margin_cells(results: Any, margin: Any) -> MarginCells:
     )
 
 
-def _default_margin(data: TableData) -> Axes:
+def _default_margin(data: TableData) -> tuple[int, ...]:
     axes = tuple(range(len(data.names)))
     is_small = len(axes) <= MOST_VARIABLES and DRAWN_CELLS.allows(count_cells(data.shape, axes))
     return axes if is_small else axes[:2]
