@@ -36,7 +36,7 @@ _FEWEST_ANSWERS_IN_A_GROUP = 10
 _CONDITIONAL_LOGIT = "conditional logistic regression: statsmodels' ConditionalLogit"
 
 
-def findings(fit: RegressionFit) -> Iterator[Diagnostic]:
+def diagnose_regression(fit: RegressionFit) -> Iterator[Diagnostic]:
     if not fit.estimate.converged:
         yield Diagnostic(
             f"The fit did not converge (iterations: {fit.estimate.n_iter}), so its estimates and "

@@ -297,8 +297,8 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         rows, weights = rows[weights > 0], weights[weights > 0]
         covariates = {name: take(covariate, rows) for name, covariate in covariates.items()}
         codes = recode(answers.codes[rows], positions(answers.labels, fit.rows.classes))
-        chances = probabilities_of(fit, covariates, len(rows))[codes, np.arange(len(rows))]
-        logs = np.log(np.maximum(chances * (codes >= 0), _LEAST_PROBABILITY))
+        probabilities = probabilities_of(fit, covariates, len(rows))[codes, np.arange(len(rows))]
+        logs = np.log(np.maximum(probabilities * (codes >= 0), _LEAST_PROBABILITY))
         return float(np.average(logs, weights=weights))
 
     def summary(self, alpha: float = 0.05, *, full: bool = False) -> Any:

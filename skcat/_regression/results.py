@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skcat._checks import check_alpha, is_collection
 from skcat._inference.reference import ChiSquareTest, Reference, reference_on
 from skcat._regression import comparison, summary
-from skcat._regression.diagnostics import findings
+from skcat._regression.diagnostics import diagnose_regression
 from skcat._regression.fit import RegressionFit
 from skcat._regression.prediction import average_probabilities
 from skcat._results.parameters import GivenParameters, ParameterResults
@@ -60,7 +60,7 @@ class RegressionResults(ParameterResults):
             GivenParameters(fit.model.labels, matrix @ fit.estimate.params, covariance)
         )
         self._fit = fit
-        self._diagnostics = list(findings(fit))
+        self._diagnostics = list(diagnose_regression(fit))
         self.nobs, self.n_subjects = whole_numbers([fit.panel.total, fit.n_subjects])
         self.df_model = len(fit.estimate.params)
         self.df_resid = self.n_subjects - self.df_model
