@@ -16,7 +16,7 @@ from skcat._cells.distribution import Distribution
 from skcat._fitting.choice import maximise_likelihood
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._nonlinear.linearised import LinearisedPredictor, linearise
-from skcat._nonlinear.predictor import Response, gram, reduced_root
+from skcat._nonlinear.predictor import Response
 from skcat._nonlinear.submodels import Submodel
 from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import Settings
@@ -134,9 +134,9 @@ def _step_length(previous: float, last: Array, residuals: Array) -> float:
 def _step(linear: LinearisedPredictor, response: Response, length: float) -> LinearisedPredictor:
     """Move the parameters by `length` times the step that reaches `response` to first order."""
     predictor = linear.predictor
-    jacobian = predictor.jacobian(linear.params)
-    root = reduced_root(gram(jacobian, response.support.astype(float)))
-    step = length * root @ (root.T @ (jacobian.T @ _residuals(linear, response)))
+    design = predictor.design_at(linear.params)
+    root = design.information_root(response.support.astype(float))
+    step = length * (root @ (root.T @ design.totals(_residuals(linear, response))))
     for _ in range(_MOST_HALVINGS):
         if np.isfinite(predictor.values(linear.params + step)).all():
             break

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skcat._nonlinear.newton import EXACT_FIT, PredictorFit, best_first
-from skcat._nonlinear.predictor import AdditivePredictor, Response, gram, reduced_root
+from skcat._nonlinear.predictor import AdditivePredictor, Response
 from skcat._numerics import sqp
 from skcat._numerics.objective import ConstraintExpansion, Expansion
 from skcat._numerics.restarts import multistart
@@ -28,8 +28,8 @@ class _SquaresObjective:
     def expand(self, params: Array) -> Expansion:
         weights = self._response.weights
         residuals = self._residuals(params)
-        jacobian = self._predictor.jacobian(params)
-        root = reduced_root(gram(jacobian, weights))[:, : self._predictor.rank]
+        design = self._predictor.design_at(params)
+        root = design.information_root(weights)[:, : self._predictor.rank]
 
         def hessian(multipliers: Array) -> Array:
             curvature = self._predictor.curvature(params, weights * residuals)
@@ -39,9 +39,9 @@ class _SquaresObjective:
         return Expansion(
             loss=loss,
             root=root,
-            score=root.T @ (jacobian.T @ (weights * residuals)),
+            score=root.T @ design.totals(weights * residuals),
             hessian=hessian,
-            log_change=lambda step: jacobian @ (root @ step) / self._response.scale,
+            log_change=lambda step: design.apply(root @ step) / self._response.scale,
             constraints=ConstraintExpansion.none(root.shape[1]),
             is_convex=lambda: loss < EXACT_FIT * self.total,
         )

@@ -16,8 +16,8 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
 from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._inference.fit import Fit
-from skcat._nonlinear.predictor import AdditivePredictor, Response, gram, reduced_root
-from skcat._numerics.linear_algebra import dense, divide, solve_definite
+from skcat._nonlinear.predictor import AdditivePredictor, Response
+from skcat._numerics.linear_algebra import compact, divide, split_space
 from skcat._results.reported import Estimates
 from skcat._typing import Array, Sparse
 
@@ -25,6 +25,8 @@ from skcat._typing import Array, Sparse
 _ROUNDING = 1e-6
 # From a point where the Jacobian loses rank, this share of the way to one in general position.
 _PERTURBATION = 0.1
+# What is left of a difference of numbers near one that are equal.
+_CANCELLED = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,11 @@ class LinearisedPredictor:
     diverges: bool = False
 
     def _jacobian_at(self, params: Array) -> tuple[Sparse, Basis]:
+        """The Jacobian, and a selection of its columns that is a basis on the support."""
         jacobian = sparse.csr_array(self.predictor.jacobian(params))
-        return jacobian, MatrixDesign(jacobian).restrict(self.response.support)
+        layers = self.predictor.layers
+        design = MatrixDesign(jacobian) if layers is None else self.predictor.as_design(jacobian)
+        return jacobian, design.restrict(self.response.support)
 
     @cached_property
     def _at_estimate(self) -> tuple[Sparse, Basis]:
@@ -84,42 +89,56 @@ class LinearisedPredictor:
         return sparse.hstack([basis.design.matrix, sparse.csr_array(beyond[:, kept])], format="csr")
 
     @cached_property
-    def _identified(self) -> tuple[Sparse, Basis]:
-        """The Jacobian on the support, and its basis once the identifying constraints are added."""
-        jacobian = self._at_estimate[0][self.response.support]
-        table = self.response.on_support().weights
-        rows = []
+    def _constraints(self) -> Array:
+        """The gradients of the identifying constraints by θ, as rows of length one."""
+        jacobian, _ = self._at_estimate
+        support = self.response.support
+        table = self.response.weights[support]
+        rows = [np.zeros((0, len(self.params)))]
         for term, span in self.inner.placed_terms:
             constraints = term.constraints(self.params[span], table, self.inner.estimable[span])
-            slopes = dense(constraints.by_logs @ jacobian)
-            slopes[:, span] += constraints.by_params
-            rows.append(sparse.csr_array(divide(slopes, np.linalg.norm(slopes, axis=1)[:, None])))
-        stacked = sparse.vstack([jacobian, *rows], format="csr")
-        return jacobian, MatrixDesign(stacked).restrict(np.ones(stacked.shape[0], dtype=bool))
+            by_logs = np.zeros((len(support), len(constraints.by_logs)))
+            by_logs[support] = constraints.by_logs.T
+            gradients = (jacobian.T @ by_logs).T
+            gradients[:, span] += constraints.by_params
+            rows.append(divide(gradients, np.linalg.norm(gradients, axis=1)[:, None]))
+        return np.vstack(rows)
+
+    @cached_property
+    def _null_moves(self) -> tuple[Array, Array]:
+        """Changes of θ that leave the fit alone: those that undo a violation of each constraint,
+        and those that no constraint sees."""
+        null = self._at_estimate[1].null
+        _, inverse, free = split_space(self._constraints @ null, _ROUNDING)
+        return null @ inverse, null @ free
 
     @cached_property
     def unidentified(self) -> Array:
         """Marks the parameters that have no finite, unique estimate."""
         if self.diverges:
             return np.ones(len(self.params), dtype=bool)
-        return np.asarray((np.abs(self._identified[1].null) > _ROUNDING).any(axis=1))
+        _, free = self._null_moves
+        return np.asarray((np.abs(free) > _ROUNDING).any(axis=1))
 
     @cached_property
-    def information_root(self) -> tuple[Sparse, Array]:
-        """The Jacobian on the support, and `reduced_root` of the information that it gives."""
-        jacobian, _ = self._identified
-        return jacobian, reduced_root(gram(jacobian, self.response.on_support().weights))
+    def slopes(self) -> Array | Sparse:
+        """The Jacobian of the normalised parameters by those of `design`; NaN unless regular.
 
-    @cached_property
-    def slopes(self) -> Array:
-        """The Jacobian of the normalised parameters by those of `design`; NaN unless regular."""
+        Each of those is one of θ, whose change is followed by one that restores the constraints.
+        """
+        shape = (len(self.params), self.design.shape[1])
         if not self.is_regular:
-            return np.full((len(self.params), self.design.shape[1]), np.nan)
-        jacobian, (identified, lift, _) = self._identified
-        cross = dense(jacobian.T @ self.design[self.response.support])
-        if lift is None:
-            return solve_definite(gram(identified.matrix), cross)
-        return lift @ solve_definite(gram(identified.matrix), lift.T @ cross)
+            return np.full(shape, np.nan)
+        lift = self._at_estimate[1].lift
+        selection = sparse.csc_array(
+            sparse.eye_array(shape[0]) if lift is None else lift, copy=True
+        )
+        selection.resize(shape)
+        restoring, _ = self._null_moves
+        violations = self._constraints @ selection
+        slopes = selection - sparse.csr_array(restoring) @ sparse.csc_array(violations)
+        # A parameter that a constraint fixes must not vary by rounding.
+        return compact(slopes * (abs(slopes) > _CANCELLED))
 
 
 def linearise(hypothesis: Hypothesis, predictors: dict[int, LinearisedPredictor]) -> Hypothesis:
@@ -130,7 +149,7 @@ def linearise(hypothesis: Hypothesis, predictors: dict[int, LinearisedPredictor]
         if number == 0:
             whole = hypothesis.whole
             joint = LoglinearComponent(
-                whole.space, MatrixDesign.of(linear.design), whole.allowed, linear.offset
+                whole.space, linear.predictor.as_design(linear.design), whole.allowed, linear.offset
             )
         else:
             blocks[number - 1] = replace(
@@ -168,12 +187,14 @@ class NormalisedParameters:
         ]
 
     @cached_property
-    def _slopes(self) -> Sparse:
+    def _slopes(self) -> Array | Sparse:
         parts = [
             sparse.eye_array(span.stop - span.start) if predictor is None else predictor.slopes
             for span, predictor in self._parts
         ]
-        return sparse.csr_array(sparse.block_diag([sparse.csr_array(part) for part in parts]))
+        if len(parts) == 1:
+            return parts[0]
+        return compact(sparse.block_diag([sparse.csr_array(part) for part in parts]))
 
     @cached_property
     def on_boundary(self) -> Array:

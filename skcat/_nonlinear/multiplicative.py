@@ -26,7 +26,7 @@ from skcat._formula.coding import COMPARISONS, MULTIPLICATIVE, check_coding
 from skcat._hypothesis.block import Block, logarithms
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.statement import Labels
-from skcat._limits import CONSTRAINTS, FACTORED_PARAMETERS
+from skcat._limits import CONSTRAINTS, FACTORED_PARAMETERS, MATRIX_ENTRIES
 from skcat._nonlinear.engine import NonlinearEngine
 from skcat._nonlinear.predictor import AdditivePredictor
 from skcat._nonlinear.statement import NonlinearStatement, TermNames, with_joint_predictor
@@ -272,10 +272,13 @@ def _as_predictor(
     linear, factors = _split_formula(formula)
     design = formulas.as_design(linear, study, codes, coding, levels)
     terms = tuple(_as_term(factor, study.data, codes, coding) for factor in factors)
-    predictor = AdditivePredictor(design.matrix, terms)
-    FACTORED_PARAMETERS.check(
-        predictor.n_params, "This log-multiplicative model", "Merge categories, or drop terms."
-    )
+    predictor = AdditivePredictor.of(design.matrix, terms)
+    task = "This log-multiplicative model"
+    remedy = "Merge categories, or drop terms."
+    if predictor.layers is None:
+        FACTORED_PARAMETERS.check(predictor.n_params, task, remedy)
+    else:
+        MATRIX_ENTRIES.check(predictor.n_params**2, task, remedy)
     places = {name: place for place, name in enumerate(design.names)}
     associations = []
     for factor, term, (_, span) in zip(factors, terms, predictor.placed_terms, strict=True):

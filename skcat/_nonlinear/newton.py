@@ -18,10 +18,11 @@ from skcat._fitting.loglinear import fit_component
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._likelihood.observations import Observations
+from skcat._nonlinear.designs import LayeredDesign
 from skcat._nonlinear.linearised import LinearisedPredictor
-from skcat._nonlinear.predictor import AdditivePredictor, Response, gram, reduced_root
+from skcat._nonlinear.predictor import AdditivePredictor, Response
 from skcat._numerics import sqp
-from skcat._numerics.linear_algebra import dense
+from skcat._numerics.linear_algebra import dense, divide
 from skcat._numerics.objective import ConstraintExpansion, Expansion
 from skcat._numerics.restarts import EXTRA_STARTS, multistart
 from skcat._numerics.settings import LOG_RANGE, Settings
@@ -29,6 +30,7 @@ from skcat._typing import Array
 
 # The fit of the linear terms is only a start, and need not be close.
 _ROUGH = Settings(tol=1e3, max_iter=20)
+_ROUGH_BY_LAYERS = Settings(tol=1e-3, max_iter=20)
 # An empty cell is tending to zero if it has less than this share of the total ...
 _NEGLIGIBLE_SHARE = 1e-9
 # ... and a step of Fisher scoring would still lower its log by this much.
@@ -123,27 +125,32 @@ class _PoissonObjective:
 
     def expand(self, params: Array) -> Expansion:
         table = self.table(params)
-        jacobian = self.predictor.jacobian(params)
-        root = reduced_root(gram(jacobian, table))[:, : self.predictor.rank]
+        loss = self._loss(table)
+        design = self.predictor.design_at(params)
         incomplete = self._incomplete
         residuals = (self._counts if incomplete is None else incomplete.completed(table)) - table
+        score = design.totals(residuals)
+        if isinstance(design, LayeredDesign) and incomplete is None:
+            curvature = self.predictor.sparse_curvature(params, residuals)
+            step = design.newton_step(design.gram(table), curvature, score)
+            return _along(step, design, score, loss)
+        root = dense(design.information_root(table)[:, : self.predictor.rank])
 
         def hessian(multipliers: Array) -> Array:
             lost = self.predictor.curvature(params, residuals)
             if incomplete is not None:
                 # The missing information: the variance of the cell given each row (Louis 1982).
                 rows = incomplete.observed_information(table).rows
-                lost += gram(jacobian, table * incomplete.score(table))
-                lost -= gram(dense(sparse.csr_array(rows * table) @ jacobian))
+                means = design.combine(sparse.csr_array(rows * table))
+                lost += design.information(table * incomplete.score(table)) - means.T @ means
             return np.eye(root.shape[1]) - root.T @ lost @ root
 
-        loss = self._loss(table)
         return Expansion(
             loss=loss,
             root=root,
-            score=root.T @ (jacobian.T @ residuals),
+            score=root.T @ score,
             hessian=hessian,
-            log_change=lambda step: jacobian @ (root @ step),
+            log_change=lambda step: design.apply(root @ step),
             constraints=ConstraintExpansion.none(root.shape[1]),
             is_convex=lambda: incomplete is None and loss < EXACT_FIT * self.total,
         )
@@ -157,8 +164,25 @@ class _PoissonObjective:
             return False
         expansion = result.stationary.expansion
         is_falling = expansion.log_change(expansion.score) < -_STILL_FALLING
-        has_full_rank = len(expansion.score) == self.predictor.rank
+        rank = len(expansion.score)
+        if self.predictor.layers is not None:
+            rank = self.predictor.design_at(result.params).information_root(table).shape[1]
+        has_full_rank = rank >= self.predictor.rank
         return has_full_rank and not (is_falling & self.negligible_cells(table)).any()
+
+
+def _along(step: Array, design: LayeredDesign, score: Array, loss: float) -> Expansion:
+    """The expansion in the one direction of a Newton `step`, which spares a dense Hessian."""
+    length = np.sqrt(max(step @ score, 0.0))
+    root = divide(step, length)[:, None]
+    return Expansion(
+        loss=loss,
+        root=root,
+        score=np.array([length]),
+        hessian=lambda multipliers: np.eye(1),
+        log_change=lambda along: design.apply(root @ along),
+        constraints=ConstraintExpansion.none(1),
+    )
 
 
 class _PredictorFitter:
@@ -173,10 +197,22 @@ class _PredictorFitter:
         self._settings = replace(settings, tol=min(settings.tol, Settings.tol))
         self._linear = LoglinearComponent(data.space, predictor.linear_design, allowed)
         self._observed = data.completed(allowed.astype(float))
-        self._expected = fit_component(self._linear, self._observed, _ROUGH).values
+        self._expected = self._fit_linear_terms()
         support = support_of(predictor, self._linear, self._observed > 0)
         self._objective = _PoissonObjective(predictor, data, support)
         self.total = self._objective.total
+
+    def _fit_linear_terms(self) -> Array:
+        if self._predictor.layers is None:
+            return fit_component(self._linear, self._observed, _ROUGH).values
+        support = facial_set(self._linear, self._observed > 0)
+        data = fully_classified(self._data.space, self._observed)
+        objective = _PoissonObjective(replace(self._predictor, terms=()), data, support)
+        counts = self._observed[support]
+        start = objective.predictor.with_linear_params([], np.log(counts + counts.mean() / 2))
+        table = np.zeros(len(support))
+        table[support] = objective.table(sqp.minimise(objective, start, _ROUGH_BY_LAYERS).params)
+        return table
 
     @cached_property
     def _wider_objective(self) -> _PoissonObjective:

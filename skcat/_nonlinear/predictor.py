@@ -8,14 +8,14 @@ from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
-from skcat._numerics.linear_algebra import dense, divide, is_faster_dense
+from skcat._nonlinear.designs import JacobianDesign, LayeredDesign
+from skcat._numerics.linear_algebra import compact, is_faster_dense
 from skcat._typing import Array, Sparse
 
-# With columns of length one, a smaller Cholesky pivot marks a dependent column.
-_DEPENDENT = 1e-11
+# With more parameters than this, block elimination by layers is faster than a dense factorisation.
+_MOST_DENSE_PARAMETERS = 200
 # A column that keeps less than this share of its squared length beside X lies in X's span.
 _ALIASED = 1e-9
 
@@ -114,6 +114,11 @@ class NonlinearTerm(ABC):
         """The places of the parameters of interest, such as scores and strengths."""
         return np.arange(self.n_params)
 
+    @property
+    def layers(self) -> Array | None:
+        """Each row's layer, if the term brings in linear terms of its own for every layer."""
+        return None
+
     def simpler(self) -> "NonlinearTerm | None":
         """The term with one dimension fewer, if any is left."""
         return None
@@ -136,6 +141,14 @@ class AdditivePredictor:
 
     linear: Sparse
     terms: tuple[NonlinearTerm, ...]
+    # Each row's layer, if most parameters are in one layer only.
+    layers: Array | None = None
+
+    @classmethod
+    def of(cls, linear: Sparse, terms: tuple[NonlinearTerm, ...]) -> "AdditivePredictor":
+        """A predictor that uses its terms' layers, if it is large enough to gain by them."""
+        layers = next((term.layers for term in terms if term.layers is not None), None)
+        return cls(linear, terms, layers if linear.shape[1] > _MOST_DENSE_PARAMETERS else None)
 
     @property
     def n_linear(self) -> int:
@@ -161,7 +174,8 @@ class AdditivePredictor:
         if rows.all():
             return self
         terms = tuple(replace(term, codes=term.codes[rows]) for term in self.terms)
-        return replace(self, linear=sparse.csr_array(self.linear)[rows], terms=terms)
+        layers = None if self.layers is None else self.layers[rows]
+        return replace(self, linear=sparse.csr_array(self.linear)[rows], terms=terms, layers=layers)
 
     def simpler(self, number: int) -> "AdditivePredictor":
         """The predictor with one dimension fewer in one of its terms."""
@@ -175,9 +189,15 @@ class AdditivePredictor:
 
     # Values and derivatives
 
+    def as_design(self, matrix: Array | Sparse) -> JacobianDesign:
+        """A design with the predictor's rows."""
+        if self.layers is not None:
+            return LayeredDesign(sparse.csr_array(matrix), layers=self.layers)
+        return JacobianDesign(compact(matrix))
+
     @cached_property
-    def linear_design(self) -> MatrixDesign:
-        return MatrixDesign.of(self.linear)
+    def linear_design(self) -> JacobianDesign:
+        return self.as_design(self.linear)
 
     def values(self, params: Array) -> Array:
         linear = self.linear_design.apply(params[: self.n_linear])
@@ -211,6 +231,15 @@ class AdditivePredictor:
             return np.bincount(rows * self.n_params + columns, values, size).reshape(shape)
         return sparse.csr_array((values, (rows, columns)), shape=shape)
 
+    def design_at(self, params: Array) -> JacobianDesign:
+        return self.as_design(self.jacobian(params))
+
+    def sparse_curvature(self, params: Array, weights: Array) -> Sparse:
+        """As `curvature`, for a predictor with many linear parameters."""
+        blocks = [term.curvature(params[span], weights) for term, span in self.placed_terms]
+        linear = sparse.csr_array((self.n_linear, self.n_linear))
+        return sparse.block_diag([linear, *map(sparse.csr_array, blocks)], format="csr")
+
     def curvature(self, params: Array, weights: Array) -> Array:
         """The Hessian of weightsᵀu."""
         hessian = np.zeros((self.n_params, self.n_params))
@@ -231,33 +260,38 @@ class AdditivePredictor:
         return np.concatenate([linear, *(term.generic(rng) for term in self.terms)])
 
     @cached_property
-    def _generic_gram(self) -> Array:
-        return gram(self.jacobian(self.generic))
+    def _generic_design(self) -> JacobianDesign:
+        return self.design_at(self.generic)
+
+    @cached_property
+    def _generic_gram(self) -> Array | Sparse:
+        return self._generic_design.gram(np.ones(self.n_rows))
 
     @cached_property
     def rank(self) -> int:
         """The number of free parameters."""
-        return reduced_root(self._generic_gram).shape[1]
+        return self._generic_design.root(self._generic_gram).shape[1]
+
+    @cached_property
+    def _linear_root(self) -> Array | Sparse:
+        return self.linear_design.root(self._generic_gram[: self.n_linear, : self.n_linear])
+
+    @property
+    def linear_rank(self) -> int:
+        return self._linear_root.shape[1]
 
     @cached_property
     def estimable(self) -> Array:
         """False for the terms' parameters that are aliased with the linear part."""
-        matrix = self._generic_gram
-        linear = slice(self.n_linear)
-        explained = ((matrix[:, linear] @ reduced_root(matrix[linear, linear])) ** 2).sum(axis=1)
-        return matrix.diagonal() - explained > _ALIASED * matrix.diagonal()
-
-    @cached_property
-    def linear_basis(self) -> Basis:
-        return self.linear_design.restrict(np.ones(self.n_rows, dtype=bool))
+        squared_norms = self._generic_gram.diagonal()
+        cross = self._generic_gram[:, : self.n_linear] @ self._linear_root
+        return squared_norms - (cross * cross).sum(axis=1) > _ALIASED * squared_norms
 
     def with_linear_params(self, of_terms: list[Array], target: Array) -> Array:
         """θ from the terms' parameters, with the β that brings u(θ) nearest to `target`."""
         params = np.concatenate([np.zeros(self.n_linear), *of_terms])
-        design, lift, _ = self.linear_basis
-        if design.n_params:
-            reduced = design.project(np.ones(self.n_rows), target - self.values(params))
-            params[: self.n_linear] = reduced if lift is None else lift @ reduced
+        totals = self.linear_design.totals(target - self.values(params))
+        params[: self.n_linear] = self._linear_root @ (self._linear_root.T @ totals)
         return params
 
     def normalised(self, params: Array, response: Response) -> Array:
@@ -273,25 +307,3 @@ class AdditivePredictor:
             term.allows_zeros(params[span], self.estimable[span])
             for term, span in self.placed_terms
         )
-
-
-def gram(matrix: Array | Sparse, weights: Array | None = None) -> Array:
-    """Mᵀ diag(weights) M."""
-    if weights is not None and sparse.issparse(matrix):
-        return dense(matrix.T @ (sparse.diags_array(weights) @ matrix))
-    return dense(matrix.T @ (matrix if weights is None else matrix * weights[:, None]))
-
-
-def reduced_root(information: Array) -> Array:
-    """F with Fᵀ information F the identity, by a pivoted Cholesky factorisation.
-
-    F has as many columns as the information has rank. Its rows are zero for dependent parameters.
-    """
-    scale = divide(1.0, np.sqrt(information.diagonal()))
-    if not scale.any():
-        return np.zeros((len(scale), 0))
-    scaled = information * np.outer(scale, scale)
-    factor, pivots, rank, _ = linalg.lapack.dpstrf(scaled, tol=_DEPENDENT)
-    root = np.zeros((len(scale), rank))
-    root[pivots[:rank] - 1] = np.triu(linalg.lapack.dtrtri(factor[:rank, :rank])[0])
-    return root * scale[:, None]

@@ -21,9 +21,8 @@ from skcat._nonlinear.function_term import FunctionTerm
 from skcat._nonlinear.least_squares import fit_least_squares
 from skcat._nonlinear.linearised import LinearisedPredictor
 from skcat._nonlinear.newton import EXACT_FIT
-from skcat._nonlinear.predictor import AdditivePredictor, Response, gram, reduced_root
+from skcat._nonlinear.predictor import AdditivePredictor, Response
 from skcat._nonlinear.submodels import Submodel, submodels_of
-from skcat._numerics.linear_algebra import dense
 from skcat._numerics.settings import Settings
 from skcat._results.diagnostics import listing
 from skcat._typing import Array
@@ -48,8 +47,8 @@ def _is_singular(predictor: AdditivePredictor, response: Response) -> bool:
     spaces = []
     for fit in fit_least_squares(predictor, response, _SEVERAL_STARTS):
         if fit.loss < EXACT_FIT * total:
-            jacobian = dense(fit.inner.jacobian(fit.params))
-            spaces.append(jacobian @ reduced_root(gram(jacobian)))
+            design = fit.inner.design_at(fit.params)
+            spaces.append(design.apply(design.information_root()))
             if spaces[-1].shape[1] < fit.inner.rank:
                 return True
     angles = (linalg.subspace_angles(spaces[0], other).max() for other in spaces[1:])
@@ -91,9 +90,10 @@ def curved_parameters(fit: Fit, bse: pd.Series) -> Iterator[str]:
     """A note on the parameters whose Wald intervals the predictor's curvature would move."""
     names = []
     for term, linear, places in fitted_terms(fit):
-        for name, place in zip(term.parameters, places, strict=False):
-            if bse[name] > 0 and not _shift_of_limits(linear, place, bse[name]) <= _LARGEST_SHIFT:
-                names.append(name)
+        if not term.is_multiplicative:
+            errors = bse[list(term.parameters)]
+            shifts = _shifts_of_limits(linear, places, errors.to_numpy())
+            names += list(errors.index[~(shifts <= _LARGEST_SHIFT)])
     if names:
         yield (
             "The predictor is far from linear, or is not defined, within two standard errors of "
@@ -102,12 +102,21 @@ def curved_parameters(fit: Fit, bse: pd.Series) -> Iterator[str]:
         )
 
 
-def _shift_of_limits(linear: LinearisedPredictor, place: int, error: float) -> float:
-    """How far curvature moves one parameter's Wald limits, in standard errors. NaN if undefined."""
-    jacobian, root = linear.information_root
-    covariances: Array = root @ root[place]
-    step = _INTERVAL * error * covariances / covariances[place]
-    ends = [linear.inner.values(linear.params + sign * step) for sign in (-1, 1)]
-    departure = np.mean(ends, axis=0) - linear.inner.values(linear.params)
+def _shifts_of_limits(linear: LinearisedPredictor, places: Array, errors: Array) -> Array:
+    """How far curvature moves some parameters' Wald limits, in their standard `errors`.
+
+    It is NaN where the predictor is not defined at a limit, and zero if there are no limits.
+    """
+    predictor = linear.inner
     weights = linear.response.on_support().weights
-    return abs(covariances @ (jacobian.T @ (weights * departure))) / error
+    design = predictor.design_at(linear.params)
+    root = design.information_root(weights)
+    centre = predictor.values(linear.params)
+    shifts = np.zeros(len(places))
+    for number in np.flatnonzero(errors > 0):
+        covariances = root @ root[places[number]]
+        step = _INTERVAL * errors[number] * covariances / covariances[places[number]]
+        ends = [predictor.values(linear.params + sign * step) for sign in (-1, 1)]
+        departure = np.mean(ends, axis=0) - centre
+        shifts[number] = abs(covariances @ design.totals(weights * departure)) / errors[number]
+    return shifts

@@ -11,7 +11,6 @@ from skcat._cells.distribution import possible_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._inference.statement import Statement
 from skcat._nonlinear.predictor import AdditivePredictor
@@ -57,7 +56,7 @@ class NonlinearStatement(Statement):
 def with_joint_predictor(saturated: Hypothesis, predictor: AdditivePredictor) -> Hypothesis:
     """The hypothesis that the log counts of the whole table follow `predictor`."""
     space = Margins.whole(Strata.none(saturated.shape))
-    design = MatrixDesign(predictor.placeholder_design())
+    design = predictor.as_design(predictor.placeholder_design())
     allowed = possible_cells(space, saturated.zeros)
     return replace(saturated, joint=LoglinearComponent(space, design, allowed, predictor=predictor))
 

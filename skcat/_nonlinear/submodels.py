@@ -158,7 +158,7 @@ class MeasureSubmodel(Submodel):
     def diverges(self, linear: LinearisedPredictor, converged: bool) -> bool:
         """Whether infinite values of the measure take more parameters than the linear ones."""
         lost = self.predictor.rank - linear.inner.rank
-        return lost > self.predictor.linear_basis.rank - linear.inner.linear_basis.rank
+        return lost > self.predictor.linear_rank - linear.inner.linear_rank
 
 
 def submodels_of(hypothesis: Hypothesis) -> list[Submodel]:

@@ -218,6 +218,10 @@ class Unidiff(ProductTerm):
     def reported(self) -> Array:
         return self.places()[0]
 
+    @property
+    def layers(self) -> Array:
+        return self.codes[:, 2]
+
     def _find_products(self) -> list[Array]:
         beta, psi = self.places()
         rows, columns, layers = self.codes.T

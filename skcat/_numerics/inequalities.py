@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skcat._numerics.linear_algebra import split_space, times
+from skcat._numerics.linear_algebra import solve_definite, split_space, times
 from skcat._numerics.quadratic_step import REDUNDANT, NewtonStep, Subproblem, Violation
 from skcat._typing import Array
 
@@ -17,6 +17,9 @@ from skcat._typing import Array
 _ROUNDING = 1e-10
 # Non-negative least squares needs about one iteration for each active row.
 _ITERATIONS_PER_ROW = 30
+_PIVOTING_STEPS = 5
+# Lets redundant rows pass in a matrix of unit scale.
+_RIDGE = 1e-14
 
 
 def unmet(values: Array, one_sided: Array) -> Array:
@@ -122,6 +125,32 @@ def active_set_subproblem(
         return subproblem
     convex = (vectors * np.abs(values)[:, None, :]) @ vectors.mT
     return with_active(rows, np.where(is_wrong[:, None, None], convex, curvature))
+
+
+def binding_in_batches(gram: Array, values: Array, one_sided: Array, guess: Array) -> Array:
+    """`binding_rows` for each batch, from the Gram matrix of its slopes and a `guess`.
+
+    All batches take a few steps of block principal pivoting together (Júdice and Pires 1994).
+    That need not end, so the batches that it leaves are solved one by one.
+    """
+    rows = guess & one_sided
+    identity = np.eye(gram.shape[1])
+    tolerance = _ROUNDING * np.abs(values).max(axis=1, keepdims=True)
+    for _ in range(_PIVOTING_STEPS):
+        held = rows | ~one_sided
+        matrix = np.where(held[:, None] & held[:, :, None], gram, identity) + _RIDGE * identity
+        multipliers = solve_definite(matrix, -(values * held)[..., None])[..., 0]
+        slack = values + times(gram, multipliers)
+        is_wrong = one_sided & np.where(rows, multipliers <= 0, slack < -tolerance)
+        is_unsolved = (is_wrong | (held & (np.abs(slack) > tolerance))).any(axis=1)
+        if not is_wrong.any():
+            break
+        rows = rows ^ is_wrong
+    for batch in np.flatnonzero(is_unsolved):
+        eigenvalues, vectors = np.linalg.eigh(gram[batch])
+        slopes = vectors * np.sqrt(eigenvalues.clip(0.0))
+        rows[batch] = binding_rows(slopes, values[batch], one_sided[batch])
+    return rows
 
 
 def binding_rows(slopes: Array, values: Array, one_sided: Array) -> Array:

@@ -5,11 +5,11 @@ probability that the projection lies on a face of j dimensions (Kudô 1963; Shap
 """
 
 import math
-from functools import reduce
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from skcat._limits import LINKED_INEQUALITIES
 from skcat._numerics.inequalities import nonnegative_least_squares
@@ -25,9 +25,9 @@ _MOST_BY_FACES = 12
 _POINTS_IN_ALL = 2**17
 _MOST_POINTS = 2**13
 # Projections are drawn until their number times k² reaches the first, but within the next two.
-_DRAWING_WORK = 1e8
+_DRAWING_WORK = 2e7
 _FEWEST_DRAWS = 2**9
-_MOST_DRAWS = 2**17
+_MOST_DRAWS = 2**14
 # In few dimensions Sobol points do with fewer draws: this many, doubled for each dimension.
 _LOW_RANK_DRAWS = 2**11
 # A statistic below this is the solver's rounding of zero, where the mixture has an atom.
@@ -48,14 +48,22 @@ def chi_bar_pvalue(statistic: float, weights: Array, dfs: Array) -> float:
 @watched()
 def chi_bar_weights(covariance: Array) -> Array:
     """The weights of 0 to k. The variances must be positive, but V may be singular."""
+    # The dimensions of independent groups add up, so their weights convolve.
+    weights = np.ones(1)
+    for number, correlation in enumerate(linked_groups(covariance)):
+        report_progress(f"Still finding chi-bar-square weights: group {number + 1}")
+        weights = np.convolve(weights, _of_linked(correlation))
+    return weights
+
+
+def linked_groups(covariance: Array) -> list[Array]:
+    """The correlation matrix of each group of contrasts that is uncorrelated with the rest."""
     from scipy.sparse.csgraph import connected_components
 
     correlation = _correlation(covariance)
-    n_groups, groups = connected_components(np.abs(correlation) > _ROUNDING)
-    # The dimensions of independent groups add up, so their weights convolve.
+    n_groups, groups = connected_components(sparse.csr_array(np.abs(correlation) > _ROUNDING))
     members = (np.flatnonzero(groups == group) for group in range(n_groups))
-    each = (_of_linked(correlation[np.ix_(rows, rows)]) for rows in members)
-    return reduce(np.convolve, each, np.ones(1))
+    return [correlation[np.ix_(rows, rows)] for rows in members]
 
 
 def correlation_root(covariance: Array) -> Array:
@@ -118,6 +126,7 @@ def _orthant_probabilities(correlations: Array, n_points: int) -> Array:
     return probabilities.mean(axis=1)
 
 
+@lru_cache(maxsize=16)
 def _sobol_points(n_points: int, dimension: int) -> Array:
     """The same well-spread points of the unit cube at every call. `n_points` is a power of two."""
     from scipy.stats import qmc

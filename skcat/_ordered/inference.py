@@ -23,7 +23,7 @@ from skcat._numerics.boundary import receding_rows
 from skcat._numerics.linear_algebra import times
 from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import ROUNDING_FLOOR
-from skcat._ordered.chi_bar import chi_bar_pvalue, chi_bar_weights, correlation_root
+from skcat._ordered.chi_bar import chi_bar_pvalue, chi_bar_weights, correlation_root, linked_groups
 from skcat._typing import Array
 
 # A contrast with less than this share of its terms' variance has none.
@@ -132,8 +132,8 @@ class OrderTests:
         """Whether no table near the equality fit meets every inequality strictly."""
         if len(self.covariance) < self.size and not self.fit.has_zeros:
             return True
-        root = correlation_root(self.covariance)
-        return root.shape[1] < len(root) and not receding_rows(-root).all()
+        roots = map(correlation_root, linked_groups(self.covariance))
+        return any(root.shape[1] < len(root) and not receding_rows(-root).all() for root in roots)
 
     def against_equality(self, name: str = "likelihood_ratio") -> ChiSquareTest:
         """The test of equality within the order. The df are the most that the mixture can have."""

@@ -179,7 +179,19 @@ class MatrixDesign(Design):
         return self.matrix.T @ values
 
     def information(self, weights: Array) -> Array:
-        return dense(self.matrix.T @ (self.matrix * weights[:, None]))
+        if sparse.issparse(self.matrix):
+            return self.sparse_information(weights).toarray()
+        return self.matrix.T @ (self.matrix * weights[:, None])
+
+    def sparse_information(self, weights: Array) -> Sparse:
+        # Scaling the stored entries is several times faster than broadcasting.
+        weighted = sparse.csr_array(self.matrix)
+        weighted.data = weighted.data * np.repeat(weights, np.diff(weighted.indptr))
+        return self._transposed @ weighted
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        return sparse.csr_array(self.matrix.T)
 
     def variances(self, factor: Array) -> Array:
         return squared_lengths(self.matrix, factor)

@@ -9,7 +9,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from skcat._numerics.inequalities import ActiveSetSubproblem, active_set_subproblem, binding_rows
+from skcat._numerics.inequalities import (
+    ActiveSetSubproblem,
+    active_set_subproblem,
+    binding_in_batches,
+)
 from skcat._numerics.interior_point.program import ConstraintJacobian, NonlinearProgram
 from skcat._numerics.linear_algebra import divide, row_scales, solve_definite, times
 from skcat._numerics.quadratic_step import NewtonStep, Subproblem, Violation
@@ -82,10 +86,8 @@ class _NormalEquations:
     def _choose_inequalities(self, at: SystemInputs) -> None:
         """Make active those that bind in the step, and take the others out of the matrix."""
         free_residual = at.residual - self._program.constraint_gradient(at.slopes, at.multipliers)
-        values, vectors = np.linalg.eigh(self._matrix)
-        roots = vectors * np.sqrt(values.clip(0.0))[:, None, :]
         after = self._violation_after(free_residual, at.infeasibility.violation)
-        active = np.array(list(map(binding_rows, roots, after, self._inactive)))
+        active = binding_in_batches(self._matrix, after, self._inactive, at.multipliers > 0)
         self._inactive = self._inactive & ~active
         is_out = self._inactive[:, None] | self._inactive[:, :, None]
         self._matrix = np.where(is_out, np.eye(active.shape[1]), self._matrix)

@@ -72,7 +72,8 @@ def test_with_a_loglinear_part_the_order_of_the_strata_does_not_matter():
 def test_an_order_within_hundreds_of_sites_is_the_isotonic_regression_of_each():
     from sklearn.isotonic import isotonic_regression
 
-    X = trial(200, 5, 20)
+    # For a binary answer, maximum likelihood is least squares.
+    X = trial(200, 5, 20).assign(a=lambda X: X["a"].clip(upper=1))
     results = OrderRestrictedModel(across="dose", strata=["site", "dose"]).fit(X).results_
     means = X.groupby(["site", "dose"])["a"].mean()
     steps = [np.diff(isotonic_regression(own)) for _, own in means.groupby("site")]
