@@ -89,7 +89,7 @@ def gnm():
     ours = timed_fit(SymmetryFamily("quasi_symmetry"), table)
     theirs = timed_in_r("gnm", table.to_frame())
     work = "quasi-symmetry, 100,000, 40 × 40"
-    yield Line(work, "R gnm", ours, theirs, 5, _checks(ours, theirs))
+    yield Line(work, "R gnm", ours, theirs, 8, _checks(ours, theirs))
 
 
 def rc():
