@@ -1,34 +1,109 @@
-"""Report progress after five seconds, so that a long computation does not seem to hang."""
+"""Report progress after five seconds, so that a long computation does not seem to hang.
+
+Loops say how far they are, with `report_progress`. For a long step that has no loop, such as a
+large factorisation, a background thread names the task and the time taken. It ends when idle.
+"""
 
 import sys
+import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import wraps
+from typing import ClassVar, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # The seconds without output after which progress is reported.
 LONGEST_SILENCE = 5.0
+# How often the background thread looks, in seconds. It gives the loops this long to speak first.
+_POLLING_INTERVAL = 1.0
 
-# When the current computation began or last reported; None outside of one.
-_silent_since: ContextVar[float | None] = ContextVar("silent_since", default=None)
+
+@dataclass(eq=False)
+class _Computation:
+    """An outermost watched call. `task` is that of the innermost one."""
+
+    task: str
+    started: float = field(default_factory=time.monotonic)
+    last_output: float = field(default_factory=time.monotonic)
+
+    @property
+    def silence(self) -> float:
+        return time.monotonic() - self.last_output
+
+    def say(self, text: str) -> None:
+        self.last_output = time.monotonic()
+        print(text, file=sys.stderr, flush=True)
+
+    def say_task(self) -> None:
+        self.say(f"Still {self.task}, after {time.monotonic() - self.started:.0f} s")
 
 
-@contextmanager
-def watched() -> Iterator[None]:
-    """Time a computation that may be long. Nested ones share the outermost clock."""
-    is_outermost = _silent_since.get() is None
-    if is_outermost:
-        _silent_since.set(time.monotonic())
-    try:
-        yield
-    finally:
-        if is_outermost:
-            _silent_since.set(None)
+_current: ContextVar[_Computation | None] = ContextVar("computation", default=None)
+
+
+class _Watcher:
+    """The background thread, and the computations of all threads that it watches."""
+
+    running: ClassVar[set[_Computation]] = set()
+    _thread: ClassVar[threading.Thread | None] = None
+
+    @classmethod
+    def add(cls, computation: _Computation) -> None:
+        cls.running.add(computation)
+        if cls._thread is None or not cls._thread.is_alive():
+            cls._thread = threading.Thread(target=cls._poll, name="skcat progress", daemon=True)
+            # Some platforms have no threads.
+            with suppress(RuntimeError):
+                cls._thread.start()
+
+    @classmethod
+    def _poll(cls) -> None:
+        while True:
+            time.sleep(_POLLING_INTERVAL)
+            if not cls.running:
+                return
+            for computation in cls.running.copy():
+                if computation.silence > LONGEST_SILENCE + _POLLING_INTERVAL:
+                    computation.say_task()
+
+
+def watched(task: str = "working") -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Time a function that may be long. `task` follows "Still". Nested calls share one clock."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @wraps(function)
+        def timed(*args: P.args, **kwargs: P.kwargs) -> T:
+            outer = _current.get()
+            computation = outer or _Computation(task)
+            outer_task = computation.task
+            computation.task = task
+            token = _current.set(computation)
+            try:
+                if outer is None:
+                    _Watcher.add(computation)
+                if computation.silence > LONGEST_SILENCE:
+                    computation.say_task()
+                return function(*args, **kwargs)
+            finally:
+                _current.reset(token)
+                computation.task = outer_task
+                if outer is None:
+                    _Watcher.running.discard(computation)
+
+        return timed
+
+    return decorate
 
 
 def report_progress(text: str, verbose: int = 0) -> None:
     """Print `text` if `verbose`, and otherwise only in a timed computation that has run long."""
-    since = _silent_since.get()
-    if verbose or (since is not None and time.monotonic() - since > LONGEST_SILENCE):
+    computation = _current.get()
+    if computation is not None and (verbose or computation.silence > LONGEST_SILENCE):
+        computation.say(text)
+    elif verbose:
         print(text, file=sys.stderr, flush=True)
-        _silent_since.set(since and time.monotonic())

@@ -20,6 +20,7 @@ from skcat._fitting.methods import solve
 from skcat._inference.fit import Fit
 from skcat._inference.statement import Statement
 from skcat._limits import MATRIX_ENTRIES
+from skcat._progress import watched
 from skcat._random import as_generator
 from skcat._table import (
     TableData,
@@ -126,6 +127,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
     def _title(self) -> str:
         return type(self).__name__
 
+    @watched("fitting")
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the model.
 
@@ -214,6 +216,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         check_options(options)
         return self._predictors.get(float(options.smoothing))
 
+    @watched("scoring rows")
     def _log_probabilities(self, rows: NewRows, margin: Axes | None = None) -> Array:
         """Of each row's cell in the table or in a margin, given its stratum."""
         fit = self.results_._fit
@@ -276,6 +279,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         rows = self._encode(X, sample_weight, tabulate=True)
         return float(np.average(self._log_probabilities(rows), weights=rows.weights))
 
+    @watched("sampling")
     def sample(self, n_samples: int = 1, random_state: Any = None) -> pd.DataFrame:
         """Draw complete records from the fit, without smoothing.
 

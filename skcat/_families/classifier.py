@@ -19,6 +19,7 @@ from skcat._estimators.prediction import Predictors
 from skcat._estimators.schema import Schema, forget_fit
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.supplemented import wrapped_for_gaps
+from skcat._progress import watched
 from skcat._results.results import Results
 from skcat._table import TableData
 from skcat._table.declare import declared_apart
@@ -215,6 +216,7 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         logs[:, fitted] = log_weights(self.model_, rows, classes[fitted].tolist())
         return special.log_softmax(logs, axis=1)
 
+    @watched("predicting")
     def predict_proba(self, X: Any) -> Array:
         """The probability of each class.
 

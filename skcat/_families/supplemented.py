@@ -18,6 +18,7 @@ from skcat._estimators.options import DEFAULTS, Options
 from skcat._estimators.study import Study
 from skcat._estimators.wrapper import Wrapper
 from skcat._inference.statement import Statement
+from skcat._progress import watched
 from skcat._random import as_generator
 from skcat._table import TableData
 from skcat._table.reading.intake import is_table
@@ -118,6 +119,7 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
             return replace(options, n_init=_STARTS)
         return options
 
+    @watched("filling gaps")
     def transform(self, X: Any) -> Any:
         """Fill each row's gaps with their likeliest joint completion, with `smoothing`.
 
@@ -157,6 +159,7 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         container = chosen.get("transform", get_config()["transform_output"])
         return as_output(filled, self._schema, container)
 
+    @watched("imputing")
     def impute(self, X: Any, n_draws: int = 5, random_state: Any = None) -> list[Any]:
         """Make proper multiple imputations, to be combined by Rubin's rules.
 

@@ -225,7 +225,7 @@ METHODS: dict[str, Method] = {
 }
 
 
-@watched()
+@watched("fitting")
 def solve(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None = None
 ) -> Solution:

@@ -19,6 +19,7 @@ from skcat._latent.factors import Factor
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.parameters import conditional_cells
 from skcat._latent.statement import Conditional, LatentStatement, with_latent_variables
+from skcat._progress import watched
 from skcat._table import TableData, check_crossings
 from skcat._typing import Array, Axes
 
@@ -28,6 +29,7 @@ class ClassPredictor(ConstraintFitter):
 
     _accepts_gaps = True
 
+    @watched("predicting")
     def predict_proba(self, X: Any) -> Array:
         """The probability of each class, given what a row shows.
 

@@ -45,7 +45,7 @@ def chi_bar_pvalue(statistic: float, weights: Array, dfs: Array) -> float:
     return float(weights[dfs > 0] @ special.chdtrc(dfs[dfs > 0].astype(float), statistic))
 
 
-@watched()
+@watched("finding chi-bar-square weights")
 def chi_bar_weights(covariance: Array) -> Array:
     """The weights of 0 to k. The variances must be positive, but V may be singular."""
     # The dimensions of independent groups add up, so their weights convolve.

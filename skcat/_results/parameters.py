@@ -11,6 +11,7 @@ import pandas as pd
 from skcat._checks import check_alpha
 from skcat._inference.reference import NormalReference, Reference
 from skcat._inference.statement import Labels
+from skcat._progress import watched
 from skcat._results.diagnostics import listing
 from skcat._results.summary.draft import Draft, Parts, write_parameters, write_summary
 from skcat._results.wald.restrictions import Restrictions, read_restrictions
@@ -98,12 +99,14 @@ class ParameterResults:
     # Estimates
 
     @cached_property
+    @watched("finding the parameters")
     def params(self) -> pd.Series:
         """The parameters; NaN for those that cannot be estimated."""
         names = pd.Index(self._reported.labels.names)
         return pd.Series(self._reported.values, names, dtype=float, copy=True)
 
     @cached_property
+    @watched("finding standard errors")
     def bse(self) -> pd.Series:
         """Standard errors under the sampling scheme."""
         return pd.Series(self._reported.standard_errors, self.params.index, dtype=float, copy=True)
@@ -118,6 +121,7 @@ class ParameterResults:
         """Two-sided p-values of the parameters: normal, or from t for a survey."""
         return self._reference.pvalues(self.tvalues)
 
+    @watched("finding intervals")
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals for the parameters.
 
@@ -142,6 +146,7 @@ class ParameterResults:
         margin = self._reference.quantile(alpha) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
+    @watched("finding standard errors")
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the parameters.
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from skcat._inference.fit import Fit
 from skcat._inference.nested import check_nested
+from skcat._progress import watched
 from skcat._results.fit_statistics import FitStatistics, fit_of
 
 # The implementations are imported on first use, which keeps `import skcat` light.
@@ -79,6 +80,7 @@ class Resampling:
         wider = self._wider(against)
         return run_bootstrap(self._fit, wider, statistic, n_resamples, random_state, n_jobs)
 
+    @watched("finding an exact test")
     def exact_test(
         self,
         *,

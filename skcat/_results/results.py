@@ -12,6 +12,7 @@ from skcat._inference.cell_estimates import Cells
 from skcat._inference.fit import Fit
 from skcat._inference.reference import Reference
 from skcat._limits import format_size
+from skcat._progress import watched
 from skcat._results.diagnostics import Diagnostic, diagnose
 from skcat._results.fit_statistics import FitStatistics, fit_of
 from skcat._results.measuring import Measurement, choose_spec
@@ -132,6 +133,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
             values, cell_index(self._fit.data, self._cells.codes), name=name, copy=True
         )
 
+    @watched("finding values for the cells")
     def _column(self, name: str) -> pd.Series:
         return self._by_cell(getattr(self._cells, name), name)
 
@@ -151,6 +153,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
         return self._column("probabilities")
 
     @property
+    @watched("finding standard errors")
     def probabilities_se(self) -> pd.Series:
         """Standard errors of the cell probabilities."""
         return self._by_cell(np.sqrt(self._cells.probability_variances), "probabilities_se")
@@ -206,6 +209,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
 
     # Any measure
 
+    @watched("finding a measure")
     def measure(
         self, measure: Any = None, margins: Any = None, against: "Results | None" = None
     ) -> pd.DataFrame:
@@ -246,6 +250,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
             warn(message, DataWarning)
         return frame
 
+    @watched("finding standard errors")
     def cov_measure(self, measure: Any = None, margins: Any = None) -> pd.DataFrame:
         """The covariance matrix of a fitted measure.
 

@@ -9,6 +9,7 @@ from skcat._cells.strata import Strata
 from skcat._checks import check_alpha, check_choice, is_collection
 from skcat._estimators.study import find_strata
 from skcat._inference.reference import reference_on
+from skcat._progress import watched
 from skcat._results.diagnostics import listing
 from skcat._results.measuring import measure_index
 from skcat._table import TableData, align, as_table, check_crossings, check_scores
@@ -25,6 +26,7 @@ from skcat.stats._delta_method import DeltaMethod
 _ROUNDING = 1e-10
 
 
+@watched("estimating")
 def estimate(
     X: Any,
     measure: Any,

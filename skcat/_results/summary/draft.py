@@ -132,7 +132,7 @@ def insert_before(parts: Parts, name: str, added: Parts) -> Parts:
     return dict([*items[:place], *added.items(), *items[place:]])
 
 
-@watched()
+@watched("writing the summary")
 def write_summary(parts: Parts, alpha: float, full: bool) -> "Summary":
     draft = Draft(alpha, full)
     for name, write in parts.items():
