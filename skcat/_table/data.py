@@ -16,13 +16,31 @@ from skcat._typing import Array
 
 
 class Occasions(NamedTuple):
-    """What a table remembers of long data: which variables are one response at several times."""
+    """What a table remembers of long data: which variables are a response at several times."""
 
     name: Hashable  # of the column of times
-    response: Hashable  # the name of the column of answers
-    times: tuple  # in order; each is the name of a variable, unless a margin has summed it out
+    responses: tuple  # the names of the columns of answers
+    times: tuple  # in order
     ordered: bool  # False where the order of the times is a guess, as it is for raters
     subject: Hashable | list[Hashable] = None  # the column or columns that told the subjects apart
+
+    @property
+    def response(self) -> Hashable:
+        """What to call the answers in a title."""
+        return self.responses[0] if len(self.responses) == 1 else "answers"
+
+    @property
+    def waves(self) -> list[tuple]:
+        """For each time, the variable of each response. A margin may have summed some out."""
+        if len(self.responses) == 1:
+            return [(time,) for time in self.times]
+        return [tuple(f"{item}_{time}" for item in self.responses) for time in self.times]
+
+    @property
+    def time_of(self) -> dict[Hashable, Hashable]:
+        """The time of each variable of `waves`."""
+        pairs = zip(self.times, self.waves, strict=True)
+        return {name: time for time, wave in pairs for name in wave}
 
     @property
     def values(self) -> dict[Hashable, float] | None:
@@ -107,18 +125,24 @@ class TableData:
         return wider.with_counts(found.codes, found.counts)
 
     def by_variable(self, given: Any) -> Any:
-        """A mapping by variable, in which the response of long data stands for every time."""
-        if not (self.occasions and isinstance(given, Mapping) and self.occasions.response in given):
+        """A mapping by variable, in which a response of long data stands for every time."""
+        if not (self.occasions and isinstance(given, Mapping)):
             return given
-        own = dict(given)
-        times = [time for time in self.occasions.times if time in self.names]
-        return dict.fromkeys(times, own.pop(self.occasions.response)) | own
+        responses = self.occasions.responses
+        repeated = {
+            name: given[response]
+            for wave in self.occasions.waves
+            for response, name in zip(responses, wave, strict=True)
+            if response in given and name in self.names
+        }
+        return repeated | {key: value for key, value in given.items() if key not in responses}
 
     def times_of(self, margins: Sequence[Sequence[int]]) -> list[Hashable] | None:
         """Each margin's time, if the table came from long data and each has just one."""
-        times = set(self.occasions.times) if self.occasions else set()
-        found = [[self.names[a] for a in axes if self.names[a] in times] for axes in margins]
-        return [own[0] for own in found] if all(len(own) == 1 for own in found) else None
+        time_of = self.occasions.time_of if self.occasions else {}
+        names = [[self.names[axis] for axis in axes] for axes in margins]
+        found = [{time_of[name] for name in own if name in time_of} for own in names]
+        return [own.pop() for own in found] if all(len(own) == 1 for own in found) else None
 
     def describe_cell(self, codes: Sequence[int] | Array, axes: Sequence[int] | None = None) -> str:
         """Name a cell of the table, or of its margin on `axes`, for a message."""

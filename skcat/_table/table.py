@@ -139,21 +139,23 @@ class Table:
         time : column name
             When the answer was given, or by which rater, or to which item. A subject has at most
             one row for each time, and an absent row is a gap.
-        response : column name
-            The answer. It has the same categories at every time.
+        response : column name, or list of them
+            The answer, or several that were given together. Each has the same categories at
+            every time.
         by : column name, or list of them, optional
             Columns that are constant within a subject, and become variables. It is enough that
             one of a subject's rows gives the value.
         weights : column name or array-like, optional
             The frequency of each row's subject, so constant within a subject.
         categories : dict, optional
-            Maps `response`, `time` or a column in `by` to its labels in order. By default a
+            Maps a `response`, `time` or a column in `by` to its labels in order. By default a
             Categorical's own, else sorted, with the time "wave 2" before "wave 10".
 
         Returns
         -------
         Table
-            Its variables are the times, named by their labels, and then those of `by`. In a
+            Its variables are the times, named by their labels, and then those of `by`. With
+            several responses each time has a variable for each, named ``{response}_{time}``. In a
             marginal formula the name of the `time` column is a slope if the times are numbers,
             and otherwise a factor.
 

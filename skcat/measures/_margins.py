@@ -76,7 +76,8 @@ def given_margins(data: TableData, margins: Any, strata: Axes) -> tuple[Axes, ..
 def _default_margins(data: TableData, measure: Measure, strata: Axes) -> tuple[Axes, ...]:
     others = tuple(axis for axis in range(len(data.names)) if axis not in strata)
     # In a table of long data, the variables beside the times are not further answers.
-    times = tuple(a for a in others if data.occasions and data.names[a] in data.occasions.times)
+    time_of = data.occasions.time_of if data.occasions else {}
+    times = tuple(axis for axis in others if data.names[axis] in time_of)
     others = times if len(times) > 1 else others
     if measure.arity == 2:
         if len(others) != 2:

@@ -165,3 +165,26 @@ def test_the_response_stands_for_every_time():
     ):
         params = MarginalModel(**options, **given).fit(wheeze()).results_.params
         assert params.to_numpy() == approx(10 * plain.to_numpy())
+
+
+def test_several_responses_are_the_pivot_of_each():
+    X = KOCH.assign(well=np.where(KOCH.y == 1, "yes", "no")).drop(index=[1, 6])
+    X.loc[8, "well"] = None
+    table = trial(X, response=["y", "well"], categories={"well": ["yes", "no"]})
+    assert table.names[:3] == ("y_3", "well_3", "y_7") and table.names[-1] == "trt"
+    for item, labels in (("y", [1, 2, 3]), ("well", ["yes", "no"])):
+        margin = table.margin(*(f"{item}_{day}" for day in (3, 7, 10, 14)), "trt").to_frame()
+        expected = trial(X, response=[item], categories=labels).to_frame()
+        pd.testing.assert_frame_equal(margin.set_axis(expected.columns, axis=1), expected)
+
+
+def test_one_of_several_responses_keeps_its_times_and_scores():
+    table = trial(KOCH.assign(z=KOCH.y % 2), response=["z", "y"])
+    options = {"measure": "mean", "formula": "trt + day", "strata": "trt", "method": "wls"}
+    options["scores"] = {"y": [0, 1, 5]}
+    several = MarginalModel(["y_3", "y_7", "y_10", "y_14"], **options).fit(table).results_
+    assert several.params.to_dict() == approx(
+        MarginalModel(**options).fit(trial()).results_.params.to_dict()
+    )
+    with pytest.warns(DataWarning, match="'z' has the label 99"):
+        trial(KOCH.assign(z=KOCH.y.mask(KOCH.id < 5, 99)), response=["y", "z"])

@@ -186,7 +186,11 @@ def describe_measure(stack: StackedMeasure, link: str) -> str:
     *others, last = stack.margin_names
     data = stack.study.data
     are_single = all(len(axes) == 1 for axes in stack.margins)
-    if data.occasions and are_single and data.times_of(stack.margins):
+    if (
+        data.occasions
+        and are_single
+        and {data.names[a] for (a,) in stack.margins} <= set(data.occasions.times)
+    ):
         what += f" of {data.occasions.response} at {data.occasions.name}"
     else:
         what += " of"

@@ -87,7 +87,8 @@ def compared_with_time(data: TableData, axes: Sequence[int]) -> str | None:
     """A warning, if variables that are compared are not all answers."""
     names = [data.names[axis] for axis in axes]
     if data.occasions:
-        others = [name for name in names if name not in data.occasions.times]
+        time_of = data.occasions.time_of
+        others = [name for name in names if name not in time_of]
         if 0 < len(others) < len(names):
             return (
                 f"{show(others)} was compared with {data.occasions.response!r} at each time, as if "

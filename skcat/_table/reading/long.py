@@ -25,31 +25,38 @@ from skcat._table.rows import MISSING, UNKNOWN, code_dtype
 def table_of_long(
     X: Any, subject: Any, time: Any, response: Any, by: Any, weights: Any, categories: Any
 ) -> TableData:
-    """A variable for each time, then those of `by`, with a record for each subject."""
+    """A variable for each time and response, then those of `by`, with a record for each subject."""
     source = Source(X)
     names = source.labels
     subject = find_columns(names, subject)
     by = find_columns(names, by)
     time = names[find_name(names, time)]
-    response = names[find_name(names, response)]
+    responses = find_columns(names, response)
+    if not responses:
+        raise ValueError("response must name the column of answers, or list several.")
     weight = find_columns(names, weights) if is_column_name(weights) else []
-    _check_roles(subject, [time, response], by, weight)
-    used = list(dict.fromkeys([*subject, time, response, *by, *weight]))
+    _check_roles(subject, [time, *responses], by, weight)
+    used = list(dict.fromkeys([*subject, time, *responses, *by, *weight]))
     values = dict(zip(used, source.select(map(str, used)).values(), strict=True))
     if not len(values[time]):
         raise ValueError("X has no rows.")
 
-    declared = _declared([response, *by, time], values[time], categories)
+    declared = _declared(responses, [*by, time], values[time], categories)
     apart = declared_apart(declared)
-    answers = read_column(values[response], response, apart=apart)
+    answers = [read_column(values[name], name, apart=apart) for name in responses]
     times = read_times(values[time], time, declared.pop(time, None)).column
     subjects = read_subjects({name: values[name] for name in subject}, times.codes)
-    rows = placed_rows(subjects, times, answers.codes >= 0, time)
+    is_answered = np.any([column.codes >= 0 for column in answers], axis=0)
+    rows = placed_rows(subjects, times, is_answered, time)
     times = without_unused(times._replace(codes=np.where(subjects.codes < 0, MISSING, times.codes)))
-    if clash := [name for name in by if str(name) in map(str, times.labels)]:
+    whose = subject if len(subject) > 1 else subject[0]
+    occasions = Occasions(time, tuple(responses), times.labels, times.ordered, whose)
+    variables = [name for wave in occasions.waves for name in wave]
+    if clash := [name for name in by if str(name) in map(str, variables)]:
         raise ValueError(f"{clash[0]!r} is both a column in by and a time. Rename the column.")
 
-    columns = _spread(subjects, times, answers, rows, time)
+    by_response = [_spread(subjects, times, column, rows, time) for column in answers]
+    columns = [column for wave in zip(*by_response, strict=True) for column in wave]
     for name in by:
         column = read_column(values[name], name, apart=apart)
         remedy = "Give each subject one value, such as its first."
@@ -60,28 +67,25 @@ def table_of_long(
     if weights is not None:
         warn_of_other_order(weights, source.frame, "weights")
         weights = subject_weights(values[weight[0]] if weight else weights, subjects, rows)
-    records = Records(check_names([*times.labels, *by]), columns, weights)
+    records = Records(check_names([*variables, *by]), columns, weights)
     data = tabulate_records(records)
     warn_of_weights(data, records._replace(weight_name=next(iter(weight), None)))
-    whose = subject if len(subject) > 1 else subject[0]
-    data = replace(data, occasions=Occasions(time, response, times.labels, times.ordered, whose))
-    if response in declared:
-        declared |= dict.fromkeys(times.labels, declared.pop(response))
-    data = declare(data, declared, None)
-    _warn_of_columns(data, response, len(times.labels), declared)
+    data = declare(replace(data, occasions=occasions), declared, None)
+    _warn_of_columns(data, responses, len(times.labels), declared)
     return data
 
 
-def _warn_of_columns(data: TableData, response: Hashable, n_times: int, declared: dict) -> None:
-    """Check the labels as the user has them: the answers in one column, and then the rest."""
-    answers = data.codes[:, :n_times]
-    others = data.codes[:, n_times:]
-    codes = np.column_stack([answers.ravel(), others.repeat(n_times, axis=0)])
-    kept = slice(n_times - 1, None)
-    names = (response, *data.names[n_times:])
+def _warn_of_columns(data: TableData, responses: list, n_times: int, declared: dict) -> None:
+    """Check the labels as the user has them: each response in one column, and then the rest."""
+    n_answers = n_times * len(responses)
+    answers = data.codes[:, :n_answers].reshape(-1, len(responses))
+    others = data.codes[:, n_answers:].repeat(n_times, axis=0)
+    codes = np.column_stack([answers, others])
+    kept = slice(n_answers - len(responses), None)
+    names = (*responses, *data.names[n_answers:])
     counts = data.counts.repeat(n_times)
     long = TableData(names, data.labels[kept], codes, counts, codes[:0], data.ordered[kept])
-    warn_of_labels(long, [axis for axis, name in enumerate(data.names[kept]) if name in declared])
+    warn_of_labels(long, [axis for axis, name in enumerate(names) if name in declared])
 
 
 def _check_roles(subject: list, cell: list, by: list, weight: list) -> None:
@@ -95,14 +99,18 @@ def _check_roles(subject: list, cell: list, by: list, weight: list) -> None:
             )
 
 
-def _declared(names: list[Hashable], times: Any, categories: Any) -> dict[Hashable, tuple]:
-    """The declared labels by column. `names` begins with the response, for which a time stands."""
+def _declared(responses: list, others: list, times: Any, categories: Any) -> dict[Hashable, tuple]:
+    """The declared labels by column. A plain list is that of every response."""
     if categories is None:
         return {}
     if not isinstance(categories, Mapping):
-        categories = {names[0]: categories}
-    labels = () if set(categories) <= set(names) else read_column(times, names[-1]).labels
-    keys = [names[0] if key not in names and key in labels else key for key in categories]
+        categories = dict.fromkeys(responses, categories)
+    names = [*responses, *others]
+    keys = list(categories)
+    if len(responses) == 1 and not set(keys) <= set(names):
+        # A lone response's variables are named by the times, so a time may stand for it.
+        labels = read_column(times, "time").labels
+        keys = [names[0] if key not in names and key in labels else key for key in keys]
     declared = declared_categories(names, dict(zip(keys, categories.values(), strict=True)))
     return {names[place]: labels for place, labels in declared.items()}
 

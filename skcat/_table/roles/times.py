@@ -183,10 +183,12 @@ def check_waves(data: TableData, axes: Sequence[int]) -> None:
     """Warn if variables that are taken as successive waves may not be, or may be out of order."""
     names = [data.names[axis] for axis in axes]
     if data.occasions:
-        if not data.occasions.ordered and names == [t for t in data.occasions.times if t in names]:
+        time_of = data.occasions.time_of
+        times = list(dict.fromkeys(time_of[name] for name in names if name in time_of))
+        if not data.occasions.ordered and times == [t for t in data.occasions.times if t in times]:
             warn(
                 f"The order of the waves matters, but none was declared, so this order was used: "
-                f"{show(names)}. Give Table.from_long "
+                f"{show(times)}. Give Table.from_long "
                 f"categories={{{data.occasions.name!r}: [...]}}.",
                 DataWarning,
             )
