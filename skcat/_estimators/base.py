@@ -22,6 +22,7 @@ from skcat._inference.statement import Statement
 from skcat._limits import MATRIX_ENTRIES
 from skcat._progress import watched
 from skcat._random import as_generator
+from skcat._results.intervals import Interval
 from skcat._table import (
     TableData,
     align,
@@ -317,12 +318,19 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         rows = rng.permutation(np.repeat(np.arange(len(counts)), counts.astype(np.intp)))
         return decode(fit.data, codes[rows])
 
-    def summary(self, alpha: float = 0.05, *, full: bool = False) -> Any:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        full: bool = False,
+        exp: bool = False,
+        interval: Interval = "wald",
+    ) -> Any:
         """The report of the fit: ``results_.summary()``.
 
         Parameters
         ----------
-        alpha, full
+        alpha, full, exp, interval
             As for `Results.summary`.
 
         Returns
@@ -338,7 +346,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         True
         """
         check_is_fitted(self, "results_")
-        return self.results_.summary(alpha, full=full)
+        return self.results_.summary(alpha, full=full, exp=exp, interval=interval)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -20,6 +20,7 @@ from skcat._estimators.schema import Schema, forget_fit
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.supplemented import wrapped_for_gaps
 from skcat._progress import watched
+from skcat._results.intervals import Interval
 from skcat._results.results import Results
 from skcat._table import TableData
 from skcat._table.declare import declared_apart
@@ -172,12 +173,19 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self, "model_")
         return self.model_.results_
 
-    def summary(self, alpha: float = 0.05, *, full: bool = False) -> Any:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        full: bool = False,
+        exp: bool = False,
+        interval: Interval = "wald",
+    ) -> Any:
         """The report of the fitted model: ``results_.summary()``.
 
         Parameters
         ----------
-        alpha, full
+        alpha, full, exp, interval
             As for `Results.summary`.
 
         Examples
@@ -186,7 +194,7 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         >>> "Hypothesis" in str(TableClassifier().fit([["a"], ["b"]], [0, 1]).summary())
         True
         """
-        return self.results_.summary(alpha, full=full)
+        return self.results_.summary(alpha, full=full, exp=exp, interval=interval)
 
     def predict_log_proba(self, X: Any) -> Array:
         """The logarithm of each class's probability, free of underflow.

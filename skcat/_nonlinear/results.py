@@ -131,7 +131,7 @@ class MultiplicativeResults(NonlinearResults):
         """A table for each term, or for each of its dimensions, with the strength at its head."""
         if self._fit.solution.diverges:
             return
-        frame = self.summary_frame(draft.alpha)[_COLUMNS]
+        frame = self.summary_frame(draft.alpha, interval=draft.interval)[_COLUMNS]
         for term in self._associations:
             for title, rows in _tables_of(term).items():
                 own = frame.loc[list(rows)].set_axis(list(rows.values()))
@@ -141,7 +141,7 @@ class MultiplicativeResults(NonlinearResults):
         """The short summary has only the special terms, such as ``diag``, beside the scores."""
         if self._fit.solution.diverges:
             return
-        frame = self.summary_frame(draft.alpha)
+        frame = self.summary_frame(draft.alpha, interval=draft.interval)
         shown = [
             name for a in self._associations for rows in _tables_of(a).values() for name in rows
         ]

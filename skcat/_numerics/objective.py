@@ -67,8 +67,6 @@ class Expansion:
     is_convex: Callable[[], bool] = lambda: False
     # The numerical error of the loss over `total`: more than rounding if it needs quadrature.
     loss_error: float = ROUNDING
-    # The score by θ of each independent row of the data, as (rows, parameters), for a sandwich.
-    row_scores: Callable[[], Array] | None = None
 
 
 class Objective(Protocol):

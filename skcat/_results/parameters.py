@@ -11,8 +11,10 @@ import pandas as pd
 from skcat._checks import check_alpha
 from skcat._inference.reference import NormalReference, Reference
 from skcat._inference.statement import Labels
+from skcat._numerics.inversion import InvertibleTests, signed_roots
 from skcat._progress import watched
 from skcat._results.diagnostics import listing
+from skcat._results.intervals import Interval, check_interval, exponentiated, inverted_limits
 from skcat._results.summary.draft import Draft, Parts, write_parameters, write_summary
 from skcat._results.wald.restrictions import Restrictions, read_restrictions
 from skcat._results.wald.tester import WaldTester
@@ -75,6 +77,10 @@ class ParameterResults:
         """True for each parameter that cannot vary, and so has no test."""
         return self.bse == 0
 
+    def _parameter_tests(self, interval: Interval) -> InvertibleTests:
+        """The score or likelihood-ratio tests that each parameter has any given value."""
+        raise ValueError(f'These results have no likelihood for interval="{interval}". Use "wald".')
+
     def _summary_parts(self) -> Parts:
         """The summary's parts in order: each one's name, and the function that writes it."""
         return {"overview": self._write_overview, "table of parameters": self._write_parameters}
@@ -94,7 +100,8 @@ class ParameterResults:
         draft.add_table(self._summary_title(), (), self._summary_facts().items(), n_labels=2)
 
     def _write_parameters(self, draft: Draft) -> None:
-        write_parameters(draft, "Parameters", self.summary_frame(draft.alpha), self._reference)
+        frame = self.summary_frame(draft.alpha, interval=draft.interval)
+        write_parameters(draft, "Parameters", frame, self._reference)
 
     # Estimates
 
@@ -122,18 +129,24 @@ class ParameterResults:
         return self._reference.pvalues(self.tvalues)
 
     @watched("finding intervals")
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals for the parameters.
+    def conf_int(self, alpha: float = 0.05, *, interval: Interval = "wald") -> pd.DataFrame:
+        """Confidence intervals for the parameters.
 
         Parameters
         ----------
         alpha : float, default=0.05
             One minus the confidence level.
+        interval : {"wald", "score", "profile"}, default="wald"
+            Wald's interval is the estimate plus or minus a multiple of its standard error. The
+            others hold the values that the score test or the likelihood-ratio test accepts. They
+            take a few fits for each limit, keep their level at small counts, and give a parameter
+            whose estimate is infinite its one finite limit.
 
         Returns
         -------
         DataFrame
-            Lower limits in column 0 and upper limits in column 1, as in statsmodels.
+            Lower limits in column 0 and upper limits in column 1, as in statsmodels. A limit that
+            is not found is NaN, with a warning.
 
         Examples
         --------
@@ -143,7 +156,12 @@ class ParameterResults:
         >>> results.conf_int().round(3).to_numpy()
         array([[0.144, 0.319]])
         """
-        margin = self._reference.quantile(alpha) * self.bse
+        check_interval(interval)
+        quantile = self._reference.quantile(alpha)
+        if interval != "wald":
+            limits = inverted_limits(self._parameter_tests(interval), quantile, self.params.index)
+            return pd.DataFrame(limits, self.params.index)
+        margin = quantile * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     @watched("finding standard errors")
@@ -160,7 +178,9 @@ class ParameterResults:
         names = self._reported.labels.names
         return pd.DataFrame(self._reported.covariance, index=names, columns=names, copy=True)
 
-    def summary_frame(self, alpha: float = 0.05, *, exp: bool = False) -> pd.DataFrame:
+    def summary_frame(
+        self, alpha: float = 0.05, *, exp: bool = False, interval: Interval = "wald"
+    ) -> pd.DataFrame:
         """The parameters with their tests and intervals, as one table for a paper.
 
         Parameters
@@ -170,6 +190,9 @@ class ParameterResults:
         exp : bool, default=False
             Exponentiate ``estimate``, ``lower`` and ``upper``, which turns log odds ratios into
             odds ratios. The other columns stay on the scale of the model.
+        interval : {"wald", "score", "profile"}, default="wald"
+            As for `conf_int`. ``statistic`` and ``pvalue`` are then the signed root and the
+            p-value of the same test, so that they agree with the interval.
 
         Returns
         -------
@@ -184,21 +207,30 @@ class ParameterResults:
         >>> odds_ratio[["estimate", "lower", "upper"]].round(2).tolist()
         [4.57, 1.38, 15.11]
         """
-        limits = self.conf_int(alpha).to_numpy()
+        limits = self.conf_int(alpha, interval=interval).to_numpy()
+        if interval == "wald":
+            statistics = self.tvalues.to_numpy()
+        else:
+            statistics = signed_roots(self._parameter_tests(interval), limits)
         columns = {
             "estimate": self.params.to_numpy(),
             "se": self.bse.to_numpy(),
-            "statistic": self.tvalues.to_numpy(),
-            "pvalue": self.pvalues.to_numpy(),
+            "statistic": statistics,
+            "pvalue": self._reference.pvalues(statistics),
             "lower": limits[:, 0],
             "upper": limits[:, 1],
         }
-        if exp:
-            with np.errstate(over="ignore"):
-                columns |= {name: np.exp(columns[name]) for name in ("estimate", "lower", "upper")}
-        return pd.DataFrame(columns, index=self.params.index)
+        frame = pd.DataFrame(columns, index=self.params.index)
+        return exponentiated(frame) if exp else frame
 
-    def summary(self, alpha: float = 0.05, *, full: bool = False) -> "Summary":
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        full: bool = False,
+        exp: bool = False,
+        interval: Interval = "wald",
+    ) -> "Summary":
         """A report of the hypothesis, the tests and the estimates, with notes on their limits.
 
         Parameters
@@ -208,6 +240,8 @@ class ParameterResults:
         full : bool, default=False
             Show every test and every row. By default the report aims to fit on a screen: it has
             the method's own test and at most two others, and folds away rows that say nothing.
+        exp, interval
+            As for `summary_frame`. They apply to the table of parameters.
 
         Returns
         -------
@@ -226,7 +260,8 @@ class ParameterResults:
         ...
         """
         check_alpha(alpha)
-        return write_summary(self._summary_parts(), alpha, bool(full))
+        check_interval(interval)
+        return write_summary(self._summary_parts(), alpha, bool(full), bool(exp), interval)
 
     # Tests
 

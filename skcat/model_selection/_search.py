@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcat._estimators.base import ConstraintFitter, check_model
 from skcat._estimators.schema import Schema, forget_fit
+from skcat._results.intervals import Interval
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.model_selection._candidates import Candidates, EachWarningOnce
@@ -62,9 +63,16 @@ class Selector(MetaEstimatorMixin, DensityMixin, BaseEstimator):
         """The chosen model's log probability of each row."""
         return self._best().score_samples(X)
 
-    def summary(self, alpha: float = 0.05, *, full: bool = False) -> Any:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        full: bool = False,
+        exp: bool = False,
+        interval: Interval = "wald",
+    ) -> Any:
         """The report of the chosen model's fit, whose tests make no allowance for the choice."""
-        return self._best().summary(alpha, full=full)
+        return self._best().summary(alpha, full=full, exp=exp, interval=interval)
 
     @available_if(_model_has("predict"))
     def predict(self, X: Any) -> Array:

@@ -11,6 +11,7 @@ from skcat._estimators.study import find_strata
 from skcat._inference.reference import reference_on
 from skcat._progress import watched
 from skcat._results.diagnostics import listing
+from skcat._results.intervals import warn_of_wald_intervals
 from skcat._results.measuring import measure_index
 from skcat._table import TableData, align, as_table, check_crossings, check_scores
 from skcat._table.labels import show
@@ -21,9 +22,6 @@ from skcat.measures._binding import as_measure
 from skcat.measures._input_checks import check_answers, warn_of_clashing_orders
 from skcat.measures._margins import MeasureSpec, bind_margins, find_margins, margin_name
 from skcat.stats._delta_method import DeltaMethod
-
-# Beside its estimate, a width or an overshoot this small is rounding error.
-_ROUNDING = 1e-10
 
 
 @watched("estimating")
@@ -141,32 +139,6 @@ def _quantiles(data: TableData, strata: Strata, alpha: float) -> Array:
     distinct, places = np.unique(dfs, return_inverse=True)
     quantiles = [reference_on(df).quantile(alpha) if df >= 1 else np.nan for df in distinct]
     return np.array(quantiles)[places]
-
-
-def warn_of_wald_intervals(frame: pd.DataFrame, ranges: Array, has_small_counts: Array) -> None:
-    """Name the intervals that cover less often than they claim, each under its plainest fault."""
-    least, greatest = ranges
-    lower = frame["lower"].to_numpy()
-    upper = frame["upper"].to_numpy()
-    rounding = _ROUNDING * np.abs(frame["estimate"].to_numpy())
-    faults = {
-        # A design may fix an estimate, as a census does, so no width alone is no fault.
-        "have no width": has_small_counts & (upper - lower <= rounding),
-        "leave the measure's range": (lower < least - rounding) | (upper > greatest + rounding),
-        "rest on small counts": has_small_counts,
-    }
-    unnamed = least < greatest
-    sentences = []
-    for fault, applies in faults.items():
-        if (rows := applies & unnamed).any():
-            names = [", ".join(map(str, labels)) for labels in frame.index[rows]]
-            sentences.append(f"These {fault}: {listing(names)}.")
-            unnamed &= ~rows
-    if sentences:
-        warn(
-            f"Some Wald intervals may cover less often than they claim. {' '.join(sentences)}",
-            DataWarning,
-        )
 
 
 def _listed(variables: Any) -> list[Any]:

@@ -6,11 +6,13 @@ from contextlib import contextmanager
 from enum import IntEnum
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from skcat._inference.reference import Reference
 from skcat._limits import LimitError
 from skcat._progress import report_progress, watched
+from skcat._results.intervals import Interval, exponentiated
 from skcat._results.summary.formatting import WIDTH, decimal, printable, probability, rounded
 
 if TYPE_CHECKING:
@@ -22,6 +24,7 @@ _SCREEN = 60
 _MOST_ROWS = {False: 40, True: 5_000}
 # A table's title, its two rules, its header and the blank line after it.
 _FRAME_LINES = 5
+_TESTS = {"score": "score tests and intervals", "profile": "profile likelihood intervals"}
 
 
 class Priority(IntEnum):
@@ -41,11 +44,13 @@ class _Table(NamedTuple):
 
 
 class Draft:
-    """`alpha` and `full` are the arguments of ``summary``."""
+    """It is made from the arguments of ``summary``."""
 
-    def __init__(self, alpha: float, full: bool) -> None:
+    def __init__(self, alpha: float, full: bool, exp: bool, interval: Interval) -> None:
         self.alpha = alpha
         self.full = full
+        self.exp = exp
+        self.interval = interval
         self._tables: list[_Table] = []
         self._notes: dict[str, Priority] = {}
 
@@ -133,8 +138,10 @@ def insert_before(parts: Parts, name: str, added: Parts) -> Parts:
 
 
 @watched("writing the summary")
-def write_summary(parts: Parts, alpha: float, full: bool) -> "Summary":
-    draft = Draft(alpha, full)
+def write_summary(
+    parts: Parts, alpha: float, full: bool, exp: bool = False, interval: Interval = "wald"
+) -> "Summary":
+    draft = Draft(alpha, full, exp, interval)
     for name, write in parts.items():
         report_progress(f"Still writing the summary: the {name}")
         with draft.attempt(name):
@@ -147,7 +154,7 @@ def write_parameters(draft: Draft, title: str, frame: pd.DataFrame, reference: R
     letter = reference.letter
     alpha = draft.alpha
     columns = {
-        "estimate": ("estimate", decimal),
+        "estimate": ("exp(estimate)" if draft.exp else "estimate", decimal),
         "se": ("std err", decimal),
         "statistic": (letter, lambda value: rounded(value, 3)),
         "pvalue": (f"P>|{letter}|", probability),
@@ -158,6 +165,18 @@ def write_parameters(draft: Draft, title: str, frame: pd.DataFrame, reference: R
     is_empty = frame["estimate"].isna()
     if "se" in frame:
         is_empty |= (frame["estimate"] == 0) & (frame["se"] == 0)
+    if draft.interval != "wald" and "lower" in frame:
+        # An estimate on the boundary still has limits.
+        is_empty &= ~(
+            np.isfinite(frame[["lower", "upper"]]).any(axis=1) & (frame.lower < frame.upper)
+        )
+        title += f", with {_TESTS[draft.interval]}"
+    if draft.exp:
+        frame = exponentiated(frame)
+        draft.note(
+            f"Estimates and limits are exponentiated, and std err and {letter} are not.",
+            Priority.EXPLANATION,
+        )
     frame, folded = draft.fold(frame, is_empty, "are NaN or fixed at 0")
     shown = draft.cut(frame, "parameters", "All are in results.params and summary_frame().")
     rows = [

@@ -125,7 +125,7 @@ def parameters(
         return
     frame = results.params.to_frame("estimate")
     with draft.attempt("standard error of each parameter"):
-        frame = results.summary_frame(draft.alpha)
+        frame = results.summary_frame(draft.alpha, interval=draft.interval)
         notes.on_parameters(fit, reported, frame, results._reference.letter, draft)
     names = ":".join(map(str, fit.data.names))
     title = f"Parameters: the cell probabilities of {names}" if are_cells else "Parameters"
