@@ -82,17 +82,17 @@ def watched(task: str = "working") -> Callable[[Callable[P, T]], Callable[P, T]]
             computation = outer or _Computation(task)
             outer_task = computation.task
             computation.task = task
-            token = _current.set(computation)
+            if outer is None:
+                _current.set(computation)
+                _Watcher.add(computation)
             try:
-                if outer is None:
-                    _Watcher.add(computation)
                 if computation.silence > LONGEST_SILENCE:
                     computation.say_task()
                 return function(*args, **kwargs)
             finally:
-                _current.reset(token)
                 computation.task = outer_task
                 if outer is None:
+                    _current.set(None)
                     _Watcher.running.discard(computation)
 
         return timed

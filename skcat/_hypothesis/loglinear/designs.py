@@ -32,6 +32,8 @@ _CONSTANT = 1e-7
 _CLEAR_PIVOT, _DEPENDENT = 1e-2, 1e-11
 # Smaller entries of a null vector are rounding, and would mark parameters as not estimable.
 _NULL_ENTRY = 1e-8
+# With this many parameters for each entry of a row, summing the entries' products beats BLAS.
+_PARAMETERS_PER_ENTRY = 15
 
 
 class Basis(NamedTuple):
@@ -181,7 +183,30 @@ class MatrixDesign(Design):
     def information(self, weights: Array) -> Array:
         if sparse.issparse(self.matrix):
             return self.sparse_information(weights).toarray()
-        return self.matrix.T @ (self.matrix * weights[:, None])
+        if self._entry_products is None:
+            return self.matrix.T @ (self.matrix * weights[:, None])
+        rows, places, products = self._entry_products
+        size = self.n_params
+        return np.bincount(places, weights[rows] * products, size * size).reshape(size, size)
+
+    @cached_property
+    def _entry_products(self) -> tuple[Array, Array, Array] | None:
+        """Each product of two entries in a row: that row, its place in XᵀX, and its value.
+
+        None unless a dense design is mostly zeros, as that of paired comparisons is.
+        """
+        if self.n_params < _PARAMETERS_PER_ENTRY:
+            return None
+        rows, columns = np.divmod(np.flatnonzero(self.matrix != 0), self.n_params)
+        lengths = np.bincount(rows)[rows]
+        if not len(rows) or _PARAMETERS_PER_ENTRY * lengths.max() > self.n_params:
+            return None
+        first = np.repeat(np.arange(len(rows)), lengths)
+        shifts = np.cumsum(lengths) - lengths - np.searchsorted(rows, rows)
+        second = np.arange(len(first)) - shifts[first]
+        values = self.matrix[rows, columns]
+        places = columns[first] * self.n_params + columns[second]
+        return rows[first], places, values[first] * values[second]
 
     def sparse_information(self, weights: Array) -> Sparse:
         # Scaling the stored entries is several times faster than broadcasting.
