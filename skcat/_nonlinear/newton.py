@@ -25,7 +25,7 @@ from skcat._numerics import sqp
 from skcat._numerics.linear_algebra import dense, divide
 from skcat._numerics.objective import ConstraintExpansion, Expansion
 from skcat._numerics.restarts import EXTRA_STARTS, multistart
-from skcat._numerics.settings import LOG_RANGE, Settings
+from skcat._numerics.settings import LOG_RANGE, PATIENCE, Settings
 from skcat._typing import Array
 
 # The fit of the linear terms is only a start, and need not be close.
@@ -37,6 +37,8 @@ _NEGLIGIBLE_SHARE = 1e-9
 _STILL_FALLING = 1e-3
 # A start that stalls with a term of this magnitude was diverging.
 DIVERGENT_MAGNITUDE = 10.0
+# Every so many iterations a start is checked, and set aside if it is diverging.
+_CHECK_EVERY = 25
 # Losses within this share of the total are those of one maximum.
 _TIE = 1e-9
 # A loss below this share of the total is zero, so the point is a minimum whatever its Hessian.
@@ -85,7 +87,8 @@ def fit_predictor(
         settings,
         is_hopeless=always_diverges,
     )
-    return best_first(fits, fitter.total)
+    best, *rest = best_first(fits, fitter.total)
+    return best_first([fitter.finish(best), *rest], fitter.total)
 
 
 def best_first(fits: list[PredictorFit], total: float) -> list[PredictorFit]:
@@ -223,12 +226,19 @@ class _PredictorFitter:
         terms = self._predictor.terms
         of_terms = [term.start(self._observed, self._expected, rng) for term in terms]
         fit = self._minimise(self._objective, self._start(self._objective, of_terms))
-        if not fit.converged and len(self._data.partial.values):
-            fit = self._without_negligible_cells(fit)
+        fit = self._without_negligible_cells(fit)
         if not fit.inner.allows_zeros(fit.params) and self._expected[fit.table == 0].any():
             wider = self._wider_objective
             fit = self._minimise(wider, self._start(wider, of_terms))
         return fit
+
+    def finish(self, fit: PredictorFit) -> PredictorFit:
+        """Follow a start that was set aside, until its loss is near its limit."""
+        if not fit.diverges:
+            return fit
+        objective = _PoissonObjective(self._predictor, self._data, fit.response.support)
+        fit = self._iterate(objective, fit.params, fit.n_iter, self._settings.max_iter)
+        return self._without_negligible_cells(fit)
 
     def _start(self, objective: _PoissonObjective, of_terms: list[Array]) -> Array:
         logs = np.log(self._expected[objective.support])
@@ -236,6 +246,8 @@ class _PredictorFitter:
 
     def _without_negligible_cells(self, fit: PredictorFit) -> PredictorFit:
         """With gaps, only the fit tells which cells the linear terms empty."""
+        if fit.converged or not len(self._data.partial.values):
+            return fit
         before = self._objective.support
         occupied = before.copy()
         occupied[before] = ~self._objective.negligible_cells(fit.table[before])
@@ -245,7 +257,21 @@ class _PredictorFitter:
         return self._minimise(_PoissonObjective(self._predictor, self._data, support), fit.params)
 
     def _minimise(self, objective: _PoissonObjective, start: Array) -> PredictorFit:
-        result = sqp.minimise(objective, start, self._settings)
+        most = min(self._settings.max_iter, PATIENCE)
+        n_iter = 0
+        while True:
+            stop = min(n_iter + _CHECK_EVERY, most)
+            fit = self._iterate(objective, start, n_iter, stop)
+            if fit.converged or fit.diverges or fit.n_iter < stop or stop == most:
+                return fit
+            start = fit.params
+            n_iter = stop
+
+    def _iterate(
+        self, objective: _PoissonObjective, start: Array, n_iter: int, stop: int
+    ) -> PredictorFit:
+        """Newton's method from iteration `n_iter` to `stop` at most."""
+        result = sqp.minimise(objective, start, replace(self._settings, max_iter=stop), n_iter)
         inner = objective.predictor
         fitted = objective.table(result.params)
         diverges = False

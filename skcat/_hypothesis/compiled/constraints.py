@@ -227,14 +227,16 @@ class _Layout:
         self._hypothesis = hypothesis
         strata = hypothesis.strata
         batch_axes = _batch_axes(strata, blocks)
-        codes = strata.cell_codes((), np.arange(len(strata)))
-        batches = (
-            strata if batch_axes == strata.axes else Strata.of(strata.shape, batch_axes, codes)
-        )
         # Within a batch, each margin is crossed with the other variables of the strata.
         self._inner_axes = tuple(axis for axis in strata.axes if axis not in batch_axes)
-        self._inner_keys = cell_keys(codes, strata.shape, self._inner_axes)
-        self._batch_of = batches.locate(codes)
+        batches = strata
+        self._batch_of = np.arange(len(strata))
+        self._inner_keys: Array | int = 0
+        if self._inner_axes:
+            codes = strata.cell_codes((), np.arange(len(strata)))
+            batches = Strata.of(strata.shape, batch_axes, codes)
+            self._batch_of = batches.locate(codes)
+            self._inner_keys = cell_keys(codes, strata.shape, self._inner_axes)
         # The total is always there, so that there is a feature even with no block.
         sources: dict[tuple[tuple[Axes, ...], int], Sparse | None] = {(((),), id(None)): None}
         for block in blocks:
