@@ -40,13 +40,15 @@ def align(data: TableData, groups: Iterable[Sequence[int]]) -> TableData:
 
 
 def _merge_overlapping(groups: Iterable[Sequence[int]]) -> list[list[int]]:
-    merged: list[list[int]] = []
+    merged: list[dict[int, None]] = []  # each is an ordered set
     for group in groups:
-        members = set(group)
-        touching = [axis for other in merged if not members.isdisjoint(other) for axis in other]
-        merged = [other for other in merged if members.isdisjoint(other)]
-        merged.append(list(dict.fromkeys([*touching, *group])))
-    return [axes for axes in merged if len(axes) > 1]
+        # Among all pairs of many raters, nearly every pair adds nothing.
+        if merged and all(axis in merged[-1] for axis in group):
+            continue
+        touching = [axis for other in merged if other.keys() & group for axis in other]
+        merged = [other for other in merged if not other.keys() & group]
+        merged.append(dict.fromkeys([*touching, *group]))
+    return [list(axes) for axes in merged if len(axes) > 1]
 
 
 def _common_labels(data: TableData, axes: list[int]) -> tuple[tuple, bool]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
@@ -99,7 +99,7 @@ def warn_of_clashing_orders(data: TableData, spec: MeasureSpec, scores: Any = No
     if spec.measure.is_cellwise:
         return
     first: dict[frozenset, int] = {}
-    for axis in (axis for axes in spec.margins for axis in axes):
+    for axis in dict.fromkeys(chain.from_iterable(spec.margins)):
         other = first.setdefault(frozenset(data.labels[axis]), axis)
         if data.labels[other] != data.labels[axis]:
             warn(

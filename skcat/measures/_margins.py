@@ -1,7 +1,7 @@
 """From margins and a measure as users give them, to functions bound to a table's variables."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import chain, combinations
 from math import prod
 from typing import Any, NamedTuple
 
@@ -150,13 +150,17 @@ def bind_margins(
     scores: Any,
 ) -> list[BoundMeasure]:
     """The measure of each margin. Margins alike share a function, which is then called once."""
-    check_order(data, [axis for axes in margins for axis in measure._ordered(axes)], measure.name)
+    check_order(data, chain.from_iterable(map(measure._ordered, margins)), measure.name)
     if measure.arity == 1 and scores:
         scores = pool_ridits(data, [axes[0] for axes in margins], scores)
     alike: dict[tuple, BoundMeasure] = {}
+    kinds: dict[tuple, int] = {}
+    kind_of = [
+        kinds.setdefault(own, len(kinds)) for own in zip(data.labels, data.ordered, strict=True)
+    ]
     bounds = []
     for axes in margins:
-        key = axes if scores else tuple((data.labels[a], data.ordered[a]) for a in axes)
+        key = axes if scores else tuple(map(kind_of.__getitem__, axes))
         if key not in alike:
             own = pool_ridits(data, axes, scores) if measure.compares else scores
             by_moments = uses_moments(data, axes, measure, scores)

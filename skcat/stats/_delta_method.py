@@ -5,8 +5,9 @@ the measure's derivative at their cell, less its mean in their margin and stratu
 the sum of the squared influences (the delta method), or what the sampling design makes of them.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,52 +50,83 @@ class DeltaMethod:
     def measure(
         self, spec: MeasureSpec, bounds: Sequence[BoundMeasure], scores: Any
     ) -> MeasureEstimates:
-        margins, everything = spec.margins, list(range(len(bounds)))
-        found: dict[int, Array] = {}
-        alike: dict[int, list[int]] = defaultdict(list)
-        # Margins of one variable share their ridits. Any other margin has its own.
-        for group in [everything] if spec.measure.arity == 1 else [[k] for k in everything]:
-            axes, own = [margins[k] for k in group], [bounds[k] for k in group]
-            tied = scores and on_ridits(
-                self._data, axes, spec.measure, own, "identity", scores, self._n_strata
-            )
-            if tied:
-                found.update(zip(group, self._jointly(tied, axes, own), strict=True))
-            else:
-                for k in group:
-                    alike[id(bounds[k])].append(k)
-        for group in alike.values():
-            results = self._margin_by_margin(bounds[group[0]], [margins[k] for k in group])
-            found.update(zip(group, results, strict=True))
-        values, variances, is_small = np.concatenate([found[k] for k in everything], axis=2)
+        sizes = np.array([bound.function.size for bound in bounds])
+        starts = sizes.cumsum() - sizes
+        results = np.empty((3, self._n_strata, sizes.sum()))
+        remaining = np.ones(len(bounds), dtype=bool)
+        for group, function in self._on_ridits(spec, bounds, scores):
+            columns = slice(starts[group[0]], starts[group[-1]] + sizes[group[-1]])
+            results[:, :, columns] = self._jointly(function, [spec.margins[k] for k in group])
+            remaining[group] = False
+        # Margins alike share one function, which is evaluated for all of them at once.
+        functions = np.array(list(map(id, bounds)))
+        for key in np.unique(functions[remaining]):
+            members = np.flatnonzero(remaining & (functions == key))
+            own = self._margin_by_margin(bounds[members[0]], [spec.margins[k] for k in members])
+            results[:, :, starts[members, None] + np.arange(own.shape[-1])] = own.swapaxes(1, 2)
+        values, variances, is_small = results
         is_finite = np.isfinite(values)
         return MeasureEstimates(
             values, np.where(is_finite, variances, np.nan), is_finite & (is_small > 0)
         )
 
+    def _on_ridits(
+        self, spec: MeasureSpec, bounds: Sequence[BoundMeasure], scores: Any
+    ) -> Iterator[tuple[list[int], Function]]:
+        """The groups of margins that share ridits, each with its measure as one function."""
+        if not scores:
+            return
+        everything = list(range(len(bounds)))
+        # Margins of one variable share their ridits. Any other margin has its own.
+        for group in [everything] if spec.measure.arity == 1 else [[k] for k in everything]:
+            margins = [spec.margins[k] for k in group]
+            own = [bounds[k] for k in group]
+            function = on_ridits(
+                self._data, margins, spec.measure, own, "identity", scores, self._n_strata
+            )
+            if function is not None:
+                yield group, function
+
     def _positions(self, axes: Axes) -> Array:
         """Each row's place among a margin's cells in all strata; one past them if it has a gap."""
         size = count_cells(self._data.shape, axes)
         positions = cell_keys(self._data.codes, self._data.shape, axes) + size * self._stratum
-        if self._data.has_gaps:
-            positions[self._has_gap[:, axes].any(axis=1)] = size * self._n_strata
+        positions[self._has_gap[:, axes].any(axis=1)] = size * self._n_strata
         return positions
 
-    def _tabulate(self, axes: Axes) -> Array:
-        """A margin's counts, with a row for each stratum."""
-        size = self._n_strata * count_cells(self._data.shape, axes)
-        counts = np.bincount(self._positions(axes), self._data.counts, size + 1)
-        return counts[:size].reshape(self._n_strata, -1)
+    def _tabulate(self, margins: Sequence[Axes]) -> Array:
+        """The counts of margins of one shape, by margin, stratum and cell.
 
-    def _margin_by_margin(self, bound: BoundMeasure, margins: Sequence[Axes]) -> list[Array]:
-        """For each margin that this function measures, the arrays of `MeasureEstimates`."""
+        Margins that differ only in their last variable are counted together, from the rows that
+        have the others. So a crowd of raters costs in proportion to its ratings.
+        """
+        data = self._data
+        n_last = data.shape[margins[0][-1]]
+        size = self._n_strata * count_cells(data.shape, margins[0])
+        tables = []
+        for leading, group in groupby(margins, key=itemgetter(slice(-1))):
+            last = np.array([axes[-1] for axes in group])
+            rows = np.flatnonzero(~self._has_gap[:, leading].any(axis=1))
+            codes = data.codes[rows]
+            keys = cell_keys(codes, data.shape, leading)
+            starts = (keys + count_cells(data.shape, leading) * self._stratum[rows]) * n_last
+            for batch in row_batches(len(last), len(rows), IN_CACHE):
+                answers = codes[:, last[batch]]
+                row, margin = np.nonzero(answers >= 0)
+                places = margin * size + starts[row] + answers[row, margin]
+                tables.append(np.bincount(places, data.counts[rows][row], answers.shape[1] * size))
+        return np.concatenate(tables).reshape(len(margins), self._n_strata, -1)
+
+    def _margin_by_margin(self, bound: BoundMeasure, margins: Sequence[Axes]) -> Array:
+        """The three arrays of `MeasureEstimates`, each by margin, stratum and component."""
         if bound.moments is not None:
-            return [self._by_moments(bound.function, bound.moments, axes) for axes in margins]
+            each = [self._by_moments(bound.function, bound.moments, axes) for axes in margins]
+            return np.stack(each, axis=1)
         function, n_cells = bound.function, count_cells(self._data.shape, margins[0])
         MATRIX_ENTRIES.check(
             self._n_strata * len(margins) * n_cells, "This measure", "Use smaller margins."
         )
-        tables = np.vstack([self._tabulate(axes) for axes in margins])
+        tables = self._tabulate(margins).reshape(-1, n_cells)
         results = np.full((3, len(tables), function.size), np.nan)
         occupied = np.flatnonzero(tables.any(axis=1))
         for rows in row_batches(len(occupied), function.size * n_cells, IN_CACHE):
@@ -114,7 +146,7 @@ class DeltaMethod:
                 results[1, table] = [
                     self._root.variances(np.append(each, 0.0)[cells]) for each in own
                 ]
-        return np.split(results, len(margins), axis=1)
+        return results.reshape(3, len(margins), self._n_strata, -1)
 
     def _by_moments(self, function: Function, moments: Moments, axes: Axes) -> Array:
         """The same, for a function of one margin's moments."""
@@ -134,11 +166,9 @@ class DeltaMethod:
             results[2, stratum] = _has_small_counts(by_row[:, rows], counts)
         return results
 
-    def _jointly(
-        self, function: Function, margins: Sequence[Axes], bounds: Sequence[BoundMeasure]
-    ) -> list[Array]:
+    def _jointly(self, function: Function, margins: Sequence[Axes]) -> Array:
         """The same, for a function of the counts of all these margins in all strata."""
-        tables = [self._tabulate(axes) for axes in margins]
+        tables = [self._tabulate([axes])[0] for axes in margins]
         point = np.hstack(tables).reshape(1, -1)
         derivatives = function.jacobian(point).reshape(function.size, self._n_strata, -1)
         ends = np.cumsum([table.shape[1] for table in tables])
@@ -154,8 +184,7 @@ class DeltaMethod:
             by_row = np.sum([np.append(each[k], 0.0)[places] for each, places in pairs], axis=0)
             results[1, k] = self._root.variances(by_row)
             results[2, k] = _has_small_counts(by_row, self._data.counts)
-        by_stratum = results.reshape(3, self._n_strata, -1)
-        return np.split(by_stratum, np.cumsum([each.function.size for each in bounds])[:-1], axis=2)
+        return results.reshape(3, self._n_strata, -1)
 
 
 def _influences(derivatives: Array, counts: Array) -> Array:
