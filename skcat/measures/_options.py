@@ -69,10 +69,10 @@ class Kappa(Measure):
 
     def _build(self, margin: MarginInfo) -> Components:
         margin.check_size(1)
-        weights = self._weights_for(margin)
+        weights = self._disagreement(margin)
         return Components(Ratio(Disagreement(weights, 1.0), Disagreement(weights, 0.0)))
 
-    def _weights_for(self, margin: MarginInfo) -> Array:
+    def _disagreement(self, margin: MarginInfo) -> Array:
         if self.weights is None:
             return 1 - np.eye(margin.shape[0])
         if isinstance(self.weights, str):

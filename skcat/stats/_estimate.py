@@ -162,7 +162,7 @@ def _describe_loss(data: TableData, spec: MeasureSpec) -> str:
                 if n_whole
                 else "No row has"
             )
-            remedy = ' "kappa" with margins="pairs" needs only two raters at a time.'
+            remedy = " stats.agreement uses every rating, whoever is missing."
             return (
                 f"{who} every variable of the margin {margin_name(data, axes)!r:.80}, and "
                 f"{spec.measure.name} uses no others.{remedy if spec.measure.compares else ''}"

@@ -11,7 +11,7 @@ from statsmodels.stats.inter_rater import fleiss_kappa
 
 from skcat import MarginalModel, Table
 from skcat.exceptions import DataWarning
-from skcat.stats import estimate
+from skcat.stats import agreement, estimate
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -80,11 +80,12 @@ def test_counts_of_ratings_and_the_remedy():
 
 def test_raters_who_never_all_meet():
     X = ratings(8).where((np.arange(8) - np.arange(80)[:, None]) % 8 < 3)
-    with pytest.warns(DataWarning, match="No row has every"):
+    with pytest.warns(DataWarning, match="No row has every.*stats.agreement"):
         estimate(X, "fleiss_kappa", missing="available")
     with pytest.raises(ValueError, match="No row has every") as refusal:
         estimate(X, "fleiss_kappa")
     assert 'missing="available" estimates' not in str(refusal.value)
+    assert agreement(X)["lower"].min() > 0
 
 
 def scale(signs):

@@ -44,6 +44,7 @@ CAVEATS = [
     Caveat("too sparse for the MCAR test", "nested mcar"),
     Caveat("standard errors too small", "interval", by_name=True),
     Caveat("intervals may cover less often", "interval", by_name=True),
+    Caveat("No two ratings of a subject disagree", "interval"),
     Caveat("not standard normal", "residual (?!cell)"),
     # The boundary.
     Caveat("Tests use df =", "fit|nested"),

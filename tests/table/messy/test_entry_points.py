@@ -147,6 +147,7 @@ ENTRY_POINTS = {
             INDEPENDENCE, X, cv=2, random_state=0, sample_weight=weights
         )
     ),
+    "agreement": of_records(lambda X, weights: stats.agreement(X, sample_weight=weights)),
     "bhapkar": statistic(stats.bhapkar),
     "bounds": of_records(lambda X, weights: stats.bounds(X, sample_weight=weights)),
     "bowker": statistic(stats.bowker),
