@@ -71,3 +71,5 @@ COMPLETIONS = Limit("completions", 5_000_000)
 DRAWN_CELLS = Limit("drawn cells", 2_500)
 # Seven colours by six markers.
 DRAWN_SERIES = Limit("drawn series", 42)
+DRAWN_PANELS = Limit("drawn panels", 36)
+DRAWN_ESTIMATES = Limit("drawn estimates", 300)

@@ -2,6 +2,7 @@
 
 from skcat.plotting._classes import plot_classes
 from skcat.plotting._comparison import plot_comparison
+from skcat.plotting._forest import plot_params
 from skcat.plotting._margins import plot_margins
 from skcat.plotting._mosaic import plot_mosaic
 from skcat.plotting._residuals import plot_residuals
@@ -12,6 +13,7 @@ __all__ = [
     "plot_comparison",
     "plot_margins",
     "plot_mosaic",
+    "plot_params",
     "plot_residuals",
     "plot_scores",
 ]

@@ -10,11 +10,14 @@ import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 FONT_SIZE = 9
 DARK_GREY = "#333333"
 # Okabe and Ito's (2008) colours, which stay apart under every common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# With seven colours, six shapes give each of 42 series a pair of its own.
+MARKERS = "os^DvP"
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 # The inches that a character and a line of text take.
 CHARACTER = 0.6 * FONT_SIZE / 72
@@ -23,8 +26,10 @@ LINE = 1.25 * FONT_SIZE / 72
 
 def get_axes(ax: "Axes | None", width: float, height: float) -> "Axes":
     """The user's axes, or those of a new figure of this size in inches."""
-    if ax is not None:
-        return ax
+    return new_figure(width, height).subplots() if ax is None else ax
+
+
+def new_figure(width: float, height: float) -> "Figure":
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -34,7 +39,7 @@ def get_axes(ax: "Axes | None", width: float, height: float) -> "Axes":
         ) from error
     figure = pyplot.figure(figsize=(width, height))
     figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.12)
-    return figure.subplots()
+    return figure
 
 
 def inner_size(ax: "Axes") -> tuple[float, float]:
@@ -81,7 +86,7 @@ def label_axis(ax: "Axes", side: str, labels: Sequence[Any], title: str) -> None
 
 
 def add_legend(
-    ax: "Axes", entries: Sequence[tuple[Any, str]], title: str = "", **placing: Any
+    ax: "Axes | Figure", entries: Sequence[tuple[Any, str]], title: str = "", **placing: Any
 ) -> None:
     """A legend of (handle, label) pairs, by default to the right of the axes."""
     placing = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0)} | placing
@@ -93,6 +98,24 @@ def add_legend(
     legend.get_title().set(size=FONT_SIZE, weight="bold", **PLAIN_TEXT)
     for text, label in zip(legend.get_texts(), wrap(labels), strict=True):
         text.set(text=label, **PLAIN_TEXT)
+
+
+def write_beside(
+    ax: "Axes", rows: Any, texts: Sequence[str], width: float, colour: str = DARK_GREY
+) -> None:
+    """A column of figures, `width` inches wide, to the right of the axes."""
+    for row, text in zip(rows, texts, strict=True):
+        ax.annotate(
+            text,
+            (1, row),
+            xycoords=ax.get_yaxis_transform(),
+            xytext=(72 * width + 6, 0),
+            textcoords="offset points",
+            ha="right",
+            va="center",
+            size=FONT_SIZE,
+            color=colour,
+        )
 
 
 def style_frame(ax: "Axes", grid: Any) -> None:

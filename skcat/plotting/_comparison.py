@@ -1,6 +1,6 @@
 """Models ranked by one criterion."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ from skcat._typing import Array
 from skcat.plotting._canvas import (
     COLOURS,
     DARK_GREY,
-    FONT_SIZE,
     LINE,
     add_legend,
     get_axes,
@@ -18,14 +17,30 @@ from skcat.plotting._canvas import (
     style_frame,
     text_size,
     wrap,
+    write_beside,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Criterion = Literal[
+    "aic",
+    "bic",
+    "qic",
+    "cv_score",
+    "aic_deviance",
+    "deviance",
+    "pearson_chi2",
+    "pvalue",
+    "delta_aic",
+    "delta_bic",
+    "delta_qic",
+]
+
 _TITLES = {
     "delta_aic": "AIC above the lowest",
     "delta_bic": "BIC above the lowest",
+    "delta_qic": "QIC above the lowest",
     "aic_deviance": "G² − 2 df",
     "deviance": "G²",
     "pearson_chi2": "Pearson's X²",
@@ -33,12 +48,12 @@ _TITLES = {
     "cv_score": "Cross-validated score",
 }
 # Differences keep their digits where the criteria themselves are too large to.
-_DIFFERENCES = {"aic": "delta_aic", "bic": "delta_bic"}
+_DIFFERENCES = {"aic": "delta_aic", "bic": "delta_bic", "qic": "delta_qic"}
 _HIGHER_IS_BETTER = ("pvalue", "cv_score")
 
 
 def plot_comparison(
-    frame: pd.DataFrame, criterion: str = "bic", *, ax: "Axes | None" = None
+    frame: pd.DataFrame, criterion: Criterion = "bic", *, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw models in the order of a criterion, with the best at the top.
 
@@ -47,8 +62,8 @@ def plot_comparison(
     frame : DataFrame
         The result of `skcat.model_selection.compare`.
     criterion : str, default="bic"
-        ``"aic"`` or ``"bic"``, drawn as the excess over the lowest; ``"cv_score"``, drawn with
-        one standard error on each side; or ``"aic_deviance"``, ``"deviance"``,
+        ``"aic"``, ``"bic"`` or ``"qic"``, drawn as the excess over the lowest; ``"cv_score"``,
+        drawn with one standard error on each side; or ``"aic_deviance"``, ``"deviance"``,
         ``"pearson_chi2"`` or ``"pvalue"``.
     ax : matplotlib Axes, optional
         Where to draw. By default a new figure.
@@ -97,7 +112,11 @@ def _find_column(frame: Any, criterion: str) -> str:
     check_choice("criterion", criterion, [*_DIFFERENCES, *_TITLES])
     column = _DIFFERENCES.get(criterion, criterion)
     if column not in frame:
-        remedy = "Give compare a cv=." if column == "cv_score" else "Pass the result of compare."
+        usable = [
+            name for name in (*_DIFFERENCES, "cv_score") if _DIFFERENCES.get(name, name) in frame
+        ]
+        remedy = f"Use criterion={usable[0]!r}." if usable else "Pass the result of compare."
+        remedy = "Give compare a cv=." if column == "cv_score" else remedy
         raise ValueError(f"frame has no column {column!r}. {remedy}")
     if frame.empty:
         raise ValueError("frame has no models to draw.")
@@ -120,16 +139,6 @@ def _draw_points(ax: "Axes", values: Array, superlative: str) -> list[tuple]:
 
 def _write_values(ax: "Axes", values: Array, form: str) -> None:
     """A column of figures on the right, since close values cannot be read from the axis."""
-    for row, value in enumerate(values):
-        text = format(value, form if abs(value) < 1e7 else ".3g").replace("-", "−")
-        ax.annotate(
-            "undefined" if np.isnan(value) else text,
-            (1, row),
-            xycoords=ax.get_yaxis_transform(),
-            xytext=(54, 0),
-            textcoords="offset points",
-            ha="right",
-            va="center",
-            size=FONT_SIZE,
-            color=DARK_GREY,
-        )
+    texts = [format(value, form if abs(value) < 1e7 else ".3g") for value in values]
+    texts = ["undefined" if text == "nan" else text.replace("-", "−") for text in texts]
+    write_beside(ax, range(len(texts)), texts, text_size(texts)[0])

@@ -1,23 +1,29 @@
 """Estimates with intervals along an axis, in series told apart by colour and shape."""
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from itertools import combinations
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skcat._checks import check_alpha, is_collection
-from skcat._limits import DRAWN_SERIES
+from skcat._limits import DRAWN_PANELS, DRAWN_SERIES
 from skcat._results.profile import Dimension, Profile
 from skcat._typing import Array
 from skcat.plotting._canvas import (
     COLOURS,
     DARK_GREY,
+    FONT_SIZE,
+    LINE,
+    MARKERS,
     PLAIN_TEXT,
     add_legend,
     get_axes,
     inner_size,
     label_axis,
+    new_figure,
     set_ticks,
     style_frame,
     text_size,
@@ -27,11 +33,12 @@ from skcat.plotting._canvas import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# With seven colours, six shapes give each of 42 series a pair of its own.
-_MARKERS = "os^DvP"
 _DASHES = ("-", "--", ":", "-.")
 # Past this many places on a scale, the axis has round numbers for ticks, and a band no markers.
 _FEW_PLACES = 12
+# One Axes is crowded with more series than this, or twice this if they differ in one way only.
+_FEW_SERIES = 6
+_MOST_PANELS_IN_ROW = 4
 
 
 def plot_margins(
@@ -41,6 +48,7 @@ def plot_margins(
     *,
     x: Any = None,
     by: Any = None,
+    panels: Any = "auto",
     alpha: float = 0.05,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -51,18 +59,23 @@ def plot_margins(
 
     Parameters
     ----------
-    results : Results
+    results : Results or RegressionResults
         A fitted model's ``results_``.
     measure, margins
         As for `Results.measure`: by default the model's own, or else the probabilities of each
-        variable.
+        variable. A regression takes ``"probabilities"``, ``"cumulative"`` or ``"mean"``, and no
+        `margins`.
     x : name, optional
         What runs along the axis: a stratum variable, ``"margin"`` or ``"level"``. For a table
         from `Table.from_long`, the last two are also known by the names of the time and the
-        response. By default the time, or else whichever has the most values.
+        response. For a regression, a covariate or the response. By default the time, or else
+        whichever has the most values.
     by : name or list of names, optional
         What is told apart by colour, named as for `x`. Whatever else varies is told apart by
         shape. By default every series has its own colour and shape.
+    panels : name, list of names, "auto" or None, default="auto"
+        What gets an Axes each, named as for `x`. ``"auto"`` makes panels if no `ax` is given and
+        one Axes would be crowded.
     alpha : float, default=0.05
         One minus the confidence level.
     ax : matplotlib Axes, optional
@@ -71,6 +84,7 @@ def plot_margins(
     Returns
     -------
     matplotlib Axes
+        The first, if there are panels. The others are in its ``figure.axes``.
 
     Examples
     --------
@@ -84,91 +98,195 @@ def plot_margins(
     check_alpha(alpha)
     if not hasattr(results, "_profile"):
         raise TypeError(f"results must be a fitted model's results_, not {type(results).__name__}.")
-    return draw_profile(results._profile(measure, margins, x, by, alpha), x, by, alpha, ax)
+    grouped = _names(by) + ([] if _is_auto(panels) else _names(panels))
+    profile = results._profile(measure, margins, _names(x), grouped, alpha)
+    return draw_profile(profile, x, by, alpha, ax, panels)
 
 
-def draw_profile(profile: Profile, x: Any, by: Any, alpha: float, ax: "Axes | None") -> "Axes":
-    """`x` and `by` name dimensions of the profile, and are as in `plot_margins`."""
+class _Layout(NamedTuple):
+    """The dimensions along the axis, and those shown by colour, by shape alone and by panel."""
+
+    on_axis: list[Dimension]
+    coloured: list[Dimension]
+    shaped: list[Dimension]
+    panelled: list[Dimension]
+
+
+def draw_profile(
+    profile: Profile, x: Any, by: Any, alpha: float, ax: "Axes | None", panels: Any = None
+) -> "Axes":
+    """`x`, `by` and `panels` name dimensions of the profile, and are as in `plot_margins`."""
     frame = profile.frame.where(np.isfinite(profile.frame))
-    on_axis, coloured, shaped = _arrange(profile, x, by)
-    along, colours, shapes, series = (
-        _combine(dimensions, len(frame))
-        for dimensions in (on_axis, coloured, shaped or coloured, coloured + shaped)
-    )
+    layout = _arrange(profile, x, by, None if _is_auto(panels) and ax is not None else panels)
+    told_apart = layout.coloured + layout.shaped
+    along = _combine(layout.on_axis, len(frame))
+    series = _combine(told_apart, len(frame))
+    groups = _combine(layout.panelled, len(frame))
     DRAWN_SERIES.check(len(series.labels), "This plot", "Choose fewer or smaller margins.")
-    names = _series_names(coloured + shaped, series)
-    tick_room = 0.0 if along.values else text_size(wrap(along.labels))[0]
-    ax = get_axes(
-        ax,
-        np.clip(0.2 * len(frame) + 3.5, 5.8, 7 if along.values else 11)
-        + text_size(wrap(names))[0]
-        + 0.6,
-        max(4.2 + tick_room, 0.23 * len(names) + 1.5),
-    )
-    slots, spacing = _lay_out_axis(ax, along)
-    bands = profile.bands and along.ordered and len(slots) > 1
-    spread = 0.0 if bands else 0.4 if along.ordered else 0.7
-    places = slots[along.codes] + _dodge(along.codes) * spread * spacing
-    entries = []
-    for code, name in enumerate(names):
-        rows = np.flatnonzero(series.codes == code)
-        rows = rows[np.argsort(places[rows], kind="stable")]
-        shape = shapes.codes[rows[0]]
-        dashes = _DASHES[shape % len(_DASHES) if shaped else 0]
-        style = {
-            "color": COLOURS[colours.codes[rows[0]] % len(COLOURS)],
-            "marker": "" if bands and len(slots) > _FEW_PLACES else _MARKERS[shape % len(_MARKERS)],
-            "ls": dashes if along.ordered else "",
-            "ms": 5.0 if len(frame) <= 60 else 3.0,
+    DRAWN_PANELS.check(len(groups.labels), "This plot", "Choose fewer or smaller margins.")
+    if layout.panelled and ax is not None:
+        raise ValueError("Panels need a figure of their own: give either panels or ax.")
+    names = _series_names(told_apart, series)
+    if layout.panelled:
+        axes = _new_panels(layout.panelled, groups, along, names)
+    else:
+        axes = [_new_axes(ax, along, names, len(frame))]
+    bands = profile.bands and along.ordered and len(along.labels) > 1
+    styles = _styles(layout, series, along, bands)
+    lines = {}
+    for panel, own in enumerate(axes):
+        slots, spacing = _lay_out_axis(own, along)
+        rows = np.flatnonzero(groups.codes == panel)
+        spread = 0.0 if bands else 0.4 if along.ordered else 0.7
+        places = slots[along.codes[rows]] + _dodge(along.codes[rows]) * spread * spacing
+        for code in np.unique(series.codes[rows]):
+            chosen = np.flatnonzero(series.codes[rows] == code)
+            chosen = chosen[np.argsort(places[chosen], kind="stable")]
+            style = styles[code] | {"ms": 5.0 if len(rows) <= 60 else 3.0}
+            lines[code] = _draw_series(own, places[chosen], frame.iloc[rows[chosen]], style, bands)
+        style_frame(own, "y")
+    entries = _legend([(lines[code], name) for code, name in enumerate(names)], frame, alpha, bands)
+    title = series.title if len(told_apart) == 1 else ""
+    if layout.panelled:
+        _label_panels(axes, profile.quantity, entries, title)
+    else:
+        axes[0].set_ylabel(wrap([profile.quantity], 45)[0], **PLAIN_TEXT)
+        add_legend(axes[0], entries, title)
+    return axes[0]
+
+
+def _styles(layout: _Layout, series: Dimension, along: Dimension, bands: bool) -> list[dict]:
+    """Each series' colour, marker and dashes, which are the same in every panel."""
+    n_rows = len(series.codes)
+    first_rows = np.unique(series.codes, return_index=True)[1]
+    colours = _combine(layout.coloured, n_rows).codes[first_rows]
+    shapes = _combine(layout.shaped or layout.coloured, n_rows).codes[first_rows]
+    is_curve = bands and len(along.labels) > _FEW_PLACES
+    return [
+        {
+            "color": COLOURS[colour % len(COLOURS)],
+            "marker": "" if is_curve else MARKERS[shape % len(MARKERS)],
+            "ls": _DASHES[shape % len(_DASHES) if layout.shaped else 0] if along.ordered else "",
         }
-        entries.append((_draw_series(ax, places[rows], frame.iloc[rows], style, bands), name))
-    ax.set_ylabel(profile.quantity, **PLAIN_TEXT)
-    style_frame(ax, "y")
-    title = series.title if len(coloured + shaped) == 1 else ""
-    add_legend(ax, _legend(entries, frame, alpha, bands), title)
-    return ax
+        for colour, shape in zip(colours, shapes, strict=True)
+    ]
 
 
-def _arrange(
-    profile: Profile, x: Any, by: Any
-) -> tuple[list[Dimension], list[Dimension], list[Dimension]]:
-    """The dimensions along the axis, those shown by colour, and those left to shape alone."""
+def _tick_height(along: Dimension) -> float:
+    """The inches that the axis's labels take if they have to be turned."""
+    return 0.0 if along.values else text_size(wrap(along.labels))[0]
+
+
+def _legend_size(names: list[str]) -> tuple[float, float]:
+    texts = wrap([*names, "95% interval"])
+    return text_size(texts)[0] + 0.6, sum(text_size([text])[1] + 0.07 for text in texts) + 1.3
+
+
+def _new_axes(ax: "Axes | None", along: Dimension, names: list[str], n_points: int) -> "Axes":
+    legend_width, legend_height = _legend_size(names)
+    width = np.clip(0.2 * n_points + 3.0, 5.2, 6.5 if along.values else 10.5)
+    return get_axes(ax, width + legend_width, max(4.2 + _tick_height(along), legend_height))
+
+
+def _new_panels(
+    dimensions: list[Dimension], groups: Dimension, along: Dimension, names: list[str]
+) -> list["Axes"]:
+    """A titled Axes for each group, on one scale. Of two dimensions, the last makes the columns."""
+    n_panels = len(groups.labels)
+    n_columns = math.ceil(n_panels / math.ceil(n_panels / _MOST_PANELS_IN_ROW))
+    if len(dimensions) > 1 and 1 < len(dimensions[-1].labels) <= _MOST_PANELS_IN_ROW + 1:
+        n_columns = len(dimensions[-1].labels)
+    elif n_panels == _MOST_PANELS_IN_ROW:
+        n_columns = 2
+    n_points = len(along.labels) * (1 if along.ordered else len(names))
+    width = float(np.clip(0.17 * n_points + 1.0, 2.8, 3.4 if along.values else 6.0))
+    n_columns = min(n_columns, max(int(15 / width), 1))
+    n_rows = math.ceil(n_panels / n_columns)
+    first_rows = np.unique(groups.codes, return_index=True)[1]
+    titles = [
+        "\n".join(wrap([_named(each, row) for each in dimensions], int(11 * width)))
+        for row in first_rows
+    ]
+    legend_width, legend_height = _legend_size(names)
+    height = n_rows * (2.2 + text_size(titles)[1]) + _tick_height(along) + 4 * LINE
+    figure = new_figure(n_columns * width + legend_width + 0.7, max(height, legend_height))
+    axes = list(figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).flat)
+    for ax in axes[n_panels:]:
+        ax.remove()
+    for ax, title in zip(axes, titles, strict=False):
+        ax.set_title(title, fontsize=FONT_SIZE, weight="bold", **PLAIN_TEXT)
+    return axes[:n_panels]
+
+
+def _label_panels(axes: list["Axes"], quantity: str, entries: list[tuple], title: str) -> None:
+    """Label only the outer sides of the panels, and put one legend beside them all."""
+    grid: Any = axes[0].get_gridspec()
+    for ax in axes[: -grid.ncols]:
+        ax.tick_params(labelbottom=False)
+        ax.set_xlabel("")
+    for ax in axes[:: grid.ncols]:
+        ax.set_ylabel(wrap([quantity], 26)[0], **PLAIN_TEXT)
+    figure: Any = axes[0].figure
+    add_legend(figure, entries, title, loc="outside right upper", bbox_to_anchor=None)
+
+
+def _is_auto(panels: Any) -> bool:
+    return isinstance(panels, str) and panels == "auto"
+
+
+def _names(given: Any) -> list[str]:
+    return [] if given is None else list(map(str, given if is_collection(given) else [given]))
+
+
+def _arrange(profile: Profile, x: Any, by: Any, panels: Any) -> _Layout:
+    """Give each dimension that varies its part in the plot."""
     dimensions = profile.dimensions
-    n_rows = len(profile.frame)
     on_axis = _find(dimensions, x, "x")
     coloured = _find(dimensions, by, "by")
-    if twice := set(on_axis) & set(coloured):
-        raise ValueError(f"{dimensions[twice.pop()].title!r} cannot be both x and by.")
+    panelled = _find(dimensions, None if _is_auto(panels) else panels, "panels")
+    roles = {"x": on_axis, "by": coloured, "panels": panelled}
+    for first, second in combinations(roles, 2):
+        if twice := set(roles[first]) & set(roles[second]):
+            title = dimensions[twice.pop()].title
+            raise ValueError(f"{title!r} cannot be both {first} and {second}.")
+
+    def count(places: list[int]) -> int:
+        return len(_combine([dimensions[place] for place in places], len(profile.frame)).labels)
+
     if not on_axis:
         singles = [[place] for place in range(len(dimensions))]
         for choices in (profile.axis_choices, singles):
-            free = [[place for place in choice if place not in coloured] for choice in choices]
-            sizes = [len(_combine([dimensions[k] for k in each], n_rows).labels) for each in free]
-            on_axis = free[int(np.argmax(sizes))]
-            if max(sizes) > 1:
+            free = [[k for k in choice if k not in coloured + panelled] for choice in choices]
+            on_axis = max(free, key=count)
+            if count(on_axis) > 1:
                 break
-    others = [
-        place
-        for place, dimension in enumerate(dimensions)
-        if place not in on_axis + coloured and len(dimension.labels) > 1
-    ]
-    groups = (on_axis, coloured, others) if coloured else (on_axis, others, [])
-    first, second, third = ([dimensions[place] for place in group] for group in groups)
-    return first, second, third
+    taken = on_axis + coloured + panelled
+    others = [k for k, each in enumerate(dimensions) if k not in taken and len(each.labels) > 1]
+    if _is_auto(panels) and count(coloured + others) > _FEW_SERIES:
+        # Colour keeps what the user named; or else the last dimension, such as the categories.
+        is_alone = len(others) == 1 and count(others) > 2 * _FEW_SERIES
+        split = others if coloured or is_alone else others[:-1]
+        if DRAWN_PANELS.allows(count(split)):
+            panelled = split
+            others = others[len(split) :]
+    if not coloured:
+        coloured, others = others, []
+    parts = on_axis, coloured, others, panelled
+    return _Layout(*([dimensions[place] for place in part] for part in parts))
 
 
 def _find(dimensions: Sequence[Dimension], names: Any, argument: str) -> list[int]:
     """The places of the dimensions that the user named. A title comes before an alias."""
     places = {alias: k for k, each in enumerate(dimensions) for alias in each.aliases}
     places |= {each.title: k for k, each in reversed(list(enumerate(dimensions)))}
-    names = [] if names is None else list(names) if is_collection(names) else [names]
-    if unknown := [name for name in names if str(name) not in places]:
+    names = _names(names)
+    if unknown := [name for name in names if name not in places]:
         raise ValueError(
             f"{argument} must be one of {', '.join(map(repr, sorted(places)))}, not "
             f"{unknown[0]!r}. To plot by another variable of the table, fit the model with it "
             "in strata."
         )
-    return list(dict.fromkeys(places[str(name)] for name in names))
+    return list(dict.fromkeys(places[name] for name in names))
 
 
 def _combine(dimensions: Sequence[Dimension], n_rows: int) -> Dimension:
@@ -189,10 +307,11 @@ def _series_names(dimensions: Sequence[Dimension], series: Dimension) -> list[st
     if len(dimensions) == 1:
         return [str(label) for label in series.labels]
     first_rows = np.unique(series.codes, return_index=True)[1]
-    return [
-        ", ".join(f"{each.title} = {each.labels[each.codes[row]]}" for each in dimensions)
-        for row in first_rows
-    ]
+    return [", ".join(_named(each, row) for each in dimensions) for row in first_rows]
+
+
+def _named(dimension: Dimension, row: int) -> str:
+    return f"{dimension.title} = {dimension.labels[dimension.codes[row]]}"
 
 
 def _lay_out_axis(ax: "Axes", along: Dimension) -> tuple[Array, float]:

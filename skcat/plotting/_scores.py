@@ -13,6 +13,7 @@ from skcat.plotting._canvas import (
     DARK_GREY,
     FONT_SIZE,
     LINE,
+    MARKERS,
     PLAIN_TEXT,
     add_legend,
     get_axes,
@@ -26,7 +27,6 @@ from skcat.plotting._canvas import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MARKERS = "os^DvP"
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
@@ -130,7 +130,7 @@ def _draw_scores(
             np.array(list(rows.values())) + shift,
             xerr=_error_bars(own),
             linestyle="",
-            marker=_MARKERS[number % len(_MARKERS)],
+            marker=MARKERS[number % len(MARKERS)],
             markersize=4.5,
             elinewidth=1.2,
             color=COLOURS[number % len(COLOURS)],

@@ -78,6 +78,39 @@ def test_names_that_are_no_dimension_are_refused():
         plot_margins(results)
 
 
+def arms_by_waves():
+    """Three categories in four groups, with long labels."""
+    long = pd.concat(KOCH.assign(id=KOCH["id"] + 100 * copy) for copy in range(2))
+    long["trt"] = "Treatment group number " + (long["id"] % 4).astype(str)
+    return long, fit(long)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_crowded_plot_gets_panels_that_fill_the_figure():
+    long, results = arms_by_waves()
+    figure = plot_margins(results, "probabilities").figure
+    figure.draw_without_rendering()
+    for ax, (arm, own) in zip(figure.axes, long.groupby("trt"), strict=True):
+        assert " ".join(ax.get_title().split()) == f"trt = {arm}"
+        assert_allclose(hollow(ax), pd.crosstab(own["y"], own["day"], normalize="columns"))
+        assert ax.get_ylim() == figure.axes[0].get_ylim()
+    assert sum(np.prod(ax.get_position().size) for ax in figure.axes) > 0.4
+    legend = figure.legends[0].get_window_extent()
+    assert figure.bbox.contains(*legend.min) and figure.bbox.contains(*legend.max)
+
+
+def test_panels_can_be_named_or_declined():
+    _, results = arms_by_waves()
+    assert len(plot_margins(results, "probabilities", panels="y").figure.axes) == 3
+    assert len(plot_margins(results, "probabilities", by="trt").figure.axes) == 3
+    ax = plot_margins(results, "probabilities", panels=None)
+    assert plot_margins(results, "probabilities", ax=ax).figure.axes == [ax]
+    with pytest.raises(ValueError, match="either panels or ax"):
+        plot_margins(results, panels="trt", ax=ax)
+    with pytest.raises(ValueError, match="both by and panels"):
+        plot_margins(results, panels="trt", by="trt")
+
+
 def test_bands_follow_uneven_limits():
     ages = np.linspace(20, 60, 30)
     frame = pd.DataFrame({"estimate": ages, "lower": ages - 1, "upper": ages + 3})

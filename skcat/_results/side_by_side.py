@@ -1,0 +1,107 @@
+"""Several fits side by side: their names, and a table of text that survives being exported."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from skcat._results.summary.formatting import printable, to_latex, to_spreadsheet
+
+# Markdown leaves an underscore alone inside a word, and a bracket unless it closes a link.
+_MARKDOWN = re.compile(r"[\\|*`<$~]|(?<![^\W_])_|_(?![^\W_])|\](?=\()|&(?=#?\w+;)")
+
+
+def named_fits(fits: Any, *, frames: bool = False) -> dict[Any, Any]:
+    """One fit, or a list or dict of them, as a dict. A fitted model stands for its results.
+
+    With `frames`, an estimate frame may take the place of a fit.
+    """
+    if not isinstance(fits, Mapping):
+        listed = fits if isinstance(fits, list | tuple) else [fits]
+        fits = {f"Model {number}": fit for number, fit in enumerate(listed, 1)}
+    if not fits:
+        raise ValueError("fits is empty: give at least one.")
+    named = {}
+    for name, fit in fits.items():
+        if frames and isinstance(fit, pd.DataFrame):
+            named[name] = fit
+            continue
+        named[name] = getattr(getattr(fit, "best_estimator_", fit), "results_", fit)
+        if not hasattr(named[name], "conf_int") or not hasattr(named[name], "bse"):
+            hint = " Fit it first." if hasattr(fit, "fit") else ""
+            raise TypeError(
+                f"fits must be a fitted model's results_{' or an estimate frame' * frames}, or a "
+                f"list or dict of them, not {type(fit).__name__}.{hint}"
+            )
+    return named
+
+
+def estimates_of(fit: Any, alpha: float) -> pd.DataFrame:
+    """The ``estimate``, ``lower`` and ``upper`` of skcat's or statsmodels' results."""
+    limits = pd.DataFrame(fit.conf_int(alpha)).set_axis(["lower", "upper"], axis=1)
+    return limits.assign(estimate=pd.Series(fit.params).to_numpy())[["estimate", "lower", "upper"]]
+
+
+def aligned(frames: list[pd.DataFrame]) -> tuple[list[str], list[pd.DataFrame]]:
+    """Every row's label in order of appearance, and the frames indexed by places among those.
+
+    A label that a frame repeats gets a row each time.
+    """
+    places: dict[tuple[str, int], int] = {}
+    indexed = []
+    for frame in frames:
+        labels = pd.Series([_label(row) for row in frame.index], dtype=object)
+        keys = zip(labels, labels.groupby(labels).cumcount(), strict=True)
+        indexed.append(frame.set_axis([places.setdefault(key, len(places)) for key in keys]))
+    return [label for label, _ in places], indexed
+
+
+def _label(row: Any) -> str:
+    return ", ".join(map(str, row)) if isinstance(row, tuple) else str(row)
+
+
+def with_interval(estimate: float, lower: float, upper: float, digits: int) -> str:
+    """Text such as ``1.30 (0.92, 1.85)``. An estimate with no interval stands alone."""
+    first, *limits = (_number(value, digits) for value in (estimate, lower, upper))
+    return first if limits == ["NaN", "NaN"] else f"{first} ({', '.join(limits)})"
+
+
+def _number(value: float, digits: int) -> str:
+    if pd.isna(value):
+        return "NaN"
+    return f"{value:z.{digits}f}" if abs(value) < 1e7 else f"{value:.{digits}e}"
+
+
+class TextTable(pd.DataFrame):
+    """A data frame of text, whose labels stay text in LaTeX, Markdown and spreadsheets."""
+
+    @property
+    def _constructor(self) -> type["TextTable"]:
+        return TextTable
+
+    def _escaped(self, escape: Callable[[str], str], cells: bool) -> pd.DataFrame:
+        def apply(value: Any) -> Any:
+            return escape(printable(value)) if isinstance(value, str) else value
+
+        frame = pd.DataFrame(self).rename(index=apply, columns=apply)
+        return frame.map(apply) if cells else frame
+
+    def to_latex(self, *args: Any, **options: Any) -> Any:
+        """As in pandas, but with special characters escaped unless `escape` is given."""
+        frame = pd.DataFrame(self) if "escape" in options else self._escaped(to_latex, cells=True)
+        return frame.to_latex(*args, **{"escape": False} | options)
+
+    def to_markdown(self, *args: Any, **options: Any) -> Any:
+        """As in pandas, but with markup escaped, and no text read as a number."""
+        frame = self._escaped(lambda text: _MARKDOWN.sub(r"\\\g<0>", text), cells=True)
+        return frame.to_markdown(*args, **{"disable_numparse": True} | options)
+
+    def to_excel(self, *args: Any, **options: Any) -> None:
+        """As in pandas, but a label that starts with = is not written as a formula."""
+        frame = self._escaped(lambda text: re.sub("^=", "'=", text), cells=True)
+        frame.to_excel(*args, **options)
+
+    def to_csv(self, *args: Any, **options: Any) -> Any:
+        """As in pandas, but a spreadsheet takes no label for a formula."""
+        return self._escaped(to_spreadsheet, cells=False).to_csv(*args, **options)

@@ -1,0 +1,196 @@
+"""A forest plot of parameters or effects."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from skcat._checks import check_alpha
+from skcat._limits import DRAWN_ESTIMATES
+from skcat._results.side_by_side import aligned, estimates_of, named_fits, with_interval
+from skcat._typing import Array
+from skcat.plotting._canvas import (
+    COLOURS,
+    DARK_GREY,
+    LINE,
+    MARKERS,
+    PLAIN_TEXT,
+    add_legend,
+    get_axes,
+    set_ticks,
+    style_frame,
+    text_size,
+    wrap,
+    write_beside,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLUMNS = ["estimate", "lower", "upper"]
+# The share of a row that the fits' points spread over.
+_SPREAD = 0.75
+
+
+def plot_params(
+    fits: Any, *, exp: bool = False, alpha: float = 0.05, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw a forest plot: a row for each parameter or effect, with its estimate and interval.
+
+    Ratios are drawn on a logarithmic axis, with a line at 1. An arrow marks an infinite limit.
+
+    Parameters
+    ----------
+    fits : results or data frame, or a list or dict of them
+        A frame has the columns ``estimate``, ``lower`` and ``upper``, as those from
+        ``summary_frame``, ``effects`` and `skcat.stats.estimate` do. To draw only some
+        parameters, give those rows of ``summary_frame()``. A dict's keys go in the legend.
+    exp : bool, default=False
+        Exponentiate, which turns log odds ratios into odds ratios. A frame that already holds
+        ratios, as ``summary_frame(exp=True)`` does, is left as it is.
+    alpha : float, default=0.05
+        One minus the confidence level. A frame keeps its own limits.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from skcat import MarginalRegression
+    >>> from skcat.datasets import load_ohio
+    >>> from skcat.plotting import plot_params
+    >>> results = MarginalRegression("resp ~ age + smoke", subject="id").fit(load_ohio()).results_
+    >>> ax = plot_params(results, exp=True)
+    >>> ax.get_xscale(), [label.get_text() for label in ax.get_yticklabels()]
+    ('log', ['Intercept', 'age', 'smoke'])
+    """
+    check_alpha(alpha)
+    named = named_fits(fits, frames=True)
+    given = [fit for fit in named.values() if isinstance(fit, pd.DataFrame)]
+    read = [_read(fit, exp, alpha) for fit in named.values()]
+    if len({is_ratio for _, is_ratio in read}) > 1:
+        raise ValueError(
+            "Some of the fits hold ratios and some do not, so they cannot share an axis. If the "
+            "others are logarithms, give exp=True."
+        )
+    is_ratio = read[0][1]
+    labels, frames = aligned([frame for frame, _ in read])
+    if not labels:
+        raise ValueError("There are no parameters to draw.")
+    DRAWN_ESTIMATES.check(
+        len(labels) * len(frames), "This plot", "Give some rows of summary_frame() as the fits."
+    )
+    ticks = wrap(labels, 36)
+    texts = [_texts(frame) for frame in frames]
+    label_width, label_height = text_size(ticks)
+    text_width = text_size([text for own in texts for text in own])[0]
+    pitch = max(label_height + 0.08, LINE * len(frames) / _SPREAD + 0.04)
+    legend_rows = math.ceil(len(frames) / 2) * (len(frames) > 1)
+    ax = get_axes(ax, label_width + text_width + 4.4, pitch * len(labels) + 1.0 + 0.3 * legend_rows)
+    is_tested = any("pvalue" in fit for fit in given) or len(given) < len(named)
+    _lay_out_scale(ax, pd.concat(frames).to_numpy(), is_ratio, is_ratio or is_tested)
+    entries = []
+    for number, (name, frame, own) in enumerate(zip(named, frames, texts, strict=True)):
+        rows = frame.index.to_numpy() + (number - (len(frames) - 1) / 2) * _SPREAD / len(frames)
+        colour = COLOURS[number % len(COLOURS)]
+        points = _draw_intervals(ax, rows, frame, colour, MARKERS[number % len(MARKERS)])
+        write_beside(ax, rows, own, text_width, colour if len(frames) > 1 else DARK_GREY)
+        entries.append((points, str(name) + " (not converged)" * _has_failed(named[name])))
+    for row in range(1, len(labels) if len(frames) > 1 else 0, 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="#f4f4f4", linewidth=0, zorder=0)
+    style_frame(ax, "x")
+    set_ticks(ax.yaxis, np.arange(len(labels)), ticks)
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    level = "confidence" if given else f"{100 * (1 - alpha):.10g}%"
+    ax.set_xlabel(f"{'ratio' if is_ratio else 'estimate'}, with {level} interval", **PLAIN_TEXT)
+    if len(frames) > 1 or any(map(_has_failed, named.values())):
+        add_legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderpad=0)
+    return ax
+
+
+def _has_failed(fit: Any) -> bool:
+    return not (isinstance(fit, pd.DataFrame) or getattr(fit, "converged", True))
+
+
+def _read(fit: Any, exp: bool, alpha: float) -> tuple[pd.DataFrame, bool]:
+    """A fit's estimates and limits as they are drawn, and whether they are ratios."""
+    frame = fit if isinstance(fit, pd.DataFrame) else estimates_of(fit, alpha)
+    if lacking := [name for name in _COLUMNS if name not in frame]:
+        raise ValueError(
+            f"A frame of estimates needs the columns {_COLUMNS}, and this one lacks {lacking}."
+        )
+    values = frame[_COLUMNS].astype(float)
+    if _holds_ratios(frame):
+        return values, True
+    with np.errstate(over="ignore"):
+        return (values.apply(np.exp) if exp else values), bool(exp)
+
+
+def _holds_ratios(frame: pd.DataFrame) -> bool:
+    """A frame of ratios has ``se_log``, or test statistics that change sign at 1 and not at 0."""
+    if "se_log" in frame or "statistic" not in frame:
+        return "se_log" in frame
+    estimates, statistics = frame[["estimate", "statistic"]].dropna().to_numpy(float).T
+    if not len(estimates) or (estimates <= 0).any():
+        return False
+    if (statistics < 0).any():
+        return bool(((statistics < 0) == (estimates < 1)).all())
+    # Every estimate is above its null value. A ratio's Wald limits are symmetric in the logarithm.
+    estimate, lower, upper = frame[_COLUMNS].dropna().to_numpy(float).T
+    return bool((lower < upper).any() and np.allclose(estimate**2, lower * upper, 1e-9, 0.0))
+
+
+def _texts(frame: pd.DataFrame) -> list[str]:
+    """Each row with two decimals, or with enough to tell its limits apart."""
+    texts = []
+    for estimate, lower, upper in frame.to_numpy():
+        width = upper - lower if 1e-7 < upper - lower < 1 else 1.0
+        digits = max(2, math.ceil(-math.log10(width / 5)))
+        text = with_interval(estimate, lower, upper, digits).replace("-", "−").replace("inf", "∞")
+        texts.append("no estimate" if text == "NaN" else text)
+    return texts
+
+
+def _lay_out_scale(ax: "Axes", values: Array, is_ratio: bool, shows_null: bool) -> None:
+    """Fit the axis to the finite values, and if `shows_null` to the line of no effect as well."""
+    from matplotlib import ticker
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scaled = np.log(values) if is_ratio else values
+    shown = scaled[np.isfinite(scaled)]
+    if shows_null or not len(shown):
+        shown = np.append(shown, 0.0)
+    margin = 0.06 * np.ptp(shown) or 1.0
+    ends = np.array([shown.min() - margin, shown.max() + margin])
+    ax.axvline(float(is_ratio), color=DARK_GREY, linewidth=0.8)
+    if not is_ratio:
+        ax.set_xlim(*ends)
+        return
+    ax.set_xscale("log")
+    ax.set_xlim(*np.exp(ends.clip(-700, 700)))
+    decades = np.ptp(ends) / np.log(10)
+    steps = (1, 2, 5) if decades < 3 else (1,)
+    locator = ticker.LogLocator(subs=steps, numticks=8)
+    if decades < 0.9:
+        locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _draw_intervals(ax: "Axes", rows: Array, frame: pd.DataFrame, colour: str, marker: str) -> Any:
+    """Draw one fit, and return the line that stands for it in the legend."""
+    left, right = ax.get_xlim()
+    estimate, lower, upper = frame.to_numpy().T
+    ax.hlines(rows, lower.clip(left, right), upper.clip(left, right), color=colour, linewidth=1.3)
+    for is_open, end, arrow in ((lower < left, left, "<"), (upper > right, right, ">")):
+        if is_open.any():
+            ax.plot([end] * is_open.sum(), rows[is_open], arrow, color=colour, ms=5, clip_on=False)
+    points = np.where((left < estimate) & (estimate < right), estimate, np.nan)
+    return ax.plot(points, rows, marker, color=colour, ms=5, zorder=3)[0]

@@ -1,0 +1,65 @@
+"""Parameters side by side, and what becomes of their labels on the way to a paper."""
+
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+from skcat import LoglinearModel, MarginalHomogeneity, MarginalRegression, Table
+from skcat.datasets import load_ohio
+from skcat.model_selection import compare_params
+
+LABELS = ["=1+1", "a|b *c*", "50% & $5_x"]
+SQUARE = Table(np.eye(3) * 9 + 4, ["a", "b"], dict.fromkeys("ab", LABELS))
+ODD = compare_params({"model_1": MarginalHomogeneity().fit(SQUARE)})
+
+
+def test_a_logistic_regression_has_the_column_of_statsmodels():
+    X = load_ohio().query("age == 0")
+    fits = [MarginalRegression("resp ~ smoke", method="ml").fit(X).results_]
+    fits.append(smf.logit("resp ~ smoke", X).fit(disp=0))
+    table = compare_params(fits, exp=True, alpha=0.1, digits=3)
+    assert list(table.index) == ["Intercept", "smoke", "N", "AIC", "BIC"]
+    assert table["Model 1"].tolist() == table["Model 2"].tolist()
+
+
+def test_a_parameter_that_a_fit_lacks_is_blank():
+    counts = Table([[18, 7], [9, 16]], ["a", "b"])
+    fits = {formula: LoglinearModel(formula).fit(counts).results_ for formula in ("a + b", "a*b")}
+    table = compare_params(fits, exp=True)
+    assert table.loc["a[T.1]:b[T.1]"].tolist() == ["", "4.57 (1.38, 15.11)"]
+    assert table.loc["N"].tolist() == ["50", "50"]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_fit_that_did_not_converge_says_so():
+    failed = MarginalHomogeneity(max_iter=1).fit(Table([[9, 30, 2], [1, 7, 40], [3, 1, 5]]))
+    assert compare_params(failed).iloc[-1].to_dict() == {"Model 1": "NO"}
+
+
+def test_labels_are_as_given_in_the_frame_and_text_in_a_spreadsheet():
+    assert list(ODD.index[:3]) == LABELS
+    ODD.head(3).to_excel(file := io.BytesIO())
+    assert {cell.data_type for cell in openpyxl.load_workbook(file).active["A"][1:]} == {"s"}
+    assert ODD.to_csv().splitlines()[1].startswith("'=1+1,")
+
+
+def test_latex_is_escaped_once():
+    pytest.importorskip("jinja2")
+    for text in ODD.to_latex(), ODD.to_latex(escape=True):
+        assert r"50\% \& \$5\_x" in text and r"model\_1" in text
+
+
+def test_markdown_is_escaped(monkeypatch):
+    monkeypatch.setattr(pd.DataFrame, "to_markdown", lambda frame, **options: frame)
+    written = ODD.to_markdown()
+    assert list(written.index[:3]) == ["=1+1", r"a\|b \*c\*", r"50% & \$5_x"]
+
+
+@pytest.mark.parametrize("digits", [-1, 1.5, True])
+def test_digits_must_be_a_count(digits):
+    with pytest.raises(ValueError, match="digits"):
+        compare_params(MarginalHomogeneity().fit(SQUARE), digits=digits)
