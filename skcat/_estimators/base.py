@@ -1,4 +1,4 @@
-"""The estimator that every family derives from. It owns the road from data to results."""
+"""The estimator that every family derives from. It takes the data to the results."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass

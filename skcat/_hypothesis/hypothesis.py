@@ -18,7 +18,7 @@ from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.structure import FEWER_CELLS, Hierarchy, LoglinearComponent
 from skcat._limits import CONSTRAINTS
 from skcat._typing import Array
-from skcat.measures._functions import Affine, Function, LogContrast
+from skcat.measures._functions import Function, LogContrast
 
 # Rounding, in what a design leaves of a vector in its span, and in the sum of a contrast.
 _IN_SPAN = 1e-7
@@ -243,14 +243,10 @@ class Hypothesis:
 
 def _inverse_contrasts(function: Function) -> Array | None:
     """If `function` is a full set of contrasts of log cells, the map back to those logs."""
-    if not isinstance(function, LogContrast) or not isinstance(function.atoms, Affine):
+    contrasts = function.of_single_cells() if isinstance(function, LogContrast) else None
+    if contrasts is None or len(contrasts) != contrasts.shape[1] - 1:
         return None
-    atoms = function.atoms.matrix
-    single_cells = ((atoms == 0) | (atoms == 1)).all() and (atoms.sum(axis=1) == 1).all()
-    if not single_cells or np.any(function.atoms.constant):
-        return None
-    contrasts = function.contrasts @ atoms
-    if len(contrasts) != atoms.shape[1] - 1 or np.abs(contrasts.sum(axis=1)).max() > _ZERO_SUM:
+    if np.abs(contrasts.sum(axis=1)).max() > _ZERO_SUM:
         return None
     if np.linalg.matrix_rank(contrasts) < len(contrasts):
         return None

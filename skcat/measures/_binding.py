@@ -88,7 +88,7 @@ def _range(measure: Measure, function: Function, of_counts: bool) -> Array:
 
 def _of_proportions(function: Function, cells: int) -> Function:
     if isinstance(function, LogContrast):
-        return LogContrast(function.contrasts, _of_proportions(function.atoms, cells))
+        return LogContrast(function.contrasts, _of_proportions(function.sums, cells))
     return Chain(function, Proportions(cells))
 
 

@@ -75,47 +75,47 @@ class SnappedAffine(Affine):
 
 
 class LogContrast(Function):
-    """contrasts @ log(atoms(p)), leaving out the logs of the `vanished` atoms."""
+    """contrasts @ log(sums(p)), leaving out the logs of the `vanished` sums."""
 
-    def __init__(self, contrasts: Array, atoms: Function, vanished: Array | bool = False) -> None:
+    def __init__(self, contrasts: Array, sums: Function, vanished: Array | bool = False) -> None:
         self.contrasts = np.asarray(contrasts, dtype=float)
-        self.atoms = atoms
+        self.sums = sums
         self.vanished = vanished
         self.size = len(self.contrasts)
-        self.is_scale_free = atoms.is_scale_free or (
-            isinstance(atoms, Affine)
-            and not (atoms.constant.any() or self.contrasts.sum(axis=1).any() or np.any(vanished))
+        self.is_scale_free = sums.is_scale_free or (
+            isinstance(sums, Affine)
+            and not (sums.constant.any() or self.contrasts.sum(axis=1).any() or np.any(vanished))
         )
 
     def of_single_cells(self) -> Array | None:
-        """The contrasts of the cells' own logarithms, if every atom is one cell."""
-        if not isinstance(self.atoms, Affine) or np.any(self.atoms.constant):
+        """The contrasts of the cells' own logarithms, if every sum is one cell."""
+        if not isinstance(self.sums, Affine) or np.any(self.sums.constant):
             return None
-        atoms = self.atoms.matrix
-        is_single = ((atoms == 0) | (atoms == 1)).all() and (atoms.sum(axis=1) == 1).all()
-        return self.contrasts @ atoms if is_single else None
+        sums = self.sums.matrix
+        is_single = ((sums == 0) | (sums == 1)).all() and (sums.sum(axis=1) == 1).all()
+        return self.contrasts @ sums if is_single else None
 
     def without(self, vanished: Array) -> "LogContrast":
-        """Take the logs of the atoms flagged in `vanished` (B, a) as the constant 0."""
-        return LogContrast(self.contrasts, self.atoms, vanished | self.vanished)
+        """Take the logs of the sums flagged in `vanished` (B, a) as the constant 0."""
+        return LogContrast(self.contrasts, self.sums, vanished | self.vanished)
 
     @quiet
     def value(self, p: Array) -> Array:
-        return dot(np.where(self.vanished, 0.0, np.log(self.atoms.value(p))), self.contrasts.T)
+        return dot(np.where(self.vanished, 0.0, np.log(self.sums.value(p))), self.contrasts.T)
 
     @quiet
     def jacobian(self, p: Array) -> Array:
-        return dot(self.contrasts, times(self._slopes(p)[:, :, None], self.atoms.jacobian(p)))
+        return dot(self.contrasts, times(self._slopes(p)[:, :, None], self.sums.jacobian(p)))
 
     @quiet
     def curvature(self, p: Array, weights: Array) -> Array:
-        slopes, jacobian = self._slopes(p), self.atoms.jacobian(p)
+        slopes, jacobian = self._slopes(p), self.sums.jacobian(p)
         sum_weights = times(weights @ self.contrasts, slopes)
         hessian = cross(jacobian, -times(sum_weights, slopes), jacobian)
-        return hessian if self.atoms.is_linear else hessian + self.atoms.curvature(p, sum_weights)
+        return hessian if self.sums.is_linear else hessian + self.sums.curvature(p, sum_weights)
 
     def _slopes(self, p: Array) -> Array:
-        return np.where(self.vanished, 0.0, 1 / self.atoms.value(p))
+        return np.where(self.vanished, 0.0, 1 / self.sums.value(p))
 
 
 class Chain(Function):

@@ -1,4 +1,4 @@
-"""Links: each but the identity is a contrast of the logs of atoms, which are zero at its ends."""
+"""Links: each but the identity is a contrast of the logs of sums that vanish at its ends."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,9 +21,9 @@ from skcat.measures._functions import (
 
 
 class Link(NamedTuple):
-    """The sum over atoms of slope * log(intercept + slope * z), defined within `domain`.
+    """The sum over the pairs of slope * log(intercept + slope * z), defined within `domain`.
 
-    If there is a `reshape`, it gives a function that is applied to the atoms first.
+    If there is a `reshape`, it gives a function that is applied to the sums first.
     """
 
     intercepts: tuple[int, ...]
@@ -49,7 +49,7 @@ class _NormalToLogistic(Function):
     def _slopes(self, probits: Array) -> Array:
         logistic = special.expit(probits) * special.expit(-probits)
         slopes = logistic * np.sqrt(2 * np.pi) * np.exp(probits**2 / 2)
-        # The slope at 1 is infinite too, but there the other atom, at 0, decides everything.
+        # The slope at 1 is infinite too, but there the other sum is 0, and dominates.
         return np.where(np.isfinite(probits), slopes, np.where(probits < 0, np.inf, 0.0))
 
     def jacobian(self, p: Array) -> Array:
@@ -84,7 +84,7 @@ def invert_link(link: str, values: Array) -> Array:
 
 
 def apply_link(link: str, function: Function, cells: int, sums_to_one: bool) -> Function:
-    """Give link(function), with affine atoms wherever that is possible."""
+    """Give link(function), with affine sums wherever that is possible."""
     if link == "identity":
         return function
     if link == "log" and isinstance(function, Chain) and isinstance(function.outer, PowerProduct):
@@ -96,16 +96,16 @@ def apply_link(link: str, function: Function, cells: int, sums_to_one: bool) -> 
         "Use a smaller margin.",
     )
     contrasts = np.kron(slopes, np.eye(function.size))
-    atoms = _atoms(contrasts, np.repeat(intercepts, function.size), function, sums_to_one)
+    sums = _sums(contrasts, np.repeat(intercepts, function.size), function, sums_to_one)
     if reshape is not None:
-        if sums_to_one and isinstance(atoms, Affine):
+        if sums_to_one and isinstance(sums, Affine):
             # A solver strays a little from a total of one, and no probability may exceed it.
-            atoms = Chain(atoms, Proportions(cells))
-        atoms = Chain(reshape(atoms.size), atoms)
-    return LogContrast(contrasts, atoms)
+            sums = Chain(sums, Proportions(cells))
+        sums = Chain(reshape(sums.size), sums)
+    return LogContrast(contrasts, sums)
 
 
-def _atoms(contrasts: Array, constant: Array, function: Function, sums_to_one: bool) -> Function:
+def _sums(contrasts: Array, constant: Array, function: Function, sums_to_one: bool) -> Function:
     if not isinstance(function, Affine):
         return Chain(SnappedAffine(contrasts.T, constant), function)
     matrix, constant = contrasts.T @ function.matrix, constant + function.constant @ contrasts

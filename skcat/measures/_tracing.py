@@ -145,6 +145,6 @@ def as_log_contrast(function: Callable[[Array], Any], shape: tuple[int, ...]) ->
     powers = np.array([[product.powers.get(each, 0.0) for each in sums] for product in products])
     # The total makes each row a function of proportions, and e times the total carries a constant.
     contrasts = np.column_stack([powers, -powers.sum(axis=1) - constants, constants])
-    atoms = np.vstack([sums, np.ones(n_cells), np.full(n_cells, math.e)])
+    matrix = np.vstack([sums, np.ones(n_cells), np.full(n_cells, math.e)])
     used = contrasts.any(axis=0)
-    return LogContrast(contrasts[:, used], Affine(atoms[used]))
+    return LogContrast(contrasts[:, used], Affine(matrix[used]))

@@ -113,10 +113,10 @@ def test_exp_log_in_each_spelling():
     assert ExpLog(two_rows, two_rows) == ExpLog((two_rows, two_rows)) == ExpLog([[two_rows] * 2])
 
 
-def test_one_stage_under_the_log_link_has_affine_atoms():
+def test_one_stage_under_the_log_link_has_affine_sums():
     function, p = bound(ExpLog(np.eye(4), [1, -1, -1, 1]), COUNTS[:2, :2], link="log")
     assert isinstance(function, LogContrast)
-    assert isinstance(function.atoms, Affine)
+    assert isinstance(function.sums, Affine)
     assert_allclose(function.value(p), np.log(72 / 6))
 
 
@@ -159,11 +159,11 @@ def test_empty_cells_touch_only_their_own_components():
 )
 def test_atoms_vanish_exactly_and_can_be_left_out(measure, link, table, poisson):
     function, p = bound(measure, table, link=link, poisson=poisson)
-    vanished = function.atoms.value(p) == 0
+    vanished = function.sums.value(p) == 0
     assert vanished.any()
     assert np.isinf(function.value(p)).all()
     rest = function.without(vanished)
-    logs = np.log(np.where(vanished, 1, function.atoms.value(p)))
+    logs = np.log(np.where(vanished, 1, function.sums.value(p)))
     assert_allclose(rest.value(p), logs @ function.contrasts.T)
     assert np.isfinite(rest.jacobian(p)).all()
     assert np.isfinite(rest.curvature(p, np.ones((1, rest.size)))).all()

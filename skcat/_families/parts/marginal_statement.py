@@ -106,7 +106,7 @@ def _check_defined(stack: StackedMeasure, link: str) -> None:
     study = stack.study
     for axes, name, bound in zip(stack.arguments, stack.margin_names, stack.bounds, strict=True):
         is_log = isinstance(bound.function, LogContrast)
-        inner = bound.function.atoms if isinstance(bound.function, LogContrast) else bound.function
+        inner = bound.function.sums if isinstance(bound.function, LogContrast) else bound.function
         if isinstance(inner, Affine) and (not is_log or inner.matrix.min() >= 0):
             continue
         table = _observed_margin(study, axes)

@@ -124,7 +124,7 @@ class Equations:
         """The cell sums that are zero at `features`, and whose logarithms are still in use."""
         cell_sums = np.zeros(self.n_cell_sums, dtype=bool)
         for _, part, function, flags in self._logs(cell_sums) if self.n_cell_sums else ():
-            is_zero = function.atoms.value(part.argument(features)) == 0
+            is_zero = function.sums.value(part.argument(features)) == 0
             flags[:] = is_zero & np.logical_not(function.vanished)
         return cell_sums
 
@@ -165,7 +165,7 @@ class Equations:
         """Marks the features whose growth would raise some of `cell_sums`."""
         raises_some = np.zeros(len(features), dtype=bool)
         for _, part, function, flags in self._logs(cell_sums) if cell_sums.any() else ():
-            raises = function.atoms.jacobian(part.argument(features)) > _NO_SLOPE
+            raises = function.sums.jacobian(part.argument(features)) > _NO_SLOPE
             raises_some[part.features[(raises & flags[:, :, None]).any(axis=1)]] = True
         return raises_some
 
