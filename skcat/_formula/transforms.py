@@ -42,15 +42,12 @@ _FOR_A_REFERENCE = "To choose the reference, list it first: C(arm, levels=['plac
 _FOR_A_FACTOR = "For a factor write C(x)"
 _FOR_A_SPLINE = "For a spline write bs(x, df=4) or cr(x, df=4)"
 _FOR_SUBJECTS = "Name the subjects with subject='id'"
-_FOR_COUNTS = (
-    "For counts of events, give the events and the non-events a row each, with their number as "
-    "sample_weight; within subjects, repeat the rows instead"
-)
+_FOR_COUNTS = "For counts of events, write 'events ~ x' and name their total with trials='n'"
 # What to write in place of the functions of R and patsy.
 _FOREIGN_FUNCTIONS = {
     "cbind": _FOR_COUNTS,
     "strata": "skcat has no conditional logistic regression: use statsmodels' ConditionalLogit",
-    "offset": "A regression has no offset",
+    "offset": "Name the column with MarginalRegression's offset=",
     "I": "For a square write power(x, 2), and compute anything else as a column of X",
     **dict.fromkeys(["Treatment", "contr.treatment", "relevel"], _FOR_A_REFERENCE),
     **dict.fromkeys(

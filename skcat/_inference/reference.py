@@ -85,6 +85,16 @@ class StudentReference:
         return float(special.fdtrc(df, denominator, ratio))
 
 
+@dataclass(frozen=True)
+class ResidualReference(StudentReference):
+    """For a regression's residual degrees of freedom: t, and F on those df for any joint test."""
+
+    def joint_pvalue(self, statistic: float, df: int) -> float:
+        if df <= 0 or math.isnan(statistic):
+            return chi2_pvalue(statistic, df)
+        return float(special.fdtrc(df, self.df, max(statistic, 0.0) / df))
+
+
 Reference = NormalReference | StudentReference
 
 

@@ -43,6 +43,11 @@ class DesignMatrix:
             total += (self.dense[:, rows] * weights[rows]) @ self.dense[:, rows].T
         return total
 
+    def quadratic_forms(self, matrix: Array) -> Array:
+        """xᵀ `matrix` x for each row x."""
+        parts = (self.dense[:, rows] for rows in self._row_batches())
+        return np.concatenate([np.einsum("cn,cn->n", matrix @ part, part) for part in parts])
+
     def largest(self) -> Array:
         """Each column's largest absolute value."""
         return np.maximum(self.dense.max(axis=1), -self.dense.min(axis=1))
@@ -53,6 +58,9 @@ class DesignMatrix:
         """Permute the rows in place."""
         for column in self.dense:
             column[:] = column[rows]
+
+    def take(self, rows: Array) -> Self:
+        return type(self)(self.dense[:, rows])
 
     def select(self, columns: Array) -> Self:
         return type(self)(self.dense[columns])

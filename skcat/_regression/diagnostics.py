@@ -45,7 +45,7 @@ def diagnose_regression(fit: RegressionFit) -> Iterator[Diagnostic]:
             "simpler model.",
             ConvergenceWarning,
         )
-    for check in (_absent_categories, _collinearity, _separation, _crossing, _association):
+    for check in (_absent_categories, _collinearity, _separation, _crossing, _edge, _association):
         yield from check(fit)
     if fit.start.free.size:
         yield from _dropout(fit)
@@ -87,11 +87,14 @@ def _separation(fit: RegressionFit) -> Iterator[Diagnostic]:
     involved = [name for name in involved if name != "Intercept"] or involved
     alone = [name for name in involved if len(involved) == 1 or _separates_alone(fit, name)]
     cause = ", ".join(alone) if alone else f"a combination of {', '.join(involved)}"
+    remedy = "conf_int(interval='score') gives their finite limits. Or merge sparse categories."
+    if fit.has_likelihood and fit.panel.largest == 1 and not fit.model.inverse.constrained:
+        remedy = "Use penalty='firth', with interval='profile'. Or merge sparse categories."
     unbounded = [names[at] for at in np.flatnonzero(fit.is_unbounded)]
     yield Diagnostic(
         f"The responses are separated by {cause}: some answers are fitted as certain or "
         f"impossible. Parameters with no finite, unique estimate are NaN: {listing(unbounded)}. "
-        "Drop the term, or merge sparse categories.",
+        + remedy,
         BoundaryWarning,
     )
 
@@ -119,6 +122,23 @@ def crossing_message(n_crossed: int, n_rows: int) -> str:
     )
 
 
+def _edge(fit: RegressionFit) -> Iterator[Diagnostic]:
+    link = fit.options.link.name
+    if fit.estimate.fell_back:
+        yield Diagnostic(
+            f"Under link={link!r} the equations with association={fit.options.association!r} "
+            "reach the edge of the valid range, so working independence was used in its place.",
+            BoundaryWarning,
+        )
+    if fit.panel_model.is_on_edge(fit.estimate.params):
+        yield Diagnostic(
+            f"Under link={link!r} the estimate is on the edge of the valid range: some rows have a "
+            "fitted risk of 0 or 1, and are held there for the standard errors, so Wald intervals "
+            "can be too short. Use link='logit', and results.effects for a ratio or a difference.",
+            BoundaryWarning,
+        )
+
+
 def _association(fit: RegressionFit) -> Iterator[Diagnostic]:
     options = fit.options
     if fit.estimate.bound == "upper":
@@ -128,7 +148,7 @@ def _association(fit: RegressionFit) -> Iterator[Diagnostic]:
             BoundaryWarning,
         )
     is_repeated = fit.panel.largest > 1
-    if options.cov_type == "model" and options.association == "independence" and is_repeated:
+    if options.cov_type == "model" and fit.estimate.association is None and is_repeated:
         yield Diagnostic(
             "These standard errors take a subject's answers as independent, and are wrong if they "
             "are not. Use cov_type='robust', or another association.",
@@ -140,7 +160,7 @@ def _dropout(fit: RegressionFit) -> Iterator[Diagnostic]:
     options = fit.options
     panel = fit.panel
     is_safe = options.method == "ml" and options.association != "independence"
-    if is_safe or panel.largest == 1 or panel.n_occasions == 1:
+    if is_safe or panel.largest == 1 or panel.n_occasions == 1 or fit.roles.trials:
         return
     is_ordered = fit.model.measure.ordinal or panel.n_categories == 2
     if (pvalue := dropout_pvalue(fit.panel_model, fit.probabilities, is_ordered)) < _DROPOUT_LEVEL:
@@ -168,7 +188,7 @@ def _few_subjects(fit: RegressionFit) -> Iterator[Diagnostic]:
         return
     if cov_type == "robust":
         what = "the plain sandwich"
-        remedy = "cov_type='bias_reduced' corrects for it."
+        remedy = "cov_type='bias_reduced', with use_t=True, corrects for it."
     else:
         what = "normal tests and intervals"
         remedy = "Take them as rough, or simplify the model."
@@ -251,7 +271,7 @@ def _incidental_parameters(fit: RegressionFit) -> Iterator[Diagnostic]:
         answers = fit.panel.total / (width + 1)
         is_sparse = width >= _FEWEST_GROUPS and answers < _FEWEST_ANSWERS_IN_A_GROUP
         has_others = any(other.factors for other in widths if other != term)
-        if is_sparse and has_others and not term.has_curve:
+        if is_sparse and has_others and not (term.has_curve or fit.options.is_penalised):
             yield Diagnostic(
                 f"{term.name} has a parameter for every {answers:.2g} answers, which biases the "
                 "other estimates away from 0, however many its levels. If these are matched "

@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
@@ -15,11 +15,14 @@ from skcat._formula.covariate_terms import CovariateFormula
 from skcat._numerics.settings import Settings
 from skcat._regression.classes import as_encoded, class_labels
 from skcat._regression.fit import fit_regression
+from skcat._regression.links import LinkName
 from skcat._regression.methods import FitOptions
 from skcat._regression.model import find_measure
 from skcat._regression.prediction import probabilities_of
 from skcat._regression.results import RegressionResults
 from skcat._regression.rows import Roles, read_rows, source_of
+from skcat._regression.trials import read_trials, split_by_outcome
+from skcat._results.intervals import Interval
 from skcat._table.labels import positions, show
 from skcat._table.reading.columns import read_column
 from skcat._table.reading.source import Source, is_column_name
@@ -71,11 +74,26 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         dropout depends on earlier answers, if the association is about right.
     cov_type : {"robust", "bias_reduced", "model"}, optional
         The sandwich; Mancl and DeRouen's correction of it, for few subjects; or the inverse
-        information. By default ``"model"`` under ``"ml"`` with an association, else ``"robust"``.
+        information. By default ``"model"`` under ``"ml"`` with an association, or under a penalty,
+        and otherwise ``"robust"``.
     categories : dict or list, optional
         Maps the response, a factor or the time to its labels in order. A list is the response's.
+    link : {"logit", "probit", "cloglog", "log", "identity"}, default="logit"
+        It replaces the logit in the measure. ``"probit"`` and ``"cloglog"`` are for two categories
+        and for the cumulative and continuation measures. ``"log"`` gives risk ratios and
+        ``"identity"`` risk differences, for two categories, within the range of valid risks.
+    trials : column, optional
+        The response is then the number of events among so many answers. The results are those of
+        a row for each answer, with the categories 0 and 1.
+    offset : column, optional
+        It is added to each component's linear predictor, in the fit and in predictions.
+    penalty : {"firth"}, optional
+        Firth's penalised likelihood, for independent rows. Its estimates are finite under
+        separation. Report them with ``interval="profile"``.
+    use_t : bool, default=False
+        Refer tests and intervals to t and F, on the subjects less the parameters.
     tol : float, default=1e-8
-        The fit ends when a step would change the logits by less, in root mean square.
+        The fit ends when a step would change the linear predictors by about this little.
     max_iter : int, default=100
         The most iterations.
 
@@ -114,6 +132,11 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
     method: Any = "gee"
     cov_type: Any = None
     categories: Any = None
+    link: LinkName = "logit"
+    trials: Any = None
+    offset: Any = None
+    penalty: Literal["firth"] | None = None
+    use_t: bool = False
     tol: Any = 1e-8
     max_iter: Any = 100
 
@@ -126,11 +149,16 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         if not isinstance(self.tol, Real) or not 0 <= float(self.tol) < np.inf:
             raise ValueError(f"tol must be a finite number that is not negative, not {self.tol!r}.")
         settings = Settings(tol=max(float(self.tol), _LEAST_TOL), max_iter=int(self.max_iter))
-        options = FitOptions.of(self.method, self.association, self.cov_type, settings)
+        options = FitOptions.of(self, settings)
         if options.needs_time and (self.time is None or self.subject is None):
             raise ValueError(
                 f"association={self.association!r} needs time= and subject=, the columns that say "
                 "when each answer was given, and by whom."
+            )
+        if options.needs_time and self.trials is not None:
+            raise ValueError(
+                f"association={self.association!r} allows a subject one answer at a time, and "
+                "trials= gives it several. Use 'exchangeable' or 'independence'."
             )
         return options
 
@@ -169,15 +197,15 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         source = source_of(X)
         formula = CovariateFormula.of(self.formula, source.names)
         column = _response_column(formula.response, source, y)
-        roles = Roles.of(source, column, self.subject, self.time, sample_weight)
-        reserved = [name for name in roles.names if name != roles.time]
+        roles = Roles.of(source, column, self, sample_weight)
+        reserved = [name for name in [*roles.names, roles.offset] if name and name != roles.time]
         terms = formula.expand(source.names, [*reserved, *source.index_names])
         name = formula.response or _name_of(y, terms.variables)
         categories = self.categories
         if column is None:
             categories = as_encoded(categories, y, name)
         rows = read_rows(source, roles, terms, name, y, sample_weight, categories)
-        classes = class_labels(rows, source, column, y)
+        classes = class_labels(rows, source, column, None if roles.trials else y)
         results = RegressionResults(
             fit_regression(self.formula, terms, roles, rows, measure, options)
         )
@@ -195,7 +223,8 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
 
     def _read(self, X: Any) -> tuple[Source, Covariates, int]:
         check_is_fitted(self, "results_")
-        source, variables = source_of(X), self.results_._fit.model.design.variables
+        source = source_of(X)
+        variables = list(self.results_._fit.rows.covariates)
         is_unnamed = self._is_from_array and set(self._columns).isdisjoint(source.names)
         if source.is_array or is_unnamed:
             # As in scikit-learn, the columns are then matched by position, with a warning.
@@ -212,7 +241,8 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         Parameters
         ----------
         X : data frame or array
-            Rows with the formula's covariates. They need no subject and no response.
+            Rows with the formula's covariates and any offset.
+            They need no subject and no response.
 
         Returns
         -------
@@ -294,19 +324,33 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
             (sample_weight,) = source.select(source.find(sample_weight)).values()
         rows = rows[complete_rows(covariates, rows)]
         weights = read_weights(sample_weight, Subjects.each_alone(n_rows), rows)
-        rows, weights = rows[weights > 0], weights[weights > 0]
+        rows = rows[weights > 0]
+        weights = weights[weights > 0]
+        if (trials := fit.roles.trials) is None:
+            codes = recode(answers.codes[rows], positions(answers.labels, fit.rows.classes))
+        else:
+            by_outcome = read_trials(answers, source.select([trials])[trials], name, trials)
+            places, codes, counts = split_by_outcome(by_outcome, rows)
+            rows = rows[places]
+            weights = weights[places] * counts
         covariates = {name: take(covariate, rows) for name, covariate in covariates.items()}
-        codes = recode(answers.codes[rows], positions(answers.labels, fit.rows.classes))
         probabilities = probabilities_of(fit, covariates, len(rows))[codes, np.arange(len(rows))]
         logs = np.log(np.maximum(probabilities * (codes >= 0), _LEAST_PROBABILITY))
         return float(np.average(logs, weights=weights))
 
-    def summary(self, alpha: float = 0.05, *, full: bool = False) -> Any:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        full: bool = False,
+        exp: bool = False,
+        interval: Interval = "wald",
+    ) -> Any:
         """The report of the fit: ``results_.summary()``.
 
         Parameters
         ----------
-        alpha, full
+        alpha, full, exp, interval
             As for `Results.summary`.
 
         Examples
@@ -318,7 +362,7 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         True
         """
         check_is_fitted(self, "results_")
-        return self.results_.summary(alpha, full=full)
+        return self.results_.summary(alpha, full=full, exp=exp, interval=interval)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

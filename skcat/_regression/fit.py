@@ -43,6 +43,24 @@ class RegressionFit:
     def n_subjects(self) -> float:
         return float(self.panel.weights.sum())
 
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the estimate maximises the likelihood of the answers."""
+        return self.options.method == "ml" or self.panel.largest == 1
+
+    def refit(self, panel_model: PanelModel, model: AnswerModel | None = None) -> "RegressionFit":
+        """The same method on other answers or another predictor, whose labels `model` has."""
+        model = model or self.model
+        start, found = estimate(
+            panel_model, model.overall, model.measure.ordinal, self.options, self.variance
+        )
+        return replace(self, model=model, panel_model=panel_model, start=start, estimate=found)
+
+    @cached_property
+    def params(self) -> Array:
+        """The named parameters; NaN for one with no finite, unique estimate."""
+        return np.where(self.is_unbounded, np.nan, self.model.to_named @ self.estimate.params)
+
     @cached_property
     def probabilities(self) -> Array:
         """The fitted probabilities of the panel's rows."""
@@ -67,15 +85,19 @@ def fit_regression(
     measure: Measure,
     asked: FitOptions,
 ) -> RegressionFit:
-    response = rows.response
-    panel = Panel(response.codes, len(response.labels), rows.subjects, rows.times, rows.weights)
+    # Without subjects each trial is independent, so a row's count is only a frequency.
+    counts = rows.counts if roles.subject else None
+    n_categories = len(rows.response.labels)
+    panel = Panel(
+        rows.response.codes, n_categories, rows.subjects, rows.times, rows.weights, counts
+    )
     options = asked if panel.largest > 1 else replace(asked, association="independence")
     options.check(panel, measure.ordinal)
     if options.association == "ar1":
         check_serial_times(rows, str(roles.time))
     design = CovariateDesign(terms, rows.covariates, rows.weights, rows.declared)
-    model = AnswerModel(measure, design, rows, panel)
+    model = AnswerModel(measure, options.link, design, rows, panel)
     panel_model = PanelModel(panel, model.predictor, model.inverse)
-    variance = options.variance()
+    variance = options.variance(panel, model.predictor.n_params)
     start, found = estimate(panel_model, model.overall, measure.ordinal, options, variance)
     return RegressionFit(formula, roles, rows, model, panel_model, options, variance, start, found)

@@ -1,6 +1,6 @@
 """The likelihood of independent answers. Its maximum starts the other fits and shows separation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,11 +9,20 @@ import numpy as np
 
 from skcat._numerics import sqp
 from skcat._numerics.linear_algebra import inverse_root
-from skcat._numerics.objective import ConstraintExpansion, Expansion, LastValue
+from skcat._numerics.objective import (
+    ConstraintExpansion,
+    Expansion,
+    LastValue,
+    LinearFunction,
+    Objective,
+    Penalised,
+    Profiled,
+)
 from skcat._numerics.settings import Settings
 from skcat._numerics.variance import ModelBased, UnitScores, Variance
-from skcat._regression.inverse_links import RowLikelihood
+from skcat._regression.firth import JeffreysPenalty
 from skcat._regression.linear_predictor import BatchDesign
+from skcat._regression.links import RowLikelihood
 from skcat._regression.panel import Batch
 from skcat._regression.panel_model import PanelModel, RegressionEstimate, covariance_and_sandwich
 from skcat._typing import Array
@@ -27,26 +36,41 @@ _RIDGE = 1e-11
 _LOOSEST_TOL = 1e-8
 # A linear predictor of this size may move twice as far in a step as one of zero.
 _LARGE_PREDICTOR = 6.0
+# The weights of the barrier, each of whose maxima starts the next (Fiacco and McCormick 1968).
+_BARRIERS = (1e-2, 1e-4, 1e-6, 1e-8)
+# A start is sought this far inside the valid range, as a share of the overall η's distance.
+_START_MARGINS = (1e-1, 1e-3, 1e-5)
 
 
 class IndependenceLikelihood:
-    """The `Objective` of independent answers. Its loss is convex."""
+    """The `Objective` of independent answers. Its loss is convex.
 
-    def __init__(self, model: PanelModel) -> None:
+    With a `barrier`, each row also has that fraction of an answer in each constrained category, in
+    proportion to its share. This logarithmic barrier keeps their probabilities positive.
+    """
+
+    def __init__(self, model: PanelModel, barrier: float = 0.0) -> None:
         self.model = model
         self.total = model.panel.total
+        self._barrier = barrier
         self._rows_at = LastValue(self._rows)
 
     def _rows(self, params: Array) -> tuple[Array, RowLikelihood]:
-        values = self.model.predictor.values(params)
-        return values, self.model.inverse.likelihood(values, self.model.panel.chosen)
+        panel, predictor, inverse = self.model
+        values = predictor.values(params)
+        rows = inverse.likelihood(values, panel.chosen)
+        for category in inverse.constrained if self._barrier else ():
+            chosen = np.eye(panel.n_categories)[:, [category]]
+            weight = self._barrier * panel.shares[category]
+            pairs = zip(rows, inverse.likelihood(values, chosen), strict=True)
+            with np.errstate(invalid="ignore"):
+                rows = RowLikelihood(*(own + weight * added for own, added in pairs))
+        return values, rows
 
     def log_likelihood(self, params: Array) -> float:
         """Its value, which is −inf if some answer is impossible."""
-        probabilities = self._rows_at(params)[1].probability
-        if not probabilities.min() > 0:
-            return -np.inf
-        return float(self.model.panel.row_weights @ np.log(probabilities))
+        value = float(self.model.panel.row_weights @ self._rows_at(params)[1].log_probability)
+        return -np.inf if np.isnan(value) else value
 
     def score(self, params: Array) -> Array:
         gradients = self._rows_at(params)[1].gradient
@@ -66,7 +90,7 @@ class IndependenceLikelihood:
         values = self._rows_at(params)[0]
 
         def relative_change(step: Array) -> Array:
-            change = self.model.predictor.values(root @ step)
+            change = self.model.predictor.change(root @ step)
             return np.abs(change) / (1 + np.abs(values) / _LARGE_PREDICTOR)
 
         return Expansion(
@@ -92,46 +116,121 @@ class IndependenceFit(NamedTuple):
     n_iter: int
 
 
-def fit_independence(model: PanelModel, overall: Array, settings: Settings) -> IndependenceFit:
-    """Maximise the likelihood, starting where every row has the `overall` linear predictors."""
-    panel, predictor, _ = model
-    likelihood = IndependenceLikelihood(model)
+def barriers_of(model: PanelModel) -> Sequence[float]:
+    return _BARRIERS if model.inverse.constrained else (0.0,)
+
+
+def constrained(objective: Objective, equations: Iterable[tuple[Array, float]]) -> Objective:
+    """The objective, with some linear functions of its parameters held at given values."""
+    for weights, value in equations:
+        objective = Profiled(objective, LinearFunction(weights), value)
+    return objective
+
+
+def maximise_independence(
+    model: PanelModel,
+    start: Array,
+    settings: Settings,
+    barriers: Sequence[float],
+    is_penalised: bool = False,
+    equations: Sequence[tuple[Array, float]] = (),
+) -> sqp.Result:
+    """The maximum under each of the `barriers` in turn, perhaps with Firth's penalty."""
+    found = sqp.Result(start, n_iter=0)
+    for barrier in barriers:
+        objective: Objective = IndependenceLikelihood(model, barrier)
+        if is_penalised:
+            objective = Penalised(objective, JeffreysPenalty(model))
+        own = sqp.minimise(constrained(objective, equations), found.params, settings)
+        found = own._replace(n_iter=found.n_iter + own.n_iter)
+    return found
+
+
+def valid_start(model: PanelModel, overall: Array) -> Array:
+    """Parameters that give every row about the `overall` η, and a valid probability."""
+    panel, predictor, inverse = model
     start = predictor.least_squares(overall[:, None], panel.row_weights)
-    found = sqp.minimise(likelihood, start, replace(settings, tol=min(settings.tol, _LOOSEST_TOL)))
-    information = likelihood.information(found.params)
+    if model.margin(start) > 0 and not model.is_on_edge(start):
+        return start
+    from scipy.optimize import minimize
+
+    # An offset, or the lack of an intercept, has put some rows outside the range.
+    def excess(params: Array, lowest: Array, highest: Array) -> tuple[float, Array]:
+        values = predictor.values(params)
+        outside = values - np.clip(values, lowest, highest)
+        return float((outside**2).sum() / 2), predictor.gradient(outside)
+
+    for margin in _START_MARGINS:
+        ends = [
+            (1 - margin) * end + margin * overall
+            for end in (inverse.link.lowest, inverse.link.highest)
+        ]
+        start = minimize(excess, start, tuple(ends), jac=True, method="L-BFGS-B", tol=1e-20).x
+        if model.margin(start) > 0:
+            return start
+    raise ValueError(
+        f"Under link={inverse.link.name!r} no parameters give every row a probability between 0 "
+        "and 1. Check the offset, keep the intercept, or use link='logit'."
+    )
+
+
+def fit_independence(
+    model: PanelModel, overall: Array, settings: Settings, is_penalised: bool = False
+) -> IndependenceFit:
+    """Maximise the likelihood, starting where every row has the `overall` linear predictors."""
+    panel = model.panel
+    settings = replace(settings, tol=min(settings.tol, _LOOSEST_TOL))
+    first, *later = barriers_of(model)
+    found = maximise_independence(
+        model, valid_start(model, overall), settings, [first], is_penalised
+    )
+    params = found.params
+    # Flat directions are sought before a weak barrier can make the information ill-conditioned.
+    likelihood = IndependenceLikelihood(model, first)
+    information = likelihood.information(params)
     sizes, axes = np.linalg.eigh(information / panel.total)
-    is_free = sizes > _FLAT
-    if not is_free.all() and (panel.chosen * model.probabilities(found.params)).sum(0).min() > 0.5:
+    is_free = (sizes > _FLAT) | is_penalised
+    if not is_free.all() and (panel.chosen * model.probabilities(params)).sum(axis=0).min() > 0.5:
         # Every answer is classified rightly: the separation is complete (Albert and Anderson 1984).
         is_free[:] = False
     free = axes[:, is_free]
-    # One more Newton step costs nothing now, and takes the estimate to full precision.
-    last_step = free @ (likelihood.score(found.params) @ free / sizes[is_free]) / panel.total
+    n_iter = found.n_iter
+    if later:
+        found = maximise_independence(model, params, settings, later)
+        params = found.params
+        n_iter += found.n_iter
+        likelihood = IndependenceLikelihood(model)
+        information = likelihood.information(params)
+    log_likelihood = likelihood.log_likelihood(params)
+    if found.converged and not (later or is_penalised):
+        # One more Newton step costs nothing now, and takes the estimate to full precision.
+        params = params + free @ (likelihood.score(params) @ free / sizes[is_free]) / panel.total
     return IndependenceFit(
-        params=found.params + last_step * found.converged,
-        log_likelihood=-found.loss,
+        params=params,
+        log_likelihood=log_likelihood,
         information=information,
         free=free,
         flat=axes[:, ~is_free],
         converged=found.converged,
-        n_iter=found.n_iter,
+        n_iter=n_iter,
     )
 
 
 def independence_estimate(
-    model: PanelModel, fit: IndependenceFit, variance: Variance
+    model: PanelModel, fit: IndependenceFit, variance: Variance, is_penalised: bool = False
 ) -> RegressionEstimate:
     """The fit with its covariance, which is the same under both methods.
 
-    The sandwich has the expected information, as estimating equations do. A model-based covariance
-    has the observed one, and so has the sandwich if cumulative probabilities cross.
+    The sandwich has the expected information, as estimating equations do. So has the model-based
+    covariance, as in a generalized linear model, unless there are more than two categories and no
+    penalty. Where cumulative probabilities cross there is only the observed information.
     """
     panel, predictor, inverse = model
     values = predictor.values(fit.params)
     rows = inverse.likelihood(values, panel.chosen)
     information = fit.information
-    keeps_observed = inverse.is_canonical or isinstance(variance, ModelBased)
-    if not keeps_observed and inverse.probabilities(values).min() > 0:
+    is_observed = isinstance(variance, ModelBased) and panel.n_categories > 2 and not is_penalised
+    if not (is_observed or inverse.is_canonical) and inverse.probabilities(values).min() > 0:
         rows = rows._replace(information=inverse.expected_information(values))
         information = predictor.information(rows.information * panel.row_weights)
     scores = partial(_subject_scores, model, rows)
@@ -150,15 +249,17 @@ def _subject_scores(model: PanelModel, rows: RowLikelihood) -> Iterator[UnitScor
     panel, predictor, _ = model
     n_params = predictor.n_params
     n_components = predictor.n_components
+    gradients = panel.counted(rows.gradient)
+    by_eta = panel.counted(rows.information)
 
     def informations(batch: Batch, design: BatchDesign) -> Array:
-        own = batch.take(rows.information)
+        own = batch.take(by_eta)
         identity = np.broadcast_to(np.eye(n_components)[:, :, None, None], own.shape)
         factors = design.by_params(own), design.by_params(identity)
         return np.einsum("pktm,qktm->mpq", *factors, optimize=True)
 
     for batch in panel.batches(lambda size: n_params * max(size * n_components, n_params)):
         design = predictor.of_batch(batch)
-        scores = design.by_params(batch.take(rows.gradient)).sum(axis=1)
+        scores = design.by_params(batch.take(gradients)).sum(axis=1)
         weights = panel.weights[batch.subjects]
         yield UnitScores(batch.subjects, weights, scores, partial(informations, batch, design))

@@ -5,34 +5,25 @@ measures are those of Agresti (2013, chapter 8).
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
+from skcat._regression.links import LEAST_PROBABILITY, LINKS, ProbabilityLink, RowLikelihood
 from skcat._typing import Array
-
-# Probabilities stay above this, so that their roots can be divided by.
-LEAST_PROBABILITY = 1e-200
-
-
-class RowLikelihood(NamedTuple):
-    """Each answer's probability, with the score and the observed information on its row's η."""
-
-    probability: Array
-    gradient: Array
-    information: Array
 
 
 class InverseLink(ABC):
     """The inverse of one measure's link."""
 
+    link = LINKS["logit"]
     # Under a canonical link the observed information is the expected one.
     is_canonical = False
+    # The categories whose probabilities a fit must keep from falling below zero.
+    constrained: tuple[int, ...] = ()
 
     @abstractmethod
     def probabilities(self, eta: Array) -> Array:
-        """They sum to one. Only cumulative logits that cross make any negative."""
+        """They sum to one. Some are negative if cumulative ones cross, or η leaves its range."""
 
     @abstractmethod
     def jacobian(self, eta: Array, probabilities: Array) -> Array:
@@ -69,62 +60,91 @@ class SoftmaxInverse(InverseLink):
     def likelihood(self, eta: Array, chosen: Array) -> RowLikelihood:
         probabilities = self.probabilities(eta)
         return RowLikelihood(
-            (chosen * probabilities).sum(axis=0),
+            np.log((chosen * probabilities).sum(axis=0)),
             self._loadings @ (chosen - probabilities),
             self._loadings @ self.jacobian(eta, probabilities),
         )
 
 
-class CumulativeInverse(InverseLink):
-    """log P(Y ≤ j) / P(Y > j)."""
+class BinaryInverse(InverseLink):
+    """The link of the probability of the category `event`, which is one of two."""
+
+    def __init__(self, link: ProbabilityLink, event: int) -> None:
+        self.link = link
+        self.event = event
+        self.is_canonical = link.name == "logit"
+        limits = {event: link.lowest, 1 - event: link.highest}
+        self.constrained = tuple(category for category in limits if np.isfinite(limits[category]))
 
     def probabilities(self, eta: Array) -> Array:
-        below = expit(eta)
-        above = expit(-eta)
+        tails = self.link.tails(eta)
+        return _away_from_zero(np.concatenate(tails[::-1] if self.event else tails))
+
+    def jacobian(self, eta: Array, probabilities: Array) -> Array:
+        signs = np.array([[-1.0], [1.0]] if self.event else [[1.0], [-1.0]])
+        return (signs * self.link.density(eta))[None]
+
+    def likelihood(self, eta: Array, chosen: Array) -> RowLikelihood:
+        logs, scores, information = self.link.bernoulli(eta, chosen[self.event] > 0)
+        return RowLikelihood(logs[0], scores, information[None])
+
+
+class CumulativeInverse(InverseLink):
+    """The link of P(Y ≤ j). If all categories are `constrained`, those of the fit cannot cross."""
+
+    def __init__(self, link: ProbabilityLink, constrained: tuple[int, ...] = ()) -> None:
+        self.link = link
+        self.constrained = constrained
+
+    def probabilities(self, eta: Array) -> Array:
+        below, above = self.link.tails(eta)
         # Of the two ways to take the difference, the one in the nearer tail keeps its digits.
         middle = np.where(eta[1:] < 0, below[1:] - below[:-1], above[:-1] - above[1:])
-        probabilities = np.concatenate([below[:1], middle, above[-1:]])
-        return np.where(np.abs(probabilities) < LEAST_PROBABILITY, LEAST_PROBABILITY, probabilities)
+        return _away_from_zero(np.concatenate([below[:1], middle, above[-1:]]))
 
     def jacobian(self, eta: Array, probabilities: Array) -> Array:
         signs = -np.diff(np.eye(len(probabilities)), axis=0)
-        return signs[:, :, None] * (expit(eta) * expit(-eta))[:, None]
+        return signs[:, :, None] * self.link.density(eta)[:, None]
 
     def likelihood(self, eta: Array, chosen: Array) -> RowLikelihood:
-        below = expit(eta)
-        above = expit(-eta)
         probability = (chosen * self.probabilities(eta)).sum(axis=0)
-        gradient = (
-            below
-            * above
-            * (chosen[:-1] - chosen[1:])
-            / np.maximum(probability, LEAST_PROBABILITY**0.5)
-        )
-        information = gradient[:, None] * gradient - _diagonal(gradient * (above - below))
-        return RowLikelihood(probability, gradient, information)
+        slopes = self.link.density(eta) * (chosen[:-1] - chosen[1:])
+        gradient = slopes / np.maximum(probability, LEAST_PROBABILITY**0.5)
+        curvature = _diagonal(gradient * self.link.density_slope(eta))
+        with np.errstate(invalid="ignore"):
+            logs = np.log(probability)
+        return RowLikelihood(logs, gradient, gradient[:, None] * gradient - curvature)
 
 
 class ContinuationInverse(InverseLink):
-    """log P(Y = j) / P(Y > j)."""
+    """The link of P(Y = j | Y ≥ j). An answer is a Bernoulli trial at each category it reaches."""
+
+    def __init__(self, link: ProbabilityLink) -> None:
+        self.link = link
 
     def probabilities(self, eta: Array) -> Array:
+        stops, passes = self.link.tails(eta)
         ones = np.ones_like(eta[:1])
-        reached = np.cumprod(np.concatenate([ones, expit(-eta)]), axis=0)
-        return np.maximum(reached * np.concatenate([expit(eta), ones]), LEAST_PROBABILITY)
+        reached = np.cumprod(np.concatenate([ones, passes]), axis=0)
+        return _away_from_zero(reached * np.concatenate([stops, ones]))
 
     def jacobian(self, eta: Array, probabilities: Array) -> Array:
-        same = np.eye(len(eta), len(probabilities))[:, :, None]
-        reached = same.cumsum(axis=1)
-        return probabilities * (same - reached * expit(eta)[:, None])
+        stops = np.eye(len(eta), len(probabilities))[:, :, None]
+        passes = stops.cumsum(axis=1) - stops
+        if_stops = self.link.bernoulli(eta, np.array(True)).gradient[:, None]
+        if_passes = self.link.bernoulli(eta, np.array(False)).gradient[:, None]
+        return probabilities * (stops * if_stops + passes * if_passes)
 
     def likelihood(self, eta: Array, chosen: Array) -> RowLikelihood:
-        stops = expit(eta)
         reached = chosen[::-1].cumsum(axis=0)[:0:-1]
+        logs, scores, information = self.link.bernoulli(eta, chosen[:-1] > 0)
         return RowLikelihood(
-            (chosen * self.probabilities(eta)).sum(axis=0),
-            chosen[:-1] - reached * stops,
-            _diagonal(reached * stops * expit(-eta)),
+            (reached * logs).sum(axis=0), reached * scores, _diagonal(reached * information)
         )
+
+
+def _away_from_zero(probabilities: Array) -> Array:
+    return np.where(np.abs(probabilities) < LEAST_PROBABILITY, LEAST_PROBABILITY, probabilities)
 
 
 def _diagonal(entries: Array) -> Array:

@@ -3,7 +3,7 @@
 The fitters work with derivatives by η, and turn them into derivatives by the parameters here.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,6 +43,8 @@ class LinearPredictor:
     matrix: DesignMatrix
     n_own: int
     n_components: int
+    # What is added to every component's η in each row.
+    offset: Array | float = 0.0
 
     @cached_property
     def slots(self) -> Array:
@@ -57,7 +59,20 @@ class LinearPredictor:
 
     def values(self, params: Array) -> Array:
         """η, of shape (components, rows)."""
-        return self.matrix.times(params[self.slots])
+        return self.change(params) + self.offset
+
+    def change(self, step: Array) -> Array:
+        """The change in η that a step in the parameters makes."""
+        return self.matrix.times(step[self.slots])
+
+    def covariances(self, covariance: Array) -> Array:
+        """Each row's covariance of η, (components, components, rows), from the parameters'."""
+        result = np.empty((self.n_components, self.n_components, self.matrix.n_rows))
+        for k, own in enumerate(self.slots):
+            for m, other in enumerate(self.slots[: k + 1]):
+                block = covariance[np.ix_(own, other)]
+                result[k, m] = result[m, k] = self.matrix.quadratic_forms(block)
+        return result
 
     def gradient(self, derivatives: Array) -> Array:
         """The gradient of a sum over the rows, from its `derivatives` (components, rows) by η."""
@@ -85,7 +100,11 @@ class LinearPredictor:
         total = np.zeros((self.n_params, self.n_params))
         for own in self.slots:
             total[np.ix_(own, own)] += gram
-        return solve_definite(total, self.gradient(target * weights))
+        return solve_definite(total, self.gradient((target - self.offset) * weights))
+
+    def take(self, rows: Array) -> "LinearPredictor":
+        offset = np.broadcast_to(self.offset, self.matrix.n_rows)[rows]
+        return replace(self, matrix=self.matrix.take(rows), offset=offset)
 
     def of_batch(self, batch: Batch) -> BatchDesign:
         return BatchDesign(*self.matrix.of_batch(batch, self.n_own))

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from skcat._checks import check_choice
 from skcat._limits import UNSTRUCTURED_TIMES
 from skcat._numerics.settings import Settings
@@ -21,8 +23,9 @@ from skcat._regression.gee.equations import solve_equations
 from skcat._regression.gee.odds_ratios import ExchangeableOddsRatios, UnstructuredOddsRatios
 from skcat._regression.gee.working import WorkingAssociation
 from skcat._regression.independence import IndependenceFit, fit_independence, independence_estimate
+from skcat._regression.links import LINKS, ProbabilityLink
 from skcat._regression.panel import Panel
-from skcat._regression.panel_model import PanelModel, RegressionEstimate
+from skcat._regression.panel_model import OnEdgeError, PanelModel, RegressionEstimate
 from skcat._typing import Array
 
 _CORRELATIONS: dict[str, Callable[[Panel], WorkingAssociation]] = {
@@ -54,32 +57,65 @@ class FitOptions:
     method: str
     association: str
     cov_type: str
+    link: ProbabilityLink
+    is_penalised: bool
+    use_t: bool
     settings: Settings
 
     @classmethod
-    def of(cls, method: Any, association: Any, cov_type: Any, settings: Settings) -> "FitOptions":
+    def of(cls, estimator: Any, settings: Settings) -> "FitOptions":
+        """The checked options of a `MarginalRegression`."""
+        method = estimator.method
+        association = estimator.association
         check_choice("method", method, ("gee", "ml"))
         check_choice("association", association, ("independence", *_CORRELATIONS))
-        if cov_type is None:
-            cov_type = "model" if method == "ml" and association != "independence" else "robust"
+        check_choice("link", estimator.link, tuple(LINKS))
+        if is_penalised := estimator.penalty is not None:
+            check_choice("penalty", estimator.penalty, ("firth",))
+        if not isinstance(estimator.use_t, bool | np.bool_):
+            raise ValueError(f"use_t must be True or False, not {estimator.use_t!r}.")
+        if (cov_type := estimator.cov_type) is None:
+            has_full_model = is_penalised or (method == "ml" and association != "independence")
+            cov_type = "model" if has_full_model else "robust"
         check_choice("cov_type", cov_type, tuple(_VARIANCES))
+        link = LINKS[estimator.link]
+        if is_penalised and np.isfinite(link.highest):
+            raise ValueError(
+                f"penalty='firth' has no maximum under link={link.name!r}, whose information is "
+                "infinite at the edge of its range. Use link='logit', and results.effects for a "
+                "risk ratio or a risk difference."
+            )
         if method == "ml" and association == "unstructured":
             raise ValueError(
                 "method='ml' has no association='unstructured', whose likelihood is an integral "
                 "over all of a subject's answers at once. Use 'exchangeable' or 'ar1', or "
                 "method='gee'."
             )
-        return cls(method, association, cov_type, settings)
+        return cls(
+            method, association, cov_type, link, is_penalised, bool(estimator.use_t), settings
+        )
 
     @property
     def needs_time(self) -> bool:
         return self.association in ("ar1", "unstructured")
 
-    def variance(self) -> Variance:
-        return _VARIANCES[self.cov_type]()
+    def variance(self, panel: Panel, n_params: int) -> Variance:
+        n_subjects = float(panel.weights.sum())
+        if self.use_t and n_subjects <= n_params:
+            raise ValueError(
+                f"use_t=True needs more subjects than parameters, but there are {n_subjects:g} "
+                f"subjects for {n_params} parameters. Use fewer terms."
+            )
+        return _VARIANCES[self.cov_type](df=n_subjects - n_params if self.use_t else np.inf)
 
     def check(self, panel: Panel, is_ordered: bool) -> None:
-        """Refuse an association that these answers cannot have."""
+        """Refuse an association or a penalty that these answers cannot have."""
+        if self.is_penalised and panel.largest > 1:
+            raise ValueError(
+                "penalty='firth' is for independent rows, but subjects have up to "
+                f"{panel.largest:,} answers. Fit one answer for each subject, such as the last. Or "
+                "leave out the penalty: interval='score' then gives the finite limits."
+            )
         has_many = panel.n_categories > 2
         if self.method == "ml" and self.association != "independence" and has_many > is_ordered:
             raise ValueError(
@@ -98,27 +134,46 @@ class FitOptions:
             UNSTRUCTURED_TIMES.check(panel.n_occasions, "association='unstructured'", remedy)
 
 
+def correlation_structure(association: str, panel: Panel) -> CorrelationStructure:
+    return _NORMALS[association](panel)
+
+
+def working_association(association: str, panel: Panel, is_ordered: bool) -> WorkingAssociation:
+    if panel.n_categories == 2:
+        return _CORRELATIONS[association](panel)
+    return _ODDS_RATIOS[association](panel, is_ordered)
+
+
 @watched()
 def estimate(
     model: PanelModel, overall: Array, is_ordered: bool, options: FitOptions, variance: Variance
 ) -> tuple[IndependenceFit, RegressionEstimate]:
-    """The fit under independence, and the chosen one, which starts from it."""
-    panel = model.panel
+    """The fit under independence, and the chosen one, which starts from it.
+
+    If estimating equations reach the edge of the valid range, the estimate is that of working
+    independence, which is consistent too.
+    """
     name = options.association
     settings = options.settings
-    if name == "independence":
-        start = fit_independence(model, overall, settings)
-    else:
-        start = fit_independence(
-            model, overall, replace(settings, max_iter=_ITERATIONS_FOR_A_START)
-        )
+    first = (
+        settings if name == "independence" else replace(settings, max_iter=_ITERATIONS_FOR_A_START)
+    )
+    start = fit_independence(model, overall, first, options.is_penalised)
     if name == "independence" or not start.free.size:
-        return start, independence_estimate(model, start, variance)
-    if options.method == "ml":
-        normals = _NORMALS[name](panel)
-        return start, maximise_copula_likelihood(model, normals, start, variance, settings)
-    if panel.n_categories == 2:
-        working = _CORRELATIONS[name](panel)
-    else:
-        working = _ODDS_RATIOS[name](panel, is_ordered)
-    return start, solve_equations(model, working, start, variance, settings)
+        return start, independence_estimate(model, start, variance, options.is_penalised)
+    try:
+        if model.is_on_edge(start.params):
+            raise OnEdgeError
+        if options.method == "ml":
+            normals = correlation_structure(name, model.panel)
+            return start, maximise_copula_likelihood(model, normals, start, variance, settings)
+        working = working_association(name, model.panel, is_ordered)
+        return start, solve_equations(model, working, start, variance, settings)
+    except OnEdgeError:
+        if options.method == "gee":
+            return start, replace(independence_estimate(model, start, variance), fell_back=True)
+        raise OnEdgeError(
+            f"Under link={options.link.name!r} the estimate is on the edge of the valid range, "
+            "where the likelihood with an association has no derivatives. Use link='logit', and "
+            "results.effects for a risk ratio or a risk difference; or method='gee'."
+        ) from None

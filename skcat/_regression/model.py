@@ -1,10 +1,11 @@
 """The model for one answer: a measure as a linear function of the design's columns."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from skcat._formula.covariate_design import CovariateDesign
 from skcat._inference.statement import Labels
@@ -12,15 +13,19 @@ from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import solve_definite
 from skcat._regression.design_matrix import DesignMatrix
 from skcat._regression.inverse_links import (
+    BinaryInverse,
     ContinuationInverse,
     CumulativeInverse,
     InverseLink,
     SoftmaxInverse,
 )
 from skcat._regression.linear_predictor import LinearPredictor
+from skcat._regression.links import ProbabilityLink
 from skcat._regression.panel import Panel
 from skcat._regression.rows import Rows
 from skcat._table import check_order
+from skcat._table.labels import show
+from skcat._table.reading.columns import Column
 from skcat._table.roles.answers import as_variables
 from skcat._table.roles.covariates import Covariates
 from skcat._typing import Array
@@ -28,10 +33,6 @@ from skcat.measures._binding import MarginInfo, Measure, as_measure, bind
 
 # A column's weight in a combination, or a row's miss of it, below this share is rounding error.
 _NEGLIGIBLE = 1e-7
-_ORDINAL_INVERSES = {
-    "cumulative_logits": CumulativeInverse,
-    "continuation_logits": ContinuationInverse,
-}
 
 
 def find_measure(spec: Any) -> Measure:
@@ -62,13 +63,25 @@ class AnswerModel:
     those of `labels`, and has a row of NaN for one whose column is left out.
     """
 
-    def __init__(self, measure: Measure, design: CovariateDesign, rows: Rows, panel: Panel) -> None:
+    def __init__(
+        self,
+        measure: Measure,
+        link: ProbabilityLink,
+        design: CovariateDesign,
+        rows: Rows,
+        panel: Panel,
+        own_terms: Collection[str] = (),
+    ) -> None:
+        """`own_terms` get a parameter for each component, though the formula does not ask it."""
         self.measure = measure
         self.design = design
         self.categories = rows.response.labels
-        self._bind(rows)
+        self._offset = rows.offset
+        self._bind(rows, link)
         shares_slopes = measure.ordinal and len(self.components) > 1
-        self.is_own = np.array([term.is_own or not shares_slopes for term in design.terms])
+        self.is_own = np.array(
+            [term.is_own or term.name in own_terms or not shares_slopes for term in design.terms]
+        )
         if shares_slopes and design.terms[0].factors:
             raise ValueError(
                 f"Under {measure.name} each component needs its own intercept. Leave the 0 or -1 "
@@ -77,7 +90,7 @@ class AnswerModel:
         self.predictor = self._fitted_predictor(rows, panel)
         self._label()
 
-    def _bind(self, rows: Rows) -> None:
+    def _bind(self, rows: Rows, link: ProbabilityLink) -> None:
         """The measure itself names the components and fixes their signs."""
         name = rows.response_name
         labels = self.categories
@@ -87,9 +100,42 @@ class AnswerModel:
         bound: Any = bind(self.measure, margin)
         self.components = bound.labels
         shares = np.bincount(rows.response.codes, rows.weights) / rows.weights.sum()
-        self.overall = bound.function.value(shares[None])[0]
-        kind = _ORDINAL_INVERSES.get(self.measure.name)
-        self.inverse: InverseLink = kind() if kind else SoftmaxInverse(bound.function.contrasts)
+        logits = bound.function.value(shares[None])[0]
+        self.overall = logits if link.name == "logit" else link.quantile(special.expit(logits))
+        self.inverse = self._inverse_link(link, bound.function, name)
+
+    def _inverse_link(self, link: ProbabilityLink, function: Any, response: str) -> InverseLink:
+        measure = self.measure.name
+        if len(self.categories) == 2:
+            is_second = function.value(np.array([[0.25, 0.75]])).item() > 0
+            return BinaryInverse(link, event=int(is_second))
+        problem = f"link={link.name!r} is for two categories"
+        if np.isfinite(link.highest):
+            raise ValueError(
+                f"{problem}, but {response!r} has {len(self.categories)}. Merge them into two, or "
+                "use link='logit', and results.effects for ratios or differences."
+            )
+        if measure == "cumulative_logits":
+            return CumulativeInverse(link)
+        if measure == "continuation_logits":
+            return ContinuationInverse(link)
+        if link.name != "logit":
+            raise ValueError(
+                f"Under measure={measure!r}, {problem}, but {response!r} has "
+                f"{len(self.categories)}. Use link='logit'; or, if they are ordered, "
+                "measure='cumulative_logits' or 'continuation_logits'."
+            )
+        return SoftmaxInverse(function.contrasts)
+
+    def _offset_of(self, covariates: Covariates, rows: Array | slice) -> Array | float:
+        if self._offset is None:
+            return 0.0
+        if isinstance(offset := covariates[self._offset], Column):
+            raise ValueError(
+                f"The offset {self._offset!r} must be numbers, but it holds the labels "
+                f"{show(offset.labels, 6)}. Convert it with astype(float)."
+            )
+        return offset[rows]
 
     def _fitted_matrix(self, rows: Rows, panel: Panel) -> DesignMatrix:
         matrix = DesignMatrix(self.design.columns(rows.covariates, len(rows.weights)))
@@ -112,7 +158,9 @@ class AnswerModel:
         matrix = matrix.mixed(self.kept, self.mixing)
         self.aliases = list(self._aliases(matrix, left_out, aliased, panel.row_weights))
         n_components = len(self.components)
-        predictor = LinearPredictor(matrix, int(self.is_own[self.kept].sum()), n_components)
+        n_own = int(self.is_own[self.kept].sum())
+        offset = self._offset_of(rows.covariates, panel.order)
+        predictor = LinearPredictor(matrix, n_own, n_components, offset)
         task = "This regression"
         remedy = "Use fewer terms, or merge categories."
         FACTORED_PARAMETERS.check(predictor.n_params, task, remedy)
@@ -180,4 +228,6 @@ class AnswerModel:
             contrast[self.kept] = weights
             contrast[column] = -1.0
             is_covered &= np.abs(matrix.times(contrast)) <= _NEGLIGIBLE * np.abs(weights) @ largest
-        return replace(self.predictor, matrix=matrix.mixed(self.kept, self.mixing)), is_covered
+        matrix = matrix.mixed(self.kept, self.mixing)
+        offset = self._offset_of(covariates, slice(None))
+        return replace(self.predictor, matrix=matrix, offset=offset), is_covered

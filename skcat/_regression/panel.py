@@ -13,7 +13,7 @@ from skcat._typing import Array
 
 @dataclass(frozen=True)
 class Batch:
-    """Some `members` of the group of subjects who have `size` answers each."""
+    """Some `members` of the group of subjects who have `size` rows each."""
 
     size: int
     group_rows: slice
@@ -67,9 +67,19 @@ class Panel:
     """
 
     def __init__(
-        self, codes: Array, n_categories: int, subjects: Array, times: Array | None, weights: Array
+        self,
+        codes: Array,
+        n_categories: int,
+        subjects: Array,
+        times: Array | None,
+        weights: Array,
+        counts: Array | None = None,
     ) -> None:
-        """`subjects` are codes from 0 with none unused, and `weights` are given by row."""
+        """`subjects` are codes from 0 with none unused, and `weights` are given by row.
+
+        `counts` says for how many equal answers of its subject each row stands. A row's weight is
+        that count times its subject's frequency.
+        """
         values, occasions = np.unique(0 if times is None else times, return_inverse=True)
         in_time = np.argsort(subjects.astype(np.int64) * len(values) + occasions, kind="stable")
         sizes = np.bincount(subjects)
@@ -89,8 +99,11 @@ class Panel:
             n_subjects = members.stop
         self.order = np.concatenate(orders)
         self.subjects = np.concatenate(owners)
-        self.sizes = np.sort(sizes)
-        self.largest = int(sizes.max())
+        self.has_counts = counts is not None and bool((counts != 1).any())
+        self.counts = np.ones(n_rows) if counts is None else counts[self.order]
+        # The number of answers that each subject has.
+        self.sizes = np.bincount(self.subjects, self.counts)
+        self.largest = int(self.sizes.max())
 
         self.n_categories = n_categories
         self.codes = codes[self.order].astype(np.intp)
@@ -102,16 +115,22 @@ class Panel:
 
         self.row_weights = weights[self.order]
         self.weights = np.empty(n_subjects)
-        self.weights[self.subjects] = self.row_weights
+        self.weights[self.subjects] = self.row_weights / self.counts
         self.total = float(self.row_weights.sum())
+        self.shares = self.chosen @ self.row_weights / self.total
 
     def batches(self, entries: Callable[[int], int]) -> Iterator[Batch]:
         """All the subjects, for work that takes `entries(size)` numbers for each."""
         for group in self.groups:
             yield from group.split(entries(group.size))
 
+    def counted(self, values: Array) -> Array:
+        """From values (..., rows) of one answer to those of all the answers that a row counts."""
+        return values * self.counts if self.has_counts else values
+
     def totals(self, values: Array) -> Array:
-        """Each subject's sum: from (..., rows) to (..., subjects)."""
+        """Each subject's sum over its answers: from (..., rows) to (..., subjects)."""
+        values = self.counted(values)
         return np.concatenate([group.take(values).sum(axis=-2) for group in self.groups], axis=-1)
 
     def pairs(self, reach: int) -> Pairs:

@@ -4,11 +4,20 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from skcat._numerics.variance import Clustered, UnitScores, Variance
 from skcat._regression.inverse_links import InverseLink
 from skcat._regression.linear_predictor import LinearPredictor
 from skcat._regression.panel import Panel
 from skcat._typing import Array
+
+# A probability that is below this share of its category's overall one is on the edge of its range.
+_ON_EDGE = 1e-5
+
+
+class OnEdgeError(ValueError):
+    """A fit that needs the inside of the valid range has reached its edge."""
 
 
 class PanelModel(NamedTuple):
@@ -21,6 +30,16 @@ class PanelModel(NamedTuple):
     def probabilities(self, params: Array) -> Array:
         """The probabilities, of shape (categories, rows)."""
         return self.inverse.probabilities(self.predictor.values(params))
+
+    def margin(self, params: Array) -> float:
+        """The least constrained probability over its category's share; negative out of range."""
+        if not (constrained := list(self.inverse.constrained)):
+            return np.inf
+        least = self.probabilities(params)[constrained].min(axis=1)
+        return float((least / self.panel.shares[constrained]).min())
+
+    def is_on_edge(self, params: Array) -> bool:
+        return self.margin(params) < _ON_EDGE
 
 
 class AssociationEstimate(NamedTuple):
@@ -53,6 +72,8 @@ class RegressionEstimate:
     log_likelihood: float | None = None
     # Whether the working association was too strong to use as it was estimated.
     is_shrunk: bool = False
+    # Whether it was given up for independence, at the edge of the valid range.
+    fell_back: bool = False
     # "lower" or "upper", if the correlation of the copula ended on that bound.
     bound: str | None = None
 

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from skcat._checks import check_alpha, is_collection
-from skcat._inference.reference import ChiSquareTest, Reference, reference_on
+from skcat._inference.reference import ChiSquareTest, Reference, ResidualReference, reference_on
 from skcat._regression import comparison, summary
 from skcat._regression.diagnostics import diagnose_regression
 from skcat._regression.fit import RegressionFit
@@ -56,9 +56,7 @@ class RegressionResults(ParameterResults):
         # A fit that has not converged need not have a proper covariance.
         is_proper = np.where(covariance.diagonal() >= 0, 1.0, np.nan)
         covariance = (covariance + covariance.T) / 2 * np.outer(is_proper, is_proper)
-        super().__init__(
-            GivenParameters(fit.model.labels, matrix @ fit.estimate.params, covariance)
-        )
+        super().__init__(GivenParameters(fit.model.labels, fit.params, covariance))
         self._fit = fit
         self._diagnostics = list(diagnose_regression(fit))
         self.nobs, self.n_subjects = whole_numbers([fit.panel.total, fit.n_subjects])
@@ -69,7 +67,8 @@ class RegressionResults(ParameterResults):
 
     @property
     def _reference(self) -> Reference:
-        return reference_on(self._fit.variance.df)
+        df = self._fit.variance.df
+        return ResidualReference(df) if self._fit.options.use_t else reference_on(df)
 
     @property
     def _complete_df(self) -> float:

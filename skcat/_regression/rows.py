@@ -9,6 +9,7 @@ import pandas as pd
 
 from skcat._formula.covariate_terms import CovariateTerms
 from skcat._limits import RESPONSE_CATEGORIES
+from skcat._regression.trials import OUTCOMES, read_trials, split_by_outcome
 from skcat._table import check_order
 from skcat._table.checks.weights import warn_of_row_weights
 from skcat._table.declare import declared_categories
@@ -83,41 +84,54 @@ class Roles:
     subject: list[str]
     time: str | None
     weight: str | None
+    trials: str | None
+    offset: str | None
 
     @classmethod
-    def of(
-        cls, source: Source, response: str | None, subject: Any, time: Any, weights: Any
-    ) -> "Roles":
-        times, weight = source.find(time), source.find(weights if is_column_name(weights) else None)
-        if len(times) > 1:
-            raise ValueError(f"time must name one column, not {show(times)}.")
+    def of(cls, source: Source, response: str | None, estimator: Any, weights: Any) -> "Roles":
+        def one(role: str, key: Any) -> str | None:
+            if np.ndim(key) and len(key) > len(source.labels):
+                raise ValueError(f"{role} must name a column of X: add these values to X as one.")
+            if len(names := source.find(key)) > 1:
+                raise ValueError(f"{role} must name one column, not {show(names)}.")
+            return names[0] if names else None
+
         roles = cls(
-            response, source.find(subject), *(own[0] if own else None for own in (times, weight))
+            response=response,
+            subject=source.find(estimator.subject),
+            time=one("time", estimator.time),
+            weight=one("sample_weight", weights if is_column_name(weights) else None),
+            trials=one("trials", estimator.trials),
+            offset=one("offset", estimator.offset),
         )
         if twice := [name for name in roles.names if roles.names.count(name) > 1]:
             raise ValueError(
-                f"Column {twice[0]!r} is named twice among the response, subject, time and "
+                f"Column {twice[0]!r} is named twice among the response, subject, time, trials and "
                 "sample_weight."
             )
         return roles
 
     @property
     def names(self) -> list[str]:
-        named = [self.response, *self.subject, self.time, self.weight]
+        named = [self.response, *self.subject, self.time, self.weight, self.trials]
         return [name for name in named if name is not None]
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The rows that are fitted, in the order of X."""
+    """The rows that are fitted, in the order of X. Events and non-events have a row each."""
 
     response_name: str
     response: Column  # with only the categories that occur
     classes: tuple  # those and any others that were declared
     subjects: Array  # codes from 0
     schedule: Times | None  # each row's time, among those that occur
-    weights: Array
-    covariates: Covariates
+    counts: Array  # the answers that each row stands for: 1, unless there are trials
+    weights: Array  # those counts times the subjects' frequencies
+    covariates: Covariates  # with the offset
+    offset: str | None
+    positions: Array  # each row's place in X
+    index: pd.Index  # the labels of all the rows of X
     reader: CovariateReader  # reads new rows as these were read
     declared: dict[str, tuple]
     n_blank: int  # the rows of X with no response
@@ -146,7 +160,8 @@ def read_rows(
     categories: Any,
 ) -> Rows:
     """Read and check each column by its role. Rows with no answer or no weight count as absent."""
-    values = source.select([*roles.names, *terms.variables])
+    variables = list(dict.fromkeys([*terms.variables, *filter(None, [roles.offset])]))
+    values = source.select([*roles.names, *variables])
     if not (n_rows := len(next(iter(values.values()), ()))):
         raise ValueError("X has no rows: found 0 sample(s), while a minimum of 1 is required.")
     declared = _read_declarations(categories, response_name, source.labels)
@@ -155,8 +170,14 @@ def read_rows(
         response = read_response(y, response_name, n_rows)
     else:
         response = read_column(values[roles.response], response_name)
-    response = in_order(response, declared.get(response_name), response_name)
     is_answered = response.codes >= 0
+    n_blank = int(np.count_nonzero(~is_answered))
+    if roles.trials is None:
+        response = in_order(response, declared.get(response_name), response_name)
+    else:
+        by_outcome = read_trials(response, values[roles.trials], response_name, roles.trials)
+        is_answered = by_outcome.any(axis=0)
+        response = Column(np.sign(by_outcome[1]).astype(np.int8), OUTCOMES, True)
     if not len(rows := np.flatnonzero(is_answered)):
         raise ValueError(f"The response {response_name!r} has only missing values.")
 
@@ -170,10 +191,10 @@ def read_rows(
         name = roles.weight or getattr(weights, "name", None)
         warn_of_row_weights(frequencies, name, _FOR_SAMPLING_WEIGHTS)
     rows, frequencies = rows[frequencies > 0], frequencies[frequencies > 0]
-    if times is not None:
+    if times is not None and roles.trials is None:
         refuse_repeats(subjects, times.column, rows, roles.time)
 
-    columns = {name: values[name] for name in terms.variables}
+    columns = {name: values[name] for name in variables}
     labelled = [name for name in declared if name in columns and values[name].dtype.kind == "O"]
     covariates, reader = read_covariates(
         columns, {*terms.called_factors, *labelled}, subjects.codes if roles.subject else None
@@ -186,17 +207,30 @@ def read_rows(
         _warn_of_table_cells({name: own for name, own in coded.items() if name in terms.factors})
     is_complete = complete_rows(covariates, rows)
     rows = rows[is_complete]
+    frequencies = frequencies[is_complete]
+    codes = response.codes[rows]
+    counts = np.ones(len(rows))
+    if roles.trials is not None:
+        places, codes, counts = split_by_outcome(by_outcome, rows)
+        rows = rows[places]
+        frequencies = frequencies[places]
     return Rows(
         response_name=response_name,
-        response=_observed(response._replace(codes=response.codes[rows]), response_name),
+        response=_observed(response._replace(codes=codes), response_name),
         classes=response.labels,
-        subjects=pd.factorize(subjects.codes[rows])[0],
+        subjects=pd.factorize(subjects.codes[rows])[0] if roles.subject else np.arange(len(rows)),
         schedule=None if times is None else times.of_rows(rows),
-        weights=frequencies[is_complete],
+        counts=counts,
+        weights=frequencies * counts,
         covariates={name: take(covariate, rows) for name, covariate in covariates.items()},
+        offset=roles.offset,
+        positions=rows,
+        index=source.frame.index
+        if isinstance(source.frame, pd.DataFrame)
+        else pd.RangeIndex(n_rows),
         reader=reader,
         declared=declared,
-        n_blank=int(np.count_nonzero(~is_answered)),
+        n_blank=n_blank,
         n_dropped=int(np.count_nonzero(~is_complete)),
     )
 
@@ -261,6 +295,7 @@ def _observed(response: Column, name: str) -> Column:
     RESPONSE_CATEGORIES.check(
         len(observed.labels),
         f"The response {name!r}",
-        "A continuous response is not categorical: bin it (pandas.cut), or merge categories.",
+        "A continuous response is not categorical: bin it (pandas.cut), or merge categories. If it "
+        "counts events, name the column of their trials with trials=.",
     )
     return observed

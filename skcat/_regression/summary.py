@@ -3,6 +3,7 @@
 import numpy as np
 
 from skcat._regression.fit import RegressionFit
+from skcat._regression.inverse_links import BinaryInverse
 from skcat._results.summary.draft import Draft, Priority
 from skcat._results.summary.formatting import counted
 
@@ -29,14 +30,18 @@ def facts(fit: RegressionFit) -> dict[str, str]:
     if fit.rows.n_dropped:
         sample += f"; dropped for lack of a covariate: {counted(fit.rows.n_dropped, 'row')}"
     units = [f"{name} counts {unit.name}" for name, unit in fit.rows.reader.units.items()]
+    method = _METHODS[fit.options.method]
+    if fit.options.is_penalised:
+        method = "Firth's penalised likelihood"
     ending = "converged in" if estimate.converged else "DID NOT CONVERGE in"
     steps = counted(estimate.n_iter, "iteration")
     return {
         "Formula": fit.formula,
         "Response": _response(fit),
+        **({"Offset": fit.roles.offset} if fit.roles.offset else {}),
         **({"Units": "; ".join(units)} if units else {}),
         "Sample": sample,
-        "Method": f"{_METHODS[fit.options.method]}, {ending} {steps}",
+        "Method": f"{method}, {ending} {steps}",
         "Association": _association(fit),
         "Standard errors": _COVARIANCES[fit.options.cov_type],
     }
@@ -47,15 +52,28 @@ def _response(fit: RegressionFit) -> str:
     model = fit.model
     name = fit.rows.response_name
     labels = model.categories
-    if len(labels) == 2:
-        event = labels[int(model.inverse.probabilities(np.ones((1, 1))).argmax())]
-        return f"{name} ({labels[0]}, {labels[1]}); the model is of logit P({name} = {event})"
+    link = fit.options.link.name
+    if isinstance(model.inverse, BinaryInverse):
+        event = f"{name} = {labels[model.inverse.event]}"
+        kind = f"({labels[0]}, {labels[1]})"
+        if fit.roles.trials:
+            event = "event" if model.inverse.event else "no event"
+            kind = f"counts events among {fit.roles.trials}"
+        return (
+            f"{name} {kind}; the model is of {'' if link == 'identity' else link + ' '}P({event})"
+        )
     listed = (" < " if model.measure.ordinal else ", ").join(map(str, labels))
-    return f"{name} ({listed}); component j is {model.measure._describe_level(labels)}"
+    component = model.measure._describe_level(labels)
+    if link != "logit":
+        event = "Y ≤ j" if model.measure.is_cumulative else "Y = j | Y ≥ j"
+        component = f"{link} P({event})"
+    return f"{name} ({listed}); component j is {component}"
 
 
 def _association(fit: RegressionFit) -> str:
     name = fit.options.association
+    if fit.estimate.fell_back:
+        return f"independence, in place of {name}"
     if name == "independence":
         return name if fit.panel.largest > 1 else "none: each subject has one answer"
     if fit.options.method == "ml":

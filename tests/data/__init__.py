@@ -1,6 +1,10 @@
 """Published tables that only the tests use.
 
 - ``accidents``: accidents at work in Bergamo, 1998 (Inail; Cazzaro and Colombi 2008).
+- ``cbpp``: new cases of bovine pleuropneumonia in herds (Lesnoff et al. 2004).
+- ``endometrial``: histology of endometrial cancer, and risk factors (Heinze and Schemper 2002).
+- ``respiratory``: a trial of 111 patients at four visits (Koch et al. 1990).
+- ``wine``: ratings of bitterness (Randall 1989).
 - ``election``: twelve ratings of two candidates (American National Election Study 2000).
 - ``hair_eye``: hair and eye colour of students (Snee 1974), split by sex by Friendly (1992).
 - ``voting``: Labour votes by class of origin and destination (Clifford and Heath 1993), with counts
@@ -15,5 +19,9 @@ import pandas as pd
 from skcat import Table
 
 
+def read_frame(name):
+    return pd.read_csv(Path(__file__).with_name(f"{name}.csv"))
+
+
 def read_table(name):
-    return Table.from_records(pd.read_csv(Path(__file__).with_name(f"{name}.csv")), weights="count")
+    return Table.from_records(read_frame(name), weights="count")

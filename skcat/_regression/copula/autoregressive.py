@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from skcat._regression.copula.normal_intervals import FAR, Integrals, density
-from skcat._regression.inverse_links import LEAST_PROBABILITY
+from skcat._regression.links import LEAST_PROBABILITY
 from skcat._regression.panel import Batch, Panel
 from skcat._typing import Array
 

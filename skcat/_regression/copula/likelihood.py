@@ -21,6 +21,7 @@ from skcat._regression.independence import IndependenceFit
 from skcat._regression.panel import Batch
 from skcat._regression.panel_model import (
     AssociationEstimate,
+    OnEdgeError,
     PanelModel,
     RegressionEstimate,
     covariance_and_sandwich,
@@ -63,7 +64,7 @@ class CorrelationStructure(Protocol):
 
 
 class Derivatives(NamedTuple):
-    """The log-likelihood, and each subject's derivatives by η and by the last coordinate.
+    """The log-likelihood, and its derivatives by one answer's η and by the last coordinate.
 
     The shapes are (components, rows) and (subjects,).
     """
@@ -103,7 +104,8 @@ class CopulaLikelihood:
     def _integrate(self, values: Array, coordinate: float) -> Derivatives:
         panel, _, inverse = self.model
         probabilities = inverse.probabilities(values)
-        if (panel.chosen * probabilities).sum(axis=0).min() <= 0:
+        own = (panel.chosen * probabilities).sum(axis=0)
+        if own.min() <= 0 or (probabilities[list(inverse.constrained)] <= 0).any():
             return Derivatives(-np.inf, np.nan * values, np.nan * panel.weights)
         jacobian = inverse.jacobian(values, probabilities)
         lower, lower_slopes = _cut(self._up_to_answer - panel.chosen, probabilities, jacobian)
@@ -123,7 +125,8 @@ class CopulaLikelihood:
     def _scores_of(self, batch: Batch, derivatives: Derivatives) -> Array:
         """The scores of a batch, of shape (coordinates, members)."""
         design = self.model.predictor.of_batch(batch)
-        by_params = design.by_params(batch.take(derivatives.by_predictors))
+        counts = self.model.panel.counts
+        by_params = design.by_params(batch.take(derivatives.by_predictors) * batch.take(counts))
         return np.vstack([by_params.sum(axis=1), derivatives.by_correlation[batch.subjects]])
 
     def subject_scores(self, point: Array) -> Iterator[UnitScores]:
@@ -161,6 +164,8 @@ class CopulaLikelihood:
         """The observed information."""
         if self._measured is None or not self._is_measured_near(point):
             matrix = np.array([self._total_score(change) for change in self._score_changes(point)])
+            if not np.isfinite(matrix).all() and self.model.inverse.constrained:
+                raise OnEdgeError
             self._measured = point, (matrix + matrix.T) / 2
         self._n_updates = 0
         return self._measured[1]
@@ -201,6 +206,8 @@ class CopulaLikelihood:
         return -self._derivatives_at(point).value, self._margins(point)
 
     def expand(self, point: Array) -> Expansion:
+        if self.model.is_on_edge(point[:-1]):
+            raise OnEdgeError
         derivatives = self._derivatives_at(point)
         score = self._total_score(derivatives)
         information = self._approximate_information(point, score)

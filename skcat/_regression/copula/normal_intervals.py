@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skcat._regression.inverse_links import LEAST_PROBABILITY
+from skcat._regression.links import LEAST_PROBABILITY
 from skcat._regression.panel import Panel
 from skcat._typing import Array
 

@@ -62,9 +62,11 @@ class ExchangeableCorrelation(_Correlations):
 
     def whiten(self, batch: Batch, probabilities: Array, vectors: Array) -> Array:
         within = 1 - self._used
-        between = 1 + (batch.size - 1) * self._used
-        means = vectors.mean(axis=2, keepdims=True)
-        return (vectors - (1 - np.sqrt(within / between)) * means) / np.sqrt(within)
+        sizes = self.panel.sizes[batch.subjects]
+        between = 1 + (sizes - 1) * self._used
+        counts = batch.take(self.panel.counts)
+        means = np.einsum("pktm,tm->pkm", vectors, counts)[:, :, None] / sizes
+        return (vectors - (1 - np.sqrt(within / between)) * means) * np.sqrt(counts / within)
 
     def association(self, residuals: Array) -> AssociationEstimate:
         scaled = self._scaled(residuals)

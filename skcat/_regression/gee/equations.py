@@ -12,7 +12,12 @@ from skcat._numerics.variance import UnitScores, Variance
 from skcat._regression.gee.working import ImproperCovarianceError, WorkingAssociation, standardise
 from skcat._regression.independence import IndependenceFit
 from skcat._regression.panel import Batch
-from skcat._regression.panel_model import PanelModel, RegressionEstimate, covariance_and_sandwich
+from skcat._regression.panel_model import (
+    OnEdgeError,
+    PanelModel,
+    RegressionEstimate,
+    covariance_and_sandwich,
+)
 from skcat._typing import Array
 
 # Where cumulative probabilities cross, the working variances take every category as at least this
@@ -22,6 +27,8 @@ _FLOOR_IF_CROSSED = 0.02
 _LONGEST_STEP = 1.0
 # Steps that shrink by less than this factor call for another length.
 _SLOW = 0.5
+# A step keeps at least this share of the distance to the edge of the valid range.
+_LEAST_MARGIN_LEFT = 0.1
 
 
 class _Standardised(NamedTuple):
@@ -66,7 +73,7 @@ class EstimatingEquations:
         for batch in panel.batches(entries):
             slopes = predictor.of_batch(batch).by_params(batch.take(at.slopes))
             vectors = np.concatenate([slopes, batch.take(at.residuals)[None]])
-            if batch.size > 1:
+            if batch.size > 1 or panel.has_counts:
                 vectors = self._working.whiten(batch, at.probabilities, vectors)
             yield batch, vectors.reshape(height, -1, vectors.shape[-1])
 
@@ -98,6 +105,16 @@ def _informations(slopes: Array) -> Array:
     return by_member @ by_member.mT
 
 
+def _within_range(model: PanelModel, params: Array, step: Array) -> Array:
+    """The next point, after a step that goes only part of the way to the edge of the range."""
+    least = _LEAST_MARGIN_LEFT * model.margin(params)
+    while model.margin(params + step) < least:
+        step = step / 2
+    if model.is_on_edge(params + step):
+        raise OnEdgeError
+    return params + step
+
+
 def solve_equations(
     model: PanelModel,
     working: WorkingAssociation,
@@ -124,7 +141,7 @@ def solve_equations(
         repeated = divide(step @ previous, previous @ previous)
         if abs(repeated) > _SLOW:
             length = length / 2 if repeated < 0 else min(1.25 * length, 1.0)
-        params = params + min(length, _LONGEST_STEP / size) * step
+        params = _within_range(model, params, min(length, _LONGEST_STEP / size) * step)
         previous = step
     scores = partial(equations.subject_scores, at)
     covariance, sandwich = covariance_and_sandwich(variance, information, scores, free)

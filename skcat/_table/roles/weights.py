@@ -28,7 +28,8 @@ def subject_weights(weights: Any, subjects: Subjects, rows: Any) -> Array:
     codes, found = pd.factorize(read_numbers(weights, lambda row: f"row {row}"))
     remedy = (
         "A weight is the number of subjects who gave these answers. If it counts the answers of "
-        "one subject, repeat each row that often: X.loc[X.index.repeat(weights)]."
+        "one subject, repeat each row that often: X.loc[X.index.repeat(weights)]. For counts of "
+        "events, MarginalRegression has trials=."
     )
     own = constant_within(subjects, codes, found.tolist(), rows, "The weight", remedy)
     frequencies = np.append(found, np.nan)[own]

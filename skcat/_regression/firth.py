@@ -1,0 +1,63 @@
+"""Firth's (1993) penalty: half the log determinant of the expected information.
+
+It is the Jeffreys prior, and keeps the estimates finite under separation (Kosmidis and Firth 2021).
+"""
+
+import numpy as np
+
+from skcat._numerics.linear_algebra import cholesky, invert_lower
+from skcat._numerics.objective import LastValue
+from skcat._regression.panel_model import PanelModel
+from skcat._typing import Array
+
+# The step of the central differences that give the derivatives of a row's information by η.
+_DIFFERENCE = 1e-5
+
+
+class JeffreysPenalty:
+    """The `SmoothFunction` that is added to the loss, which is minus the log-likelihood."""
+
+    def __init__(self, model: PanelModel) -> None:
+        self._model = model
+        self._factor_at = LastValue(self._factor)
+        self._variances_at = LastValue(self._variances)
+
+    def _factor(self, params: Array) -> Array | None:
+        """The Cholesky factor of the expected information, if it has one."""
+        panel, predictor, inverse = self._model
+        eta = predictor.values(params)
+        if inverse.probabilities(eta).min() < 0:
+            return None
+        return cholesky(
+            predictor.information(inverse.expected_information(eta) * panel.row_weights)
+        )
+
+    def _variances(self, params: Array) -> Array:
+        """The covariance of each row's η. Times the row's information, it gives the hat value."""
+        root = invert_lower(np.asarray(self._factor_at(params)))
+        return self._model.predictor.covariances(root.T @ root)
+
+    def value(self, params: Array) -> float:
+        factor = self._factor_at(params)
+        return np.inf if factor is None else -float(np.log(factor.diagonal()).sum())
+
+    def gradient(self, params: Array) -> Array:
+        panel, predictor, inverse = self._model
+        eta = predictor.values(params)
+        slopes = np.empty_like(eta)
+        for component, shift in enumerate(_DIFFERENCE * np.eye(len(eta))[:, :, None]):
+            change = inverse.expected_information(eta + shift)
+            change -= inverse.expected_information(eta - shift)
+            slopes[component] = (change * self._variances_at(params)).sum(axis=(0, 1))
+        return -predictor.gradient(slopes * panel.row_weights) / (4 * _DIFFERENCE)
+
+    def hessian(self, params: Array) -> Array:
+        """An approximation: the information of Heinze and Schemper's (2002) pseudo-observations.
+
+        Each row has as many of these as its hat value. That is exact in a saturated logit model.
+        """
+        panel, predictor, inverse = self._model
+        information = inverse.expected_information(predictor.values(params))
+        hat_values = (information * self._variances_at(params)).sum(axis=(0, 1)) * panel.row_weights
+        share = (1 + predictor.n_components) / (2 * predictor.n_components)
+        return predictor.information(information * share * hat_values)
