@@ -138,13 +138,22 @@ class FunctionTerm(NonlinearTerm):
 
     # Derivatives
 
+    @cached_property
+    def _last_differences(self) -> dict[bytes, tuple[Array, Array]]:
+        """A Newton step asks for the Jacobian and the curvature at one point."""
+        return {}
+
     def _differences(self, params: Array) -> tuple[Array, Array]:
         """The Jacobian, with a row for each parameter, and the step that gave each row."""
+        if known := self._last_differences.get(params.tobytes()):
+            return known
         centre = self.values(params)
         slopes = np.zeros((self.n_params, len(centre)))
         steps = _STEP * np.maximum(np.abs(params), self.function.scales)
         for number, unit in enumerate(np.eye(self.n_params)):
             slopes[number], steps[number] = self._partial(params, unit, steps[number], centre)
+        self._last_differences.clear()
+        self._last_differences[params.tobytes()] = slopes, steps
         return slopes, steps
 
     def _partial(
@@ -177,7 +186,7 @@ class FunctionTerm(NonlinearTerm):
         Parameters that affect different rows move together (Curtis, Powell and Reid 1974).
         """
         slopes, steps = self._differences(params)
-        steps *= _SECOND_STEP
+        steps = _SECOND_STEP * steps
         affects = slopes != 0
         groups = _independent_groups(affects)
         moves = [steps * group for group in groups]
