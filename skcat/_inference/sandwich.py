@@ -124,7 +124,7 @@ class Sandwich(TableCovariance):
             total += dense(self.scores.of_cells(self.table, forms.margins) @ forms.weights.T)
         for term, own in zip(self.terms, self.by_term, strict=True):
             total += term.sign * dense(own @ term.loadings(forms, self.table).T)
-        return total
+        return self.scores.signed_root.without_rounding(total)
 
     def of(self, forms: Forms) -> Covariance:
         return self.from_deviations(self.deviations(forms))

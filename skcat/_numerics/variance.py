@@ -79,6 +79,11 @@ class SignedRoot:
         rounding = _CANCELLED * sum(each for _, each in squares)
         return np.where(variances < rounding, 0.0, variances)
 
+    def without_rounding(self, deviations: Array) -> Array:
+        """Products of `matrix` with some columns, set to zero where their signed squares cancel."""
+        squares = deviations**2
+        return deviations * (self.signs @ squares >= _CANCELLED * squares.sum(axis=0))
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Variance(ABC):

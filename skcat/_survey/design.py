@@ -13,12 +13,12 @@ from skcat._results.summary.draft import Draft
 from skcat._survey import results
 from skcat._survey.asymptotics import SurveyAsymptotics
 from skcat._survey.reading import StratumLabels, read_variable
-from skcat._survey.resampling import ClusterPopulation, clusters_of, split_clusters
-from skcat._survey.variances import Clusters, SurveyVariance, indicators
+from skcat._survey.resampling import ClusterPopulation, clusters_of, redraw, split_clusters
+from skcat._survey.variances import Clusters, SurveyVariance, indicators, sum_by
 from skcat._table import TableData
 from skcat._table.design import DesignVariable, SamplingDesign, Task
 from skcat._table.rows import group_rows
-from skcat._typing import Array
+from skcat._typing import Array, Sparse
 
 _REFUSALS: dict[Task, str] = {
     "poisson": (
@@ -63,15 +63,18 @@ _REFUSALS: dict[Task, str] = {
 
 @dataclass(frozen=True, eq=False)
 class Survey(SamplingDesign):
-    """`codes` and `counts` are the units of `sample`, which are the table's rows.
+    """`codes` are the units of `sample`, which are the table's rows.
 
     Some of them may since have been set aside. `columns` names the columns of the design. Of these
     only `stratum` can become a variable, since the clusters tell where each stratum's rows lie.
+    `sizes` counts the sampled individuals of each stratum and unit. A count of one stands for
+    `expansion` members of the population.
     """
 
     codes: Array
-    counts: Array
     sample: SurveyVariance
+    sizes: Sparse
+    expansion: float
     stratum: StratumLabels | None = None
     columns: tuple[Hashable, ...] = ()
 
@@ -92,18 +95,35 @@ class Survey(SamplingDesign):
     def margin(self, axes: Sequence[int], shape: Sequence[int]) -> Self:
         """Units that the margin does not tell apart are merged, which keeps the design small."""
         codes, units = group_rows(list(self.codes.T[list(axes)]), shape)
-        sample = self.sample.regrouped(indicators(units, len(codes)))
-        return replace(self, codes=codes, counts=np.bincount(units, self.counts), sample=sample)
+        return self._regrouped(codes, indicators(units, len(codes)))
+
+    def _regrouped(self, codes: Array, groups: Sparse) -> Self:
+        sample = self.sample.regrouped(groups)
+        return replace(self, codes=codes, sample=sample, sizes=self.sizes @ groups)
+
+    def _on_rows(self, codes: Array, counts: Array, shape: Sequence[int]) -> Self:
+        """The design whose units are these rows, with the others outside the domain."""
+        survey = self
+        if not np.array_equal(self.codes, codes):
+            distinct, numbers = group_rows(list(np.vstack([codes, self.codes]).T), shape)
+            groups = indicators(numbers[len(codes) :], len(distinct))[:, numbers[: len(codes)]]
+            survey = self._regrouped(codes, groups)
+        if not np.allclose(survey.sample.weights, counts, rtol=1e-9, atol=0.0):
+            raise ValueError("These counts are not those that the survey's design describes.")
+        return survey
 
     def variable(self, keys: Sequence[Any]) -> DesignVariable | None:
         if self.stratum is None or not _is_among(self.stratum.name, keys):
             return None
-        sample, units, strata, counts = self.sample.clustered("strata=").divided_by_stratum()
+        sample, units, strata = self.sample.clustered("strata=").divided_by_stratum()
         present, places = np.unique(strata, return_inverse=True)
         column = read_variable(self.stratum.values, self.stratum.name, present)
         codes = np.column_stack([self.codes[units], column.codes[places]])
-        design = replace(self, codes=codes, counts=counts, sample=sample)
-        return DesignVariable(self.stratum.name, column, codes, counts, design)
+        sizes = sum_by(
+            strata, np.arange(len(units)), self.sizes[strata, units], self.sizes.shape[0]
+        )
+        design = replace(self, codes=codes, sample=sample, sizes=sizes)
+        return DesignVariable(self.stratum.name, column, codes, sample.weights, design)
 
     def refuse_as_variable(self, key: Any) -> None:
         if not _is_among(key, self.columns):
@@ -119,14 +139,7 @@ class Survey(SamplingDesign):
     # Inference
 
     def variance(self, codes: Array, counts: Array, shape: Sequence[int]) -> SurveyVariance:
-        sample, own_counts = self.sample, self.counts
-        if not np.array_equal(self.codes, codes):
-            distinct, numbers = group_rows(list(np.vstack([codes, self.codes]).T), shape)
-            groups = indicators(numbers[len(codes) :], len(distinct))[:, numbers[: len(codes)]]
-            sample, own_counts = sample.regrouped(groups), own_counts @ groups
-        if not np.allclose(own_counts, counts, rtol=1e-9, atol=0.0):
-            raise ValueError("These counts are not those that the survey's design describes.")
-        return sample
+        return self._on_rows(codes, counts, shape).sample
 
     def asymptotics(self, plain: Any, variance: Variance) -> Any:
         return SurveyAsymptotics(plain, variance)
@@ -137,7 +150,7 @@ class Survey(SamplingDesign):
     # Resampling
 
     def reweight(self, counts: Array, variance: Variance, rng: np.random.Generator) -> Array:
-        return clusters_of(variance, "Multiple imputation").resample(rng)
+        return redraw(clusters_of(variance, "Multiple imputation"), rng)
 
     def population(self, fit: Fit, wider: Fit | None) -> ClusterPopulation:
         return ClusterPopulation(fit, wider)
@@ -145,13 +158,15 @@ class Survey(SamplingDesign):
     def folds(
         self, data: TableData, n_folds: int, rng: np.random.Generator
     ) -> list[tuple[TableData, TableData]]:
+        whole = self._on_rows(data.codes, data.counts, data.shape)
+
         def table_of(sample: Clusters) -> TableData:
-            counts = sample.totals.sum(axis=0)
+            counts = sample.weights
             kept = counts > 0
-            design = Survey(data.codes, counts, sample)
+            design = replace(whole, sample=sample, stratum=None)
             return replace(data, codes=data.codes[kept], counts=counts[kept], design=design)
 
-        folds = split_clusters(data.variance, n_folds, rng)
+        folds = split_clusters(whole.sample, n_folds, rng)
         return [(table_of(train), table_of(test)) for train, test in folds]
 
     # The summary

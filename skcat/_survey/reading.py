@@ -1,27 +1,31 @@
 """A survey's design, read from the columns of its records."""
 
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from numbers import Real
+from functools import cached_property
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from skcat._checks import check_choice
-from skcat._survey.variances import Clusters, Patterns, Replicates, SurveyVariance, rank_of_gram
+from skcat._survey.calibration import Calibrated, Raking, read_raking
+from skcat._survey.replicates import ReplicateColumns, Replicates, read_scales
+from skcat._survey.variances import (
+    Clusters,
+    ClusterSample,
+    Multistage,
+    SurveyVariance,
+    first_rows,
+    number_pairs,
+    sum_by,
+)
 from skcat._table.reading.columns import Column, read_column, read_numbers
 from skcat._table.reading.source import column_names, find_columns, is_column_name, select_values
 from skcat._table.roles.subjects import read_identifiers
-from skcat._table.rows import MISSING, group_rows, recode
-from skcat._typing import Array, Sparse
-
-# Replicate weights are worked on in blocks of this many rows, so that they are never copied whole.
-_BLOCK_ROWS = 4096
-# A jackknife or balanced half-samples reweight the rows in at most about two ways a replicate.
-_PATTERNS_PER_REPLICATE = 3
+from skcat._table.rows import MISSING, recode
+from skcat._typing import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +40,8 @@ class DesignOptions:
     replicate_scale: Any = None
     domain: Any = None
     lonely: str = "error"
+    calibrate: Any = None
+    mse: bool = False
 
 
 class StratumLabels(NamedTuple):
@@ -43,6 +49,29 @@ class StratumLabels(NamedTuple):
 
     name: Hashable
     values: Any
+
+
+class Frequencies(NamedTuple):
+    """What the rows of a regression stand for, where that is not one individual each.
+
+    Each entry is one of the source's `rows`, which come first and in order, and may then repeat.
+    It stands for `counts` individuals, and belongs to one of the `subjects`, of whom there are
+    `copies` equal ones.
+    """
+
+    rows: Array
+    counts: Array
+    subjects: Array
+    copies: Array
+
+
+class _Raked(NamedTuple):
+    """The rows that have weight, their cells, and each cell's raking factor."""
+
+    raking: Raking
+    rows: Array
+    cells: Array
+    factors: Array
 
 
 class Sample:
@@ -53,28 +82,66 @@ class Sample:
 
     def __init__(self, source: Any, options: DesignOptions) -> None:
         check_choice("lonely", options.lonely, ("error", "certainty", "adjust"))
+        self._source = source
         self._options = options
         self._columns = _find_design_columns(column_names(source), options)
         self.names = tuple(dict.fromkeys(name for own in self._columns.values() for name in own))
         self._values = select_values(source, list(self.names))
-        self.weights = self._read_weights(self._columns["weights"][0])
-        self.rows = np.flatnonzero(self._read_domain(source) & (self.weights > 0))
+        self._given_weights = self._read_weights()
+        n_rows = len(self._given_weights)
+        self.rows = np.flatnonzero(self._read_domain(n_rows) & (self._given_weights > 0))
         if not len(self.rows):
             raise ValueError("No row with a positive weight lies in the domain.")
-        self.strata = np.zeros(len(self.weights), dtype=np.intp)
+        self._frequencies: Frequencies | None = None
+
+    def expand(self, frequencies: Frequencies) -> None:
+        """From now on the rows are the entries of `frequencies`. Call it before any is raked."""
+        self._frequencies = frequencies
+        self._values = {name: own[frequencies.rows] for name, own in self._values.items()}
+        self._given_weights = self._given_weights[frequencies.rows]
+
+    @property
+    def _counts(self) -> Array | float:
+        return 1.0 if self._frequencies is None else self._frequencies.counts
+
+    @cached_property
+    def strata(self) -> Array:
         for name in self._columns["stratum"]:
-            self.strata = self._read_identifiers(name, "stratum")
+            return self._read_identifiers(name, "stratum")
+        return np.zeros(len(self._given_weights), dtype=np.intp)
 
     def stratum_labels(self) -> StratumLabels | None:
         for name in self._columns["stratum"]:
-            return StratumLabels(name, self._values[name][_first_rows(self.strata)])
+            return StratumLabels(name, self._values[name][first_rows(self.strata)])
         return None
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each row's final weight, on the population's scale."""
+        weights = self._given_weights * self._counts
+        if (raked := self._raked) is not None:
+            weights[raked.rows] *= raked.factors[raked.cells]
+        return weights
+
+    @cached_property
+    def _raked(self) -> _Raked | None:
+        if self._options.calibrate is None:
+            return None
+        weights = self._given_weights * self._counts
+        rows = np.flatnonzero(weights)
+        in_source = rows if self._frequencies is None else self._frequencies.rows[rows]
+        raking, cells = read_raking(self._source, self._options.calibrate, in_source)
+        factors = raking.factors(cells, weights[rows])
+        raking.warn_if_extreme(cells, weights[rows], factors)
+        return _Raked(raking, rows, cells, factors)
 
     def variance(self, rows: Array, units: Array, scale: float) -> SurveyVariance:
         """The variance for the `units` of some `rows`, whose weights are multiplied by `scale`."""
         variance: SurveyVariance
         if self._columns["replicates"]:
             variance = self._replicates(rows, units, scale)
+        elif self._raked is not None:
+            variance = self._calibrated(self._raked, rows, units, scale)
         else:
             variance = self._clusters(rows, units, scale)
         if variance.df < 1:
@@ -94,7 +161,8 @@ class Sample:
             raise ValueError(f"The {what} in column {name!r} is {fault} in row {row}.")
         return numbers
 
-    def _read_weights(self, name: Hashable) -> Array:
+    def _read_weights(self) -> Array:
+        (name,) = self._columns["weights"]
         weights = self._read_finite(name, "weight")
         for row in np.flatnonzero(weights < 0)[:1]:
             raise ValueError(
@@ -111,8 +179,8 @@ class Sample:
             )
         return codes.astype(np.intp)
 
-    def _read_domain(self, source: Any) -> Array:
-        given, n_rows = self._options.domain, len(self.weights)
+    def _read_domain(self, n_rows: int) -> Array:
+        given = self._options.domain
         if given is None:
             return np.ones(n_rows, dtype=bool)
         if self._columns["domain"]:
@@ -120,7 +188,7 @@ class Sample:
             flags = np.asarray(self._values[self._columns["domain"][0]])
         else:
             where = "domain"
-            flags = np.asarray(_in_order_of(source, given))
+            flags = np.asarray(_in_order_of(self._source, given))
         if flags.shape != (n_rows,):
             raise ValueError(
                 f"domain must name a column, or be True or False for each of {n_rows} rows."
@@ -133,77 +201,118 @@ class Sample:
             raise ValueError(f"{where} must be True or False, but is {flags[row]!r} in row {row}.")
         return np.array(column.labels, dtype=bool)[column.codes]
 
-    # Strata and clusters
+    # Strata, clusters and stages
 
-    def _clusters(self, rows: Array, units: Array, scale: float) -> Clusters:
-        cluster, stratum = np.arange(len(self.weights)), self.strata
-        for name in self._columns["cluster"]:
-            ids = self._read_identifiers(name, "cluster")
-            pairs, cluster = group_rows([stratum, ids], [stratum.max() + 1, ids.max() + 1])
-            stratum = pairs[:, 0].astype(np.intp)
-        sizes = np.bincount(stratum)
-        unsampled = np.ones(len(sizes))
-        for name in self._columns["fpc"]:
-            unsampled = 1 - sizes / self._read_population(name, sizes)
-        if self._options.lonely == "error":
-            self._refuse_lonely((sizes == 1) & (unsampled > 0))
-        if self._options.lonely == "certainty":
-            unsampled[sizes == 1] = 0.0
-        totals = _sum_by(cluster[rows], units, self.weights[rows] * scale, len(stratum))
-        return Clusters.of(totals, stratum, unsampled)
+    def _clusters(self, rows: Array, units: Array, scale: float) -> ClusterSample:
+        """A stage for each column of `cluster` or `fpc`. One with no cluster draws subjects."""
+        clusters, populations = self._columns["cluster"], self._columns["fpc"]
+        weights = self.weights[rows] * scale
+        stages = []
+        within = self.strata
+        fractions = np.ones(within.max() + 1)
+        for number, (name, population) in enumerate(zip_longest(clusters or [None], populations)):
+            cluster, stratum, copies = self._read_stage(name, within)
+            sizes = np.bincount(stratum, copies)
+            correction = np.ones(len(sizes))
+            if population is not None:
+                correction = 1 - sizes / self._read_population(population, within, sizes, number)
+            if self._options.lonely == "error":
+                self._refuse_lonely((sizes == 1) & (correction * fractions > 0), within, number)
+            if self._options.lonely == "certainty":
+                correction[sizes == 1] = 0.0
+            totals = sum_by(cluster[rows], units, weights, len(stratum))
+            stages.append(Clusters.of(totals, stratum, correction * fractions, copies))
+            fractions = (fractions * (1 - correction))[stratum]
+            within = cluster
+            if not fractions.any():
+                break
+        names = [*map(str, clusters), *["rows"] * (len(populations) - len(clusters))]
+        if len(names) < 2:
+            return stages[0]
+        return Multistage(tuple(stages), tuple(names), df=stages[0].df)
 
-    def _refuse_lonely(self, is_lonely: Array) -> None:
-        for row in np.flatnonzero(is_lonely[self.strata])[:1]:
-            where = "The sample"
-            for name in self._columns["stratum"]:
-                where = f"Stratum {name}={self._values[name][row]} (row {row})"
+    def _read_stage(self, name: Hashable | None, within: Array) -> tuple[Array, Array, Array]:
+        """Each row's cluster, and each cluster's stratum and copies, given the rows' strata."""
+        if name is not None:
+            cluster, stratum, _ = number_pairs(within, self._read_identifiers(name, "cluster"))
+        elif self._frequencies is not None:
+            cluster, stratum, _ = number_pairs(within, self._frequencies.subjects)
+            return cluster, stratum, self._frequencies.copies[first_rows(cluster)]
+        else:
+            cluster, stratum = np.arange(len(within)), within
+        return cluster, stratum, np.ones(len(stratum), dtype=np.intp)
+
+    def _refuse_lonely(self, is_lonely: Array, within: Array, stage: int) -> None:
+        for row in np.flatnonzero(is_lonely[within])[:1]:
+            names = [*self._columns["stratum"], *self._columns["cluster"][:stage]]
+            place = ", ".join(f"{name}={self._values[name][row]}" for name in names)
+            if stage:
+                raise ValueError(
+                    f"The cluster {place} (row {row}) has only one unit of stage {stage + 1}, so "
+                    'its variance at that stage cannot be estimated. Pass lonely="certainty" to '
+                    'leave that variance out, or lonely="adjust" for one that errs upward.'
+                )
+            where = f"Stratum {place} (row {row})" if place else "The sample"
             raise ValueError(
                 f"{where} has only one cluster, so its variance cannot be estimated. Merge it "
                 'with a similar stratum, or pass lonely="certainty" if the cluster was sure to be '
                 'drawn, or lonely="adjust" to measure it from the overall mean.'
             )
 
-    def _read_population(self, name: Hashable, sizes: Array) -> Array:
-        """The number of clusters in each stratum's population."""
-        given, strata = self._read_finite(name, "population size"), self.strata
-        population = given[_first_rows(strata)]
-        for row in np.flatnonzero(given != population[strata])[:1]:
+    def _read_population(self, name: Hashable, within: Array, sizes: Array, stage: int) -> Array:
+        """The number of clusters from which each stratum, or cluster of the stage above, drew."""
+        whole = "cluster" if stage else "stratum"
+        given = self._read_finite(name, "population size")
+        population = given[first_rows(within)]
+        for row in np.flatnonzero(given != population[within])[:1]:
             raise ValueError(
-                f"The population size in column {name!r} must be the same throughout a stratum, "
-                f"but is {given[row]:.10g} in row {row} and {population[strata[row]]:.10g} before "
+                f"The population size in column {name!r} must be the same throughout a {whole}, "
+                f"but is {given[row]:.10g} in row {row} and {population[within[row]]:.10g} before "
                 "it."
             )
-        for row in np.flatnonzero(given < sizes[strata])[:1]:
+        for row in np.flatnonzero(given < sizes[within])[:1]:
             raise ValueError(
                 f"The population size in column {name!r} is {given[row]:.10g} in row {row}, which "
-                f"is smaller than its sample of {sizes[strata[row]]} clusters. fpc is the number "
-                "of clusters in the stratum's population, not a sampling fraction."
+                f"is smaller than its sample of {sizes[within[row]]:.0f} clusters. fpc is the "
+                f"number of clusters in the {whole}'s population, not a sampling fraction."
             )
         return population
+
+    def _calibrated(self, raked: _Raked, rows: Array, units: Array, scale: float) -> Calibrated:
+        n_units = int(units.max()) + 1
+        unit_of_row = np.full(len(self.weights), -1)
+        unit_of_row[rows] = units
+        parts, part_units, cells = number_pairs(unit_of_row[raked.rows], raked.cells)
+        sample = self._clusters(raked.rows, parts, scale)
+        df = sample.df_within(np.where(part_units < 0, -1, 0), 1)[0]
+        return Calibrated(
+            sample, raked.raking, raked.factors, cells, part_units, n_units, df=int(df)
+        )
 
     # Replicate weights
 
     def _replicates(self, rows: Array, units: Array, scale: float) -> Replicates:
-        """Single weights may be negative, as in the American Community Survey."""
-        names = self._columns["replicates"]
-        columns = [self._read_finite(name, "weight") for name in names]
-        multipliers = _to_full_weights(columns, self.weights)[rows] * scale
-        totals = np.empty((len(names), units.max() + 1))
-        for number, column in enumerate(columns):
-            totals[number] = np.bincount(units, column[rows] * multipliers)
-        for number in np.flatnonzero(totals.sum(axis=1) <= 0)[:1]:
-            raise ValueError(
-                f"The replicate weights in column {names[number]!r} are 0 in the domain, or have "
-                "a negative sum there."
-            )
-        gram = np.zeros((len(names), len(names)))
-        for start in range(0, len(rows), _BLOCK_ROWS):
-            block = slice(start, start + _BLOCK_ROWS)
-            weights = _stack(columns, rows[block]) * multipliers[block]
-            gram += weights @ weights.T
-        patterns = _find_patterns(columns, rows, multipliers / (self.weights[rows] * scale), units)
-        df = rank_of_gram(gram) - 1
-        return Replicates(totals, float(self._options.replicate_scale), patterns, df=df)
+        names, raked = self._columns["replicates"], self._raked
+        scales = read_scales(self._options.replicate_scale, names)
+        given = {name: self._read_finite(name, "weight") for name in names}
+        columns = ReplicateColumns(given, self._given_weights)
+
+        def adjust(weights: Array, whose: str) -> Array:
+            weights *= self._counts
+            if raked is not None:
+                factors = raked.raking.factors(raked.cells, weights[raked.rows], whose)
+                weights[raked.rows] *= factors[raked.cells]
+            return weights * scale
+
+        return Replicates(
+            totals=columns.totals(rows, units, adjust),
+            full=np.bincount(units, self.weights[rows] * scale),
+            scales=scales,
+            mse=bool(self._options.mse),
+            patterns=columns.patterns(rows, units),
+            calibration="" if raked is None else raked.raking.describe(),
+            df=columns.df(rows),
+        )
 
 
 def read_variable(values: Any, name: Hashable, rows: Array) -> Column:
@@ -224,39 +333,44 @@ def _find_design_columns(
     names: Sequence[Hashable], options: DesignOptions
 ) -> dict[str, list[Hashable]]:
     """The columns that have each role, once the roles are known to go together."""
-    columns = {"replicates": find_columns(names, options.replicates)}
-    for role in ("weights", "stratum", "cluster", "fpc"):
+    columns = {}
+    for role in ("weights", "stratum", "cluster", "fpc", "replicates"):
         given = getattr(options, role)
-        if given is not None and not is_column_name(given):
-            raise TypeError(f"{role} must be the name of one column of X, not {given!r:.60}.")
+        keys = given if isinstance(given, list | tuple) and role in ("cluster", "fpc") else [given]
+        if role != "replicates" and given is not None and not all(map(is_column_name, keys)):
+            kind = ", or a list with one for each stage" * (role in ("cluster", "fpc"))
+            raise TypeError(f"{role} must be the name of one column of X{kind}, not {given!r:.60}.")
         columns[role] = find_columns(names, given)
     columns["domain"] = (
         find_columns(names, options.domain) if is_column_name(options.domain) else []
     )
     if not columns["weights"]:
         raise ValueError("weights must name the column of sampling weights.")
-    if columns["replicates"]:
-        _check_replicates(columns, options.replicate_scale)
-    elif options.replicate_scale is not None:
-        raise ValueError("replicate_scale goes with replicates=, the replicate weights.")
+    if len(columns["fpc"]) > len(columns["cluster"]) + 1:
+        raise ValueError(
+            f"fpc has {len(columns['fpc'])} stages, so cluster must name the units of each, or of "
+            "all but the last if those are the rows."
+        )
+    _check_replicates(columns, options)
     return columns
 
 
-def _check_replicates(columns: dict[str, list[Hashable]], scale: Any) -> None:
-    if given := [role for role in ("stratum", "cluster", "fpc") if columns[role]]:
+def _check_replicates(columns: dict[str, list[Hashable]], options: DesignOptions) -> None:
+    names = columns["replicates"]
+    if not isinstance(options.mse, bool | np.bool_):
+        raise TypeError(f"mse must be True or False, not {options.mse!r:.60}.")
+    if not names:
+        if options.mse or options.replicate_scale is not None:
+            given = "mse" if options.mse else "replicate_scale"
+            raise ValueError(f"{given} goes with replicates=, the replicate weights.")
+        return
+    if roles := [role for role in ("stratum", "cluster", "fpc") if columns[role]]:
         raise ValueError(
-            f"Replicate weights describe the whole design, so {given[0]}= cannot go with them. "
+            f"Replicate weights describe the whole design, so {roles[0]}= cannot go with them. "
             "Drop that column; a finite population correction belongs in replicate_scale."
         )
-    names = columns["replicates"]
     if len(set(names)) < max(len(names), 2):
         raise ValueError("replicates must list two or more different columns of weights.")
-    if not isinstance(scale, Real) or not 0 < float(scale) < math.inf:
-        raise ValueError(
-            f"replicate_scale must be a positive number, not {scale!r}. The survey's guide gives "
-            "it: for R replicates it is (R − 1)/R for a jackknife, 1/R for balanced half-samples, "
-            "1/(R (1 − ρ)²) for Fay's method and 4/R for successive differences."
-        )
 
 
 def _in_order_of(source: Any, mask: Any) -> Any:
@@ -273,61 +387,3 @@ def _in_order_of(source: Any, mask: Any) -> Any:
         "The index of domain does not match that of X. To match them by position, pass "
         "domain.to_numpy()."
     )
-
-
-def _first_rows(codes: Array) -> Array:
-    """The first row that has each code."""
-    first = np.zeros(codes.max() + 1, dtype=np.intp)
-    first[codes[::-1]] = np.arange(len(codes))[::-1]
-    return first
-
-
-def _sum_by(groups: Array, units: Array, weights: Array, n_groups: int) -> Sparse:
-    """The sum of the weights, with a row for each group and a column for each unit."""
-    shape = n_groups, int(units.max()) + 1
-    if math.prod(shape) > 4 * len(weights):
-        return sparse.csr_array((weights, (groups, units)), shape=shape)
-    sums = np.bincount(groups * shape[1] + units, weights, math.prod(shape))
-    return sparse.csr_array(sums.reshape(shape))
-
-
-def _stack(columns: list[Array], rows: Array) -> Array:
-    return np.array([column[rows] for column in columns])
-
-
-def _to_full_weights(columns: list[Array], weights: Array) -> Array:
-    """What to multiply each row's replicates by, to make them weights on the scale of `weights`.
-
-    Some agencies publish factors in place of weights. A row's factors average about 1, whereas
-    its replicate weights average about its own weight.
-    """
-    rows = np.flatnonzero(weights)
-    rows = rows[:: len(rows) // _BLOCK_ROWS + 1]
-    means = _stack(columns, rows).mean(axis=0)
-    ratio = means.sum() / weights[rows].sum()
-    is_same_scale = 0.5 < ratio < 2 or ratio <= 0
-    misfit_as_factors = np.abs(means - 1).sum()
-    misfit_as_weights = np.abs(means - ratio * weights[rows]).sum()
-    # On the weights' own scale, they are taken for what they are called unless that clearly fails.
-    if misfit_as_factors < misfit_as_weights * (0.5 if is_same_scale else 1.0):
-        return weights
-    return np.full(len(weights), 1.0 if is_same_scale else 1 / ratio)
-
-
-def _find_patterns(
-    columns: list[Array], rows: Array, to_factors: Array, units: Array
-) -> Patterns | None:
-    """The distinct rows of replicate factors, unless there are too many to stand for clusters."""
-    most = _PATTERNS_PER_REPLICATE * len(columns)
-    # Rows whose rounded factors are equal get equal keys, and others almost surely do not.
-    coefficients = np.random.default_rng(0).random(len(columns))
-    for count in (_BLOCK_ROWS, len(rows)):
-        keys = np.zeros(len(rows[:count]))
-        for coefficient, column in zip(coefficients, columns, strict=True):
-            keys += coefficient * np.round(column[rows[:count]] * to_factors[:count], 2)
-        codes, distinct = pd.factorize(keys)
-        if len(distinct) > most:
-            return None
-    first = _first_rows(codes)
-    factors = (_stack(columns, rows[first]) * to_factors[first]).T
-    return Patterns(factors, _sum_by(codes, units, np.ones(len(rows)), len(first)))

@@ -1,5 +1,6 @@
 """Resamples and folds of a survey, which keep its clusters whole."""
 
+from contextlib import suppress
 from typing import cast
 
 import numpy as np
@@ -9,7 +10,8 @@ from skcat._inference.fit import Fit
 from skcat._inference.nested import recode
 from skcat._inference.resampling.bootstrap import Population
 from skcat._numerics.variance import Variance
-from skcat._survey.variances import Clusters, SurveyVariance
+from skcat._survey.calibration import RakingError
+from skcat._survey.variances import Clusters, ClusterSample, SurveyVariance
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -18,11 +20,20 @@ from skcat.exceptions import DataWarning
 _FEWEST_DF = 12
 # Reweighting reaches only the rows that occur. It stands for the fit if they hold this share of it.
 _LEAST_COVERED = 0.8
+_REDRAWS = 10
 
 
-def clusters_of(variance: Variance, task: str) -> Clusters:
+def clusters_of(variance: Variance, task: str) -> ClusterSample:
     """The survey's clusters, or a refusal of a `task` that needs them."""
     return cast(SurveyVariance, variance).clustered(task)
+
+
+def redraw(sample: ClusterSample, rng: np.random.Generator) -> Array:
+    """A resample's weights. One that lacks a raked category is drawn again, a few times."""
+    for _ in range(_REDRAWS):
+        with suppress(RakingError):
+            return sample.resample(rng)
+    return sample.resample(rng)
 
 
 class ClusterPopulation(Population):
@@ -81,7 +92,7 @@ def split_clusters(
     variance: Variance, n_folds: int, rng: np.random.Generator
 ) -> list[tuple[Clusters, Clusters]]:
     """Each fold's training and test clusters. Each is held out once, evenly within the strata."""
-    clusters = clusters_of(variance, "Cross-validation")
+    clusters = clusters_of(variance, "Cross-validation").first_stage
     if (n_clusters := np.count_nonzero(np.diff(clusters.totals.indptr))) < n_folds:
         raise ValueError(
             f"Clusters are kept whole, so cv={n_folds} folds need as many, but there are "

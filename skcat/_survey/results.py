@@ -70,7 +70,8 @@ def describe(fit: Fit, sample: SurveyVariance) -> dict[str, str]:
     within = f"; probabilities are within groups of {groups}" if groups else ""
     return {
         "Sample": f"N = {counted(round(fit.data.total), 'individual')}, weighted",
-        "Sampling": f"survey design with {sample.df:,} df: {sample.describe()}{within}",
+        "Sampling": f"survey design with {sample.df:,} df: {sample.describe()}; variances by "
+        f"linearisation{within}",
         "Method": "weighted (pseudo) maximum likelihood, with design-based inference",
     }
 

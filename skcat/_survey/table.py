@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skcat._survey.design import Survey
 from skcat._survey.reading import DesignOptions, Sample, read_variable
+from skcat._survey.variances import sum_by
 from skcat._table.checks.labels import warn_of_labels
 from skcat._table.checks.layout import warn_of_repeated_subjects
 from skcat._table.data import TableData
@@ -14,8 +16,8 @@ from skcat._table.reading.source import as_source, column_names, select_values
 from skcat._table.rows import group_rows
 
 
-def tabulate_survey(X: Any, categories: Any, **design: Any) -> TableData:
-    """The rows in the domain, with weights that sum to their number."""
+def tabulate_survey(X: Any, categories: Any, **design: Any) -> tuple[TableData, pd.Series]:
+    """The rows in the domain, with weights that sum to their number; and every row's weight."""
     source = as_source(X)
     options = DesignOptions(**design)
     sample = Sample(source, options)
@@ -31,6 +33,7 @@ def tabulate_survey(X: Any, categories: Any, **design: Any) -> TableData:
     scale = len(rows) / sample.weights[rows].sum()
     counts = np.bincount(units, sample.weights[rows] * scale)
     variance = sample.variance(rows, units, scale)
+    sizes = sum_by(sample.strata[rows], units, np.ones(len(rows)), int(sample.strata.max()) + 1)
     data = TableData(
         names=names,
         labels=tuple(variable.labels for variable in variables),
@@ -38,10 +41,11 @@ def tabulate_survey(X: Any, categories: Any, **design: Any) -> TableData:
         counts=counts,
         zeros=codes[:0],
         ordered=tuple(variable.ordered for variable in variables),
-        design=Survey(codes, counts, variance, sample.stratum_labels(), sample.names),
+        design=Survey(codes, variance, sizes, 1 / scale, sample.stratum_labels(), sample.names),
     )
     data = declare(data, categories, None)
     if options.cluster is None and options.replicates is None:
         warn_of_repeated_subjects(data)
     warn_of_labels(data, declared_categories(data.names, categories))
-    return data
+    index = source.index if isinstance(source, pd.DataFrame) else None
+    return data, pd.Series(sample.weights, index, name="weight")

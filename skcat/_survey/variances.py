@@ -1,12 +1,13 @@
-"""Design-based variances of weighted totals: from clusters in strata, or from replicate weights.
+"""Design-based variances of weighted totals, for clusters drawn in strata and in stages.
 
 A *unit* is a set of individuals who have the same score: a row of a table, or a subject of a
-regression. Only each unit's total weight in each cluster or replicate is kept.
+regression. Only each unit's total weight in each cluster is kept.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,123 +16,169 @@ from scipy import sparse
 from skcat._numerics.linear_algebra import compact, dense, divide
 from skcat._numerics.variance import SignedRoot, UnitScores, Variance
 from skcat._results.summary.formatting import counted
+from skcat._table.rows import group_rows
 from skcat._typing import Array, Sparse
-
-# R's survey package takes the rank of replicate weights at this tolerance, which allows for
-# rounded weights.
-_RANK_TOLERANCE = 1e-5
 
 
 class SurveyVariance(Variance):
     """Binder's (1983) sandwich, with the variance of the total score that the design implies."""
+
+    @property
+    @abstractmethod
+    def weights(self) -> Array:
+        """The total weight of each unit."""
 
     @abstractmethod
     def regrouped(self, groups: Sparse) -> Self:
         """The variance for other units, into which a 0/1 matrix sums these."""
 
     @abstractmethod
-    def root_of_totals(self, weights: Array) -> SignedRoot:
+    def root_of_totals(self) -> SignedRoot:
         """The covariance of the units' weights, whose sum is an estimate too."""
 
     def root(self, weights: Array) -> SignedRoot:
-        return _with_fixed_sum(self.root_of_totals(weights), weights / weights.sum())
+        """The same once they are scaled to a fixed sum: (I − p1ᵀ) V (I − 1pᵀ), for shares p."""
+        root = self.root_of_totals()
+        of_sum = [block.sum(axis=1)[:, None] for _, block in root.blocks]
+        return residual_root(root, of_sum, weights[None] / weights.sum())
 
     def _sandwich(
         self, bread: Array, information: Array, scores: Iterable[UnitScores], free: Array
     ) -> Array:
-        batches = list(scores)
-        order = np.argsort(np.concatenate([batch.units for batch in batches]))
-        weights = np.concatenate([batch.weights for batch in batches])[order]
-        values = np.concatenate([batch.values.T for batch in batches])[order]
-        return bread @ self.root(weights).covariance(values) @ bread
+        totals = np.zeros((len(self.weights), len(bread)))
+        for batch in scores:
+            totals[batch.units] = (batch.values * batch.weights).T
+        means = totals / self.weights[:, None]
+        return bread @ self.root(self.weights).covariance(means) @ bread
 
     @abstractmethod
     def describe(self) -> str:
         """The design in a few words, for a summary."""
 
     @abstractmethod
-    def clustered(self, task: str) -> "Clusters":
+    def clustered(self, task: str) -> "ClusterSample":
         """Itself, or a refusal of a `task` that needs to know the clusters."""
 
 
+class ClusterSample(SurveyVariance):
+    """A design whose clusters are known, so that they can be drawn again or held out."""
+
+    def clustered(self, task: str) -> Self:
+        return self
+
+    @property
+    @abstractmethod
+    def first_stage(self) -> "Clusters":
+        """The primary sampling units, with the final weights."""
+
+    def df_within(self, groups: Array, n_groups: int) -> Array:
+        """The clusters less the strata, of those in which each group has members."""
+        stage = self.first_stage
+        in_clusters = sparse.csr_array(stage.totals @ indicators(groups, n_groups))
+        in_strata = sparse.csr_array(indicators(stage.stratum, stage.n_strata).T @ in_clusters)
+        n_clusters = (in_clusters > 0).T @ stage.copies
+        return n_clusters - np.bincount(in_strata.indices, minlength=n_groups)
+
+    @abstractmethod
+    def resample(self, rng: np.random.Generator) -> Array:
+        """The units' weights in a bootstrap sample. Their covariance is `root_of_totals`'s."""
+
+    @abstractmethod
+    def divided_by_stratum(self) -> tuple[Self, Array, Array]:
+        """The variance for units that are divided by stratum, and each part's unit and stratum."""
+
+
 @dataclass(frozen=True, eq=False)
-class Clusters(SurveyVariance):
+class Clusters(ClusterSample):
     """Clusters that were drawn independently within strata.
 
-    `totals` has a row for each cluster and a column for each unit. `stratum` is each cluster's,
-    and `unsampled` is each stratum's share of clusters that were not drawn. A stratum with a single
-    cluster is measured from the overall mean, so it adds nothing only if that share is zero.
+    `totals` has a row for each cluster and a column for each unit. A row lies in one `stratum`, and
+    is the sum of so many equal `copies`, which are more than one only for frequencies. Each
+    stratum's variance is multiplied by its `correction` for a finite population. A stratum with a
+    single cluster is not centred, so it adds nothing only if its correction is zero.
     """
 
     totals: Sparse
     stratum: Array
-    unsampled: Array
+    correction: Array
+    copies: Array
 
     @classmethod
-    def of(cls, totals: Sparse, stratum: Array, unsampled: Array) -> "Clusters":
+    def of(cls, totals: Sparse, stratum: Array, correction: Array, copies: Array) -> "Clusters":
         """The df are the clusters less the strata, counting those that have individuals."""
-        occupied = stratum[np.diff(totals.indptr) > 0]
-        df = len(occupied) - np.count_nonzero(np.bincount(occupied))
-        return cls(totals, stratum, unsampled, df=int(df))
+        is_occupied = np.diff(totals.indptr) > 0
+        df = copies[is_occupied].sum() - np.count_nonzero(np.bincount(stratum[is_occupied]))
+        return cls(totals, stratum, correction, copies, df=int(df))
+
+    @property
+    def n_strata(self) -> int:
+        return len(self.correction)
 
     @property
     def sizes(self) -> Array:
         """The number of clusters in each stratum."""
-        return np.bincount(self.stratum, minlength=len(self.unsampled))
+        return np.bincount(self.stratum, self.copies, self.n_strata).astype(np.int64)
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.totals.sum(axis=0)
+
+    @property
+    def first_stage(self) -> "Clusters":
+        return self
 
     def regrouped(self, groups: Sparse) -> Self:
         return replace(self, totals=sparse.csr_array(self.totals @ groups))
 
-    def df_within(self, groups: Array, n_groups: int) -> Array:
-        in_clusters = sparse.csr_array(self.totals @ indicators(groups, n_groups))
-        in_strata = sparse.csr_array(indicators(self.stratum, len(self.unsampled)).T @ in_clusters)
-        n_clusters = np.bincount(in_clusters.indices, minlength=n_groups)
-        return n_clusters - np.bincount(in_strata.indices, minlength=n_groups)
-
-    def root_of_totals(self, weights: Array) -> SignedRoot:
+    def root_of_totals(self) -> SignedRoot:
         """Σ (1 − m/M) m/(m − 1) Σ (z − z̄)², over the totals z of a stratum's m of M clusters."""
         sizes = self.sizes
-        factors = self.unsampled * np.maximum(divide(sizes, sizes - 1.0), 1.0)
+        factors = self.correction * np.maximum(divide(sizes, sizes - 1.0), 1.0)
         totals = compact(self.totals)
-        clusters = totals * np.sqrt(factors[self.stratum])[:, None]
+        clusters = totals * np.sqrt(factors[self.stratum] / self.copies)[:, None]
         of_means = np.sqrt(divide(factors, sizes) * (sizes > 1))
-        strata = (indicators(self.stratum, len(sizes)) * of_means).T @ totals
+        strata = (indicators(self.stratum, self.n_strata) * of_means).T @ totals
         shared, single = _merge_single_entries(clusters)
         return SignedRoot([(1, shared), (1, single), (-1, compact(strata))])
 
     def describe(self) -> str:
-        text = counted(len(self.stratum), "cluster")
-        if len(self.unsampled) > 1:
-            text += f" in {len(self.unsampled):,} strata"
-        if (self.unsampled % 1).any():
+        text = counted(int(self.copies.sum()), "cluster")
+        if self.n_strata > 1:
+            text += f" in {self.n_strata:,} strata"
+        if (self.correction % 1).any():
             text += ", corrected for a finite population"
-        return f"{text}; variances by linearisation"
-
-    def clustered(self, task: str) -> "Clusters":
-        return self
+        return text
 
     def resample(self, rng: np.random.Generator) -> Array:
-        """Weights from m − 1 of each stratum's m clusters, rescaled (Rao, Wu and Yue 1992)."""
+        return self.totals.T @ self.draw_factors(self.correction, rng)
+
+    def draw_factors(self, variances: Array, rng: np.random.Generator) -> Array:
+        """A factor for each cluster's weights, with the mean 1 and its stratum's variance.
+
+        It comes from drawing m − 1 of the stratum's m clusters (Rao, Wu and Yue 1992).
+        """
         sizes = self.sizes
         order = np.argsort(self.stratum, kind="stable")
-        strata = np.repeat(np.arange(len(sizes)), np.maximum(sizes - 1, 0))
-        drawn = order[(np.cumsum(sizes) - sizes)[strata] + rng.integers(sizes[strata])]
-        repeats = np.bincount(drawn, minlength=len(order))
+        strata = np.repeat(np.arange(self.n_strata), np.maximum(sizes - 1, 0))
+        places = (np.cumsum(sizes) - sizes)[strata] + rng.integers(sizes[strata])
+        drawn = np.repeat(order, self.copies[order])[places]
+        repeats = np.bincount(drawn, minlength=len(order)) / self.copies
         factors = repeats * divide(sizes, sizes - 1.0)[self.stratum]
         # A single cluster is dropped or doubled, which gives it the variance that `root` does.
         is_single = sizes[self.stratum] == 1
         factors[is_single] = 2.0 * rng.integers(2, size=is_single.sum())
-        return self.totals.T @ (1 + np.sqrt(self.unsampled)[self.stratum] * (factors - 1))
+        return 1 + np.sqrt(variances)[self.stratum] * (factors - 1)
 
-    def divided_by_stratum(self) -> tuple[Self, Array, Array, Array]:
-        """The variance for units divided by stratum, and each part's unit, stratum and weight."""
+    def divided_by_stratum(self) -> tuple[Self, Array, Array]:
+        return self.divided_by(self.stratum)
+
+    def divided_by(self, groups: Array) -> tuple[Self, Array, Array]:
+        """As `divided_by_stratum`, for any `groups` of the clusters."""
         totals = sparse.coo_array(self.totals)
-        keys = totals.col.astype(np.int64) * len(self.unsampled) + self.stratum[totals.row]
-        distinct, parts = np.unique(keys, return_inverse=True)
-        shape = len(self.stratum), len(distinct)
-        divided = replace(self, totals=sparse.csr_array((totals.data, (totals.row, parts)), shape))
-        units, strata = np.divmod(distinct, len(self.unsampled))
-        return divided, units, strata, np.bincount(parts, totals.data)
+        parts, units, part_groups = number_pairs(totals.col, groups[totals.row])
+        shape = len(self.stratum), len(units)
+        divided = sparse.csr_array((totals.data, (totals.row, parts)), shape)
+        return replace(self, totals=divided), units, part_groups
 
     def assign_folds(self, n_folds: int, rng: np.random.Generator) -> Array:
         """A fold for each cluster, evenly within the strata and over the occupied clusters."""
@@ -144,78 +191,94 @@ class Clusters(SurveyVariance):
     def select(self, is_chosen: Array) -> "Clusters":
         """The variance in a sample that has only some of these clusters."""
         rows = np.flatnonzero(is_chosen)
-        return Clusters.of(self.totals[rows], self.stratum[rows], self.unsampled)
+        return self.of(self.totals[rows], self.stratum[rows], self.correction, self.copies[rows])
 
 
 @dataclass(frozen=True, eq=False)
-class Patterns:
-    """The few distinct ways in which replicates reweight a row, which stand for its cluster.
+class Multistage(ClusterSample):
+    """Clusters within clusters (Särndal, Swensson and Wretman 1992, section 4.4).
 
-    `factors` has a row for each pattern and a column for each replicate. `units` has a row for
-    each pattern, and is positive for the units that have it.
+    Each stage's strata are the clusters of the stage above. It adds its own variance, times the
+    sampling fractions above it, which its `correction` includes. `names` are the stages' columns.
     """
 
-    factors: Array
-    units: Sparse
+    stages: tuple[Clusters, ...]
+    names: tuple[str, ...]
 
+    @property
+    def first_stage(self) -> Clusters:
+        return self.stages[0]
 
-@dataclass(frozen=True, eq=False)
-class Replicates(SurveyVariance):
-    """Replicate weights: `totals` has a row for each replicate and a column for each unit.
-
-    No model is fitted again. The replicates give the covariance of the units' weights, and the
-    delta method carries that to the estimates.
-    """
-
-    totals: Array
-    scale: float
-    patterns: Patterns | None = None
+    @property
+    def weights(self) -> Array:
+        return self.first_stage.weights
 
     def regrouped(self, groups: Sparse) -> Self:
-        patterns = self.patterns and replace(self.patterns, units=self.patterns.units @ groups)
-        # One replicate at a time, since SciPy would copy the whole array to transpose it.
-        totals = np.array([row @ groups for row in self.totals])
-        return replace(self, totals=totals, patterns=patterns)
+        return replace(self, stages=tuple(stage.regrouped(groups) for stage in self.stages))
 
-    def df_within(self, groups: Array, n_groups: int) -> Array:
-        """The rank of each group's replicate weights, less one."""
-        if self.patterns is None:
-            return np.full(n_groups, self.df)
-        factors = self.patterns.factors
-        present = dense(self.patterns.units @ indicators(groups, n_groups)).T > 0
-        ranks = np.array([rank_of_gram(factors[rows].T @ factors[rows]) for rows in present])
-        return np.clip(ranks - 1, 0, self.df)
-
-    def root_of_totals(self, weights: Array) -> SignedRoot:
-        return self._about_their_mean(self.totals)
-
-    def root(self, weights: Array) -> SignedRoot:
-        """Each replicate is scaled to the sample's size, so the variance of a share is exact."""
-        sizes = self.totals.sum(axis=1, keepdims=True)
-        return self._about_their_mean(self.totals * (weights.sum() / sizes))
-
-    def _about_their_mean(self, totals: Array) -> SignedRoot:
-        return SignedRoot([(1, np.sqrt(self.scale) * (totals - totals.mean(axis=0)))])
+    def root_of_totals(self) -> SignedRoot:
+        return SignedRoot(block for stage in self.stages for block in stage.root_of_totals().blocks)
 
     def describe(self) -> str:
-        return f"{len(self.totals):,} sets of replicate weights; variances by linearisation"
+        text = f"{len(self.names)} stages ({', '.join(self.names)}), the first of "
+        text += self.first_stage.describe()
+        if len(self.stages) < len(self.names):
+            last = self.names[len(self.stages) - 1]
+            text += f"; with no fpc for {last}, later stages add nothing"
+        return text
 
-    def clustered(self, task: str) -> Clusters:
-        raise ValueError(
-            f"{task} needs the survey's clusters, and replicate weights do not show them. Give "
-            "stratum= and cluster= in place of replicates=."
-        )
+    def resample(self, rng: np.random.Generator) -> Array:
+        """The stages' factors are multiplied, so that no weight is negative.
+
+        That inflates a stage's variance by the mean square of the factors above it, so each is
+        drawn with a variance that is smaller by as much.
+        """
+        factors = np.ones(self.first_stage.n_strata)
+        mean_squares = np.ones(len(factors))
+        for stage in self.stages:
+            own = stage.draw_factors(stage.correction / mean_squares, rng)
+            factors = factors[stage.stratum] * own
+            mean_squares = (mean_squares + stage.correction)[stage.stratum]
+        return self.stages[-1].totals.T @ factors
+
+    def divided_by_stratum(self) -> tuple[Self, Array, Array]:
+        # Every stage has the same pairs of unit and stratum, and so numbers them alike.
+        top_strata = np.arange(self.first_stage.n_strata)
+        stages = []
+        for stage in self.stages:
+            top_strata = top_strata[stage.stratum]
+            divided, units, strata = stage.divided_by(top_strata)
+            stages.append(divided)
+        return replace(self, stages=tuple(stages)), units, strata
 
 
 def indicators(groups: Array, n_groups: int) -> sparse.csr_array:
-    """A 0/1 matrix with a row for each entry of `groups`, and a column for each group."""
-    entries = np.ones(len(groups)), groups, np.arange(len(groups) + 1)
+    """A 0/1 matrix with a row for each entry of `groups`. A negative one is in no group."""
+    is_in = groups >= 0
+    entries = np.ones(np.count_nonzero(is_in)), groups[is_in], np.append(0, np.cumsum(is_in))
     return sparse.csr_array(entries, shape=(len(groups), n_groups))
 
 
-def rank_of_gram(gram: Array) -> int:
-    """The rank of some replicate weights W, given WᵀW."""
-    return int(np.linalg.matrix_rank(gram, rtol=_RANK_TOLERANCE**2, hermitian=True))
+def sum_by(groups: Array, units: Array, weights: Array, n_groups: int) -> sparse.csr_array:
+    """The sum of the weights, with a row for each group and a column for each unit."""
+    n_units = int(units.max()) + 1
+    if n_groups * n_units > 4 * len(weights):
+        return sparse.csr_array((weights, (groups, units)), shape=(n_groups, n_units))
+    sums = np.bincount(groups * n_units + units, weights, n_groups * n_units)
+    return sparse.csr_array(sums.reshape(n_groups, n_units))
+
+
+def first_rows(codes: Array) -> Array:
+    """The first row that has each code."""
+    first = np.zeros(codes.max() + 1, dtype=np.intp)
+    first[codes[::-1]] = np.arange(len(codes))[::-1]
+    return first
+
+
+def number_pairs(first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """The number of each pair of codes among the distinct pairs, in order, and those pairs."""
+    pairs, numbers = group_rows([first, second], [int(first.max()) + 1, int(second.max()) + 1])
+    return numbers, pairs[:, 0].astype(np.intp), pairs[:, 1].astype(np.intp)
 
 
 def _merge_single_entries(rows: Array | Sparse) -> tuple[Array | Sparse, Array | Sparse]:
@@ -232,24 +295,24 @@ def _merge_single_entries(rows: Array | Sparse) -> tuple[Array | Sparse, Array |
     return rows[~is_single], sparse.diags_array(lengths, format="csr")[lengths > 0]
 
 
-def _with_fixed_sum(root: SignedRoot, shares: Array) -> SignedRoot:
-    """The covariance of weights that are scaled to a fixed sum: (I − p1ᵀ) V (I − 1pᵀ)."""
-    return residual_root(root, np.ones((len(shares), 1)), shares[None])
-
-
-def residual_root(root: SignedRoot, columns: Array | Sparse, coefficients: Array) -> SignedRoot:
+def residual_root(
+    root: SignedRoot, of_columns: Sequence[Array | Sparse], coefficients: Array
+) -> SignedRoot:
     """The root that takes the residuals u − X B u in place of the scores u.
 
-    X is `columns` and B is `coefficients`. The covariance V becomes V − GᵀB − BᵀG, with
-    G = XᵀV − ½ XᵀVX B. That is a difference of two squares, so the sparse blocks stay as they are.
+    `of_columns` has each block's product with X, and B is `coefficients`. The covariance V becomes
+    V − GᵀB − BᵀG, with G = XᵀV − ½ XᵀVX B. That is a difference of two squares, so the sparse
+    blocks stay as they are.
     """
-    with_columns = np.zeros_like(coefficients)
+    cross = np.zeros_like(coefficients)
+    among_columns = np.zeros((len(coefficients),) * 2)
     squares = np.zeros(len(coefficients))
-    for sign, block in root.blocks:
-        deviations = block @ columns
-        with_columns += sign * dense(deviations.T @ block)
-        squares += (deviations**2).sum(axis=0)
-    cross = with_columns - (with_columns @ columns) @ coefficients / 2
+    for (sign, block), deviations in zip(root.blocks, of_columns, strict=True):
+        gram = dense(deviations.T @ deviations)
+        cross += sign * dense(deviations.T @ block)
+        among_columns += sign * gram
+        squares += gram.diagonal()
+    cross -= among_columns @ coefficients / 2
     # Any positive sizes give the same covariance; these avoid cancellation.
     sizes = np.sqrt(np.where(squares > 0, squares, 1.0))[:, None]
     first = coefficients * sizes / np.sqrt(2)

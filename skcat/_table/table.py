@@ -64,7 +64,8 @@ class Table:
 
     _data: TableData
     # The core does not import the survey package, so `skcat/__init__.py` supplies its reader.
-    _tabulate_survey: ClassVar[Callable[..., TableData]]
+    _tabulate_survey: ClassVar[Callable[..., tuple[TableData, pd.Series]]]
+    _weights: pd.Series | None = None
 
     def __init__(
         self, counts: Any, names: Any = None, categories: Any = None, structural_zeros: Any = None
@@ -184,9 +185,11 @@ class Table:
         cluster: Any = None,
         fpc: Any = None,
         replicates: Any = None,
-        replicate_scale: float | None = None,
+        replicate_scale: Any = None,
         domain: Any = None,
         lonely: str = "error",
+        calibrate: Any = None,
+        mse: bool = False,
         categories: Any = None,
         structural_zeros: Any = None,
     ) -> "Table":
@@ -202,18 +205,20 @@ class Table:
             Any frame that `from_records` takes, with a row for each individual in the whole
             sample. Select a subpopulation by `domain`, not by dropping rows.
         weights : column name
-            The sampling weights, on any scale.
+            The sampling weights. Their scale matters only to totals.
         stratum : column name, optional
             The strata of the design.
-        cluster : column name, optional
+        cluster : column name, or list of them, optional
             The primary sampling units, which may be numbered afresh in each stratum. By default
-            each row is one.
-        fpc : column name, optional
+            each row is one. A list names the units of each stage, from the first.
+        fpc : column name, or list of them, optional
             The number of clusters in the stratum's population, for a finite population correction.
+            In a list, each later one is the number of units in the cluster of the stage above. A
+            stage adds variance only if the stage above has an `fpc`.
         replicates : list of column names, optional
             Replicate weights, in place of `stratum`, `cluster` and `fpc`. Some may be negative.
             Factors that average 1 in each row are multiplied by `weights`.
-        replicate_scale : float, optional
+        replicate_scale : float, or one for each replicate, optional
             The covariance of the cells' shares is this times their sum of squares about the mean
             of the replicates. It must be given with `replicates`. All other variances are
             linearised from that covariance: no model is fitted again to each replicate.
@@ -223,6 +228,13 @@ class Table:
         lonely : {"error", "certainty", "adjust"}, default="error"
             A stratum with one cluster is refused, adds no variance, or is measured from the
             overall mean.
+        calibrate : dict, optional
+            Maps a variable, or a tuple of them, to a dict or Series of its population totals. The
+            weights of all the rows are raked to them, and so is each replicate. Every variance
+            allows for that (Deville and Särndal 1992). Weights that were already raked stay as
+            they are, and get the smaller variances that they are due.
+        mse : bool, default=False
+            Centre the replicates on the full sample, not on their mean.
         categories, structural_zeros
             As for `from_records`.
 
@@ -243,7 +255,7 @@ class Table:
         >>> round(float(results.gof.pvalue["pearson"]), 5)
         0.04163
         """
-        data = cls._tabulate_survey(
+        data, row_weights = cls._tabulate_survey(
             X,
             categories,
             weights=weights,
@@ -254,8 +266,21 @@ class Table:
             replicate_scale=replicate_scale,
             domain=domain,
             lonely=lonely,
+            calibrate=calibrate,
+            mse=mse,
         )
-        return cls._wrap(declare(data, None, structural_zeros))
+        table = cls._wrap(declare(data, None, structural_zeros))
+        table._weights = row_weights
+        return table
+
+    @property
+    def weights(self) -> pd.Series | None:
+        """The sampling weight of each row of the survey, after any raking.
+
+        It has every row, also those outside the domain. It is None unless the table came straight
+        from `from_survey`; a `margin` does not keep the rows.
+        """
+        return None if self._weights is None else self._weights.copy()
 
     @property
     def design_df(self) -> int | None:

@@ -5,6 +5,8 @@
 - ``endometrial``: histology of endometrial cancer, and risk factors (Heinze and Schemper 2002).
 - ``respiratory``: a trial of 111 patients at four visits (Koch et al. 1990).
 - ``wine``: ratings of bitterness (Randall 1989).
+- ``apiclus2``, ``apistrat``: a two-stage and a stratified sample of Californian schools
+  (California Department of Education 2000), as in R's survey package (Lumley 2004).
 - ``election``: twelve ratings of two candidates (American National Election Study 2000).
 - ``hair_eye``: hair and eye colour of students (Snee 1974), split by sex by Friendly (1992).
 - ``voting``: Labour votes by class of origin and destination (Clifford and Heath 1993), with counts

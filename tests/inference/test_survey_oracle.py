@@ -20,6 +20,7 @@ from skcat import (
     Table,
     stats,
 )
+from skcat._fitting import on_tree
 from skcat._survey import design_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcat.exceptions.DataWarning")
@@ -97,9 +98,9 @@ def test_standard_errors_and_residuals(name):
         assert_allclose(results.resid_adjusted, expected, rtol=1e-3)
 
 
-@pytest.mark.parametrize("on_tree", [False, True], ids=["listed", "on a tree"])
-def test_standard_errors_with_gaps(on_tree, monkeypatch):
-    if on_tree:
+@pytest.mark.parametrize("is_on_tree", [False, True], ids=["listed", "on a tree"])
+def test_standard_errors_with_gaps(is_on_tree, monkeypatch):
+    if is_on_tree:
         monkeypatch.setattr(on_tree, "FEW_CELLS", 0)
         monkeypatch.setattr(on_tree, "LEAST_SAVING", 0)
     check_against_differences(SupplementedMarginsModel(CHAIN), sample(n_clusters=9, gaps=True))

@@ -179,7 +179,8 @@ class SandwichParameters(Parameters):
     def _deviations(self) -> Array:
         """A row for each parameter, and a column for each row of the variance's root."""
         none = np.zeros((0, len(self._sandwich.scores.signs)))
-        return np.vstack([none, *(group.deviations(self._sandwich) for group in self._groups)])
+        stacked = np.vstack([none, *(group.deviations(self._sandwich) for group in self._groups)])
+        return self._sandwich.scores.signed_root.without_rounding(stacked.T).T
 
     @cached_property
     def variances(self) -> Array:
