@@ -18,6 +18,7 @@ from skcat._cells.counts import count_cells
 from skcat._cells.distribution import Distribution
 from skcat._cells.tree.summed_out import SummedOut
 from skcat._estimators.prediction import Predictor, uniform_table
+from skcat._estimators.tilt import LogTilts, select_rows
 from skcat._inference.fit import Fit
 from skcat._limits import COMPLETIONS
 from skcat._table.reading.new_rows import NewRows
@@ -48,7 +49,11 @@ def draw_parameters(fit: Fit, rng: np.random.Generator) -> Predictor:
 
 
 def complete(
-    fit: Fit, predictors: Sequence[Predictor], rows: NewRows, rng: np.random.Generator | None = None
+    fit: Fit,
+    predictors: Sequence[Predictor],
+    rows: NewRows,
+    rng: np.random.Generator | None = None,
+    tilts: LogTilts | None = None,
 ) -> Array:
     """Fill the gaps with a draw, or without `rng` the likeliest completion.
 
@@ -58,14 +63,17 @@ def complete(
     """
     codes = rows.codes
     completed = rows.codes.copy()
+    tilts = tilts or {}
     if (beyond := predictors[0].in_new_strata(rows)) is not None:
-        stated = _complete_under([beyond.table], beyond.codes, rng)
+        stated = _complete_under([beyond.table], beyond.codes, rng, select_rows(tilts, beyond.rows))
         own = codes[beyond.rows]
         completed[beyond.rows] = np.where(own == MISSING, stated, own)
     waiting = np.flatnonzero((completed == MISSING).any(axis=1))
     for parts in [*(predictor.parts for predictor in predictors), [uniform_table(fit)]]:
         if len(waiting):
-            completed[waiting] = _complete_under(parts, codes[waiting], rng)
+            completed[waiting] = _complete_under(
+                parts, codes[waiting], rng, select_rows(tilts, waiting)
+            )
             waiting = waiting[(completed[waiting] == MISSING).any(axis=1)]
     if len(waiting):
         raise ValueError(
@@ -76,14 +84,14 @@ def complete(
 
 
 def _complete_under(
-    parts: Sequence[Distribution], codes: Array, rng: np.random.Generator | None
+    parts: Sequence[Distribution], codes: Array, rng: np.random.Generator | None, tilts: LogTilts
 ) -> Array:
     """Complete rows by the sum of a fit and any uniform table. Impossible rows keep their gaps."""
     if isinstance(fitted := parts[0], SummedOut):
         # Latent variables are summed over, and a gap that has an indicator is evidence.
         wide = fitted.widen(codes)
         wide[:, len(fitted.shape) : wide.shape[1] - len(fitted.marked)] = UNKNOWN
-        return _complete_under([fitted.whole], wide, rng)[:, : len(fitted.shape)]
+        return _complete_under([fitted.whole], wide, rng, tilts)[:, : len(fitted.shape)]
     product = parts[0].product
     shape = parts[0].shape
     on_tree = np.zeros(len(codes), dtype=bool)
@@ -93,9 +101,10 @@ def _complete_under(
         on_tree = ~is_mixed | (count_completions(_known(codes), shape) > COMPLETIONS.most)
     completed = codes.copy()
     if on_tree.any():
-        completed[on_tree] = _along_tree(parts[0], np.maximum(codes[on_tree], MISSING), rng)
+        known = np.maximum(codes[on_tree], MISSING)
+        completed[on_tree] = _along_tree(parts[0], known, rng, select_rows(tilts, on_tree))
     if not on_tree.all():
-        completed[~on_tree] = _from_list(parts, codes[~on_tree], rng)
+        completed[~on_tree] = _from_list(parts, codes[~on_tree], rng, select_rows(tilts, ~on_tree))
     return np.where(codes == MISSING, completed, codes)
 
 
@@ -104,21 +113,27 @@ def _known(codes: Array) -> Array:
     return np.where(codes == UNKNOWN, 0, codes)
 
 
-def _along_tree(fitted: Distribution, codes: Array, rng: np.random.Generator | None) -> Array:
+def _along_tree(
+    fitted: Distribution, codes: Array, rng: np.random.Generator | None, tilts: LogTilts
+) -> Array:
     """Smoothing changes no likeliest completion, and only impossible rows draw from it."""
     assert fitted.product is not None
     completed = np.empty_like(codes)
-    for rows, posterior in fitted.product.posteriors(codes):
-        completed[rows] = (posterior.likeliest() if rng is None else posterior.draw(rng))[:, :-1]
+    for rows, posterior in fitted.product.posteriors(codes, tilts):
+        chosen = posterior.likeliest() if rng is None else posterior.draw(rng)
+        completed[rows] = chosen[:, : codes.shape[1]]
     return completed
 
 
 def _from_list(
-    parts: Sequence[Distribution], codes: Array, rng: np.random.Generator | None
+    parts: Sequence[Distribution], codes: Array, rng: np.random.Generator | None, tilts: LogTilts
 ) -> Array:
     shape = parts[0].shape
     completed = codes.copy()
     keys = row_keys(list(codes.T.astype(np.intp) + 1), [size + 1 for size in shape])
+    for logs in tilts.values():
+        groups = np.unique(logs, axis=0, return_inverse=True)[1].ravel()
+        keys = np.unique(keys, return_inverse=True)[1] * len(codes) + groups
     _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
     distinct = codes[first]
     COMPLETIONS.check(
@@ -132,7 +147,10 @@ def _from_list(
         owners, numbers = list_completions(_known(distinct[start:stop]), shape)
         cells = codes_of_cells(numbers, shape)
         cells[(distinct[start:stop] == UNKNOWN)[owners]] = MISSING
-        probabilities = _relative_probabilities(parts, owners, cells)
+        logs = np.logaddexp.reduce([part.log_at(cells) for part in parts])
+        for axis, tilt in tilts.items():
+            logs += tilt[first[start + owners], cells[:, axis]]
+        probabilities = _relative_probabilities(owners, logs)
         rows = np.flatnonzero(np.isin(kinds, start + owners[probabilities > 0]))
         choose = likeliest_within if rng is None else partial(draw_within, rng=rng)
         completed[rows] = cells[choose(owners, probabilities, kinds[rows] - start)]
@@ -145,9 +163,8 @@ def _most_gaps(codes: Array, shape: Sequence[int]) -> list[int]:
     return np.flatnonzero(gaps[(gaps @ np.log(shape)).argmax()]).tolist()
 
 
-def _relative_probabilities(parts: Sequence[Distribution], owners: Array, cells: Array) -> Array:
+def _relative_probabilities(owners: Array, logs: Array) -> Array:
     """Each completion's probability over that of its row's likeliest."""
-    logs = np.logaddexp.reduce([part.log_at(cells) for part in parts])
     highest = np.full(owners[-1] + 1, -np.inf)
     np.maximum.at(highest, owners, logs)
     return np.exp(logs - np.nan_to_num(highest, neginf=0.0)[owners])

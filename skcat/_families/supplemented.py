@@ -1,5 +1,6 @@
 """Any model, fitted to data in which some individuals are only partly classified."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -16,6 +17,7 @@ from skcat._estimators.filling import as_individuals, as_output, fill
 from skcat._estimators.imputation import complete, draw_parameters
 from skcat._estimators.options import DEFAULTS, Options
 from skcat._estimators.study import Study
+from skcat._estimators.tilt import read_tilt
 from skcat._estimators.wrapper import Wrapper
 from skcat._inference.statement import Statement
 from skcat._progress import watched
@@ -160,7 +162,14 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         return as_output(filled, self._schema, container)
 
     @watched("imputing")
-    def impute(self, X: Any, n_draws: int = 5, random_state: Any = None) -> list[Any]:
+    def impute(
+        self,
+        X: Any,
+        n_draws: int = 5,
+        random_state: Any = None,
+        *,
+        tilt: Mapping[Any, Any] | None = None,
+    ) -> list[Any]:
         """Make proper multiple imputations, to be combined by Rubin's rules.
 
         Each draw refits the model to a Bayesian bootstrap (Rubin 1981) of the fitted data,
@@ -176,6 +185,13 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
             The number of imputations.
         random_state : int, RandomState or Generator, optional
             By default the estimator's own.
+        tilt : dict, optional
+            Maps a variable to δ: one number, or one for each row of X (for a Table, each of its
+            records). The probability of each completion is multiplied by exp(δ × the score of the
+            filled value), so δ is the log odds ratio by which those who lack a value favour the
+            next higher score. The scores are the model's `scores`; by default numeric labels are
+            their own, and others score 1, 2, … in order. Varying δ, with one `random_state`, is a
+            tipping-point analysis.
 
         Returns
         -------
@@ -190,6 +206,9 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         >>> draws = model.impute(load_crime(), n_draws=3, random_state=0)
         >>> [int(draw.isna().sum().sum()) for draw in draws]
         [0, 0, 0]
+        >>> (worst,) = model.impute(load_crime(), 1, random_state=0, tilt={"second": 3})
+        >>> bool(worst["second"].eq("victim").mean() > draws[0]["second"].eq("victim").mean())
+        True
         """
         check_is_fitted(self, "results_")
         check_count("n_draws", n_draws)
@@ -197,9 +216,14 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         rng = as_generator(self._options().random_state if random_state is None else random_state)
         source = as_individuals(X, self._schema)
         rows = self._encode(source)
+        tilts = {}
+        if tilt is not None:
+            is_counted = not is_table(X) and self._schema.counts_in(as_eager(X)) is not None
+            given = self._encode(X) if is_counted else rows
+            tilts = read_tilt(tilt, fit, X, given, rows)
         draws = []
         for _ in range(n_draws):
-            completed = complete(fit, [draw_parameters(fit, rng), smoothed], rows, rng)
+            completed = complete(fit, [draw_parameters(fit, rng), smoothed], rows, rng, tilts)
             draws.append(fill(source, self._schema, rows.codes, completed))
         if isinstance(source, np.ndarray):
             names = list(fit.data.names)

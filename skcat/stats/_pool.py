@@ -1,6 +1,7 @@
 """Rubin's rules, which join the fits to several imputed data sets."""
 
 import math
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,10 +25,12 @@ class _Analysis(NamedTuple):
     params: pd.Series
     bse: pd.Series
     complete_df: float
-    converged: bool
+    converged: bool = True
+    # Whether `params` are the logarithms of the estimates, and `bse` their standard errors.
+    is_log: bool = False
 
 
-def pool(results: Any, *, alpha: float = 0.05) -> pd.DataFrame:
+def pool(results: Any, *, alpha: float = 0.05, df: float | None = None) -> pd.DataFrame:
     """Combine the fits to multiply imputed data by Rubin's rules.
 
     Tests and intervals use t, on Barnard and Rubin's (1999) degrees of freedom.
@@ -37,15 +40,22 @@ def pool(results: Any, *, alpha: float = 0.05) -> pd.DataFrame:
     results : iterable
         Two or more fits of one model, one to each imputed data set: the ``results_`` of any skcat
         estimator, or statsmodels' results. Parameters are matched by name, and latent classes
-        with those of the first fit that they are most like.
+        with those of the first fit that they are most like. Or two or more frames with the columns
+        ``estimate`` and ``se``, as from `estimate` or ``summary_frame``, whose rows are matched by
+        label. Ratios are pooled on the log scale: those of frames with ``se_log``, and those of
+        ``summary_frame(exp=True)``.
     alpha : float, default=0.05
         One minus the confidence level.
+    df : float, optional
+        The degrees of freedom that the analysis would have with complete data. A fit knows its
+        own, but a frame does not, and they are then infinite. Give those of a survey's design.
 
     Returns
     -------
     DataFrame
         The columns of `Results.summary_frame`, then ``df``, and ``missing_information``: the
-        fraction of the information on each parameter that the gaps have cost.
+        fraction of the information on each parameter that the gaps have cost. For ratios ``se_log``
+        stands in place of ``se``, and the test is of a ratio of one.
 
     Notes
     -----
@@ -65,6 +75,8 @@ def pool(results: Any, *, alpha: float = 0.05) -> pd.DataFrame:
     [1.47, 0.69, 18.19]
     """
     check_alpha(alpha)
+    if df is not None and not (isinstance(df, Real) and df > 0):
+        raise ValueError(f"df must be a positive number, not {df!r}.")
     analyses = _read_all(results)
     names, n_fits = analyses[0].params.index, len(analyses)
     estimates = np.array([each.params.to_numpy() for each in analyses])
@@ -78,20 +90,26 @@ def pool(results: Any, *, alpha: float = 0.05) -> pd.DataFrame:
         se = np.sqrt(total)
         varies = se > _NO_SPREAD * np.abs(estimate)
         share = np.where(varies, between / total, np.nan)
-        df = _barnard_rubin(share, n_fits, min(each.complete_df for each in analyses))
+        complete_df = df or min(each.complete_df for each in analyses)
+        pooled_df = _barnard_rubin(share, n_fits, complete_df)
         statistic = np.where(varies, estimate / se, np.nan)
-    reach = np.where(varies, stats.t.isf(alpha / 2, df), 0.0) * se
+    reach = np.where(varies, stats.t.isf(alpha / 2, pooled_df), 0.0) * se
     columns = {
         "estimate": estimate,
         "se": se,
         "statistic": statistic,
-        "pvalue": 2 * stats.t.sf(np.abs(statistic), df),
+        "pvalue": 2 * stats.t.sf(np.abs(statistic), pooled_df),
         "lower": estimate - reach,
         "upper": estimate + reach,
-        "df": df,
-        "missing_information": share + (1 - share) * 2 / (df + 3),
+        "df": pooled_df,
+        "missing_information": share + (1 - share) * 2 / (pooled_df + 3),
     }
-    return pd.DataFrame(columns, index=names)
+    frame = pd.DataFrame(columns, index=names)
+    if not analyses[0].is_log:
+        return frame
+    ratios = ["estimate", "lower", "upper"]
+    frame[ratios] = np.exp(frame[ratios])
+    return frame.rename(columns={"se": "se_log"})
 
 
 def _barnard_rubin(share: Any, n_fits: int, complete_df: float) -> Any:
@@ -102,7 +120,7 @@ def _barnard_rubin(share: Any, n_fits: int, complete_df: float) -> Any:
 
 def _read_all(results: Any) -> list[_Analysis]:
     """Each fit's parameters, in the order of the first's."""
-    if not np.iterable(results):
+    if isinstance(results, pd.DataFrame) or not np.iterable(results):
         raise TypeError(
             "pool takes a list of fitted results, one for each imputed data set, not "
             f"{type(results).__name__}."
@@ -113,6 +131,8 @@ def _read_all(results: Any) -> list[_Analysis]:
         raise ValueError(
             f"pool needs the fits to two or more imputed data sets, but got {len(analyses)}."
         )
+    if len({each.is_log for each in analyses}) > 1:
+        raise ValueError("Only some of these frames hold ratios, so they are on different scales.")
     names = analyses[0].params.index
     if names.empty:
         raise ValueError("These fits have no parameters to pool.")
@@ -125,7 +145,9 @@ def _read_all(results: Any) -> list[_Analysis]:
                 f"Fits 0 and {number} have different parameters: {listing([*map(str, odd)])}. Fit "
                 "one model to every data set, and declare the categories so that all have the same."
             )
-        analyses[number] = each._replace(params=each.params[names], bse=each.bse[names])
+        analyses[number] = each._replace(
+            params=each.params.reindex(names), bse=each.bse.reindex(names)
+        )
     return analyses
 
 
@@ -134,14 +156,39 @@ def _read(fit: Any, first: Any) -> _Analysis:
         params, bse = fit._estimates_like(first)
         bse = bse.mask(fit._without_variance(), 0.0)
         return _Analysis(params, bse, fit._complete_df, getattr(fit, "converged", True))
+    if isinstance(fit, pd.Series):
+        return _read_frame(fit.to_frame().T)
+    if isinstance(fit, pd.DataFrame):
+        return _read_frame(fit)
     if not (hasattr(fit, "params") and hasattr(fit, "bse")):
         raise TypeError(
-            "pool takes the results of fitted skcat or statsmodels models, not "
+            "pool takes the results of fitted skcat or statsmodels models, or frames of estimates, "
+            "not "
             f"{type(fit).__name__}."
         )
     report = getattr(fit, "mle_retvals", None) or {}
     converged = report.get("converged", getattr(fit, "converged", True))
     return _Analysis(_labelled(fit.params, fit), _labelled(fit.bse, fit), _test_df(fit), converged)
+
+
+def _read_frame(frame: pd.DataFrame) -> _Analysis:
+    is_log = "se_log" in frame
+    if "estimate" not in frame or not (is_log or "se" in frame):
+        raise ValueError(
+            "A frame to pool needs the columns estimate and se, or se_log, but this one has "
+            f"{listing([*map(str, frame.columns)])}."
+        )
+    estimates = frame["estimate"].astype(float)
+    errors = frame["se_log" if is_log else "se"].astype(float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = pd.Series(np.log(estimates.to_numpy()), index=frame.index)
+    if not is_log and "statistic" in frame:
+        # summary_frame(exp=True) leaves `se` on the log scale, which its statistics reveal.
+        implied = frame["statistic"].astype(float) * errors
+        is_tested = np.isfinite(implied) & np.isfinite(estimates)
+        is_nearer_log = (implied - logs).abs() < (implied - estimates).abs()
+        is_log = bool(is_tested.any() and is_nearer_log[is_tested].all())
+    return _Analysis(logs if is_log else estimates, errors, math.inf, is_log=is_log)
 
 
 def _test_df(fit: Any) -> float:

@@ -97,3 +97,43 @@ def test_statsmodels_fits_keep_the_df_of_their_own_tests():
     with warnings.catch_warnings(action="ignore"):
         saturated = cells.fit()
     assert_allclose(pool([saturated, saturated])["pvalue"], saturated.pvalues)
+
+
+def imputed_fits():
+    imputed = [[18, 7], [9, 16]], [[17, 8], [10, 15]], [[19, 6], [9, 16]]
+    return [LoglinearModel("x0*x1").fit(Table(counts)).results_ for counts in imputed]
+
+
+def test_frames_pool_as_their_fits_do_whatever_the_order_of_their_rows():
+    fits = imputed_fits()
+    frames = [fit.summary_frame() for fit in fits]
+    frames[1] = frames[1].iloc[::-1]
+    pd.testing.assert_frame_equal(pool(frames, df=47), pool(fits))
+    rows = [frame.loc["x0[T.1]:x1[T.1]"] for frame in frames]
+    pd.testing.assert_frame_equal(pool(rows, df=47), pool(fits).tail(1))
+
+
+def test_frames_follow_rubins_large_sample_rules():
+    frames = [pd.DataFrame({"estimate": [value], "se": 0.5}) for value in (1.0, 2.0, 3.0)]
+    row, between = pool(frames).iloc[0], 4 / 3
+    assert row["se"] == pytest.approx(np.sqrt(0.25 + between))
+    assert row["df"] == pytest.approx(2 * (1 + 0.25 / between) ** 2)
+
+
+def test_ratios_are_pooled_on_the_log_scale():
+    fits = imputed_fits()
+    logs = pool([fit.summary_frame() for fit in fits])
+    ratios = pool([fit.summary_frame(exp=True) for fit in fits])
+    limits = ["estimate", "lower", "upper"]
+    np.testing.assert_allclose(ratios[limits], np.exp(logs[limits]))
+    np.testing.assert_allclose(ratios[["se_log", "pvalue"]], logs[["se", "pvalue"]])
+
+
+def test_frames_that_cannot_be_pooled_are_refused():
+    fit = imputed_fits()[0]
+    with pytest.raises(ValueError, match="different scales"):
+        pool([fit.summary_frame(), fit.summary_frame(exp=True)])
+    with pytest.raises(ValueError, match="columns estimate and se"):
+        pool([fit.measure()] * 2)
+    with pytest.raises(TypeError, match="a list of"):
+        pool(fit.summary_frame())

@@ -4,7 +4,7 @@ Margins come from sum-product messages between the cliques (Lauritzen and Spiege
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -166,20 +166,38 @@ class Product:
             logs[gaps[rows]] += posterior.logs
         return np.where(stratum >= 0, logs, -np.inf)
 
-    def posteriors(self, codes: Array) -> Iterator[tuple[Array, Posterior]]:
+    def posteriors(
+        self, codes: Array, log_factors: Mapping[int, Array] | None = None
+    ) -> Iterator[tuple[Array, Posterior]]:
         """Batches of rows: their numbers, and the distribution of their gaps given their stratum.
 
         The number of the stratum joins each row as one more variable, which every clique holds.
+
+        `log_factors` has, for some axes, each row's own factor on each category. Which of the
+        distinct factors a row has is then a further variable, in a new leaf of the tree.
         """
-        shape = (*self.strata.shape, len(self.strata))
         last = len(self.strata.shape)
-        tree = Tree(tuple((*axes, last) for axes in self.tree.cliques), self.tree.parents)
+        shape = [*self.strata.shape, len(self.strata)]
+        cliques = [(*axes, last) for axes in self.tree.cliques]
+        parents = list(self.tree.parents)
+        tables = [self._stacked]
         stratum = np.maximum(self.strata.locate(codes), 0).astype(np.min_scalar_type(-shape[-1]))
-        codes, batches = np.column_stack([codes, stratum]), [np.arange(len(codes))]
+        columns = [codes, stratum]
+        for axis, logs in (log_factors or {}).items():
+            distinct, groups = np.unique(logs, axis=0, return_inverse=True)
+            cliques.append((axis, len(shape)))
+            parents.append(self.homes[axis])
+            shape.append(len(distinct))
+            tables.append(np.exp(distinct).T.ravel())
+            columns.append(groups.ravel())
+        tree = Tree(tuple(cliques), tuple(parents))
+        stacked = np.concatenate(tables)
+        codes = np.column_stack(columns)
+        batches = [np.arange(len(codes))]
         while len(codes) and batches:
             rows = batches.pop()
             try:
-                yield rows, Posterior(Evidence(shape, tree, codes[rows]), self._stacked)
+                yield rows, Posterior(Evidence(shape, tree, codes[rows]), stacked)
             except LimitError:
                 if len(rows) == 1:
                     raise
