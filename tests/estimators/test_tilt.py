@@ -77,7 +77,12 @@ def test_a_row_with_a_count_gives_its_delta_to_each_of_its_individuals():
     X = pd.DataFrame({"a": [3.0, 0.0, 3.0, 1.0], "b": [np.nan] * 3 + [1.0], "c": 1.0})
     X["count"] = [2, 3, 4, 1]
     (draw,) = model.impute(X, 1, 0, tilt={"b": [99, 99, -99, np.nan]})
-    assert draw.value_counts(["a", "b"]).to_dict() == {(3, 3): 2, (0, 3): 3, (3, 0): 4, (1, 1): 1}
+    assert draw.astype(int).value_counts(["a", "b"]).to_dict() == {
+        (3, 3): 2,
+        (0, 3): 3,
+        (3, 0): 4,
+        (1, 1): 1,
+    }
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from skcat import (
 )
 from skcat._fitting import choice
 from skcat._inference.resampling.bootstrap import Population
+from skcat._numerics.interior_point import newton_systems
 from skcat.exceptions import BoundaryWarning, DataWarning
 from skcat.model_selection import compare
 
@@ -193,3 +194,23 @@ def test_rows_that_show_only_their_class_count_towards_its_share():
     model = SupplementedMarginsModel(LoglinearModel("x*y"), strata="y", smoothing=0)
     fitted = TableClassifier(model).fit(X, list("AABBB"), sample_weight=[30, 30, 10, 10, 40])
     assert_allclose(fitted.predict_proba(X), 0.5, atol=1e-4)
+
+
+# Newton's step with many rows that have gaps
+
+
+@pytest.mark.filterwarnings("ignore::skcat.exceptions.DataWarning")
+@pytest.mark.parametrize("strata", [None, "a"])
+def test_every_way_to_newtons_step_gives_one_fit(monkeypatch, strata):
+    X = noise(300, 5, 0.15, n_categories=3).dropna(subset="a")
+
+    def figures():
+        model = SupplementedMarginsModel(MarginalHomogeneity(list("bcde"), strata=strata))
+        results = model.fit(X).results_
+        return results.llf, results.deviance, results.boundary.sum(), *results.params
+
+    by_woodbury = figures()
+    monkeypatch.setattr(newton_systems, "_BySums", newton_systems._ByUnknowns)
+    assert_allclose(by_woodbury, figures(), rtol=1e-6)
+    monkeypatch.setattr(newton_systems, "_DIRECT_SIZE", 0)
+    assert_allclose(by_woodbury, figures(), rtol=1e-6)

@@ -4,10 +4,11 @@ With r the residual of stationarity and D the unknowns' inverse curvature,
 they are (D⁻¹ + other curvature) Δx = r + HΔλ and h + HᵀΔx = GΔβ.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from skcat._numerics.inequalities import (
     ActiveSetSubproblem,
@@ -15,20 +16,22 @@ from skcat._numerics.inequalities import (
     binding_in_batches,
 )
 from skcat._numerics.interior_point.program import ConstraintJacobian, NonlinearProgram
-from skcat._numerics.linear_algebra import divide, row_scales, solve_definite, times
+from skcat._numerics.linear_algebra import dense, divide, row_scales, solve_definite, times
 from skcat._numerics.quadratic_step import NewtonStep, Subproblem, Violation
-from skcat._typing import Array
+from skcat._typing import Array, Sparse
 
-# Past this size, conjugate gradients beat a factorisation where there are no constraints.
+# Past this size, conjugate gradients beat a factorisation under linear equations.
 _DIRECT_SIZE = 400
 # They need only be good enough for Newton's method to keep its pace.
-_ITERATIVE_TOLERANCE = 1e-6
+_ITERATIVE_TOLERANCE = 1e-4
 _ITERATIVE_STEPS = 1000
 # The rounding error in a matrix of unit scale. Added to the diagonal, it lets redundant
 # constraints pass with no special case.
 _ROUNDING = 1e-14
 # Keeps the step finite where the likelihood is flat.
 _DAMPING = 1e-10
+# Leaving a term this small out of I + S D Sᵀ changes Newton's step by about as small a share.
+_NEGLIGIBLE_TERM = 1e-4
 
 
 class SystemInputs(NamedTuple):
@@ -54,13 +57,10 @@ class NewtonSystem(Protocol):
 
 def newton_system(program: NonlinearProgram, at: SystemInputs) -> NewtonSystem:
     equations = program.equations
-    if program.partial is None and equations.is_linear and not equations.shared.size:
-        return _NormalEquations(program, at)
-    if (
-        program.partial is not None
-        and not at.multipliers.size
-        and program.dense_size > _DIRECT_SIZE
-    ):
+    is_plain = equations.is_linear and not equations.shared.size
+    if program.partial is None:
+        return _NormalEquations(program, at) if is_plain else _CurvedSystem(program, at)
+    if is_plain and not equations.one_sided.any() and program.dense_size > _DIRECT_SIZE:
         return _IterativeSystem(program, at)
     return _CurvedSystem(program, at)
 
@@ -108,17 +108,36 @@ class _NormalEquations:
         return NewtonStep(step, change - dropped)
 
 
-class _ByUnknowns:
-    """Coordinates s = Δx / √D, one for each unknown. The problem's rows move by `root` @ s."""
+def _whitened_partial_rows(program: NonlinearProgram, values: Array) -> Sparse | None:
+    """The matrix S for which the partial terms have the Hessian SᵀS; None if there are none."""
+    if program.partial is None:
+        return None
+    counts, incidence = program.partial
+    return sparse.diags_array(divide(np.sqrt(counts.ravel()), incidence @ values)) @ incidence
 
-    def __init__(self, program: NonlinearProgram, inverse_curvature: Array) -> None:
-        self._slots, length = program.slots
-        self._deviations = np.sqrt(inverse_curvature)
-        entries = sparse.coo_array(program.rows)
-        root = np.zeros((entries.shape[0], length))
+
+class _ByUnknowns:
+    """Coordinates s = Δx / √D, one for each unknown.
+
+    The sums move by `root` @ s, and the loss has the Hessian `curvature` by s.
+    """
+
+    def __init__(self, program: NonlinearProgram, at: SystemInputs) -> None:
+        self._slots, self._length = program.slots
+        self._n_batches = program.n_batches
+        self._deviations = np.sqrt(at.inverse_curvature)
+        self.root = self._in_coordinates(program.incidence)
+        self.curvature = np.tile(np.eye(self._length), (self._n_batches, 1, 1))
+        if (partial := _whitened_partial_rows(program, at.values)) is not None:
+            rows = self._in_coordinates(partial)
+            self.curvature += rows.mT @ rows
+
+    def _in_coordinates(self, matrix: Array | Sparse) -> Array:
+        entries = sparse.coo_array(matrix)
+        result = np.zeros((entries.shape[0], self._length))
         weights = entries.data * self._deviations[entries.col]
-        root[entries.row, self._slots[entries.col] % length] = weights
-        self.root = root.reshape(program.n_batches, -1, length)
+        result[entries.row, self._slots[entries.col] % self._length] = weights
+        return result.reshape(self._n_batches, -1, self._length)
 
     def gradient(self, residual: Array) -> Array:
         gradient = np.zeros(self.root.shape[::2])
@@ -130,41 +149,73 @@ class _ByUnknowns:
 
 
 class _BySums:
-    """Coordinates s, one for each of the problem's rows R, where `root` is a root of R D Rᵀ."""
+    """Coordinates s, one for each sum, in which the loss has the identity for its `curvature`.
 
-    def __init__(self, program: NonlinearProgram, inverse_curvature: Array) -> None:
-        self._rows = program.rows
-        self._inverse_curvature = inverse_curvature
-        moments = program.gram(inverse_curvature)
+    With M the Hessian of the loss, `root` is a root of A M⁻¹ Aᵀ. Partial terms make M = D⁻¹ + SᵀS.
+    Its inverse then comes from Woodbury's identity, by a sparse factorisation of I + S D Sᵀ.
+    """
+
+    def __init__(self, program: NonlinearProgram, at: SystemInputs) -> None:
+        self._incidence = program.incidence
+        self._diagonal = at.inverse_curvature
+        moments = program.gram(self._diagonal)
         scales = np.sqrt(np.diagonal(moments, axis1=1, axis2=2))[:, :, None]
+        self._partial = _whitened_partial_rows(program, at.values)
+        if self._partial is not None:
+            moments = moments - self._factor_partial_terms(self._partial, *moments.shape[:2])
         unscale = divide(1.0, scales)
         values, vectors = np.linalg.eigh(moments * unscale * unscale.mT)
-        roots = np.sqrt(np.where(values > _ROUNDING * values[:, -1:], values, 0.0))[:, None, :]
+        is_positive = values > _ROUNDING * np.maximum(values[:, -1:], 1.0)
+        roots = np.sqrt(np.where(is_positive, values, 0.0))[:, None, :]
         self.root = vectors * scales * roots
+        self.curvature = np.tile(np.eye(moments.shape[1]), (len(moments), 1, 1))
         self._inverse = (vectors * unscale * divide(1.0, roots)).mT
 
+    def _factor_partial_terms(self, partial: Sparse, n_batches: int, n_sums: int) -> Array:
+        """Factor I + S D Sᵀ, and return what the partial terms take from each batch's A D Aᵀ."""
+        scaled = sparse.csr_array(partial * self._diagonal)
+        # Unknowns that are vanishing add next to nothing to the matrix, but would fill its factor.
+        kept = np.flatnonzero((partial * scaled).sum(axis=0) > _NEGLIGIBLE_TERM)
+        identity = sparse.eye_array(partial.shape[0])
+        capacitance = sparse.csc_array(identity + scaled[:, kept] @ partial[:, kept].T)
+        # The matrix is positive definite, so the pivots can stay in the order that fills least.
+        self._factor = splu(
+            capacitance, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
+        # No row crosses batches, so the same sum of every batch can share a column.
+        overlay = sparse.vstack([sparse.eye_array(n_sums)] * n_batches, format="csr")
+        cross = dense(scaled @ self._incidence.T @ overlay)
+        solved = self._factor.solve(cross).reshape(n_batches, -1, n_sums)
+        return cross.reshape(solved.shape).mT @ solved
+
+    def _solve_hessian(self, vector: Array) -> Array:
+        """M⁻¹ `vector`."""
+        result = self._diagonal * vector
+        if self._partial is None:
+            return result
+        weights = self._factor.solve(self._partial @ result)
+        return result - self._diagonal * (self._partial.T @ weights)
+
     def gradient(self, residual: Array) -> Array:
-        change_in_sums = self._rows @ (self._inverse_curvature * residual)
+        change_in_sums = self._incidence @ self._solve_hessian(residual)
         return times(self._inverse, change_in_sums.reshape(len(self.root), -1))
 
     def change(self, step: Array, residual: Array | float, gradient: Array | float) -> Array:
-        # Changes that leave the rows alone meet no curvature but their own, so they follow r.
-        correction = self._rows.T @ times(self._inverse.mT, step - gradient).ravel()
-        return self._inverse_curvature * residual + self._inverse_curvature * correction
+        # Changes that leave the sums alone meet no curvature but that of the loss, so follow r.
+        correction = self._incidence.T @ times(self._inverse.mT, step - gradient).ravel()
+        return self._solve_hessian(residual + correction)
 
 
 class _CurvedSystem:
     """Newton's step with the curvature of the constraints and of the partial terms.
 
-    It works in coordinates in which D⁻¹ is the identity, of whichever kind has fewer.
+    It has a coordinate for each unknown, unless the sums and the partial terms are fewer.
     """
 
     def __init__(self, program: NonlinearProgram, at: SystemInputs) -> None:
-        has_few_unknowns = program.slots[1] * program.n_batches <= program.rows.shape[0]
-        self._coordinates = (_ByUnknowns if has_few_unknowns else _BySums)(
-            program, at.inverse_curvature
-        )
-        root = self._coordinates.root[:, : at.sums.shape[1]]
+        has_few_unknowns = program.slots[1] == program.dense_size
+        self._coordinates = (_ByUnknowns if has_few_unknowns else _BySums)(program, at)
+        root = self._coordinates.root
         self._scales = row_scales(at.slopes.sizes, (root**2).sum(axis=2))
         self._subproblem = self._factor(program, at, at.slopes.jacobian @ root)
 
@@ -184,18 +235,12 @@ class _CurvedSystem:
         return active_set_subproblem(curvature, jacobian, _DAMPING, infeasibility, *rows)
 
     def _curvature(self, program: NonlinearProgram, at: SystemInputs) -> Array:
-        root = self._coordinates.root
-        curvature = np.tile(np.eye(root.shape[2]), (len(root), 1, 1))
-        if not program.equations.is_linear:
-            of_constraints = program.equations.curvature(at.sums, at.multipliers)
-            curved = root[:, : of_constraints.shape[1]]
-            curvature -= curved.mT @ of_constraints @ curved
-        if program.partial is not None:
-            counts, incidence = program.partial
-            weights = divide(np.sqrt(counts), (incidence @ at.values).reshape(counts.shape))
-            scaled = root[:, at.sums.shape[1] :] * weights[:, :, None]
-            curvature += scaled.mT @ scaled
-        return curvature
+        curvature = self._coordinates.curvature
+        if program.equations.is_linear:
+            return curvature
+        of_constraints = program.equations.curvature(at.sums, at.multipliers)
+        curved = self._coordinates.root[:, : of_constraints.shape[1]]
+        return curvature - curved.mT @ of_constraints @ curved
 
     @property
     def escape(self) -> Array | None:
@@ -210,30 +255,47 @@ class _CurvedSystem:
 
 
 class _IterativeSystem:
-    """Conjugate gradients, for partial terms under no constraint."""
+    """Projected conjugate gradients (Gould, Hribar and Nocedal 2001), for many partial terms.
+
+    The preconditioner is the system that has only the diagonal of their Hessian. It keeps every
+    iterate on the constraints, which must be linear equations.
+    """
 
     escape = None
 
     def __init__(self, program: NonlinearProgram, at: SystemInputs) -> None:
-        assert program.partial is not None
-        counts, incidence = program.partial
-        self._incidence = incidence
-        self._root = np.sqrt(at.inverse_curvature)
-        self._weights = divide(counts.ravel(), (incidence @ at.values) ** 2)
+        self._partial = cast(Sparse, _whitened_partial_rows(program, at.values))
+        self._transposed = sparse.csr_array(self._partial.T)
+        self._curvature = divide(1.0, at.inverse_curvature)
+        of_partial = (self._partial * self._partial).sum(axis=0)
+        inverse_diagonal = at.inverse_curvature / (1 + at.inverse_curvature * of_partial)
+        self._diagonal = divide(1.0, inverse_diagonal)
+        self._preconditioner = _NormalEquations(
+            program, at._replace(inverse_curvature=inverse_diagonal)
+        )
+
+    def _times_hessian(self, step: Array) -> Array:
+        return self._curvature * step + self._transposed @ (self._partial @ step)
 
     def solve(self, residual: Array, violation: Array, multipliers: Array) -> NewtonStep:
-        from scipy.sparse.linalg import LinearOperator, cg
-
-        root = self._root
-        incidence = self._incidence
-        transposed = self._incidence.T
-
-        def multiply(step: Array) -> Array:
-            return step + root * (transposed @ (self._weights * (incidence @ (root * step))))
-
-        system = LinearOperator((len(root), len(root)), multiply, dtype=float)
-        scaling = sparse.diags_array(1 / (1 + root**2 * (transposed @ self._weights)))
-        step, _ = cg(
-            system, root * residual, rtol=_ITERATIVE_TOLERANCE, maxiter=_ITERATIVE_STEPS, M=scaling
-        )
-        return NewtonStep(root * step, multipliers)
+        step, change = self._preconditioner.solve(residual, violation, multipliers)
+        residual = self._diagonal * step
+        small = _ITERATIVE_TOLERANCE**2 * (residual @ step)
+        residual = residual - self._times_hessian(step)
+        zero = np.zeros_like(violation)
+        direction = np.zeros_like(step)
+        last_size = np.inf
+        for _ in range(_ITERATIVE_STEPS):
+            projected, correction = self._preconditioner.solve(residual, zero, zero)
+            # Moving the part that the multipliers explain into them keeps rounding errors small.
+            residual = self._diagonal * projected
+            change = change + correction
+            if (size := residual @ projected) <= small:
+                break
+            direction = projected + size / last_size * direction
+            product = self._times_hessian(direction)
+            length = size / (direction @ product)
+            step = step + length * direction
+            residual = residual - length * product
+            last_size = size
+        return NewtonStep(step, change)

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse
 
 from skcat._numerics.gram import Gram
 from skcat._numerics.linear_algebra import divide, padded_places, times
@@ -147,20 +146,8 @@ class NonlinearProgram:
         return incidence.T @ divide(self.partial.counts.ravel(), incidence @ values)
 
     @cached_property
-    def rows(self) -> Array | Sparse:
-        """A, with the rows of the partial terms added at the end of each batch."""
-        if self.partial is None:
-            return self.incidence
-        n_sums = self.incidence.shape[0]
-        (counts, observed) = self.partial
-        order = np.arange(n_sums + counts.size)
-        parts = [part.reshape(self.n_batches, -1) for part in np.split(order, [n_sums])]
-        both = sparse.vstack([sparse.csr_array(self.incidence), observed], format="csr")
-        return both[np.hstack(parts).ravel()]
-
-    @cached_property
     def gram(self) -> Gram:
-        return Gram(self.rows, self.n_batches)
+        return Gram(self.incidence, self.n_batches)
 
     @cached_property
     def slots(self) -> tuple[Array, int]:
