@@ -6,6 +6,7 @@ from skcat.stats._estimate import estimate
 from skcat.stats._homogeneity import bhapkar, bowker, caussinus, mcnemar, stuart_maxwell
 from skcat.stats._mantel_haenszel import mantel_haenszel
 from skcat.stats._pool import pool
+from skcat.stats._power import power
 
 __all__ = [
     "agreement",
@@ -17,5 +18,6 @@ __all__ = [
     "mantel_haenszel",
     "mcnemar",
     "pool",
+    "power",
     "stuart_maxwell",
 ]

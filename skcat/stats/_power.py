@@ -15,7 +15,7 @@ from skcat._estimators.base import check_model
 from skcat._estimators.options import check_options
 from skcat._inference.reference import PERFECT_FIT
 from skcat._results.results import Results
-from skcat._table import Table, as_table
+from skcat._table import Table, as_table, require_complete
 from skcat.exceptions import DataWarning
 
 # The models are fitted to this many individuals, so that no count is small and G² has its digits.
@@ -149,6 +149,8 @@ def _fit(model: Any, argument: str, expected: Table) -> Results:
         )
     if options.method != "ml":
         raise ValueError(f'power is that of the G² test, so {argument} needs method="ml".')
+    if not model._accepts_gaps:
+        require_complete(data, type(model).__name__)
     scaled = replace(data, counts=data.counts * (_NOMINAL_SIZE / data.total))
     results = model._fit_data(scaled, options).results_
     hypothesis = results._fit.statement.hypothesis

@@ -103,7 +103,8 @@ def _shares(data: TableData, records: Records) -> str | None:
             return (
                 f"The counts sum to {whole}{within}, as {kind} do, so tests and standard errors "
                 f"will be those of {data.total:.0f} individual(s). Tabulate without normalize=, "
-                "or multiply the shares by the numbers of individuals."
+                "or multiply the shares by the numbers of individuals. Only stats.power "
+                "takes shares."
             )
     return None
 
