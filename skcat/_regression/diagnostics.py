@@ -214,7 +214,7 @@ def _model_errors_too_small(fit: RegressionFit) -> Iterator[Diagnostic]:
         return
     robust, own = (
         ((to_named @ matrix) * to_named).sum(axis=1)
-        for matrix in (estimate.sandwich, estimate.covariance)
+        for matrix in (estimate.covariances.sandwich, estimate.covariance)
     )
     ratios = np.sqrt(np.abs(np.where(fit.is_unbounded, 0.0, np.nan_to_num(divide(robust, own)))))
     if ratios.max() <= _ERROR_RATIO:

@@ -24,7 +24,7 @@ from skcat._regression.firth import JeffreysPenalty
 from skcat._regression.linear_predictor import BatchDesign
 from skcat._regression.links import RowLikelihood
 from skcat._regression.panel import Batch
-from skcat._regression.panel_model import PanelModel, RegressionEstimate, covariance_and_sandwich
+from skcat._regression.panel_model import Covariances, PanelModel, RegressionEstimate
 from skcat._typing import Array
 
 # Under separation the information for each answer falls towards zero along some direction. Below
@@ -39,7 +39,7 @@ _LARGE_PREDICTOR = 6.0
 # The weights of the barrier, each of whose maxima starts the next (Fiacco and McCormick 1968).
 _BARRIERS = (1e-2, 1e-4, 1e-6, 1e-8)
 # A start is sought this far inside the valid range, as a share of the overall η's distance.
-_START_MARGINS = (1e-1, 1e-3, 1e-5)
+_START_MARGINS = (1e-1, 1e-3, 1e-6)
 
 
 class IndependenceLikelihood:
@@ -127,6 +127,11 @@ def constrained(objective: Objective, equations: Iterable[tuple[Array, float]]) 
     return objective
 
 
+def independence_objective(model: PanelModel, barrier: float, is_penalised: bool) -> Objective:
+    likelihood = IndependenceLikelihood(model, barrier)
+    return Penalised(likelihood, JeffreysPenalty(model)) if is_penalised else likelihood
+
+
 def maximise_independence(
     model: PanelModel,
     start: Array,
@@ -138,9 +143,7 @@ def maximise_independence(
     """The maximum under each of the `barriers` in turn, perhaps with Firth's penalty."""
     found = sqp.Result(start, n_iter=0)
     for barrier in barriers:
-        objective: Objective = IndependenceLikelihood(model, barrier)
-        if is_penalised:
-            objective = Penalised(objective, JeffreysPenalty(model))
+        objective = independence_objective(model, barrier, is_penalised)
         own = sqp.minimise(constrained(objective, equations), found.params, settings)
         found = own._replace(n_iter=found.n_iter + own.n_iter)
     return found
@@ -148,30 +151,40 @@ def maximise_independence(
 
 def valid_start(model: PanelModel, overall: Array) -> Array:
     """Parameters that give every row about the `overall` η, and a valid probability."""
-    panel, predictor, inverse = model
-    start = predictor.least_squares(overall[:, None], panel.row_weights)
-    if model.margin(start) > 0 and not model.is_on_edge(start):
+    start = model.predictor.least_squares(overall[:, None], model.panel.row_weights)
+    if not model.is_on_edge(start):
         return start
+    # An offset, or the lack of an intercept, has put some rows outside the range.
+    if (inside := into_range(model, overall, start, np.eye(len(start)))) is None:
+        raise ValueError(
+            f"Under link={model.inverse.link.name!r} no parameters give every row a probability "
+            "between 0 and 1. Check the offset, keep the intercept, or use link='logit'."
+        )
+    return inside
+
+
+def into_range(model: PanelModel, overall: Array, start: Array, directions: Array) -> Array | None:
+    """A point inside the link's range, reached along the columns of `directions`, if there is one.
+
+    It minimises the squared distances by which the rows' η lie outside a slightly smaller range.
+    """
     from scipy.optimize import minimize
 
-    # An offset, or the lack of an intercept, has put some rows outside the range.
-    def excess(params: Array, lowest: Array, highest: Array) -> tuple[float, Array]:
-        values = predictor.values(params)
-        outside = values - np.clip(values, lowest, highest)
-        return float((outside**2).sum() / 2), predictor.gradient(outside)
+    link = model.inverse.link
 
-    for margin in _START_MARGINS:
-        ends = [
-            (1 - margin) * end + margin * overall
-            for end in (inverse.link.lowest, inverse.link.highest)
-        ]
-        start = minimize(excess, start, tuple(ends), jac=True, method="L-BFGS-B", tol=1e-20).x
-        if model.margin(start) > 0:
-            return start
-    raise ValueError(
-        f"Under link={inverse.link.name!r} no parameters give every row a probability between 0 "
-        "and 1. Check the offset, keep the intercept, or use link='logit'."
-    )
+    def excess(step: Array, margin: float) -> tuple[float, Array]:
+        lowest, highest = (1 - margin) * np.array([link.lowest, link.highest]) + margin * overall
+        values = model.predictor.values(start + directions @ step)
+        outside = (values - np.clip(values, lowest, highest)) / margin
+        gradient = model.predictor.gradient(outside) @ directions / margin
+        return float((outside**2).sum() / 2), gradient
+
+    step = np.zeros(directions.shape[1])
+    for margin in _START_MARGINS if len(step) else ():
+        step = minimize(excess, step, (margin,), jac=True, method="L-BFGS-B").x
+        if model.margin(start + directions @ step) > _BARRIERS[-1]:
+            return start + directions @ step
+    return None
 
 
 def fit_independence(
@@ -234,11 +247,10 @@ def independence_estimate(
         rows = rows._replace(information=inverse.expected_information(values))
         information = predictor.information(rows.information * panel.row_weights)
     scores = partial(_subject_scores, model, rows)
-    covariance, sandwich = covariance_and_sandwich(variance, information, scores, fit.free)
+    covariances = Covariances.of(variance, information, scores, fit.free)
     return RegressionEstimate(
         params=fit.params,
-        covariance=covariance,
-        sandwich=sandwich,
+        covariances=covariances,
         converged=fit.converged,
         n_iter=fit.n_iter,
         log_likelihood=fit.log_likelihood,

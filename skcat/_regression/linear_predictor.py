@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcat._numerics.linear_algebra import solve_definite
 from skcat._regression.design_matrix import DesignMatrix
 from skcat._regression.panel import Batch
 from skcat._typing import Array
+
+# Added to the columns' mean squares, which are 1, in case a resample has made some collinear.
+_RIDGE = 1e-13
 
 
 class BatchDesign(NamedTuple):
@@ -97,10 +99,10 @@ class LinearPredictor:
     def least_squares(self, target: Array, weights: Array) -> Array:
         """The parameters whose η is nearest to `target`, of shape (components, rows)."""
         gram = self.matrix.gram(weights)
-        total = np.zeros((self.n_params, self.n_params))
+        total = _RIDGE * weights.sum() * np.eye(self.n_params)
         for own in self.slots:
             total[np.ix_(own, own)] += gram
-        return solve_definite(total, self.gradient((target - self.offset) * weights))
+        return np.linalg.solve(total, self.gradient((target - self.offset) * weights))
 
     def take(self, rows: Array) -> "LinearPredictor":
         offset = np.broadcast_to(self.offset, self.matrix.n_rows)[rows]

@@ -84,7 +84,9 @@ class LogitLink(ProbabilityLink):
     def bernoulli(self, eta: Array, is_event: Array) -> RowLikelihood:
         signs = 2.0 * is_event - 1
         own, other = self.tails(signs * eta)
-        return RowLikelihood(np.log(np.maximum(own, LEAST_PROBABILITY)), signs * other, own * other)
+        # Far in the tail, where the probability underflows, its log is the logit itself.
+        logs = np.minimum(np.log(np.maximum(own, LEAST_PROBABILITY)), signs * eta)
+        return RowLikelihood(logs, signs * other, own * other)
 
 
 class ProbitLink(ProbabilityLink):

@@ -119,6 +119,20 @@ class Panel:
         self.total = float(self.row_weights.sum())
         self.shares = self.chosen @ self.row_weights / self.total
 
+    def with_frequencies(self, frequencies: Array) -> tuple["Panel", Array]:
+        """The panel of the subjects that have a frequency, and which row here each of its is."""
+        rows = np.flatnonzero(frequencies[self.subjects])
+        subjects = self.subjects[rows]
+        panel = Panel(
+            codes=self.codes[rows],
+            n_categories=self.n_categories,
+            subjects=(np.cumsum(frequencies > 0) - 1)[subjects],
+            times=self.times[rows],
+            weights=frequencies[subjects] * self.counts[rows],
+            counts=self.counts[rows],
+        )
+        return panel, rows[panel.order]
+
     def batches(self, entries: Callable[[int], int]) -> Iterator[Batch]:
         """All the subjects, for work that takes `entries(size)` numbers for each."""
         for group in self.groups:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcat._numerics.variance import Clustered, UnitScores, Variance
+from skcat._numerics.variance import Clustered, ModelBased, UnitScores, Variance
 from skcat._regression.inverse_links import InverseLink
 from skcat._regression.linear_predictor import LinearPredictor
 from skcat._regression.panel import Panel
@@ -58,14 +58,33 @@ class AssociationEstimate(NamedTuple):
     cuts: Array | None = None
 
 
+class Covariances(NamedTuple):
+    """The covariance that was asked for, the plain sandwich, and the inverse information."""
+
+    reported: Array
+    sandwich: Array
+    model: Array
+
+    @classmethod
+    def of(
+        cls,
+        variance: Variance,
+        information: Array,
+        scores: Callable[[], Iterable[UnitScores]],
+        free: Array,
+    ) -> "Covariances":
+        reported = sandwich = variance.covariance(information, scores(), free)
+        if not isinstance(variance, Clustered):
+            sandwich = Clustered().covariance(information, scores(), free)
+        return cls(reported, sandwich, ModelBased().covariance(information, (), free))
+
+
 @dataclass(frozen=True, kw_only=True)
 class RegressionEstimate:
     """A finished fit, in the parameters of the `LinearPredictor`."""
 
     params: Array
-    covariance: Array
-    # The plain sandwich, whichever covariance was asked for. QIC and a diagnostic use it.
-    sandwich: Array
+    covariances: Covariances
     converged: bool
     n_iter: int
     association: AssociationEstimate | None = None
@@ -77,15 +96,6 @@ class RegressionEstimate:
     # "lower" or "upper", if the correlation of the copula ended on that bound.
     bound: str | None = None
 
-
-def covariance_and_sandwich(
-    variance: Variance,
-    information: Array,
-    scores: Callable[[], Iterable[UnitScores]],
-    free: Array,
-) -> tuple[Array, Array]:
-    """The covariance that was asked for, and the plain sandwich."""
-    covariance = variance.covariance(information, scores(), free)
-    if isinstance(variance, Clustered):
-        return covariance, covariance
-    return covariance, Clustered().covariance(information, scores(), free)
+    @property
+    def covariance(self) -> Array:
+        return self.covariances.reported

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,30 @@ from skcat._inference.reference import ChiSquareTest, Reference, ResidualReferen
 from skcat._regression import comparison, summary
 from skcat._regression.diagnostics import diagnose_regression
 from skcat._regression.fit import RegressionFit
+from skcat._regression.intervals import ParameterTests
 from skcat._regression.prediction import average_probabilities
+from skcat._regression.residuals import FittedRows
+from skcat._results.diagnostics import Diagnostic
+from skcat._results.intervals import Interval
 from skcat._results.parameters import GivenParameters, ParameterResults
 from skcat._results.profile import Dimension, Profile
 from skcat._results.summary.draft import Draft, Parts, Priority
 from skcat._results.summary.formatting import rounded
 from skcat._table.labels import show, whole_numbers
 
+if TYPE_CHECKING:
+    from skcat._results.bootstrap import BootstrapResult
+
 # A plot has every value of a slope that has few. Otherwise its axis has a grid, and its series
 # are the quartiles.
 _FEW_ON_AXIS = 12
 _FEW_SERIES = 5
 _GRID_POINTS = 30
+
+_NO_LIKELIHOOD = (
+    "Only independent rows, or a fit with method='ml', have a likelihood; estimating equations and "
+    "surveys have no likelihood. Use wald_test."
+)
 
 
 class RegressionResults(ParameterResults):
@@ -58,7 +70,6 @@ class RegressionResults(ParameterResults):
         covariance = (covariance + covariance.T) / 2 * np.outer(is_proper, is_proper)
         super().__init__(GivenParameters(fit.model.labels, fit.params, covariance))
         self._fit = fit
-        self._diagnostics = list(diagnose_regression(fit))
         self.nobs, self.n_subjects = whole_numbers([fit.panel.total, fit.n_subjects])
         self.df_model = len(fit.estimate.params)
         self.df_resid = self.n_subjects - self.df_model
@@ -74,9 +85,12 @@ class RegressionResults(ParameterResults):
     def _complete_df(self) -> float:
         return self.df_resid
 
-    def _require(self, method: str, member: str, instead: str) -> None:
-        if self._fit.options.method != method:
-            raise AttributeError(f"Only a fit with method={method!r} has {member}. Use {instead}.")
+    @cached_property
+    def _diagnostics(self) -> list[Diagnostic]:
+        return list(diagnose_regression(self._fit))
+
+    def _parameter_tests(self, interval: Interval) -> ParameterTests:
+        return ParameterTests(self._fit, interval)
 
     # The association
 
@@ -115,14 +129,28 @@ class RegressionResults(ParameterResults):
     @cached_property
     def qic(self) -> float:
         """Pan's (2001) criterion for choosing a formula under ``gee``. Lower is better."""
-        self._require("gee", "qic", "aic")
+        if self._fit.options.method != "gee":
+            raise AttributeError("Only a fit with method='gee' has qic. Use aic.")
         return comparison.quasi_information_criterion(self._fit)
 
     @property
     def llf(self) -> float:
-        """The log-likelihood, under ``ml``."""
-        self._require("ml", "a likelihood", "qic or wald_test")
+        """The log-likelihood, under ``ml`` or of independent rows. It leaves out any penalty."""
+        if not self._fit.has_likelihood:
+            raise AttributeError(_NO_LIKELIHOOD)
         return float(self._fit.estimate.log_likelihood or 0.0)
+
+    @cached_property
+    def llnull(self) -> float:
+        """`llf` of the model with only intercepts, and the same offset and association."""
+        if not self._fit.has_likelihood:
+            raise AttributeError(_NO_LIKELIHOOD)
+        return comparison.null_log_likelihood(self._fit)
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo-R², which is 1 − `llf` / `llnull`."""
+        return 1 - self.llf / self.llnull
 
     @property
     def aic(self) -> float:
@@ -135,13 +163,14 @@ class RegressionResults(ParameterResults):
         return -2 * self.llf + math.log(self.n_subjects) * comparison.count_parameters(self._fit)
 
     def compare_lr_test(self, restricted: "RegressionResults") -> ChiSquareTest:
-        """Test a restricted model against this one by their likelihoods, under ``ml``.
+        """Test a restricted model against this one by their likelihoods, if both have `llf`.
 
         Parameters
         ----------
         restricted : RegressionResults
             The fit of a nested model to the same rows. If it drops the association, the p-value
-            allows for a correlation of 0 being on the boundary.
+            allows for a correlation of 0 being on the boundary. Under Firth's penalty it is
+            refitted with this model's penalty.
 
         Returns
         -------
@@ -164,12 +193,85 @@ class RegressionResults(ParameterResults):
                 "restricted must be the results_ of a MarginalRegression, not "
                 f"{type(restricted).__name__}."
             )
-        if {self._fit.options.method, restricted._fit.options.method} != {"ml"}:
-            raise ValueError(
-                "Estimating equations have no likelihood. Fit both models with method='ml', or "
-                "use wald_test."
-            )
+        if not (self._fit.has_likelihood and restricted._fit.has_likelihood):
+            raise ValueError(_NO_LIKELIHOOD)
         return comparison.likelihood_ratio(self._fit, restricted._fit)
+
+    def proportional_odds_test(self) -> pd.DataFrame:
+        """Test that each term, and all together, has one slope in every component of the measure.
+
+        The wider models have ``level:`` before the term. The test is the likelihood ratio if the
+        rows are independent or ``ml`` has an association, and otherwise Wald's.
+
+        Returns
+        -------
+        DataFrame
+            ``statistic``, ``df`` and ``pvalue``, for each term that has one slope, and ``all``.
+
+        Examples
+        --------
+        >>> from skcat import MarginalRegression
+        >>> from skcat.datasets import load_koch
+        >>> model = MarginalRegression("y ~ trt + day", subject="id", measure="cumulative_logits")
+        >>> model.fit(load_koch()).results_.proportional_odds_test()["df"].to_dict()
+        {'trt': 1, 'day': 1, 'all': 2}
+        """
+        return comparison.proportional_odds_tests(
+            self._fit, lambda wide, contrasts: RegressionResults(wide).wald_test(contrasts)
+        )
+
+    def bootstrap(
+        self, n_resamples: int = 999, *, random_state: Any = None, n_jobs: int | None = None
+    ) -> "BootstrapResult":
+        """Draw subjects with replacement and refit them, for percentile intervals.
+
+        Parameters
+        ----------
+        n_resamples : int, default=999
+            The number of samples to draw. Each has as many subjects as the fit, with all their
+            answers. Without `subject`, the answers themselves are drawn.
+        random_state : int, RandomState or Generator, optional
+            Seeds the samples, which do not depend on `n_jobs`.
+        n_jobs : int, optional
+            The number of workers on joblib's current backend.
+
+        Returns
+        -------
+        BootstrapResult
+            With ``conf_int()``, ``n_failed`` and the resampled ``params``. It has no test of fit.
+
+        Examples
+        --------
+        >>> from skcat import MarginalRegression
+        >>> from skcat.datasets import load_ohio
+        >>> results = MarginalRegression("resp ~ age", subject="id").fit(load_ohio()).results_
+        >>> lower, upper = results.bootstrap(49, random_state=0).conf_int().loc["age"]
+        >>> lower < results.params["age"] < upper
+        True
+        """
+        from skcat._regression.bootstrap import bootstrap_subjects
+
+        return bootstrap_subjects(self._fit, n_resamples, random_state, n_jobs)
+
+    # The fitted rows
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The probabilities of the rows of X that were fitted, under their labels.
+
+        With two categories it is a Series, of the second. With more it has a column for each.
+        """
+        return FittedRows(self._fit).fitted()
+
+    @property
+    def resid_response(self) -> pd.Series | pd.DataFrame:
+        """Each row's indicator of a category, or its share of events, less `fittedvalues`."""
+        return FittedRows(self._fit).response()
+
+    @property
+    def resid_pearson(self) -> pd.Series | pd.DataFrame:
+        """`resid_response` over √(p (1 − p) / n), where n is the row's trials, or 1."""
+        return FittedRows(self._fit).pearson()
 
     # Probabilities
 
@@ -257,10 +359,13 @@ class RegressionResults(ParameterResults):
         return "MarginalRegression results"
 
     def _summary_facts(self) -> dict[str, str]:
-        if self._fit.options.method == "gee":
-            return summary.facts(self._fit) | {"QIC": rounded(self.qic, 3)}
-        llf, aic, bic = (rounded(value, 3) for value in (self.llf, self.aic, self.bic))
-        return summary.facts(self._fit) | {"Log-likelihood": f"{llf} (AIC {aic}, BIC {bic})"}
+        facts = summary.facts(self._fit)
+        if self._fit.has_likelihood:
+            llf, aic, bic = (rounded(value, 3) for value in (self.llf, self.aic, self.bic))
+            facts["Log-likelihood"] = f"{llf} (AIC {aic}, BIC {bic})"
+        if self._fit.options.method == "gee" and not self._fit.options.is_penalised:
+            facts["QIC"] = rounded(self.qic, 3)
+        return facts
 
     def _summary_parts(self) -> Parts:
         added = {"table of associations": self._write_association, "notes": self._write_diagnostics}

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -44,9 +44,10 @@ class BootstrapResult:
         The observed statistic.
     pvalue : float
         (1 + hits)/(1 + successful refits), where a hit is a statistic at least as large as the
-        observed one. NaN if every refit failed, or if there is no test of fit and no `against`.
+        observed one. NaN if every refit failed, or if there is no test of fit and no `against`,
+        as in a regression.
     n_resamples, n_failed : int
-        The number of tables drawn, and of those left out because their refit failed.
+        The number of resamples drawn, and of those left out because their refit failed.
     statistics : ndarray
         The statistic of each successful refit.
     params : DataFrame
@@ -104,7 +105,7 @@ def _lower_limit(values: Array, alpha: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Experiment:
-    """All that a worker needs. A resample's table depends only on the seed and its number."""
+    """All that a worker needs to draw a table and refit it."""
 
     population: Population
     fit: Fit
@@ -112,20 +113,9 @@ class _Experiment:
     statistic: str
     names: Sequence[str]
     params: Array
-    seed: int
 
-    def run(self, numbers: Array) -> list[Array | str]:
-        """For each resample, its statistic and then its parameters, or why it failed."""
-        outcomes: list[Array | str] = []
-        with warnings.catch_warnings(action="ignore"):
-            for number in numbers:
-                try:
-                    outcomes.append(self._resample(np.random.default_rng([self.seed, number])))
-                except Exception as error:  # A user's own measure may raise anything.
-                    outcomes.append(f"{type(error).__name__}: {error}")
-        return outcomes
-
-    def _resample(self, rng: np.random.Generator) -> Array:
+    def resample(self, rng: np.random.Generator) -> Array:
+        """The statistic of one table, and then its parameters."""
         counts = self.population.draw(rng)
         fit = refit(self.fit, self.fit, counts)
         wider = self.wider and refit(self.wider, self.fit, counts)
@@ -160,6 +150,46 @@ def _for_refits(fit: Fit) -> Fit:
     return replace(fit, statement=statement, settings=replace(fit.settings, verbose=0))
 
 
+def run_resamples(
+    resample: Callable[[np.random.Generator], Array],
+    width: int,
+    n_resamples: int,
+    random_state: Any,
+    n_jobs: int | None,
+    verbose: int = 0,
+) -> tuple[Array, int]:
+    """A row of `width` figures for each resample that succeeds, and the number that fail."""
+    MATRIX_ENTRIES.check(n_resamples * width, "This bootstrap", "Draw fewer resamples.")
+    seed = draw_seed(random_state)
+    batches = np.array_split(np.arange(n_resamples), min(n_resamples, _N_BATCHES))
+    tasks = [(resample, seed, numbers) for numbers in batches]
+    done = run_tasks(_run_batch, tasks, n_jobs, verbose, "Bootstrap")
+    outcomes = [outcome for batch in done for outcome in batch]
+    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    if failures:
+        warn(
+            f"{failures.total()} of {n_resamples} refits failed and were left out, which may bias "
+            f"the p-value and the intervals. The commonest cause: {failures.most_common(1)[0][0]}",
+            FitFailedWarning,
+        )
+    rows = [row for row in outcomes if not isinstance(row, str)]
+    return np.reshape(rows, (-1, width)), failures.total()
+
+
+def _run_batch(
+    resample: Callable[[np.random.Generator], Array], seed: int, numbers: Array
+) -> list[Array | str]:
+    """Each resample's figures, or why it failed. They depend only on the seed and its number."""
+    outcomes: list[Array | str] = []
+    with warnings.catch_warnings(action="ignore"):
+        for number in numbers:
+            try:
+                outcomes.append(resample(np.random.default_rng([seed, number])))
+            except Exception as error:  # A user's own measure may raise anything.
+                outcomes.append(f"{type(error).__name__}: {error}")
+    return outcomes
+
+
 def run_bootstrap(
     fit: Fit,
     wider: Fit | None,
@@ -180,31 +210,17 @@ def run_bootstrap(
     observed = _defined_distance(statistic, fit, wider and require_converged(wider))
     reported = ReportedParameters(fit)
     names = reported.labels.names
-    MATRIX_ENTRIES.check(n_resamples * len(names), "This bootstrap", "Draw fewer resamples.")
     models = _for_refits(fit), wider and _for_refits(wider)
-    experiment = _Experiment(
-        population, *models, statistic, names, reported.values, draw_seed(random_state)
+    experiment = _Experiment(population, *models, statistic, names, reported.values)
+    rows, n_failed = run_resamples(
+        experiment.resample, 1 + len(names), n_resamples, random_state, n_jobs, fit.settings.verbose
     )
-    batches = np.array_split(np.arange(n_resamples), min(n_resamples, _N_BATCHES))
-    tasks = [(experiment, numbers) for numbers in batches]
-    # Threads share the warning filters, and can leave one another's in place.
-    with warnings.catch_warnings():
-        done = run_tasks(_Experiment.run, tasks, n_jobs, fit.settings.verbose, "Bootstrap")
-    outcomes = [outcome for batch in done for outcome in batch]
-    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
-    if failures:
-        warn(
-            f"{failures.total()} of {n_resamples} refits failed and were left out, which may bias "
-            f"the p-value and the intervals. The commonest cause: {failures.most_common(1)[0][0]}",
-            FitFailedWarning,
-        )
-    rows = np.reshape([row for row in outcomes if not isinstance(row, str)], (-1, 1 + len(names)))
     hits = rows[:, 0] >= min(observed - _TIE, observed * (1 - _TIE))
     return BootstrapResult(
         observed,
         math.nan if math.isnan(observed) else sampled_pvalue(hits),
         int(n_resamples),
-        failures.total(),
+        n_failed,
         rows[:, 0],
         pd.DataFrame(rows[:, 1:], columns=names),
         ~np.isnan(reported.values),

@@ -62,3 +62,14 @@ def test_a_cumulative_probit_maximises_the_penalised_likelihood():
 def test_a_link_with_a_range_is_refused():
     with pytest.raises(ValueError, match="no maximum under link='log'"):
         endometrial(link="log")
+
+
+def test_profile_limits_and_tests_use_the_penalised_likelihood():
+    results = endometrial()
+    frame = results.summary_frame(interval="profile")
+    limits = [[1.0825, 7.2093], [0.6097, 7.8546], [-0.1245, 0.0405], [-4.3652, -1.2327]]
+    assert frame[["lower", "upper"]].to_numpy() == pytest.approx(np.array(limits), abs=1e-4)
+    test = results.compare_lr_test(endometrial("HG ~ PI + EH"))
+    assert (test.statistic, test.df) == pytest.approx((frame.loc["NV", "statistic"] ** 2, 1))
+    with pytest.raises(ValueError, match="Only one of the two models has a penalty"):
+        results.compare_lr_test(endometrial("HG ~ PI", penalty=None))

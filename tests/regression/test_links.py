@@ -12,7 +12,7 @@ from skcat.exceptions import BoundaryWarning
 from tests.data import read_frame
 from tests.regression.studies import fit, study
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The .* link function does not respect")
 
 RESPIRATORY = read_frame("respiratory")
 ORDINAL = study(np.random.default_rng(0), 200, 1, 4, "cumulative_logits")[["y", "trt", "x"]]
@@ -61,7 +61,6 @@ def test_an_offset_that_is_also_a_covariate_shifts_its_slope(method):
     assert shifted.bse.tolist() == pytest.approx(plain.bse.tolist(), rel=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:The .* link function does not respect")
 @pytest.mark.parametrize("link", LINKS)
 def test_working_correlations_and_model_errors_agree_with_statsmodels(link):
     rows = RESPIRATORY.assign(who=RESPIRATORY["centre"] * 100 + RESPIRATORY["id"]).sample(

@@ -21,10 +21,10 @@ from skcat._regression.independence import IndependenceFit
 from skcat._regression.panel import Batch
 from skcat._regression.panel_model import (
     AssociationEstimate,
+    Covariances,
     OnEdgeError,
     PanelModel,
     RegressionEstimate,
-    covariance_and_sandwich,
 )
 from skcat._typing import Array
 
@@ -272,15 +272,14 @@ def maximise_copula_likelihood(
     free = likelihood.free[:, :-1] if bound else likelihood.free
     scores = partial(likelihood.subject_scores, point)
     information = likelihood.information(point)
-    covariance, sandwich = covariance_and_sandwich(variance, information, scores, free)
+    covariances = Covariances.of(variance, information, scores, free)
     coordinate = np.zeros(1) if bound == "lower" else point[-1:]
     return RegressionEstimate(
         params=point[:-1],
-        covariance=covariance[:-1, :-1],
-        sandwich=sandwich[:-1, :-1],
+        covariances=Covariances(*(matrix[:-1, :-1] for matrix in covariances)),
         converged=found.converged and cholesky(free.T @ information @ free) is not None,
         n_iter=found.n_iter,
-        association=_association(coordinate, covariance[-1, -1], structure.unit),
+        association=_association(coordinate, covariances.reported[-1, -1], structure.unit),
         log_likelihood=-found.loss,
         bound=bound,
     )

@@ -13,10 +13,10 @@ from skcat._regression.gee.working import ImproperCovarianceError, WorkingAssoci
 from skcat._regression.independence import IndependenceFit
 from skcat._regression.panel import Batch
 from skcat._regression.panel_model import (
+    Covariances,
     OnEdgeError,
     PanelModel,
     RegressionEstimate,
-    covariance_and_sandwich,
 )
 from skcat._typing import Array
 
@@ -37,6 +37,17 @@ class _Standardised(NamedTuple):
     probabilities: Array
     slopes: Array
     residuals: Array
+
+
+class _Root(NamedTuple):
+    """Where scoring ended, with the equations' value and information there."""
+
+    params: Array
+    at: _Standardised
+    value: Array
+    information: Array
+    converged: bool
+    n_iter: int
 
 
 class EstimatingEquations:
@@ -93,6 +104,27 @@ class EstimatingEquations:
         flat = (vectors * np.sqrt(weights)).reshape(len(vectors), -1)
         return flat @ flat.T
 
+    def solve(self, params: Array, free: Array, settings: Settings) -> _Root:
+        """Alternate a step along the columns of `free` with a new estimate of the association."""
+        previous = np.zeros_like(params)
+        length = 1.0
+        for n_iter in range(settings.max_iter + 1):
+            at = self.standardised(params)
+            value, information = self.totals(at)
+            step = free @ solve_definite(free.T @ information @ free, free.T @ value)
+            size = float(np.linalg.norm(step))
+            settings.report("scoring", n_iter, size)
+            if size <= settings.tol or n_iter == settings.max_iter:
+                break
+            # There is no objective for a line search. But a step that undoes the last one shows
+            # that it was too long, and one that repeats it, that it was too short.
+            repeated = divide(step @ previous, previous @ previous)
+            if abs(repeated) > _SLOW:
+                length = length / 2 if repeated < 0 else min(1.25 * length, 1.0)
+            params = _within_range(self._model, params, min(length, _LONGEST_STEP / size) * step)
+            previous = step
+        return _Root(params, at, value, information, size <= settings.tol, n_iter)
+
     def subject_scores(self, at: _Standardised) -> Iterator[UnitScores]:
         for batch, vectors in self.whitened(at):
             weights = self._model.panel.weights[batch.subjects]
@@ -122,35 +154,14 @@ def solve_equations(
     variance: Variance,
     settings: Settings,
 ) -> RegressionEstimate:
-    """Alternate a step in the parameters with a new estimate of the association."""
     equations = EstimatingEquations(model, working)
-    params = start.params
-    free = start.free
-    previous = np.zeros_like(params)
-    length = 1.0
-    for n_iter in range(settings.max_iter + 1):
-        at = equations.standardised(params)
-        value, information = equations.totals(at)
-        step = free @ solve_definite(free.T @ information @ free, free.T @ value)
-        size = float(np.linalg.norm(step))
-        settings.report("scoring", n_iter, size)
-        if size <= settings.tol or n_iter == settings.max_iter:
-            break
-        # There is no objective for a line search. But a step that undoes the last one shows that
-        # it was too long, and one that repeats it, that it was too short.
-        repeated = divide(step @ previous, previous @ previous)
-        if abs(repeated) > _SLOW:
-            length = length / 2 if repeated < 0 else min(1.25 * length, 1.0)
-        params = _within_range(model, params, min(length, _LONGEST_STEP / size) * step)
-        previous = step
-    scores = partial(equations.subject_scores, at)
-    covariance, sandwich = covariance_and_sandwich(variance, information, scores, free)
+    root = equations.solve(start.params, start.free, settings)
+    scores = partial(equations.subject_scores, root.at)
     return RegressionEstimate(
-        params=params,
-        covariance=covariance,
-        sandwich=sandwich,
-        converged=size <= settings.tol,
-        n_iter=n_iter,
-        association=working.association(at.residuals),
+        params=root.params,
+        covariances=Covariances.of(variance, root.information, scores, start.free),
+        converged=root.converged,
+        n_iter=root.n_iter,
+        association=working.association(root.at.residuals),
         is_shrunk=working.strength < 1 or working.is_clipped,
     )

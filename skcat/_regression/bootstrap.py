@@ -1,0 +1,47 @@
+"""The nonparametric bootstrap of a regression's subjects (Efron 1979; Field and Welsh 2007)."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcat._checks import check_count
+from skcat._numerics.variance import ModelBased
+from skcat._regression.fit import RegressionFit
+from skcat._results.bootstrap import BootstrapResult, run_resamples
+from skcat._typing import Array
+
+
+def bootstrap_subjects(
+    fit: RegressionFit, n_resamples: int, random_state: Any, n_jobs: int | None
+) -> BootstrapResult:
+    check_count("n_resamples", n_resamples)
+    if not fit.estimate.converged:
+        raise ValueError("The fit did not converge, so it cannot be bootstrapped. Raise max_iter.")
+    names = fit.model.labels.names
+    resample = partial(_resample, replace(fit, variance=ModelBased()))
+    params, n_failed = run_resamples(resample, len(names), n_resamples, random_state, n_jobs)
+    return BootstrapResult(
+        statistic=math.nan,
+        pvalue=math.nan,
+        n_resamples=int(n_resamples),
+        n_failed=n_failed,
+        statistics=np.full(len(params), np.nan),
+        params=pd.DataFrame(params, columns=names),
+        _estimable=~np.isnan(fit.params),
+    )
+
+
+def _resample(fit: RegressionFit, rng: np.random.Generator) -> Array:
+    """The parameters of one resample, in which a subject's frequency is how often it is drawn."""
+    draws = rng.multinomial(max(round(fit.n_subjects), 1), fit.panel.weights / fit.n_subjects)
+    panel, rows = fit.panel.with_frequencies(draws)
+    refitted = fit.refit(
+        fit.panel_model._replace(panel=panel, predictor=fit.model.predictor.take(rows))
+    )
+    if not refitted.estimate.converged:
+        raise ValueError("The refit did not converge.")
+    return refitted.params

@@ -1,0 +1,269 @@
+"""Score and likelihood-ratio tests of one parameter, which `conf_int` inverts for its limits.
+
+Each test refits the model with the parameter held at the tested value. If the fit's variance is
+not the one that its likelihood or equations imply, the statistic is divided by the ratio of the
+two, which is the parameter's design effect (Rao and Scott 1984; Rotnitzky and Jewell 1990).
+"""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from skcat._numerics import sqp
+from skcat._numerics.inversion import Estimand
+from skcat._numerics.linear_algebra import divide
+from skcat._numerics.variance import Clustered, ModelBased
+from skcat._regression.copula.likelihood import CopulaLikelihood
+from skcat._regression.fit import RegressionFit
+from skcat._regression.gee.equations import EstimatingEquations
+from skcat._regression.independence import (
+    IndependenceLikelihood,
+    barriers_of,
+    constrained,
+    independence_estimate,
+    independence_objective,
+    into_range,
+    maximise_independence,
+    valid_start,
+)
+from skcat._regression.methods import correlation_structure, working_association
+from skcat._regression.panel_model import OnEdgeError
+from skcat._results.intervals import Interval
+from skcat._typing import Array
+
+# A fit far from the estimate, or along a flat direction, needs more iterations than the first.
+_MOST_ITERATIONS = 200
+# Information for each answer that is added before inverting, since some direction may be flat.
+_RIDGE = 1e-13
+# In standard errors, how near an estimate on the edge of its range comes to the edge itself.
+_SAME_VALUE = 1e-5
+
+
+class _RestrictedFits(ABC):
+    """One method's fits with a linear function of the parameters held at a value."""
+
+    # The estimate, and its covariances by the method's own model and as they are reported.
+    params: Array
+    model_covariance: Array
+    covariance: Array
+
+    def __init__(self, fit: RegressionFit) -> None:
+        self._fit = fit
+        self._settings = replace(fit.options.settings, max_iter=_MOST_ITERATIONS)
+
+    @abstractmethod
+    def statistic(self, weights: Array, value: float, start: Array) -> tuple[float, Array]:
+        """The chi-square statistic, which is NaN if the fit fails, and the restricted estimate."""
+
+    def design_effects(self, functions: Array) -> Array:
+        """One for each row of `functions`; 0 or NaN if it has no variance."""
+        own, assumed = (
+            ((functions @ matrix) * functions).sum(axis=1)
+            for matrix in (self.covariance, self.model_covariance)
+        )
+        return divide(own, assumed)
+
+
+class _IndependenceFits(_RestrictedFits):
+    def __init__(self, fit: RegressionFit, interval: Interval) -> None:
+        super().__init__(fit)
+        model = fit.panel_model
+        is_penalised = fit.options.is_penalised
+        self._interval = interval
+        self.params = fit.start.params
+        self.model_covariance = independence_estimate(model, fit.start, ModelBased()).covariance
+        self.covariance = self.model_covariance
+        if fit.panel.largest > 1 or not fit.has_likelihood:
+            has_association = fit.estimate.association is not None
+            variance = Clustered() if has_association else fit.variance
+            self.covariance = independence_estimate(model, fit.start, variance).covariance
+        objective = independence_objective(model, barriers_of(model)[-1], is_penalised)
+        self._least_loss = objective.evaluate(self.params)[0]
+
+    def statistic(self, weights: Array, value: float, start: Array) -> tuple[float, Array]:
+        model = self._fit.panel_model
+        found = maximise_independence(
+            model,
+            start,
+            self._settings,
+            barriers_of(model),
+            self._fit.options.is_penalised,
+            [(weights, value)],
+        )
+        if found.stationary is None:
+            return np.nan, found.params
+        if self._interval == "profile":
+            return 2 * (found.loss - self._least_loss), found.params
+        # The score is the constraint's multiplier times its weights (Aitchison and Silvey 1958).
+        variance = weights @ np.linalg.solve(self._information(found.params), weights)
+        return found.stationary.multipliers[-1] ** 2 * variance, found.params
+
+    def _information(self, params: Array) -> Array:
+        """The expected information; or the observed, where cumulative probabilities cross."""
+        model = self._fit.panel_model
+        panel, predictor, inverse = model
+        if model.probabilities(params).min() < 0:
+            information = IndependenceLikelihood(model).information(params)
+        else:
+            by_eta = inverse.expected_information(predictor.values(params))
+            information = predictor.information(by_eta * panel.row_weights)
+        return information + _RIDGE * panel.total * np.eye(len(params))
+
+
+class _CopulaFits(_RestrictedFits):
+    """The profile likelihood, with the correlation estimated afresh in each fit."""
+
+    def __init__(self, fit: RegressionFit, coordinate: Array) -> None:
+        super().__init__(fit)
+        structure = correlation_structure(fit.options.association, fit.panel)
+        self._likelihood = CopulaLikelihood(fit.panel_model, structure, fit.start.free)
+        self._coordinate = coordinate
+        self.params = fit.estimate.params
+        self.covariance = fit.estimate.covariance
+        self.model_covariance = fit.estimate.covariances.model
+
+    def statistic(self, weights: Array, value: float, start: Array) -> tuple[float, Array]:
+        objective = constrained(self._likelihood, [(np.append(weights, 0.0), value)])
+        found = sqp.minimise(objective, np.append(start, self._coordinate), self._settings)
+        loss = found.loss if found.converged else np.nan
+        return 2 * (loss + float(self._fit.estimate.log_likelihood or 0)), found.params[:-1]
+
+
+class _EquationFits(_RestrictedFits):
+    """The score test of estimating equations, with their working association."""
+
+    def __init__(self, fit: RegressionFit) -> None:
+        super().__init__(fit)
+        self.params = fit.estimate.params
+        self.covariance = fit.estimate.covariance
+        self.model_covariance = fit.estimate.covariances.model
+        is_ordered = fit.model.measure.ordinal
+        self._working = working_association(fit.options.association, fit.panel, is_ordered)
+
+    def statistic(self, weights: Array, value: float, start: Array) -> tuple[float, Array]:
+        if not np.isclose(weights @ start, value):
+            return np.nan, start
+        free = self._fit.start.free
+        others = free @ linalg.null_space((weights @ free)[None])
+        equations = EstimatingEquations(self._fit.panel_model, copy(self._working))
+        root = equations.solve(start, others, self._settings)
+        if not root.converged:
+            return np.nan, root.params
+        score = root.value @ free
+        return score @ np.linalg.solve(free.T @ root.information @ free, score), root.params
+
+
+class ParameterTests:
+    """The `InvertibleTests` of a regression's named parameters.
+
+    One that separation makes infinite is tested under independence, whatever the association, and
+    is given the largest design effect of the others.
+    """
+
+    def __init__(self, fit: RegressionFit, interval: Interval) -> None:
+        _check_interval(fit, interval)
+        self._fit = fit
+        self._functions = fit.model.to_named
+        self._own = _restricted_fits(fit, interval)
+        self._if_infinite = self._own
+        self._finite_start = self._own.params
+        if fit.start.flat.size:
+            self._if_infinite = _IndependenceFits(fit, interval)
+            self._finite_start = valid_start(fit.panel_model, fit.model.overall)
+        # For each parameter, the values that have been tested, with their restricted estimates.
+        self._fitted: dict[int, dict[float, Array]] = defaultdict(dict)
+        self.estimands = self._estimands()
+
+    def _estimands(self) -> list[Estimand]:
+        fit = self._fit
+        functions = self._functions
+        variances = ((functions @ self._own.model_covariance) * functions).sum(axis=1)
+        errors = np.where(np.isnan(fit.params), np.nan, np.sqrt(np.abs(variances)))
+        # The solver's columns have a mean square of 1, so this is 1 over a covariate's spread.
+        rough = np.linalg.norm(functions, axis=1)
+        if fit.panel_model.is_on_edge(fit.estimate.params):
+            scales = rough / np.sqrt(fit.panel.total)
+        else:
+            scales = np.where(errors > 0, errors, rough)
+        effects = np.where(np.isnan(fit.params), np.nan, self._own.design_effects(functions))
+        effects = np.where(effects > 0, effects, self._largest_design_effect())
+        starts = functions @ self._finite_start
+        return [
+            Estimand(*figures, design_effect=effect)
+            for *figures, effect in zip(fit.params, errors, scales, starts, effects, strict=True)
+        ]
+
+    def _largest_design_effect(self) -> float:
+        fit = self._fit
+        effects = self._if_infinite.design_effects(self._functions[~np.isnan(fit.params)])
+        # If nothing has an estimate, a subject's answers are taken to count as one.
+        return float(effects.max(initial=0.0)) or fit.panel.total / fit.n_subjects
+
+    def statistics(self, which: Array, values: Array) -> Array:
+        return np.array([self._statistic(*pair) for pair in zip(which, values, strict=True)])
+
+    def _statistic(self, parameter: int, value: float) -> float:
+        fits = self._if_infinite if self._fit.is_unbounded[parameter] else self._own
+        weights = self._functions[parameter]
+        estimand = self.estimands[parameter]
+        if abs(value - estimand.estimate) < _SAME_VALUE * estimand.scale:
+            return 0.0
+        if (start := self._start(parameter, value)) is None:
+            return np.inf
+        try:
+            statistic, params = fits.statistic(weights, value, start)
+        except OnEdgeError:
+            return np.nan
+        if np.isfinite(statistic):
+            self._fitted[parameter][value] = params
+        return statistic
+
+    def _start(self, parameter: int, value: float) -> Array | None:
+        """The likeliest of a few points with this value; None if it is outside the valid range."""
+        weights = self._functions[parameter]
+        fitted = self._fitted[parameter]
+        nearest = [fitted[key] for key in sorted(fitted, key=lambda key: abs(key - value))[:2]]
+        is_infinite = self._fit.is_unbounded[parameter]
+        points = [*nearest, self._finite_start if is_infinite else self._own.params]
+        directions = [weights, self._own.model_covariance @ weights, points[0] - points[-1]]
+        directions += [nearest[0] - nearest[-1]] if nearest else []
+        candidates = [
+            points[0] + (value - weights @ points[0]) / (weights @ direction) * direction
+            for direction in directions
+            if weights @ direction
+        ]
+        model = self._fit.panel_model
+        likelihood = IndependenceLikelihood(model, barriers_of(model)[0])
+        losses = [likelihood.evaluate(each)[0] for each in candidates]
+        if np.isfinite(min(losses)):
+            return candidates[int(np.argmin(losses))]
+        if model.inverse.constrained:
+            others = linalg.null_space(weights[None])
+            return into_range(model, self._fit.model.overall, candidates[0], others)
+        # Cumulative probabilities have crossed, so the solver must reach the value by itself.
+        return points[0]
+
+
+def _check_interval(fit: RegressionFit, interval: Interval) -> None:
+    if interval == "profile" and fit.options.method == "gee" and fit.panel.largest > 1:
+        raise ValueError(
+            "Estimating equations have no likelihood to profile. Use interval='score', or "
+            "method='ml'."
+        )
+    if interval == "score" and fit.options.method == "ml" and fit.estimate.association is not None:
+        raise ValueError(
+            "The score test needs the expected information, which method='ml' has only under "
+            "independence. Use interval='profile'."
+        )
+
+
+def _restricted_fits(fit: RegressionFit, interval: Interval) -> _RestrictedFits:
+    if fit.estimate.association is None:
+        return _IndependenceFits(fit, interval)
+    if fit.options.method == "ml":
+        return _CopulaFits(fit, fit.estimate.association.values)
+    return _EquationFits(fit)
