@@ -1,11 +1,16 @@
 """A model of some margins, as one part of a hypothesis."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
+from skcat._cells.counts import count_cells
+from skcat._cells.margins import Margins
 from skcat._cells.moments.margin import MomentMargin
+from skcat._cells.strata import Strata
 from skcat._typing import Array, Axes, Sparse
 from skcat.measures._functions import Affine, Function, LogContrast
 
@@ -56,6 +61,20 @@ class Block:
     def arguments(self) -> list[tuple[Axes, ...]]:
         """The margins that each function takes."""
         return [(axes,) for axes in self.margins] if self.matrix is None else [self.margins]
+
+
+def block_of_all_strata(
+    strata: Strata, margins: Sequence[Axes], function: Function, design: Sparse, offset: Array
+) -> Block:
+    """A block with one function, which takes the counts of every margin in every stratum."""
+    # Each margin is crossed with the strata, and a matrix sorts the cells by stratum.
+    crossed = Margins(Strata.none(strata.shape), tuple(strata.axes + axes for axes in margins))
+    sizes = [count_cells(strata.shape, axes) for axes in margins]
+    pairs = zip(crossed.starts, sizes, strict=False)
+    cells = np.hstack([at + strata.keys[:, None] * size + np.arange(size) for at, size in pairs])
+    entries = np.ones(cells.size), cells.ravel(), np.arange(cells.size + 1)
+    sorting = sparse.csr_array(entries, shape=(cells.size, crossed.size))
+    return Block(crossed.axes, (function,), design, offset, True, pooled=True, matrix=sorting)
 
 
 def logarithms(size: int) -> LogContrast:

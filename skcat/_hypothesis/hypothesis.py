@@ -14,10 +14,10 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.block import Block, logarithms
 from skcat._hypothesis.engine import Engine, common_engine
-from skcat._hypothesis.loglinear.designs import MatrixDesign
+from skcat._hypothesis.loglinear.designs import Design, MatrixDesign
 from skcat._hypothesis.loglinear.structure import FEWER_CELLS, Hierarchy, LoglinearComponent
 from skcat._limits import CONSTRAINTS
-from skcat._typing import Array
+from skcat._typing import Array, Sparse
 from skcat.measures._functions import Function, LogContrast
 
 # Rounding, in what a design leaves of a vector in its span, and in the sum of a contrast.
@@ -193,6 +193,20 @@ class Hypothesis:
     def saturated(self) -> "Hypothesis":
         return replace(self, engine=self.engine.linear, joint=None, blocks=())
 
+    def _coded(self, design: Design) -> Sparse:
+        """The matrix of a design on `whole`, in the coding of the reported parameters."""
+        matrix = sparse.csr_array(design.matrix)
+        if isinstance(self.joint, Hierarchy) and self.joint.coding == "effect":
+            recoding = np.linalg.inv(self.joint.dummy_to_effect(self.whole.space.axes[0]))
+            matrix = sparse.csr_array((matrix @ recoding).round())
+        return matrix
+
+    @cached_property
+    def joint_matrix(self) -> Sparse:
+        """The design of the joint part, with a row for each cell of `whole`."""
+        design = self.whole.design
+        return sparse.eye_array(self.whole.space.size) if design is None else self._coded(design)
+
     def joint_as_block(self) -> Block:
         """The joint part as a model for the logarithms of a margin that is the whole table."""
         component = self.whole
@@ -203,10 +217,7 @@ class Hypothesis:
         everything = Margins(Strata.none(self.shape), (tuple(range(len(self.shape))),))
         columns = everything.locate(component.space.cell_codes(cells))
         entries = (np.ones(len(cells)), columns, np.arange(len(cells) + 1))
-        matrix = sparse.csr_array(component.design.ungrouped().matrix)[cells]
-        if isinstance(self.joint, Hierarchy) and self.joint.coding == "effect":
-            recoding = np.linalg.inv(self.joint.dummy_to_effect(component.space.axes[0]))
-            matrix = sparse.csr_array((matrix @ recoding).round())
+        matrix = self._coded(component.design.ungrouped())[cells]
         return Block(
             everything.axes,
             (logarithms(len(cells)),),

@@ -95,9 +95,13 @@ def confidence_limits(tests: InvertibleTests, quantiles: Array | float) -> Array
 
 
 def signed_roots(tests: InvertibleTests, limits: Array) -> Array:
-    """For each estimand, the signed root of the test that it is zero. `limits` are its own."""
+    """For each estimand, the signed root of the test that it is zero.
+
+    `limits` are the estimands' own. One that the model fixes has no test, and gets NaN.
+    """
     estimands = tests.estimands
-    which = np.flatnonzero([each.has_limits for each in estimands])
+    is_fixed = limits[:, 0] == limits[:, 1]
+    which = np.flatnonzero(np.array([each.has_limits for each in estimands], bool) & ~is_fixed)
     statistics = np.full(len(estimands), np.nan)
     statistics[which] = tests.statistics(which, np.zeros(len(which)))
     estimates = np.array([each.estimate for each in estimands])

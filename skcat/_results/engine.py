@@ -1,7 +1,7 @@
 """The default engine, which ties fitting, inference and results together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from skcat._cells.counts import Counts
@@ -9,7 +9,9 @@ from skcat._cells.distribution import Distribution
 from skcat._fitting.choice import likelihood_of
 from skcat._fitting.methods import METHODS, Method
 from skcat._fitting.solution import Solution
+from skcat._hypothesis.block import Block
 from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.restrictions import with_parameter
 from skcat._inference.asymptotics import Asymptotics, asymptotics_of
 from skcat._inference.fit import Fit
 from skcat._inference.nested import check_nested
@@ -66,6 +68,15 @@ class LinearEngine:
     def align(self, fit: Fit, names: Sequence[str], values: Array, like: Array) -> Array:
         """A refit's parameter `values`, with arbitrary signs and orders matched to `like`."""
         return values
+
+    def with_block(self, fit: Fit, block: Block) -> Hypothesis:
+        """The stated hypothesis with one more constraint, for a score or profile interval."""
+        hypothesis = fit.statement.hypothesis
+        return replace(hypothesis, blocks=(*hypothesis.blocks, block))
+
+    def with_parameter(self, fit: Fit, place: int, value: float) -> Hypothesis:
+        """The stated hypothesis with one of `parameters` held at a value, for the same."""
+        return with_parameter(fit.statement.hypothesis, place, value)
 
     def results(self, fit: Fit) -> Results:
         """The object that users find in ``results_``."""

@@ -1,5 +1,6 @@
 """The three kinds of interval, and what a user is told of those that cannot be trusted."""
 
+from collections.abc import Callable, Sequence
 from typing import Literal, get_args
 
 import numpy as np
@@ -7,16 +8,31 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from skcat._checks import check_choice
-from skcat._numerics.inversion import InvertibleTests, confidence_limits
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.restrictions import cell_probability, parameter_unit
+from skcat._inference.constrained import ModelTests
+from skcat._inference.fit import Fit
+from skcat._numerics.inversion import Estimand, InvertibleTests, confidence_limits
+from skcat._numerics.linear_algebra import divide
+from skcat._numerics.settings import Settings
 from skcat._results.diagnostics import listing
+from skcat._results.reported import ReportedParameters
+from skcat._table import list_cells
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
+from skcat.measures._binding import BoundMeasure, Measure, invert_link
 
 Interval = Literal["wald", "score", "profile"]
 
 # Beside its estimate, a width or an overshoot this small is rounding error.
 _ROUNDING = 1e-10
+# The individuals that are spread over a margin's cells to take its measure off the boundary.
+_ADDED = 2.0
+# The usual rule for a Wald interval of a share: at least this many with, and as many without.
+_FEWEST = 5
+# A standard error that is short by this factor turns 95% coverage into 90%.
+_SHORT = 1.2
 
 
 def check_interval(interval: str) -> None:
@@ -29,11 +45,144 @@ def inverted_limits(tests: InvertibleTests, quantiles: Array | float, index: pd.
     is_wanted = np.array([each.has_limits for each in tests.estimands]) & np.isfinite(quantiles)
     if (is_lost := is_wanted & np.isnan(limits).any(axis=1)).any():
         warn(
-            "The fits near some limits did not converge, so those limits are NaN: "
+            "Some limits were not found, since the fits near them failed, and are NaN: "
             f"{name_rows(index, is_lost)}.",
             ConvergenceWarning,
         )
     return limits
+
+
+def design_effects(variances: Array, simple_variances: Array) -> Array:
+    """Variances under the design over those in a simple random sample; 1 where there is none."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        effects = variances / simple_variances
+    return np.where(effects > _ROUNDING, effects, 1.0)
+
+
+def model_tests(
+    fit: Fit,
+    interval: Interval,
+    estimands: Sequence[Estimand],
+    restricted: Callable[[int, float], Hypothesis],
+) -> ModelTests:
+    """Tests of some estimands within a fitted model, which must be at its maximum."""
+    if not fit.method.maximises_likelihood:
+        raise ValueError(
+            f'interval="{interval}" compares fits by maximum likelihood, and this one is by '
+            f'method="{fit.method.name}". Use method="ml", or interval="wald".'
+        )
+    if not fit.solution.converged:
+        raise ValueError(
+            f'interval="{interval}" is measured from the maximum of the likelihood, and this fit '
+            "has not converged to one."
+        )
+    if fit.is_ordered:
+        raise ValueError(
+            f'Under an order the statistic of interval="{interval}" is not chi-square. Take '
+            "intervals from the model without the order."
+        )
+    settings = Settings(
+        information=fit.settings.information, n_init=fit.settings.n_init, seed=fit.settings.seed
+    )
+    hypothesis = fit.statement.hypothesis
+    is_score = interval == "score"
+    return ModelTests(estimands, restricted, is_score, hypothesis, fit.counts, fit.fitted, settings)
+
+
+def parameter_tests(
+    fit: Fit, reported: ReportedParameters, interval: Interval, is_fixed: Array
+) -> InvertibleTests:
+    """Tests that each parameter has a given value. `is_fixed` marks those with no variance."""
+    cells = None if fit.statement.labels is not None else list_cells(fit.data)
+    places = reported.labels.places
+
+    def restricted(k: int, value: float) -> Hypothesis:
+        if cells is None:
+            return fit.engine.with_parameter(fit, places[k], value)
+        return fit.engine.with_block(fit, cell_probability(fit.hypothesis, cells[k], value))
+
+    def estimand(k: int, value: float, se: float, design_effect: float) -> Estimand:
+        if se > 0:
+            return Estimand(value, se, se, np.nan, limits, design_effect)
+        unit = 1.0 if cells is not None else parameter_unit(fit.hypothesis, places[k])
+        if np.isfinite(value):
+            return Estimand(value, 0.0, unit / np.sqrt(fit.data.total), np.nan, limits)
+        return Estimand(value, np.nan, unit, 0.0 if cells is None else np.nan, limits)
+
+    limits = (-np.inf, np.inf) if cells is None else (0.0, 1.0)
+    errors = ReportedParameters(fit.without_design).standard_errors * ~is_fixed
+    effects = design_effects(reported.standard_errors**2, errors**2)
+    estimands = list(map(estimand, range(len(places)), reported.values, errors, effects))
+    return model_tests(fit, interval, estimands, restricted)
+
+
+def smoothed_estimates(bound: BoundMeasure, tables: Array) -> Array:
+    """A measure of each row of `tables` with a few individuals added, and its standard error.
+
+    They are finite on the boundary, so they tell the search for limits where to look. Both are NaN
+    for an empty table.
+    """
+    if bound.moments is not None:
+        # The measures of moments have no unit, and the first moment is the total.
+        error = divide(1.0, np.sqrt(tables[:, :1]))
+        return np.where(error > 0, [0 * error, error], np.nan)
+    counts = tables + _ADDED / tables.shape[1]
+    scales = 1.0 if bound.on_counts else counts.sum(axis=1, keepdims=True)
+    slopes = centred_influences(bound.function.jacobian(counts / scales), counts[:, None, :])
+    errors = np.sqrt(slopes**2 @ counts[:, :, None])[:, :, 0] / scales
+    estimates = [bound.function.value(counts / scales), np.where(errors > 0, errors, 1.0)]
+    return np.where(tables.any(axis=1)[:, None], estimates, np.nan)
+
+
+def measure_estimands(
+    measure: Measure,
+    bounds: Sequence[BoundMeasure],
+    values: Array,
+    simple_variances: Array,
+    variances: Array,
+    smoothed: Array,
+) -> list[Estimand]:
+    """A measure's values on the scale of its intervals. Arrays are stacked as the values are."""
+    values = values.ravel()
+    errors = np.sqrt(simple_variances).ravel()
+    starts, scales = smoothed.reshape(2, -1)
+    ranges = stacked_ranges(bounds, len(values))
+    if measure.interval_link == "log":
+        with np.errstate(divide="ignore", invalid="ignore"):
+            errors = errors / values
+            scales = scales / starts
+            values, starts, ranges = map(np.log, (values, starts, ranges))
+    effects = design_effects(variances.ravel(), simple_variances.ravel())
+    columns = (values, errors, scales, starts, ranges.T, effects)
+    return [Estimand(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
+
+
+def stacked_ranges(bounds: Sequence[BoundMeasure], size: int) -> Array:
+    """The least and the greatest that each of a measure's `size` values can be, as two rows."""
+    ranges = np.hstack([bound.range for bound in bounds])
+    return np.tile(ranges, size // ranges.shape[1])
+
+
+def estimate_frame(
+    measure: Measure,
+    values: Array,
+    errors: Array,
+    quantiles: Array | float,
+    index: pd.Index,
+    tests: InvertibleTests | None,
+) -> pd.DataFrame:
+    """A measure's estimates, with limits from the `tests`, or with none by Wald's method."""
+    margins = np.outer([-1, 1], quantiles * errors)
+    if tests is not None:
+        lower, upper = invert_link(
+            measure.interval_link, inverted_limits(tests, quantiles, index).T
+        )
+    elif measure.interval_link == "log":
+        with np.errstate(all="ignore"):
+            lower, upper = values * np.exp(margins / values)
+    else:
+        lower, upper = values + margins
+    return pd.DataFrame({"estimate": values, "se": errors, "lower": lower, "upper": upper}, index)
 
 
 def exponentiated(frame: pd.DataFrame) -> pd.DataFrame:
@@ -47,17 +196,21 @@ def name_rows(index: pd.Index, marked: Array) -> str:
     return listing([", ".join(map(str, label)) for label in labels])
 
 
-def warn_of_wald_intervals(frame: pd.DataFrame, ranges: Array, has_small_counts: Array) -> None:
+def warn_of_wald_intervals(frame: pd.DataFrame, ranges: Array, is_small: Array) -> None:
     """Name the intervals that cover less often than they claim, each under its plainest fault."""
     least, greatest = ranges
     lower = frame["lower"].to_numpy()
     upper = frame["upper"].to_numpy()
     rounding = _ROUNDING * np.abs(frame["estimate"].to_numpy())
+    is_infinite = np.isinf(frame["estimate"]) | ((frame["estimate"] == 0) & np.isnan(lower))
     faults = {
+        "are undefined, since a logarithm is infinite": (
+            is_infinite & ~(frame["se"] > 0)
+        ).to_numpy(),
         # A design may fix an estimate, as a census does, so no width alone is no fault.
-        "have no width": has_small_counts & (upper - lower <= rounding),
+        "have no width": is_small & (upper - lower <= rounding),
         "leave the measure's range": (lower < least - rounding) | (upper > greatest + rounding),
-        "rest on small counts": has_small_counts,
+        "rest on small counts": is_small,
     }
     unnamed = least < greatest
     sentences = []
@@ -67,6 +220,51 @@ def warn_of_wald_intervals(frame: pd.DataFrame, ranges: Array, has_small_counts:
             unnamed &= ~rows
     if sentences:
         warn(
-            f"Some Wald intervals may cover less often than they claim. {' '.join(sentences)}",
+            f"Some Wald intervals may cover less often than they claim. {' '.join(sentences)} "
+            'Use interval="score", which holds at small counts.',
             DataWarning,
         )
+
+
+def centred_influences(derivatives: Array, counts: Array) -> Array:
+    """Derivatives less their mean over the individuals, with cells along the last axis.
+
+    A derivative is infinite only in an empty cell, where it has no weight.
+    """
+    derivatives = np.where(np.isfinite(derivatives), derivatives, 0.0)
+    shares = counts * divide(1.0, counts.sum(axis=-1, keepdims=True))
+    return derivatives - (derivatives * shares).sum(axis=-1, keepdims=True)
+
+
+def has_small_counts(influences: Array, counts: Array) -> Array:
+    """Whether a variance is too poorly estimated for a Wald interval.
+
+    It is if few individuals account for it, by Kish's effective number of the squared influences,
+    which for a rare event is the number of events. Twice as many are needed if a cell is empty.
+    It also is if one more individual, spread over all the cells, would add a fifth to the
+    standard error.
+    """
+    squares = influences**2
+    variances = (squares * counts).sum(axis=-1)
+    fewest = np.where(((counts == 0) & (squares > 0)).any(axis=-1), 2 * _FEWEST, _FEWEST)
+    is_few = variances**2 <= fewest * (squares**2 * counts).sum(axis=-1)
+    return is_few | (squares.mean(axis=-1) > (_SHORT**2 - 1) * variances)
+
+
+def has_small_effective_counts(bound: BoundMeasure, tables: Array, variances: Array) -> Array:
+    """The same under a model, whose fitted margins are the rows of `tables`.
+
+    A model may borrow from other margins, and gaps or a design may lose information. So each margin
+    counts as the simple random sample that would give the measure its `variances`.
+    """
+    if bound.moments is not None:
+        return np.zeros(variances.shape, dtype=bool)
+    counts = tables.clip(0.0)[:, None, :]
+    scales = 1.0 if bound.on_counts else counts.sum(axis=2)
+    with np.errstate(all="ignore"):
+        slopes = centred_influences(bound.function.jacobian(counts[:, 0] / scales), counts)
+        own = (slopes**2 * counts).sum(axis=2) / scales**2
+        efficiency = np.where(own > 0, own / variances, 1.0)
+        is_small = has_small_counts(slopes, counts * efficiency[:, :, None])
+    # What the model fixes has no variance to get wrong.
+    return is_small & (efficiency < 1 / _ROUNDING) & np.isfinite(variances)

@@ -11,20 +11,25 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.moments.margin import MomentMargin, margin_size
 from skcat._cells.strata import Strata
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.restrictions import MeasureEquations
 from skcat._inference.asymptotics import Asymptotics
 from skcat._inference.covariance import Forms, TableCovariance
 from skcat._inference.fit import Fit
 from skcat._inference.nested import check_nested
 from skcat._inference.residuals import adjusted_residuals
 from skcat._limits import MATRIX_ENTRIES
+from skcat._numerics.inversion import InvertibleTests
 from skcat._numerics.linear_algebra import block_diagonal, times
+from skcat._results import intervals
 from skcat._results.diagnostics import listing
+from skcat._results.intervals import Interval
 from skcat._table import TableData, align, check_crossings
 from skcat._typing import Array, Axes
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import BoundMeasure, as_measure, invert_link
-from skcat.measures._functions import Function
+from skcat.measures._functions import Function, on_some_cells
 from skcat.measures._input_checks import check_answers, warn_of_clashing_orders
 from skcat.measures._margins import (
     MeasureSpec,
@@ -93,15 +98,21 @@ class Measurement:
             return np.arange(margin.moments.size)
         return places_in(self._aligned, self._fit.data, margin)
 
+    def _tables(self, table: Distribution) -> list[Array]:
+        """Each aligned margin of a table, with a row for each stratum."""
+        stacked = table.margins(self._margins)
+        tables = []
+        for number, axes in enumerate(self._margins.axes):
+            tables.append(np.zeros((len(self._totals), margin_size(self._aligned.shape, axes))))
+            tables[-1][:, self._places(axes)] = stacked[self._margins.positions(number)]
+        return tables
+
     def _evaluate(self, table: Distribution, link: str = "identity", slopes: bool = False) -> Array:
         """The measure in batches, or its Jacobian by the margins' cells."""
-        margins, stacked = self._margins, table.margins(self._margins)
+        margins = self._margins
         bounds = self._bounds if link == "identity" else self._bind(link)
         places = [self._places(axes) for axes in margins.axes]
-        tables = []
-        for number, axes in enumerate(margins.axes):
-            tables.append(np.zeros((len(self._totals), margin_size(self._aligned.shape, axes))))
-            tables[-1][:, places[number]] = stacked[margins.positions(number)]
+        tables = self._tables(table)
         measure, scores = self._spec.measure, self._fit.scores
         tied = on_ridits(self._aligned, margins.axes, measure, bounds, link, scores, len(tables[0]))
         if tied is None:
@@ -261,6 +272,64 @@ class Measurement:
         }
         return pd.DataFrame(columns, index=self.index)
 
+    def estimates(self, quantile: float, interval: Interval) -> pd.DataFrame:
+        """The fitted measure, with limits at this quantile of the reference distribution."""
+        fit = self._fit
+        values = np.where(self._fitted_is_unidentified, np.nan, self.fitted)
+        variances = self._variances(fit.asymptotics, fit.covariance)
+        tests = None if interval == "wald" else self._tests(values, variances, interval)
+        frame = intervals.estimate_frame(
+            self._spec.measure, values, np.sqrt(variances), quantile, self.index, tests
+        )
+        self.warn_if_unidentified(with_observed=False)
+        if tests is None:
+            ranges = intervals.stacked_ranges(self._bounds, len(values))
+            intervals.warn_of_wald_intervals(frame, ranges, self._has_small_counts(variances))
+        return frame
+
+    def _has_small_counts(self, variances: Array) -> Array:
+        tables = self._tables(self._fit.point)
+        sizes = np.cumsum([bound.function.size for bound in self._bounds])
+        by_margin = np.split(variances.reshape(len(self._totals), -1), sizes[:-1], axis=1)
+        flags = map(intervals.has_small_effective_counts, self._bounds, tables, by_margin)
+        return np.hstack(list(flags)).ravel()
+
+    def _tests(self, values: Array, variances: Array, interval: Interval) -> InvertibleTests:
+        fit = self._fit
+        simple = fit.without_design
+        smoothed = map(intervals.smoothed_estimates, self._bounds, self._tables(fit.fitted))
+        estimands = intervals.measure_estimands(
+            self._spec.measure,
+            self._bounds,
+            values,
+            self._variances(simple.asymptotics, simple.covariance),
+            variances,
+            np.concatenate(list(smoothed), axis=2),
+        )
+        equations = self._equations(self._spec.measure.interval_link)
+
+        def restricted(place: int, value: float) -> Hypothesis:
+            return fit.engine.with_block(fit, equations.block(place, value))
+
+        return intervals.model_tests(fit, interval, estimands, restricted)
+
+    def _equations(self, link: str) -> MeasureEquations:
+        """link(measure) as functions of the fit's own cells."""
+        strata, margins = self._margins.strata, self._margins.axes
+        bounds = self._bind(link)
+        places = [self._places(axes) for axes in margins]
+        sizes = [margin_size(self._aligned.shape, axes) for axes in margins]
+        functions = list(map(on_some_cells, (bound.function for bound in bounds), places, sizes))
+        measure = self._spec.measure
+        tied = on_ridits(
+            self._aligned, margins, measure, bounds, link, self._fit.scores, len(strata)
+        )
+        if tied is not None:
+            cells = np.arange(len(strata) * sum(sizes)).reshape(len(strata), -1)
+            tied = on_some_cells(tied, cells[:, _side_by_side(places, sizes)].ravel(), cells.size)
+        on_counts = bounds[0].on_counts
+        return MeasureEquations(strata, margins, functions, on_counts, self._spec.pooled, tied)
+
     @cached_property
     def index(self) -> pd.MultiIndex:
         margins = self._margins
@@ -289,7 +358,12 @@ def _all_at_once(
     cells = np.hstack(tables)
     if not slopes:
         return function.value(cells.reshape(1, -1))
-    starts = np.cumsum([0, *(table.shape[1] for table in tables[:-1])])
-    own = np.concatenate([start + each for start, each in zip(starts, places, strict=True)])
+    own = _side_by_side(places, [table.shape[1] for table in tables])
     jacobian = function.jacobian(cells.reshape(1, -1)).reshape(function.size, *cells.shape)
     return jacobian[:, :, own].reshape(1, function.size, -1)
+
+
+def _side_by_side(places: list[Array], sizes: list[int]) -> Array:
+    """Places within tables of these sizes, once the tables are joined in one row."""
+    starts = np.cumsum([0, *sizes[:-1]])
+    return np.concatenate([start + each for start, each in zip(starts, places, strict=True)])

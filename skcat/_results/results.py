@@ -12,9 +12,11 @@ from skcat._inference.cell_estimates import Cells
 from skcat._inference.fit import Fit
 from skcat._inference.reference import Reference
 from skcat._limits import format_size
+from skcat._numerics.inversion import InvertibleTests
 from skcat._progress import watched
 from skcat._results.diagnostics import Diagnostic, diagnose
 from skcat._results.fit_statistics import FitStatistics, fit_of
+from skcat._results.intervals import Interval, check_interval, parameter_tests
 from skcat._results.measuring import Measurement, choose_spec
 from skcat._results.parameters import ParameterResults
 from skcat._results.profile import Profile, measure_profile
@@ -90,6 +92,10 @@ class Results(ParameterResults, FitStatistics, Resampling):
         beside_itself = self.bse <= _ROUNDING_OF_SE * size / math.sqrt(max(self.nobs, 1.0))
         is_zero = (share < _SMALL_SHARE) & (size < _ZERO_Z * self.bse)
         return beside_itself | (share < _NO_SHARE) | is_zero
+
+    def _parameter_tests(self, interval: Interval) -> InvertibleTests:
+        is_fixed = self._without_variance().to_numpy()
+        return parameter_tests(self._fit, self._reported, interval, is_fixed)
 
     # Surveys
 
@@ -249,6 +255,47 @@ class Results(ParameterResults, FitStatistics, Resampling):
         if wider is None and (message := measurement.residuals_warning):
             warn(message, DataWarning)
         return frame
+
+    @watched("estimating")
+    def estimate(
+        self,
+        measure: Any = None,
+        margins: Any = None,
+        *,
+        alpha: float = 0.05,
+        interval: Interval = "wald",
+    ) -> pd.DataFrame:
+        """A measure of some margins under the model, with its confidence interval.
+
+        Parameters
+        ----------
+        measure, margins
+            As for `measure`.
+        alpha : float, default=0.05
+            One minus the confidence level.
+        interval : {"wald", "score", "profile"}, default="wald"
+            As for `skcat.stats.estimate`, with the tests made within this model.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, labelled like the rows of `measure`.
+
+        Warns
+        -----
+        DataWarning
+            If a Wald interval has no width, leaves the measure's range, or rests on small counts.
+
+        Examples
+        --------
+        >>> from skcat import SymmetryFamily, Table
+        >>> results = SymmetryFamily("symmetry").fit(Table([[24, 1], [0, 25]])).results_
+        >>> results.estimate("kappa", interval="score").round(3).to_numpy()
+        array([[0.96 , 0.04 , 0.79 , 0.993]])
+        """
+        check_interval(interval)
+        quantile = self._reference.quantile(alpha)
+        return self._measurement(self._spec(measure, margins)).estimates(quantile, interval)
 
     @watched("finding standard errors")
     def cov_measure(self, measure: Any = None, margins: Any = None) -> pd.DataFrame:

@@ -252,3 +252,34 @@ class ShannonEntropy(Function):
     @quiet
     def curvature(self, p: Array, weights: Array) -> Array:
         return diagonal(times(-weights / self.unit, 1 / p))
+
+
+def component(function: Function, row: int) -> Function:
+    """One component, in the form that shows a solver as much as the whole function does."""
+    if function.size == 1:
+        return function
+    if isinstance(function, Affine):
+        return Affine(function.matrix[[row]], function.constant[[row]])
+    if not isinstance(function, LogContrast):
+        return Chain(Affine([np.arange(function.size) == row]), function)
+    # The other components' logarithms may be infinite, and are no concern of this one.
+    is_used = function.contrasts[row] != 0
+    sums = function.sums
+    if isinstance(sums, Affine):
+        sums = type(sums)(sums.matrix[is_used], sums.constant[is_used])
+    else:
+        sums = Chain(Affine(np.eye(sums.size)[is_used]), sums)
+    return LogContrast(function.contrasts[[row]][:, is_used], sums)
+
+
+def on_some_cells(function: Function, places: Array, size: int) -> Function:
+    """A function of `size` cells as one of those at `places`, with the others at zero."""
+    if np.array_equal(places, np.arange(size)):
+        return function
+    if isinstance(function, LogContrast):
+        return LogContrast(function.contrasts, on_some_cells(function.sums, places, size))
+    if isinstance(function, Affine):
+        return type(function)(function.matrix[:, places], function.constant)
+    placed = Chain(function, Affine(np.arange(size)[:, None] == places))
+    placed.is_scale_free = function.is_scale_free
+    return placed

@@ -70,6 +70,7 @@ class Measure(ABC):
     has_moments: bool = False  # it needs only a few moments, so its margin may be of any size
     is_cellwise: bool = False  # each component is one cell's own, so labels need no order
     is_logit: bool = False
+    interval_link: str = "identity"  # the scale of its intervals: "log" for a ratio
     is_cumulative: bool = False  # its components must rise from each category to the next
     range: tuple[float, float] = (-math.inf, math.inf)  # of each component, in any margin
     links: tuple[str, ...] = tuple(LINKS)

@@ -1,7 +1,7 @@
 """The named measures without options. A new one is one decorated function."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -37,6 +37,7 @@ _RANKS = {"ordinal": True, **_PAIR}
 _SHARE = {"range": (0, 1)}
 _SIGNED = {"range": (-1, 1)}
 _POSITIVE = {"range": (0, np.inf)}
+_RATIO = {"interval_link": "log", **_POSITIVE, **_UNBOUNDED}
 
 
 class Named(Measure):
@@ -192,6 +193,12 @@ def global_log_odds_ratios(margin: MarginInfo) -> Components:
     return log_odds_ratios(margin, "global", "global")
 
 
+@_measure(**_RANKS, **_RATIO)
+def odds_ratios(margin: MarginInfo) -> Components:
+    logs = local_log_odds_ratios(margin)
+    return logs._replace(function=_unlogged(cast(LogContrast, logs.function)))
+
+
 @_measure(**_RANKS, **_SHARE)
 def concordance(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
@@ -257,6 +264,17 @@ def difference_of_proportions(margin: MarginInfo) -> Components:
     return Components(Chain(less_last, conditional), labels)
 
 
+@_measure(**_PAIR, **_RATIO)
+def ratio_of_proportions(margin: MarginInfo) -> Components:
+    cells = _identity(margin)
+    rows, columns = map(np.eye, margin.shape)
+    less_last = rows[:-1] - rows[-1]
+    row_totals = np.kron(rows, np.ones(len(columns)))
+    contrasts = np.hstack([np.kron(less_last, columns), -less_last.repeat(len(columns), axis=0)])
+    logs = LogContrast(contrasts, Affine(np.vstack([cells, row_totals])))
+    return Components(_unlogged(logs), cell_labels([margin.labels[0][:-1], margin.labels[1]]))
+
+
 @_measure(**_RANKS, **_SIGNED)
 def somers_d(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
@@ -301,6 +319,13 @@ def _log_odds(kind: str, size: int) -> tuple[Array, Array]:
     below = np.tri(size - 1, size)
     earlier = below if kind == "global" else cells[:-1]
     return np.kron([-1, 1], np.eye(size - 1)), np.vstack([earlier, 1 - below])
+
+
+def _unlogged(logs: LogContrast) -> Function:
+    """Give exp(logs), in the form that the log link turns back into them."""
+    ratios = Chain(PowerProduct(logs.contrasts), logs.sums)
+    ratios.is_scale_free = logs.is_scale_free
+    return ratios
 
 
 def _root(function: Function) -> Function:

@@ -15,7 +15,8 @@ import numpy as np
 from skcat._cells.counts import cell_keys, count_cells
 from skcat._cells.strata import Strata
 from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import IN_CACHE, divide, row_batches
+from skcat._numerics.linear_algebra import IN_CACHE, row_batches
+from skcat._results.intervals import centred_influences, has_small_counts
 from skcat._table import TableData
 from skcat._typing import Array, Axes
 from skcat.measures._binding import BoundMeasure
@@ -23,11 +24,6 @@ from skcat.measures._functions import Function
 from skcat.measures._margins import MeasureSpec
 from skcat.measures._moments import Moments
 from skcat.measures._ridits import on_ridits
-
-# The usual rule for a Wald interval of a share: at least this many with, and as many without.
-_FEWEST = 5
-# A standard error that is short by this factor turns 95% coverage into 90%.
-_SHORT = 1.2
 
 
 class MeasureEstimates(NamedTuple):
@@ -133,9 +129,9 @@ class DeltaMethod:
             batch = occupied[rows]
             counts = tables[batch]
             scales = 1.0 if bound.on_counts else counts.sum(axis=1, keepdims=True)
-            influences = _influences(function.jacobian(counts / scales), counts[:, None, :])
+            influences = centred_influences(function.jacobian(counts / scales), counts[:, None, :])
             results[0, batch] = function.value(counts / scales)
-            results[2, batch] = _has_small_counts(influences, counts[:, None, :])
+            results[2, batch] = has_small_counts(influences, counts[:, None, :])
             if self._data.design.is_simple:
                 results[1, batch] = (influences**2 @ counts[:, :, None])[:, :, 0] / scales**2
                 continue
@@ -161,9 +157,9 @@ class DeltaMethod:
             means = counts[None] @ statistics / counts.sum()
             results[0, stratum] = function.value(means)[0]
             by_row = np.zeros((function.size, len(self._stratum)))
-            by_row[:, rows] = _influences(function.jacobian(means)[0] @ statistics.T, counts)
+            by_row[:, rows] = centred_influences(function.jacobian(means)[0] @ statistics.T, counts)
             results[1, stratum] = [self._root.variances(each / counts.sum()) for each in by_row]
-            results[2, stratum] = _has_small_counts(by_row[:, rows], counts)
+            results[2, stratum] = has_small_counts(by_row[:, rows], counts)
         return results
 
     def _jointly(self, function: Function, margins: Sequence[Axes]) -> Array:
@@ -173,7 +169,7 @@ class DeltaMethod:
         derivatives = function.jacobian(point).reshape(function.size, self._n_strata, -1)
         ends = np.cumsum([table.shape[1] for table in tables])
         by_cell = [
-            _influences(own, table).reshape(function.size, -1)
+            centred_influences(own, table).reshape(function.size, -1)
             for own, table in zip(np.split(derivatives, ends[:-1], axis=2), tables, strict=True)
         ]
         positions = [self._positions(axes) for axes in margins]
@@ -183,30 +179,5 @@ class DeltaMethod:
             pairs = zip(by_cell, positions, strict=True)
             by_row = np.sum([np.append(each[k], 0.0)[places] for each, places in pairs], axis=0)
             results[1, k] = self._root.variances(by_row)
-            results[2, k] = _has_small_counts(by_row, self._data.counts)
+            results[2, k] = has_small_counts(by_row, self._data.counts)
         return results.reshape(3, self._n_strata, -1)
-
-
-def _influences(derivatives: Array, counts: Array) -> Array:
-    """Derivatives less their mean over the individuals, with cells along the last axis.
-
-    A derivative is infinite only in an empty cell, where it has no weight.
-    """
-    derivatives = np.where(np.isfinite(derivatives), derivatives, 0.0)
-    shares = counts * divide(1.0, counts.sum(axis=-1, keepdims=True))
-    return derivatives - (derivatives * shares).sum(axis=-1, keepdims=True)
-
-
-def _has_small_counts(influences: Array, counts: Array) -> Array:
-    """Whether a variance is too poorly estimated for a Wald interval.
-
-    It is if few individuals account for it, by Kish's effective number of the squared influences,
-    which for a rare event is the number of events. Twice as many are needed if a cell is empty.
-    It also is if one more individual, spread over all the cells, would add a fifth to the
-    standard error.
-    """
-    squares = influences**2
-    variances = (squares * counts).sum(axis=-1)
-    fewest = np.where(((counts == 0) & (squares > 0)).any(axis=-1), 2 * _FEWEST, _FEWEST)
-    is_few = variances**2 <= fewest * (squares**2 * counts).sum(axis=-1)
-    return is_few | (squares.mean(axis=-1) > (_SHORT**2 - 1) * variances)

@@ -11,7 +11,13 @@ from skcat._estimators.study import find_strata
 from skcat._inference.reference import reference_on
 from skcat._progress import watched
 from skcat._results.diagnostics import listing
-from skcat._results.intervals import warn_of_wald_intervals
+from skcat._results.intervals import (
+    Interval,
+    check_interval,
+    estimate_frame,
+    stacked_ranges,
+    warn_of_wald_intervals,
+)
 from skcat._results.measuring import measure_index
 from skcat._table import TableData, align, as_table, check_crossings, check_scores
 from skcat._table.labels import show
@@ -22,6 +28,7 @@ from skcat.measures._binding import as_measure
 from skcat.measures._input_checks import check_answers, warn_of_clashing_orders
 from skcat.measures._margins import MeasureSpec, bind_margins, find_margins, margin_name
 from skcat.stats._delta_method import DeltaMethod
+from skcat.stats._inverted import observed_tests
 
 
 @watched("estimating")
@@ -36,8 +43,9 @@ def estimate(
     scores: Any = None,
     sample_weight: Any = None,
     categories: Any = None,
+    interval: Interval = "wald",
 ) -> pd.DataFrame:
-    """Any measure of any margins, with its standard error and Wald interval.
+    """Any measure of any margins, with its standard error and confidence interval.
 
     Standard errors are by the delta method under multinomial sampling. No cells are listed, so
     the table can be of any size.
@@ -66,18 +74,24 @@ def estimate(
         The frequency of each row.
     categories : dict, optional
         Maps a variable to its labels in order.
+    interval : {"wald", "score", "profile"}, default="wald"
+        Wald's interval is the estimate plus or minus a multiple of its standard error, on the log
+        scale for ``ratio_of_proportions`` and ``odds_ratios``. The others hold the values that
+        Pearson's test or the likelihood-ratio test accepts (Lang 2008), with no continuity
+        correction. ``"score"`` keeps its level best at small counts. It is Wilson's interval for a
+        share, Mee's for a difference, Koopman's for a ratio and Tango's for a paired difference.
 
     Returns
     -------
     DataFrame
         ``estimate``, ``se``, ``lower`` and ``upper``, indexed by the strata, ``margin`` and
-        ``level``. What the data leave undefined is NaN. The limits are not cut to the measure's
-        range.
+        ``level``. What the data leave undefined is NaN. Wald limits are not cut to the measure's
+        range. A score or profile limit may be infinite, and is NaN, with a warning, if not found.
 
     Warns
     -----
     DataWarning
-        If an interval has no width, leaves the measure's range, or rests on small counts.
+        If a Wald interval has no width, leaves the measure's range, or rests on small counts.
 
     Examples
     --------
@@ -87,11 +101,16 @@ def estimate(
                       estimate      se   lower   upper
     margin     level
     right:left kappa    0.5954  0.0073  0.5811  0.6097
+    >>> from skcat import Table
+    >>> events = Table([[5, 97], [0, 98]])
+    >>> estimate(events, "ratio_of_proportions", interval="score").iloc[0].round(3).tolist()
+    [inf, nan, 1.279, inf]
     """
     check_choice("missing", missing, ("error", "available"))
     asked = None if margins is None else _listed([margins, strata])
     data = as_table(X, sample_weight, categories=categories, strata=strata, asked=asked)
     check_alpha(alpha)
+    check_interval(interval)
     check_scores(data, scores)
     measure = as_measure("probabilities" if measure is None else measure)
     groups = find_strata(data, strata)
@@ -114,14 +133,17 @@ def estimate(
 
     found = Strata.of(data.shape, groups, data.codes)
     estimates = DeltaMethod(data, found).measure(spec, bounds, scores)
-    value = estimates.values.ravel()
-    se = np.sqrt(estimates.variances.ravel())
-    quantile = np.repeat(_quantiles(data, found, alpha), estimates.values.shape[1])
-    limits = {"lower": value - quantile * se, "upper": value + quantile * se}
+    variances = estimates.variances.ravel()
+    quantiles = np.repeat(_quantiles(data, found, alpha), estimates.values.shape[1])
     index = measure_index(data, found, spec.margins, bounds)
-    frame = pd.DataFrame({"estimate": value, "se": se, **limits}, index=index)
-    ranges = np.tile(np.hstack([bound.range for bound in bounds]), len(found))
-    warn_of_wald_intervals(frame, ranges, estimates.has_small_counts.ravel())
+    tests = None
+    if interval != "wald":
+        tests = observed_tests(data, found, spec, bounds, scores, variances, interval)
+    values = estimates.values.ravel()
+    frame = estimate_frame(measure, values, np.sqrt(variances), quantiles, index, tests)
+    if tests is None:
+        ranges = stacked_ranges(bounds, len(frame))
+        warn_of_wald_intervals(frame, ranges, estimates.has_small_counts.ravel())
     return frame
 
 

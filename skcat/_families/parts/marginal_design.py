@@ -11,9 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from skcat._cells.counts import count_cells
-from skcat._cells.margins import Margins
 from skcat._cells.moments.margin import held_as
-from skcat._cells.strata import Strata
 from skcat._checks import is_collection
 from skcat._estimators.study import Study
 from skcat._families.parts.user_matrices import as_matrix, as_numbers, as_vector, design_labels
@@ -27,7 +25,7 @@ from skcat._formula import (
     response_of,
     warn_of_collapsed_slopes,
 )
-from skcat._hypothesis.block import Block
+from skcat._hypothesis.block import Block, block_of_all_strata
 from skcat._inference.statement import Labels
 from skcat._table import variable_scores
 from skcat._table.data import Occasions
@@ -80,16 +78,7 @@ class StackedMeasure:
         if tied is None:
             functions = tuple(bound.function for bound in self.bounds)
             return Block(self.arguments, functions, design, offset, self.bounds[0].on_counts)
-        # Each margin is crossed with the strata, and a matrix sorts the cells by stratum.
-        crossed = Margins(Strata.none(data.shape), tuple(strata.axes + axes for axes in margins))
-        sizes = [count_cells(data.shape, axes) for axes in margins]
-        pairs = zip(crossed.starts, sizes, strict=False)
-        cells = np.hstack(
-            [at + strata.keys[:, None] * size + np.arange(size) for at, size in pairs]
-        )
-        entries = np.ones(cells.size), cells.ravel(), np.arange(cells.size + 1)
-        sorting = sparse.csr_array(entries, shape=(cells.size, crossed.size))
-        return Block(crossed.axes, (tied,), design, offset, True, pooled=True, matrix=sorting)
+        return block_of_all_strata(strata, margins, tied, design, offset)
 
     def common_levels(self) -> list:
         """The components' labels, which must be the same in every margin to be compared."""

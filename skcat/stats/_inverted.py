@@ -1,0 +1,117 @@
+"""The tests behind the score and profile intervals of `estimate`."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skcat._cells.counts import Counts, cell_keys, count_cells
+from skcat._cells.distribution import Distribution
+from skcat._cells.moments.margin import held_as
+from skcat._cells.strata import Strata
+from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.restrictions import MeasureEquations
+from skcat._inference.constrained import (
+    MarginTests,
+    ModelTests,
+    ObservedMargin,
+    merged_rows,
+    saturated,
+)
+from skcat._numerics.inversion import InvertibleTests
+from skcat._numerics.settings import Settings
+from skcat._results.engine import LinearEngine
+from skcat._results.intervals import Interval, measure_estimands, smoothed_estimates
+from skcat._table import TableData
+from skcat._typing import Array, Axes
+from skcat.measures._binding import BoundMeasure
+from skcat.measures._margins import MeasureSpec, bind_margins
+from skcat.measures._ridits import on_ridits
+from skcat.stats._delta_method import DeltaMethod
+
+
+def observed_tests(
+    data: TableData,
+    strata: Strata,
+    spec: MeasureSpec,
+    bounds: Sequence[BoundMeasure],
+    scores: Any,
+    variances: Array,
+    interval: Interval,
+) -> InvertibleTests:
+    """Tests of each value of a measure, under no model. `variances` are those under the design."""
+    measure = spec.measure
+    simple = DeltaMethod(data.as_simple_sample(), strata).measure(spec, bounds, scores)
+    samples = [list(_samples(data, strata, axes)) for axes in spec.margins]
+    shapes = [tuple(data.shape[axis] for axis in axes) for axes in spec.margins]
+    smoothed = [
+        smoothed_estimates(bound, _tables(own, shape, bound))
+        for bound, own, shape in zip(bounds, samples, shapes, strict=True)
+    ]
+    estimands = measure_estimands(
+        measure, bounds, simple.values, simple.variances, variances, np.concatenate(smoothed, 2)
+    )
+    linked = bind_margins(data, spec.margins, measure, measure.interval_link, False, scores)
+    tied = on_ridits(
+        data, spec.margins, measure, linked, measure.interval_link, scores, len(strata)
+    )
+    if tied is None and not len(data.zeros):
+        targets = [
+            (ObservedMargin(own[stratum], shape, bound), row)
+            for stratum in range(len(strata))
+            for bound, own, shape in zip(linked, samples, shapes, strict=True)
+            for row in range(bound.function.size)
+        ]
+        return MarginTests(estimands, targets, interval == "score", LinearEngine())
+
+    # Ridits tie the margins together, and structural zeros are those of the whole table.
+    counts = _whole_table(data, strata, spec, interval)
+    hypothesis = replace(saturated(strata, counts, LinearEngine()), zeros=data.zeros)
+    equations = MeasureEquations(
+        strata=strata,
+        margins=[held_as(a, bound.moments) for a, bound in zip(spec.margins, linked, strict=True)],
+        functions=[bound.function for bound in linked],
+        on_counts=linked[0].on_counts,
+        tied=tied,
+    )
+
+    def restricted(place: int, value: float) -> Hypothesis:
+        return replace(hypothesis, blocks=(equations.block(place, value),))
+
+    fitted = Distribution(data.shape, counts)
+    is_score = interval == "score"
+    return ModelTests(estimands, restricted, is_score, hypothesis, counts, fitted, Settings())
+
+
+def _samples(data: TableData, strata: Strata, axes: Axes) -> Iterator[Counts]:
+    """In each stratum, the counts of a margin among the rows that have it."""
+    codes = data.codes[:, list(axes)]
+    rows = Counts(np.column_stack([strata.locate(data.codes), codes]), data.counts).complete
+    shape = (len(strata), *(data.shape[axis] for axis in axes))
+    merged = merged_rows(rows, shape, tuple(range(len(shape))))
+    ends = np.searchsorted(merged.codes[:, 0], np.arange(1, len(strata)))
+    return map(Counts, np.split(merged.codes[:, 1:], ends), np.split(merged.values, ends))
+
+
+def _tables(samples: Sequence[Counts], shape: tuple[int, ...], bound: BoundMeasure) -> Array:
+    """What the measure takes, with a row for each sample: its cells, or its moments."""
+    if bound.moments is not None:
+        return np.array([values @ bound.moments.at(codes) for codes, values in samples])
+    axes = range(len(shape))
+    size = count_cells(shape, axes)
+    return np.array([np.bincount(cell_keys(c, shape, axes), n, size) for c, n in samples], float)
+
+
+def _whole_table(data: TableData, strata: Strata, spec: MeasureSpec, interval: Interval) -> Counts:
+    counts = Counts(data.codes, data.counts)
+    if not len(data.zeros):
+        used = tuple({*strata.axes, *(axis for axes in spec.margins for axis in axes)})
+        counts = counts._replace(codes=counts.codes * np.isin(np.arange(len(data.shape)), used))
+    if counts.has_gaps:
+        raise ValueError(
+            f'With ridit scores or structural zeros, interval="{interval}" fits all the margins '
+            "together, so each cannot use the rows that have it. Drop the rows with gaps, or fit "
+            "SupplementedMarginsModel and call its results_.estimate."
+        )
+    return counts if len(data.zeros) else merged_rows(counts, data.shape, used)
