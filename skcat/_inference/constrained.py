@@ -20,10 +20,12 @@ from skcat._cells.margins import Margins
 from skcat._cells.moments.margin import held_as
 from skcat._cells.strata import Strata
 from skcat._fitting.methods import solve
+from skcat._fitting.solution import Solution
 from skcat._hypothesis.block import Block
 from skcat._hypothesis.engine import Engine
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._limits import LISTED_CELLS
+from skcat._numerics.boundary import typical_count
 from skcat._numerics.inversion import Estimand
 from skcat._numerics.linear_algebra import IN_CACHE, divide, row_batches
 from skcat._numerics.restarts import ContradictionError
@@ -34,8 +36,12 @@ from skcat.measures._functions import LogContrast, component
 
 # The margins that are fitted together. More would each wait too long for the slowest.
 _BATCH = 64
-# A batch that needs more steps than this is split, to find the fits that hold it up.
-_BATCH_STEPS = 60
+# A search often tries values that no table has, so a slow fit is soon checked for that. A batch
+# that is as slow is split, to find the fits that hold it up.
+_PATIENCE = 60
+# Where the data leave a measure undefined, the constrained fit may be a limit of the form 0/0. This
+# count in each cell, as a share of a typical one, keeps the fit just inside that limit.
+_TRACE = 1e-7
 
 
 def _row_terms(counts: Counts, log_ratios: Array, is_score: bool) -> Array:
@@ -84,7 +90,7 @@ class ModelTests:
             self._references[axes] = self._reference(axes)
         counts, wide, cells = self._references[axes]
         try:
-            solution = solve(restricted, counts, self.settings, wide)
+            solution = solve(restricted, counts, replace(self.settings, patience=_PATIENCE), wide)
         except ContradictionError:
             return np.inf
         if not solution.converged:
@@ -170,43 +176,59 @@ class MarginTests:
         return statistics
 
     def _test_together(self, which: Array, values: Array) -> Array:
-        hypothesis, counts = self._stacked(which, values)
         is_alone = len(which) == 1
-        settings = Settings() if is_alone else Settings(max_iter=_BATCH_STEPS)
+        settings = Settings(patience=_PATIENCE) if is_alone else Settings(max_iter=_PATIENCE)
+        counts = _stacked([self._counts_to_fit(k) for k in which])
         try:
-            solution = solve(hypothesis, counts, settings)
+            solution = solve(self._hypothesis(which[0], counts, values), counts, settings)
         except ContradictionError:
             failure = np.inf
         else:
-            failure = np.nan
             if solution.converged:
-                log_ratios = np.log(counts.values) - solution.fitted.log_at(counts.codes)
-                terms = _row_terms(counts, log_ratios, self.is_score)
-                excess = solution.fitted.margins(hypothesis.stratum_totals) - hypothesis.totals
-                return np.bincount(counts.codes[:, 0], terms) + excess * (1 if self.is_score else 2)
+                return self._statistics_of(solution, which)
+            failure = np.nan
         if is_alone:
             return np.array([failure])
         halves = zip(np.array_split(which, 2), np.array_split(values, 2), strict=True)
         return np.concatenate([self._test_together(*half) for half in halves])
 
-    def _stacked(self, which: Array, values: Array) -> tuple[Hypothesis, Counts]:
-        """A table with a leading axis for the tests, and the hypothesis that all of them hold."""
-        (_, margin_shape, bound), row = self.targets[which[0]]
-        parts = [self.targets[k][0].counts for k in which]
-        numbers = np.repeat(np.arange(len(parts)), [len(part.values) for part in parts])
-        counts = Counts(
-            np.column_stack([numbers, np.vstack([part.codes for part in parts])]),
-            np.concatenate([part.values for part in parts]),
-        )
-        strata = Strata((len(parts), *margin_shape), (0,), np.arange(len(parts))[:, None])
+    def _counts_to_fit(self, k: int) -> Counts:
+        (counts, shape, bound), _ = self.targets[k]
+        # The solver finds the limits of logarithms itself, and moments have too many cells.
+        is_exempt = isinstance(bound.function, LogContrast) or bound.moments is not None
+        if is_exempt or not np.isnan(self.estimands[k].estimate):
+            return counts
+        table = np.full(shape, _TRACE * typical_count(counts.values))
+        table[tuple(counts.codes.T)] = counts.values
+        return Counts(np.argwhere(table), table.ravel())
+
+    def _hypothesis(self, k: int, counts: Counts, values: Array) -> Hypothesis:
+        """That the function of estimand k has one of the `values` in each stratum of `counts`."""
+        (_, shape, bound), row = self.targets[k]
+        strata = Strata((len(values), *shape), (0,), np.arange(len(values))[:, None])
         block = Block(
             margins=(held_as(strata.other_axes, bound.moments),),
             functions=(component(bound.function, row),),
-            design=sparse.csc_array((len(parts), 0)),
+            design=sparse.csc_array((len(values), 0)),
             offset=values,
             on_counts=bound.on_counts,
         )
-        return replace(saturated(strata, counts, self.engine), blocks=(block,)), counts
+        return replace(saturated(strata, counts, self.engine), blocks=(block,))
+
+    def _statistics_of(self, solution: Solution, which: Array) -> Array:
+        counts = _stacked([self.targets[k][0].counts for k in which])
+        log_ratios = np.log(counts.values) - solution.fitted.log_at(counts.codes)
+        terms = _row_terms(counts, log_ratios, self.is_score)
+        hypothesis = solution.hypothesis
+        excess = solution.fitted.margins(hypothesis.stratum_totals) - hypothesis.totals
+        return np.bincount(counts.codes[:, 0], terms) + excess * (1 if self.is_score else 2)
+
+
+def _stacked(parts: Sequence[Counts]) -> Counts:
+    """One table, with a leading axis that numbers the parts."""
+    numbers = np.repeat(np.arange(len(parts)), [len(part.values) for part in parts])
+    codes = np.column_stack([numbers, np.vstack([part.codes for part in parts])])
+    return Counts(codes, np.concatenate([part.values for part in parts]))
 
 
 def saturated(strata: Strata, counts: Counts, engine: Engine) -> Hypothesis:

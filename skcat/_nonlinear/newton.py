@@ -25,7 +25,7 @@ from skcat._numerics import sqp
 from skcat._numerics.linear_algebra import dense, divide
 from skcat._numerics.objective import ConstraintExpansion, Expansion
 from skcat._numerics.restarts import EXTRA_STARTS, multistart
-from skcat._numerics.settings import LOG_RANGE, PATIENCE, Settings
+from skcat._numerics.settings import LOG_RANGE, Settings
 from skcat._typing import Array
 
 # The fit of the linear terms is only a start, and need not be close.
@@ -257,7 +257,7 @@ class _PredictorFitter:
         return self._minimise(_PoissonObjective(self._predictor, self._data, support), fit.params)
 
     def _minimise(self, objective: _PoissonObjective, start: Array) -> PredictorFit:
-        most = min(self._settings.max_iter, PATIENCE)
+        most = min(self._settings.max_iter, self._settings.patience)
         n_iter = 0
         while True:
             stop = min(n_iter + _CHECK_EVERY, most)

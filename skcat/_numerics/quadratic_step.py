@@ -4,6 +4,7 @@ Maximise gᵀs − ½ sᵀEs subject to h + Bs = GΔβ, with one Δβ for all ba
 null-space method (Nocedal and Wright 2006, section 16.2).
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -61,8 +62,10 @@ class _ModifiedInverse:
         self.descent: Array | None = None
         damped = matrices + damping * np.eye(matrices.shape[1])
         if cholesky(damped) is not None:
-            self.inverse = np.linalg.inv(damped)
-            return
+            # Rounding can let a singular matrix through.
+            with suppress(np.linalg.LinAlgError):
+                self.inverse = np.linalg.inv(damped)
+                return
         values, vectors = np.linalg.eigh(matrices)
         self.inverse = (vectors / (np.abs(values) + damping)[:, None, :]) @ vectors.mT
         if (wrong := values[:, 0] < _SADDLE - _ROUNDING * values[:, -1]).any():

@@ -15,6 +15,8 @@ class Settings:
     n_init: int = 1
     seed: int = 0
     verbose: int = 0
+    # The iterations from one start after which it counts as stalled, so that another is tried.
+    patience: int = 200
 
     def report(self, solver: str, iteration: int, error: float) -> None:
         line = f"{solver}: iteration {iteration}, error {error:.2e}"
@@ -28,8 +30,6 @@ class Settings:
 LOG_RANGE = (-600.0, 600.0)
 # An error this small is accepted once rounding keeps every step from reducing it.
 ROUNDING_FLOOR = 1e-6
-# The iterations from one start after which it counts as stalled, so that another is tried.
-PATIENCE = 200
 # How many saddle points one start may leave, and how far it moves a log probability to leave one.
 ESCAPES = 3
 ESCAPE_LENGTH = 0.5

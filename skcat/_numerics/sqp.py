@@ -20,7 +20,7 @@ from skcat._numerics.line_search import Merit
 from skcat._numerics.linear_algebra import split_space
 from skcat._numerics.objective import Objective
 from skcat._numerics.quadratic_step import NewtonStep, Subproblem, Violation
-from skcat._numerics.settings import ESCAPE_LENGTH, ESCAPES, PATIENCE, ROUNDING_FLOOR, Settings
+from skcat._numerics.settings import ESCAPE_LENGTH, ESCAPES, ROUNDING_FLOOR, Settings
 from skcat._typing import Array
 
 # Least-squares multipliers mislead at a start that breaks the constraints by more than this.
@@ -170,7 +170,7 @@ def _to_stationary_point(
     if not np.isfinite(violation).all():
         return Result(start, n_iter)
     point = Iterate(objective, start)
-    last_iter = min(settings.max_iter, n_iter + PATIENCE)
+    last_iter = min(settings.max_iter, n_iter + settings.patience)
     one_sided = point.expansion.constraints.one_sided
     merit = Merit(objective.total, bool(violation.size), one_sided, point.expansion.loss_error)
     while point.error > settings.tol and n_iter < last_iter:

@@ -15,7 +15,7 @@ from skcat._numerics.interior_point.program import LIKELIHOOD, NonlinearProgram
 from skcat._numerics.line_search import Merit
 from skcat._numerics.linear_algebra import divide, times
 from skcat._numerics.quadratic_step import NewtonStep, Violation
-from skcat._numerics.settings import ESCAPE_LENGTH, ESCAPES, PATIENCE, ROUNDING_FLOOR, Settings
+from skcat._numerics.settings import ESCAPE_LENGTH, ESCAPES, ROUNDING_FLOOR, Settings
 from skcat._typing import Array
 
 # τ as a share of a typical count: at a first start, and on leaving a saddle point.
@@ -114,7 +114,7 @@ def to_stationary_point(
     if not np.isfinite(run.violation).all():
         return start, None
     shrinkage = _cautious_shrinkage if cautious else _fast_shrinkage
-    last_iter = min(settings.max_iter, start.n_iter + PATIENCE)
+    last_iter = min(settings.max_iter, start.n_iter + settings.patience)
     least_error = np.inf
     n_idle = 0
     length = 0.0
