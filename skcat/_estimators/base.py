@@ -115,6 +115,14 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
     def _count_column(self) -> Hashable | None:
         return None
 
+    def _covariate_names(self, X: Any) -> list[str] | None:
+        """The columns of X that are covariates, or None if the family cannot take any."""
+        return None
+
+    def _input_table(self, fit: Fit) -> TableData:
+        """The variables by which new rows are read."""
+        return fit.data
+
     def _options(self) -> Options:
         return self
 
@@ -162,6 +170,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
             structural_zeros=options.structural_zeros,
             count_column=self._count_column(),
             strata=options.strata,
+            covariates=self._covariate_names(X) or (),
         )
         return self._fit_data(data, options, X, sample_weight)
 
@@ -182,7 +191,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
                 if warn_of_boundary or category is not BoundaryWarning:
                     warn(message, category)
         counts = choose_weights(sample_weight, self._count_column())
-        self._schema = Schema.of(fit.data, data if X is None else X, counts)
+        self._schema = Schema.of(self._input_table(fit), data if X is None else X, counts)
         self._schema.describe(self)
         self.results_, self._predictors = results, Predictors(fit)
         self.converged_, self.n_iter_ = results.converged, fit.solution.n_iter

@@ -164,16 +164,20 @@ class LatentAsymptotics(Asymptotics):
         space = self.hypothesis.whole.space
         return Distribution.on(space, observable.uniform.margins(space))
 
+    def _rank_on(self, observable: ObservableModel) -> int:
+        if np.array_equal(observable.support, self.observable.support):
+            return self.rank.identified
+        return observable.rank(self.likelihood.counts, self.probabilities).identified
+
     def df_at(self, table: Distribution) -> int:
         observable = ObservableModel(self.hypothesis, table)
-        if np.array_equal(observable.support, self.observable.support):
-            return self.df_resid
-        rank = observable.rank(self.likelihood.counts, self.probabilities)
-        return max(observable.n_saturated_params - rank.identified - self._n_hidden(observable), 0)
+        n_tested = observable.n_saturated_params - self._n_hidden(observable)
+        return max(n_tested - self._rank_on(observable), 0)
 
     def df_within(self, wider: Asymptotics, table: Distribution | None) -> int:
-        if isinstance(wider.hypothesis, LatentHypothesis):
-            return super().df_within(wider, table)
+        if isinstance(wider, LatentAsymptotics):
+            at = wider.observable if table is None else ObservableModel(wider.hypothesis, table)
+            return wider._rank_on(at) - self.rank.identified
         # The boundary is ignored here, and so it must be in the wider model's count.
         uniform = wider.hypothesis.uniform_table
         if table is not None and self.observable.is_restricted:

@@ -1,31 +1,39 @@
 """Latent class analysis."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+
+from skcat._cells.counts import cell_keys
 from skcat._checks import check_count, is_collection
 from skcat._estimators.study import Study
 from skcat._inference.statement import Statement
-from skcat._latent.estimator import (
-    ClassPredictor,
+from skcat._latent.covariates import own_strata
+from skcat._latent.estimator import CovariatePredictor
+from skcat._latent.factors import FreeFactor
+from skcat._latent.statement import LatentStatement
+from skcat._latent.stating import (
+    given_covariates,
+    in_each_stratum,
     n_seen,
     refuse_zeros,
-    seen_together,
     state_factors,
     study_with_latent,
 )
-from skcat._latent.factors import FreeFactor
-from skcat._typing import Axes
+from skcat._typing import Array, Axes
 from skcat.measures._margins import find_axes, margin_name
 
 
 @dataclass(repr=False, eq=False)
-class LatentClassModel(ClassPredictor):
+class LatentClassModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, CovariatePredictor):
     """Latent classes, within which the answers are independent (Lazarsfeld 1950; Goodman 1974).
 
     Gaps are taken to be missing at random. Classes are numbered from 0, largest first, and the
     parameters are their sizes and their probabilities of each answer. With `strata`, the sizes
-    differ by stratum and the probabilities do not.
+    differ by stratum. With `covariates`, a multinomial logit takes the place of the sizes (Dayton
+    and Macready 1988), and the likelihood is conditional on the covariates.
 
     Parameters
     ----------
@@ -33,6 +41,13 @@ class LatentClassModel(ClassPredictor):
         The number of classes.
     dependent : list of groups of variables, optional
         The items of a group are freely associated within each class. No item is in two groups.
+    covariates : str, optional
+        The right side of a formula, such as ``"party + bs(age, df=3)"``: see
+        `MarginalRegression`. Its columns are not items, and rows that lack one are dropped. Each
+        stratum has its own intercepts.
+    invariant : bool, default=True
+        Whether a class answers alike in all the `strata`. If not, each stratum has its own
+        probabilities, and the classes that answer most alike have the same number.
     name : str, default="class"
         The latent variable's name, by which ``results_.measure`` knows it.
     n_init : int, default=20
@@ -54,27 +69,68 @@ class LatentClassModel(ClassPredictor):
     n_classes: Any = 2
     _: KW_ONLY
     dependent: Any = None
+    covariates: Any = None
+    invariant: Any = True
     name: Any = "class"
     n_init: Any = 20
 
+    def transform(self, X: Any) -> Array:
+        """The probability of each class, as features for a later step of a pipeline.
+
+        Parameters
+        ----------
+        X : data frame, array or Table
+            As for `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+
+        Examples
+        --------
+        >>> from skcat import LatentClassModel
+        >>> from skcat.datasets import load_values
+        >>> LatentClassModel(random_state=0).fit_transform(load_values().to_records()).shape
+        (216, 2)
+        """
+        return self.predict_proba(X)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.results_._fit.hypothesis.latent_sizes[0]
+
     def _state(self, study: Study) -> Statement:
         check_count("n_classes", self.n_classes)
-        refuse_zeros(study, "LatentClassModel")
+        if not isinstance(self.invariant, bool | np.bool_):
+            raise ValueError(f"invariant must be True or False, not {self.invariant!r}.")
+        refuse_zeros(study.data, "LatentClassModel")
+        invariant = self._state_within(study, ())
+        if self.invariant:
+            return invariant
+        if not (strata := own_strata(study.data, study.strata.axes)):
+            raise ValueError(
+                "invariant=False gives each stratum its own answers, but there are no strata. Name "
+                "the groups in strata=."
+            )
+        return self._state_within(study, strata, special_case=invariant.hypothesis)
+
+    def _state_within(self, study: Study, strata: Axes, **details: Any) -> LatentStatement:
+        """The model in which the probabilities of the answers differ between these `strata`."""
         larger = study_with_latent(study, {self.name: self.n_classes})
         groups = self._groups(study)
-        strata = study.strata.axes
         latent = len(study.data.names)
         shape = larger.data.shape
-        factors = [FreeFactor.on(shape, ((*strata, latent),), len(strata))]
-        factors += [FreeFactor.on(shape, ((latent, *group),), 1) for group in groups]
+        factors = [self._class_factor(larger, ((*study.strata.axes, latent),))]
+        factors += [FreeFactor.on(shape, ((*strata, latent, *g),), len(strata) + 1) for g in groups]
         named = [(each, [larger.name(axis) for axis in each.uses[0]]) for each in factors]
         tied = ", ".join(margin_name(study.data, group) for group in groups if len(group) > 1)
         description = (
             f"The answers are independent within {self.n_classes} latent "
             f"class{'es' * (self.n_classes > 1)}{f', but for {tied}' if tied else ''}."
+            f"{' Each stratum has its own probabilities.' * bool(strata)}{given_covariates(study)}"
         )
-        is_identified = _is_identified(study, groups, int(self.n_classes))
-        return state_factors(study, larger, named, description, is_identified=is_identified)
+        details["is_identified"] = _is_identified(study, groups, int(self.n_classes), strata)
+        return replace(state_factors(study, larger, named, description, **details), groups=strata)
 
     def _groups(self, study: Study) -> list[Axes]:
         """The items that are independent of each other, some in groups, in the table's order."""
@@ -98,23 +154,36 @@ class LatentClassModel(ClassPredictor):
         return sorted(groups + [(axis,) for axis in study.strata.other_axes if axis not in named])
 
 
-def _is_identified(study: Study, groups: list[Axes], n_classes: int) -> bool:
-    """Whether Kruskal's condition holds (Allman, Matias and Rhodes 2009).
+def _is_identified(study: Study, groups: list[Axes], n_classes: int, strata: Axes) -> bool:
+    """Whether each group of items, and each stratum, is in some row whose items identify the model.
 
-    A core of items must split into three parts with enough cells to tell the classes apart, and
-    be seen together with every other item, and in every stratum.
+    That must hold separately in `strata` that have their own probabilities.
     """
-    sizes = [n_seen(study, [group]) for group in groups]
-    parts = [1, 1, 1]
-    core: list[int] = []
-    for group, size in zip(groups, sizes, strict=True):
-        if n_classes == 1 or sum(parts) >= 2 * n_classes + 2:
-            break
-        smallest = parts.index(min(parts))
-        parts[smallest] = min(parts[smallest] * size, n_classes)
-        core += group
-    if n_classes > 1 and sum(parts) < 2 * n_classes + 2:
-        return False
-    if not seen_together(study, core, in_each_stratum=True):
-        return False
-    return all(seen_together(study, [*core, *group]) for group in groups)
+    codes = study.data.codes
+    stratum = cell_keys(codes, study.data.shape, strata)
+    is_enough = np.zeros(len(codes), dtype=bool)
+    for key in np.unique(stratum):
+        own = codes[stratum == key]
+        is_seen = np.column_stack([(own[:, list(group)] >= 0).all(axis=1) for group in groups])
+        sizes = [n_seen(own, [group]) for group in groups]
+        is_enough[stratum == key] = _meets_kruskal(is_seen, sizes, n_classes)
+        if not is_seen[is_enough[stratum == key]].any(axis=0).all():
+            return False
+    return in_each_stratum(study, is_enough)
+
+
+def _meets_kruskal(is_seen: Array, sizes: list[int], n_classes: int) -> Array:
+    """Whether the items that each row has meet Kruskal's condition.
+
+    They must split into three parts with enough cells to tell the classes apart (Allman, Matias and
+    Rhodes 2009). Each item in turn joins the part that has the fewest.
+    """
+    needed = 2 * n_classes + 2 if n_classes > 1 else 0
+    parts = np.ones((len(is_seen), 3), dtype=np.intp)
+    is_met = np.full(len(is_seen), not needed)
+    for group in np.argsort(sizes)[::-1]:
+        rows = np.flatnonzero(is_seen[:, group] & ~is_met)
+        smallest = parts[rows].argmin(axis=1)
+        parts[rows, smallest] = np.minimum(parts[rows, smallest] * sizes[group], n_classes)
+        is_met[rows] = parts[rows].sum(axis=1) >= needed
+    return is_met

@@ -1,34 +1,101 @@
-"""Which class each row belongs to, and how certain that is."""
+"""The probabilities of some rows and of their classes, and how certain those are."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from skcat._cells.tree.summed_out import with_gaps
 from skcat._inference.fit import Fit
+from skcat._latent.covariates import CovariatePatterns
 from skcat._latent.e_steps import e_step_for
+from skcat._latent.factors import Factor, FreeFactor
+from skcat._latent.logit import LogitFactor
+from skcat._latent.network import Network
 from skcat._latent.statement import plain_asymptotics
+from skcat._table.reading.new_rows import NewRows
 from skcat._table.rows import MISSING
-from skcat._typing import Array
+from skcat._typing import Array, Axes
 
 # A probability of zero counts as this, so that a row which no class can give goes to the nearest.
 _ALMOST_ZERO = 1e-20
 
 
-def class_probabilities(fit: Fit, codes: Array) -> Array:
-    """An array (latent variable, row, class), with zeros for the classes that a variable lacks."""
-    asymptotics = plain_asymptotics(fit)
-    hypothesis = asymptotics.hypothesis
-    codes = np.maximum(hypothesis.widen(codes), MISSING)
-    # The classes of a stratum that the fit lacks are taken to be those of the whole sample.
-    is_new = hypothesis.strata.locate(np.maximum(codes, 0)) < 0
-    for axis in hypothesis.strata.axes:
-        codes[is_new, axis] = MISSING
-    probabilities = np.maximum(asymptotics.probabilities, _ALMOST_ZERO)
-    return e_step_for(hypothesis.network, codes).posterior(probabilities, hypothesis.latent_axes)
+class FittedRows(NamedTuple):
+    """Rows, coded for a network that has the fit's `probabilities`."""
+
+    network: Network
+    probabilities: Array
+    latent: Axes
+    codes: Array
+    # False for a row that lacks a covariate.
+    is_complete: Array
+
+    @classmethod
+    def of(cls, fit: Fit, codes: Array) -> "FittedRows":
+        """Rows of the fitted table. A stratum that the fit lacks is like the whole sample."""
+        asymptotics = plain_asymptotics(fit)
+        hypothesis = asymptotics.hypothesis
+        codes = hypothesis.widen(codes)
+        is_new = hypothesis.strata.locate(np.maximum(codes, 0)) < 0
+        for axis in hypothesis.strata.axes:
+            codes[is_new, axis] = MISSING
+        is_complete = np.ones(len(codes), dtype=bool)
+        latent = hypothesis.latent_axes
+        return cls(hypothesis.network, asymptotics.probabilities, latent, codes, is_complete)
+
+    @classmethod
+    def with_covariates(cls, fit: Fit, patterns: CovariatePatterns, rows: NewRows) -> "FittedRows":
+        """New rows, each as a pattern of its own. One that lacks a covariate is average."""
+        asymptotics = plain_asymptotics(fit)
+        network = asymptotics.hypothesis.network
+        is_complete, matrix = patterns.design_of(rows.columns, rows.codes)
+        n_rows = len(is_complete)
+        shape = (*network.shape[: patterns.axis], n_rows, *network.shape[patterns.axis + 1 :])
+        factors: list[Factor] = []
+        parts = []
+        for number, factor in enumerate(network.factors):
+            fitted = asymptotics.probabilities[network.cells(number)]
+            if isinstance(factor, LogitFactor):
+                average = np.average(factor.by_pattern(fitted), axis=0, weights=factor.totals)
+                predicted = np.tile(average, (n_rows, 1, 1))
+                predicted[is_complete] = factor.predict(fitted, matrix)
+                factors.append(FreeFactor.on(shape, factor.uses, factor.n_given))
+                parts.append(predicted.ravel())
+            elif not factor.is_fixed:
+                factors.append(factor)
+                parts.append(fitted)
+        codes = np.column_stack([rows.codes[:, patterns.kept], np.arange(n_rows)])
+        return cls(
+            Network(shape, tuple(factors), network.states),
+            np.concatenate(parts),
+            asymptotics.hypothesis.latent_axes,
+            with_gaps(codes, len(shape)),
+            is_complete,
+        )
+
+    def without(self, axes: list[int]) -> "FittedRows":
+        """The rows with gaps in these variables."""
+        codes = self.codes.copy()
+        codes[:, axes] = MISSING
+        return self._replace(codes=codes)
+
+    def class_probabilities(self) -> Array:
+        """An array (latent variable, row, class), with 0 for the classes that a variable lacks."""
+        e_step = e_step_for(self.network, np.maximum(self.codes, MISSING))
+        return e_step.posterior(np.maximum(self.probabilities, _ALMOST_ZERO), self.latent)
+
+    def log_probabilities(self) -> Array:
+        """The log probability of each row, which is −∞ if it has an unknown label."""
+        e_step = e_step_for(self.network, np.maximum(self.codes, MISSING))
+        logs = e_step.log_probabilities(self.probabilities)
+        return np.where((self.codes < MISSING).any(axis=1), -np.inf, logs)
 
 
 def relative_entropy(fit: Fit) -> float:
     """One less the entropy of the rows' classes, as a share of the most that it could be
     (Ramaswamy, DeSarbo, Reibstein and Robinson 1993)."""
-    entropies = special.entr(class_probabilities(fit, fit.counts.codes)).sum(axis=(0, 2))
+    probabilities = FittedRows.of(fit, fit.counts.codes).class_probabilities()
+    entropy = np.average(special.entr(probabilities).sum(axis=(0, 2)), weights=fit.counts.values)
     most = np.log(fit.hypothesis.latent_sizes).sum()
-    return float(1 - np.average(entropies, weights=fit.counts.values) / most) if most else np.nan
+    return float(1 - entropy / most) if most else np.nan

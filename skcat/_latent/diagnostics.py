@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -9,7 +10,10 @@ from sklearn.exceptions import ConvergenceWarning
 from skcat._cells.completions import codes_of_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
+from skcat._formula.terms import INTERCEPT
 from skcat._inference.fit import Fit
+from skcat._latent.covariates import patterns_of
+from skcat._latent.logit import LogitFactor
 from skcat._latent.statement import larger_fit, plain_asymptotics
 from skcat._limits import LimitError
 from skcat._numerics.boundary import typical_count
@@ -45,14 +49,22 @@ def diagnose_latent(
             "better one. Raise n_init until several agree.",
             ConvergenceWarning,
         )
+    seeks_flat = thorough or plain_asymptotics(fit).rows.is_cheap
+    if empty := list(_empty_classes(fit)):
+        yield from empty
+    elif separated := list(_separation(fit, reported)):
+        yield from separated
+        # The likelihood is flat along an infinite coefficient, which needs no second warning.
+        seeks_flat = False
     with suppress(LimitError):
-        yield from _not_identified(fit, reported, thorough)
-    yield from _empty_classes(fit)
+        yield from _not_identified(fit, reported, seeks_flat)
     yield from _empty_margins(fit)
     yield from _boundary(fit, reported)
 
 
-def _not_identified(fit: Fit, reported: ReportedParameters, thorough: bool) -> Iterator[Diagnostic]:
+def _not_identified(
+    fit: Fit, reported: ReportedParameters, seeks_flat: bool
+) -> Iterator[Diagnostic]:
     asymptotics = plain_asymptotics(fit)
     identified, free = asymptotics.rank
     if identified < free:
@@ -60,7 +72,7 @@ def _not_identified(fit: Fit, reported: ReportedParameters, thorough: bool) -> I
             f"The model is not identified: the data can tell apart only {identified} of its "
             f"{free} free parameters, and df_model counts those."
         )
-    elif (thorough or asymptotics.rows.is_cheap) and asymptotics.covariance.null_space is not None:
+    elif seeks_flat and asymptotics.covariance.null_space is not None:
         message = "The model is not identified at this estimate: the likelihood is flat there."
     else:
         return
@@ -87,6 +99,30 @@ def _empty_classes(fit: Fit) -> Iterator[Diagnostic]:
             "mean nothing. Use fewer classes, or raise n_init.",
             BoundaryWarning,
         )
+
+
+def _separation(fit: Fit, reported: ReportedParameters) -> Iterator[Diagnostic]:
+    """Logit coefficients that are infinite (Albert and Anderson 1984)."""
+    if (patterns := patterns_of(fit.data)) is None:
+        return
+    asymptotics = plain_asymptotics(fit)
+    network = asymptotics.hypothesis.network
+    is_involved = np.zeros(len(patterns.terms), dtype=bool)
+    for number, factor in enumerate(network.factors):
+        if isinstance(factor, LogitFactor):
+            fitted = asymptotics.probabilities[network.cells(number)]
+            is_involved |= factor.is_infinite(fitted).any(axis=0)
+    if not is_involved.any():
+        return
+    terms = [*dict.fromkeys(compress(patterns.terms, is_involved))]
+    terms = [term for term in terms if term != INTERCEPT] or terms
+    yield Diagnostic(
+        f"The classes are separated by {listing(terms)}: at some of its values a class or a move "
+        "never occurs. These coefficients are infinite, and so NaN: "
+        f"{listing(reported.names_where('on_boundary'))}. Merge its rare levels, drop it, or use "
+        "fewer classes. compare_lr_test can still test it.",
+        BoundaryWarning,
+    )
 
 
 def _empty_margins(fit: Fit) -> Iterator[Diagnostic]:
@@ -120,6 +156,7 @@ def _boundary(fit: Fit, reported: ReportedParameters) -> Iterator[Diagnostic]:
     network = asymptotics.hypothesis.network
     is_zero = (
         asymptotics.observable.support
+        & network.may_vanish
         & (asymptotics.probabilities == 0)
         & (network.contexts.sums(asymptotics.probabilities) > 0)
     )

@@ -175,8 +175,8 @@ class ObservableModel:
         """
         network = self._network
         if self._hypothesis.is_identified:
-            estimated = self.support & network.is_estimated
-            n_params = int(estimated.sum()) - len(np.unique(network.contexts.of_cell[estimated]))
+            designs = (each.design(self.support[own], near[own]) for each, own in network.parts)
+            n_params = sum(design.shape[1] for design in designs)
             return Rank(n_params, n_params)
         rng = np.random.default_rng(0)
         local = self._generic_point(near, rng)

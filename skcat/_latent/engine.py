@@ -14,6 +14,8 @@ from skcat._latent.asymptotics import InformativeAsymptotics, LatentAsymptotics
 from skcat._latent.fitting import fit_latent
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.likelihoods import InformativeGaps
+from skcat._latent.logit import LogitFactor
+from skcat._latent.nested import check_nested_covariates, check_same_classes
 from skcat._latent.parameters import latent_parameters
 from skcat._latent.results import IncompleteResults, LatentResults
 from skcat._latent.statement import LatentStatement
@@ -41,7 +43,13 @@ class LatentEngine(LinearEngine):
                 hypothesis, counts, likelihood.fit_saturated, saturated, settings.information
             )
         # Beyond a small table the saturated fit would take far longer than the latent one.
-        return replace(likelihood, is_on_tree=False, max_saturated_cells=SMALL_TABLE)
+        most = SMALL_TABLE
+        if any(
+            isinstance(each, LogitFactor) for each in cast(LatentHypothesis, hypothesis).factors
+        ):
+            # With a few rows to each covariate pattern, it would say nothing of their gaps.
+            most = min(most, int(hypothesis.totals.sum()))
+        return replace(likelihood, is_on_tree=False, max_saturated_cells=most)
 
     def asymptotics(
         self, solution: Solution, likelihood: Likelihood, method: Method
@@ -56,15 +64,6 @@ class LatentEngine(LinearEngine):
         return LatentResults(fit) if fit.hypothesis.latent_sizes else IncompleteResults(fit)
 
     def check_nested(self, wider: Fit, restricted: Fit) -> None:
-        """A model with fewer classes has no chi-square test within one with more."""
-        wide, narrow = (
-            sorted(size for size in fit.hypothesis.latent_sizes if size > 1)
-            for fit in (wider, restricted)
-        )
-        if wide and wide != narrow:
-            raise ValueError(
-                "The two models have different numbers of classes or of latent variables. The "
-                "smaller lies on the boundary of the larger, where the statistic is not "
-                "chi-square. Use restricted.bootstrap(against=wider), or compare their BIC."
-            )
+        check_same_classes(wider, restricted)
         super().check_nested(wider, restricted)
+        check_nested_covariates(wider, restricted)

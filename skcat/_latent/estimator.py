@@ -1,27 +1,33 @@
-"""What the latent estimators share: their base class, their checks and their parameters' names."""
+"""The base classes of the latent estimators: the classes of rows, outcomes, and covariates."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import math
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
-from skcat._cells.counts import cell_keys
-from skcat._cells.strata import Strata
-from skcat._checks import check_count
+from skcat._checks import check_alpha
 from skcat._estimators.base import ConstraintFitter
-from skcat._estimators.study import Study
-from skcat._inference.statement import Labels, Statement
-from skcat._latent.classification import class_probabilities
-from skcat._latent.engine import LatentEngine
-from skcat._latent.factors import Factor
-from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.parameters import conditional_cells
-from skcat._latent.statement import Conditional, LatentStatement, with_latent_variables
+from skcat._estimators.options import Options
+from skcat._estimators.study import Study, find_strata
+from skcat._inference.fit import Fit
+from skcat._latent.classification import FittedRows
+from skcat._latent.covariates import CovariatePatterns, covariate_terms, patterns_of
+from skcat._latent.factors import Factor, FreeFactor
+from skcat._latent.logit import LogitFactor
+from skcat._latent.outcomes import outcome_frame, read_outcome
+from skcat._latent.stating import refuse_zeros
 from skcat._progress import watched
-from skcat._table import TableData, check_crossings
+from skcat._table import TableData
+from skcat._table.reading.intake import is_table, table_data
+from skcat._table.reading.new_rows import NewRows
+from skcat._table.reading.source import as_source, column_names
+from skcat._table.rows import MISSING
 from skcat._typing import Array, Axes
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 
 
 class ClassPredictor(ConstraintFitter):
@@ -87,130 +93,164 @@ class ClassPredictor(ConstraintFitter):
         return classes[0] if len(classes) == 1 else classes.T
 
     def _class_probabilities(self, X: Any) -> Array:
-        rows = self._encode(X)
-        return class_probabilities(self.results_._fit, rows.codes)
+        return self._fitted_rows(self._encode(X)).class_probabilities()
 
+    def _fitted_rows(self, rows: NewRows) -> FittedRows:
+        return FittedRows.of(self.results_._fit, rows.codes)
 
-def require_likelihood(study: Study, what: str) -> None:
-    if study.method != "ml":
-        raise ValueError(
-            f'method="{study.method}" starts from a table in which every variable is seen, so it '
-            f'cannot fit {what}. Use method="ml".'
-        )
-    if study.saturated.poisson:
-        raise ValueError(
-            f'sampling="poisson" is not available with {what}, whose probabilities are those '
-            "given the totals. Leave it out."
-        )
+    def outcome(
+        self, X: Any, y: Any, *, alpha: float = 0.05, sample_weight: Any = None
+    ) -> pd.DataFrame:
+        """An outcome's mean or shares in each class, corrected for misclassification.
 
+        It is the method of Bolck, Croon and Hagenaars (2004), from each row's modal class and with
+        the error rates taken as known. The outcome does not shape the classes. That modal class is
+        found from the items alone, since strata and covariates may bear on the outcome too.
 
-def require_linear(statement: Statement, what: str) -> None:
-    if statement.hypothesis.has_inequalities:
-        raise ValueError(
-            f"An order restriction cannot be combined with {what}: its tests need an estimate "
-            "that is normal before it is restricted, which these often are not. Test the equality "
-            "instead, and read the order from measure()."
-        )
-    if statement.hypothesis.has_predictor:
-        raise ValueError(
-            f"Log-multiplicative terms cannot be combined with {what}, since both estimate what "
-            "is not seen and neither's standard errors allow for the other. Fix the scores, as in "
-            "linear(a):linear(b), or free the association, as in a*b."
-        )
+        Parameters
+        ----------
+        X : data frame, array or Table
+            Records with the variables of the fit, and any others. A survey is given as its Table.
+        y : array or str
+            The outcome of each row, or the name of a variable of X. Rows that lack it are dropped.
+        alpha : float, default=0.05
+            One minus the confidence level.
+        sample_weight : array or column name, optional
+            The frequency of each row.
 
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` of the mean of a numeric outcome by class,
+            or of the shares of any other by class and category. In a Markov model each wave has
+            its classes, which are found from that wave's items.
 
-def check_latent(data: TableData, latent: Mapping[Hashable, Any]) -> None:
-    taken = set(map(str, data.names))
-    for name, size in latent.items():
-        check_count(f"The number of classes of {name!r}", size)
-        if str(name) in taken:
+        Examples
+        --------
+        >>> from skcat import LatentClassModel
+        >>> from skcat.datasets import load_election
+        >>> X = load_election().dropna()
+        >>> model = LatentClassModel(random_state=0).fit(X.iloc[:, :12])
+        >>> model.outcome(X, "party").round(2)
+               estimate    se  lower  upper
+        class
+        0          5.11  0.07   4.96   5.25
+        1          2.25  0.07   2.12   2.39
+        """
+        check_is_fitted(self, "results_")
+        check_alpha(alpha)
+        outcome = read_outcome(X, y, self._schema, sample_weight)
+        if not is_table(X) and math.isfinite(self.results_._fit.data.design.df):
             raise ValueError(
-                f"The latent variable {name!r} has the name of a column or of another latent "
-                "variable. Give it another name, or drop that column."
+                "The model was fitted to a survey, and these rows have no weights or design. Give "
+                "Table.from_survey the outcome too, and pass that table with the outcome's name."
             )
-        taken.add(str(name))
+        rows = self._encode(outcome.X, sample_weight)
+        frames = self.results_._frames
+        return outcome_frame(frames, self._fitted_rows(rows), rows.weights, outcome, alpha)
 
 
-def study_with_latent(study: Study, latent: Mapping[Hashable, Any]) -> Study:
-    """The study of the table with these variables added, each with its number of classes."""
-    require_likelihood(study, "latent variables")
-    check_latent(study.data, latent)
-    n_rows = len(study.data.counts)
-    if (most := max(latent.values())) > n_rows:
-        raise ValueError(
-            f"{most} classes are more than the data's {n_rows} distinct rows, which could fill "
-            f"only {n_rows} class{'es' * (n_rows > 1)}. Use fewer classes."
-        )
-    data = with_latent_variables(study.data, list(latent), [int(size) for size in latent.values()])
-    items = study.strata.other_axes
-    check_crossings(data, [(item, len(study.data.names)) for item in items])
-    strata = Strata(data.shape, study.strata.axes, study.strata.codes)
-    return replace(
-        study, data=data, saturated=replace(study.saturated, strata=strata, zeros=data.zeros)
-    )
+class CovariatePredictor(ClassPredictor):
+    """The base of the estimators whose classes can depend on `covariates`."""
 
+    covariates: Any
 
-def refuse_zeros(study: Study, family: str) -> None:
-    if len(study.data.zeros):
-        raise ValueError(
-            f"Structural zeros tie answers together within a class, which {family} rules out. "
-            "State the model as LatentModel(LoglinearModel(...), latent=...)."
-        )
+    def _covariate_names(self, X: Any) -> list[str]:
+        if self.covariates is None:
+            return []
+        names = column_names(as_source(X)) if (data := table_data(X, None)) is None else data.names
+        return covariate_terms(self.covariates, list(map(str, names))).variables
 
+    def _fit_table(self, data: TableData, options: Options) -> Fit:
+        if self.covariates is None and not data.covariates:
+            return super()._fit_table(data, options)
+        refuse_zeros(data, type(self).__name__)
+        strata = find_strata(data, options.strata)
+        formula = "1" if self.covariates is None else self.covariates
+        table = CovariatePatterns(data, formula, strata).tabulate(data)
+        with_pattern = [*(data.names[axis] for axis in strata), table.names[-1]]
+        return super()._fit_table(table, replace(options, strata=with_pattern))
 
-def state_factors(
-    study: Study,
-    larger: Study,
-    named: Sequence[tuple[Factor, Sequence[Hashable]]],
-    description: str,
-    **details: Any,
-) -> LatentStatement:
-    """A statement whose parameters are the probabilities of some factors.
+    def _input_table(self, fit: Fit) -> TableData:
+        patterns = patterns_of(fit.data)
+        return fit.data if patterns is None else patterns.input_table(fit.data)
 
-    Each factor comes with the words that stand for its variables in the parameters' names.
-    """
-    factors = tuple(factor for factor, _ in named)
-    conditionals = tuple(Conditional(factor.uses, factor.n_given) for factor in factors)
-    words = [own for _, own in named]
-    return LatentStatement(
-        hypothesis=LatentHypothesis.of(
-            LatentEngine(), study.saturated, larger.saturated, factors, **details
-        ),
-        description=description,
-        labels=partial(_labels, larger.data.labels, larger.strata, conditionals, words),
-        latent_names=larger.data.names[len(study.data.names) :],
-        conditionals=conditionals,
-    )
+    def _class_factor(self, larger: Study, uses: tuple[Axes, ...], **fields: Any) -> Factor:
+        """The factor of the last variable of each use, given any before it and the covariates."""
+        shape = larger.data.shape
+        if (patterns := patterns_of(larger.data)) is None:
+            if self.covariates is not None:
+                raise ValueError(
+                    f"{type(self).__name__} with covariates= cannot be part of another model, "
+                    "whose table would cross the covariates. Fit it alone, gaps and all."
+                )
+            return FreeFactor.on(shape, uses, len(uses[0]) - 1, **fields)
+        pattern = larger.strata.codes[:, larger.strata.axes.index(patterns.axis)]
+        totals = np.bincount(pattern, larger.saturated.totals)
+        uses = tuple((patterns.axis, *(a for a in axes if a > patterns.axis)) for axes in uses)
+        fields |= {"matrix": patterns.matrix, "totals": totals}
+        return LogitFactor.on(shape, uses, len(uses[0]) - 1, **fields)
 
+    def _fitted_rows(self, rows: NewRows) -> FittedRows:
+        fit = self.results_._fit
+        if (patterns := patterns_of(fit.data)) is None:
+            return super()._fitted_rows(rows)
+        return FittedRows.with_covariates(fit, patterns, rows)
 
-def _labels(
-    labels: tuple[tuple, ...],
-    strata: Strata,
-    conditionals: Sequence[Conditional],
-    words: Sequence[Sequence[Hashable]],
-) -> Labels:
-    names: list[str] = []
-    terms = {}
-    for conditional, own in zip(conditionals, words, strict=True):
-        codes, shown = conditional_cells(conditional, strata)
-        terms[":".join(map(str, own))] = list(range(len(names), len(names) + int(shown.sum())))
-        for row in codes[shown].tolist():
-            parts = zip(own, conditional.uses[0], row, strict=True)
-            names.append(":".join(f"{word}[{labels[axis][code]}]" for word, axis, code in parts))
-    return Labels.of(names, terms)
+    def _class_probabilities(self, X: Any) -> Array:
+        rows = self._fitted_rows(self._encode(X))
+        if n_lacking := np.count_nonzero(~rows.is_complete):
+            warn(
+                f"{n_lacking:,} rows lack a covariate, so their classes' probabilities rest on "
+                "their answers and the average sizes.",
+                DataWarning,
+            )
+        return rows.class_probabilities()
 
+    def _encode(self, X: Any, sample_weight: Any = None, tabulate: bool = False) -> NewRows:
+        """Rows that are tabulated are for a mean score, which like the fit needs the covariates."""
+        rows = super()._encode(X, sample_weight, tabulate)
+        if not tabulate or (patterns := patterns_of(self.results_._fit.data)) is None:
+            return rows
+        is_complete, _ = patterns.design_of(rows.columns, rows.codes)
+        return replace(rows, weights=rows.weights * is_complete)
 
-def seen_together(study: Study, axes: Sequence[int], in_each_stratum: bool = False) -> bool:
-    """Whether some row, or one in each stratum, has no gap in these variables."""
-    codes = study.data.codes
-    shown = codes[(codes[:, list(axes)] >= 0).all(axis=1)]
-    needed = len(study.strata) if in_each_stratum else 1
-    return len(set(study.strata.locate(shown if in_each_stratum else shown[:1]).tolist())) >= needed
+    def _log_probabilities(self, rows: NewRows, margin: Axes | None = None) -> Array:
+        fit = self.results_._fit
+        if patterns_of(fit.data) is None:
+            return super()._log_probabilities(rows, margin)
+        items = fit.hypothesis.strata.other_axes
+        own = self._fitted_rows(rows).without([a for a in items if a not in (margin or items)])
+        logs = own.log_probabilities()
+        if not self.smoothing:
+            return logs
+        # As in any table, smoothing spreads some more individuals evenly over the answers.
+        uniform = (own.codes[:, items] != MISSING) @ -np.log(np.take(fit.data.shape, items))
+        share = self.smoothing / (self.smoothing + fit.data.total)
+        return np.logaddexp(logs + math.log1p(-share), uniform + math.log(share))
 
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> pd.DataFrame:
+        """Draw complete records from the fit, without smoothing.
 
-def n_seen(study: Study, groups: Sequence[Axes]) -> int:
-    """How many distinct answers somebody gave, to any of some like groups of items."""
-    answers = np.vstack([study.data.codes[:, list(group)] for group in groups])
-    sizes = [study.data.shape[axis] for axis in groups[0]]
-    keys = cell_keys(answers[(answers >= 0).all(axis=1)], sizes, range(len(sizes)))
-    return len(np.unique(keys))
+        Parameters
+        ----------
+        n_samples : int, default=1
+            The number of individuals. Their strata and covariates are those of fitted rows.
+        random_state : int, RandomState or Generator, optional
+            By default the estimator's own.
+
+        Returns
+        -------
+        DataFrame
+            A Categorical column for each item and stratum, and any covariates as they came.
+
+        Examples
+        --------
+        >>> from skcat import LatentClassModel
+        >>> from skcat.datasets import load_values
+        >>> LatentClassModel(random_state=0).fit(load_values()).sample(5).shape
+        (5, 4)
+        """
+        records = super().sample(n_samples, random_state)
+        patterns = patterns_of(self.results_._fit.data)
+        return records if patterns is None else patterns.expanded(records)

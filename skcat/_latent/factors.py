@@ -121,6 +121,11 @@ class Factor(ABC):
         return True
 
     @property
+    def has_boundary(self) -> bool:
+        """Whether its probabilities can be estimated at exactly zero."""
+        return not self.is_fixed
+
+    @property
     def has_quick_m_step(self) -> bool:
         """Whether EM can finish a fit. If not, Newton's method does."""
         return True

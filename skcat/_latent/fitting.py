@@ -6,7 +6,7 @@ and Govaert 2003). EM finishes them where it can, and otherwise Newton's method.
 
 import numpy as np
 
-from skcat._cells.counts import Counts
+from skcat._cells.counts import Counts, cell_keys, count_cells
 from skcat._cells.distribution import Distribution
 from skcat._fitting.barrier_path import OptimisationResult
 from skcat._fitting.solution import Solution
@@ -52,7 +52,11 @@ def fit_latent(
         )
     given = None if start is None else hypothesis.probabilities_in(start)
     search = _Multistart(hypothesis, counts, settings)
-    best, losses = search.finish(search.explore(given))
+    first = given
+    if given is None and hypothesis.special_case is not None:
+        special = fit_latent(hypothesis.special_case, counts, settings, None)
+        first = hypothesis.probabilities_in(special.fitted)
+    best, losses = search.finish(search.explore(first))
     probabilities = hypothesis.network.contexts.normalised(best.table)
     fitted = hypothesis.table(relabelled(hypothesis, probabilities, given))
     completed = CompletedCounts(fitted, counts, hypothesis.strata) if hypothesis.marked else None
@@ -79,7 +83,26 @@ class _Multistart:
         if given is not None:
             unknowns[:, :1] = self._em.nearest(np.log(given + _OFF_BOUNDARY)[:, None])
         n_cycles = _CYCLES_BEFORE_CONSTRAINTS if self._is_constrained else _CYCLES
-        return self._em.explore(unknowns, min(n_cycles, settings.max_iter), self._tolerance)
+        n_cycles = min(n_cycles, settings.max_iter)
+        starts = self._em.explore(unknowns, n_cycles, self._tolerance)
+        if self._hypothesis.is_separable and settings.n_init > 1:
+            starts = self._em.explore(self._best_in_each_stratum(starts), n_cycles, self._tolerance)
+        return starts
+
+    def _best_in_each_stratum(self, starts: Starts) -> Array:
+        """New starts, of which the first joins the strata's best, the next their second best, ….
+
+        With many strata, hardly any one start would be the best in them all.
+        """
+        strata = self._hypothesis.strata
+        n_strata = count_cells(strata.shape, strata.axes)
+        stratum = cell_keys(self._e_step.codes, strata.shape, strata.axes)
+        logs = map(self._e_step.log_probabilities, self._em.probabilities(starts.unknowns).T)
+        sums = [np.bincount(stratum, self._e_step.weights * own, n_strata) for own in logs]
+        ranked = np.argsort(-np.array(sums).T, axis=1, kind="stable")
+        sizes = [factor.n_unknowns // n_strata for factor in self._hypothesis.factors]
+        sources = np.vstack([np.repeat(ranked, size, axis=0) for size in sizes])
+        return np.take_along_axis(starts.unknowns, sources, axis=1)
 
     def finish(self, starts: Starts) -> tuple[OptimisationResult, tuple[float, ...]]:
         """The highest maximum, and the loss of each start whose end is known, best first."""

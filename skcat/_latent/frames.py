@@ -8,7 +8,9 @@ import pandas as pd
 
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
+from skcat._latent.covariates import own_strata, patterns_of
 from skcat._latent.labels import class_groups
+from skcat._latent.logit import LogitFactor
 from skcat._latent.parameters import conditional_cells, latent_parameters
 from skcat._latent.statement import Conditional, LatentStatement, larger_fit, plain_asymptotics
 from skcat._typing import Array, Axes
@@ -37,11 +39,14 @@ class ClassFrames:
         self._hypothesis = asymptotics.hypothesis
         self._latent = self._hypothesis.latent_axes
         # Answers are not pooled over groups that have classes of their own.
-        self.groups = class_groups(self._hypothesis, asymptotics.probabilities)
+        self.groups = self._statement.groups or class_groups(
+            self._hypothesis, asymptotics.probabilities
+        )
 
     @property
     def sizes(self) -> FrameLayout:
-        groups = tuple(dict.fromkeys(self._hypothesis.strata.axes + self.groups))
+        strata = own_strata(self._fit.data, self._hypothesis.strata.axes)
+        groups = tuple(dict.fromkeys(strata + self.groups))
         tables = [Conditional(((*groups, axis),), len(groups)) for axis in self._latent]
         if self._hypothesis.is_chain:
             by_wave = {
@@ -53,6 +58,10 @@ class ClassFrames:
 
     @property
     def responses(self) -> FrameLayout:
+        if items := self._statement.items:
+            by_item = zip(items, self._statement.conditionals[-len(items) :], strict=True)
+            names: list[Hashable] = ["variable", "class", "category"]
+            return FrameLayout({(item,): own for item, own in by_item}, names)
         if self._hypothesis.is_chain:
             return FrameLayout({(): self._statement.conditionals[-1]}, ["class", "category"])
         groups = self.groups
@@ -67,11 +76,48 @@ class ClassFrames:
 
     @property
     def transitions(self) -> FrameLayout:
-        moves = self._statement.conditionals[1 : -len(self._hypothesis.answer_scores)]
+        factors = self._hypothesis.model_factors[1 : -len(self._hypothesis.answer_scores)]
+        moves = [Conditional(tuple(axes[-2:] for axes in each.uses), 1) for each in factors]
         if not self._statement.moves_by_wave:
             return FrameLayout({(): moves[0]}, ["from", "to"])
         arrivals = zip(self._statement.waves[1:], moves, strict=True)
         return FrameLayout({(wave,): move for wave, move in arrivals}, ["wave", "from", "to"])
+
+    @property
+    def class_levels(self) -> dict[str, list]:
+        """The levels of an index of the classes, which has the waves first in a Markov model."""
+        classes = {"class": list(range(self._hypothesis.latent_sizes[0]))}
+        if self._hypothesis.is_chain:
+            return {"wave": list(self._statement.waves), **classes}
+        if len(self._latent) > 1:
+            raise ValueError(
+                "An outcome by class needs one latent variable, or a Markov model. With several "
+                "that share items, the errors of one depend on the others."
+            )
+        return classes
+
+    def coefficients(self, summary: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """From the summary frame of all parameters, those of the first class and of the moves."""
+        patterns = patterns_of(self._fit.data)
+        if patterns is None:
+            raise AttributeError(
+                "Only the results of a model with covariates= have logits of membership or moves."
+            )
+        first, *moves = (f for f in self._hypothesis.factors if isinstance(f, LogitFactor))
+        of_first = [(to, name) for _, to in first.contrasts() for name in patterns.names]
+        of_moves = [
+            (wave, *contrast, name)
+            for wave, move in zip(self._statement.waves[1:], moves, strict=False)
+            for contrast in move.contrasts()
+            for name in patterns.names
+        ]
+        membership = summary[: len(of_first)].set_axis(
+            pd.MultiIndex.from_tuples(of_first, names=["class", "term"])
+        )
+        effects = summary[len(of_first) :][: len(of_moves)].set_axis(
+            pd.MultiIndex.from_tuples(of_moves, names=["wave", "from", "to", "term"])
+        )
+        return membership, effects if self._statement.moves_by_wave else effects.droplevel("wave")
 
     def _latent_key(self, axis: int) -> tuple:
         return (self._names[axis],) if len(self._latent) > 1 else ()

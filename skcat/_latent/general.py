@@ -12,11 +12,14 @@ from skcat._estimators.wrapper import Wrapper
 from skcat._families.parts.loglinear_formula import UnusedVariablesError
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
+from skcat._inference.fit import Fit
 from skcat._inference.statement import Statement
 from skcat._latent.engine import LatentEngine
-from skcat._latent.estimator import ClassPredictor, check_latent, require_linear, study_with_latent
+from skcat._latent.estimator import ClassPredictor
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.statement import LatentStatement, with_latent_variables
+from skcat._latent.stating import check_latent, require_linear, study_with_latent
+from skcat._limits import LimitError
 from skcat._table import TableData, check_scores
 from skcat._typing import Axes
 
@@ -121,6 +124,15 @@ class LatentModel(Wrapper, ClassPredictor):
             latent_names=tuple(latent),
             latent_scores=scores,
         )
+
+    def _fit_table(self, data: TableData, options: Options) -> Fit:
+        try:
+            return super()._fit_table(data, options)
+        except LimitError as error:
+            raise LimitError(
+                f"{error} If a variable is a covariate that predicts the classes, use "
+                "LatentClassModel(covariates=...), which makes no table of it."
+            ) from None
 
     def _check_compared(self, larger: Study) -> None:
         """Labels cannot be added to a latent variable, as they are to align observed ones."""

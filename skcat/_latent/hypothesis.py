@@ -43,6 +43,8 @@ class LatentHypothesis(Hypothesis):
     answer_scores: tuple[Array, ...] = ()
     # Whether a theorem says that the data identify all the parameters.
     is_identified: bool = False
+    # A special case whose fit is the first start, so that this one fits at least as well.
+    special_case: "LatentHypothesis | None" = None
 
     @classmethod
     def of(
@@ -68,7 +70,9 @@ class LatentHypothesis(Hypothesis):
         shape = self.stated.shape + (2,) * len(causes)
         mechanism = mechanism_factor(shape, dict(enumerate(causes.values(), first)))
         factors = (*self.factors, mechanism)
-        return replace(self, factors=factors, marked=tuple(causes), is_identified=False)
+        return replace(
+            self, factors=factors, marked=tuple(causes), is_identified=False, special_case=None
+        )
 
     # As a hypothesis about the observed table
 
@@ -153,6 +157,16 @@ class LatentHypothesis(Hypothesis):
     @property
     def is_chain(self) -> bool:
         return bool(self.answer_scores)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether each stratum has probabilities of its own, and so a maximum of its own."""
+        strata = self.strata.axes
+        if not strata or self.stated.blocks:
+            return False
+        given = (factor.uses[0][: factor.n_given] for factor in self.factors)
+        are_free = all(isinstance(factor, FreeFactor) for factor in self.factors)
+        return are_free and all(axes[: len(strata)] == strata for axes in given)
 
     @property
     def model_factors(self) -> tuple[Factor, ...]:

@@ -1,40 +1,59 @@
 """Change in a latent state, which each wave of a panel measures with error."""
 
-from collections.abc import Sequence
+import math
+import re
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from itertools import pairwise
-from typing import Any
+from itertools import compress, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcat._checks import check_choice, check_count
+from skcat._checks import check_choice, check_count, is_collection
 from skcat._estimators.study import Study
 from skcat._inference.statement import Statement
-from skcat._latent.estimator import (
-    ClassPredictor,
+from skcat._latent.estimator import CovariatePredictor
+from skcat._latent.factors import Factor, FreeFactor
+from skcat._latent.stating import (
+    given_covariates,
+    in_each_stratum,
     n_seen,
     refuse_zeros,
-    seen_together,
     state_factors,
     study_with_latent,
 )
-from skcat._latent.factors import Factor, FreeFactor
 from skcat._table import TableData, variable_scores
+from skcat._table.data import Occasions
+from skcat._table.labels import show
 from skcat._table.roles.times import check_waves
 from skcat._typing import Axes
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 
 # Half of the random starts take staying to be this many times as likely as all moves together.
 _STAYING = 4.0
 
 
+class _Panel(NamedTuple):
+    """Each wave's label and the axes of its items, and the items' names if a wave has several."""
+
+    labels: tuple[Hashable, ...]
+    waves: list[Axes]
+    items: tuple[Hashable, ...] = ()
+
+    @property
+    def by_item(self) -> list[Axes]:
+        return list(zip(*self.waves, strict=True))
+
+
 @dataclass(repr=False, eq=False)
-class LatentMarkovModel(ClassPredictor):
+class LatentMarkovModel(CovariatePredictor):
     """A latent class that changes between waves as a Markov chain (Wiggins 1973).
 
-    The columns are the waves, in order, and a wave's answer depends on its class alone, in the
-    same way at every wave. Gaps are taken to be missing at random. Classes are numbered from 0,
-    by rising mean score of their answers. With `strata`, the classes' sizes at the first wave
-    differ by stratum, and the transitions and the answers do not.
+    A wave's answers depend on its class alone, and an item works alike at every wave. Gaps are
+    taken to be missing at random. Classes are numbered from 0, by rising mean score of their
+    answers. With `strata`, the classes' sizes at the first wave differ by stratum, and the
+    transitions and the answers do not.
 
     Parameters
     ----------
@@ -42,8 +61,16 @@ class LatentMarkovModel(ClassPredictor):
         The number of classes.
     transitions : {"constant", "free"}, default="constant"
         Whether one table of transitions serves between all the waves.
+    waves : list of tuples of variables, optional
+        Each wave's items, in one order, as in ``[("a1", "b1"), ("a2", "b2")]``. The waves are then
+        numbered from 1. By default each column is a wave, unless the table came from long data.
+    covariates : str, optional
+        The right side of a formula, as in `MarginalRegression`. It gives multinomial logits for
+        the first wave's class and for each move (Vermunt, Langeheine and Böckenholt 1999). Its
+        columns are not items, and rows that lack one are dropped. Each stratum then has intercepts
+        in them all.
     name : str, default="class"
-        A wave's latent variable is ``{name}_{column}``, by which ``results_.measure`` knows it.
+        A wave's latent variable is ``{name}_{wave}``, by which ``results_.measure`` knows it.
     n_init : int, default=20
         The number of random starts.
     **shared
@@ -64,66 +91,162 @@ class LatentMarkovModel(ClassPredictor):
     n_classes: Any = 2
     _: KW_ONLY
     transitions: str = "constant"
+    waves: Any = None
+    covariates: Any = None
     name: Any = "class"
     n_init: Any = 20
 
-    def _compared(self, data: TableData, strata: Axes) -> Sequence[Axes]:
-        waves = tuple(axis for axis in range(len(data.names)) if axis not in strata)
-        times = data.occasions.times if data.occasions else data.names
-        if others := [data.names[axis] for axis in waves if data.names[axis] not in times]:
+    def _panel(self, data: TableData, strata: Axes) -> _Panel:
+        answers = [
+            axis
+            for axis, name in enumerate(data.names)
+            if axis not in strata and str(name) not in data.covariates
+        ]
+        if self.waves is not None:
+            panel = _given_panel(data, self.waves)
+        elif data.occasions:
+            panel = _long_panel(data, data.occasions, answers)
+        else:
+            panel = _Panel(tuple(data.names[a] for a in answers), [(axis,) for axis in answers])
+        listed = [axis for wave in panel.waves for axis in wave]
+        if others := [data.names[axis] for axis in answers if axis not in listed]:
+            where = "one of the times" if self.waves is None else "in waves"
             raise ValueError(
-                f"{others[0]!r} is not one of the times, but every variable outside the strata is "
-                "a wave. Name it in strata=, or leave it out."
+                f"{others[0]!r} is not {where}, but every other variable must be a stratum or a "
+                "covariate. Name it in strata= or covariates=, or leave it out."
             )
-        check_waves(data, waves)
-        return [waves]
+        if odd := [axis for axis in listed if listed.count(axis) > 1 or axis not in answers]:
+            raise ValueError(
+                f"waves has {data.names[odd[0]]!r} twice, or it is also a stratum or a covariate."
+            )
+        return panel
+
+    def _compared(self, data: TableData, strata: Axes) -> Sequence[Axes]:
+        panel = self._panel(data, strata)
+        if self.waves is None:
+            check_waves(data, sorted(axis for wave in panel.waves for axis in wave))
+        else:
+            _check_order_of_items(data, panel)
+        return panel.by_item
 
     def _state(self, study: Study) -> Statement:
         check_count("n_classes", self.n_classes)
         check_choice("transitions", self.transitions, ("constant", "free"))
-        refuse_zeros(study, "LatentMarkovModel")
-        waves = study.strata.other_axes
-        strata = study.strata.axes
+        refuse_zeros(study.data, "LatentMarkovModel")
+        panel = self._panel(study.data, study.strata.axes)
         size = int(self.n_classes)
-        if len(waves) < 2:
+        if len(panel.waves) < 2:
             raise ValueError(
-                "LatentMarkovModel needs two or more waves, one in each column, and X has 1 "
-                "feature(s) outside the strata."
+                "LatentMarkovModel needs two or more waves, and X has 1 feature(s) or wave outside "
+                "the strata."
             )
-        larger = study_with_latent(
-            study, {f"{self.name}_{study.name(wave)}": size for wave in waves}
-        )
-        states = range(len(study.data.names), len(larger.data.names))
-        shape = larger.data.shape
-        first = (*strata, states[0])
-        steps = tuple(pairwise(states))
-        move = FreeFactor.on(
-            shape, steps, 1, start_weights=1 + _STAYING * size * np.eye(size).ravel()
-        )
-        moves = [(move, ["from", "to"])]
-        if by_wave := self.transitions == "free":
-            moves = [(replace(move, uses=(step,)), [*map(larger.name, step)]) for step in steps]
-        response = study.data.occasions.response if study.data.occasions else "answer"
-        named: list[tuple[Factor, list]] = [
-            (FreeFactor.on(shape, (first,), len(strata)), [*map(larger.name, first)]),
-            *moves,
-            (
-                FreeFactor.on(shape, tuple(zip(states, waves, strict=True)), 1),
-                [self.name, response],
-            ),
-        ]
+        larger = study_with_latent(study, {f"{self.name}_{wave}": size for wave in panel.labels})
         description = (
             f"A latent class, of {size}, follows a Markov chain with {self.transitions} "
-            "transitions, and every wave measures it alike."
+            f"transitions, and every wave measures it alike.{given_covariates(study)}"
         )
-        scores = variable_scores(_as_ordered(study.data), waves[0], study.scores)
-        is_identified = _is_identified(study, size)
+        ordered = _as_ordered(study.data)
         statement = state_factors(
-            study, larger, named, description, answer_scores=(scores,), is_identified=is_identified
+            study,
+            larger,
+            self._named_factors(larger, panel),
+            description,
+            answer_scores=tuple(variable_scores(ordered, a, study.scores) for a in panel.waves[0]),
+            is_identified=_is_identified(study, panel, size),
         )
-        return replace(
-            statement, waves=tuple(study.data.names[axis] for axis in waves), moves_by_wave=by_wave
+        by_wave = self.transitions == "free"
+        return replace(statement, waves=panel.labels, moves_by_wave=by_wave, items=panel.items)
+
+    def _named_factors(self, larger: Study, panel: _Panel) -> list[tuple[Factor, list]]:
+        """The first class, the moves and the items, each with the words for its variables."""
+        data = larger.data
+        states = range(len(data.names) - len(panel.waves), len(data.names))
+        first = (*larger.strata.axes, states[0])
+        named = [(self._class_factor(larger, (first,)), [*map(larger.name, first)])]
+        steps = tuple(pairwise(states))
+        staying = 1 + _STAYING * self.n_classes * np.eye(self.n_classes).ravel()
+        move = self._class_factor(larger, steps)
+        move = replace(move, start_weights=np.resize(staying, move.contexts.size))
+        if self.transitions == "free":
+            named += [(replace(move, uses=(u,)), [*map(larger.name, u[-2:])]) for u in move.uses]
+        else:
+            named.append((move, ["from", "to"]))
+        response = data.occasions.response if data.occasions else "answer"
+        for item, axes in zip(panel.items or [response], panel.by_item, strict=True):
+            uses = tuple(zip(states, axes, strict=True))
+            named.append((FreeFactor.on(data.shape, uses, 1), [self.name, item]))
+        return named
+
+
+def _long_panel(data: TableData, occasions: Occasions, answers: list[int]) -> _Panel:
+    """The waves that a table from long data knows, less what a margin has summed out."""
+    places = {data.names[axis]: axis for axis in answers}
+    if len(occasions.responses) == 1:
+        times = tuple(name for name in places if name in occasions.times)
+        return _Panel(times, [(places[time],) for time in times])
+    is_kept = np.array([[name in places for name in wave] for wave in occasions.waves])
+    kept_items = is_kept.any(axis=0)
+    labels = []
+    waves = []
+    for time, wave in compress(zip(occasions.times, occasions.waves, strict=True), is_kept.any(1)):
+        if lacking := [name for name in compress(wave, kept_items) if name not in places]:
+            raise ValueError(
+                f"Every wave must have the same items, but there is no {show(lacking)}."
+            )
+        labels.append(time)
+        waves.append(tuple(places[name] for name in compress(wave, kept_items)))
+    return _Panel(tuple(labels), waves, tuple(compress(occasions.responses, kept_items)))
+
+
+def _given_panel(data: TableData, given: Any) -> _Panel:
+    if not is_collection(given) or not len(given):
+        raise TypeError(
+            f'waves must be a list of tuples, as in [("a1", "b1"), ("a2", "b2")], not {given!r}.'
         )
+    if not any(is_collection(wave) and wave not in data.names for wave in given):
+        axes = [data.axis(wave) for wave in given]
+        return _Panel(tuple(data.names[axis] for axis in axes), [(axis,) for axis in axes])
+    waves = [tuple(map(data.axis, wave if is_collection(wave) else [wave])) for wave in given]
+    names = [[data.names[axis] for axis in wave] for wave in waves]
+    for number, own in enumerate(names, 1):
+        if len(own) != len(names[0]) or not own:
+            raise ValueError(
+                f"Every wave must have the same items, in one order, but wave 1 has "
+                f"{show(names[0])} and wave {number} has {show(own)}. For an item that a wave did "
+                "not ask, give it a column of missing values."
+            )
+    items = tuple(map(_common_name, zip(*names, strict=True)))
+    are_distinct = all(items) and len(set(items)) == len(items)
+    return _Panel(tuple(range(1, len(waves) + 1)), waves, items if are_distinct else (*names[0],))
+
+
+def _words(name: Hashable) -> list[str]:
+    return re.findall(r"\d+|[^\W\d_]+|[\W_]+", str(name))
+
+
+def _common_name(names: Sequence[Hashable]) -> str:
+    """What the names of one item share at all the waves, such as "smokes" of "smokes_1"."""
+    shared = (words[0] for words in zip(*map(_words, names), strict=False) if len(set(words)) == 1)
+    return re.sub(r"^[\W_]+|[\W_]+$", "", "".join(shared))
+
+
+def _check_order_of_items(data: TableData, panel: _Panel) -> None:
+    """Warn of an item whose name or labels are more like those of another at the first wave."""
+    first = panel.waves[0]
+    for wave in panel.waves[1:]:
+        for own, axis in zip(first, wave, strict=True):
+            by_name = [len(_common_name([data.names[a], data.names[axis]])) for a in first]
+            by_labels = [data.labels[a] == data.labels[axis] for a in first]
+            # Names decide where they can.
+            likeness = by_name if len(set(by_name)) > 1 else by_labels
+            if likeness[first.index(own)] < max(likeness):
+                other = first[likeness.index(max(likeness))]
+                warn(
+                    f"waves takes {data.names[axis]!r} for the same item as {data.names[own]!r}, "
+                    f"but it looks like {data.names[other]!r}. Keep the items in one order.",
+                    DataWarning,
+                )
+                return
 
 
 def _as_ordered(data: TableData) -> TableData:
@@ -131,15 +254,16 @@ def _as_ordered(data: TableData) -> TableData:
     return replace(data, ordered=(True,) * len(data.names))
 
 
-def _is_identified(study: Study, n_classes: int) -> bool:
+def _is_identified(study: Study, panel: _Panel, n_classes: int) -> bool:
     """Whether three successive waves identify the probabilities of the answers
     (Allman, Matias and Rhodes 2009), and with them each pair of waves its transitions."""
-    waves = study.strata.other_axes
-    n_answers = n_seen(study, [(wave,) for wave in waves])
-    triples = (waves[first : first + 3] for first in range(len(waves) - 2))
-    return (
+    codes = study.data.codes
+    n_answers = math.prod(n_seen(codes, [(a,) for a in axes]) for axes in panel.by_item)
+    has_wave = np.array([(codes[:, list(wave)] >= 0).all(axis=1) for wave in panel.waves])
+    has_pair = has_wave[:-1] & has_wave[1:]
+    return bool(
         n_classes <= n_answers
-        and any(seen_together(study, triple) for triple in triples)
-        and all(seen_together(study, pair) for pair in pairwise(waves))
-        and seen_together(study, waves[:1], in_each_stratum=True)
+        and (has_pair[:-1] & has_pair[1:]).any()
+        and has_pair.any(axis=1).all()
+        and in_each_stratum(study, has_wave[0])
     )

@@ -10,9 +10,9 @@ from skcat._checks import is_collection
 from skcat._estimators.study import Study
 from skcat._inference.statement import Statement
 from skcat._latent.engine import LatentEngine
-from skcat._latent.estimator import require_likelihood, require_linear
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.statement import LatentStatement, with_latent_variables
+from skcat._latent.stating import require_likelihood, require_linear
 from skcat._table import TableData
 from skcat._typing import Axes
 from skcat.measures._margins import find_axes

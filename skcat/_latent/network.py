@@ -88,9 +88,9 @@ class Network:
         return self.reachable(self.stack([factor.allowed for factor in self.factors]))
 
     @cached_property
-    def is_estimated(self) -> Array:
-        """The allowed cells of the factors that have parameters."""
-        return self.allowed & self.stack([not factor.is_fixed for factor in self.factors])
+    def may_vanish(self) -> Array:
+        """The allowed cells that can be estimated at zero."""
+        return self.allowed & self.stack([factor.has_boundary for factor in self.factors])
 
     def reachable(self, support: Array) -> Array:
         """The cells of `support` whose contexts can occur."""

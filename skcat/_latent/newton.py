@@ -81,7 +81,7 @@ class NetworkNewton(BarrierPath[NetworkParametrisation]):
         self._e_step = e_step
         self._near = probabilities
         self._network = network = hypothesis.network
-        may_vanish = network.is_estimated
+        may_vanish = network.may_vanish
         unit = first_barrier(e_step.weights, may_vanish.sum())
         parametrisation = NetworkParametrisation(hypothesis, network.allowed, probabilities)
         table = parametrisation.total * probabilities + _BARRIERS[0] * unit * may_vanish
@@ -125,7 +125,7 @@ class NetworkNewton(BarrierPath[NetworkParametrisation]):
             return self._is_feasible()
 
     def _objective(self, parametrisation: NetworkParametrisation, count: float) -> NetworkObjective:
-        added = count * (self._network.is_estimated & parametrisation.support)
+        added = count * (self._network.may_vanish & parametrisation.support)
         return NetworkObjective(parametrisation, self._e_step, added)
 
     def _face(self, support: Array) -> NetworkParametrisation:

@@ -1,16 +1,18 @@
 """The parameters of a latent fit, with their covariances by the delta method.
 
-Each is a probability in one of the network's factors, or else a function of some margins.
+Each is a probability or a coefficient in one of the network's factors, or else a function of
+some margins.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from skcat._cells.completions import codes_of_cells
-from skcat._cells.counts import count_cells
+from skcat._cells.counts import cell_keys, count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear.structure import Hierarchy, LoglinearComponent
@@ -20,10 +22,12 @@ from skcat._inference.parameters.joint import deviations_from_stratum_sizes
 from skcat._inference.parameters.stacked import BlockParameters, Parameters, under_design
 from skcat._inference.sandwich import Sandwich
 from skcat._latent.asymptotics import is_unidentified
+from skcat._latent.covariates import patterns_of
+from skcat._latent.logit import LogitFactor, log_where_positive
 from skcat._latent.statement import Conditional, larger_fit, plain_asymptotics
 from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import dense, divide, squared_lengths
-from skcat._typing import Array, Sparse
+from skcat._numerics.linear_algebra import compact, dense, divide, squared_lengths
+from skcat._typing import Array, Axes, Sparse
 
 # An entry of a null direction that is smaller than this is rounding error.
 _UNMOVED = 1e-9
@@ -97,21 +101,90 @@ class NetworkEstimates:
         return self.loadings(sandwich.terms[0]) @ dense(sandwich.by_term[0]).T
 
 
-def _factor_probabilities(fit: Fit, conditionals: Sequence[Conditional]) -> NetworkEstimates | None:
-    """The cells of the conditionals, if each is a factor of the network. They need no margins."""
+def _factor_parameters(fit: Fit, conditionals: Sequence[Conditional]) -> NetworkEstimates | None:
+    """The parameters of the conditionals, if each is a factor of the network.
+
+    They are a logit factor's coefficients, and any other's probabilities. They need no margins.
+    """
     asymptotics = plain_asymptotics(fit)
     network = asymptotics.hypothesis.network
     numbers = {(each.uses, each.n_given): number for number, each in enumerate(network.factors)}
     if not all(conditional in numbers for conditional in conditionals):
         return None
-    shown = [np.flatnonzero(conditional_cells(c, fit.hypothesis.strata)[1]) for c in conditionals]
-    starts = [network.starts[numbers[conditional]] for conditional in conditionals]
-    cells = np.concatenate(list(map(np.add, starts, shown)))
-    values = asymptotics.probabilities[cells]
-    is_empty = network.contexts.sums(asymptotics.probabilities)[cells] == 0
+    fitted = asymptotics.probabilities
+    # Logit factors come before the others.
+    logits = []
+    shown = []
+    for conditional in conditionals:
+        number = numbers[conditional]
+        if isinstance(factor := network.factors[number], LogitFactor):
+            logits.append((factor, network.cells(number)))
+        else:
+            _, is_shown = conditional_cells(conditional, fit.hypothesis.strata)
+            shown.append(network.starts[number] + np.flatnonzero(is_shown))
+    cells = np.concatenate(shown)
+    values = [
+        f.coefficients(log_where_positive(fitted[at]), fitted[at]).ravel() for f, at in logits
+    ]
+    unknown = [factor.is_infinite(fitted[at]).ravel() for factor, at in logits]
+
+    def gradient() -> Array | Sparse:
+        statistics = asymptotics.scores.local.statistics
+        width = statistics.shape[1]
+        rows = [f.coefficients(statistics[at], fitted[at]).reshape(-1, width) for f, at in logits]
+        rows.append(statistics[cells] * fitted[cells, None])
+        return compact(sparse.vstack(list(map(sparse.csr_array, rows)), format="csr"))
+
+    is_empty = network.contexts.sums(fitted)[cells] == 0
     return NetworkEstimates(
-        fit, values, is_empty, lambda: asymptotics.scores.local.statistics[cells] * values[:, None]
+        fit,
+        np.concatenate([*values, fitted[cells]]),
+        np.concatenate([*unknown, is_empty]),
+        gradient,
     )
+
+
+def _averaged_probabilities(fit: Fit, conditionals: Sequence[Conditional]) -> NetworkEstimates:
+    """Class sizes or transitions, averaged over the covariate patterns, which count as fixed.
+
+    Each pattern's expected counts, and their derivatives, are carried forward along the chain.
+    """
+    asymptotics = plain_asymptotics(fit)
+    network = asymptotics.hypothesis.network
+    statistics = asymptotics.scores.local.statistics
+    logits = [use for use in network.uses if isinstance(network.factors[use.factor], LogitFactor)]
+    used = np.flatnonzero(abs(statistics[: network.cells(logits[-1].factor).stop]).sum(axis=0))
+    # The last axis has a count, and then its derivatives by the `used` coordinates.
+    margins: dict[Axes, Array] = {}
+    strata = fit.hypothesis.strata
+    pattern = logits[0].axes[0]
+    groups = tuple(axis for axis in strata.axes if axis != pattern)
+    rows = strata.cell_codes((), np.arange(len(strata)))
+    places = cell_keys(rows, strata.shape, groups), rows[:, pattern]
+    shape = count_cells(strata.shape, groups), strata.shape[pattern]
+    by_group = sparse.csr_array((fit.hypothesis.totals, places), shape=shape)
+    states = np.eye(1, 1 + len(used))[None]
+    for number, axes in logits:
+        factor = cast(LogitFactor, network.factors[number])
+        cells = network.cells(number)
+        probabilities = factor.by_pattern(asymptotics.probabilities[cells, None])
+        flows = states[:, :, None] * probabilities
+        flows[..., 1:] += flows[..., :1] * factor.by_pattern(dense(statistics[cells][:, used]))
+        states = flows.sum(axis=1)
+        margins[axes[1:]] = np.tensordot(by_group.sum(axis=0), flows, axes=1)
+        margins[(*groups, axes[-1])] = by_group @ states.reshape(len(states), -1)
+    tables = []
+    for conditional in conditionals:
+        counts = sum(margins[axes] for axes in conditional.uses)
+        counts = np.reshape(counts, (-1, factor.n_classes, 1 + len(used)))
+        totals = np.broadcast_to(counts.sum(axis=1, keepdims=True), counts.shape)
+        _, is_shown = conditional_cells(conditional, strata)
+        tables.append(np.stack([counts, totals]).reshape(2, -1, 1 + len(used))[:, is_shown])
+    counts, totals = np.concatenate(tables, axis=1)
+    values = divide(counts[:, 0], totals[:, 0])
+    gradient = np.zeros((len(values), statistics.shape[1]))
+    gradient[:, used] = divide(counts[:, 1:] - values[:, None] * totals[:, 1:], totals[:, :1])
+    return NetworkEstimates(fit, values, totals[:, 0] == 0, lambda: gradient)
 
 
 def conditional_cells(conditional: Conditional, strata: Strata) -> tuple[Array, Array]:
@@ -119,11 +192,12 @@ def conditional_cells(conditional: Conditional, strata: Strata) -> tuple[Array, 
     axes = conditional.uses[0]
     sizes = [strata.shape[axis] for axis in axes]
     codes = codes_of_cells(np.arange(count_cells(strata.shape, axes)), sizes)
-    if not strata.axes or not set(strata.axes) <= set(axes):
+    shared = [axis for axis in strata.axes if axis in axes]
+    if not shared:
         return codes, np.ones(len(codes), dtype=bool)
-    whole = np.zeros((len(codes), len(strata.shape)), dtype=codes.dtype)
-    whole[:, list(axes)] = codes
-    return codes, strata.locate(whole) >= 0
+    stratum_sizes = [strata.shape[axis] for axis in strata.axes]
+    occupied = cell_keys(strata.codes, stratum_sizes, [*map(strata.axes.index, shared)])
+    return codes, np.isin(cell_keys(codes, sizes, [*map(axes.index, shared)]), occupied)
 
 
 class ConditionalProbabilities(_MarginEstimates):
@@ -211,13 +285,23 @@ def _solve(
     return numbers, solution, null
 
 
+def _of_conditionals(
+    fit: Fit, conditionals: Sequence[Conditional]
+) -> NetworkEstimates | ConditionalProbabilities:
+    if (own := _factor_parameters(fit, conditionals)) is not None:
+        return own
+    latent = plain_asymptotics(fit).hypothesis.latent_axes
+    if patterns_of(fit.data) and all(each.uses[0][-1] in latent for each in conditionals):
+        return _averaged_probabilities(fit, conditionals)
+    return ConditionalProbabilities(fit, conditionals)
+
+
 class _LatentParameters(Parameters):
     def __init__(self, fit: Fit, conditionals: Sequence[Conditional]) -> None:
         self._fit = fit = larger_fit(fit)
         groups: list = []
         if conditionals:
-            direct = _factor_probabilities(fit, conditionals)
-            groups.append(direct or ConditionalProbabilities(fit, conditionals))
+            groups.append(_of_conditionals(fit, conditionals))
         if fit.hypothesis.joint is not None and not conditionals:
             groups.append(_LoglinearParameters(fit))
         if fit.hypothesis.blocks and not conditionals:

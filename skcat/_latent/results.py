@@ -9,23 +9,32 @@ import numpy as np
 import pandas as pd
 
 from skcat._inference.fit import Fit
+from skcat._inference.reference import ChiSquareTest
 from skcat._latent import diagnostics, summary
 from skcat._latent.classification import relative_entropy
+from skcat._latent.covariates import patterns_of
 from skcat._latent.frames import ClassFrames, FrameLayout
 from skcat._latent.labels import relabelled
+from skcat._latent.local_dependence import bivariate_residuals, cost_of_residuals
+from skcat._latent.nested import compare_covariates
 from skcat._latent.statement import LatentStatement, larger_fit, plain_asymptotics
 from skcat._limits import LimitError
 from skcat._results.diagnostics import Diagnostic
+from skcat._results.fit_statistics import fit_of
 from skcat._results.measuring import Measurement, choose_spec
 from skcat._results.results import Results
 from skcat._results.summary import sections
-from skcat._results.summary.draft import Draft, Parts, Priority, insert_before
+from skcat._results.summary.draft import Draft, Parts, Priority, insert_before, write_parameters
 from skcat._results.summary.formatting import rounded
 from skcat._typing import Array
 from skcat.measures._margins import MeasureSpec
 
 # The intervals in the estimate frames are 95% ones.
 _ALPHA = 0.05
+# With more class sizes than this, the summary gives them a table of their own.
+_FEW_SIZES = 40
+# The short summary finds bivariate residuals if their cost is below this.
+_QUICK_RESIDUALS = 30_000_000
 
 
 class _ModelMeasurement(Measurement):
@@ -161,22 +170,23 @@ class LatentResults(IncompleteResults):
     @cached_property
     def class_sizes(self) -> pd.DataFrame:
         """Each class's share, by class. The strata lead the index, and then the wave of a Markov
-        model, or the latent variable if there are several."""
+        model, or the latent variable if there are several. With covariates the shares are averaged
+        over the rows, whose covariates count as fixed."""
         return self._frame(self._frames.sizes)
 
     @cached_property
     def response_probabilities(self) -> pd.DataFrame:
         """The probability of each answer in each class, by variable, class and category.
 
-        A Markov model has no variable, and several latent variables lead the index. Groups that
-        have classes of their own come first.
+        A Markov model with one item has no variable, and several latent variables lead the index.
+        Groups that have classes of their own come first.
         """
         return self._frame(self._frames.responses)
 
     @cached_property
     def transitions(self) -> pd.DataFrame:
         """A Markov model's probability of each move, by ``from`` and ``to``. Free transitions are
-        led by the wave that they arrive at."""
+        led by the wave that they arrive at. With covariates they are averaged over the moves."""
         if not self._is_chain:
             raise AttributeError("Only the results of a LatentMarkovModel have transitions.")
         return self._frame(self._frames.transitions)
@@ -186,6 +196,48 @@ class LatentResults(IncompleteResults):
         """The relative entropy of classification: 1 if every individual's class is certain, 0 if
         the answers say nothing of it. NaN with one class."""
         return relative_entropy(self._fit)
+
+    @cached_property
+    def membership(self) -> pd.DataFrame:
+        """With covariates, the logits of each class against class 0, by ``class`` and ``term``.
+
+        It has the columns of `summary_frame`. In a Markov model it is for the first wave.
+        """
+        return self._frames.coefficients(self.summary_frame())[0]
+
+    @cached_property
+    def transition_effects(self) -> pd.DataFrame:
+        """In a Markov model with covariates, the logits of each move against staying.
+
+        It is like `membership`, by ``from``, ``to`` and ``term``. Free transitions are led by the
+        wave that they arrive at.
+        """
+        if not self._is_chain:
+            raise AttributeError("Only the results of a LatentMarkovModel have transitions.")
+        return self._frames.coefficients(self.summary_frame())[1]
+
+    @cached_property
+    def bivariate_residuals(self) -> pd.Series:
+        """For each pair of items, Pearson's X² of its table over (I − 1)(J − 1).
+
+        The table is that of the rows which have both, and a survey's is weighted. A value well
+        above 1 shows an association that the classes leave unexplained, but it has no p-value.
+        """
+        return bivariate_residuals(self._fit)
+
+    @property
+    def _smallest_class(self) -> float:
+        return min(float(sizes.min()) for sizes in self._frames.overall_sizes().values())
+
+    def _comparison_figures(self) -> dict[str, float]:
+        return {"llf": self.llf, "entropy": self.entropy, "smallest_class": self._smallest_class}
+
+    def _compare(self, restricted: Any, name: str) -> ChiSquareTest:
+        fits = self._fit, fit_of(restricted, "restricted")
+        has_covariates = any(patterns_of(fit.data) for fit in fits)
+        if has_covariates and set(fits[0].data.names) != set(fits[1].data.names):
+            return compare_covariates(*fits, name)
+        return super()._compare(restricted, name)
 
     def _estimates_like(self, other: Any) -> tuple[pd.Series, pd.Series]:
         fit = self._fit
@@ -204,11 +256,20 @@ class LatentResults(IncompleteResults):
         facts = super()._summary_facts()
         if not pd.isna(self.entropy):
             facts["Entropy"] = f"{rounded(self.entropy, 3)} (1 if every class is certain)"
-        return facts
+            facts["Smallest class"] = f"{self._smallest_class:.1%}"
+        return summary.with_covariates(self._fit, facts)
 
     def _summary_parts(self) -> Parts:
-        added: Parts = {"table of classes": self._write_classes}
-        return insert_before(super()._summary_parts(), "table of parameters", added)
+        added: Parts = {
+            "table of bivariate residuals": self._write_residuals,
+            "table of classes": self._write_classes,
+        }
+        parts = insert_before(super()._summary_parts(), "table of parameters", added)
+        return summary.without_tests_if_large(self, parts)
+
+    def _write_residuals(self, draft: Draft) -> None:
+        if draft.full or cost_of_residuals(self._fit) <= _QUICK_RESIDUALS:
+            summary.on_local_dependence(self._fit, self.bivariate_residuals, draft)
 
     def _write_classes(self, draft: Draft) -> None:
         classes = self._frames
@@ -218,7 +279,11 @@ class LatentResults(IncompleteResults):
             draft.note(f"The classes have no standard errors. {error}", Priority.EXPLANATION)
             layouts = {"size": classes.sizes, "": classes.responses}
             frames = {key: classes.frame(layout, None) for key, layout in layouts.items()}
-        summary.by_class(draft, "Class sizes and probabilities of each answer", "class", frames)
+        if len(frames["size"]) > _FEW_SIZES:
+            summary.by_class(draft, "Class sizes", "class", {"": frames.pop("size")})
+            summary.by_class(draft, "Probabilities of each answer", "class", frames)
+        else:
+            summary.by_class(draft, "Class sizes and probabilities of each answer", "class", frames)
         if self._is_chain:
             summary.by_class(draft, "Transitions between classes", "to", {"": self.transitions})
 
@@ -226,3 +291,8 @@ class LatentResults(IncompleteResults):
         """The table of classes has shown parameters that are its own probabilities."""
         if draft.full or not cast(LatentStatement, self._fit.statement).conditionals:
             super()._write_parameters(draft)
+        elif patterns_of(self._fit.data) is not None:
+            frame = self.summary_frame(draft.alpha)
+            n_logits = sum(map(len, self._frames.coefficients(frame)))
+            title = "Logits of each class against class 0" + ", and of moves" * self._is_chain
+            write_parameters(draft, title, frame[:n_logits], self._reference)

@@ -39,6 +39,10 @@ class LatentStatement(Statement):
     # For a Markov chain: the waves' labels, and whether each move has its own transitions.
     waves: tuple[Hashable, ...] = ()
     moves_by_wave: bool = False
+    # The items' names, if each wave was said to have several.
+    items: tuple[Hashable, ...] = ()
+    # The strata, if each has its own probabilities of the answers.
+    groups: Axes = ()
 
 
 def with_latent_variables(

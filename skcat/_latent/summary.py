@@ -1,19 +1,28 @@
 """The parts of a summary that differ with latent variables or `missingness=`."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from skcat._inference.fit import Fit
+from skcat._latent.covariates import patterns_of
 from skcat._latent.dimension import LISTED_ROWS
 from skcat._latent.statement import plain_asymptotics
 from skcat._results.diagnostics import listing
 from skcat._results.fit_statistics import FitStatistics
-from skcat._results.summary.draft import Draft, Priority
-from skcat._results.summary.formatting import counted, rounded
+from skcat._results.summary.draft import Draft, Parts, Priority
+from skcat._results.summary.formatting import counted, rounded, whole
 from skcat._results.summary.notes import on_saturated_fit, sparse_cells, too_small
 
 # With more classes than this, a line has no room for standard errors.
 _FEW_CLASSES = 4
+# A table with this few cells has its tests of fit shown, however small the sample.
+_FEW_CELLS = 1_000
+_SHOWN_RESIDUALS = 3
+# The usual rule of thumb, from the 5% point of chi-square on one df.
+_LARGE_RESIDUAL = 3.84
 
 
 def on_starts(results: FitStatistics, draft: Draft) -> None:
@@ -58,6 +67,78 @@ def no_tests(draft: Draft) -> None:
         "values are missing at random.",
         Priority.EXPLANATION,
     )
+
+
+def with_covariates(fit: Fit, facts: dict[str, str]) -> dict[str, str]:
+    """The head of the summary, in which the covariate pattern is no variable and no stratum."""
+    data = fit.data
+    if (patterns := patterns_of(data)) is None:
+        return facts
+    variables = [f"{data.names[axis]} ({data.shape[axis]})" for axis in range(patterns.axis)]
+    facts["Variables (levels)"] = listing(variables)
+    n_patterns = counted(len(patterns.matrix), "covariate pattern")
+    facts["Table"] = f"{counted(patterns.axis, 'variable')}, at {n_patterns}"
+    if patterns.n_dropped:
+        facts["Sample"] += f", after {patterns.n_dropped:,.0f} that lack a covariate"
+    if facts["Sampling"].startswith("product-multinomial"):
+        facts["Sampling"] = "multinomial, given the covariates" + " and strata" * bool(
+            patterns.strata
+        )
+    return facts
+
+
+def _is_large(fit: Fit) -> bool:
+    """Whether the table is so sparse that its tests of fit say nothing."""
+    return (
+        fit.hypothesis.n_cells > max(fit.data.total, _FEW_CELLS) or not fit.likelihood.has_saturated
+    )
+
+
+def without_tests_if_large(results: FitStatistics, parts: Parts) -> Parts:
+    """The short summary of a large model has the criteria in place of the tests of fit."""
+    if not _is_large(results._fit):
+        return parts
+
+    def only_if_full(write: Callable[[Draft], None], draft: Draft) -> None:
+        if draft.full:
+            write(draft)
+
+    def criteria(draft: Draft) -> None:
+        figures = {"Log-likelihood": results.llf, "AIC": results.aic, "BIC": results.bic}
+        row = ["", whole(results.df_model), *(rounded(value, 3) for value in figures.values())]
+        title = "Likelihood and information criteria (a lower criterion is better)"
+        draft.add_table(title, ["", "Free parameters", *figures], [row])
+        if (reason := results._fit.data.design.why_no_bic) and np.isnan(results.bic):
+            draft.note(f"BIC is NaN. {reason}", Priority.EXPLANATION)
+        if results._fit.likelihood.has_saturated and not draft.full:
+            draft.note(
+                "There are more cells than individuals, so G² is not chi-square and is left out. "
+                "Compare models by BIC, and judge the fit by the bivariate residuals.",
+                Priority.EXPLANATION,
+            )
+
+    costly = ["design effect", "check of expected counts", "partition of the test", "MCAR test"]
+    costly += ["table of tests"] * results._fit.likelihood.has_saturated
+    parts |= {name: partial(only_if_full, parts[name]) for name in costly if name in parts}
+    return parts | {"table of information criteria": criteria}
+
+
+def on_local_dependence(fit: Fit, residuals: pd.Series, draft: Draft) -> None:
+    """The largest bivariate residuals, if they are large or are the only check of the fit."""
+    largest = residuals.dropna().nlargest(_SHOWN_RESIDUALS)
+    is_dependent = bool((largest > _LARGE_RESIDUAL).any())
+    if largest.empty or not (draft.full or is_dependent or _is_large(fit)):
+        return
+    rows = [[f"{one} and {other}", rounded(value, 2)] for (one, other), value in largest.items()]
+    draft.add_table("Largest bivariate residuals", ["", "X² / df"], rows)
+    if is_dependent:
+        remedy = "Add a class"
+        if not plain_asymptotics(fit).hypothesis.is_chain:
+            remedy += f", or give LatentClassModel dependent=[{largest.index[0]!r}]"
+        draft.note(
+            f"A bivariate residual above {_LARGE_RESIDUAL:g} suggests that two items are "
+            f"associated within the classes. {remedy}."
+        )
 
 
 def on_missingness(draft: Draft) -> None:

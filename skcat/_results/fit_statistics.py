@@ -101,6 +101,10 @@ class FitStatistics:
             return math.nan
         return getattr(self, name)
 
+    def _comparison_figures(self) -> dict[str, float]:
+        """The columns that this kind of model adds to ``model_selection.compare``."""
+        return {}
+
     def _correction(self, criterion: str) -> float:
         return goodness.criterion_correction(self._fit, criterion)
 

@@ -61,6 +61,10 @@ class TableData:
     ordered: tuple[bool, ...]  # False where the order of the labels is a guess
     occasions: Occasions | None = None
     design: SamplingDesign = SIMPLE_RANDOM
+    # The variables that a model takes as covariates, and so not as answers.
+    covariates: frozenset[str] = frozenset()
+    # Those that came as a Categorical, and so are factors even if their labels are numbers.
+    categorical: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         for array in (self.codes, self.counts, self.zeros):
@@ -68,7 +72,7 @@ class TableData:
 
     def __reduce__(self) -> tuple:
         # Through the constructor, so that the arrays of a copy are read-only too.
-        return TableData, tuple(getattr(self, field.name) for field in fields(self))
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     @cached_property
     def shape(self) -> tuple[int, ...]:

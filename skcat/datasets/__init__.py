@@ -4,6 +4,7 @@ from skcat.datasets._files import csv_path
 from skcat.datasets._latent_studies import (
     load_carcinoma,
     load_crime_all,
+    load_election,
     load_hivtest,
     load_labor,
     load_tuberculin,
@@ -44,6 +45,7 @@ __all__ = [
     "load_crime_all",
     "load_drug_pairs",
     "load_drugs",
+    "load_election",
     "load_framingham",
     "load_hand",
     "load_hivtest",

@@ -1,7 +1,9 @@
 """Loaders for the published tables that call for latent variables, or a model of their gaps."""
 
+import pandas as pd
+
 from skcat._table import Table
-from skcat.datasets._loaders import _load
+from skcat.datasets._loaders import _load, _read
 
 _CODES = [1, 2]
 
@@ -46,6 +48,32 @@ def load_crime_all() -> Table:
     756.0
     """
     return _load("crime_all")
+
+
+def load_election() -> pd.DataFrame:
+    """How 1,785 Americans rated the two candidates for president in 2000, as records with gaps.
+
+    Six traits are rated for Gore (``…G``) and for Bush (``…B``): moral, caring, knowledgeable, a
+    good leader, dishonest and intelligent. A trait fits extremely well (1), quite well, not too
+    well, or not well at all (4). ``party`` runs from strong Democrat (1) to strong Republican (7),
+    ``age`` is in years, and ``gender`` is 1 for a man and 2 for a woman.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    The 2000 American National Election Study, as distributed with the R package poLCA (Linzer and
+    Lewis 2011).
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_election
+    >>> load_election().shape
+    (1785, 15)
+    """
+    return _read("election")
 
 
 def load_hivtest() -> Table:

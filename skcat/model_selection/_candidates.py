@@ -55,6 +55,7 @@ class Candidates:
                 categories=categories,
                 count_column=column,
                 strata=models[0]._options().strata,
+                covariates=_common_covariates(models, X),
             )
             strata = _common_strata(models, given)
             explaining = _for_valid_models(lambda model: model._explains_gaps(), models)
@@ -107,6 +108,18 @@ def _common_count_column(models: Sequence[ConstraintFitter]) -> Hashable | None:
     if len(columns) > 1:
         raise ValueError(f"The candidates take their counts from different columns: {columns}.")
     return next(iter(columns), None)
+
+
+def _common_covariates(models: Sequence[ConstraintFitter], X: Any) -> set[str]:
+    """The covariates of any model. None takes them for answers, and all fit the same rows."""
+    named = _for_valid_models(lambda model: model._covariate_names(X), models).values()
+    covariates = {name for names in named for name in names or ()}
+    if covariates and None in named:
+        raise ValueError(
+            "Some candidates have covariates, which others would take for answers, so their "
+            "likelihoods cannot be compared. Compare only models that can take covariates=."
+        )
+    return covariates
 
 
 def _common_categories(models: Sequence[ConstraintFitter]) -> Any:

@@ -54,7 +54,9 @@ def compare(
         ``aic``, ``bic``, ``aic_deviance``, ``delta_aic``, ``delta_bic`` and ``converged``. The
         deltas are distances from the best model, and are exact even where the table is so large
         that ``aic`` and ``bic`` are NaN. With `cv` there are also ``cv_score``, the mean over
-        the folds, and ``cv_se``, their standard deviation over √cv.
+        the folds, and ``cv_se``, their standard deviation over √cv. Latent models add ``llf``,
+        ``entropy`` and ``smallest_class``. If some have covariates, none takes those columns for
+        items, and all are fitted to the rows that have them.
 
     Examples
     --------
@@ -89,6 +91,8 @@ def compare(
             f"others. {reason} Compare them all by delta_aic.",
             DataWarning,
         )
+    for name in dict.fromkeys(name for fit in fits for name in fit.added):
+        frame[name] = [fit.added.get(name, getattr(fit, name, math.nan)) for fit in fits]
     frame["converged"] = [fit.converged for fit in fits]
     if scores is not None:
         frame["cv_score"] = scores.mean(axis=1)
@@ -131,13 +135,15 @@ class FitSummary(NamedTuple):
     deviance_pvalue: float
     # What a survey's design adds to "aic" and to "bic".
     corrections: dict[str, float]
+    # The columns that the kind of model adds.
+    added: dict[str, float]
 
 
 def fit_statistics(model: ConstraintFitter, table: Table) -> FitSummary:
     results = fit_copy(model, table).results_
     corrections = {name: results._correction(name) for name in ("aic", "bic")}
-    figures = {name: results._unasked(name) for name in FitSummary._fields[:-1]}
-    return FitSummary(**figures, corrections=corrections)
+    figures = {name: results._unasked(name) for name in FitSummary._fields[:-2]}
+    return FitSummary(**figures, corrections=corrections, added=results._comparison_figures())
 
 
 def criterion_differences(fits: Sequence[FitSummary], criterion: str) -> list[float]:

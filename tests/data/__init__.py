@@ -7,7 +7,7 @@
 - ``wine``: ratings of bitterness (Randall 1989).
 - ``apiclus2``, ``apistrat``: a two-stage and a stratified sample of Californian schools
   (California Department of Education 2000), as in R's survey package (Lumley 2004).
-- ``election``: twelve ratings of two candidates (American National Election Study 2000).
+- ``cheating``: four kinds of cheating by 319 students, and their grades (Dayton 1998), as records.
 - ``hair_eye``: hair and eye colour of students (Snee 1974), split by sex by Friendly (1992).
 - ``voting``: Labour votes by class of origin and destination (Clifford and Heath 1993), with counts
   rounded from the percentages.

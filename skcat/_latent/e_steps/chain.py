@@ -28,10 +28,21 @@ class _Emission(NamedTuple):
     answers: Array
 
 
+class _Filtered(NamedTuple):
+    """A batch of rows after the forward pass."""
+
+    rows: slice
+    transitions: dict[int, Array]
+    # The rows' log probabilities, as (start, row).
+    logs: Array
+    # Each wave's state given the answers so far, as (wave, start, state, row).
+    states: Array
+
+
 class ChainEStep(EStep):
     """A factor gives the first state, one each move, and one each item of each wave.
 
-    The first state may also depend on observed variables.
+    The first state and the moves may also depend on observed variables.
     """
 
     def __init__(self, network: Network, codes: Array, weights: Array | None = None) -> None:
@@ -39,6 +50,7 @@ class ChainEStep(EStep):
         states = network.states
         self._n_states = network.shape[states[0]]
         self._moves = [0] * (len(states) - 1)
+        self._move_context: Array | None = None
         self._emissions: list[list[_Emission]] = [[] for _ in states]
         uses, self._constant = self._split_off_constant()
         for factor, axes in uses:
@@ -47,6 +59,8 @@ class ChainEStep(EStep):
                 self._context = cell_keys(codes, network.shape, axes[:-1])
             elif axes[-1] in states:
                 self._moves[states.index(axes[-2])] = factor
+                if len(axes) > 2:
+                    self._move_context = cell_keys(codes, network.shape, axes[:-2])
             else:
                 state, item = axes
                 answers = codes[:, item].astype(np.intp)
@@ -69,9 +83,19 @@ class ChainEStep(EStep):
             for number, factor in enumerate(network.factors)
         ]
 
-    def _forward(self, tables: list[Array]) -> Iterator[tuple[slice, Array, Array]]:
-        """Batches of rows, their log probabilities (start, row), and each wave's state given the
-        answers so far (wave, start, state, row)."""
+    def _transitions(self, tables: list[Array], rows: slice) -> dict[int, Array]:
+        """Each factor of moves as (start, from, to), and by row too if the rows have their own."""
+        if self._move_context is None:
+            return {factor: tables[factor] for factor in set(self._moves)}
+        shape = len(tables[0]), -1, self._n_states, self._n_states
+        return {
+            factor: np.ascontiguousarray(
+                tables[factor].reshape(shape)[:, self._move_context[rows]].transpose(0, 2, 3, 1)
+            )
+            for factor in set(self._moves)
+        }
+
+    def _forward(self, tables: list[Array]) -> Iterator[_Filtered]:
         n_waves = len(self._emissions)
         n_starts = len(tables[0])
         certain = np.ones((n_starts, self._n_states))
@@ -87,31 +111,42 @@ class ChainEStep(EStep):
             shape = (n_waves, n_starts, self._n_states, len(logs))
             states = store[: math.prod(shape)].reshape(shape)
             states[0] = tables[self._initial].mT[:, :, self._context[rows]]
+            transitions = self._transitions(tables, rows)
             for wave, now in enumerate(states):
                 if wave:
-                    np.matmul(tables[self._moves[wave - 1]].mT, states[wave - 1], out=now)
+                    move = transitions[self._moves[wave - 1]]
+                    now[:] = _times(move.swapaxes(1, 2), states[wave - 1])
                 for factor, answers in self._emissions[wave]:
                     now *= responses[factor].take(answers[rows], axis=2)
                 scale = now.sum(axis=1)
                 now *= 1 / scale[:, None]
                 logs = logs + np.log(scale)
-            yield rows, logs, states
+            yield _Filtered(rows, transitions, logs, states)
 
-    def _backward(
-        self, tables: list[Array], states: Array, weights: Array, counts: list[Array]
-    ) -> None:
-        """Turn `states` into the weights times each state's probability given all the answers.
+    def _backward(self, batch: _Filtered, weights: Array) -> dict[int, Array]:
+        """Turn the states into the weights times their probabilities given all the answers.
 
-        The expected numbers of moves are added to `counts`.
+        The result is the expected numbers of moves, in the shape of the batch's transitions.
         """
+        states = batch.states
         states[-1] *= weights
-        for wave in reversed(range(len(self._moves))):
+        sums = {factor: np.zeros(move.shape) for factor, move in batch.transitions.items()}
+        for wave, factor in reversed(list(enumerate(self._moves))):
             now = states[wave]
-            move = tables[self._moves[wave]]
+            move = batch.transitions[factor]
             # TINY keeps a state that cannot be reached from dividing zero by zero.
-            ratios = states[wave + 1] / (move.mT @ now + TINY)
-            counts[self._moves[wave]] += move * (now @ ratios.mT)
-            now *= move @ ratios
+            ratios = states[wave + 1] / (_times(move.swapaxes(1, 2), now) + TINY)
+            sums[factor] += now @ ratios.mT if move.ndim == 3 else now[:, :, None] * ratios[:, None]
+            now *= _times(move, ratios)
+        return {factor: own * batch.transitions[factor] for factor, own in sums.items()}
+
+    def _add_moves(self, counts: Array, moves: Array, rows: slice) -> None:
+        if self._move_context is None:
+            counts += moves
+            return
+        by_context = counts.reshape(len(counts), -1, self._n_states**2)
+        by_row = moves.reshape(len(counts), self._n_states**2, -1)
+        _add_by_context(by_context, by_row, self._move_context[rows])
 
     def expected_counts(self, probabilities: Array) -> tuple[Array, Array]:
         tables = self._tables(np.ascontiguousarray(probabilities.T))
@@ -120,9 +155,12 @@ class ChainEStep(EStep):
         counts = self._tables(stacked)
         widths = {factor: tables[factor].shape[2] for factor, _ in self._emissions[0]}
         indicators = {factor: np.eye(width + 1, width) for factor, width in widths.items()}
-        for rows, logs, states in self._forward(tables):
-            log_likelihoods += logs @ self.weights[rows]
-            self._backward(tables, states, self.weights[rows], counts)
+        for batch in self._forward(tables):
+            rows = batch.rows
+            states = batch.states
+            log_likelihoods += batch.logs @ self.weights[rows]
+            for factor, moves in self._backward(batch, self.weights[rows]).items():
+                self._add_moves(counts[factor], moves, rows)
             _add_by_context(counts[self._initial], states[0], self._context[rows])
             for now, emissions in zip(states, self._emissions, strict=True):
                 for factor, answers in emissions:
@@ -133,12 +171,16 @@ class ChainEStep(EStep):
         if axes != self.network.states:
             return super().posterior(probabilities, axes)
         tables = self._tables(probabilities[None])
-        unused = self._tables(np.zeros((1, len(probabilities))))
-        batches = []
-        for _, _, states in self._forward(tables):
-            self._backward(tables, states, np.ones(1), unused)
-            batches.append(states[:, 0].mT.copy())
-        return np.concatenate(batches, axis=1)
+        posteriors = []
+        for batch in self._forward(tables):
+            self._backward(batch, np.ones(1))
+            posteriors.append(batch.states[:, 0].mT.copy())
+        return np.concatenate(posteriors, axis=1)
+
+
+def _times(matrices: Array, states: Array) -> Array:
+    """Each start's matrix, or each start's and row's, times the `states` (start, state, row)."""
+    return matrices @ states if matrices.ndim == 3 else np.einsum("sijr,sjr->sir", matrices, states)
 
 
 def _add_by_context(counts: Array, values: Array, context: Array) -> None:

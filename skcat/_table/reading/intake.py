@@ -1,7 +1,8 @@
 """From records or counts to a table, with the input checks."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from skcat._checks import is_collection
@@ -26,38 +27,45 @@ def as_table(
     count_column: Hashable | None = None,
     strata: Any = None,
     asked: Any = None,
+    covariates: Collection[str] = (),
 ) -> TableData:
     """Tabulate records, or take a Table's data. Gaps are kept.
 
     In an array, a row of zero weight is as good as absent. In a frame it still declares its
     labels, as the empty cells of a listed table should. `strata` may be small and many, as
     matched pairs are, without a warning that they look like identifiers. If `asked` lists
-    variables, the labels of the others are not checked, and must not be used.
+    variables, the labels of the others are not checked, and must not be used. The `covariates`
+    are left for their own reader to check.
     """
     if (data := table_data(X, sample_weight)) is not None:
-        data = data.with_design_variable([*_as_list(strata), *_as_list(asked)])
+        data = data.with_design_variable([*_as_list(strata), *_as_list(asked), *covariates])
         data = declare(data, categories, structural_zeros)
         if categories is not None:
             warn_of_labels(data, range(len(data.names)))
-        return data
+        return replace(data, covariates=frozenset(covariates)) if covariates else data
     weights = choose_weights(sample_weight, count_column)
     apart = declared_apart(categories)
     records = read_records(as_source(X), weights, merge=True, apart=apart, asked=asked)
-    return table_of_records(records, categories, structural_zeros, strata)
+    return table_of_records(records, categories, structural_zeros, strata, covariates)
 
 
 def table_of_records(
-    records: Records, categories: Any, structural_zeros: Any, strata: Any = None
+    records: Records,
+    categories: Any,
+    structural_zeros: Any,
+    strata: Any = None,
+    covariates: Collection[str] = (),
 ) -> TableData:
-    data = tabulate_records(records)
+    data = replace(tabulate_records(records), covariates=frozenset(covariates))
     declared = declared_categories(data.names, categories)
+    unchecked = {*declared, *(a for a, name in enumerate(data.names) if str(name) in covariates)}
     if records.weighted:
         data = drop_totals(data, declared)
         warn_of_weights(data, records)
     data = declare(data, categories, structural_zeros)
     # In the wrong layout, counts and identifiers would only be reported again as labels.
-    if not warn_of_layout(data, records, declared, _known_axes(data, strata)):
-        warn_of_labels(data, {*declared, *records.unused})
+    if not warn_of_layout(data, records, unchecked, _known_axes(data, strata)):
+        warn_of_labels(data, {*unchecked, *records.unused})
     return data
 
 

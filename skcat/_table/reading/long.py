@@ -67,7 +67,7 @@ def table_of_long(
     if weights is not None:
         warn_of_other_order(weights, source.frame, "weights")
         weights = subject_weights(values[weight[0]] if weight else weights, subjects, rows)
-    records = Records(check_names([*variables, *by]), columns, weights)
+    records = Records(check_names([*variables, *by]), columns, weights, frame=source.frame)
     data = tabulate_records(records)
     warn_of_weights(data, records._replace(weight_name=next(iter(weight), None)))
     data = declare(replace(data, occasions=occasions), declared, None)

@@ -22,6 +22,7 @@ from skcat._table.reading.engines import (
     group,
 )
 from skcat._table.reading.source import (
+    categorical_columns,
     column_names,
     is_column_name,
     warn_of_other_order,
@@ -155,7 +156,8 @@ def tabulate_records(records: Records) -> TableData:
     shape = [len(own) for own in labels]
     cells, counts = merge_rows(codes, shape, records.weights)
     zeros = np.empty((0, len(shape)), code_dtype(shape))
-    return TableData(records.names, labels, cells, counts, zeros, ordered)
+    categorical = categorical_columns(records.frame)
+    return TableData(records.names, labels, cells, counts, zeros, ordered, categorical=categorical)
 
 
 def _without_unused(column: Column, counted: Array) -> Column:

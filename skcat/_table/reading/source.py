@@ -154,6 +154,12 @@ def column_names(source: Any) -> tuple[Hashable, ...]:
     return check_names(source.collect_schema().names())
 
 
+def categorical_columns(source: Any) -> frozenset[str]:
+    """The names of a pandas frame's Categoricals. Those of other frames cannot hold numbers."""
+    dtypes = source.dtypes.items() if isinstance(source, pd.DataFrame) else ()
+    return frozenset(str(name) for name, own in dtypes if isinstance(own, pd.CategoricalDtype))
+
+
 def is_column_name(weights: Any) -> bool:
     return isinstance(weights, str | int | np.integer)
 

@@ -106,16 +106,21 @@ def take(covariate: Covariate, rows: Array) -> Covariate:
     return covariate[rows]
 
 
-def complete_rows(covariates: Covariates, rows: Array) -> Array:
-    """Which of `rows` have every covariate. It warns if some have not."""
+def complete_rows(covariates: Covariates, rows: Array, repeats: Array | None = None) -> Array:
+    """Which of `rows` have every covariate. It warns if some have not.
+
+    `repeats` is the number of the user's rows that each stands for, if they have been tabulated.
+    """
     gaps = {name: is_absent(covariate)[rows] for name, covariate in covariates.items()}
     is_complete = ~np.any([np.zeros(len(rows), dtype=bool), *gaps.values()], axis=0)
-    if n_dropped := np.count_nonzero(~is_complete):
-        counts = ", ".join(f"{name!r} in {gap.sum():,}" for name, gap in gaps.items() if gap.any())
-        if n_dropped == len(rows):
+    if not is_complete.all():
+        sizes = np.ones(len(rows)) if repeats is None else repeats
+        counts = ", ".join(f"{n!r} in {sizes @ gap:,.0f}" for n, gap in gaps.items() if gap.any())
+        if not is_complete.any():
             raise ValueError(f"Every row with an answer lacks a covariate: {counts}.")
         warn(
-            f"{n_dropped:,} of {len(rows):,} rows lack a covariate and were dropped: {counts}.",
+            f"{sizes @ ~is_complete:,.0f} of {sizes.sum():,.0f} rows lack a covariate and were "
+            f"dropped: {counts}.",
             DataWarning,
         )
     return is_complete

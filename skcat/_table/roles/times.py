@@ -195,7 +195,7 @@ def check_waves(data: TableData, axes: Sequence[int]) -> None:
     elif items := _repeated_items(names):
         warn(
             f"The columns look like the items {show(items)} at several waves, but each column was "
-            "taken as a wave of one item. Fit the columns of one item at a time.",
+            "taken as a wave of one item. List each wave's items in waves=.",
             DataWarning,
         )
     elif is_alphabetical(names) and (in_time := _in_time_order(names)) != names:

@@ -22,6 +22,33 @@ def classes(size=600, missing=0.0, share=0.35, seed=0):
     return with_gaps(X, missing, rng) if missing else X
 
 
+def with_covariate(size=600, missing=0.0, seed=0):
+    """The same items, in classes whose logit is x − 0.7."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=size)
+    member = (rng.logistic(size=size) < x - 0.7) * 1
+    X = pd.DataFrame((rng.random((size, len(YES))) < YES.T[member]) * 1, columns=list("abcde"))
+    return with_gaps(X, missing, rng).assign(x=x)
+
+
+# The intercept and the slope in x: of class 1 at the first wave, and of leaving each class.
+PANEL_LOGITS = np.array([[-0.5, 1.0], [-1.2, 0.6], [-1.0, -0.5]])
+
+
+def panel(size=600, missing=0.0, seed=0):
+    """The items a and b at three waves, and a covariate of the first class and of the moves."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=size)
+    first, *leaving = PANEL_LOGITS @ [np.ones(size), x]
+    state = rng.logistic(size=size) < first
+    columns = {}
+    for wave in 1, 2, 3:
+        for item, yes in zip("ab", YES, strict=False):
+            columns[f"{item}{wave}"] = (rng.random(size) < yes[state * 1]) * 1
+        state = state ^ (rng.logistic(size=size) < np.choose(state, leaving))
+    return with_gaps(pd.DataFrame(columns), missing, rng).assign(x=x)
+
+
 def chain(size=500, n_waves=4, missing=0.0, seed=0):
     """Two states, and three answers at each wave."""
     rng = np.random.default_rng(seed)
@@ -73,7 +100,11 @@ def paths(X, initial, moves, responses):
     return every, chances
 
 
-def standard_errors(log_likelihood, point, step=1e-4):
+def standard_errors(log_likelihood, point):
+    return np.sqrt(covariance(log_likelihood, point).diagonal())
+
+
+def covariance(log_likelihood, point, step=1e-4):
     """From the Hessian by central differences."""
     moves = np.eye(len(point)) * step
 
@@ -81,4 +112,4 @@ def standard_errors(log_likelihood, point, step=1e-4):
         signs = product((1, -1), repeat=2)
         return sum(s * t * log_likelihood(point + s * a + t * b) for s, t in signs) / (4 * step**2)
 
-    return np.sqrt(np.diag(np.linalg.inv([[-second(a, b) for b in moves] for a in moves])))
+    return np.linalg.inv([[-second(a, b) for b in moves] for a in moves])

@@ -17,7 +17,6 @@ from skcat import (
     stats,
 )
 from skcat.exceptions import BoundaryWarning, DataWarning
-from tests.data import read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcat.exceptions.BoundaryWarning")
 
@@ -106,7 +105,7 @@ def test_profiles(name, n_classes):
 )
 def test_ratings_of_two_candidates_with_gaps(llf, df_model, sizes, moral):
     model = LatentClassModel(len(sizes) // 2, random_state=0)
-    results = model.fit(read_table("election")).results_
+    results = model.fit(datasets.load_election().iloc[:, :12]).results_
     assert (round(results.llf, 4), results.df_model) == (llf, df_model)
     answers = results.response_probabilities.xs(("MORALG", 1), level=[0, 2])
     for frame, expected in (results.class_sizes, sizes), (answers, moral):

@@ -1,0 +1,204 @@
+"""A multinomial logit in covariates, as a factor (Dayton and Macready 1988).
+
+Its first variable numbers the covariate patterns: the distinct rows of the design. So its size
+grows with the rows of the data, and not with the table of the covariates. The M-step is one step
+of Newton's method (Bandeen-Roche, Miglioretti, Zeger and Rathouz 1997).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+
+from skcat._latent.factors import Factor
+from skcat._numerics.linear_algebra import dense, divide, row_batches, times
+from skcat._typing import Array, Sparse
+
+# One M-step changes the logits by at most this, as a root mean square over the individuals.
+_LONGEST_STEP = 2.0
+# It leaves alone a direction with less information than this for each individual, so that EM
+# stops where covariates separate the classes.
+_NO_INFORMATION = 1e-10
+# At the estimate, a direction with less than this has an infinite coefficient.
+_SEPARATED = 1e-6
+# A coefficient is involved if it has this share of such a direction.
+_INVOLVED = 1e-3
+# Bounds that keep the unknowns and the probabilities from overflow and underflow.
+_LARGEST_COEFFICIENT = 200.0
+_LARGEST_LOGIT = 250.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LogitFactor(Factor):
+    """A class given the covariate pattern, and perhaps given the class before it.
+
+    `matrix` is the design, with independent columns, and `totals` has each pattern's individuals.
+    Each earlier class, or *origin*, has coefficients of its own. Arrays of the cells have the shape
+    (pattern, origin, class, start), with one origin if there is no earlier class.
+
+    EM's unknowns are the exponentials of the coefficients against class 0, in an orthonormal basis.
+    """
+
+    matrix: Array
+    totals: Array
+
+    @property
+    def n_classes(self) -> int:
+        return int(self.contexts.widths[0])
+
+    @property
+    def n_origins(self) -> int:
+        return len(self.contexts.widths) // len(self.matrix)
+
+    @property
+    def has_boundary(self) -> bool:
+        return False
+
+    def by_pattern(self, values: Array) -> Array:
+        """The cells' values, with axes for the pattern, the origin and the class."""
+        return values.reshape(len(self.matrix), self.n_origins, self.n_classes, *values.shape[1:])
+
+    @cached_property
+    def _shares(self) -> Array:
+        return self.totals / self.totals.sum()
+
+    @cached_property
+    def _to_coefficients(self) -> Array:
+        """From coordinates in the orthonormal basis to the coefficients of `matrix`."""
+        return np.linalg.inv(np.linalg.qr(self.matrix * np.sqrt(self._shares)[:, None], mode="r"))
+
+    @cached_property
+    def _basis(self) -> Array:
+        return self.matrix @ self._to_coefficients
+
+    # For EM
+
+    @property
+    def n_unknowns(self) -> int:
+        return self.n_origins * (self.n_classes - 1) * self.matrix.shape[1]
+
+    def nearest(self, logs: Array) -> Array:
+        fitted = np.tensordot(self._basis.T * self._shares, self.by_pattern(logs), axes=1)
+        return self.from_logs((fitted[:, :, 1:] - fitted[:, :, :1]).reshape(-1, logs.shape[1]))
+
+    def from_logs(self, logs: Array) -> Array:
+        return np.exp(logs.clip(-_LARGEST_COEFFICIENT, _LARGEST_COEFFICIENT))
+
+    def probabilities(self, unknowns: Array) -> Array:
+        n_columns = self.matrix.shape[1]
+        coordinates = np.zeros((n_columns, self.n_origins, self.n_classes, unknowns.shape[1]))
+        coordinates[:, :, 1:] = np.log(unknowns).reshape(coordinates[:, :, 1:].shape)
+        logits = np.tensordot(self._basis, coordinates, axes=1)
+        return _softmax(logits).reshape(-1, unknowns.shape[1])
+
+    def weights(self, counts: Array) -> Array:
+        return np.full((self.n_unknowns, counts.shape[1]), self.totals.sum() / self.n_classes)
+
+    def m_step(self, unknowns: Array, probabilities: Array, counts: Array) -> Array:
+        if not self.n_unknowns:
+            return unknowns
+        probabilities = self.by_pattern(probabilities)
+        counts = self.by_pattern(counts)
+        expected = probabilities * np.einsum("gfks->gfs", counts)[:, :, None]
+        score = np.tensordot(self._basis.T, counts - expected, axes=1)[:, :, 1:]
+        # One system for each origin and start, over the classes and the columns.
+        score = score.transpose(1, 3, 2, 0)
+        values, vectors = np.linalg.eigh(self._information(probabilities, expected))
+        values *= values > _NO_INFORMATION * self.totals.sum()
+        step = times(vectors, divide(times(vectors.mT, score.reshape(values.shape)), values))
+        step /= np.maximum(np.linalg.norm(step, axis=2, keepdims=True) / _LONGEST_STEP, 1.0)
+        change = step.reshape(score.shape).transpose(3, 0, 2, 1).reshape(unknowns.shape)
+        return self.from_logs(np.log(unknowns) + change)
+
+    def _information(self, probabilities: Array, expected: Array) -> Array:
+        """For each origin and start, the information on the coordinates, by class and column.
+
+        It is a sum over the pairs of classes, which loses no digits where one class is certain.
+        """
+        n_columns = self.matrix.shape[1]
+        batch = self.n_origins, probabilities.shape[3]
+        blocks = np.zeros((*batch, self.n_classes, n_columns, self.n_classes, n_columns))
+        for rows in row_batches(len(self.matrix), n_columns**2):
+            products = np.einsum("gi,gj->gij", self._basis[rows], self._basis[rows])
+            for one, other in combinations(range(self.n_classes), 2):
+                weights = expected[rows, :, one] * probabilities[rows, :, other]
+                block = np.tensordot(weights, products, axes=(0, 0))
+                for first, second in (one, other), (other, one):
+                    blocks[:, :, first, :, first] += block
+                    blocks[:, :, first, :, second] -= block
+        size = (self.n_classes - 1) * n_columns
+        return blocks[:, :, 1:, :, 1:].reshape(*batch, size, size)
+
+    # For derivatives
+
+    def design(self, support: Array, near: Array) -> Sparse:
+        classes = sparse.kron(sparse.eye_array(self.n_origins), np.eye(self.n_classes)[:, 1:])
+        return sparse.csr_array(sparse.kron(self._basis, sparse.csr_array(classes)))
+
+    def closure(self, support: Array) -> Array:
+        return self.allowed
+
+    # Coefficients, as they are reported
+
+    def contrasts(self) -> list[tuple[int, int]]:
+        """Each origin with each class but the reference: class 0, or in a move the origin."""
+        origins = range(self.n_origins)
+        return [(origin, to) for origin in origins for to in range(self.n_classes) if to != origin]
+
+    def coefficients(self, logs: Array | Sparse, probabilities: Array) -> Array:
+        """The coefficients (contrast, column, …) from the cells' log probabilities.
+
+        The map is linear, so it also takes their derivatives to those of the coefficients.
+        """
+        cells = self.by_pattern(np.arange(len(probabilities)))
+        # A probability that was bounded away from zero no longer shows its logit.
+        is_exact = self.by_pattern(probabilities).min(axis=2) > np.exp(-2 * _LARGEST_LOGIT + 10)
+        found = np.zeros((len(self.contrasts()), self.matrix.shape[1], *logs.shape[1:]))
+        for number, (origin, to) in enumerate(self.contrasts()):
+            own = cells[is_exact[:, origin], origin]
+            solver = self._to_coefficients @ np.linalg.pinv(self._basis[is_exact[:, origin]])
+            found[number] = dense(solver @ (logs[own[:, to]] - logs[own[:, origin]]))
+        return found
+
+    def predict(self, probabilities: Array, matrix: Array) -> Array:
+        """The probabilities (row, origin, class) for the rows of another design."""
+        coefficients = self.coefficients(log_where_positive(probabilities), probabilities)
+        logits = np.zeros((len(matrix), self.n_origins, self.n_classes, 1))
+        for (origin, to), own in zip(self.contrasts(), coefficients, strict=True):
+            logits[:, origin, to, 0] = matrix @ own
+        return _softmax(logits)[..., 0]
+
+    def is_infinite(self, probabilities: Array) -> Array:
+        """Marks the coefficients (contrast, column) that diverge because of separation."""
+        n_columns = self.matrix.shape[1]
+        marks = np.zeros((len(self.contrasts()), n_columns), dtype=bool)
+        if not marks.size:
+            return marks
+        fitted = self.by_pattern(probabilities[:, None])
+        information = self._information(fitted, fitted * self._shares[:, None, None, None])
+        values, vectors = np.linalg.eigh(information[:, 0])
+        # Coefficients are compared as those of columns of unit length.
+        standardised = self._to_coefficients * np.sqrt(self._shares @ self.matrix**2)[:, None]
+        for number, (origin, to) in enumerate(self.contrasts()):
+            flat = vectors[origin][:, values[origin] < _SEPARATED]
+            by_class = flat.reshape(self.n_classes - 1, n_columns, flat.shape[1])
+            directions = standardised @ np.concatenate([0 * by_class[:1], by_class])
+            moves = np.abs(directions[to] - directions[origin])
+            marks[number] = (moves > _INVOLVED * np.abs(directions).max(axis=(0, 1))).any(axis=1)
+        return marks
+
+
+def log_where_positive(probabilities: Array) -> Array:
+    return np.log(np.where(probabilities > 0, probabilities, 1.0))
+
+
+def _softmax(logits: Array) -> Array:
+    """In place, along the third of four axes. Each row has one logit of zero."""
+    if max(logits.max(initial=0.0), -logits.min(initial=0.0)) > _LARGEST_LOGIT:
+        logits -= logits.max(axis=2, keepdims=True)
+        np.maximum(logits, -2 * _LARGEST_LOGIT, out=logits)
+    np.exp(logits, out=logits)
+    logits *= 1 / np.einsum("gfks->gfs", logits)[:, :, None]
+    return logits
