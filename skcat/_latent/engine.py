@@ -7,6 +7,7 @@ from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._fitting.methods import Method
 from skcat._fitting.solution import Solution
+from skcat._hypothesis.block import Block
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.asymptotics import Asymptotics
 from skcat._inference.fit import Fit
@@ -24,6 +25,12 @@ from skcat._numerics.settings import Settings
 from skcat._results.engine import LinearEngine
 from skcat._results.reported import Estimates
 from skcat._results.results import Results
+
+_NO_PROFILE = (
+    "Models with latent variables or missingness= have no score or profile intervals. Their "
+    "likelihood has several maxima, and a constraint can move the fit from one to another. Use "
+    "results.bootstrap()."
+)
 
 
 class LatentEngine(LinearEngine):
@@ -59,6 +66,12 @@ class LatentEngine(LinearEngine):
 
     def parameters(self, fit: Fit) -> Estimates:
         return latent_parameters(fit, cast(LatentStatement, fit.statement).conditionals)
+
+    def with_block(self, fit: Fit, block: Block) -> Hypothesis:
+        raise ValueError(_NO_PROFILE)
+
+    def with_parameter(self, fit: Fit, place: int, value: float) -> Hypothesis:
+        raise ValueError(_NO_PROFILE)
 
     def results(self, fit: Fit) -> Results:
         return LatentResults(fit) if fit.hypothesis.latent_sizes else IncompleteResults(fit)

@@ -40,6 +40,13 @@ class NonlinearEngine(LinearEngine):
         order, signs = match_dimensions(fit.statement, names, values, like)
         return signs * values[order]
 
+    def with_parameter(self, fit: Fit, place: int, value: float) -> Hypothesis:
+        raise ValueError(
+            "The parameters of a nonlinear predictor have no score or profile intervals, since "
+            "they are identified only after the fit. Use results.bootstrap(), or "
+            "results.estimate for a measure of the fitted table."
+        )
+
     def results(self, fit: Fit) -> Results:
         has_scores = bool(multiplicative_terms(fit.statement))
         return MultiplicativeResults(fit) if has_scores else NonlinearResults(fit)

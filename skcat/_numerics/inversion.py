@@ -104,11 +104,20 @@ def signed_roots(tests: InvertibleTests, limits: Array) -> Array:
     which = np.flatnonzero(np.array([each.has_limits for each in estimands], bool) & ~is_fixed)
     statistics = np.full(len(estimands), np.nan)
     statistics[which] = tests.statistics(which, np.zeros(len(which)))
+    has_failed = np.isnan(statistics[which]) & (np.sign(limits[which]).prod(axis=1) > 0)
+    for k in which[has_failed]:
+        statistics[k] = _statistic_towards_zero(tests, k, min(limits[k], key=abs))
     estimates = np.array([each.estimate for each in estimands])
     # An estimate that diverges lies towards its infinite limit.
     towards = np.nan_to_num(limits / 2).sum(axis=1)
     signs = np.where(np.where(np.isnan(estimates), towards, estimates) < 0, -1.0, 1.0)
     return signs * np.sqrt(statistics.clip(0.0) / [each.design_effect for each in estimands])
+
+
+def _statistic_towards_zero(tests: InvertibleTests, k: int, limit: float) -> float:
+    """The statistic's limit at zero, where a fit fails if a probability cannot quite vanish."""
+    near, nearer = tests.statistics(np.array([k, k]), limit * np.array([_SHORTEST, _SHORTEST**2]))
+    return math.inf if nearer > near * (1 + 10 * _SHORTEST) else nearer
 
 
 def _run(tests: InvertibleTests, searches: Sequence[tuple[int, Search]]) -> list[float]:

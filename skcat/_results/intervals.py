@@ -12,7 +12,7 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.restrictions import cell_probability, parameter_unit
 from skcat._inference.constrained import ModelTests
 from skcat._inference.fit import Fit
-from skcat._numerics.inversion import Estimand, InvertibleTests, confidence_limits
+from skcat._numerics.inversion import Estimand, InvertibleTests, confidence_limits, signed_roots
 from skcat._numerics.linear_algebra import divide
 from skcat._numerics.settings import Settings
 from skcat._results.diagnostics import listing
@@ -50,6 +50,18 @@ def inverted_limits(tests: InvertibleTests, quantiles: Array | float, index: pd.
             ConvergenceWarning,
         )
     return limits
+
+
+def inverted_statistics(tests: InvertibleTests, limits: Array, index: pd.Index) -> Array:
+    """The signed roots of the tests of zero, which agree with these `limits`."""
+    roots = signed_roots(tests, limits)
+    if (is_lost := np.isnan(roots) & (limits[:, 0] < limits[:, 1])).any():
+        warn(
+            "The fit with a parameter at zero failed, so its test is NaN: "
+            f"{name_rows(index, is_lost)}.",
+            ConvergenceWarning,
+        )
+    return roots
 
 
 def design_effects(variances: Array, simple_variances: Array) -> Array:
@@ -109,6 +121,9 @@ def parameter_tests(
             return Estimand(value, 0.0, unit / np.sqrt(fit.data.total), np.nan, limits)
         return Estimand(value, np.nan, unit, 0.0 if cells is None else np.nan, limits)
 
+    if len(places):
+        # An engine that cannot hold a parameter at a value says so here.
+        restricted(0, 0.0)
     limits = (-np.inf, np.inf) if cells is None else (0.0, 1.0)
     errors = ReportedParameters(fit.without_design).standard_errors * ~is_fixed
     effects = design_effects(reported.standard_errors**2, errors**2)

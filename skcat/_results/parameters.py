@@ -11,10 +11,16 @@ import pandas as pd
 from skcat._checks import check_alpha
 from skcat._inference.reference import NormalReference, Reference
 from skcat._inference.statement import Labels
-from skcat._numerics.inversion import InvertibleTests, signed_roots
+from skcat._numerics.inversion import InvertibleTests
 from skcat._progress import watched
 from skcat._results.diagnostics import listing
-from skcat._results.intervals import Interval, check_interval, exponentiated, inverted_limits
+from skcat._results.intervals import (
+    Interval,
+    check_interval,
+    exponentiated,
+    inverted_limits,
+    inverted_statistics,
+)
 from skcat._results.summary.draft import Draft, Parts, write_parameters, write_summary
 from skcat._results.wald.restrictions import Restrictions, read_restrictions
 from skcat._results.wald.tester import WaldTester
@@ -211,7 +217,9 @@ class ParameterResults:
         if interval == "wald":
             statistics = self.tvalues.to_numpy()
         else:
-            statistics = signed_roots(self._parameter_tests(interval), limits)
+            statistics = inverted_statistics(
+                self._parameter_tests(interval), limits, self.params.index
+            )
         columns = {
             "estimate": self.params.to_numpy(),
             "se": self.bse.to_numpy(),
