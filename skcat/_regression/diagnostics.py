@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 from sklearn.exceptions import ConvergenceWarning
 
 from skcat._numerics.linear_algebra import TINY, divide, row_batches
@@ -13,8 +13,9 @@ from skcat._regression.dropout import dropout_pvalue
 from skcat._regression.fit import RegressionFit
 from skcat._regression.independence import fit_independence
 from skcat._results.diagnostics import Diagnostic, listing
+from skcat._survey.variances import ClusterSample
 from skcat._table.labels import show
-from skcat._typing import Array
+from skcat._typing import Array, Sparse
 from skcat.exceptions import BoundaryWarning, DataWarning
 
 # Strict enough that data missing completely at random seldom raise the alarm.
@@ -22,6 +23,8 @@ _DROPOUT_LEVEL = 0.01
 # For each cov_type, the fewest subjects with which a 95% interval covers about 90% of the time:
 # in all, for each parameter, and as the effective sample size of any one parameter.
 _FEWEST_SUBJECTS = {"robust": (40, 5, 12), "bias_reduced": (10, 2, 4), "model": (20, 2, 0)}
+# With fewer clusters in effect, a survey's 95% interval covers less than about 90% of the time.
+_FEWEST_CLUSTERS = 6
 # Directions of the design with less than this share of the largest variance are collinear.
 _COLLINEAR = 1e-9
 # With a standard error this many times too small, a 95% interval covers 90% of the time.
@@ -49,7 +52,7 @@ def diagnose_regression(fit: RegressionFit) -> Iterator[Diagnostic]:
         yield from check(fit)
     if fit.start.free.size:
         yield from _dropout(fit)
-        yield from _few_subjects(fit)
+        yield from _few_clusters(fit) if fit.survey else _few_subjects(fit)
         yield from _model_errors_too_small(fit)
         yield from _matched_sets(fit)
         yield from _incidental_parameters(fit)
@@ -199,6 +202,25 @@ def _few_subjects(fit: RegressionFit) -> Iterator[Diagnostic]:
     )
 
 
+def _few_clusters(fit: RegressionFit) -> Iterator[Diagnostic]:
+    """A t test allows for few clusters in all, but not for a parameter that rests on far fewer."""
+    weights = fit.panel.weights
+    # Replicate weights hide the clusters, which leaves only the subjects to count.
+    members, copies = sparse.eye_array(len(weights)), np.ones(len(weights), dtype=np.intp)
+    if isinstance(fit.variance, ClusterSample):
+        stage = fit.variance.first_stage
+        members, copies = stage.totals > 0, stage.copies
+    counts = _effective_clusters(fit, members * weights**2 / copies[:, None], copies)
+    if counts.min() < min(_FEWEST_CLUSTERS, fit.variance.df / 2):
+        yield Diagnostic(
+            f"{fit.model.labels.names[int(counts.argmin())]} rests in effect on "
+            f"{counts.min():.0f} of the {copies.sum():,} clusters, so its interval may be too "
+            "narrow and its p-value too small. Merge sparse categories, or look for extreme "
+            "weights.",
+            DataWarning,
+        )
+
+
 def _model_errors_too_small(fit: RegressionFit) -> Iterator[Diagnostic]:
     """Compare the model's standard errors with the sandwich's, as White (1982) does."""
     options = fit.options
@@ -282,11 +304,17 @@ def _incidental_parameters(fit: RegressionFit) -> Iterator[Diagnostic]:
 
 
 def _effective_subjects(fit: RegressionFit) -> Array:
-    """Kish's (1965) effective number of subjects for each named parameter.
+    weights = fit.panel.weights
+    return _effective_clusters(fit, sparse.diags_array(weights), weights)
 
-    The weights are the subjects' shares in the parameter's variance, in a weighted linear
+
+def _effective_clusters(fit: RegressionFit, members: Sparse, copies: Array) -> Array:
+    """Kish's (1965) effective number of independent clusters for each named parameter.
+
+    The weights are the clusters' shares in the parameter's variance, in a weighted linear
     regression on the design. Few subjects in one arm, or one huge cluster, make it small. It is
     infinite for the intercept and for the columns of a curve, which are not read one by one.
+    A row of `members` weighs the subjects' variances in one cluster, which has so many `copies`.
     """
     panel = fit.panel
     model = fit.model
@@ -297,8 +325,7 @@ def _effective_subjects(fit: RegressionFit) -> Array:
     influences /= np.abs(influences).max(axis=1, keepdims=True) + TINY
     counts = np.full(len(model.design.names), np.inf)
     for some in row_batches(len(influences), matrix.n_rows):
-        shares = panel.totals(variances * matrix.times(influences[some]) ** 2)
-        squares = shares**2 @ panel.weights + TINY
-        counts[model.kept[some]] = (shares @ panel.weights) ** 2 / squares
+        shares = panel.totals(variances * matrix.times(influences[some]) ** 2) @ members.T
+        counts[model.kept[some]] = shares.sum(axis=1) ** 2 / (shares**2 @ (1 / copies) + TINY)
     counts[[not term.factors or term.has_curve for term in model.design.terms]] = np.inf
     return np.where(fit.is_unbounded, np.inf, counts[model.column_of])

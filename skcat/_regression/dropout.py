@@ -1,8 +1,9 @@
 """A score test of whether dropout depends on the last answer, after Ridout (1991)."""
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
+from skcat._inference.reference import reference_on
 from skcat._regression.panel import Panel
 from skcat._regression.panel_model import PanelModel
 from skcat._typing import Array
@@ -64,8 +65,11 @@ def _score_test(
     size = len(panel.weights)
     scores = np.array([np.bincount(owners, tested[0] * own, size) for own in tested[1:]])
     total = scores @ panel.weights
-    variance = (scores * panel.weights) @ scores.T
-    return float(special.chdtrc(len(total), total @ np.linalg.pinv(variance) @ total))
+    variance = panel.root.covariance(scores.T)
+    if len(total) > panel.sampling.df:
+        return 1.0
+    statistic = total @ np.linalg.pinv(variance) @ total
+    return reference_on(panel.sampling.df).joint_pvalue(statistic, len(total))
 
 
 def _residuals(model: PanelModel, rows: Array, strata: Array, values: Array) -> Array:

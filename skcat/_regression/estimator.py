@@ -1,6 +1,7 @@
 """`MarginalRegression`: the scikit-learn estimator."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar, Literal, Self
 
@@ -21,6 +22,7 @@ from skcat._regression.model import find_measure
 from skcat._regression.prediction import probabilities_of
 from skcat._regression.results import RegressionResults
 from skcat._regression.rows import Roles, read_rows, source_of
+from skcat._regression.survey import RegressionSurvey
 from skcat._regression.trials import read_trials, split_by_outcome
 from skcat._results.intervals import Interval
 from skcat._table.labels import positions, show
@@ -87,6 +89,12 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         a row for each answer, with the categories 0 and 1.
     offset : column, optional
         It is added to each component's linear predictor, in the fit and in predictions.
+    survey : dict, optional
+        A sampling design, as the arguments of `Table.from_survey`, with ``domain`` as a column.
+        ``{"weights": "w"}`` alone gives inverse-probability weights. With no ``cluster``, the
+        subjects are the clusters, or else the rows. Standard errors are then design-based, and
+        tests are t and F on the design's df. Rows that are left out still shape the design.
+        Weights may vary within a subject only under ``association="independence"``.
     penalty : {"firth"}, optional
         Firth's penalised likelihood, for independent rows. Its estimates are finite under
         separation. Report them with ``interval="profile"``.
@@ -135,6 +143,7 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
     link: LinkName = "logit"
     trials: Any = None
     offset: Any = None
+    survey: Mapping[str, Any] | None = None
     penalty: Literal["firth"] | None = None
     use_t: bool = False
     tol: Any = 1e-8
@@ -176,7 +185,7 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
             replace its labels by codes, so an ordered response is safer in X and the formula.
             `y` then only gives the categories their names in `classes_`.
         sample_weight : array or column name, optional
-            The frequency of each row's subject.
+            The frequency of each row's subject. Sampling and propensity weights go in `survey`.
 
         Returns
         -------
@@ -198,16 +207,20 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         formula = CovariateFormula.of(self.formula, source.names)
         column = _response_column(formula.response, source, y)
         roles = Roles.of(source, column, self, sample_weight)
-        reserved = [name for name in [*roles.names, roles.offset] if name and name != roles.time]
+        survey = None if self.survey is None else RegressionSurvey(source, self.survey)
+        roles = replace(roles, design=survey.names if survey else ())
+        named = [*roles.names, roles.offset, *roles.design]
+        reserved = [name for name in named if name and name != roles.time]
         terms = formula.expand(source.names, [*reserved, *source.index_names])
         name = formula.response or _name_of(y, terms.variables)
         categories = self.categories
         if column is None:
             categories = as_encoded(categories, y, name)
-        rows = read_rows(source, roles, terms, name, y, sample_weight, categories)
+        is_inside = survey.is_inside if survey else None
+        rows = read_rows(source, roles, terms, name, y, sample_weight, categories, is_inside)
         classes = class_labels(rows, source, column, None if roles.trials else y)
         results = RegressionResults(
-            fit_regression(self.formula, terms, roles, rows, measure, options)
+            fit_regression(self.formula, terms, roles, rows, measure, options, survey)
         )
         for message, category in results._diagnostics:
             warn(message, category)

@@ -14,6 +14,7 @@ from skcat._regression.model import AnswerModel
 from skcat._regression.panel import Panel
 from skcat._regression.panel_model import PanelModel, RegressionEstimate
 from skcat._regression.rows import Roles, Rows, check_serial_times
+from skcat._regression.survey import FittedSurvey, RegressionSurvey
 from skcat._typing import Array
 from skcat.measures._measure import Measure
 
@@ -34,6 +35,7 @@ class RegressionFit:
     variance: Variance
     start: IndependenceFit
     estimate: RegressionEstimate
+    survey: FittedSurvey | None = None
 
     @property
     def panel(self) -> Panel:
@@ -41,12 +43,12 @@ class RegressionFit:
 
     @property
     def n_subjects(self) -> float:
-        return float(self.panel.weights.sum())
+        return self.survey.n_subjects if self.survey else float(self.panel.weights.sum())
 
     @property
     def has_likelihood(self) -> bool:
         """Whether the estimate maximises the likelihood of the answers."""
-        return self.options.method == "ml" or self.panel.largest == 1
+        return not self.survey and (self.options.method == "ml" or self.panel.largest == 1)
 
     def refit(self, panel_model: PanelModel, model: AnswerModel | None = None) -> "RegressionFit":
         """The same method on other answers or another predictor, whose labels `model` has."""
@@ -84,7 +86,10 @@ def fit_regression(
     rows: Rows,
     measure: Measure,
     asked: FitOptions,
+    survey: RegressionSurvey | None,
 ) -> RegressionFit:
+    if survey:
+        rows = survey.weighted(rows, roles, asked.association)
     # Without subjects each trial is independent, so a row's count is only a frequency.
     counts = rows.counts if roles.subject else None
     n_categories = len(rows.response.labels)
@@ -98,6 +103,11 @@ def fit_regression(
     design = CovariateDesign(terms, rows.covariates, rows.weights, rows.declared)
     model = AnswerModel(measure, options.link, design, rows, panel)
     panel_model = PanelModel(panel, model.predictor, model.inverse)
-    variance = options.variance(panel, model.predictor.n_params)
+    if survey:
+        panel.sampling = survey.variance(panel)
+    variance = panel.sampling if survey else options.variance(panel, model.predictor.n_params)
     start, found = estimate(panel_model, model.overall, measure.ordinal, options, variance)
-    return RegressionFit(formula, roles, rows, model, panel_model, options, variance, start, found)
+    fitted = survey.fitted if survey else None
+    return RegressionFit(
+        formula, roles, rows, model, panel_model, options, variance, start, found, fitted
+    )

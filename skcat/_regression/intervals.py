@@ -16,7 +16,7 @@ from scipy import linalg
 from skcat._numerics import sqp
 from skcat._numerics.inversion import Estimand
 from skcat._numerics.linear_algebra import divide
-from skcat._numerics.variance import Clustered, ModelBased
+from skcat._numerics.variance import ModelBased
 from skcat._regression.copula.likelihood import CopulaLikelihood
 from skcat._regression.fit import RegressionFit
 from skcat._regression.gee.equations import EstimatingEquations
@@ -79,7 +79,7 @@ class _IndependenceFits(_RestrictedFits):
         self.covariance = self.model_covariance
         if fit.panel.largest > 1 or not fit.has_likelihood:
             has_association = fit.estimate.association is not None
-            variance = Clustered() if has_association else fit.variance
+            variance = fit.panel.sampling if has_association else fit.variance
             self.covariance = independence_estimate(model, fit.start, variance).covariance
         objective = independence_objective(model, barriers_of(model)[-1], is_penalised)
         self._least_loss = objective.evaluate(self.params)[0]

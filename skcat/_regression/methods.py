@@ -74,10 +74,21 @@ class FitOptions:
             check_choice("penalty", estimator.penalty, ("firth",))
         if not isinstance(estimator.use_t, bool | np.bool_):
             raise ValueError(f"use_t must be True or False, not {estimator.use_t!r}.")
+        is_survey = estimator.survey is not None
         if (cov_type := estimator.cov_type) is None:
             has_full_model = is_penalised or (method == "ml" and association != "independence")
-            cov_type = "model" if has_full_model else "robust"
+            cov_type = "model" if has_full_model and not is_survey else "robust"
         check_choice("cov_type", cov_type, tuple(_VARIANCES))
+        if is_survey and is_penalised:
+            raise ValueError(
+                "penalty='firth' is for a likelihood, and weighted answers have none. Under "
+                "survey=, merge the categories that separate the responses."
+            )
+        if is_survey and cov_type != "robust":
+            raise ValueError(
+                f"cov_type={cov_type!r} would ignore the design. Leave it out: survey= has its own "
+                "sandwich, and allows for few clusters by t tests."
+            )
         link = LINKS[estimator.link]
         if is_penalised and np.isfinite(link.highest):
             raise ValueError(
@@ -91,9 +102,9 @@ class FitOptions:
                 "over all of a subject's answers at once. Use 'exchangeable' or 'ar1', or "
                 "method='gee'."
             )
-        return cls(
-            method, association, cov_type, link, is_penalised, bool(estimator.use_t), settings
-        )
+        # A survey has t tests of its own.
+        use_t = bool(estimator.use_t) and not is_survey
+        return cls(method, association, cov_type, link, is_penalised, use_t, settings)
 
     @property
     def needs_time(self) -> bool:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcat._numerics.linear_algebra import IN_CACHE
+from skcat._numerics.variance import Clustered, SignedRoot, Variance
 from skcat._typing import Array
 
 
@@ -118,6 +119,13 @@ class Panel:
         self.weights[self.subjects] = self.row_weights / self.counts
         self.total = float(self.row_weights.sum())
         self.shares = self.chosen @ self.row_weights / self.total
+        # How the subjects were sampled: independently, unless a survey replaces this.
+        self.sampling: Variance = Clustered()
+
+    @cached_property
+    def root(self) -> SignedRoot:
+        """For the variances of weighted sums over the subjects."""
+        return self.sampling.root(self.weights)
 
     def with_frequencies(self, frequencies: Array) -> tuple["Panel", Array]:
         """The panel of the subjects that have a frequency, and which row here each of its is."""

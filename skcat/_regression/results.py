@@ -70,7 +70,7 @@ class RegressionResults(ParameterResults):
         covariance = (covariance + covariance.T) / 2 * np.outer(is_proper, is_proper)
         super().__init__(GivenParameters(fit.model.labels, fit.params, covariance))
         self._fit = fit
-        self.nobs, self.n_subjects = whole_numbers([fit.panel.total, fit.n_subjects])
+        self.nobs, self.n_subjects = whole_numbers([round(fit.panel.total, 6), fit.n_subjects])
         self.df_model = len(fit.estimate.params)
         self.df_resid = self.n_subjects - self.df_model
         self.converged = fit.estimate.converged
@@ -83,7 +83,7 @@ class RegressionResults(ParameterResults):
 
     @property
     def _complete_df(self) -> float:
-        return self.df_resid
+        return self._fit.variance.df if self._fit.survey else self.df_resid
 
     @cached_property
     def _diagnostics(self) -> list[Diagnostic]:
@@ -229,7 +229,8 @@ class RegressionResults(ParameterResults):
         ----------
         n_resamples : int, default=999
             The number of samples to draw. Each has as many subjects as the fit, with all their
-            answers. Without `subject`, the answers themselves are drawn.
+            answers. Without `subject`, the answers themselves are drawn. A survey's clusters are
+            drawn within their strata, and raked again.
         random_state : int, RandomState or Generator, optional
             Seeds the samples, which do not depend on `n_jobs`.
         n_jobs : int, optional

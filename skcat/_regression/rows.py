@@ -10,6 +10,7 @@ import pandas as pd
 from skcat._formula.covariate_terms import CovariateTerms
 from skcat._limits import RESPONSE_CATEGORIES
 from skcat._regression.trials import OUTCOMES, read_trials, split_by_outcome
+from skcat._survey.reading import within_domain
 from skcat._table import check_order
 from skcat._table.checks.weights import warn_of_row_weights
 from skcat._table.declare import declared_categories
@@ -39,7 +40,7 @@ from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
 _FOR_SAMPLING_WEIGHTS = (
-    "With categorical covariates, fit GeneralizedLoglinear to Table.from_survey(X, weights=...)."
+    'Pass survey={"weights": ...} in place of sample_weight, with any "stratum" and "cluster".'
 )
 # With this many rows at each time, two people under one id would be refused as repeated rows.
 _SHARED_TIME = 20
@@ -64,7 +65,7 @@ def _advice(table: Any) -> str:
     """How to fit a Table's data, without losing what the table knows."""
     data = table._data
     if not data.design.is_simple:
-        return "Its rows would lose the survey's design, so fit GeneralizedLoglinear to the table."
+        return "Pass the records themselves, and the survey's design in survey=."
     if long := data.occasions:
         return (
             f"Pass the long data that it was made from, with subject={long.subject!r} and "
@@ -86,6 +87,7 @@ class Roles:
     weight: str | None
     trials: str | None
     offset: str | None
+    design: Sequence[str] = ()  # the columns of a survey
 
     @classmethod
     def of(cls, source: Source, response: str | None, estimator: Any, weights: Any) -> "Roles":
@@ -125,6 +127,7 @@ class Rows:
     response: Column  # with only the categories that occur
     classes: tuple  # those and any others that were declared
     subjects: Array  # codes from 0
+    all_subjects: Array  # other codes, for all the rows of X; -1 if there is none
     schedule: Times | None  # each row's time, among those that occur
     counts: Array  # the answers that each row stands for: 1, unless there are trials
     weights: Array  # those counts times the subjects' frequencies
@@ -158,8 +161,12 @@ def read_rows(
     y: Any,
     weights: Any,
     categories: Any,
+    is_inside: Array | None = None,
 ) -> Rows:
-    """Read and check each column by its role. Rows with no answer or no weight count as absent."""
+    """Read and check each column by its role.
+
+    Rows with no answer or no weight count as absent, and so do those that `is_inside` leaves out.
+    """
     variables = list(dict.fromkeys([*terms.variables, *filter(None, [roles.offset])]))
     values = source.select([*roles.names, *variables])
     if not (n_rows := len(next(iter(values.values()), ()))):
@@ -170,8 +177,12 @@ def read_rows(
         response = read_response(y, response_name, n_rows)
     else:
         response = read_column(values[roles.response], response_name)
+    n_outside = 0
+    if is_inside is not None:
+        response = within_domain(response, is_inside)
+        n_outside = int(np.count_nonzero(~is_inside))
     is_answered = response.codes >= 0
-    n_blank = int(np.count_nonzero(~is_answered))
+    n_blank = int(np.count_nonzero(~is_answered)) - n_outside
     if roles.trials is None:
         response = in_order(response, declared.get(response_name), response_name)
     else:
@@ -219,6 +230,7 @@ def read_rows(
         response=_observed(response._replace(codes=codes), response_name),
         classes=response.labels,
         subjects=pd.factorize(subjects.codes[rows])[0] if roles.subject else np.arange(len(rows)),
+        all_subjects=subjects.codes,
         schedule=None if times is None else times.of_rows(rows),
         counts=counts,
         weights=frequencies * counts,
@@ -254,11 +266,13 @@ def _read_subjects(
     else:
         subjects = Subjects.each_alone(n_rows)
         check_no_subject(
-            source, values, "Pass subject={name}, or drop the column if the rows are independent."
+            source,
+            [*values, *roles.design],
+            "Pass subject={name}, or drop the column if the rows are independent.",
         )
     placed_rows(subjects, when, is_answered, roles.time)
     if roles.subject and (times is None or n_rows < _SHARED_TIME * len(when.labels)):
-        check_numbering(source, subjects, loaded=values, ignored=roles.names)
+        check_numbering(source, subjects, loaded=values, ignored=[*roles.names, *roles.design])
     return subjects
 
 

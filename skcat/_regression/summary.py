@@ -6,6 +6,7 @@ from skcat._regression.fit import RegressionFit
 from skcat._regression.inverse_links import BinaryInverse
 from skcat._results.summary.draft import Draft, Priority
 from skcat._results.summary.formatting import counted
+from skcat._survey.variances import SurveyVariance
 
 # With fewer subjects, its 95% interval covers less than about 90% of the time.
 _FEWEST_FOR_ASSOCIATION = 40
@@ -20,11 +21,13 @@ _COVARIANCES = {
 def facts(fit: RegressionFit) -> dict[str, str]:
     panel = fit.panel
     estimate = fit.estimate
-    sample = counted(panel.total, "answer")
+    sample = counted(round(panel.total, 6), "answer")
     if fit.roles.subject:
-        least = int(panel.sizes.min())
-        each = f"{least} to {panel.largest}" if least < panel.largest else least
+        sizes = fit.survey.sizes if fit.survey else panel.sizes
+        each = " to ".join(f"{size:.0f}" for size in sorted({sizes.min(), sizes.max()}))
         sample += f" from {counted(fit.n_subjects, 'subject')}, {each} each"
+    if fit.survey and fit.survey.n_outside:
+        sample += f"; outside the domain or of no weight: {counted(fit.survey.n_outside, 'row')}"
     if fit.rows.n_blank:
         sample += f"; left out for lack of a response: {counted(fit.rows.n_blank, 'row')}"
     if fit.rows.n_dropped:
@@ -33,6 +36,8 @@ def facts(fit: RegressionFit) -> dict[str, str]:
     method = _METHODS[fit.options.method]
     if fit.options.is_penalised:
         method = "Firth's penalised likelihood"
+    if fit.survey:
+        method = f"weighted {method}"
     ending = "converged in" if estimate.converged else "DID NOT CONVERGE in"
     steps = counted(estimate.n_iter, "iteration")
     return {
@@ -43,8 +48,14 @@ def facts(fit: RegressionFit) -> dict[str, str]:
         "Sample": sample,
         "Method": f"{method}, {ending} {steps}",
         "Association": _association(fit),
-        "Standard errors": _COVARIANCES[fit.options.cov_type],
+        "Standard errors": _standard_errors(fit),
     }
+
+
+def _standard_errors(fit: RegressionFit) -> str:
+    if not isinstance(design := fit.variance, SurveyVariance):
+        return _COVARIANCES[fit.options.cov_type]
+    return f"by linearisation, for a survey design with {design.df:,} df: {design.describe()}"
 
 
 def _response(fit: RegressionFit) -> str:
@@ -75,7 +86,8 @@ def _association(fit: RegressionFit) -> str:
     if fit.estimate.fell_back:
         return f"independence, in place of {name}"
     if name == "independence":
-        return name if fit.panel.largest > 1 else "none: each subject has one answer"
+        sizes = fit.survey.sizes if fit.survey and fit.roles.subject else fit.panel.sizes
+        return name if sizes.max() > 1 else "none: each subject has one answer"
     if fit.options.method == "ml":
         kind = "correlation of underlying normals"
     else:

@@ -54,9 +54,8 @@ class StratumLabels(NamedTuple):
 class Frequencies(NamedTuple):
     """What the rows of a regression stand for, where that is not one individual each.
 
-    Each entry is one of the source's `rows`, which come first and in order, and may then repeat.
-    It stands for `counts` individuals, and belongs to one of the `subjects`, of whom there are
-    `copies` equal ones.
+    Each entry is one of the source's `rows`, which may repeat. It stands for `counts` individuals,
+    and belongs to one of the `subjects`, of whom there are `copies` equal ones.
     """
 
     rows: Array
@@ -77,22 +76,32 @@ class _Raked(NamedTuple):
 class Sample:
     """The design's columns of every row of a source, whether or not it is in the domain.
 
-    `rows` are those to analyse: in the domain, and with a positive weight.
+    `rows` are those to analyse: in the domain, and with a weight that is not zero. A regression
+    may give no weights, or lack them in rows that it does not fit, such as missed visits.
     """
 
-    def __init__(self, source: Any, options: DesignOptions) -> None:
+    def __init__(self, source: Any, options: DesignOptions, for_regression: bool = False) -> None:
         check_choice("lonely", options.lonely, ("error", "certainty", "adjust"))
         self._source = source
         self._options = options
         self._columns = _find_design_columns(column_names(source), options)
         self.names = tuple(dict.fromkeys(name for own in self._columns.values() for name in own))
         self._values = select_values(source, list(self.names))
-        self._given_weights = self._read_weights()
-        n_rows = len(self._given_weights)
-        self.rows = np.flatnonzero(self._read_domain(n_rows) & (self._given_weights > 0))
+        self._frequencies: Frequencies | None = None
+        self._identifiers: dict[Hashable, Array] = {}
+        weights = self._read_weights(for_regression)
+        self._lacks_weight = np.isnan(weights)
+        self._given_weights = np.where(self._lacks_weight, 0.0, weights)
+        self.n_rows = len(weights)
+        self.rows = np.flatnonzero(self._read_domain(self.n_rows) & (weights != 0))
         if not len(self.rows):
             raise ValueError("No row with a positive weight lies in the domain.")
-        self._frequencies: Frequencies | None = None
+
+    def require_weights(self, rows: Array) -> None:
+        for row in rows[self._lacks_weight[rows]][:1]:
+            raise ValueError(
+                f"The weight in column {self._options.weights!r} is missing in row {row}."
+            )
 
     def expand(self, frequencies: Frequencies) -> None:
         """From now on the rows are the entries of `frequencies`. Call it before any is raked."""
@@ -109,6 +118,17 @@ class Sample:
         for name in self._columns["stratum"]:
             return self._read_identifiers(name, "stratum")
         return np.zeros(len(self._given_weights), dtype=np.intp)
+
+    @property
+    def n_stages(self) -> int:
+        return max(len(self._columns["cluster"]), 1)
+
+    def identifiers(self, n_stages: int) -> dict[Hashable, Array]:
+        """Each row's codes in the column of strata, and in those of the first stages' clusters."""
+        codes = dict.fromkeys(self._columns["stratum"], self.strata)
+        for name in self._columns["cluster"][:n_stages]:
+            codes[name] = self._read_identifiers(name, "cluster")
+        return codes
 
     def stratum_labels(self) -> StratumLabels | None:
         for name in self._columns["stratum"]:
@@ -153,17 +173,25 @@ class Sample:
 
     # Columns
 
-    def _read_finite(self, name: Hashable, what: str) -> Array:
+    def _place(self, row: int) -> str:
+        return f"row {row if self._frequencies is None else self._frequencies.rows[row]}"
+
+    def _read_finite(self, name: Hashable, what: str, may_lack: bool = False) -> Array:
         values = np.asarray(self._values[name])
-        numbers = read_numbers(values, lambda row: f"row {row} of column {name!r}")
-        for row in np.flatnonzero(~np.isfinite(numbers))[:1]:
+        numbers = read_numbers(values, lambda row: f"{self._place(row)} of column {name!r}")
+        for row in np.flatnonzero(np.isinf(numbers) if may_lack else ~np.isfinite(numbers))[:1]:
             fault = "missing" if np.isnan(numbers[row]) else "infinite"
-            raise ValueError(f"The {what} in column {name!r} is {fault} in row {row}.")
+            raise ValueError(f"The {what} in column {name!r} is {fault} in {self._place(row)}.")
         return numbers
 
-    def _read_weights(self) -> Array:
+    def _read_weights(self, may_lack: bool) -> Array:
+        if not self._columns["weights"]:
+            if not may_lack or self._columns["replicates"]:
+                raise ValueError("weights must name the column of sampling weights.")
+            (first,) = select_values(self._source, [column_names(self._source)[0]]).values()
+            return np.ones(len(first))
         (name,) = self._columns["weights"]
-        weights = self._read_finite(name, "weight")
+        weights = self._read_finite(name, "weight", may_lack)
         for row in np.flatnonzero(weights < 0)[:1]:
             raise ValueError(
                 f"The weight in column {name!r} is negative in row {row}: {weights[row]:.10g}."
@@ -171,13 +199,16 @@ class Sample:
         return weights
 
     def _read_identifiers(self, name: Hashable, what: str) -> Array:
+        if name in self._identifiers:
+            return self._identifiers[name]
         codes, _ = read_identifiers(self._values[name], name)
         for row in np.flatnonzero(codes < 0)[:1]:
             raise ValueError(
-                f"The {what} in column {name!r} is missing in row {row}. Every row shapes the "
-                "design, even outside the domain."
+                f"The {what} in column {name!r} is missing in {self._place(row)}. Every row "
+                "shapes the design, even outside the domain."
             )
-        return codes.astype(np.intp)
+        self._identifiers[name] = codes.astype(np.intp)
+        return self._identifiers[name]
 
     def _read_domain(self, n_rows: int) -> Array:
         given = self._options.domain
@@ -248,11 +279,12 @@ class Sample:
             place = ", ".join(f"{name}={self._values[name][row]}" for name in names)
             if stage:
                 raise ValueError(
-                    f"The cluster {place} (row {row}) has only one unit of stage {stage + 1}, so "
-                    'its variance at that stage cannot be estimated. Pass lonely="certainty" to '
-                    'leave that variance out, or lonely="adjust" for one that errs upward.'
+                    f"The cluster {place} ({self._place(row)}) has only one unit of stage "
+                    f"{stage + 1}, so its variance at that stage cannot be estimated. Pass "
+                    'lonely="certainty" to leave that variance out, or lonely="adjust" for one '
+                    "that errs upward."
                 )
-            where = f"Stratum {place} (row {row})" if place else "The sample"
+            where = f"Stratum {place} ({self._place(row)})" if place else "The sample"
             raise ValueError(
                 f"{where} has only one cluster, so its variance cannot be estimated. Merge it "
                 'with a similar stratum, or pass lonely="certainty" if the cluster was sure to be '
@@ -267,14 +299,15 @@ class Sample:
         for row in np.flatnonzero(given != population[within])[:1]:
             raise ValueError(
                 f"The population size in column {name!r} must be the same throughout a {whole}, "
-                f"but is {given[row]:.10g} in row {row} and {population[within[row]]:.10g} before "
-                "it."
+                f"but is {given[row]:.10g} in {self._place(row)} and "
+                f"{population[within[row]]:.10g} before it."
             )
         for row in np.flatnonzero(given < sizes[within])[:1]:
             raise ValueError(
-                f"The population size in column {name!r} is {given[row]:.10g} in row {row}, which "
-                f"is smaller than its sample of {sizes[within[row]]:.0f} clusters. fpc is the "
-                f"number of clusters in the {whole}'s population, not a sampling fraction."
+                f"The population size in column {name!r} is {given[row]:.10g} in "
+                f"{self._place(row)}, which is smaller than its sample of "
+                f"{sizes[within[row]]:.0f} clusters. fpc is the number of clusters in the "
+                f"{whole}'s population, not a sampling fraction."
             )
         return population
 
@@ -316,14 +349,22 @@ class Sample:
 
 
 def read_variable(values: Any, name: Hashable, rows: Array) -> Column:
-    """Some `rows` of a column. A label that occurs only in others is dropped, even if declared."""
+    """Some `rows` of a column, with the labels of `within_domain`."""
     column = read_column(values, name)
     if len(rows) == len(column.codes):
         return column
-    codes = column.codes[rows]
-    in_rows = np.bincount(codes[codes >= 0], minlength=len(column.labels)) > 0
+    is_inside = np.zeros(len(column.codes), dtype=bool)
+    is_inside[rows] = True
+    column = within_domain(column, is_inside)
+    return column._replace(codes=column.codes[rows])
+
+
+def within_domain(column: Column, is_inside: Array) -> Column:
+    """Rows outside become gaps. A label that occurs only there is dropped, even if declared."""
+    codes = np.where(is_inside, column.codes, MISSING)
+    inside = np.bincount(codes[codes >= 0], minlength=len(column.labels)) > 0
     anywhere = np.bincount(column.codes[column.codes >= 0], minlength=len(column.labels)) > 0
-    is_kept = in_rows | ~anywhere
+    is_kept = inside | ~anywhere
     labels = tuple(label for label, keep in zip(column.labels, is_kept, strict=True) if keep)
     codes = recode(codes, np.where(is_kept, np.cumsum(is_kept) - 1, MISSING))
     return column._replace(codes=codes, labels=labels)
@@ -344,8 +385,6 @@ def _find_design_columns(
     columns["domain"] = (
         find_columns(names, options.domain) if is_column_name(options.domain) else []
     )
-    if not columns["weights"]:
-        raise ValueError("weights must name the column of sampling weights.")
     if len(columns["fpc"]) > len(columns["cluster"]) + 1:
         raise ValueError(
             f"fpc has {len(columns['fpc'])} stages, so cluster must name the units of each, or of "

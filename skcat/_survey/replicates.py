@@ -72,10 +72,10 @@ class Replicates(SurveyVariance):
     def root_of_totals(self) -> SignedRoot:
         return self._centred(self.totals.copy())
 
-    def root(self, weights: Array) -> SignedRoot:
+    def root_of_shares(self) -> SignedRoot:
         """Each replicate is scaled to the sample's size, so the variance of a share is exact."""
         sizes = self.totals.sum(axis=1, keepdims=True)
-        return self._centred(self.totals * (weights.sum() / sizes))
+        return self._centred(self.totals * (self.full.sum() / sizes))
 
     def _centred(self, totals: Array) -> SignedRoot:
         """The root from a copy of the totals, which is overwritten to save memory."""

@@ -28,6 +28,18 @@ def clusters_of(variance: Variance, task: str) -> ClusterSample:
     return cast(SurveyVariance, variance).clustered(task)
 
 
+def clusters_to_resample(variance: Variance) -> ClusterSample:
+    """The clusters for a bootstrap, with a warning if they are too few."""
+    clusters = clusters_of(variance, "Resampling")
+    if clusters.df < _FEWEST_DF:
+        warn(
+            f"The design has only {clusters.df} df, so the bootstrap's p-value is too small and "
+            "its intervals too short. The results' own tests and conf_int() allow for that.",
+            DataWarning,
+        )
+    return clusters
+
+
 def redraw(sample: ClusterSample, rng: np.random.Generator) -> Array:
     """A resample's weights. One that lacks a raked category is drawn again, a few times."""
     for _ in range(_REDRAWS):
@@ -44,13 +56,7 @@ class ClusterPopulation(Population):
     """
 
     def __init__(self, fit: Fit, wider: Fit | None = None) -> None:
-        self._clusters = clusters_of(fit.data.variance, "Resampling")
-        if self._clusters.df < _FEWEST_DF:
-            warn(
-                f"The design has only {self._clusters.df} df, so the bootstrap's p-value is too "
-                "small and its intervals too short. rao_scott() and conf_int() allow for that.",
-                DataWarning,
-            )
+        self._clusters = clusters_to_resample(fit.data.variance)
         self._codes = fit.counts.codes
         self._strata = fit.hypothesis.strata
         self._totals = fit.hypothesis.totals

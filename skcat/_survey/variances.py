@@ -36,11 +36,19 @@ class SurveyVariance(Variance):
     def root_of_totals(self) -> SignedRoot:
         """The covariance of the units' weights, whose sum is an estimate too."""
 
-    def root(self, weights: Array) -> SignedRoot:
+    def root_of_shares(self) -> SignedRoot:
         """The same once they are scaled to a fixed sum: (I − p1ᵀ) V (I − 1pᵀ), for shares p."""
         root = self.root_of_totals()
         of_sum = [block.sum(axis=1)[:, None] for _, block in root.blocks]
-        return residual_root(root, of_sum, weights[None] / weights.sum())
+        return residual_root(root, of_sum, self.weights[None] / self.weights.sum())
+
+    def root(self, weights: Array) -> SignedRoot:
+        """A subject's weight counts once in `weights`, but once for each row in the design."""
+        root = self.root_of_shares()
+        if np.allclose(weights, self.weights, rtol=1e-9, atol=0.0):
+            return root
+        ratios = weights / self.weights
+        return SignedRoot((sign, compact(block * ratios)) for sign, block in root.blocks)
 
     def _sandwich(
         self, bread: Array, information: Array, scores: Iterable[UnitScores], free: Array
@@ -48,8 +56,7 @@ class SurveyVariance(Variance):
         totals = np.zeros((len(self.weights), len(bread)))
         for batch in scores:
             totals[batch.units] = (batch.values * batch.weights).T
-        means = totals / self.weights[:, None]
-        return bread @ self.root(self.weights).covariance(means) @ bread
+        return bread @ self.root_of_shares().covariance(totals / self.weights[:, None]) @ bread
 
     @abstractmethod
     def describe(self) -> str:

@@ -39,7 +39,7 @@ class _Correlations(WorkingAssociation):
         panel = self.panel
         excess = panel.totals(scaled**2 - 1) / panel.total
         influences = products - expected - np.outer(products @ panel.weights, excess)
-        return np.sqrt(influences**2 @ panel.weights) / np.where(slopes > 0, slopes, np.nan)
+        return np.sqrt(panel.root.variances(influences.T)) / np.where(slopes > 0, slopes, np.nan)
 
 
 class ExchangeableCorrelation(_Correlations):

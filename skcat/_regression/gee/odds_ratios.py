@@ -44,7 +44,9 @@ class _OddsRatios(WorkingAssociation):
             tables = (weights @ own).reshape(-1, size, size)
             form = UniformAssociation(tables) if is_ordered else HomogeneousScores(tables)
             log_table, values, influences = fit_tables(tables, form)
-            found.append((log_table, values, np.sqrt(weights @ (own @ influences.T) ** 2)))
+            found.append(
+                (log_table, values, np.sqrt(self.panel.root.variances(own @ influences.T)))
+            )
         self._log_tables, self._values, self._errors = map(np.array, zip(*found, strict=True))
         self._cuts = form.cuts
 

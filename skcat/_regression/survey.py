@@ -1,0 +1,158 @@
+"""A regression on a survey: its weights, and the design-based variance of its subjects' scores.
+
+The estimate maximises the weighted likelihood, or solves the weighted equations (Binder 1983).
+Propensity and dropout weights are a design with no strata, and are taken as known.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from skcat._regression.panel import Panel
+from skcat._regression.rows import Roles, Rows
+from skcat._survey.reading import DesignOptions, Frequencies, Sample
+from skcat._survey.variances import SurveyVariance, first_rows
+from skcat._table.labels import show
+from skcat._table.reading.columns import read_numbers
+from skcat._table.reading.source import Source, is_column_name
+from skcat._typing import Array
+
+# Weights that differ by less than this share are equal but for rounding.
+_EQUAL = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class FittedSurvey:
+    """What the results keep of a survey, beside its variance."""
+
+    n_subjects: float
+    sizes: Array  # the answers of each subject
+    n_outside: int  # the rows outside the domain, or with no weight
+
+
+class RegressionSurvey:
+    """The design that `survey=` states, for every row of X."""
+
+    def __init__(self, source: Source, survey: Any) -> None:
+        self._source = source
+        self._options = _read_options(survey)
+        self._sample = Sample(source._source, self._options, for_regression=True)
+        self.names = [str(name) for name in self._sample.names]
+        self.is_inside = np.zeros(self._sample.n_rows, dtype=bool)
+        self.is_inside[self._sample.rows] = True
+
+    def weighted(self, rows: Rows, roles: Roles, association: str) -> Rows:
+        """The rows with their final weights, which sum to the number of answers.
+
+        Under independence each row becomes a subject of its own, if its weight or its place in the
+        design is not simply that of its subject.
+        """
+        sample = self._sample
+        sample.require_weights(rows.positions)
+        self._entries = rows.positions
+        if roles.subject or roles.trials or (rows.weights != 1).any():
+            frequencies, self._entries = self._frequencies(rows, roles)
+            sample.expand(frequencies)
+        weights = sample.weights[self._entries]
+        self._scale = rows.weights.sum() / weights.sum()
+        first = first_rows(rows.subjects)
+        self.fitted = FittedSurvey(
+            n_subjects=float((rows.weights / (rows.counts if roles.subject else 1))[first].sum()),
+            sizes=np.bincount(rows.subjects, rows.counts),
+            n_outside=int(np.count_nonzero(~self.is_inside)),
+        )
+        weighted = replace(rows, weights=weights * self._scale)
+        if len(first) == len(rows.subjects):
+            return weighted
+        each = weights / rows.counts
+        varies = np.abs(each / each[first][rows.subjects] - 1) > _EQUAL
+        if association != "independence":
+            self._refuse_varying_weights(rows.positions[varies], association)
+            self._check_nesting(rows, first, sample.n_stages)
+            return weighted
+        self._check_nesting(rows, first, 1)
+        if varies.any() or sample.n_stages > 1 or self._options.calibrate is not None:
+            return replace(weighted, subjects=np.arange(len(weights)))
+        return weighted
+
+    def variance(self, panel: Panel) -> SurveyVariance:
+        """The variance whose units are the panel's subjects."""
+        return self._sample.variance(self._entries[panel.order], panel.subjects, self._scale)
+
+    def _frequencies(self, rows: Rows, roles: Roles) -> tuple[Frequencies, Array]:
+        """What each row of X stands for, and the entries among those of the fitted rows."""
+        frequencies = rows.weights / rows.counts
+        if (frequencies % 1).any():
+            raise ValueError(
+                "sample_weight is a frequency, so beside survey= it must be a whole number. Give "
+                'sampling weights as survey={"weights": ...}.'
+            )
+        is_other = np.ones(len(self.is_inside), dtype=bool)
+        is_other[rows.positions] = False
+        others = np.flatnonzero(is_other)
+        other_frequencies = self._known(roles.weight, others)
+        positions = np.append(rows.positions, others)
+        counts = np.append(rows.weights, other_frequencies * self._known(roles.trials, others))
+        subjects, copies = np.arange(len(positions)), counts
+        if roles.subject:
+            subjects = rows.all_subjects[positions]
+            # A row with no subject has no answer either, and is not of the sample.
+            counts = counts * (subjects >= 0)
+            by_subject = np.ones(subjects.max() + 2)
+            by_subject[subjects[len(frequencies) :]] = np.maximum(other_frequencies, 1)
+            by_subject[subjects[: len(frequencies)]] = frequencies
+            copies = by_subject[subjects]
+        kept = np.flatnonzero(counts)
+        kept = kept[np.argsort(positions[kept], kind="stable")]
+        whole_copies = np.ceil(copies[kept]).astype(np.intp)
+        found = Frequencies(positions[kept], counts[kept], subjects[kept], whole_copies)
+        return found, np.argsort(kept)[: len(frequencies)]
+
+    def _known(self, name: str | None, rows: Array) -> Array:
+        """A column of counts in rows that are not fitted, with 1 where it has none."""
+        if name is None:
+            return np.ones(len(rows))
+        values = np.asarray(self._source.select([name])[name])[rows]
+        numbers = read_numbers(values, lambda row: f"row {rows[row]} of column {name!r}")
+        return np.where(np.isfinite(numbers) & (numbers >= 0), numbers, 1.0)
+
+    def _refuse_varying_weights(self, rows: Array, association: str) -> None:
+        if len(rows):
+            what = f"The weight in column {self._options.weights!r}"
+            if self._options.calibrate is not None:
+                what = "The raked weight"
+            raise ValueError(
+                f"{what} varies within a subject, as in row {rows[0]}. With "
+                f"association={association!r} that would bias the estimates, since each answer's "
+                "weight would reach the subject's other answers. Use association='independence'."
+            )
+
+    def _check_nesting(self, rows: Rows, first: Array, n_stages: int) -> None:
+        for name, codes in self._sample.identifiers(n_stages).items():
+            own = codes[self._entries]
+            for row in rows.positions[own != own[first][rows.subjects]][:1]:
+                raise ValueError(
+                    f"A subject must lie in one stratum and cluster, but that of row {row} has "
+                    f"several values of {name!r}. If subjects are numbered afresh in each, add "
+                    f"{name!r} to subject=."
+                )
+
+
+def _read_options(survey: Any) -> DesignOptions:
+    names = [field.name for field in fields(DesignOptions)]
+    if not isinstance(survey, Mapping):
+        raise TypeError(
+            "survey must be a dict of Table.from_survey's design arguments, such as "
+            f'{{"weights": "w", "stratum": "h", "cluster": "psu"}}, not {survey!r:.60}.'
+        )
+    if unknown := [key for key in survey if key not in names]:
+        raise ValueError(f"survey has no key {unknown[0]!r}. Its keys are {show(names)}.")
+    options = DesignOptions(**survey)
+    if options.domain is not None and not is_column_name(options.domain):
+        raise TypeError(
+            "In survey=, domain must name a column of X that is True for the rows to fit, so that "
+            "it follows the rows when they are split or resampled."
+        )
+    return options
