@@ -1,8 +1,9 @@
 """From a formula's terms to the columns of a design, for the fitted rows and later for new ones."""
 
+import copy
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -74,11 +75,14 @@ class CovariateDesign:
         self.terms: list[CovariateTerm] = []
         self._blocks: list[_Block] = []
         for term, codings in self._products():
-            self._blocks.append(_Block(codings, len(self.names)))
-            parts = itertools.product(*map(self._names_of, reversed(codings)))
-            names = [":".join(reversed(each)) or INTERCEPT for each in parts]
-            self.names += names
-            self.terms += [term] * len(names)
+            self._add_block(term, codings)
+
+    def _add_block(self, term: CovariateTerm, codings: tuple[_Coding, ...]) -> None:
+        self._blocks.append(_Block(codings, len(self.names)))
+        parts = itertools.product(*map(self._names_of, reversed(codings)))
+        names = [":".join(reversed(each)) or INTERCEPT for each in parts]
+        self.names += names
+        self.terms += [term] * len(names)
 
     def _learn_levels(
         self, covariates: Covariates, declared: Mapping[str, tuple]
@@ -222,6 +226,44 @@ class CovariateDesign:
             "log needs positive values, as in log(x + 1), sqrt ones that are not negative, and "
             "scale, poly and the splines a column with enough distinct values."
         )
+
+    def part(self, variables: Collection[str]) -> tuple["CovariateDesign", Array]:
+        """The design of only the factors in `variables`, and its column in each of this design's.
+
+        Each column here is its column there times its column in the part of the other variables,
+        unless a transform `ties_to_others`.
+        """
+        own = {f for f in self._terms.factors if self._terms.variables_of(f)[0] in variables}
+        part = copy.copy(self)
+        part._levels = {name: levels for name, levels in self._levels.items() if name in own}
+        part._endings = {name: endings for name, endings in self._endings.items() if name in own}
+        part.names = []
+        part.terms = []
+        part._blocks = []
+        starts: dict[tuple[_Coding, ...], int] = {}
+        columns = []
+        for block in self._blocks:
+            codings = tuple(coding for coding in block.codings if coding.factor in own)
+            if codings not in starts:
+                starts[codings] = len(part.names)
+                part._add_block(CovariateTerm(tuple(c.factor for c in codings), False), codings)
+            places = np.array([starts[codings]])
+            stride = 1
+            for coding in block.codings:
+                width = len(self._names_of(coding))
+                steps = stride * np.arange(width) * (coding.factor in own)
+                places = (steps[:, None] + places).ravel()
+                stride *= width if coding.factor in own else 1
+            columns.append(places)
+        return part, np.concatenate(columns)
+
+    def ties_to_others(self, variables: Collection[str]) -> bool:
+        """Whether some transform takes both one of `variables` and another column."""
+        inside = ({v in variables for v in t.variables} for t in self._terms.transforms.values())
+        return any(len(kinds) > 1 for kinds in inside)
+
+    def is_transformed(self, variable: str) -> bool:
+        return any(variable in own.variables for own in self._terms.transforms.values())
 
     def is_spare(self, column: int) -> bool:
         """Whether a column is the last of a ``cr`` spline, whose columns sum to one."""

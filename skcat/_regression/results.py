@@ -8,13 +8,19 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from skcat._checks import check_alpha, is_collection
+from skcat._checks import is_collection
 from skcat._inference.reference import ChiSquareTest, Reference, ResidualReference, reference_on
 from skcat._regression import comparison, summary
 from skcat._regression.diagnostics import diagnose_regression
+from skcat._regression.effects import (
+    EffectScale,
+    Prediction,
+    Versus,
+    effects_frame,
+    predicted_frame,
+)
 from skcat._regression.fit import RegressionFit
 from skcat._regression.intervals import ParameterTests
-from skcat._regression.prediction import average_probabilities
 from skcat._regression.residuals import FittedRows
 from skcat._results.diagnostics import Diagnostic
 from skcat._results.intervals import Interval
@@ -247,7 +253,7 @@ class RegressionResults(ParameterResults):
         >>> from skcat.datasets import load_ohio
         >>> results = MarginalRegression("resp ~ age", subject="id").fit(load_ohio()).results_
         >>> lower, upper = results.bootstrap(49, random_state=0).conf_int().loc["age"]
-        >>> lower < results.params["age"] < upper
+        >>> bool(lower < results.params["age"] < upper)
         True
         """
         from skcat._regression.bootstrap import bootstrap_subjects
@@ -276,7 +282,9 @@ class RegressionResults(ParameterResults):
 
     # Probabilities
 
-    def predicted(self, at: Any, alpha: float = 0.05) -> pd.DataFrame:
+    def predicted(
+        self, at: Any, alpha: float = 0.05, *, measure: Prediction = "probabilities"
+    ) -> pd.DataFrame:
         """Each category's probability at chosen covariates, averaged over the fitted rows.
 
         Parameters
@@ -286,13 +294,16 @@ class RegressionResults(ParameterResults):
             each row has them.
         alpha : float, default=0.05
             One minus the confidence level.
+        measure : {"probabilities", "cumulative", "mean"}, default="probabilities"
+            Each category's probability; that of each category but the last, or a lower one; or
+            the mean score. Numeric labels are their own scores, and others score 1, 2, ….
 
         Returns
         -------
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, for each combination of the values and
-            then each category. The other columns are taken as fixed, and the intervals are
-            symmetric in the logit. A combination that the data cannot tell is NaN.
+            then each category. The other columns are taken as fixed, and a probability's interval
+            is symmetric in its logit. A combination that the data cannot tell is NaN.
 
         Examples
         --------
@@ -302,8 +313,73 @@ class RegressionResults(ParameterResults):
         >>> model.results_.predicted({"smoke": [0, 1]})["estimate"].round(3).tolist()
         [0.86, 0.14, 0.825, 0.175]
         """
-        check_alpha(alpha)
-        return average_probabilities(self._fit, at, self._reference.quantile(alpha))
+        return predicted_frame(self._fit, self._reference, at, alpha, measure)
+
+    def effects(
+        self,
+        variable: Any,
+        *,
+        at: Any = None,
+        scale: EffectScale = "difference",
+        versus: Versus = "first",
+        measure: Prediction = "probabilities",
+        adjust: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Adjusted differences, ratios or average slopes, such as a risk difference.
+
+        The variable is set in every fitted row, the predictions are averaged over the rows with
+        their weights, and the averages are compared (Lane and Nelder 1982).
+
+        Parameters
+        ----------
+        variable : column or dict
+            A factor, whose levels are compared. A numeric column, for its average slope, or its
+            two values if it has no others. Or the values to compare, as in ``{"age": [30, 60]}``.
+        at : dict, optional
+            As for `predicted`: there is a comparison at each combination of these values. It may
+            also hold the values at which a slope is taken.
+        scale : {"difference", "ratio", "odds_ratio"}, default="difference"
+            How two averages are compared. A slope is always a difference.
+        versus : {"first", "previous", "pairs"}, default="first"
+            Each later level is compared with the first, the one before it, or every earlier one.
+        measure : {"probabilities", "cumulative", "mean"}, default="probabilities"
+            As for `predicted`.
+        adjust : str, optional
+            A method of statsmodels' ``multipletests``, such as ``"holm"``. It adds the column
+            ``pvalue_adjusted``, with all the rows as one family, and leaves the limits alone.
+        alpha : float, default=0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``statistic``, ``pvalue``, ``lower`` and ``upper``, by the
+            columns of `at`, the comparison and the category. Of two categories only the second is
+            listed. A ratio is tested on the log scale, and has ``se_log`` in place of ``se``. The
+            covariates count as fixed. A comparison that the data cannot tell is NaN.
+
+        Examples
+        --------
+        >>> from skcat import MarginalRegression
+        >>> from skcat.datasets import load_ohio
+        >>> model = MarginalRegression("resp ~ age + smoke", subject="id").fit(load_ohio())
+        >>> model.results_.effects("smoke", scale="ratio")[["estimate", "lower", "upper"]].round(2)
+                         estimate  lower  upper
+        comparison resp
+        1 vs 0     1         1.25   0.93   1.67
+        """
+        return effects_frame(
+            self._fit,
+            self._reference,
+            variable,
+            at=at,
+            scale=scale,
+            versus=versus,
+            measure=measure,
+            adjust=adjust,
+            alpha=alpha,
+        )
 
     def _profile(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> Profile:
         fit = self._fit

@@ -67,4 +67,13 @@ def subjects():
         yield Line(work, against, timed_fit(model, rows), usual, 1 / 15, most_megabytes=1000)
 
 
-ROWS = (binary_gee, ordinal_gee, subjects)
+def effects():
+    """Adjusted effects of 300 sites, beside the fit that they come from."""
+    model, rows, _ = _work(3_000, 5, 2)
+    rows["site"] = (rows["id"] // 10).astype("category")
+    fitted = timed_fit(model.set_params(formula=f"{FORMULA} + site"), rows)
+    ours = timed(partial(fitted.value.effects, "site"))
+    yield Line("effects of a factor of 300 levels", "the fit", ours, fitted, 1 / 2)
+
+
+ROWS = (effects, binary_gee, ordinal_gee, subjects)
