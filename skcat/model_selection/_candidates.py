@@ -94,7 +94,7 @@ def fit_copy(model: ConstraintFitter, table: Table, **settings: Any) -> Constrai
 def _for_valid_models(
     function: Callable[[ConstraintFitter], T], models: Sequence[ConstraintFitter]
 ) -> dict[ConstraintFitter, T]:
-    """A faulty model is left to fail in its own fit, which a search can catch_errors."""
+    """A faulty model is left to fail in its own fit, which a search can survive."""
     values = {}
     for model in models:
         with suppress(ValueError, TypeError):

@@ -1,4 +1,4 @@
-"""FitSummary of fit and information criteria of several models, side by side."""
+"""Statistics of fit and information criteria of several models, side by side."""
 
 import math
 import sys
@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 from skcat._estimators.base import ConstraintFitter
+from skcat._regression.estimator import MarginalRegression
 from skcat._table import Table
+from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.model_selection._candidates import Candidates, EachWarningOnce, fit_copy, run_fits
+from skcat.model_selection._regressions import Regressions
 from skcat.model_selection._validation import fold_std, held_out_scores
 
 
@@ -34,6 +37,10 @@ def compare(
     If one model aligns or declares labels and so enlarges the table, all are fitted to the
     enlarged table, which keeps their criteria comparable. For a survey the p-values and criteria
     allow for the design, and cross-validation holds out whole clusters.
+
+    Regressions are compared with each other, on the rows that all of them can use. Their columns
+    are ``nobs``, ``df_model``, and those of ``llf``, ``aic``, ``bic`` and ``qic`` that they have,
+    with the deltas and ``converged``. Cross-validation holds out whole subjects.
 
     Parameters
     ----------
@@ -73,6 +80,11 @@ def compare(
     names, models = _name(models)
     if cv is None and scoring is not None:
         raise ValueError("scoring applies to held-out folds: give their number, as in cv=5.")
+    if any(isinstance(model, MarginalRegression) for model in models):
+        with EachWarningOnce():
+            regressions = Regressions(models, X, sample_weight, n_jobs, verbose)
+            scores = None if cv is None else regressions.held_out_scores(cv, scoring, random_state)
+            return _labelled(regressions.statistics(), names, scores)
     candidates = Candidates.of(models, X, sample_weight, random_state)
     with EachWarningOnce():
         tasks = [(model, candidates.table) for model in candidates.models]
@@ -94,6 +106,11 @@ def compare(
     for name in dict.fromkeys(name for fit in fits for name in fit.added):
         frame[name] = [fit.added.get(name, getattr(fit, name, math.nan)) for fit in fits]
     frame["converged"] = [fit.converged for fit in fits]
+    return _labelled(frame, names, scores)
+
+
+def _labelled(frame: pd.DataFrame, names: list[Any], scores: Array | None) -> pd.DataFrame:
+    """The frame with the models' names, and with the mean of any held-out scores."""
     if scores is not None:
         frame["cv_score"] = scores.mean(axis=1)
         frame["cv_se"] = fold_std(scores, ddof=1) / math.sqrt(scores.shape[1])

@@ -50,6 +50,19 @@ def split_table(data: TableData, strata: Axes, cv: Any, seed: int) -> list[Fold]
     return folds
 
 
+def split_frequencies(frequencies: Array, cv: Any, rng: np.random.Generator) -> Array:
+    """A row for each of `cv` equal folds, with the part of each frequency that it holds out."""
+    _check_size(frequencies.sum(), cv)
+    owners, left, weights = _individuals(frequencies)
+    total = int(left.sum())
+    folds = []
+    for fold in range(cv):
+        held_out = _draw(left, np.zeros_like(left), np.array([(total + fold) // cv]), rng)
+        left = left - held_out
+        folds.append(np.bincount(owners, held_out * weights, len(frequencies)))
+    return np.array(folds)
+
+
 def _check_size(total: float, cv: Any) -> None:
     if not isinstance(cv, Integral) or int(cv) < 2:
         raise ValueError(
