@@ -124,9 +124,11 @@ def _joined_labels(parts: dict[str, Statement], starts: list[int]) -> Labels:
     names: list[str] = []
     places: list[int] = []
     terms: dict[str, list[int]] = {}
+    probabilities: set[str] = set()
     for (name, part), start in zip(parts.items(), starts, strict=True):
         own = part.parameter_labels() or Labels.of()
         terms |= {f"{name}__{term}": [len(names) + i for i in at] for term, at in own.terms.items()}
         names += [f"{name}__{each}" for each in own.names]
         places += [start + place for place in own.places]
-    return Labels(names, places, terms)
+        probabilities |= {f"{name}__{each}" for each in own.probabilities}
+    return Labels(names, places, terms, frozenset(probabilities))

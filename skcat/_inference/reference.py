@@ -78,11 +78,15 @@ class StudentReference:
                 "covariance, so its p-value is NaN. Test fewer constraints at a time.",
                 DataWarning,
             )
-        if df > self.df or math.isnan(statistic):
-            return math.nan
-        denominator = self.df - df + 1
-        ratio = max(statistic, 0.0) * denominator / (self.df * df)
+        ratio, denominator = self.f_statistic(statistic, df)
         return float(special.fdtrc(df, denominator, ratio))
+
+    def f_statistic(self, statistic: float, df: int) -> tuple[float, float]:
+        """A Wald statistic on `df` constraints as an F, and the df of its denominator."""
+        if not 0 < df <= self.df:
+            return math.nan, math.nan
+        denominator = self.df - df + 1
+        return max(statistic, 0.0) * denominator / (self.df * df), denominator
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,9 @@ class ResidualReference(StudentReference):
         if df <= 0 or math.isnan(statistic):
             return chi2_pvalue(statistic, df)
         return float(special.fdtrc(df, self.df, max(statistic, 0.0) / df))
+
+    def f_statistic(self, statistic: float, df: int) -> tuple[float, float]:
+        return max(statistic, 0.0) / max(df, 1), self.df
 
 
 Reference = NormalReference | StudentReference

@@ -1,6 +1,6 @@
 """A hypothesis together with the words and labels that report it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,18 +15,25 @@ from skcat.measures._margins import MeasureSpec
 class Labels(NamedTuple):
     """The reported parameters: names, places among all parameters, and the members of each term.
 
-    All parameters are the joint part's and then each block's.
+    All parameters are the joint part's and then each block's. Those that are `probabilities` are
+    named again, since it makes no sense to test that one is 0.
     """
 
     names: list[str]
     places: Sequence[int]
     terms: dict[str, list[int]]
+    probabilities: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, names: Sequence[str] = (), terms: dict[str, list[int]] | None = None) -> "Labels":
         """The leading parameters; each is a term of its own unless `terms` groups them."""
         terms = {name: [i] for i, name in enumerate(names)} if terms is None else terms
         return cls(list(names), range(len(names)), terms)
+
+    def as_probabilities(self, columns: Iterable[int] | None = None) -> "Labels":
+        """The same, with these parameters marked as probabilities; by default all of them."""
+        names = self.names if columns is None else [self.names[column] for column in columns]
+        return self._replace(probabilities=frozenset(names))
 
 
 class Extension(NamedTuple):

@@ -1,9 +1,10 @@
 """`ParameterResults`: labelled estimates with their tests, which need no table behind them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from skcat._results.intervals import (
     inverted_statistics,
 )
 from skcat._results.summary.draft import Draft, Parts, write_parameters, write_summary
+from skcat._results.summary.formatting import counted
 from skcat._results.wald.restrictions import Restrictions, read_restrictions
 from skcat._results.wald.tester import WaldTester
 from skcat._typing import Array
@@ -58,6 +60,13 @@ class GivenParameters:
         return np.sqrt(self.covariance.diagonal())
 
 
+class ModelNames(NamedTuple):
+    """What statsmodels' ``summary_col`` reads from ``results.model``."""
+
+    endog_names: str
+    exog_names: list[str]
+
+
 class ParameterResults:
     """The members that all results share: parameters, their tests, and a summary.
 
@@ -67,7 +76,30 @@ class ParameterResults:
     def __init__(self, reported: ParameterSource) -> None:
         self._reported = reported
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self._model_name()}: {', '.join(self._repr_facts())}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def model(self) -> ModelNames:
+        """The names of the model and of its parameters, for statsmodels' ``summary_col``."""
+        return ModelNames(self._model_name(), list(self.params.index))
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use the t distribution, as they do in a survey."""
+        return math.isfinite(self._reference.df)
+
     # Hooks
+
+    def _model_name(self) -> str:
+        return "a model"
+
+    def _repr_facts(self) -> list[str]:
+        """A few facts that cost nothing to find."""
+        return [counted(len(self.params), "parameter")]
 
     @property
     def _reference(self) -> Reference:
@@ -76,7 +108,7 @@ class ParameterResults:
 
     @property
     def _complete_df(self) -> float:
-        """The degrees of freedom that `stats.pool` takes the fit to have with no value missing."""
+        """The independent units less the parameters, or a design's df: for `f_test` and `pool`."""
         return self._reference.df
 
     def _without_variance(self) -> pd.Series:
@@ -297,7 +329,8 @@ class ParameterResults:
         statsmodels.stats.contrast.ContrastResults
             With ``effect``, ``sd``, ``conf_int()``, ``statistic`` and ``pvalue``. The last two
             are numbers if there is one row. They are NaN for a row that involves a parameter
-            with no estimate, or that the model does not let vary.
+            with no estimate, or that the model does not let vary. ``summary_frame()`` labels each
+            row by its hypothesis.
 
         Examples
         --------
@@ -310,7 +343,9 @@ class ParameterResults:
         from skcat._results.wald.contrasts import single_tests
 
         hypothesis = read_restrictions(r_matrix, self._reported.labels.names)
-        return single_tests(*self._wald_tester(cov_p).each(hypothesis), self._reference)
+        return single_tests(
+            *self._wald_tester(cov_p).each(hypothesis), hypothesis.labels, self._reference
+        )
 
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, *, scalar: bool = True
@@ -345,6 +380,36 @@ class ParameterResults:
         return joint_test(
             self._wald_tester(cov_p).jointly(hypothesis, self._reference.df), self._reference
         )
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> "ContrastResults":
+        """Test all the rows of Rβ = q at once, against an F distribution.
+
+        The statistic is that of `wald_test` over its df, and the denominator has the individuals
+        or subjects less the parameters. In a survey it is Korn and Graubard's (1990) F.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As for `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``.
+
+        Examples
+        --------
+        >>> from skcat import SymmetryFamily
+        >>> from skcat.datasets import load_mobility
+        >>> results = SymmetryFamily("two_ratios").fit(load_mobility()).results_
+        >>> results.f_test([[1, 0], [0, 1]]).df_num
+        2
+        """
+        from skcat._results.wald.contrasts import f_test
+
+        hypothesis = read_restrictions(r_matrix, self._reported.labels.names)
+        test = self._wald_tester(cov_p).jointly(hypothesis, self._reference.df)
+        return f_test(test, self._reference, self._complete_df)
 
     def wald_test_terms(
         self,
@@ -386,7 +451,8 @@ class ParameterResults:
         """
         from skcat._results.wald.contrasts import term_tests
 
-        names, _, terms = self._reported.labels
+        names = self._reported.labels.names
+        terms = self._reported.labels.terms
         groups = [(term, at) for term, at in terms.items() if len(at) > int(skip_single)]
         for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
             columns = [place for term, at in terms.items() if text in term for place in at]

@@ -58,7 +58,7 @@ class ReportedParameters:
         rows = list_cells(data).tolist()
         return Labels.of(
             [":".join(str(data.labels[a][c]) for a, c in enumerate(row)) for row in rows]
-        )
+        ).as_probabilities()
 
     def _pick(self, values: Array) -> Array:
         return values[np.asarray(self.labels.places, dtype=np.intp)]

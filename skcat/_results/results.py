@@ -11,7 +11,6 @@ import pandas as pd
 from skcat._inference.cell_estimates import Cells
 from skcat._inference.fit import Fit
 from skcat._inference.reference import Reference
-from skcat._limits import format_size
 from skcat._numerics.inversion import InvertibleTests
 from skcat._progress import watched
 from skcat._results.diagnostics import Diagnostic, diagnose
@@ -24,6 +23,7 @@ from skcat._results.reported import ReportedParameters
 from skcat._results.resampling import Resampling
 from skcat._results.summary import missing_values, notes, overview, sections
 from skcat._results.summary.draft import Draft, Parts, Priority
+from skcat._results.summary.formatting import counted, rounded
 from skcat._table import cell_index, list_cells
 from skcat._typing import Array
 from skcat._warn import warn
@@ -65,11 +65,14 @@ class Results(ParameterResults, FitStatistics, Resampling):
         super().__init__(ReportedParameters(fit))
         self._fit = fit
 
-    def __repr__(self) -> str:
-        size = f"{self.nobs:.10g} individuals, {format_size(self._fit.data.n_cells)} cells"
-        return (
-            f"<Results of {self._fit.title}: {size}{'' if self.converged else ', NOT converged'}>"
-        )
+    def _model_name(self) -> str:
+        return self._fit.title
+
+    def _repr_facts(self) -> list[str]:
+        facts = [counted(self.nobs, "individual"), counted(self._fit.data.n_cells, "cell")]
+        if not math.isnan(self.llf):
+            facts.append(f"log-likelihood {rounded(self.llf, 2)}")
+        return facts + ["NOT converged"] * (not self.converged)
 
     # Parameters
 

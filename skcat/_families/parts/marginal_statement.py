@@ -172,12 +172,21 @@ def state_marginal(
     shift = stack.offset(offset)
     if stack.measure.is_cumulative and (link, study.method) == ("identity", "ml"):
         _check_cutpoints(stack, matrix, shift)
+    if link == "identity" and stack.measure.range == (0, 1):
+        labels = labels.as_probabilities(_columns_that_are_values(matrix, shift))
     block = stack.block(link, matrix, shift)
     description = f"{describe_measure(stack, link)} {claim}.{describe_levels(stack)}"
     spec = MeasureSpec(stack.measure, stack.margins, link)
     extension = extend_marginal(stack, link, formula, covariates, design, offset)
     hypothesis = replace(study.saturated, blocks=(block,))
     return Statement(hypothesis, description, labels, (spec,), extension=extension)
+
+
+def _columns_that_are_values(design: Sparse, offset: Array) -> list[int]:
+    """The parameters that equal a value of the measure, unlike an effect, which adds to one."""
+    rows = design.tocsr()
+    is_alone = (abs(rows).sum(axis=1) == 1) & (rows.power(2).sum(axis=1) == 1) & (offset == 0)
+    return np.flatnonzero(rows.T @ is_alone.astype(float) > 0).tolist()
 
 
 def describe_measure(stack: StackedMeasure, link: str) -> str:

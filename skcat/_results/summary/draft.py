@@ -1,7 +1,7 @@
 """The draft that a summary's parts write into: tables of text, and notes."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
 from typing import TYPE_CHECKING, NamedTuple
@@ -24,6 +24,7 @@ _SCREEN = 60
 _MOST_ROWS = {False: 40, True: 5_000}
 # A table's title, its two rules, its header and the blank line after it.
 _FRAME_LINES = 5
+_TEST_COLUMNS = ["statistic", "pvalue"]
 _TESTS = {"score": "score tests and intervals", "profile": "profile likelihood intervals"}
 
 
@@ -149,8 +150,19 @@ def write_summary(
     return draft.finish()
 
 
-def write_parameters(draft: Draft, title: str, frame: pd.DataFrame, reference: Reference) -> None:
-    """The table of parameters. `frame` has the columns of ``summary_frame``, or some of them."""
+def write_parameters(
+    draft: Draft,
+    title: str,
+    frame: pd.DataFrame,
+    reference: Reference,
+    untested: Collection[str] = (),
+) -> None:
+    """The table of parameters. `frame` has the columns of ``summary_frame``, or some of them.
+
+    The `untested` parameters, which are probabilities, get no test of the value 0.
+    """
+    if frame.index.isin(untested).all():
+        frame = frame.drop(columns=_TEST_COLUMNS, errors="ignore")
     letter = reference.letter
     alpha = draft.alpha
     columns = {
@@ -161,7 +173,7 @@ def write_parameters(draft: Draft, title: str, frame: pd.DataFrame, reference: R
         "lower": (f"[{alpha / 2:g}", decimal),
         "upper": (f"{1 - alpha / 2:.10g}]", decimal),
     }
-    headers, formats = zip(*(columns[name] for name in frame.columns), strict=True)
+    headers = [columns[name][0] for name in frame.columns]
     is_empty = frame["estimate"].isna()
     if "se" in frame:
         is_empty |= (frame["estimate"] == 0) & (frame["se"] == 0)
@@ -179,8 +191,9 @@ def write_parameters(draft: Draft, title: str, frame: pd.DataFrame, reference: R
         )
     frame, folded = draft.fold(frame, is_empty, "are NaN or fixed at 0")
     shown = draft.cut(frame, "parameters", "All are in results.params and summary_frame().")
-    rows = [
-        [str(name), *(write(value) for write, value in zip(formats, values, strict=True))]
-        for name, *values in shown.itertuples()
-    ]
+    rows = []
+    for name, *values in shown.itertuples():
+        blank = _TEST_COLUMNS if name in untested else []
+        cells = zip(shown.columns, values, strict=True)
+        rows.append([str(name), *("" if key in blank else columns[key][1](x) for key, x in cells)])
     draft.add_table(title, ["", *headers], [*rows, [folded]] if folded else rows)

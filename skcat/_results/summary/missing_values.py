@@ -39,7 +39,11 @@ def patterns(fit: Fit, draft: Draft) -> None:
     if rest := found[most:]:
         sizes.append((f"({counted(len(rest), 'rarer pattern')})", sum(n for n, _ in rest)))
     rows = [
-        [names or "(none: complete cases)", f"{size:.12g}", rounded(100 * size / data.total, 1)]
+        [
+            names or "(none: complete cases)",
+            f"{round(size, 2):.12g}",
+            rounded(100 * size / data.total, 1),
+        ]
         for names, size in sizes
     ]
     draft.add_table("Patterns of missing values", ["missing", "individuals", "percent"], rows)
@@ -51,6 +55,12 @@ def mcar(results: FitStatistics, draft: Draft) -> None:
         return
     statistic, pvalue, df = results.mcar_test
     row = [TEST_NAMES["likelihood_ratio"], rounded(statistic, 4), whole(df), probability(pvalue)]
+    draft.note(
+        "Tests of fit and observed values refer to the saturated fit, which assumes that "
+        "values are missing at random. The data cannot test that assumption."
+    )
+    if df and math.isnan(pvalue) and not draft.full:
+        return
     if df and math.isnan(pvalue):
         draft.note(
             "The MCAR test has no p-value, since it does not allow for the design.",
@@ -60,10 +70,6 @@ def mcar(results: FitStatistics, draft: Draft) -> None:
         draft.note("The patterns' tables are too sparse for the MCAR test to be trusted.")
     title = "Test that values are missing completely at random (MCAR)"
     draft.add_table(title, ["", "statistic", "df", "p-value"], [row])
-    draft.note(
-        "Tests of fit and observed values refer to the saturated fit, which assumes that "
-        "values are missing at random. The data cannot test that assumption."
-    )
 
 
 def tests_without_saturated_fit(fit: Fit, draft: Draft) -> None:

@@ -140,7 +140,8 @@ def on_parameters(
         draft.note(
             f"The information is singular, so these have no standard error: {listing(names)}."
         )
-    if names := list(frame.index[frame["se"].notna() & frame["statistic"].isna()]):
+    is_tested = ~frame.index.isin(reported.labels.probabilities)
+    if names := list(frame.index[is_tested & frame["se"].notna() & frame["statistic"].isna()]):
         draft.note(
             f"{letter} is NaN for parameters with no variance, which the model, the sampling "
             f"scheme or empty cells fix: {listing(names)}.",

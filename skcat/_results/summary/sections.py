@@ -18,7 +18,8 @@ from skcat._results.summary.draft import Draft, Priority, write_parameters
 from skcat._results.summary.formatting import TEST_NAMES, decimal, probability, rounded, whole
 from skcat.measures._margins import MeasureSpec
 
-# The method's own test and two others.
+# The short summary has the method's own test and two of these. The rest need larger counts.
+_USUAL_TESTS = ["likelihood_ratio", "pearson", "wald"]
 _MOST_TESTS = 3
 # However little room is left, the short summary shows this many values of a measure.
 _FEWEST_VALUES = 8
@@ -49,7 +50,8 @@ def tests(results: FitStatistics, draft: Draft) -> None:
 def _informative_tests(gof: pd.DataFrame, own: str) -> list[str]:
     """The method's own test, and the first others that are defined and test something."""
     is_informative = np.isfinite(gof["statistic"]) & gof["pvalue"].notna() & (gof["df"] > 0)
-    others = [name for name in gof.index[is_informative.to_numpy(bool)] if name != own]
+    usual = gof.index[is_informative.to_numpy(bool)].intersection(_USUAL_TESTS, sort=False)
+    others = [name for name in usual if name != own]
     return [name for name in gof.index if name in (own, *others[: _MOST_TESTS - 1])]
 
 
@@ -98,10 +100,13 @@ def criteria(results: FitStatistics, draft: Draft) -> None:
     }
     if not math.isnan(results._unasked("pearson_chi2")):
         values |= {"G² − 2 df": results.aic_deviance, "G² − df log N": results.bic_deviance}
+    reason = results._fit.data.design.why_no_bic
+    if reason and not draft.full:
+        values = {name: value for name, value in values.items() if not math.isnan(value)}
     row = [whole(results.df_model), *(rounded(value, 3) for value in values.values())]
     title = "Likelihood and information criteria (a lower criterion is better; df is nominal)"
     draft.add_table(title, ["", "Free parameters", *values], [["", *row]])
-    if (reason := results._fit.data.design.why_no_bic) and math.isnan(results.bic):
+    if reason and math.isnan(values.get("BIC", 0.0)):
         draft.note(f"BIC is NaN. {reason}", Priority.EXPLANATION)
     elif not math.isnan(results.llf) and any(map(math.isnan, values.values())):
         draft.note(
@@ -129,7 +134,7 @@ def parameters(
         notes.on_parameters(fit, reported, frame, results._reference.letter, draft)
     names = ":".join(map(str, fit.data.names))
     title = f"Parameters: the cell probabilities of {names}" if are_cells else "Parameters"
-    write_parameters(draft, title, frame, results._reference)
+    write_parameters(draft, title, frame, results._reference, reported.labels.probabilities)
 
 
 def margins(

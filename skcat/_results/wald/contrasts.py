@@ -1,6 +1,7 @@
 """statsmodels' result classes, with plain numbers where there is one test."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -46,13 +47,14 @@ class TermTests(WaldTestResults):
 
 
 def single_tests(
-    effects: Array, errors: Array, statistics: Array, reference: Reference
+    effects: Array, errors: Array, statistics: Array, labels: Sequence[str], reference: Reference
 ) -> ContrastResults:
     if isinstance(reference, NormalReference):
         distribution: dict[str, Any] = {"statistic": statistics, "distribution": "norm"}
     else:
         distribution = {"t": statistics, "df_denom": reference.df}
     results = ContrastResults(effect=effects, sd=errors, **distribution)
+    results.c_names = list(labels)
     return SingleContrast(results) if len(effects) == 1 else results
 
 
@@ -69,6 +71,16 @@ def joint_test(test: ChiSquareTest, reference: Reference) -> ContrastResults:
     results.df = test.df
     results.distribution = _statistic_name(reference)
     return results
+
+
+def f_test(test: ChiSquareTest, reference: Reference, residual_df: float) -> ContrastResults:
+    """On `residual_df`, unless the reference distribution has an F of its own."""
+    if isinstance(reference, NormalReference):
+        value = test.statistic / max(test.df, 1)
+        denominator = residual_df
+    else:
+        value, denominator = reference.f_statistic(test.statistic, test.df)
+    return ContrastResults(F=value, df_num=test.df, df_denom=denominator)
 
 
 def term_tests(

@@ -24,6 +24,7 @@ class Restrictions(NamedTuple):
     columns: Array
     matrix: Array
     values: Array
+    labels: Sequence[str] = ()
 
     @classmethod
     def all_zero(cls, columns: Sequence[int]) -> "Restrictions":
@@ -37,17 +38,33 @@ def read_restrictions(given: Any, names: Sequence[str]) -> Restrictions:
     texts = [given] if isinstance(given, str) else given
     if np.iterable(texts) and not isinstance(texts, pd.DataFrame) and _all_text(texts):
         parser = _ConstraintParser(names)
-        rows = np.array([row for text in texts for row in parser.rows(text)])
+        parsed = [(text.strip(), parser.rows(text)) for text in texts]
+        written = [text if len(own) == 1 else "" for text, own in parsed for _ in own]
+        rows = np.array([row for _, own in parsed for row in own])
         matrix = rows[:, :-1]
         values = -rows[:, -1]
     else:
         matrix, values = _from_numbers(given, names)
+        written = [""] * len(matrix)
     if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
         raise ValueError("The hypothesis has a coefficient or a value that is NaN or infinite.")
     columns = np.flatnonzero(matrix.any(axis=0))
     if not len(columns):
         raise ValueError(f"The hypothesis involves none of the parameters: {listing(names)}.")
-    return Restrictions(columns, matrix[:, columns], values)
+    labels = [
+        text if "=" in text else _equation(row, value, names)
+        for text, row, value in zip(written, matrix, values, strict=True)
+    ]
+    return Restrictions(columns, matrix[:, columns], values, labels)
+
+
+def _equation(row: Array, value: float, names: Sequence[str]) -> str:
+    """One row of Rβ = q as text, such as ``a - 2 * b = 0``."""
+    terms = []
+    for place in np.flatnonzero(row):
+        factor = "" if abs(row[place]) == 1 else f"{abs(row[place]):g} * "
+        terms.append(f"{'-' if row[place] < 0 else '+'} {factor}{names[place]}")
+    return f"{' '.join(terms).removeprefix('+ ') or 0} = {value:zg}"
 
 
 def _all_text(items: Any) -> bool:

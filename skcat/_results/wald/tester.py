@@ -42,7 +42,8 @@ class WaldTester:
 
     def _moments(self, hypothesis: Restrictions) -> tuple[Array, Array, Array]:
         """Rβ, its covariance, and the largest standard error that each row could have."""
-        columns, matrix, _ = hypothesis
+        columns = hypothesis.columns
+        matrix = hypothesis.matrix
         values = self._values[columns]
         errors = self._errors[columns]
         if len(columns) == 1:
