@@ -16,6 +16,7 @@ from skcat._cells.completions import (
 )
 from skcat._cells.counts import count_cells
 from skcat._cells.distribution import Distribution
+from skcat._cells.tree.marginal_map import likeliest_completions
 from skcat._cells.tree.summed_out import SummedOut
 from skcat._estimators.prediction import Predictor, uniform_table
 from skcat._estimators.tilt import LogTilts, select_rows
@@ -93,36 +94,27 @@ def _complete_under(
         wide[:, len(fitted.shape) : wide.shape[1] - len(fitted.marked)] = UNKNOWN
         return _complete_under([fitted.whole], wide, rng, tilts)[:, : len(fitted.shape)]
     product = parts[0].product
-    shape = parts[0].shape
-    on_tree = np.zeros(len(codes), dtype=bool)
-    if parts[0].listed is None and product and len(product.tables) > 1 and not product.strata.axes:
-        # A tree cannot sum over some variables as it maximises over others, but a list can.
-        is_mixed = (codes == UNKNOWN).any(axis=1) & (rng is None)
-        on_tree = ~is_mixed | (count_completions(_known(codes), shape) > COMPLETIONS.most)
-    completed = codes.copy()
-    if on_tree.any():
-        known = np.maximum(codes[on_tree], MISSING)
-        completed[on_tree] = _along_tree(parts[0], known, rng, select_rows(tilts, on_tree))
-    if not on_tree.all():
-        completed[~on_tree] = _from_list(parts, codes[~on_tree], rng, select_rows(tilts, ~on_tree))
+    known = np.maximum(codes, MISSING)
+    if (
+        parts[0].listed is not None
+        or not product
+        or len(product.tables) == 1
+        or product.strata.axes
+    ):
+        completed = _from_list(parts, codes, rng, tilts)
+    elif rng is None:
+        # Smoothing changes no likeliest completion, and only impossible rows draw from it.
+        completed = likeliest_completions(product, known, codes == UNKNOWN)
+    else:
+        completed = np.empty_like(codes)
+        for rows, posterior in product.posteriors(known, tilts):
+            completed[rows] = posterior.draw(rng)[:, : codes.shape[1]]
     return np.where(codes == MISSING, completed, codes)
 
 
 def _known(codes: Array) -> Array:
     """The rows with the first category for each unknown label, which then counts as no gap."""
     return np.where(codes == UNKNOWN, 0, codes)
-
-
-def _along_tree(
-    fitted: Distribution, codes: Array, rng: np.random.Generator | None, tilts: LogTilts
-) -> Array:
-    """Smoothing changes no likeliest completion, and only impossible rows draw from it."""
-    assert fitted.product is not None
-    completed = np.empty_like(codes)
-    for rows, posterior in fitted.product.posteriors(codes, tilts):
-        chosen = posterior.likeliest() if rng is None else posterior.draw(rng)
-        completed[rows] = chosen[:, : codes.shape[1]]
-    return completed
 
 
 def _from_list(

@@ -3,6 +3,8 @@
 A *case* is what a row shows of one factor's variables. With the rows coded one-hot, a column a
 case, the E-step for all the starts is one matrix product and the expected counts are another.
 Columns that few rows have, such as those of one rater in a crowd or of one stratum, stay sparse.
+If the classes' sizes differ between many strata or covariate patterns, they multiply the result as
+each row's prior.
 """
 
 from collections import Counter
@@ -51,6 +53,14 @@ class _OneHot(NamedTuple):
             by_case[self.cases] += self.rare.T @ by_row.T
 
 
+class _Prior(NamedTuple):
+    """The cells of a factor of class sizes, each row's context, and the sum of rows by context."""
+
+    cells: slice
+    context: Array
+    incidence: Sparse
+
+
 class MixtureEStep(EStep):
     def __init__(self, network: Network, codes: Array, weights: Array | None = None) -> None:
         super().__init__(network, codes, weights)
@@ -61,12 +71,20 @@ class MixtureEStep(EStep):
         widths = np.array([cells.shape[0] // self._n_classes for _, cells in coded])
         n_shown = np.array([(case >= 0).sum() for case, _ in coded])
         is_rare = widths * len(codes) > _DENSE_ONE_IN * n_shown
+        self._prior = None
         order = np.argsort(is_rare, kind="stable")
+        first = network.factors[uses[0].factor]
+        if is_rare[0] and uses[0].axes[first.n_given :] == (self._latent,):
+            self._prior = self._prior_of(uses[0])
+            order = np.append(order[order > 0], 0)
         # It sums the network's probabilities into that of each case in each class.
         self._to_cases = sparse.vstack([coded[use][1] for use in order], format="csr")
-        self._to_cells = sparse.csr_array(self._to_cases.T)
         one_hot = _one_hot([coded[use][0] for use in order], widths[order])
-        self._n_cases = one_hot.shape[1]
+        # The cases whose logs are summed. The prior's come after them.
+        self._n_cases = one_hot.shape[1] - (widths[0] if self._prior else 0)
+        self._to_summed = self._to_cases[: self._n_cases * self._n_classes]
+        self._summed_cells = slice(self._prior.cells.stop if self._prior else 0, None)
+        self._to_cells = sparse.csr_array(self._to_summed.T)[self._summed_cells]
         n_frequent = int(widths[~is_rare].sum())
         self._frequent = one_hot[:, :n_frequent].toarray()
         self._rare = one_hot[:, n_frequent:]
@@ -76,6 +94,14 @@ class MixtureEStep(EStep):
     def suits(network: Network, codes: Array) -> bool:
         shared = _shared_gaps(network, codes)
         return len(shared) == 1 and bool(codes[:, shared].max() < 0)
+
+    def _prior_of(self, use: Use) -> _Prior | None:
+        if self.codes[:, list(use.axes[:-1])].min(initial=0) < 0:
+            return None
+        context = cell_keys(self.codes, self.network.shape, use.axes[:-1])
+        entries = np.ones(len(context)), (context, np.arange(len(context)))
+        shape = len(self.network.factors[use.factor].contexts.widths), len(context)
+        return _Prior(self.network.cells(use.factor), context, sparse.csr_array(entries, shape))
 
     def _cases(self, use: Use) -> tuple[Array, Sparse]:
         """Each row's case, or −1 if it says nothing; and the cells of each case in each class."""
@@ -105,48 +131,61 @@ class MixtureEStep(EStep):
 
     def _batch(self, rows: slice) -> _OneHot:
         frequent = self._frequent[rows]
-        if not self._rare.shape[1]:
+        if self._n_cases == frequent.shape[1]:
             return _OneHot(rows, frequent, np.zeros(0, dtype=np.intp), self._rare)
         rare = self._rare[rows]
         cases = np.unique(rare.indices)
+        cases = cases[cases < self._n_cases - frequent.shape[1]]
         return _OneHot(rows, frequent, frequent.shape[1] + cases, rare[:, cases])
 
-    def _by_batch(self, in_cases: Array) -> Iterator[tuple[_OneHot, Array, Array, Array]]:
-        """From the probability of each case in each class, for each batch: the rows' logs (start,
-        row), their unnormalised posteriors (class, start, row), and the sums of those."""
-        case_logs = finite_logs(in_cases).reshape(self._n_cases, -1)
-        for batch in self._batches(case_logs.shape[1]):
+    def _by_batch(self, probabilities: Array) -> Iterator[tuple[_OneHot, Array, Array, Array]]:
+        """For each batch: the rows' logs (start, row), their unnormalised posteriors (class, start,
+        row), and the sums of those."""
+        width = probabilities[0].size * self._n_classes
+        case_logs = finite_logs(self._to_summed @ probabilities).reshape(-1, width)
+        for batch in self._batches(width):
             values = batch.times(case_logs)
-            values = values.reshape(self._n_classes, -1, values.shape[1])
-            highest = values.max(axis=0)
-            values -= highest
+            by_class = values.reshape(self._n_classes, -1, values.shape[1])
+            highest = by_class.max(axis=0)
+            by_class -= highest
             np.exp(np.maximum(values, _NEGLIGIBLE, out=values), out=values)
-            sums = values.sum(axis=0)
-            logs = np.log(sums) + highest + self._constant[batch.rows]
+            if (prior := self._prior) is not None:
+                # A negligible class must be exactly zero, since the prior may rule out the others.
+                values -= np.exp(_NEGLIGIBLE)
+                values *= probabilities[prior.cells].reshape(-1, width)[prior.context[batch.rows]].T
+            sums = by_class.sum(axis=0)
+            logs = finite_logs(sums) + highest + self._constant[batch.rows]
             is_impossible = logs < LOG_ZERO / 2
             logs[is_impossible] = -np.inf
             sums[is_impossible] = np.inf
-            yield batch, logs, values, sums
+            yield batch, logs, by_class, sums
 
     def log_probabilities(self, probabilities: Array) -> Array:
-        batches = self._by_batch(self._to_cases @ probabilities)
-        return np.concatenate([logs[0] for _, logs, _, _ in batches])
+        return np.concatenate([logs[0] for _, logs, _, _ in self._by_batch(probabilities)])
 
     def expected_counts(self, probabilities: Array) -> tuple[Array, Array]:
-        in_cases = self._to_cases @ probabilities
+        width = probabilities.shape[1] * self._n_classes
         log_likelihoods = np.zeros(probabilities.shape[1])
-        counts = np.zeros((self._n_cases, self._n_classes * probabilities.shape[1]))
-        for batch, logs, values, sums in self._by_batch(in_cases):
+        case_counts = np.zeros((self._n_cases, width))
+        by_row = np.empty((len(self.codes) if self._prior else 0, width))
+        for batch, logs, values, sums in self._by_batch(probabilities):
             weights = self.weights[batch.rows]
             log_likelihoods += logs @ weights
             values *= weights / sums
-            batch.tally(values.reshape(counts.shape[1], -1), counts)
-        ratios = divide(counts.reshape(in_cases.shape), in_cases)
-        return log_likelihoods, probabilities * (self._to_cells @ ratios)
+            batch.tally(values.reshape(width, -1), case_counts)
+            if self._prior:
+                by_row[batch.rows] = values.reshape(width, -1).T
+        in_cases = self._to_summed @ probabilities
+        ratios = divide(case_counts.reshape(in_cases.shape), in_cases)
+        counts = np.zeros(probabilities.shape)
+        counts[self._summed_cells] = probabilities[self._summed_cells] * (self._to_cells @ ratios)
+        if prior := self._prior:
+            counts[prior.cells] = (prior.incidence @ by_row).reshape(-1, probabilities.shape[1])
+        return log_likelihoods, counts
 
     def _class_shares(self, probabilities: Array) -> Array:
         """The posterior probability of each class, for each row: (class, row)."""
-        batches = self._by_batch(self._to_cases @ probabilities)
+        batches = self._by_batch(probabilities)
         return np.hstack([values[:, 0] / sums for _, _, values, sums in batches])
 
     def posterior(self, probabilities: Array, axes: Axes) -> Array:
@@ -179,10 +218,10 @@ class MixtureEStep(EStep):
         """
         n_classes = self._n_classes
         shares = self._class_shares(probabilities)
-        case_counts = np.zeros((self._n_cases, n_classes))
-        self._batch(slice(None)).tally(shares * weights, case_counts)
+        by_row = (shares * weights).T
+        case_counts = np.vstack([self._frequent.T @ by_row, self._rare.T @ by_row])
         ratios = divide(case_counts.ravel(), self._to_cases @ probabilities)
-        counts = probabilities * (self._to_cells @ ratios)
+        counts = probabilities * (self._to_cases.T @ ratios)
         case_means = self._case_means(probabilities, statistics)
         within = weighted_squares(statistics, counts)
         within -= weighted_squares(case_means, case_counts.ravel())

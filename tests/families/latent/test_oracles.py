@@ -254,3 +254,14 @@ def test_design_based_errors_of_classes():
     assert_allclose(results.measure("probabilities", ["class"])["se"], expected[:2], rtol=1e-3)
     assert 0 < results.deviance_pvalue < 1
     assert "Class sizes" in str(results.summary())
+
+
+@pytest.mark.parametrize("kind", [LatentClassModel, LatentMarkovModel])
+def test_gaps_are_filled_by_their_likeliest_values_summed_over_the_classes(kind):
+    X = studies.chain(400, 5, missing=0.4).dropna(how="all")
+    model = SupplementedMarginsModel(kind(3, n_init=1, random_state=0), smoothing=0).fit(X)
+    table = model.results_.probabilities.to_numpy().reshape([3] * 5)
+    filled = model.transform(X).to_numpy(dtype=int)
+    for row, own in zip(X.to_numpy(), filled, strict=True):
+        completions = table[tuple(slice(None) if np.isnan(code) else int(code) for code in row)]
+        assert table[tuple(own)] == pytest.approx(np.max(completions))
