@@ -38,7 +38,7 @@ class RegressionSurvey:
     def __init__(self, source: Source, survey: Any) -> None:
         self._source = source
         self._options = _read_options(survey)
-        self._sample = Sample(source._source, self._options, for_regression=True)
+        self._sample = Sample(source.with_index, self._options, for_regression=True)
         self.names = [str(name) for name in self._sample.names]
         self.is_inside = np.zeros(self._sample.n_rows, dtype=bool)
         self.is_inside[self._sample.rows] = True

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from skcat._inference.fit import Fit
-from skcat._numerics.variance import Variance
+from skcat._numerics.variance import SignedRoot, Variance
 from skcat._results.summary.draft import Draft
 from skcat._survey import results
 from skcat._survey.asymptotics import SurveyAsymptotics
@@ -146,6 +146,14 @@ class Survey(SamplingDesign):
 
     def rao_scott(self, fit: Fit, wider: Fit | None) -> pd.DataFrame:
         return results.rao_scott(fit, wider)
+
+    def root_of_totals(self, data: TableData) -> tuple[float, SignedRoot]:
+        return self.expansion, cast(SurveyVariance, data.variance).root_of_totals()
+
+    def simple_sizes(self, data: TableData, members: Sparse) -> Array:
+        """The sampled individuals less one, so that a simple random sample has no design effect."""
+        survey = self._on_rows(data.codes, data.counts, data.shape)
+        return survey.sizes.sum(axis=0) @ members - 1
 
     # Resampling
 

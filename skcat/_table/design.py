@@ -6,9 +6,9 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from skcat._numerics.variance import ModelBased, Variance
+from skcat._numerics.variance import ModelBased, SignedRoot, Variance
 from skcat._table.reading.columns import Column
-from skcat._typing import Array
+from skcat._typing import Array, Sparse
 
 # What is valid for a simple random sample, and which another design may refuse.
 Task = Literal[
@@ -38,7 +38,7 @@ class SamplingDesign:
     """A simple random sample. A subclass overrides what its design changes.
 
     Every table carries one, and this is the only way in which the core reaches a survey's code.
-    `fit`, `plain` and `draft` are objects of later layers, which are passed through unread.
+    `data`, `fit`, `plain` and `draft` are objects of later layers, which are passed through unread.
     """
 
     is_simple = True
@@ -84,6 +84,17 @@ class SamplingDesign:
             "Rao and Scott's tests correct for a survey's design, and these data have none. Fit "
             "the model to Table.from_survey(...), or use gof."
         )
+
+    def root_of_totals(self, data: Any) -> tuple[float, SignedRoot]:
+        """The members of the population that a count of one stands for, and how the counts vary."""
+        raise ValueError(
+            'The measure "totals" estimates the totals of a population, which needs sampling '
+            "weights: use Table.from_survey. For the counts themselves, use table.margin(...)."
+        )
+
+    def simple_sizes(self, data: Any, members: Sparse) -> Array:
+        """For each column's group of rows, the n in its variance σ²/n under simple sampling."""
+        return data.counts @ members
 
     # Resampling
 

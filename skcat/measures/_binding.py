@@ -40,6 +40,11 @@ def as_measure(spec: Any) -> Measure:
         return _BY_NAME[spec]
     if isinstance(spec, type) and issubclass(spec, Measure):
         raise TypeError(f"The measure must be an instance: write {spec.__name__}(...).")
+    if isinstance(spec, str) and spec == "totals":
+        raise ValueError(
+            'Only stats.estimate takes the measure "totals", for a table from Table.from_survey. '
+            "A model is of shares."
+        )
     if callable(spec):
         return UserMeasure(spec)
     raise (ValueError if isinstance(spec, str) else TypeError)(

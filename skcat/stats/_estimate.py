@@ -1,5 +1,6 @@
 """A measure of the table as it was observed."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from skcat.measures._input_checks import check_answers, warn_of_clashing_orders
 from skcat.measures._margins import MeasureSpec, bind_margins, find_margins, margin_name
 from skcat.stats._delta_method import DeltaMethod
 from skcat.stats._inverted import observed_tests
+from skcat.stats._totals import Totals, effects_against_simple_sample, warn_of_totals_left_out
 
 
 @watched("estimating")
@@ -44,6 +46,7 @@ def estimate(
     sample_weight: Any = None,
     categories: Any = None,
     interval: Interval = "wald",
+    deff: bool = False,
 ) -> pd.DataFrame:
     """Any measure of any margins, with its standard error and confidence interval.
 
@@ -56,6 +59,7 @@ def estimate(
         Records, one row an individual, or a table of counts.
     measure : str, measure or callable
         A name, an object from `skcat.measures`, or a function of a margin's probability array.
+        For a survey, ``"totals"`` gives the population's total in each cell.
     margins : list or "pairs", optional
         Variables, tuples of them, or every pair. By default each variable in turn for a measure
         of one, and the table's pair for a measure of two. Other columns may hold anything.
@@ -80,6 +84,9 @@ def estimate(
         Pearson's test or the likelihood-ratio test accepts (Lang 2008), with no continuity
         correction. ``"score"`` keeps its level best at small counts. It is Wilson's interval for a
         share, Mee's for a difference, Koopman's for a ratio and Tango's for a paired difference.
+    deff : bool, default=False
+        Add the column ``deff``: each variance over that in a simple random sample, with
+        replacement, of as many individuals as the estimate uses.
 
     Returns
     -------
@@ -112,7 +119,9 @@ def estimate(
     check_alpha(alpha)
     check_interval(interval)
     check_scores(data, scores)
-    measure = as_measure("probabilities" if measure is None else measure)
+    # Totals have the margins and the labels of probabilities.
+    is_totals = isinstance(measure, str) and measure == "totals"
+    measure = as_measure("probabilities" if measure is None or is_totals else measure)
     groups = find_strata(data, strata)
     spec = MeasureSpec(measure, find_margins(data, margins, measure, groups))
     used = {axis for axes in spec.margins for axis in axes}
@@ -125,17 +134,28 @@ def estimate(
         _refuse_gaps(data, spec, sorted({*used, *groups}))
     elif data.has_gaps and (loss := _describe_loss(data, spec)):
         warn(loss, DataWarning)
+    if is_totals:
+        warn_of_totals_left_out(data, sorted({*used, *groups}))
     check_crossings(data, spec.margins)
     data = align(_with_known_strata(data, groups), spec.margins if measure.compares else ())
     bounds = bind_margins(data, spec.margins, measure, "identity", False, scores)
     warn_of_clashing_orders(data, spec, scores)
     check_answers(data, spec, bounds)
 
+    data = _merged_over_others(data, [*used, *groups])
     found = Strata.of(data.shape, groups, data.codes)
+    widths = [bound.function.size for bound in bounds]
+    quantiles = np.repeat(_quantiles(data, found, alpha), sum(widths))
+    index = measure_index(data, found, spec.margins, bounds)
+    if is_totals:
+        totals = Totals(data, found, spec.margins, interval)
+        frame = totals.frame(quantiles, index)
+        if interval == "wald":
+            warn_of_wald_intervals(frame, totals.ranges, totals.has_small_counts)
+        return frame.assign(deff=totals.design_effects) if deff else frame
+
     estimates = DeltaMethod(data, found).measure(spec, bounds, scores)
     variances = estimates.variances.ravel()
-    quantiles = np.repeat(_quantiles(data, found, alpha), estimates.values.shape[1])
-    index = measure_index(data, found, spec.margins, bounds)
     tests = None
     if interval != "wald":
         tests = observed_tests(data, found, spec, bounds, scores, variances, interval)
@@ -144,7 +164,21 @@ def estimate(
     if tests is None:
         ranges = stacked_ranges(bounds, len(frame))
         warn_of_wald_intervals(frame, ranges, estimates.has_small_counts.ravel())
+    if deff:
+        simple = DeltaMethod(data.as_simple_sample(), found).measure(spec, bounds, scores)
+        frame["deff"] = effects_against_simple_sample(
+            data, found, spec.margins, widths, variances, simple.variances.ravel()
+        )
     return frame
+
+
+def _merged_over_others(data: TableData, axes: list[int]) -> TableData:
+    """A design's variances cost a pass over the rows each, so rows alike on `axes` are merged."""
+    if data.design.is_simple or len(axes) == len(data.names) or len(data.zeros):
+        return data
+    is_kept = np.isin(np.arange(len(data.names)), axes)
+    design = data.design.recoded(lambda codes: codes * is_kept)
+    return replace(data, design=design).with_counts(data.codes * is_kept, data.counts)
 
 
 def _quantiles(data: TableData, strata: Strata, alpha: float) -> Array:

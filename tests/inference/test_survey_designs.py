@@ -119,6 +119,57 @@ def test_each_replicate_may_have_its_own_scale():
         assert_allclose(last_level(table, "school_wide"), [0.827948, 0.02434478], rtol=1e-6)
 
 
+def test_totals_and_design_effects():
+    table = Table.from_survey(STRATIFIED, weights="weight", stratum="type", fpc="fpc")
+    assert_allclose(last_level(table, "school_wide", "totals"), [5128.3, 150.79], rtol=4e-5)
+    share = stats.estimate(table, "probabilities", ["school_wide"], deff=True).iloc[1]
+    assert_allclose(share[["estimate", "se", "deff"]], [0.827948, 0.024345, 0.827946], atol=1e-6)
+    by_type = stats.estimate(table, "totals", ["school_wide"], strata="type", deff=True).iloc[1::2]
+    assert_allclose(by_type["se"], [125.712, 52.07057, 64.98651], rtol=1e-6)
+    assert_allclose(by_type["deff"], [0.9773807, 0.9337748, 0.9508841], rtol=1e-6)
+    assert_allclose(last_level(two_stages(), "school_wide", "totals"), [3853.13, 1148.379], 1e-6)
+    found = stats.estimate(schools(), "totals", ["type", "comparable"], strata="meals", deff=True)
+    assert found["deff"].iloc[-1] == pytest.approx(34.61902, rel=1e-6)
+
+
+def test_raked_totals():
+    raked = schools(calibrate=CENSUS)
+    assert_allclose(last_level(raked, measure="totals"), [4212.9, 100.09], rtol=4e-5)
+    assert_allclose(stats.estimate(raked, "totals", ["type"]).iloc[0], [4421, 0, 4421, 4421])
+    assert_allclose(last_level(raked, measure="totals", strata="meals"), [2596.005, 400.5378], 1e-6)
+    replicated = last_level(jackknifed(calibrate=CENSUS, mse=True), measure="totals")
+    assert_allclose(replicated, [4212.896, 103.5103], rtol=1e-6)
+
+
+@pytest.mark.parametrize("interval", ["score", "profile"])
+def test_a_fixed_population_scales_the_interval_of_a_share(interval):
+    raked = schools(calibrate=CENSUS, categories={"comparable": ["No", "Yes", "Exempt"]})
+    totals, shares = (
+        stats.estimate(raked, measure, ["comparable"], interval=interval)
+        for measure in ("totals", "probabilities")
+    )
+    assert_allclose(totals, 6194 * shares, rtol=1e-5)
+
+
+def test_the_score_interval_of_a_total_in_a_population_of_unknown_size():
+    total, se, *limits = stats.estimate(schools(), "totals", ["type"], interval="score").iloc[1]
+    t = 2.144787
+    assert_allclose((total - np.array(limits)) ** 2, t**2 * se**2 * np.array(limits) / total, 1e-4)
+
+
+def test_a_simple_random_sample_has_no_design_effect_and_no_totals():
+    X = SCHOOLS[["band99", "band00"]]
+    for data in (X, Table.from_survey(X.assign(w=3), weights="w")):
+        assert stats.estimate(data, "kappa", deff=True)["deff"].item() == pytest.approx(1)
+    with pytest.raises(ValueError, match=r"use Table\.from_survey"):
+        stats.estimate(X, "totals")
+    with pytest.raises(ValueError, match=r"Only stats\.estimate takes"):
+        LoglinearModel().fit(X).results_.measure("totals")
+    gappy = schools(SCHOOLS.assign(meals=SCHOOLS.meals.mask(SCHOOLS.index < 20)))
+    with pytest.warns(DataWarning, match=r"too small for the whole population, 10\.9%"):
+        stats.estimate(gappy, "totals", ["meals"], missing="available")
+
+
 def simulated():
     """Three stages within strata, with large sampling fractions, and three related items."""
     rng = np.random.default_rng(0)

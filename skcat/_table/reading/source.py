@@ -33,12 +33,12 @@ class Source:
 
     def __init__(self, X: Any) -> None:
         given = as_source(X)
-        self._source = _with_index_as_columns(given)
+        self.with_index = _with_index_as_columns(given)
         self.frame = given if isinstance(given, pd.DataFrame) else None
         self.is_array = isinstance(given, np.ndarray)
         self.is_lazy = isinstance(given, nw.LazyFrame)
         self.columns = column_names(given)
-        self.labels = column_names(self._source)
+        self.labels = column_names(self.with_index)
         self.names = [str(label) for label in self.labels]
 
     @property
@@ -57,7 +57,7 @@ class Source:
         names = list(dict.fromkeys(names)) or self.names[:1]
         if lacking := [name for name in names if name not in self.names]:
             raise self.error_for(show(lacking))
-        source = self._source
+        source = self.with_index
         if rows is not None:
             source = source.iloc[rows] if isinstance(source, pd.DataFrame) else source[rows]
         values = select_values(source, [self.labels[self.names.index(name)] for name in names])
