@@ -127,6 +127,8 @@ def test_ratios_are_pooled_on_the_log_scale():
     limits = ["estimate", "lower", "upper"]
     np.testing.assert_allclose(ratios[limits], np.exp(logs[limits]))
     np.testing.assert_allclose(ratios[["se_log", "pvalue"]], logs[["se", "pvalue"]])
+    labelled = [pd.DataFrame({"estimate": np.exp(fit.params), "se_log": fit.bse}) for fit in fits]
+    pd.testing.assert_frame_equal(pool(labelled), ratios)
 
 
 def test_frames_that_cannot_be_pooled_are_refused():
