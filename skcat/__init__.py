@@ -20,6 +20,7 @@ from skcat._nonlinear.results import MultiplicativeResults
 from skcat._ordered.estimator import OrderRestrictedModel
 from skcat._ordered.results import OrderRestrictedResults
 from skcat._regression.estimator import MarginalRegression
+from skcat._regression.results import RegressionResults
 from skcat._results.results import Results
 from skcat._survey.table import tabulate_survey
 from skcat._table import Table
@@ -43,6 +44,7 @@ __all__ = [
     "NonlinearModel",
     "OrderRestrictedModel",
     "OrderRestrictedResults",
+    "RegressionResults",
     "RelationalModel",
     "Results",
     "SimultaneousModel",

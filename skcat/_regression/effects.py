@@ -45,7 +45,7 @@ def predicted_frame(
     """The estimate frame of `RegressionResults.predicted`."""
     check_alpha(alpha)
     grid = _read_grid(fit, at, "at")
-    summary = _ResponseSummary.of(fit, measure)
+    summary = ResponseSummary.of(fit, measure)
     values, gradients = summary.apply(_averages(fit, grid))
     estimates = values.ravel()
     gradients = gradients.reshape(len(estimates), -1)
@@ -82,7 +82,7 @@ def effects_frame(
     check_choice("versus", versus, get_args(Versus))
     grid = {} if at is None else _read_grid(fit, at, "at")
     name, levels = _read_variable(fit, variable)
-    summary = _ResponseSummary.of(fit, measure).without_complement()
+    summary = ResponseSummary.of(fit, measure).without_complement()
     _check_request(name, levels, grid, scale, measure, summary)
     if levels is None:
         comparisons = ["slope"]
@@ -105,14 +105,14 @@ def effects_frame(
 # What is asked
 
 
-class _ResponseSummary(NamedTuple):
+class ResponseSummary(NamedTuple):
     """Linear functions of the categories' probabilities, a row of `matrix` for each label."""
 
     matrix: Array
     labels: list
 
     @classmethod
-    def of(cls, fit: RegressionFit, measure: Prediction) -> "_ResponseSummary":
+    def of(cls, fit: RegressionFit, measure: Prediction) -> "ResponseSummary":
         check_choice("measure", measure, get_args(Prediction))
         labels = list(fit.model.categories)
         if measure == "probabilities":
@@ -126,10 +126,10 @@ class _ResponseSummary(NamedTuple):
         check_order(response, [0], "cumulative probabilities")
         return cls(np.tri(len(labels) - 1, len(labels)), labels[:-1])
 
-    def without_complement(self) -> "_ResponseSummary":
+    def without_complement(self) -> "ResponseSummary":
         """Of two categories, only the second."""
         is_binary = self.matrix.shape == (2, 2)
-        return _ResponseSummary(self.matrix[1:], self.labels[1:]) if is_binary else self
+        return ResponseSummary(self.matrix[1:], self.labels[1:]) if is_binary else self
 
     def apply(self, averages: Averages) -> tuple[Array, Array]:
         """Values of shape (points, labels), and their gradients."""
@@ -195,7 +195,7 @@ def _check_request(
     grid: Grid,
     scale: EffectScale,
     measure: Prediction,
-    summary: _ResponseSummary,
+    summary: ResponseSummary,
 ) -> None:
     if levels is None and scale != "difference":
         raise ValueError(

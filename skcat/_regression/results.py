@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from skcat._checks import is_collection
 from skcat._inference.reference import ChiSquareTest, Reference, ResidualReference, reference_on
 from skcat._regression import comparison, summary
 from skcat._regression.diagnostics import diagnose_regression
@@ -21,23 +20,18 @@ from skcat._regression.effects import (
 )
 from skcat._regression.fit import RegressionFit
 from skcat._regression.intervals import ParameterTests
+from skcat._regression.plot_data import plot_data
 from skcat._regression.residuals import FittedRows
 from skcat._results.diagnostics import Diagnostic
 from skcat._results.intervals import Interval
 from skcat._results.parameters import GivenParameters, ParameterResults
-from skcat._results.profile import Dimension, Profile
+from skcat._results.plot_data import PlotData
 from skcat._results.summary.draft import Draft, Parts, Priority
-from skcat._results.summary.formatting import rounded
-from skcat._table.labels import show, whole_numbers
+from skcat._results.summary.formatting import counted, rounded
+from skcat._table.labels import whole_numbers
 
 if TYPE_CHECKING:
     from skcat._results.bootstrap import BootstrapResult
-
-# A plot has every value of a slope that has few. Otherwise its axis has a grid, and its series
-# are the quartiles.
-_FEW_ON_AXIS = 12
-_FEW_SERIES = 5
-_GRID_POINTS = 30
 
 _NO_LIKELIHOOD = (
     "Only independent rows, or a fit with method='ml', have a likelihood; estimating equations and "
@@ -381,56 +375,24 @@ class RegressionResults(ParameterResults):
             alpha=alpha,
         )
 
-    def _profile(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> Profile:
-        fit = self._fit
-        response = self._fit.rows.response_name
-        if measure not in (None, "probabilities") or margins is not None:
+    def _plot_data(
+        self, measure: Any, margins: Any, x: list[str], by: list[str], alpha: float
+    ) -> PlotData:
+        if margins is not None:
             raise ValueError(
-                "For a regression plot_margins draws probabilities: give only x and by."
+                "A regression has no margins to choose: name its covariates in x and by."
             )
-        on_axis, series = (
-            [] if n is None else list(n) if is_collection(n) else [n] for n in (x, by)
-        )
-        on_axis = [str(name) for name in on_axis]
-        series = [str(name) for name in series]
-        covariates = list(fit.rows.covariates)
-        if unknown := set(on_axis + series) - {*covariates, response, "level"}:
-            raise ValueError(
-                f"x and by must be among {show([*covariates, response])}, not {show(unknown)}."
-            )
-        others = [name for name in covariates if name not in series]
-        on_axis = on_axis or [name for name in others if name == fit.roles.time] or others[:1]
-        at = {n: self._values_of(n, n in on_axis) for n in on_axis + series if n in covariates}
-        frame = self.predicted(at, alpha)
-        labels = fit.model.categories
-        quantity = f"probability of {response}"
-        if len(labels) == 2 and set(on_axis + series) <= set(covariates):
-            frame = frame.iloc[1::2]
-            quantity = f"{quantity} = {labels[1]}"
-        entries = frame.index.get_level_values
-        dimensions = []
-        for name, values in at.items():
-            covariate = fit.rows.covariates[name]
-            is_ordered = getattr(covariate, "ordered", True) or name == fit.roles.time
-            dimension = Dimension.of(name, entries(name), values, is_scale=True)
-            dimensions.append(dimension._replace(ordered=is_ordered))
-        levels = Dimension.of(response, entries(response), labels, aliases=("level",))
-        dimensions.append(levels._replace(ordered=fit.model.measure.ordinal))
-        return Profile(quantity, frame.drop(columns="se"), dimensions, [[0]], bands=True)
-
-    def _values_of(self, name: str, is_on_axis: bool) -> list:
-        """The values of a covariate at which a plot shows the probabilities."""
-        if (levels := self._fit.model.design.levels_of(name)) is not None:
-            return list(levels)
-        numbers = np.asarray(self._fit.rows.covariates[name])
-        if len(values := np.unique(numbers)) <= (_FEW_ON_AXIS if is_on_axis else _FEW_SERIES):
-            return whole_numbers(values.tolist())
-        if is_on_axis:
-            return np.linspace(values[0], values[-1], _GRID_POINTS).tolist()
-        quartiles = np.quantile(numbers, [0.25, 0.5, 0.75])
-        return whole_numbers(list(dict.fromkeys(float(f"{value:.4g}") for value in quartiles)))
+        measure = "probabilities" if measure is None else measure
+        return plot_data(self._fit, self._reference, measure, x, by, alpha)
 
     # The summary
+
+    def _model_name(self) -> str:
+        return self._fit.formula
+
+    def _repr_facts(self) -> list[str]:
+        facts = [counted(self.nobs, "answer"), counted(self.n_subjects, "subject")]
+        return [*facts, *super()._repr_facts(), *["NOT converged"] * (not self.converged)]
 
     def _summary_title(self) -> str:
         return "MarginalRegression results"

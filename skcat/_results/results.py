@@ -18,7 +18,7 @@ from skcat._results.fit_statistics import FitStatistics, fit_of
 from skcat._results.intervals import Interval, check_interval, parameter_tests
 from skcat._results.measuring import Measurement, choose_spec
 from skcat._results.parameters import ParameterResults
-from skcat._results.profile import Profile, measure_profile
+from skcat._results.plot_data import PlotData, measure_plot_data
 from skcat._results.reported import ReportedParameters
 from skcat._results.resampling import Resampling
 from skcat._results.summary import missing_values, notes, overview, sections
@@ -335,11 +335,11 @@ class Results(ParameterResults, FitStatistics, Resampling):
         """The warnings about this fit. The costly searches are made only if `thorough`."""
         return diagnose(self._fit, self._reported, thorough)
 
-    def _profile(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> Profile:
+    def _plot_data(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> PlotData:
         """What `plot_margins` draws, given its arguments. A table's does not depend on x or by."""
         spec, frame = self._spec(measure, margins), self.measure(measure, margins)
         data = self._measurement(spec)._fit.data
-        return measure_profile(data, spec, frame, self._reference.quantile(alpha))
+        return measure_plot_data(data, spec, frame, self._reference.quantile(alpha))
 
     def _summary_title(self) -> str:
         return f"{self._fit.title} results{'' if self.converged else ' (NOT CONVERGED)'}"

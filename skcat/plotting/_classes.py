@@ -8,7 +8,7 @@ import pandas as pd
 from skcat._checks import check_alpha
 from skcat._latent.results import LatentResults
 from skcat._limits import DRAWN_SERIES
-from skcat._results.profile import Dimension, Profile
+from skcat._results.plot_data import Dimension, PlotData
 from skcat.plotting._canvas import (
     COLOURS,
     FONT_SIZE,
@@ -23,7 +23,7 @@ from skcat.plotting._canvas import (
     text_size,
     wrap,
 )
-from skcat.plotting._margins import draw_profile
+from skcat.plotting._margins import draw_estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,8 +81,8 @@ def plot_classes(results: Any, *, alpha: float = 0.05, ax: "Axes | None" = None)
         answers = (labels["variable"].astype(str) + " = " + answers)[is_shown]
         order = list(dict.fromkeys(answers))
     dimensions = [Dimension.of("", answers, order), Dimension.of("", list(classes))]
-    profile = Profile("probability", frame[["estimate", "lower", "upper"]], dimensions, [[0]])
-    ax = draw_profile(profile, None, None, alpha, ax)
+    data = PlotData("probability", frame[["estimate", "lower", "upper"]], dimensions, [[0]])
+    ax = draw_estimates(data, None, None, alpha, ax)
     ax.set_ylim(*_LIMITS)
     return ax
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from skcat._checks import check_alpha, is_collection
 from skcat._limits import DRAWN_PANELS, DRAWN_SERIES
-from skcat._results.profile import Dimension, Profile
+from skcat._results.plot_data import Dimension, PlotData
 from skcat._typing import Array
 from skcat.plotting._canvas import (
     COLOURS,
@@ -57,6 +57,10 @@ def plot_margins(
     Points are joined only along something ordered, such as time. Infinite or undefined values
     are left out, and the legend counts them.
 
+    A regression's predictions are averaged over the covariates that are not shown, as in
+    `RegressionResults.predicted`. Where the axis is a factor and `by` has few values, the observed
+    shares are drawn too. These are not adjusted, so confounding can set them apart from the fit.
+
     Parameters
     ----------
     results : Results or RegressionResults
@@ -96,11 +100,11 @@ def plot_margins(
     'cumulative logits'
     """
     check_alpha(alpha)
-    if not hasattr(results, "_profile"):
+    if not hasattr(results, "_plot_data"):
         raise TypeError(f"results must be a fitted model's results_, not {type(results).__name__}.")
     grouped = _names(by) + ([] if _is_auto(panels) else _names(panels))
-    profile = results._profile(measure, margins, _names(x), grouped, alpha)
-    return draw_profile(profile, x, by, alpha, ax, panels)
+    data = results._plot_data(measure, margins, _names(x), grouped, alpha)
+    return draw_estimates(data, x, by, alpha, ax, panels)
 
 
 class _Layout(NamedTuple):
@@ -112,12 +116,12 @@ class _Layout(NamedTuple):
     panelled: list[Dimension]
 
 
-def draw_profile(
-    profile: Profile, x: Any, by: Any, alpha: float, ax: "Axes | None", panels: Any = None
+def draw_estimates(
+    data: PlotData, x: Any, by: Any, alpha: float, ax: "Axes | None", panels: Any = None
 ) -> "Axes":
-    """`x`, `by` and `panels` name dimensions of the profile, and are as in `plot_margins`."""
-    frame = profile.frame.where(np.isfinite(profile.frame))
-    layout = _arrange(profile, x, by, None if _is_auto(panels) and ax is not None else panels)
+    """`x`, `by` and `panels` name dimensions of the data, and are as in `plot_margins`."""
+    frame = data.frame.where(np.isfinite(data.frame))
+    layout = _arrange(data, x, by, None if _is_auto(panels) and ax is not None else panels)
     told_apart = layout.coloured + layout.shaped
     along = _combine(layout.on_axis, len(frame))
     series = _combine(told_apart, len(frame))
@@ -131,7 +135,7 @@ def draw_profile(
         axes = _new_panels(layout.panelled, groups, along, names)
     else:
         axes = [_new_axes(ax, along, names, len(frame))]
-    bands = profile.bands and along.ordered and len(along.labels) > 1
+    bands = data.bands and along.ordered and len(along.labels) > 1
     styles = _styles(layout, series, along, bands)
     lines = {}
     for panel, own in enumerate(axes):
@@ -148,9 +152,9 @@ def draw_profile(
     entries = _legend([(lines[code], name) for code, name in enumerate(names)], frame, alpha, bands)
     title = series.title if len(told_apart) == 1 else ""
     if layout.panelled:
-        _label_panels(axes, profile.quantity, entries, title)
+        _label_panels(axes, data.quantity, entries, title)
     else:
-        axes[0].set_ylabel(wrap([profile.quantity], 45)[0], **PLAIN_TEXT)
+        axes[0].set_ylabel(wrap([data.quantity], 45)[0], **PLAIN_TEXT)
         add_legend(axes[0], entries, title)
     return axes[0]
 
@@ -238,9 +242,9 @@ def _names(given: Any) -> list[str]:
     return [] if given is None else list(map(str, given if is_collection(given) else [given]))
 
 
-def _arrange(profile: Profile, x: Any, by: Any, panels: Any) -> _Layout:
+def _arrange(data: PlotData, x: Any, by: Any, panels: Any) -> _Layout:
     """Give each dimension that varies its part in the plot."""
-    dimensions = profile.dimensions
+    dimensions = data.dimensions
     on_axis = _find(dimensions, x, "x")
     coloured = _find(dimensions, by, "by")
     panelled = _find(dimensions, None if _is_auto(panels) else panels, "panels")
@@ -251,11 +255,11 @@ def _arrange(profile: Profile, x: Any, by: Any, panels: Any) -> _Layout:
             raise ValueError(f"{title!r} cannot be both {first} and {second}.")
 
     def count(places: list[int]) -> int:
-        return len(_combine([dimensions[place] for place in places], len(profile.frame)).labels)
+        return len(_combine([dimensions[place] for place in places], len(data.frame)).labels)
 
     if not on_axis:
         singles = [[place] for place in range(len(dimensions))]
-        for choices in (profile.axis_choices, singles):
+        for choices in (data.axis_choices, singles):
             free = [[k for k in choice if k not in coloured + panelled] for choice in choices]
             on_axis = max(free, key=count)
             if count(on_axis) > 1:

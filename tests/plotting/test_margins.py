@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcat import MarginalHomogeneity, MarginalModel, Table
-from skcat._results.profile import Dimension, Profile
+from skcat._results.plot_data import Dimension, PlotData
 from skcat.datasets import load_koch
 from skcat.plotting import plot_margins
-from skcat.plotting._margins import draw_profile
+from skcat.plotting._margins import draw_estimates
 from tests.plotting.test_points import hollow, texts
 
 KOCH = load_koch()
@@ -115,7 +115,7 @@ def test_bands_follow_uneven_limits():
     ages = np.linspace(20, 60, 30)
     frame = pd.DataFrame({"estimate": ages, "lower": ages - 1, "upper": ages + 3})
     age = Dimension.of("age", ages, list(ages), is_scale=True)
-    ax = draw_profile(Profile("risk", frame, [age], [[0]], bands=True), None, None, 0.05, None)
+    ax = draw_estimates(PlotData("risk", frame, [age], [[0]], bands=True), None, None, 0.05, None)
     outline = ax.collections[0].get_paths()[0].vertices
     assert set((outline[:, 1] - outline[:, 0]).round(6)) == {-1, 3}
     assert_allclose(ax.lines[0].get_xydata().T, [ages, ages])

@@ -45,7 +45,7 @@ class Dimension(NamedTuple):
         return cls(str(title), labels, codes, order is not None, values, aliases)
 
 
-class Profile(NamedTuple):
+class PlotData(NamedTuple):
     """`frame` has the columns ``estimate``, ``lower``, ``upper`` and perhaps ``observed``."""
 
     quantity: str
@@ -56,10 +56,10 @@ class Profile(NamedTuple):
     bands: bool = False  # along something ordered, shade the intervals
 
 
-def measure_profile(
+def measure_plot_data(
     data: TableData, spec: MeasureSpec, frame: pd.DataFrame, quantile: float
-) -> Profile:
-    """The profile of a frame from `Results.measure`, with Wald intervals."""
+) -> PlotData:
+    """What is drawn of a frame from `Results.measure`, with Wald intervals."""
     *strata, margins, levels = map(frame.index.get_level_values, range(frame.index.nlevels))
     dimensions = [_stratum(data, entries) for entries in strata]
     dimensions += [_margin(data, spec, margins), _level(data, spec, levels)]
@@ -73,7 +73,7 @@ def measure_profile(
     columns |= {"lower": frame["fitted"] - reach, "upper": frame["fitted"] + reach}
     if frame["observed"].isna().all():  # As for a latent margin, or a large table with gaps.
         del columns["observed"]
-    return Profile(quantity, pd.DataFrame(columns), dimensions, choices)
+    return PlotData(quantity, pd.DataFrame(columns), dimensions, choices)
 
 
 def _stratum(data: TableData, entries: pd.Index) -> Dimension:

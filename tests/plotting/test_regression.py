@@ -1,0 +1,45 @@
+"""The plot of a regression: its measures, and the shares observed."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from skcat import MarginalRegression
+from skcat.datasets import load_koch
+from skcat.plotting import plot_margins
+from tests.plotting.test_points import hollow, texts
+
+KOCH = load_koch().assign(x=lambda rows: np.sin(rows["id"]), n=lambda rows: 1 + rows["id"] % 3)
+MODEL = MarginalRegression("y ~ trt + C(day) + x", subject="id", measure="cumulative_logits")
+RESULTS = MODEL.fit(KOCH).results_
+
+
+def test_means_are_drawn_with_those_observed():
+    ax = plot_margins(RESULTS, "mean", x="day", by="trt")
+    assert_allclose(hollow(ax), KOCH.pivot_table("y", "trt", "day"))
+    fitted = RESULTS.predicted({"trt": [0, 1], "day": [3, 7, 10, 14]}, measure="mean")
+    assert_allclose(np.ravel([line.get_ydata() for line in ax.lines[1::2]]), fitted["estimate"])
+    assert ax.get_ylabel() == "mean of y"
+
+
+def test_cumulative_shares_count_the_frequencies():
+    results = MODEL.fit(KOCH, sample_weight="n").results_
+    ax = plot_margins(results, "cumulative", x="day")
+    shares = pd.crosstab(KOCH["y"], KOCH["day"], KOCH["n"], aggfunc="sum", normalize="columns")
+    assert_allclose(hollow(ax), shares.cumsum()[:-1])
+    assert texts(ax.get_legend().get_texts())[:2] == ["up to 1", "up to 2"]
+
+
+def test_a_continuous_covariate_has_no_observed_shares_and_can_make_panels():
+    ax = plot_margins(RESULTS, x="day", panels="x")
+    assert len(ax.figure.axes) == 3
+    assert "observed" not in texts(ax.figure.legends[0].get_texts())
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [({"measure": "gamma"}, "cumulative"), ({"margins": ["y"]}, "no margins")]
+)
+def test_refusals(options, words):
+    with pytest.raises(ValueError, match=words):
+        plot_margins(RESULTS, **options)
