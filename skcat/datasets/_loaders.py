@@ -215,6 +215,33 @@ def load_koch() -> pd.DataFrame:
     return _read("koch")
 
 
+def load_respiratory() -> pd.DataFrame:
+    """The respiratory status of 111 patients in a trial, at four visits, as long records.
+
+    ``outcome`` is 1 if the status was good at ``visit`` 1 to 4, and ``baseline`` if it was before
+    treatment. ``treat`` is A for active and P for placebo. There are also ``sex`` and ``age``.
+    ``id`` starts again in each ``centre``, so it takes both to identify a patient.
+
+    Returns
+    -------
+    DataFrame
+        A row for each answer.
+
+    References
+    ----------
+    Koch et al. (1990), as distributed with the R package geepack (Højsgaard, Halekoh and Yan 2006).
+
+    Examples
+    --------
+    >>> from skcat.datasets import load_respiratory
+    >>> load_respiratory().head(2)
+       centre  id treat sex  age  baseline  visit  outcome
+    0       1   1     P   M   46         0      1        0
+    1       1   1     P   M   46         0      2        0
+    """
+    return _read("respiratory")
+
+
 def load_malformation() -> Table:
     """Malformation in 32,574 infants, by the mother's drinking.
 

@@ -3,7 +3,6 @@
 - ``accidents``: accidents at work in Bergamo, 1998 (Inail; Cazzaro and Colombi 2008).
 - ``cbpp``: new cases of bovine pleuropneumonia in herds (Lesnoff et al. 2004).
 - ``endometrial``: histology of endometrial cancer, and risk factors (Heinze and Schemper 2002).
-- ``respiratory``: a trial of 111 patients at four visits (Koch et al. 1990).
 - ``wine``: ratings of bitterness (Randall 1989).
 - ``apiclus2``, ``apistrat``: a two-stage and a stratified sample of Californian schools
   (California Department of Education 2000), as in R's survey package (Lumley 2004).

@@ -8,14 +8,14 @@ from pytest import approx
 from scipy import special, stats
 from statsmodels.stats.multitest import multipletests
 
-from skcat import MarginalRegression
+from skcat import MarginalModel, MarginalRegression, Table
+from skcat.datasets import load_nhanes, load_respiratory
 from skcat.exceptions import BoundaryWarning, DataWarning
-from tests.data import read_frame
 from tests.regression.studies import fit, study
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-TRIAL = read_frame("respiratory")
+TRIAL = load_respiratory()
 PATIENTS = {"subject": ["centre", "id"], "association": "independence"}
 ROWS = study(np.random.default_rng(0), 200, 3, 3, "cumulative_logits", gaps=0.1).assign(
     g=lambda rows: np.array(["a", "b", "c"])[rows["id"] % 3],
@@ -182,6 +182,16 @@ def test_trials_count_as_their_rows_and_an_offset_can_be_set():
     assert risk == approx(special.expit(listed.params["Intercept"] + 2))
 
 
+def test_a_saturated_survey_model_gives_the_tables_shares():
+    design = {"weights": "weight", "stratum": "stratum", "cluster": "psu"}
+    people = load_nhanes().dropna()
+    results = MarginalRegression("high_chol ~ sex", survey=design).fit(people).results_
+    table = Table.from_survey(people, **design).margin("sex", "high_chol")
+    expected = MarginalModel(["high_chol"], measure="mean", formula="sex", strata="sex").fit(table)
+    difference = expected.results_.summary_frame().iloc[1]
+    assert results.effects("sex").iloc[0].tolist() == approx(difference.tolist(), rel=1e-5)
+
+
 def test_what_the_data_cannot_tell_is_nan():
     rows = ROWS[(ROWS["g"] != "c") | (ROWS["trt"] == 0)]
     with pytest.warns(DataWarning, match="collinear"):
@@ -198,6 +208,13 @@ def test_separation_is_not_passed_off_as_a_finite_ratio():
         results = fit(ROWS.assign(ill=ROWS["ill"] * ROWS["trt"]), "ill ~ trt + x")
     with pytest.warns(BoundaryWarning, match="Separation"):
         assert results.effects("trt", scale="ratio").isna().all(axis=None)
+    rows = ROWS.assign(ill=ROWS["ill"] * ROWS["trt"]).drop(columns="id")
+    penalised = MarginalRegression("ill ~ trt", penalty="firth").fit(rows).results_
+    # In a saturated model the penalty adds a half to each cell.
+    risks = (rows.groupby("trt")["ill"].sum() + 0.5) / (rows.groupby("trt").size() + 1)
+    assert penalised.effects("trt", scale="ratio").iloc[0, 0] == approx(
+        risks[1] / risks[0], rel=1e-5
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,13 +8,13 @@ from scipy import optimize, special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from skcat import MarginalRegression
+from skcat.datasets import load_respiratory
 from skcat.exceptions import BoundaryWarning
-from tests.data import read_frame
 from tests.regression.studies import fit, study
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The .* link function does not respect")
 
-RESPIRATORY = read_frame("respiratory")
+RESPIRATORY = load_respiratory()
 ORDINAL = study(np.random.default_rng(0), 200, 1, 4, "cumulative_logits")[["y", "trt", "x"]]
 LINKS = {
     "probit": sm.families.links.Probit(),

@@ -100,7 +100,7 @@ def is_absent(covariate: Covariate) -> Array:
     return covariate.codes < 0 if isinstance(covariate, Column) else np.isnan(covariate)
 
 
-def take(covariate: Covariate, rows: Array) -> Covariate:
+def take(covariate: Covariate, rows: Array | slice) -> Covariate:
     if isinstance(covariate, Column):
         return covariate._replace(codes=covariate.codes[rows])
     return covariate[rows]

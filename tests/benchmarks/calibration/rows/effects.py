@@ -55,6 +55,18 @@ def sampled(name, measure, n_categories, cost=1, gaps=0.0, **options):
     return Row("regression", f"effects, {name}", draw, take, 60, 1_000, cost=cost)
 
 
+def surveyed(rng, size):
+    """Subjects in clusters of two, with sampling weights in the column that averages take."""
+    rows = study(rng, size)
+    return rows.assign(count=rng.lognormal(0, 0.5, size)[rows["id"]], psu=rows["id"] // 2)
+
+
+def of_survey(rows):
+    design = {"weights": "count", "cluster": "psu"}
+    results = fit(rows, survey=design, association="independence")
+    return with_slope(results, partial(true_average, rows, "logits", 2), rows, "x")
+
+
 def in_the_limit(measure, association, n_categories, n_times, gaps=False):
     def take(records):
         rows = as_long(records)
@@ -72,6 +84,7 @@ def in_the_limit(measure, association, n_categories, n_times, gaps=False):
 
 
 ROWS = [
+    Row("regression", "effects, survey", surveyed, of_survey, 120, 1_000),
     sampled("binary, gaps", "logits", 2, gaps=0.2),
     sampled("cumulative, ml", "cumulative_logits", 3, cost=3, method="ml"),
     in_the_limit("logits", "exchangeable", 2, 3, gaps=True),
