@@ -49,6 +49,7 @@ CONSTRAINTS = Limit("constraints or margin cells in one stratum", 5_000)
 PARTIAL_SUMS = Limit("partial sums", 3_000_000)
 LINKED_INEQUALITIES = Limit("linked inequalities", 500)
 
+DESIGN_ENTRIES = Limit("stored entries", 200_000_000)
 RESPONSE_CATEGORIES = Limit("response categories", 50)
 UNSTRUCTURED_TIMES = Limit("distinct times", 30)
 TRANSFORM_COLUMNS = Limit("columns of one transform", 100)

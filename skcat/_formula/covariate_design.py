@@ -7,24 +7,28 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from skcat._formula.covariate_terms import CovariateTerm, CovariateTerms
 from skcat._formula.design import added_products
 from skcat._formula.parser import warn_of_collapsed_slopes
 from skcat._formula.terms import INTERCEPT, Formula, TermFactor
-from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
+from skcat._limits import DESIGN_ENTRIES, FACTORED_PARAMETERS, MATRIX_ENTRIES
 from skcat._table.declare import declared_categories
 from skcat._table.labels import positions, show
 from skcat._table.reading.columns import Column, read_column
 from skcat._table.roles.answers import in_order, without_unused
 from skcat._table.roles.covariates import CategoryScores, Covariate, Covariates, take
 from skcat._table.rows import UNKNOWN, recode
-from skcat._typing import Array
+from skcat._typing import Array, Sparse
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
 # Up to this many, rows are repeated by their frequencies for transforms to learn from.
 _MOST_REPEATED = 2_000_000
+# A term whose factors have this many combinations of levels is faster as a sparse matrix.
+_MANY_CELLS = 30
+_FEWER_LEVELS = "Drop an identifier, read numbers as numbers, or merge categories."
 
 
 class _Coding(NamedTuple):
@@ -129,9 +133,12 @@ class CovariateDesign:
             task = f"The formula's design, whose widest term is {widest.name},"
             remedy = "Give its curves fewer df, or cross fewer of them."
             if any(name in self._levels for name in widest.factors):
-                remedy = "Drop an identifier, read numbers as numbers, or merge categories."
+                remedy = _FEWER_LEVELS
         FACTORED_PARAMETERS.check(sum(sizes), task, remedy)
-        MATRIX_ENTRIES.check(sum(sizes) * n_rows, task, remedy)
+        # A row of a sparse term has entries for only one of its cells.
+        cells = [n if (n := self._n_cells(term)) >= _MANY_CELLS else 1 for term in terms]
+        stored = sum(size // n for size, n in zip(sizes, cells, strict=True))
+        DESIGN_ENTRIES.check(stored * n_rows, task, remedy)
 
     def _products(self) -> Iterator[tuple[CovariateTerm, tuple[_Coding, ...]]]:
         """The products that each term adds to those before it."""
@@ -180,17 +187,49 @@ class CovariateDesign:
 
     def columns(self, covariates: Covariates, n_rows: int) -> Array:
         """The design of rows that have every covariate, of shape (columns, rows)."""
+        MATRIX_ENTRIES.check(len(self.names) * n_rows, "The formula's design", _FEWER_LEVELS)
+        return self.split_columns(covariates, n_rows, np.zeros(len(self.names), dtype=bool))[0]
+
+    @property
+    def is_sparse(self) -> Array:
+        """Marks the columns of the terms whose factors have many levels."""
+        terms = {term: self._n_cells(term) >= _MANY_CELLS for term in set(self.terms)}
+        return np.array([terms[term] for term in self.terms], dtype=bool)
+
+    def _n_cells(self, term: CovariateTerm) -> int:
+        return math.prod(len(self._levels[name]) for name in term.factors if name in self._levels)
+
+    def split_columns(
+        self, covariates: Covariates, n_rows: int, is_sparse: Array
+    ) -> tuple[Array, Sparse | None]:
+        """The other columns as in `columns`, and those marked, if any, as (rows, columns)."""
         codes = {name: self._codes(name, covariates) for name in self._levels}
         numbers = {
             name: list(self._numeric_columns(name, covariates).values()) for name in self._endings
         }
-        matrix = np.zeros((len(self.names), n_rows))
+        n_sparse_before = np.concatenate([[0], np.cumsum(is_sparse)])
+        matrix = np.zeros((np.count_nonzero(~is_sparse), n_rows))
+        entries = []
         for block in self._blocks:
+            skipped = n_sparse_before[block.start]
             for columns, rows, values in self._entries(block, codes, numbers):
                 if not np.isfinite(values).all():
                     raise self._undefined(block, values)
-                matrix[columns, rows] = values[rows] if np.ndim(values) else values
-        return matrix
+                values = values[rows] if np.ndim(values) else values
+                if np.any(is_sparse[columns]):
+                    own_columns = columns - block.start + skipped
+                    entries.append(
+                        np.broadcast_arrays(values, np.arange(n_rows)[rows], own_columns)
+                    )
+                else:
+                    matrix[columns - skipped, rows] = values
+        if not is_sparse.any():
+            return matrix, None
+        shape = n_rows, n_sparse_before[-1]
+        parts = (
+            sparse.csr_array((values, (rows, columns)), shape) for values, rows, columns in entries
+        )
+        return matrix, sum(parts, sparse.csr_array(shape))
 
     def _entries(
         self, block: _Block, codes: dict[str, Array], numbers: dict[str, list[Array]]

@@ -29,13 +29,39 @@ class UnitScores(NamedTuple):
     """A batch of units: their numbers, their weights, and their unweighted scores.
 
     `values` has the shape (parameters, units), and `informations()` the shape (units, parameters,
-    parameters). The latter is called only by a `Variance` that needs it.
+    parameters). The latter is called only by a `Variance` that needs it. If each unit
+    informs only a few parameters, both may hold just those: `places` then has their numbers, in
+    the shape of `values`. A number may recur, and its entries are then summed.
     """
 
     units: Array
     weights: Array
     values: Array
     informations: Callable[[], Array]
+    places: Array | None = None
+
+    def by_unit(self, n_params: int) -> Array | Sparse:
+        """The scores of all the parameters, a row for each unit."""
+        if self.places is None:
+            return self.values.T
+        units = np.broadcast_to(np.arange(len(self.units)), self.places.shape)
+        entries = self.values.ravel(), (units.ravel(), self.places.ravel())
+        return sparse.csr_array(entries, (len(self.units), n_params))
+
+
+def add_outer_products(total: Array, vectors: Array, weights: Array, places: Array | None) -> None:
+    """Add Σ w v vᵀ to `total`, for `vectors` of shape (parameters, any, units).
+
+    `weights` are the units', and `places` is as in `UnitScores`.
+    """
+    if places is None:
+        flat = (vectors * np.sqrt(weights)).reshape(len(vectors), -1)
+        total += flat @ flat.T
+    else:
+        products = np.einsum("prm,qrm->pqm", vectors * weights, vectors)
+        np.add.at(
+            total.reshape(-1), (places[:, None] * len(total) + places).ravel(), products.ravel()
+        )
 
 
 class SignedRoot:
@@ -137,27 +163,32 @@ class Clustered(Variance):
     def _sandwich(
         self, bread: Array, information: Array, scores: Iterable[UnitScores], free: Array
     ) -> Array:
-        total = np.zeros_like(bread)
+        meat = np.zeros_like(bread)
         for batch in scores:
-            influences = bread @ batch.values
-            total += (influences * batch.weights) @ influences.T
-        return total
+            add_outer_products(meat, batch.values[:, None], batch.weights, batch.places)
+        return bread @ meat @ bread
 
 
 class BiasReduced(Variance):
     """The clustered sandwich with Mancl and DeRouen's (2001) correction for few units.
 
     Their correction of the residuals amounts to leaving each unit's own information out of the
-    bread, which needs no matrix of answers by answers.
+    bread, which needs no matrix of answers by answers. By Woodbury's identity that changes only
+    the unit's own scores, and needs only the bread of the parameters that it informs.
     """
 
     def _sandwich(
         self, bread: Array, information: Array, scores: Iterable[UnitScores], free: Array
     ) -> Array:
-        total = np.zeros_like(bread)
+        meat = np.zeros_like(bread)
         for batch in scores:
             own = np.minimum(batch.weights, _HIGHEST_LEVERAGE)[:, None, None] * batch.informations()
-            rest = free.T @ (information - own) @ free
-            influences = free @ solve_definite(rest, (batch.values.T @ free)[:, :, None])[:, :, 0].T
-            total += (influences * batch.weights) @ influences.T
-        return total
+            places = batch.places
+            leverages = own @ (
+                bread if places is None else bread[places.T[:, :, None], places.T[:, None]]
+            )
+            corrected = solve_definite(
+                np.eye(len(batch.values)) - leverages, batch.values.T[:, :, None]
+            )
+            add_outer_products(meat, corrected.transpose(1, 2, 0), batch.weights, places)
+        return bread @ meat @ bread

@@ -23,6 +23,8 @@ _DROPOUT_LEVEL = 0.01
 # For each cov_type, the fewest subjects with which a 95% interval covers about 90% of the time:
 # in all, for each parameter, and as the effective sample size of any one parameter.
 _FEWEST_SUBJECTS = {"robust": (40, 5, 12), "bias_reduced": (10, 2, 4), "model": (20, 2, 0)}
+# Of each factor with many levels, only so many of the least precise are checked.
+_LEVELS_CHECKED = 8
 # With fewer clusters in effect, a survey's 95% interval covers less than about 90% of the time.
 _FEWEST_CLUSTERS = 6
 # Directions of the design with less than this share of the largest variance are collinear.
@@ -322,10 +324,28 @@ def _effective_clusters(fit: RegressionFit, members: Sparse, copies: Array) -> A
     variances = np.abs(1 - (fit.probabilities**2).sum(axis=0))
     gram = matrix.gram(variances * panel.row_weights)
     influences = model.mixing @ np.linalg.pinv(gram, rtol=_COLLINEAR, hermitian=True)
+    checked = _columns_to_check(fit, (influences * model.mixing).sum(axis=1))
     influences /= np.abs(influences).max(axis=1, keepdims=True) + TINY
     counts = np.full(len(model.design.names), np.inf)
-    for some in row_batches(len(influences), matrix.n_rows):
+    for batch in row_batches(len(checked), matrix.n_rows):
+        some = checked[batch]
         shares = panel.totals(variances * matrix.times(influences[some]) ** 2) @ members.T
         counts[model.kept[some]] = shares.sum(axis=1) ** 2 / (shares**2 @ (1 / copies) + TINY)
     counts[[not term.factors or term.has_curve for term in model.design.terms]] = np.inf
     return np.where(fit.is_unbounded, np.inf, counts[model.column_of])
+
+
+def _columns_to_check(fit: RegressionFit, variances: Array) -> Array:
+    """Which of the kept columns, with these `variances`, may rest on the fewest subjects."""
+    model = fit.model
+    is_sparse = model.design.is_sparse
+    has_estimate = np.isin(model.kept, np.compress(~fit.is_unbounded, model.column_of))
+    n_checked: Counter = Counter()
+    checked = []
+    for place in np.argsort(-variances):
+        column = model.kept[place]
+        term = model.design.terms[column]
+        if has_estimate[place] and (not is_sparse[column] or n_checked[term] < _LEVELS_CHECKED):
+            n_checked[term] += 1
+            checked.append(place)
+    return np.array(checked, dtype=np.intp)

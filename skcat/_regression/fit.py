@@ -75,8 +75,10 @@ class RegressionFit:
 
     def is_flat(self, directions: Array) -> Array:
         """Whether each row, as a function of the parameters, changes where the likelihood won't."""
+        if not self.start.flat.size:
+            return np.zeros(directions.shape[:-1], dtype=bool)
         along = np.linalg.norm(directions @ self.start.flat, axis=-1)
-        return along > _FLAT_SHARE * np.linalg.norm(directions, axis=-1)
+        return along > _FLAT_SHARE * np.linalg.norm(directions @ self.start.free, axis=-1)
 
 
 def fit_regression(

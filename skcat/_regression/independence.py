@@ -201,7 +201,7 @@ def fit_independence(
     # Flat directions are sought before a weak barrier can make the information ill-conditioned.
     likelihood = IndependenceLikelihood(model, first)
     information = likelihood.information(params)
-    sizes, axes = np.linalg.eigh(information / panel.total)
+    sizes, axes = model.predictor.principal_axes(information, panel.row_weights)
     is_free = (sizes > _FLAT) | is_penalised
     if not is_free.all() and (panel.chosen * model.probabilities(params)).sum(axis=0).min() > 0.5:
         # Every answer is classified rightly: the separation is complete (Albert and Anderson 1984).
@@ -259,7 +259,6 @@ def independence_estimate(
 
 def _subject_scores(model: PanelModel, rows: RowLikelihood) -> Iterator[UnitScores]:
     panel, predictor, _ = model
-    n_params = predictor.n_params
     n_components = predictor.n_components
     gradients = panel.counted(rows.gradient)
     by_eta = panel.counted(rows.information)
@@ -270,8 +269,10 @@ def _subject_scores(model: PanelModel, rows: RowLikelihood) -> Iterator[UnitScor
         factors = design.by_params(own), design.by_params(identity)
         return np.einsum("pktm,qktm->mpq", *factors, optimize=True)
 
-    for batch in panel.batches(lambda size: n_params * max(size * n_components, n_params)):
+    for batch in panel.batches(predictor.batch_entries):
         design = predictor.of_batch(batch)
         scores = design.by_params(batch.take(gradients)).sum(axis=1)
         weights = panel.weights[batch.subjects]
-        yield UnitScores(batch.subjects, weights, scores, partial(informations, batch, design))
+        yield UnitScores(
+            batch.subjects, weights, scores, partial(informations, batch, design), design.places
+        )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcat._numerics.linear_algebra import inverse_root
 from skcat._regression.design_matrix import DesignMatrix
 from skcat._regression.panel import Batch
 from skcat._typing import Array
@@ -20,11 +21,33 @@ _RIDGE = 1e-13
 class BatchDesign(NamedTuple):
     """The columns (columns, answers, members) of a batch of subjects.
 
-    Those in `own` have a parameter for each component, and those in `shared` one for all.
+    Those in `own` have a parameter for each component, and those in `shared` one for all. If
+    each member has its own few parameters, `places` (parameters, members) has their numbers.
     """
 
     own: Array
     shared: Array
+    n_components: int
+    places: Array | None
+
+    @property
+    def n_params(self) -> int:
+        return len(self.own) * self.n_components + len(self.shared)
+
+    def change(self, parameter: int) -> Array:
+        """The derivatives of η by one of the parameters: (components, answers, members)."""
+        column, component = divmod(parameter, self.n_components)
+        if column < len(self.own):
+            return np.eye(self.n_components)[component, :, None, None] * self.own[column]
+        return self.shared[None, parameter - len(self.own) * self.n_components]
+
+    def places_and(self, last: int) -> Array | None:
+        """`places`, followed by one more for every member."""
+        return (
+            None
+            if self.places is None
+            else np.pad(self.places, ((0, 1), (0, 0)), constant_values=last)
+        )
 
     def by_params(self, derivatives: Array) -> Array:
         """Each row's derivatives by the parameters, from those by η.
@@ -98,15 +121,40 @@ class LinearPredictor:
 
     def least_squares(self, target: Array, weights: Array) -> Array:
         """The parameters whose η is nearest to `target`, of shape (components, rows)."""
-        gram = self.matrix.gram(weights)
-        total = _RIDGE * weights.sum() * np.eye(self.n_params)
+        gram = self._gram(weights) + _RIDGE * weights.sum() * np.eye(self.n_params)
+        return np.linalg.solve(gram, self.gradient((target - self.offset) * weights))
+
+    def _gram(self, weights: Array) -> Array:
+        of_columns = self.matrix.gram(weights)
+        total = np.zeros((self.n_params, self.n_params))
         for own in self.slots:
-            total[np.ix_(own, own)] += gram
-        return np.linalg.solve(total, self.gradient((target - self.offset) * weights))
+            total[np.ix_(own, own)] += of_columns
+        return total
+
+    def principal_axes(self, information: Array, weights: Array) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of the information for each answer.
+
+        The vectors are scaled to change η by about 1 in root mean square, and to be uncorrelated.
+        """
+        if self.matrix.is_orthonormal:
+            return np.linalg.eigh(information / weights.sum())
+        basis = inverse_root(self._gram(weights / weights.sum()) + _RIDGE * np.eye(self.n_params))
+        sizes, axes = np.linalg.eigh(basis.T @ information @ basis / weights.sum())
+        return sizes, basis @ axes
 
     def take(self, rows: Array) -> "LinearPredictor":
         offset = np.broadcast_to(self.offset, self.matrix.n_rows)[rows]
         return replace(self, matrix=self.matrix.take(rows), offset=offset)
 
     def of_batch(self, batch: Batch) -> BatchDesign:
-        return BatchDesign(*self.matrix.of_batch(batch, self.n_own))
+        own, shared = self.matrix.of_batch(batch, self.n_own)
+        places = None
+        if own.numbers is not None and shared.numbers is not None:
+            of_own = self.slots[:, own.numbers].swapaxes(0, 1).reshape(-1, len(batch.subjects))
+            places = np.vstack([of_own, self.slots[0, shared.numbers]])
+        return BatchDesign(own.values, shared.values, self.n_components, places)
+
+    def batch_entries(self, size: int) -> int:
+        """The numbers in one subject's derivatives by the parameters, or in its information."""
+        n_params = min(self.matrix.most_in_subject(size) * self.n_components, self.n_params) + 1
+        return n_params * max(size * self.n_components, n_params)

@@ -11,7 +11,7 @@ from skcat._formula.covariate_design import CovariateDesign
 from skcat._inference.statement import Labels
 from skcat._limits import FACTORED_PARAMETERS, MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import solve_definite
-from skcat._regression.design_matrix import DesignMatrix
+from skcat._regression.design_matrix import DesignMatrix, design_matrix
 from skcat._regression.inverse_links import (
     BinaryInverse,
     ContinuationInverse,
@@ -58,9 +58,10 @@ class Alias(NamedTuple):
 class AnswerModel:
     """The measure, the design, and the place of each named parameter among the solver's.
 
-    The solver has the columns `kept`, made orthonormal by `mixing`, so that no covariate's unit or
-    origin can harm it, and one tolerance suits every parameter. `to_named` takes its parameters to
-    those of `labels`, and has a row of NaN for one whose column is left out.
+    The solver has the columns `kept`, made orthonormal by `mixing` (sparse ones only roughly),
+    so that no covariate's unit or origin can harm it, and one tolerance suits every parameter.
+    `to_named` takes its parameters to those of `labels`, and has a row of NaN for one whose column
+    is left out.
     """
 
     def __init__(
@@ -137,8 +138,12 @@ class AnswerModel:
             )
         return offset[rows]
 
+    def _matrix_of(self, covariates: Covariates, n_rows: int) -> DesignMatrix:
+        is_sparse = self.design.is_sparse
+        return design_matrix(*self.design.split_columns(covariates, n_rows, is_sparse), is_sparse)
+
     def _fitted_matrix(self, rows: Rows, panel: Panel) -> DesignMatrix:
-        matrix = DesignMatrix(self.design.columns(rows.covariates, len(rows.weights)))
+        matrix = self._matrix_of(rows.covariates, len(rows.weights))
         matrix.reorder(panel.order)
         return matrix
 
@@ -220,7 +225,7 @@ class AnswerModel:
 
         The fit says nothing of a row that does not, such as one in an interaction's empty cell.
         """
-        matrix = DesignMatrix(self.design.columns(covariates, n_rows))
+        matrix = self._matrix_of(covariates, n_rows)
         is_covered = np.ones(n_rows, dtype=bool)
         largest = matrix.largest()[self.kept] if self.aliases else np.zeros(0)
         for column, weights, _ in self.aliases:

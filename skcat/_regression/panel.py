@@ -22,7 +22,8 @@ class Batch:
     members: slice | Array
 
     def _grid(self, values: Array) -> Array:
-        return values[..., self.group_rows].reshape(*values.shape[:-1], self.size, -1)
+        n_subjects = self.group_subjects.stop - self.group_subjects.start
+        return values[..., self.group_rows].reshape(*values.shape[:-1], self.size, n_subjects)
 
     def take(self, values: Array) -> Array:
         """From (..., all rows) to (..., answers in order of time, members)."""

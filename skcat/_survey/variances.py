@@ -53,10 +53,16 @@ class SurveyVariance(Variance):
     def _sandwich(
         self, bread: Array, information: Array, scores: Iterable[UnitScores], free: Array
     ) -> Array:
-        totals = np.zeros((len(self.weights), len(bread)))
+        units, totals = [], []
         for batch in scores:
-            totals[batch.units] = (batch.values * batch.weights).T
-        return bread @ self.root_of_shares().covariance(totals / self.weights[:, None]) @ bread
+            units.append(batch.units)
+            shares = batch.weights / self.weights[batch.units]
+            totals.append(batch._replace(values=batch.values * shares).by_unit(len(bread)))
+        means = (
+            sparse.vstack(totals, format="csr") if sparse.issparse(totals[0]) else np.vstack(totals)
+        )
+        in_order = means[np.argsort(np.concatenate(units))]
+        return bread @ self.root_of_shares().covariance(in_order) @ bread
 
     @abstractmethod
     def describe(self) -> str:

@@ -5,8 +5,9 @@ regression stays marginal. A point holds the regression's parameters and then âˆ
 the likelihood is about as regular near Ï = 1 as near 0.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,10 +16,9 @@ from skcat._numerics import sqp
 from skcat._numerics.linear_algebra import cholesky, inverse_root
 from skcat._numerics.objective import ConstraintExpansion, Expansion, LastValue
 from skcat._numerics.settings import Settings
-from skcat._numerics.variance import UnitScores, Variance
+from skcat._numerics.variance import UnitScores, Variance, add_outer_products
 from skcat._regression.copula.normal_intervals import FAR, Integrals, density, quantile
 from skcat._regression.independence import IndependenceFit
-from skcat._regression.panel import Batch
 from skcat._regression.panel_model import (
     AssociationEstimate,
     Covariances,
@@ -88,6 +88,9 @@ class CopulaLikelihood:
         self.free = np.pad(free, ((0, 1), (0, 1)))
         self.free[-1, -1] = 1.0
         self._structure = structure
+        batches = model.panel.batches(model.predictor.batch_entries)
+        self._batches = [(batch, model.predictor.of_batch(batch)) for batch in batches]
+        self._n_axes = max(design.n_params for _, design in self._batches)
         self._up_to_answer = model.panel.chosen[::-1].cumsum(axis=0)[::-1]
         self._derivatives_at = LastValue(self._derivatives)
         # The last point that was expanded, its score, and the information as approximated there.
@@ -122,40 +125,54 @@ class CopulaLikelihood:
         by_params = predictor.gradient(derivatives.by_predictors * panel.row_weights)
         return np.append(by_params, derivatives.by_correlation @ panel.weights)
 
-    def _scores_of(self, batch: Batch, derivatives: Derivatives) -> Array:
-        """The scores of a batch, of shape (coordinates, members)."""
-        design = self.model.predictor.of_batch(batch)
-        counts = self.model.panel.counts
-        by_params = design.by_params(batch.take(derivatives.by_predictors) * batch.take(counts))
-        return np.vstack([by_params.sum(axis=1), derivatives.by_correlation[batch.subjects]])
+    def _scores_of(self, number: int, derivatives: Derivatives) -> Array:
+        """The scores of one of the batches, of shape (its coordinates, members)."""
+        batch, design = self._batches[number]
+        by_predictors = batch.take(derivatives.by_predictors) * batch.take(self.model.panel.counts)
+        by_params = design.by_params(by_predictors).sum(axis=1)
+        return np.vstack([by_params, derivatives.by_correlation[batch.subjects]])
 
     def subject_scores(self, point: Array) -> Iterator[UnitScores]:
-        panel, predictor, _ = self.model
         derivatives = self._derivatives_at(point)
-        changes = LastValue(lambda at: list(self._score_changes(at)))
 
-        def informations(batch: Batch) -> Array:
-            matrices = np.array([self._scores_of(batch, change) for change in changes(point)]).T
+        @cache
+        def all_changes() -> dict[int, list[Array]]:
+            changes = defaultdict(list)
+            for number, _, change in self._score_changes(point):
+                changes[number].append(change)
+            return changes
+
+        def informations(number: int) -> Array:
+            matrices = np.transpose(all_changes()[number])
             return (matrices + matrices.mT) / 2
 
-        n_components = predictor.n_components
-        for batch in panel.batches(lambda size: len(point) * max(size * n_components, len(point))):
-            weights = panel.weights[batch.subjects]
-            scores = self._scores_of(batch, derivatives)
-            yield UnitScores(batch.subjects, weights, scores, partial(informations, batch))
+        for number, (batch, design) in enumerate(self._batches):
+            yield UnitScores(
+                units=batch.subjects,
+                weights=self.model.panel.weights[batch.subjects],
+                values=self._scores_of(number, derivatives),
+                informations=partial(informations, number),
+                places=design.places_and(len(point) - 1),
+            )
 
     # The information
 
-    def _score_changes(self, point: Array) -> Iterator[Derivatives]:
-        """Minus the change in the derivatives along each axis, by forward differences."""
+    def _score_changes(self, point: Array) -> Iterator[tuple[int, int, Array]]:
+        """For each batch and axis, minus the derivatives of its scores, by forward differences.
+
+        Every subject is moved along its own first axis at once, then along its second, and so on.
+        So a factor of many levels costs no more than one slope.
+        """
         here = self._derivatives_at(point)
-        for step in _DIFFERENCE * np.eye(len(point)):
-            there = self._derivatives(point + step)
-            yield Derivatives(
-                value=(here.value - there.value) / _DIFFERENCE,
-                by_predictors=(here.by_predictors - there.by_predictors) / _DIFFERENCE,
-                by_correlation=(here.by_correlation - there.by_correlation) / _DIFFERENCE,
-            )
+        values = self.model.predictor.values(point[:-1])
+        for axis in [*range(self._n_axes), -1]:
+            moved = [k for k, (_, design) in enumerate(self._batches) if axis < design.n_params]
+            shift = np.zeros_like(values)
+            for batch, design in (self._batches[k] for k in moved if axis >= 0):
+                batch.put(shift, _DIFFERENCE * design.change(axis))
+            there = self._integrate(values + shift, point[-1] + _DIFFERENCE * (axis < 0))
+            for k in moved:
+                yield k, axis, (self._scores_of(k, here) - self._scores_of(k, there)) / _DIFFERENCE
 
     def _is_measured_near(self, point: Array) -> bool:
         return self._measured is not None and np.abs(point - self._measured[0]).max() <= _NEAR
@@ -163,7 +180,14 @@ class CopulaLikelihood:
     def information(self, point: Array) -> Array:
         """The observed information."""
         if self._measured is None or not self._is_measured_near(point):
-            matrix = np.array([self._total_score(change) for change in self._score_changes(point)])
+            matrix = np.zeros((len(point), len(point)))
+            for number, axis, change in self._score_changes(point):
+                batch, design = self._batches[number]
+                weights = self.model.panel.weights[batch.subjects]
+                if (places := design.places_and(len(point) - 1)) is None:
+                    matrix[axis] += change @ weights
+                else:
+                    np.add.at(matrix, (places[axis], places), change * weights)
             if not np.isfinite(matrix).all() and self.model.inverse.constrained:
                 raise OnEdgeError
             self._measured = point, (matrix + matrix.T) / 2
@@ -172,10 +196,13 @@ class CopulaLikelihood:
 
     def _approximate_information(self, point: Array, score: Array) -> Array:
         if self._previous is None:
-            if len(self.model.panel.weights) <= _SUBJECTS_FOR_A_GUESS * len(point):
+            is_small = len(self.model.panel.weights) <= _SUBJECTS_FOR_A_GUESS * len(point)
+            if is_small or self._n_axes < len(point) / 2:
                 return self.information(point)
-            batches = self.subject_scores(point)
-            return np.sum([(each.values * each.weights) @ each.values.T for each in batches], 0)
+            guess = np.zeros((len(point), len(point)))
+            for each in self.subject_scores(point):
+                add_outer_products(guess, each.values[:, None], each.weights, each.places)
+            return guess
         last_point, last_score, matrix = self._previous
         step = point - last_point
         fall = last_score - score

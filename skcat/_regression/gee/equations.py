@@ -8,9 +8,10 @@ import numpy as np
 
 from skcat._numerics.linear_algebra import divide, solve_definite
 from skcat._numerics.settings import Settings
-from skcat._numerics.variance import UnitScores, Variance
+from skcat._numerics.variance import UnitScores, Variance, add_outer_products
 from skcat._regression.gee.working import ImproperCovarianceError, WorkingAssociation, standardise
 from skcat._regression.independence import IndependenceFit
+from skcat._regression.linear_predictor import BatchDesign
 from skcat._regression.panel import Batch
 from skcat._regression.panel_model import (
     Covariances,
@@ -69,40 +70,38 @@ class EstimatingEquations:
         slopes = standardise(inverse.jacobian(values, fitted), working)
         return _Standardised(working, slopes, standardise(panel.chosen[None] - fitted, working)[0])
 
-    def whitened(self, at: _Standardised) -> Iterator[tuple[Batch, Array]]:
-        """Each batch, and its D with the residuals as its last row.
+    def whitened(self, at: _Standardised) -> Iterator[tuple[Batch, BatchDesign, Array]]:
+        """Each batch, its design, and its D with the residuals as its last row.
 
         The shape is (parameters + 1, components × answers, members).
         """
         panel, predictor, _ = self._model
-        height = predictor.n_params + 1
 
         def entries(size: int) -> int:
-            own = height * max(size * predictor.n_components, height)
-            return max(own, self._working.entries(size))
+            return max(predictor.batch_entries(size), self._working.entries(size))
 
         for batch in panel.batches(entries):
-            slopes = predictor.of_batch(batch).by_params(batch.take(at.slopes))
+            design = predictor.of_batch(batch)
+            slopes = design.by_params(batch.take(at.slopes))
             vectors = np.concatenate([slopes, batch.take(at.residuals)[None]])
             if batch.size > 1 or panel.has_counts:
                 vectors = self._working.whiten(batch, at.probabilities, vectors)
-            yield batch, vectors.reshape(height, -1, vectors.shape[-1])
+            yield batch, design, vectors.reshape(len(vectors), -1, vectors.shape[-1])
 
     def totals(self, at: _Standardised) -> tuple[Array, Array]:
         """The equations' value and their information, with the association brought up to date."""
+        panel, predictor, _ = self._model
         while True:
             self._working.update(at.residuals)
+            products = np.zeros((predictor.n_params + 1,) * 2)
             try:
-                products = sum(self._cross_products(*each) for each in self.whitened(at))
+                for batch, design, vectors in self.whitened(at):
+                    places = design.places_and(predictor.n_params)
+                    add_outer_products(products, vectors, panel.weights[batch.subjects], places)
             except ImproperCovarianceError:
                 self._working.shrink()
             else:
-                return np.asarray(products)[:-1, -1], np.asarray(products)[:-1, :-1]
-
-    def _cross_products(self, batch: Batch, vectors: Array) -> Array:
-        weights = self._model.panel.weights[batch.subjects]
-        flat = (vectors * np.sqrt(weights)).reshape(len(vectors), -1)
-        return flat @ flat.T
+                return products[:-1, -1], products[:-1, :-1]
 
     def solve(self, params: Array, free: Array, settings: Settings) -> _Root:
         """Alternate a step along the columns of `free` with a new estimate of the association."""
@@ -126,10 +125,11 @@ class EstimatingEquations:
         return _Root(params, at, value, information, size <= settings.tol, n_iter)
 
     def subject_scores(self, at: _Standardised) -> Iterator[UnitScores]:
-        for batch, vectors in self.whitened(at):
+        for batch, design, vectors in self.whitened(at):
             weights = self._model.panel.weights[batch.subjects]
             scores = np.einsum("prm,rm->pm", vectors[:-1], vectors[-1])
-            yield UnitScores(batch.subjects, weights, scores, partial(_informations, vectors[:-1]))
+            informations = partial(_informations, vectors[:-1])
+            yield UnitScores(batch.subjects, weights, scores, informations, design.places)
 
 
 def _informations(slopes: Array) -> Array:

@@ -23,9 +23,11 @@ from skcat._regression.panel import Batch, Panel
 from skcat._regression.panel_model import AssociationEstimate
 from skcat._typing import Array
 
-# A table for each pair of a subject's answers costs the square of their number. Past this many,
-# one table at the subject's mean probabilities stands for them all.
+# A table for each pair of a subject's answers costs the square of their number, and of the number
+# of components. Past this many answers, or components in all, one table at the subject's mean
+# probabilities stands for them all.
 _MOST_PAIRED_ANSWERS = 30
+_MOST_PAIRED_COMPONENTS = 90
 # Tables with fewer pairs than this for each category overstate the association, so they are pooled.
 _FEWEST_PAIRS = 3
 
@@ -107,11 +109,15 @@ class ExchangeableOddsRatios(_OddsRatios):
         else:
             self._fit([count_pooled(panel)], is_ordered)
 
+    def _has_all_pairs(self, size: int) -> bool:
+        most = _MOST_PAIRED_COMPONENTS // (self.panel.n_categories - 1)
+        return size <= min(_MOST_PAIRED_ANSWERS, most)
+
     def entries(self, size: int) -> int:
-        return super().entries(size) if size <= _MOST_PAIRED_ANSWERS else 0
+        return super().entries(size) if self._has_all_pairs(size) else 0
 
     def whiten(self, batch: Batch, probabilities: Array, vectors: Array) -> Array:
-        if batch.size <= _MOST_PAIRED_ANSWERS:
+        if self._has_all_pairs(batch.size):
             return super().whiten(batch, probabilities, vectors)
         # With one block for all pairs, its eigenvectors are exchangeable series of their own.
         typical = batch.take(probabilities).mean(axis=1)
