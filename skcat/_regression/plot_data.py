@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skcat._cells.counts import cell_keys
 from skcat._inference.reference import Reference
 from skcat._regression.effects import Grid, ResponseSummary, predicted_frame
 from skcat._regression.fit import RegressionFit
 from skcat._results.plot_data import Dimension, PlotData
+from skcat._table.dates import DAYS_SINCE_EPOCH
 from skcat._table.labels import positions, show, whole_numbers
 from skcat._table.reading.columns import Column, read_column
 from skcat._typing import Array
@@ -54,17 +56,31 @@ def plot_data(
     quantity = f"{_QUANTITIES[measure]} of {response}"
     if measure == "probabilities" and len(labels) == 2 and set(x + by) <= set(covariates):
         frame = frame.iloc[1::2]
-        quantity += f" = {labels[1]}"
+        quantity += f" = {labels[1]}" * (fit.roles.trials is None)
     dimensions = []
     for level, (name, values) in enumerate(grid.items()):
         is_ordered = getattr(fit.rows.covariates[name], "ordered", True) or name == fit.roles.time
         dimension = Dimension.of(name, frame.index.get_level_values(level), values, is_scale=True)
-        dimensions.append(dimension._replace(ordered=is_ordered))
+        dimensions.append(_in_own_unit(fit, dimension._replace(ordered=is_ordered)))
     levels = Dimension.of(response, frame.index.get_level_values(-1), labels, aliases=("level",))
     if measure == "cumulative":
         levels = levels._replace(labels=[f"up to {label}" for label in levels.labels])
     dimensions.append(levels._replace(ordered=fit.model.measure.ordinal))
     return PlotData(quantity, frame, dimensions, [[0]], bands=True)
+
+
+def _in_own_unit(fit: RegressionFit, dimension: Dimension) -> Dimension:
+    """Dates and durations are fitted as numbers. Show dates as dates, and name any other unit."""
+    name = dimension.title
+    if (unit := fit.rows.reader.units.get(name)) is None:
+        return dimension
+    if unit.name != DAYS_SINCE_EPOCH:
+        return dimension._replace(title=f"{name}, in {unit.name}", aliases=(name,))
+    dates = pd.to_datetime(dimension.labels, unit="D").round("min")
+    labels = list((dates.normalize() if dates.normalize().is_unique else dates).astype(str))
+    # A grid is evenly spaced, and an axis drawn to scale would have numbers for ticks.
+    values = dimension.values if len(labels) <= _FEW_ON_AXIS else None
+    return dimension._replace(labels=labels, values=values)
 
 
 def _values_of(fit: RegressionFit, name: str, is_on_axis: bool) -> tuple[list, bool]:

@@ -1,7 +1,8 @@
 """Several fits side by side: their names, and a table of text that survives being exported."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -51,14 +52,20 @@ def aligned(frames: list[pd.DataFrame]) -> tuple[list[str], list[pd.DataFrame]]:
     places: dict[tuple[str, int], int] = {}
     indexed = []
     for frame in frames:
-        labels = pd.Series([_label(row) for row in frame.index], dtype=object)
+        labels = pd.Series([_label(row, frame.index.names) for row in frame.index], dtype=object)
         keys = zip(labels, labels.groupby(labels).cumcount(), strict=True)
         indexed.append(frame.set_axis([places.setdefault(key, len(places)) for key in keys]))
     return [label for label, _ in places], indexed
 
 
-def _label(row: Any) -> str:
-    return ", ".join(map(str, row)) if isinstance(row, tuple) else str(row)
+def _label(row: Any, names: Sequence[Any]) -> str:
+    """A row's levels as one text. A number says little without the name of its level."""
+    if len(names) == 1:
+        return str(row)
+    return " / ".join(
+        f"{name} = {part}" if name and isinstance(part, Real) else str(part)
+        for name, part in zip(names, row, strict=True)
+    )
 
 
 def with_interval(estimate: float, lower: float, upper: float, digits: int) -> str:

@@ -20,7 +20,6 @@ from skcat.plotting._canvas import (
     MARKERS,
     PLAIN_TEXT,
     add_legend,
-    get_axes,
     inner_size,
     label_axis,
     new_figure,
@@ -32,6 +31,7 @@ from skcat.plotting._canvas import (
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _DASHES = ("-", "--", ":", "-.")
 # Past this many places on a scale, the axis has round numbers for ticks, and a band no markers.
@@ -134,8 +134,9 @@ def draw_estimates(
     if layout.panelled:
         axes = _new_panels(layout.panelled, groups, along, names)
     else:
-        axes = [_new_axes(ax, along, names, len(frame))]
-    bands = data.bands and along.ordered and len(along.labels) > 1
+        axes = [_new_axes(along, names, len(frame)) if ax is None else ax]
+    is_scale = along.values is not None or len(along.labels) > _FEW_PLACES
+    bands = data.bands and along.ordered and is_scale and len(along.labels) > 1
     styles = _styles(layout, series, along, bands)
     lines = {}
     for panel, own in enumerate(axes):
@@ -186,10 +187,16 @@ def _legend_size(names: list[str]) -> tuple[float, float]:
     return text_size(texts)[0] + 0.6, sum(text_size([text])[1] + 0.07 for text in texts) + 1.3
 
 
-def _new_axes(ax: "Axes | None", along: Dimension, names: list[str], n_points: int) -> "Axes":
+def _new_axes(along: Dimension, names: list[str], n_points: int) -> "Axes":
     legend_width, legend_height = _legend_size(names)
     width = np.clip(0.2 * n_points + 3.0, 5.2, 6.5 if along.values else 10.5)
-    return get_axes(ax, width + legend_width, max(4.2 + _tick_height(along), legend_height))
+    figure = new_figure(width + legend_width, max(4.2 + _tick_height(along), legend_height))
+    return figure.subplots(gridspec_kw=_clear_of(legend_width, figure))
+
+
+def _clear_of(legend_width: float, figure: "Figure") -> dict[str, float]:
+    """Margins that leave the legend its room, so that labels are fitted to the rest."""
+    return {"left": 0.01, "right": 1 - legend_width / figure.get_figwidth()}
 
 
 def _new_panels(
@@ -214,7 +221,10 @@ def _new_panels(
     legend_width, legend_height = _legend_size(names)
     height = n_rows * (2.2 + text_size(titles)[1]) + _tick_height(along) + 4 * LINE
     figure = new_figure(n_columns * width + legend_width + 0.7, max(height, legend_height))
-    axes = list(figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).flat)
+    margins = _clear_of(legend_width, figure)
+    axes = list(
+        figure.subplots(n_rows, n_columns, sharey=True, squeeze=False, gridspec_kw=margins).flat
+    )
     for ax in axes[n_panels:]:
         ax.remove()
     for ax, title in zip(axes, titles, strict=False):

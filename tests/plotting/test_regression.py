@@ -37,6 +37,13 @@ def test_a_continuous_covariate_has_no_observed_shares_and_can_make_panels():
     assert "observed" not in texts(ax.figure.legends[0].get_texts())
 
 
+def test_dates_are_shown_as_dates():
+    X = KOCH.assign(date=pd.Timestamp("2024-03-01") + pd.to_timedelta(KOCH["day"], unit="D"))
+    results = MarginalRegression("y ~ date", subject="id").fit(X).results_
+    ticks = texts(plot_margins(results).get_xticklabels())
+    assert ticks == ["2024-03-04", "2024-03-08", "2024-03-11", "2024-03-15"]
+
+
 @pytest.mark.parametrize(
     ("options", "words"), [({"measure": "gamma"}, "cumulative"), ({"margins": ["y"]}, "no margins")]
 )
