@@ -280,6 +280,8 @@ def _zero_vanishing(
 
 def _is_feasible(problem: NonlinearProgram) -> bool:
     """Whether some positive table comes near to meeting the constraints."""
+    if problem.equations.is_linear:
+        return problem.largest_feasible_share() > np.exp(-_SEARCH_RADIUS)
 
     def violation(logs: Array) -> tuple[Array, Array]:
         sums = problem.sums(np.exp(logs))

@@ -10,10 +10,14 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from skcat._numerics.gram import Gram
-from skcat._numerics.linear_algebra import divide, padded_places, times
+from skcat._numerics.linear_algebra import block_diagonal, divide, padded_places, times
 from skcat._typing import Array, Sparse
+
+# The status with which SciPy says that a linear program has no solution.
+_INFEASIBLE = 2
 
 
 class ConstraintJacobian(NamedTuple):
@@ -131,6 +135,35 @@ class NonlinearProgram:
         occupied = self.counts > 0
         own = self.criterion.loss(values[occupied], self.counts[occupied]).sum()
         return float(own + self.costs[~occupied] @ values[~occupied] + self.partial_loss(values))
+
+    def largest_feasible_share(self) -> float:
+        """The largest t ≤ 1 for which some x ≥ t `counts` meets linear constraints, or 0 if none.
+
+        This is a linear program, in x − t `counts`, t and β.
+        """
+        from scipy.optimize import linprog
+
+        zero = self.sums(np.zeros(len(self.counts)))
+        slopes = sparse.csr_array(block_diagonal(self.equations.slopes(zero).jacobian))
+        slopes = slopes @ sparse.csr_array(self.incidence)
+        shared = self.equations.shared.reshape(slopes.shape[0], self.equations.shared.shape[2])
+        columns = [slopes * self.total, (slopes @ self.counts)[:, None], shared]
+        matrix = sparse.hstack(list(map(sparse.csr_array, columns)), format="csr")
+        target = -self.equations.violation(zero).ravel()
+        one_sided = self.equations.one_sided.ravel()
+        sizes = [len(self.counts), 1, shared.shape[1]]
+        solution = linprog(
+            c=np.repeat([0.0, -1.0, 0.0], sizes),
+            A_ub=-matrix[one_sided],
+            b_ub=-target[one_sided],
+            A_eq=matrix[~one_sided],
+            b_eq=target[~one_sided],
+            bounds=np.repeat([[0.0, np.inf], [0.0, 1.0], [-np.inf, np.inf]], sizes, axis=0),
+        )
+        if solution.success:
+            return -solution.fun
+        # Any failure but infeasibility proves nothing.
+        return 0.0 if solution.status == _INFEASIBLE else 1.0
 
     def partial_loss(self, values: Array) -> float:
         if self.partial is None:
