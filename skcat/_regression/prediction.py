@@ -67,7 +67,8 @@ def _is_outside(probabilities: Array) -> Array:
 
 def _uncrossed(fit: RegressionFit, eta: Array) -> tuple[Array, Array | None, Array]:
     """η with any cumulative logits that cross put back in order; that order; and which rows did."""
-    is_crossed = (np.diff(eta, axis=0) < 0).any(axis=0) & fit.model.measure.is_cumulative
+    is_falling = (np.diff(eta, axis=0) < 0) & fit.model.measure.is_cumulative
+    is_crossed = np.asarray(is_falling.any(axis=0))
     if not is_crossed.any():
         return eta, None, is_crossed
     order = np.argsort(eta, axis=0)
@@ -119,7 +120,7 @@ def average_probabilities(
     root = np.zeros((0, n_columns))
     for batch in design.row_batches(covariates, weights):
         if fit.model.aliases:
-            root = np.linalg.qr(np.vstack([root, batch.columns.T]), mode="r")
+            root = np.asarray(np.linalg.qr(np.vstack([root, batch.columns.T]), mode="r"))
         columns, shares, sizes = _merge_alike(batch, loadings) if may_merge else batch
         weighted = (columns * shares).T
         for some in row_batches(n_points, n_components * n_categories * len(shares), IN_CACHE):
@@ -172,7 +173,7 @@ class _SplitDesign:
         self._at_points = dense(by_point.columns(points, n_points))[point_columns].T
         self._offset = fit.rows.offset
         if self._offset is not None:
-            offsets = np.broadcast_to(points.get(self._offset, 1.0), n_points)
+            offsets = np.broadcast_to(np.asarray(points.get(self._offset, 1.0)), n_points)
             self._at_points = np.column_stack([self._at_points, offsets])
             self._row_columns = np.append(self._row_columns, len(self._by_row.names))
         # Each column's named parameter in each component. One that has none gets the last, a zero.
@@ -198,7 +199,8 @@ class _SplitDesign:
         columns = dense(self._by_row.columns(covariates, n_rows))
         if self._offset is None:
             return columns
-        return np.vstack([columns, np.broadcast_to(covariates.get(self._offset, 1.0), n_rows)])
+        offsets = np.asarray(covariates.get(self._offset, 1.0))
+        return np.vstack([columns, np.broadcast_to(offsets, n_rows)])
 
     def loadings(self, coefficients: Array) -> Array:
         """For each set of the columns' coefficients, those of the rows' part at each point."""

@@ -17,8 +17,8 @@ _PERSON = re.compile(
 _ANY_ID = re.compile(r".* id|id .*")
 _GROUP = re.compile(
     r"(.* )?(cent(er|re)|site|clinic|hospital|practice|ward|school|class|village|district|county"
-    r"|country|region|state|study|trial|cohort|herd|farm|lab|stratum|strata|zip|postcode|code)"
-    r" ?(id|no|nr|num|number|code|name)?"
+    r"|country|region|state|study|trial|cohort|herd|farm|lab|station|stratum|strata|zip"
+    r"|postcode|code) ?(id|no|nr|num|number|code|name)?"
 )
 _TRAIT = re.compile(r"(.* )?(sex|gender|female|male|race|ethnicity|dob|birth.*)( .*)?")
 _OCCASION = re.compile(
