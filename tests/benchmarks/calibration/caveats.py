@@ -56,6 +56,8 @@ CAVEATS = [
     Caveat("predictor is far from linear", "interval", by_name=True),
     # Surveys, regressions and resampling.
     Caveat("more than the design's", "fit"),
+    Caveat("rests in effect on [\\d,]+ of the [\\d,]+ clusters", "interval|nested"),
+    Caveat("raked weights are extreme", _EVERYTHING),
     Caveat("too few subjects for", "interval|nested"),
     Caveat("times the model's, so association", "interval|nested"),
     Caveat("bootstrap's p-value is too (small|large)|refits failed", "bootstrap"),

@@ -75,6 +75,29 @@ survey_two_way_terms <- function() {
   )
 }
 
+survey_logit <- function() {
+  formula <- reformulate(grep("^x", names(cells), value = TRUE), "y")
+  list(
+    fit = function() {
+      design <- svydesign(~psu, strata = ~stratum, weights = ~weight, data = cells)
+      svyglm(formula, design, family = quasibinomial)
+    },
+    report = function(fit) list(params = coef(fit), bse = SE(fit))
+  )
+}
+
+# Each of the five raked variables has equally many people in each category.
+survey_raking <- function() {
+  raked <- paste0("v", 1:5)
+  cells[raked] <- lapply(cells[raked], factor)
+  design <- svydesign(~psu, strata = ~stratum, weights = ~weight, data = cells)
+  totals <- c(1e8, rep(1e8 / 4, 15))
+  list(
+    fit = function() svymean(~v0, calibrate(design, reformulate(raked), totals, calfun = "raking")),
+    report = function(fit) list(figures = c(coef(fit), SE(fit)))
+  )
+}
+
 row_column <- function() {
   cells[c("v0", "v1")] <- lapply(variables, factor)
   list(
@@ -125,6 +148,8 @@ job <- switch(arguments[7],
   multgee = regression(ordinal_gee),
   stats = two_way_terms(),
   survey = survey_two_way_terms(),
+  survey_logit = survey_logit(),
+  survey_raking = survey_raking(),
   gnm = quasi_symmetry(),
   cmm = homogeneity(),
   cat = incomplete_two_way_terms()

@@ -85,6 +85,12 @@ def regression(**options):
     return Entry({"answer", "covariate", "subject", "time", "frequency"}, run)
 
 
+def survey_regression(rows):
+    model = skcat.MarginalRegression("y ~ arm + bmi", survey={"weights": "n", "cluster": "psu"})
+    results = model.fit(rows[["y", "arm", "bmi", "n", "psu"]]).results_
+    return [*results.params, *results.bse]
+
+
 def classify(X, weights):
     model = skcat.TableClassifier(target="other").fit(X[["y"]], X["other"], sample_weight=weights)
     return model.predict_proba(X[["y"]][:3])
@@ -121,6 +127,7 @@ ENTRY_POINTS = {
     "MarginalHomogeneity": estimator(skcat.MarginalHomogeneity()),
     "MarginalModel": estimator(skcat.MarginalModel(measure="mean")),
     "MarginalRegression": regression(measure="cumulative_logits", association="independence"),
+    "MarginalRegression(survey=)": Entry({"answer", "covariate", "design"}, survey_regression),
     "NonlinearModel": estimator(
         skcat.NonlinearModel(lambda b: b * np.eye(3), {"b": 0}, formula="y + other", **SEEDED)
     ),
