@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcat._numerics.linear_algebra import inverse_root
+from skcat._numerics.linear_algebra import IN_CACHE, IN_MEMORY, inverse_root
 from skcat._regression.design_matrix import DesignMatrix
 from skcat._regression.panel import Batch
 from skcat._typing import Array
@@ -155,6 +155,9 @@ class LinearPredictor:
         return BatchDesign(own.values, shared.values, self.n_components, places)
 
     def batch_entries(self, size: int) -> int:
-        """The numbers in one subject's derivatives by the parameters, or in its information."""
+        """The numbers in one subject's derivatives by the parameters, to size the batches.
+
+        Its information counts for less, since it is seldom needed and need not stay in the cache.
+        """
         n_params = min(self.matrix.most_in_subject(size) * self.n_components, self.n_params) + 1
-        return n_params * max(size * self.n_components, n_params)
+        return n_params * max(size * self.n_components, n_params * IN_CACHE // IN_MEMORY)

@@ -148,3 +148,23 @@ def test_dropout_by_the_last_answer_biases_the_equations_and_not_the_likelihood(
     safe = fit(rows, method="ml", **options)
     assert naive.params["time"] > 0
     assert safe.params["time"] == pytest.approx(SLOPES["time"], abs=3 * safe.bse["time"])
+
+
+def test_answers_close_in_time_get_the_nodes_that_they_need():
+    times = np.array([0, 0.002, 1.5])
+    lower = np.array([0.3, -FAR, -0.5])
+    upper = np.array([FAR, 0.33, 0.2])
+
+    def exact(rho):
+        # Given the middle normal, the other two are independent.
+        def height(z):
+            near = rho ** np.abs(times - times[1])[::2]
+            ends = [(end[::2] - near * z) / np.sqrt(1 - near**2) for end in (lower, upper)]
+            return stats.norm.pdf(z) * np.prod(special.ndtr(ends[1]) - special.ndtr(ends[0]))
+
+        return np.log(integrate.quad(height, -0.2, upper[1], epsabs=1e-13)[0])
+
+    found = one_subject(AutoregressiveNormals, times, lower, upper, 0.6**0.002)
+    slope = (exact(0.6001) - exact(0.5999)) / (0.6001**0.002 - 0.5999**0.002)
+    assert found.logs[0] == pytest.approx(exact(0.6), abs=1e-6)
+    assert found.by_correlation[0] == pytest.approx(slope, rel=1e-4)

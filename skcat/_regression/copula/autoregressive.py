@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from skcat._numerics.linear_algebra import IN_MEMORY, divide
+from skcat._numerics.linear_algebra import IN_CACHE, IN_MEMORY, divide
 from skcat._regression.copula.normal_intervals import FAR, Integrals, density
 from skcat._regression.links import LEAST_PROBABILITY
 from skcat._regression.panel import Panel
@@ -25,8 +25,8 @@ _SPARE_NODES = 6
 # In those standard deviations: the longest interval that stays whole, the length of a segment if
 # any is longer, and the longest step that is thought possible.
 _LONGEST_WHOLE = 18.0
-_SEGMENT_SPAN = 11.0
-_LONGEST_STEP = 7.0
+_SEGMENT_SPAN = 13.0
+_LONGEST_STEP = _REACH
 # Two answers at all but the same time would need nodes without end, so they are held this far
 # from perfect correlation.
 _HIGHEST = 0.9999
@@ -54,8 +54,9 @@ class AutoregressiveNormals:
                 correlations < _HIGHEST, lags * max(correlation, _LOWEST) ** (lags - 1), 0.0
             )
             n_segments, n_nodes = _segments(ends - starts, correlations)
-            entries = n_nodes * max(n_nodes, group.size // 8) * int(n_segments.mean() + 0.5)
-            for batch in group.split(entries):
+            # The kernels of one step should fit in the cache, and those of all steps in memory.
+            for_a_step = int(n_nodes**2 * np.mean(n_segments * np.minimum(n_segments, 2)))
+            for batch in group.split(for_a_step * max(group.size * IN_CACHE // IN_MEMORY, 1)):
                 own = batch.members
                 chain = _Chain(
                     starts[:, own], ends[:, own], correlations[:, own], n_segments[:, own], n_nodes
@@ -169,7 +170,7 @@ class _Chain:
             members = self._answers[own] - time * n_members
             if time:
                 links, _, _, kernel = step = self._step(time - 1)
-                steps.append(step if len(self._sources) * n_nodes**2 <= IN_MEMORY else None)
+                steps.append(step)
                 sources = self._sources[links]
                 leaving = (
                     forward[sources] * self._weights[sources] * scales[self._answers[sources], None]
@@ -189,7 +190,7 @@ class _Chain:
         by_steps = np.empty((self._size - 1, n_members))
         for time in reversed(range(self._size - 1)):
             own = self._segments_at(time)
-            links, before, after, kernel = steps.pop() or self._step(time)
+            links, before, after, kernel = steps.pop()
             sources, targets = self._sources[links], self._targets[links]
             answers = self._answers[sources, None]
             members = answers - time * n_members
