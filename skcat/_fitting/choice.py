@@ -1,24 +1,36 @@
 """Choose the likelihood from the data, and the fitter from the hypothesis and the likelihood."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from skcat._cells.counts import Counts
+from skcat._cells.completions import count_completions
+from skcat._cells.counts import Counts, count_cells
 from skcat._cells.distribution import Distribution
 from skcat._fitting.incomplete import em_start, fit_incomplete
 from skcat._fitting.joint import fit_joint
 from skcat._fitting.loglinear import fit_loglinear
 from skcat._fitting.marginal.fit import fit_constrained
-from skcat._fitting.on_tree import fit_on_tree, require_listable, suits_tree
+from skcat._fitting.on_tree import fit_on_tree
 from skcat._fitting.solution import Solution
+from skcat._hypothesis.compiled.constraints import constraints_of
 from skcat._hypothesis.hypothesis import Hypothesis
+from skcat._hypothesis.loglinear.cliques import cliques_of
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._likelihood.likelihood import Estimate, Likelihood
 from skcat._likelihood.observations import Observations
+from skcat._limits import FACTORED_PARAMETERS, LISTED_CELLS, MATRIX_ENTRIES
 from skcat._numerics.settings import Settings
 from skcat._progress import watched
+
+# Up to this many cells a list is faster, since each clique costs a fixed time in Python.
+FEW_CELLS = 20_000
+# A list also wins unless the table has this many times the cells of its cliques.
+LEAST_SAVING = 10
+
+_CHAIN = "LoglinearModel(list(itertools.pairwise(X.columns)))"
 
 
 def likelihood_of(
@@ -31,7 +43,7 @@ def likelihood_of(
         fit_saturated=partial(_fit_saturated, hypothesis, counts, settings),
         known_saturated=saturated,
         information_kind=settings.information if counts.has_gaps else "observed",
-        is_on_tree=suits_tree(hypothesis, counts, settings),
+        is_on_tree=_suits_tree(hypothesis, counts, settings),
     )
 
 
@@ -49,10 +61,10 @@ def maximise_likelihood(
     if settings.solver != "lagrange":
         hypothesis = hypothesis.logit_as_joint
     _check_solver(hypothesis, settings.solver)
-    if suits_tree(hypothesis, counts, settings):
-        return fit_on_tree(hypothesis, counts, settings, start)
+    if _suits_tree(hypothesis, counts, settings):
+        return _fit_on_tree(hypothesis, counts, settings, start)
     if counts.has_gaps:
-        require_listable(hypothesis, counts, settings)
+        _require_listable(hypothesis, counts, settings)
         return fit_incomplete(hypothesis, counts, settings, start)
     if hypothesis.is_saturated:
         return Solution(hypothesis, Distribution(hypothesis.shape, counts), "closed form")
@@ -98,11 +110,83 @@ def fit_smoothed(
     """A loglinear model's fit to the counts plus `smoothing` spread evenly over the cells."""
     hypothesis = solution.hypothesis
     settings = Settings(tol=settings.tol, max_iter=settings.max_iter)
-    if suits_tree(hypothesis, counts, settings):
-        return fit_on_tree(hypothesis, counts, settings, solution.fitted, smoothing).fitted
+    if _suits_tree(hypothesis, counts, settings):
+        return _fit_on_tree(hypothesis, counts, settings, solution.fitted, smoothing).fitted
     if not counts.has_gaps:
         return fit_loglinear(hypothesis, counts, settings, solution.fitted, smoothing).fitted
     cells = np.flatnonzero(hypothesis.whole.allowed)
     codes = np.vstack([counts.codes, hypothesis.whole.space.cell_codes(cells)])
     values = np.append(counts.values, np.full(len(cells), smoothing / len(cells)))
     return fit_incomplete(hypothesis, Counts(codes, values), settings, solution.fitted).fitted
+
+
+# A junction tree, or a list of the cells
+
+
+def _suits_tree(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> bool:
+    """Whether the tree can fit this, and nothing else does it faster."""
+    joint = hypothesis.joint
+    if not isinstance(joint, Hierarchy) or _obstacle(hypothesis, counts, settings):
+        return False
+    n_cells = math.prod(joint.shape)
+    if n_cells <= FEW_CELLS:
+        return False
+    if not counts.has_gaps and not hypothesis.blocks:
+        # Complete counts are fitted by components, unless a long cycle makes a component too large.
+        n_cells = max(count_cells(joint.shape, axes) for axes in joint.tree.cliques)
+        if LISTED_CELLS.allows(n_cells):
+            return False
+    cliques = cliques_of(joint)
+    return len(cliques.tree.cliques) > 1 and n_cells >= LEAST_SAVING * cliques.margins.size
+
+
+def _obstacle(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> str:
+    """What to change so that a hierarchical model needs no list of cells; empty if nothing."""
+    if settings.method != "ml":
+        return 'Use method="ml".'
+    if counts.has_gaps and settings.information != "observed":
+        return 'Use information="observed".'
+    if len(hypothesis.zeros):
+        return "Leave out the structural zeros: margins that nobody is in are fitted at zero."
+    if any(block.matrix is not None for block in hypothesis.blocks):
+        return "Join one loglinear model with models of small margins, given with no matrices."
+    return ""
+
+
+def _require_listable(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> None:
+    """Refuse a fit to data with gaps that would list too much, and say what works in its place."""
+    remedy = (
+        "A loglinear model with small cliques lists only those. For a chain through the "
+        f"columns, fit SupplementedMarginsModel({_CHAIN}) to X."
+    )
+    if isinstance(hypothesis.joint, Hierarchy):
+        remedy = _obstacle(hypothesis, counts, settings) or remedy
+    elif hypothesis.joint is None and hypothesis.blocks:
+        remedy = (
+            "Join it with a model of the association, which lists only its cliques. For a chain "
+            f"through the columns, fit SupplementedMarginsModel(SimultaneousModel([{_CHAIN}, "
+            "model])) to X, and test it against the chain alone by compare_lr_test."
+        )
+    strata = hypothesis.strata
+    task = "With gaps this model"
+    n_cells = len(strata) * count_cells(strata.shape, strata.other_axes)
+    LISTED_CELLS.check(n_cells, task, remedy)
+    if hypothesis.joint is None and hypothesis.blocks:
+        MATRIX_ENTRIES.check(n_cells * constraints_of(hypothesis).margins.n_entries, task, remedy)
+        # Each distinct row with a gap adds an unknown to Newton's step in its stratum.
+        partial_rows = counts.codes[(counts.codes < 0).any(axis=1)]
+        n_rows = np.bincount(constraints_of(hypothesis).margins.strata.locate(partial_rows)).max()
+        FACTORED_PARAMETERS.check(min(int(n_rows), n_cells // len(strata)), task, remedy)
+    MATRIX_ENTRIES.check(int(count_completions(counts.codes, strata.shape).sum()), task, remedy)
+
+
+def _fit_on_tree(
+    hypothesis: Hypothesis,
+    counts: Counts,
+    settings: Settings,
+    start: Distribution | None,
+    smoothing: float = 0.0,
+) -> Solution:
+    """The solver has the name that it would have on a list of the cells."""
+    solver = "em" if counts.has_gaps else "lagrange" if hypothesis.blocks else "newton"
+    return fit_on_tree(hypothesis, counts, settings, solver, start, smoothing)

@@ -5,19 +5,17 @@ with the E-step by message passing (Lauritzen 1995). Any other model, or one on 
 is finished by Newton's method with the observed information of Louis (1982).
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from skcat._cells.completions import count_completions
-from skcat._cells.counts import Counts, count_cells
+from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.tree.evidence import Evidence
 from skcat._cells.tree.posterior import Posterior
 from skcat._fitting.barrier_path import BarrierPath, OptimisationResult
 from skcat._fitting.solution import Solution
-from skcat._hypothesis.compiled.constraints import constraints_of, one_sided_rows
+from skcat._hypothesis.compiled.constraints import one_sided_rows
 from skcat._hypothesis.compiled.tree_parametrisation import (
     TreeLinearisation,
     TreeParametrisation,
@@ -25,8 +23,7 @@ from skcat._hypothesis.compiled.tree_parametrisation import (
 )
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.cliques import Cliques, cliques_of
-from skcat._hypothesis.loglinear.structure import Hierarchy
-from skcat._limits import FACTORED_PARAMETERS, LISTED_CELLS, MATRIX_ENTRIES
+from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.boundary import first_barrier
 from skcat._numerics.inequalities import unmet
 from skcat._numerics.objective import Expansion
@@ -34,12 +31,6 @@ from skcat._numerics.settings import LOG_RANGE, Settings
 from skcat._numerics.squarem import FLOOR, EMStep, accelerate, maximise_with_zeros
 from skcat._typing import Array
 
-# Up to this many cells a list is faster, since each clique costs a fixed time in Python.
-FEW_CELLS = 20_000
-# A list also wins unless the table has this many times the cells of its cliques.
-LEAST_SAVING = 10
-
-_CHAIN = "LoglinearModel(list(itertools.pairwise(X.columns)))"
 # EM that needs more cycles than this is too slow, and Newton's method takes over.
 _EM_PATIENCE = 100
 # Newton's method starts after these cycles of EM, with this share of a typical count in each cell.
@@ -49,71 +40,18 @@ _START_COUNT = 0.1
 _WARM = 1e-2
 
 
-def suits_tree(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> bool:
-    """Whether the tree can fit this, and nothing else does it faster."""
-    joint = hypothesis.joint
-    if not isinstance(joint, Hierarchy) or _obstacle(hypothesis, counts, settings):
-        return False
-    n_cells = math.prod(joint.shape)
-    if n_cells <= FEW_CELLS:
-        return False
-    if not counts.has_gaps and not hypothesis.blocks:
-        # Complete counts are fitted by components, unless a long cycle makes a component too large.
-        n_cells = max(count_cells(joint.shape, axes) for axes in joint.tree.cliques)
-        if LISTED_CELLS.allows(n_cells):
-            return False
-    cliques = cliques_of(joint)
-    return len(cliques.tree.cliques) > 1 and n_cells >= LEAST_SAVING * cliques.margins.size
-
-
-def _obstacle(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> str:
-    """What to change so that a hierarchical model needs no list of cells; empty if nothing."""
-    if settings.method != "ml":
-        return 'Use method="ml".'
-    if counts.has_gaps and settings.information != "observed":
-        return 'Use information="observed".'
-    if len(hypothesis.zeros):
-        return "Leave out the structural zeros: margins that nobody is in are fitted at zero."
-    if any(block.matrix is not None for block in hypothesis.blocks):
-        return "Join one loglinear model with models of small margins, given with no matrices."
-    return ""
-
-
-def require_listable(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> None:
-    """Refuse a fit to data with gaps that would list too much, and say what works in its place."""
-    remedy = (
-        "A loglinear model with small cliques lists only those. For a chain through the "
-        f"columns, fit SupplementedMarginsModel({_CHAIN}) to X."
-    )
-    if isinstance(hypothesis.joint, Hierarchy):
-        remedy = _obstacle(hypothesis, counts, settings) or remedy
-    elif hypothesis.joint is None and hypothesis.blocks:
-        remedy = (
-            "Join it with a model of the association, which lists only its cliques. For a chain "
-            f"through the columns, fit SupplementedMarginsModel(SimultaneousModel([{_CHAIN}, "
-            "model])) to X, and test it against the chain alone by compare_lr_test."
-        )
-    strata = hypothesis.strata
-    task = "With gaps this model"
-    n_cells = len(strata) * count_cells(strata.shape, strata.other_axes)
-    LISTED_CELLS.check(n_cells, task, remedy)
-    if hypothesis.joint is None and hypothesis.blocks:
-        MATRIX_ENTRIES.check(n_cells * constraints_of(hypothesis).margins.n_entries, task, remedy)
-        # Each distinct row with a gap adds an unknown to Newton's step in its stratum.
-        partial = counts.codes[(counts.codes < 0).any(axis=1)]
-        n_rows = np.bincount(constraints_of(hypothesis).margins.strata.locate(partial)).max()
-        FACTORED_PARAMETERS.check(min(int(n_rows), n_cells // len(strata)), task, remedy)
-    MATRIX_ENTRIES.check(int(count_completions(counts.codes, strata.shape).sum()), task, remedy)
-
-
 def fit_on_tree(
     hypothesis: Hypothesis,
     counts: Counts,
     settings: Settings,
+    solver: str,
     start: Distribution | None = None,
     smoothing: float = 0.0,
 ) -> Solution:
-    """The fit to the counts, and to `smoothing` more individuals spread evenly over the cells."""
+    """The fit to the counts, and to `smoothing` more individuals spread evenly over the cells.
+
+    `solver` is the name to report, unless EM alone finishes the fit.
+    """
     cliques = cliques_of(hypothesis.hierarchy)
     cliques.check_size()
     evidence = cliques.evidence(counts)
@@ -141,7 +79,6 @@ def fit_on_tree(
     end = accelerate(em, conditionals, min(_START_CYCLES, settings.max_iter - n_iter), settings)
     near = OptimisationResult(total * cliques.probabilities(end.values), n_iter + end.n_iter)
     best, losses = _TreePath(hypothesis, cliques, evidence, added, settings, near).best()
-    solver = "em" if counts.has_gaps else "lagrange" if hypothesis.blocks else "newton"
     fitted = cliques.distribution(best.table)
     return Solution(hypothesis, fitted, solver, best.converged, best.n_iter, losses)
 

@@ -24,7 +24,7 @@ from skcat._cells.margins import Margins
 from skcat._cells.moments.cell_search import CellSearch
 from skcat._cells.moments.margin import MomentMargin, crossed
 from skcat._cells.strata import Strata
-from skcat._fitting import on_tree as tree_fitter
+from skcat._fitting import choice
 from skcat.measures import _margins
 from skcat.measures._moments import Moments
 from skcat.stats import estimate
@@ -135,8 +135,8 @@ def both_ways(monkeypatch, compute):
     listed = compute()
     monkeypatch.setattr(_margins, "FEW_CELLS", 0)
     monkeypatch.setattr(distribution, "_FEW_CELLS", 0)
-    monkeypatch.setattr(tree_fitter, "FEW_CELLS", 0)
-    monkeypatch.setattr(tree_fitter, "LEAST_SAVING", 0)
+    monkeypatch.setattr(choice, "FEW_CELLS", 0)
+    monkeypatch.setattr(choice, "LEAST_SAVING", 0)
     return listed, compute()
 
 

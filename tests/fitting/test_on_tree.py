@@ -15,7 +15,7 @@ from skcat import (
     SimultaneousModel,
     SupplementedMarginsModel,
 )
-from skcat._fitting import on_tree as tree_fitter
+from skcat._fitting import choice
 
 WAVES = list("abcd")
 CHAIN = [*pairwise(WAVES), ("g", "a")]
@@ -71,8 +71,8 @@ def figures(model, X):
 
 def assert_roads_agree(monkeypatch, model, X):
     _, listed, warned = figures(model, X)
-    monkeypatch.setattr(tree_fitter, "FEW_CELLS", 0)
-    monkeypatch.setattr(tree_fitter, "LEAST_SAVING", 0)
+    monkeypatch.setattr(choice, "FEW_CELLS", 0)
+    monkeypatch.setattr(choice, "LEAST_SAVING", 0)
     results, unlisted, also_warned = figures(model, X)
     assert results._fit.likelihood.is_on_tree
     assert results.converged and warned == also_warned

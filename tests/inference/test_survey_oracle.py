@@ -20,7 +20,7 @@ from skcat import (
     Table,
     stats,
 )
-from skcat._fitting import on_tree
+from skcat._fitting import choice
 from skcat._survey import design_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcat.exceptions.DataWarning")
@@ -101,8 +101,8 @@ def test_standard_errors_and_residuals(name):
 @pytest.mark.parametrize("is_on_tree", [False, True], ids=["listed", "on a tree"])
 def test_standard_errors_with_gaps(is_on_tree, monkeypatch):
     if is_on_tree:
-        monkeypatch.setattr(on_tree, "FEW_CELLS", 0)
-        monkeypatch.setattr(on_tree, "LEAST_SAVING", 0)
+        monkeypatch.setattr(choice, "FEW_CELLS", 0)
+        monkeypatch.setattr(choice, "LEAST_SAVING", 0)
     check_against_differences(SupplementedMarginsModel(CHAIN), sample(n_clusters=9, gaps=True))
 
 

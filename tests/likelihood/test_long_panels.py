@@ -15,7 +15,7 @@ import skcat
 from skcat import LoglinearModel, MarginalHomogeneity, SimultaneousModel, SupplementedMarginsModel
 from skcat._cells.counts import Counts
 from skcat._cells.strata import Strata
-from skcat._fitting import on_tree as tree_fitter
+from skcat._fitting import choice
 from skcat._likelihood.missingness import SequentialMissingness
 from skcat.exceptions import DataWarning
 
@@ -150,8 +150,8 @@ def test_a_comparison_is_the_same_on_the_tree_and_on_the_list(monkeypatch):
 
     X = panel(400, 5, skipping=0.2)
     listed = compare()
-    monkeypatch.setattr(tree_fitter, "FEW_CELLS", 0)
-    monkeypatch.setattr(tree_fitter, "LEAST_SAVING", 0)
+    monkeypatch.setattr(choice, "FEW_CELLS", 0)
+    monkeypatch.setattr(choice, "LEAST_SAVING", 0)
     assert_allclose(compare(), listed, rtol=1e-5)
     assert listed[0] == pytest.approx(listed[-1], rel=1e-5)
 

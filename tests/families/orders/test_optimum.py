@@ -13,7 +13,7 @@ from skcat import (
     SupplementedMarginsModel,
     Table,
 )
-from skcat._fitting import on_tree as tree_fitter
+from skcat._fitting import choice
 from tests.benchmarks.speed.workloads import panel
 from tests.families.orders.oracle import KINDS, run_case
 
@@ -62,8 +62,8 @@ def test_the_tree_and_the_list_agree(missing, monkeypatch):
     )
     listed = model.fit(records).results_
     expected = listed.params, listed.order_test.pvalue
-    monkeypatch.setattr(tree_fitter, "FEW_CELLS", 0)
-    monkeypatch.setattr(tree_fitter, "LEAST_SAVING", 0)
+    monkeypatch.setattr(choice, "FEW_CELLS", 0)
+    monkeypatch.setattr(choice, "LEAST_SAVING", 0)
     on_tree = model.fit(records).results_
     assert on_tree._fit.likelihood.is_on_tree and not listed._fit.likelihood.is_on_tree
     assert 0 < on_tree.active.sum() < 6
