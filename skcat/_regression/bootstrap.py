@@ -1,7 +1,6 @@
 """The nonparametric bootstrap of a regression's subjects (Efron 1979; Field and Welsh 2007)."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,9 +11,8 @@ import pandas as pd
 from skcat._checks import check_count
 from skcat._numerics.variance import ModelBased
 from skcat._regression.fit import RegressionFit
+from skcat._regression.survey import Draw
 from skcat._results.bootstrap import BootstrapResult, run_resamples
-from skcat._survey.resampling import clusters_to_resample
-from skcat._survey.variances import ClusterSample
 from skcat._typing import Array
 
 
@@ -25,9 +23,7 @@ def bootstrap_subjects(
     if not fit.estimate.converged:
         raise ValueError("The fit did not converge, so it cannot be bootstrapped. Raise max_iter.")
     names = fit.model.labels.names
-    draw = partial(_draw_subjects, fit.panel.weights)
-    if fit.survey:
-        draw = partial(_draw_clusters, fit.panel.weights, clusters_to_resample(fit.variance))
+    draw = fit.sample.bootstrap(fit.panel)
     resample = partial(_resample, replace(fit, variance=ModelBased()), draw)
     params, n_failed = run_resamples(resample, len(names), n_resamples, random_state, n_jobs)
     return BootstrapResult(
@@ -41,19 +37,7 @@ def bootstrap_subjects(
     )
 
 
-def _draw_subjects(frequencies: Array, rng: np.random.Generator) -> Array:
-    """How often each subject is drawn."""
-    return rng.multinomial(max(round(frequencies.sum()), 1), frequencies / frequencies.sum())
-
-
-def _draw_clusters(weights: Array, design: ClusterSample, rng: np.random.Generator) -> Array:
-    """Each subject's weight in a resample of a survey."""
-    return weights * design.resample(rng) / design.weights
-
-
-def _resample(
-    fit: RegressionFit, draw: Callable[[np.random.Generator], Array], rng: np.random.Generator
-) -> Array:
+def _resample(fit: RegressionFit, draw: Draw, rng: np.random.Generator) -> Array:
     """The parameters of one resample."""
     panel, rows = fit.panel.with_frequencies(draw(rng))
     refitted = fit.refit(

@@ -54,7 +54,7 @@ def diagnose_regression(fit: RegressionFit) -> Iterator[Diagnostic]:
         yield from check(fit)
     if fit.start.free.size:
         yield from _dropout(fit)
-        yield from _few_clusters(fit) if fit.survey else _few_subjects(fit)
+        yield from _few_subjects(fit) if fit.sample.is_simple else _few_clusters(fit)
         yield from _model_errors_too_small(fit)
         yield from _matched_sets(fit)
         yield from _incidental_parameters(fit)

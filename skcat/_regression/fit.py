@@ -14,7 +14,7 @@ from skcat._regression.model import AnswerModel
 from skcat._regression.panel import Panel
 from skcat._regression.panel_model import PanelModel, RegressionEstimate
 from skcat._regression.rows import Roles, Rows, check_serial_times
-from skcat._regression.survey import FittedSurvey, RegressionSurvey
+from skcat._regression.survey import RegressionSurvey, SubjectSample
 from skcat._typing import Array
 from skcat.measures._measure import Measure
 
@@ -35,7 +35,7 @@ class RegressionFit:
     variance: Variance
     start: IndependenceFit
     estimate: RegressionEstimate
-    survey: FittedSurvey | None = None
+    sample: SubjectSample
 
     @property
     def panel(self) -> Panel:
@@ -43,12 +43,12 @@ class RegressionFit:
 
     @property
     def n_subjects(self) -> float:
-        return self.survey.n_subjects if self.survey else float(self.panel.weights.sum())
+        return self.sample.n_subjects(self.panel)
 
     @property
     def has_likelihood(self) -> bool:
         """Whether the estimate maximises the likelihood of the answers."""
-        return not self.survey and (self.options.method == "ml" or self.panel.largest == 1)
+        return self.sample.is_simple and (self.options.method == "ml" or self.panel.largest == 1)
 
     def refit(self, panel_model: PanelModel, model: AnswerModel | None = None) -> "RegressionFit":
         """The same method on other answers or another predictor, whose labels `model` has."""
@@ -105,11 +105,15 @@ def fit_regression(
     design = CovariateDesign(terms, rows.covariates, rows.weights, rows.declared)
     model = AnswerModel(measure, options.link, design, rows, panel)
     panel_model = PanelModel(panel, model.predictor, model.inverse)
+    sample: SubjectSample
+    variance: Variance
     if survey:
-        panel.sampling = survey.variance(panel)
-    variance = panel.sampling if survey else options.variance(panel, model.predictor.n_params)
+        sample = survey.sample(panel)
+        variance = panel.sampling = sample.variance
+    else:
+        sample = SubjectSample()
+        variance = options.variance(panel, model.predictor.n_params)
     start, found = estimate(panel_model, model.overall, measure.ordinal, options, variance)
-    fitted = survey.fitted if survey else None
     return RegressionFit(
-        formula, roles, rows, model, panel_model, options, variance, start, found, fitted
+        formula, roles, rows, model, panel_model, options, variance, start, found, sample
     )

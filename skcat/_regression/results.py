@@ -83,7 +83,7 @@ class RegressionResults(ParameterResults):
 
     @property
     def _complete_df(self) -> float:
-        return self._fit.variance.df if self._fit.survey else self.df_resid
+        return self._fit.sample.complete_df(self.df_resid)
 
     @cached_property
     def _diagnostics(self) -> list[Diagnostic]:

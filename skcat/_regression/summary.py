@@ -6,7 +6,6 @@ from skcat._regression.fit import RegressionFit
 from skcat._regression.inverse_links import BinaryInverse
 from skcat._results.summary.draft import Draft, Priority
 from skcat._results.summary.formatting import counted
-from skcat._survey.variances import SurveyVariance
 
 # With fewer subjects, its 95% interval covers less than about 90% of the time.
 _FEWEST_FOR_ASSOCIATION = 40
@@ -23,11 +22,11 @@ def facts(fit: RegressionFit) -> dict[str, str]:
     estimate = fit.estimate
     sample = counted(round(panel.total, 6), "answer")
     if fit.roles.subject:
-        sizes = fit.survey.sizes if fit.survey else panel.sizes
+        sizes = fit.sample.sizes(panel)
         each = " to ".join(f"{size:.0f}" for size in sorted({sizes.min(), sizes.max()}))
         sample += f" from {counted(fit.n_subjects, 'subject')}, {each} each"
-    if fit.survey and fit.survey.n_outside:
-        sample += f"; outside the domain or of no weight: {counted(fit.survey.n_outside, 'row')}"
+    if fit.sample.n_outside:
+        sample += f"; outside the domain or of no weight: {counted(fit.sample.n_outside, 'row')}"
     if fit.rows.n_blank:
         sample += f"; left out for lack of a response: {counted(fit.rows.n_blank, 'row')}"
     if fit.rows.n_dropped:
@@ -36,8 +35,7 @@ def facts(fit: RegressionFit) -> dict[str, str]:
     method = _METHODS[fit.options.method]
     if fit.options.is_penalised:
         method = "Firth's penalised likelihood"
-    if fit.survey:
-        method = f"weighted {method}"
+    method = fit.sample.describe_method(method)
     ending = "converged in" if estimate.converged else "DID NOT CONVERGE in"
     steps = counted(estimate.n_iter, "iteration")
     return {
@@ -48,14 +46,8 @@ def facts(fit: RegressionFit) -> dict[str, str]:
         "Sample": sample,
         "Method": f"{method}, {ending} {steps}",
         "Association": _association(fit),
-        "Standard errors": _standard_errors(fit),
+        "Standard errors": fit.sample.describe_errors() or _COVARIANCES[fit.options.cov_type],
     }
-
-
-def _standard_errors(fit: RegressionFit) -> str:
-    if not isinstance(design := fit.variance, SurveyVariance):
-        return _COVARIANCES[fit.options.cov_type]
-    return f"by linearisation, for a survey design with {design.df:,} df: {design.describe()}"
 
 
 def _response(fit: RegressionFit) -> str:
@@ -86,7 +78,7 @@ def _association(fit: RegressionFit) -> str:
     if fit.estimate.fell_back:
         return f"independence, in place of {name}"
     if name == "independence":
-        sizes = fit.survey.sizes if fit.survey and fit.roles.subject else fit.panel.sizes
+        sizes = fit.sample.sizes(fit.panel) if fit.roles.subject else fit.panel.sizes
         return name if sizes.max() > 1 else "none: each subject has one answer"
     if fit.options.method == "ml":
         kind = "correlation of underlying normals"

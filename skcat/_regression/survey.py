@@ -4,8 +4,9 @@ The estimate maximises the weighted likelihood, or solves the weighted equations
 Propensity and dropout weights are a design with no strata, and are taken as known.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ import numpy as np
 from skcat._regression.panel import Panel
 from skcat._regression.rows import Roles, Rows
 from skcat._survey.reading import DesignOptions, Frequencies, Sample
-from skcat._survey.variances import SurveyVariance, first_rows
+from skcat._survey.resampling import clusters_to_resample
+from skcat._survey.variances import ClusterSample, SurveyVariance, first_rows
 from skcat._table.labels import show
 from skcat._table.reading.columns import read_numbers
 from skcat._table.reading.source import Source, is_column_name
@@ -23,13 +25,78 @@ from skcat._typing import Array
 _EQUAL = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
-class FittedSurvey:
-    """What the results keep of a survey, beside its variance."""
+# Gives each subject's weight in one resample.
+Draw = Callable[[np.random.Generator], Array]
 
-    n_subjects: float
-    sizes: Array  # the answers of each subject
-    n_outside: int  # the rows outside the domain, or with no weight
+
+class SubjectSample:
+    """A simple random sample of subjects. `SurveySample` overrides what a design changes."""
+
+    is_simple = True
+    # The rows outside the domain, or with no weight.
+    n_outside = 0
+
+    def n_subjects(self, panel: Panel) -> float:
+        return float(panel.weights.sum())
+
+    def sizes(self, panel: Panel) -> Array:
+        """The number of answers that each subject has."""
+        return panel.sizes
+
+    def complete_df(self, df_resid: float) -> float:
+        """The denominator df of an F test, and the complete-data df for pooling imputations."""
+        return df_resid
+
+    def bootstrap(self, panel: Panel) -> Draw:
+        return partial(_draw_subjects, panel.weights)
+
+    def describe_method(self, method: str) -> str:
+        return method
+
+    def describe_errors(self) -> str:
+        """Where the standard errors come from, if `cov_type` does not say."""
+        return ""
+
+
+@dataclass(frozen=True, eq=False)
+class SurveySample(SubjectSample):
+    """A survey's subjects. The panel has their weights, so their frequencies are kept here."""
+
+    variance: SurveyVariance
+    n_sampled: float
+    answers_by_subject: Array
+    n_outside: int
+
+    is_simple = False
+
+    def n_subjects(self, panel: Panel) -> float:
+        return self.n_sampled
+
+    def sizes(self, panel: Panel) -> Array:
+        return self.answers_by_subject
+
+    def complete_df(self, df_resid: float) -> float:
+        return self.variance.df
+
+    def bootstrap(self, panel: Panel) -> Draw:
+        return partial(_draw_clusters, panel.weights, clusters_to_resample(self.variance))
+
+    def describe_method(self, method: str) -> str:
+        return f"weighted {method}"
+
+    def describe_errors(self) -> str:
+        design = self.variance
+        return f"by linearisation, for a survey design with {design.df:,} df: {design.describe()}"
+
+
+def _draw_subjects(frequencies: Array, rng: np.random.Generator) -> Array:
+    """How often each subject is drawn."""
+    return rng.multinomial(max(round(frequencies.sum()), 1), frequencies / frequencies.sum())
+
+
+def _draw_clusters(weights: Array, design: ClusterSample, rng: np.random.Generator) -> Array:
+    """Each subject's weight in a resample of a survey."""
+    return weights * design.resample(rng) / design.weights
 
 
 class RegressionSurvey:
@@ -58,11 +125,8 @@ class RegressionSurvey:
         weights = sample.weights[self._entries]
         self._scale = rows.weights.sum() / weights.sum()
         first = first_rows(rows.subjects)
-        self.fitted = FittedSurvey(
-            n_subjects=float((rows.weights / (rows.counts if roles.subject else 1))[first].sum()),
-            sizes=np.bincount(rows.subjects, rows.counts),
-            n_outside=int(np.count_nonzero(~self.is_inside)),
-        )
+        self._n_sampled = float((rows.weights / (rows.counts if roles.subject else 1))[first].sum())
+        self._sizes = np.bincount(rows.subjects, rows.counts)
         weighted = replace(rows, weights=weights * self._scale)
         if len(first) == len(rows.subjects):
             return weighted
@@ -77,9 +141,11 @@ class RegressionSurvey:
             return replace(weighted, subjects=np.arange(len(weights)))
         return weighted
 
-    def variance(self, panel: Panel) -> SurveyVariance:
-        """The variance whose units are the panel's subjects."""
-        return self._sample.variance(self._entries[panel.order], panel.subjects, self._scale)
+    def sample(self, panel: Panel) -> SurveySample:
+        """The sample of the `weighted` rows. The units of its variance are the panel's subjects."""
+        variance = self._sample.variance(self._entries[panel.order], panel.subjects, self._scale)
+        n_outside = int(np.count_nonzero(~self.is_inside))
+        return SurveySample(variance, self._n_sampled, self._sizes, n_outside)
 
     def _frequencies(self, rows: Rows, roles: Roles) -> tuple[Frequencies, Array]:
         """What each row of X stands for, and the entries among those of the fitted rows."""
