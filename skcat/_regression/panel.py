@@ -35,7 +35,10 @@ class Batch:
 
     @cached_property
     def subjects(self) -> Array:
-        return np.arange(self.group_subjects.start, self.group_subjects.stop)[self.members]
+        first = self.group_subjects.start
+        if isinstance(self.members, slice):
+            return first + np.arange(*self.members.indices(self.group_subjects.stop - first))
+        return first + self.members
 
     def split(self, entries: int) -> Iterator["Batch"]:
         """Parts small enough for work that takes `entries` numbers for each subject."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcat._numerics.variance import Clustered, ModelBased, UnitScores, Variance
+from skcat._numerics.variance import BiasReduced, Clustered, ModelBased, UnitScores, Variance
 from skcat._regression.inverse_links import InverseLink
 from skcat._regression.linear_predictor import LinearPredictor
 from skcat._regression.panel import Panel
@@ -59,7 +59,7 @@ class AssociationEstimate(NamedTuple):
 
 
 class Covariances(NamedTuple):
-    """The covariance that was asked for, the plain sandwich, and the inverse information."""
+    """The covariance that was asked for, the uncorrected sandwich, and the inverse information."""
 
     reported: Array
     sandwich: Array
@@ -74,7 +74,7 @@ class Covariances(NamedTuple):
         free: Array,
     ) -> "Covariances":
         reported = sandwich = variance.covariance(information, scores(), free)
-        if not isinstance(variance, Clustered):
+        if isinstance(variance, ModelBased | BiasReduced):
             sandwich = Clustered().covariance(information, scores(), free)
         return cls(reported, sandwich, ModelBased().covariance(information, (), free))
 

@@ -91,7 +91,7 @@ class Sample:
         self._identifiers: dict[Hashable, Array] = {}
         weights = self._read_weights(for_regression)
         self._lacks_weight = np.isnan(weights)
-        self._given_weights = np.where(self._lacks_weight, 0.0, weights)
+        self._given_weights = np.where(self._lacks_weight, 0.0, weights).astype(float)
         self.n_rows = len(weights)
         self.rows = np.flatnonzero(self._read_domain(self.n_rows) & (weights != 0))
         if not len(self.rows):
@@ -177,8 +177,10 @@ class Sample:
         return f"row {row if self._frequencies is None else self._frequencies.rows[row]}"
 
     def _read_finite(self, name: Hashable, what: str, may_lack: bool = False) -> Array:
-        values = np.asarray(self._values[name])
-        numbers = read_numbers(values, lambda row: f"{self._place(row)} of column {name!r}")
+        numbers = np.asarray(self._values[name])
+        # Floats are not copied, since replicate weights are most of a file.
+        if numbers.dtype.kind != "f":
+            numbers = read_numbers(numbers, lambda row: f"{self._place(row)} of column {name!r}")
         for row in np.flatnonzero(np.isinf(numbers) if may_lack else ~np.isfinite(numbers))[:1]:
             fault = "missing" if np.isnan(numbers[row]) else "infinite"
             raise ValueError(f"The {what} in column {name!r} is {fault} in {self._place(row)}.")
@@ -294,7 +296,7 @@ class Sample:
     def _read_population(self, name: Hashable, within: Array, sizes: Array, stage: int) -> Array:
         """The number of clusters from which each stratum, or cluster of the stage above, drew."""
         whole = "cluster" if stage else "stratum"
-        given = self._read_finite(name, "population size")
+        given = self._read_finite(name, "population size").astype(float)
         population = given[first_rows(within)]
         for row in np.flatnonzero(given != population[within])[:1]:
             raise ValueError(

@@ -57,7 +57,9 @@ class Replicates(SurveyVariance):
     def regrouped(self, groups: Sparse) -> Self:
         patterns = self.patterns and self.patterns._replace(units=self.patterns.units @ groups)
         # One replicate at a time, since SciPy would copy the whole array to transpose it.
-        totals = np.array([row @ groups for row in self.totals])
+        totals = np.empty((len(self.totals), groups.shape[1]))
+        for number, row in enumerate(self.totals):
+            totals[number] = row @ groups
         return replace(self, totals=totals, full=self.full @ groups, patterns=patterns)
 
     def df_within(self, groups: Array, n_groups: int) -> Array:
@@ -108,7 +110,7 @@ class ReplicateColumns:
         self._multipliers = self._to_full_weights()
 
     def _stack(self, rows: Array) -> Array:
-        return np.array([column[rows] for column in self._columns])
+        return np.array([column[rows] for column in self._columns], dtype=float)
 
     def _to_full_weights(self) -> Array:
         """What to multiply each row's replicates by, to put them on the scale of the weights.
