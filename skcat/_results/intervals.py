@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from skcat._cells.strata import Strata
 from skcat._checks import check_choice
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.restrictions import cell_probability, parameter_unit
 from skcat._inference.constrained import ModelTests
 from skcat._inference.fit import Fit
+from skcat._inference.reference import reference_on
 from skcat._numerics.inversion import Estimand, InvertibleTests, confidence_limits, signed_roots
 from skcat._numerics.linear_algebra import divide
 from skcat._numerics.settings import Settings
 from skcat._results.diagnostics import listing
 from skcat._results.reported import ReportedParameters
-from skcat._table import list_cells
+from skcat._table import TableData, list_cells
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -37,6 +39,22 @@ _SHORT = 1.2
 
 def check_interval(interval: str) -> None:
     check_choice("interval", interval, get_args(Interval))
+
+
+def stratum_quantiles(data: TableData, strata: Strata, alpha: float) -> Array:
+    """Each stratum's critical value. Under a design, its df count only its own clusters."""
+    dfs = data.variance.df_within(strata.locate(data.codes), len(strata))
+    if (dfs < 1).any():
+        names = [data.describe_cell(codes, strata.axes) for codes in strata.codes[dfs < 1]]
+        warn(
+            "These groups lie in at most one cluster of each of the design's strata, which leaves "
+            f"them no degrees of freedom and no interval: {listing(names)}. Merge them with "
+            "others.",
+            DataWarning,
+        )
+    distinct, places = np.unique(dfs, return_inverse=True)
+    quantiles = [reference_on(df).quantile(alpha) if df >= 1 else np.nan for df in distinct]
+    return np.array(quantiles)[places]
 
 
 def inverted_limits(tests: InvertibleTests, quantiles: Array | float, index: pd.Index) -> Array:

@@ -272,9 +272,20 @@ class Measurement:
         }
         return pd.DataFrame(columns, index=self.index)
 
-    def estimates(self, quantile: float, interval: Interval) -> pd.DataFrame:
-        """The fitted measure, with limits at this quantile of the reference distribution."""
+    def quantiles(self, alpha: float) -> Array | float:
+        """The critical values. A saturated model estimates each stratum alone, on its own df."""
         fit = self._fit
+        reference = fit.asymptotics.reference
+        quantile = reference.quantile(alpha)
+        if np.isinf(reference.df) or fit.df_nominal:
+            return quantile
+        by_stratum = intervals.stratum_quantiles(fit.data, self._margins.strata, alpha)
+        return np.repeat(by_stratum, len(self.index) // len(by_stratum))
+
+    def estimates(self, alpha: float, interval: Interval) -> pd.DataFrame:
+        """The fitted measure, with its limits."""
+        fit = self._fit
+        quantile = self.quantiles(alpha)
         values = np.where(self._fitted_is_unidentified, np.nan, self.fitted)
         variances = self._variances(fit.asymptotics, fit.covariance)
         tests = None if interval == "wald" else self._tests(values, variances, interval)

@@ -57,7 +57,7 @@ class PlotData(NamedTuple):
 
 
 def measure_plot_data(
-    data: TableData, spec: MeasureSpec, frame: pd.DataFrame, quantile: float
+    data: TableData, spec: MeasureSpec, frame: pd.DataFrame, quantile: Array | float
 ) -> PlotData:
     """What is drawn of a frame from `Results.measure`, with Wald intervals."""
     *strata, margins, levels = map(frame.index.get_level_values, range(frame.index.nlevels))

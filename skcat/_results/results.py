@@ -297,8 +297,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
         array([[0.96 , 0.04 , 0.79 , 0.993]])
         """
         check_interval(interval)
-        quantile = self._reference.quantile(alpha)
-        return self._measurement(self._spec(measure, margins)).estimates(quantile, interval)
+        return self._measurement(self._spec(measure, margins)).estimates(alpha, interval)
 
     @watched("finding standard errors")
     def cov_measure(self, measure: Any = None, margins: Any = None) -> pd.DataFrame:
@@ -338,8 +337,8 @@ class Results(ParameterResults, FitStatistics, Resampling):
     def _plot_data(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> PlotData:
         """What `plot_margins` draws, given its arguments. A table's does not depend on x or by."""
         spec, frame = self._spec(measure, margins), self.measure(measure, margins)
-        data = self._measurement(spec)._fit.data
-        return measure_plot_data(data, spec, frame, self._reference.quantile(alpha))
+        measurement = self._measurement(spec)
+        return measure_plot_data(measurement._fit.data, spec, frame, measurement.quantiles(alpha))
 
     def _summary_title(self) -> str:
         return f"{self._fit.title} results{'' if self.converged else ' (NOT CONVERGED)'}"

@@ -292,6 +292,8 @@ def _read_margin(columns: Mapping[Hashable, Column], given: Any) -> KnownMargin:
 
 def _list_totals(names: tuple[Hashable, ...], given: Any) -> tuple[list[tuple], list[Any]]:
     """Each category, as a tuple with a label for each variable, and its total."""
+    if isinstance(given, pd.DataFrame) and len(names) > 1:
+        given = given.stack(future_stack=True)
     if not isinstance(given, Mapping | pd.Series) or not len(given):
         raise TypeError(
             f"The totals of {', '.join(map(repr, names))} must be a dict or Series, from each "

@@ -9,20 +9,19 @@ import pandas as pd
 from skcat._cells.strata import Strata
 from skcat._checks import check_alpha, check_choice, is_collection
 from skcat._estimators.study import find_strata
-from skcat._inference.reference import reference_on
 from skcat._progress import watched
-from skcat._results.diagnostics import listing
 from skcat._results.intervals import (
     Interval,
     check_interval,
     estimate_frame,
     stacked_ranges,
+    stratum_quantiles,
     warn_of_wald_intervals,
 )
 from skcat._results.measuring import measure_index
 from skcat._table import TableData, align, as_table, check_crossings, check_scores
 from skcat._table.labels import show
-from skcat._typing import Array, Axes
+from skcat._typing import Axes
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import as_measure
@@ -145,7 +144,7 @@ def estimate(
     data = _merged_over_others(data, [*used, *groups])
     found = Strata.of(data.shape, groups, data.codes)
     widths = [bound.function.size for bound in bounds]
-    quantiles = np.repeat(_quantiles(data, found, alpha), sum(widths))
+    quantiles = np.repeat(stratum_quantiles(data, found, alpha), sum(widths))
     index = measure_index(data, found, spec.margins, bounds)
     if is_totals:
         totals = Totals(data, found, spec.margins, interval)
@@ -179,22 +178,6 @@ def _merged_over_others(data: TableData, axes: list[int]) -> TableData:
     is_kept = np.isin(np.arange(len(data.names)), axes)
     design = data.design.recoded(lambda codes: codes * is_kept)
     return replace(data, design=design).with_counts(data.codes * is_kept, data.counts)
-
-
-def _quantiles(data: TableData, strata: Strata, alpha: float) -> Array:
-    """Each stratum's critical value. Under a design, its df count only its own clusters."""
-    dfs = data.variance.df_within(strata.locate(data.codes), len(strata))
-    if (dfs < 1).any():
-        names = [data.describe_cell(codes, strata.axes) for codes in strata.codes[dfs < 1]]
-        warn(
-            "These groups lie in at most one cluster of each of the design's strata, which leaves "
-            f"them no degrees of freedom and no interval: {listing(names)}. Merge them with "
-            "others.",
-            DataWarning,
-        )
-    distinct, places = np.unique(dfs, return_inverse=True)
-    quantiles = [reference_on(df).quantile(alpha) if df >= 1 else np.nan for df in distinct]
-    return np.array(quantiles)[places]
 
 
 def _listed(variables: Any) -> list[Any]:

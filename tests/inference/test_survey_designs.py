@@ -63,8 +63,9 @@ def test_rows_outside_the_domain_are_raked_too():
 def test_a_tuple_of_variables_post_stratifies():
     index = pd.MultiIndex.from_product([["1", "2"], list(TYPES)], names=["meals", "type"])
     totals = pd.Series([2000, 500, 600, 2421, 255, 418], index)
-    found = last_level(schools(calibrate={("type", "meals"): totals}))
-    assert_allclose(found, [0.7061288, 0.03361476], rtol=1e-6)
+    for given in (totals, totals.unstack()):
+        found = last_level(schools(calibrate={("type", "meals"): given}))
+        assert_allclose(found, [0.7061288, 0.03361476], rtol=1e-6)
 
 
 def test_a_raked_test_of_independence():

@@ -100,6 +100,8 @@ def test_a_group_has_the_interval_of_its_domain(by_replicates):
     # The replicates give the domain's share exactly, and the group's to first order.
     tolerance = 5e-3 if by_replicates else 1e-9
     assert_allclose(by_group, stats.estimate(north, "mean", ["a"]), rtol=tolerance)
+    saturated = LoglinearModel("region*a", strata="region").fit(table().margin("region", "a"))
+    assert_allclose(saturated.results_.estimate("mean", ["a"]).loc["north"], by_group)
 
 
 def test_a_group_in_one_cluster_has_no_interval():
