@@ -113,7 +113,7 @@ def _complete_under(
 
 
 def _known(codes: Array) -> Array:
-    """The rows with the first category for each unknown label, which then counts as no gap."""
+    """The rows with each unknown label replaced by the first category, so that it is no gap."""
     return np.where(codes == UNKNOWN, 0, codes)
 
 

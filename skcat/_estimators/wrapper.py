@@ -1,8 +1,11 @@
-"""The base of the models that are made of other models."""
+"""The bases of the meta-estimators: models made of other models, and searches for a model."""
 
-from collections.abc import Hashable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import pandas as pd
 
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.options import Options, merge_options
@@ -40,3 +43,23 @@ class Wrapper(ConstraintFitter):
         if len(columns) > 1:
             raise ValueError(f"The parts take their counts from different columns: {columns}.")
         return next(iter(columns), None)
+
+
+Wrap = Callable[[ConstraintFitter], ConstraintFitter]
+
+
+class Chooser(ABC):
+    """A search, which can stand in a model's place inside the imputer or the classifier."""
+
+    @abstractmethod
+    def _template(self) -> ConstraintFitter:
+        """A model with every setting that the chosen one will have."""
+
+    @abstractmethod
+    def _choose(self, data: TableData, wrap: Wrap) -> tuple[ConstraintFitter, pd.DataFrame]:
+        """The chosen model, unfitted, and the path to it. Each candidate is judged in `wrap`."""
+
+
+def template_of(model: object) -> object:
+    """The model itself, or one with the settings of whichever a search will choose."""
+    return model._template() if isinstance(model, Chooser) else model

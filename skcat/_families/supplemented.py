@@ -12,13 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcat._checks import check_choice, check_count
 from skcat._estimators.base import ConstraintFitter, check_model
-from skcat._estimators.chooser import Chooser, template_of
 from skcat._estimators.filling import as_individuals, as_output, fill
 from skcat._estimators.imputation import complete, draw_parameters
 from skcat._estimators.options import DEFAULTS, Options
 from skcat._estimators.study import Study
 from skcat._estimators.tilt import read_tilt
-from skcat._estimators.wrapper import Wrapper
+from skcat._estimators.wrapper import Chooser, Wrapper, template_of
 from skcat._inference.statement import Statement
 from skcat._progress import watched
 from skcat._random import as_generator

@@ -61,7 +61,7 @@ class OptimisationResult(NamedTuple):
     converged: bool = False
     loss: float = np.inf
     infeasibility: float = np.inf
-    # d log m / d log τ, if there is a τ and the score vanishes.
+    # The elasticities d log m / d log τ, if there is a τ and the score vanishes.
     elasticity: Array | None = None
     params: Array = np.zeros(0)
 
@@ -150,11 +150,11 @@ class BarrierPath(ABC, Generic[S]):
             if fit.elasticity is not None and share < _LATE:
                 shrink = (share / previous) ** fit.elasticity.clip(0.0, _LARGEST_ELASTICITY)
                 start = fit._replace(table=np.maximum(fit.table * shrink, _SMALLEST_CELL))
-            reached = self._minimise(self._parametrisation, start, share * self._unit)
-            if reached.elasticity is None:
-                # Rounding may stop the late stages, by when the earlier ones have told enough.
-                return fit._replace(n_iter=reached.n_iter) if share < _LATE else reached
-            fit = reached
+            stage = self._minimise(self._parametrisation, start, share * self._unit)
+            if stage.elasticity is None:
+                # Rounding may stop the late stages, once it is clear which cells vanish.
+                return fit._replace(n_iter=stage.n_iter) if share < _LATE else stage
+            fit = stage
             previous = share
         return fit
 

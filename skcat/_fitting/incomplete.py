@@ -70,7 +70,7 @@ def _fit_cells(
     if hypothesis.blocks:
         constraints = constraints_of(hypothesis)
     else:
-        # The saturated estimate meets the totals unasked, and has no mass where nobody can be.
+        # The saturated estimate meets the totals by itself, and has no mass where nobody can be.
         constraints = constraints_of(replace(hypothesis, poisson=True))
         cells = cells & (data.completed(start) > 0)
     positions = np.flatnonzero(cells)

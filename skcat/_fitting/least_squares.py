@@ -43,12 +43,12 @@ class SingularCovarianceError(ValueError):
     """The covariance that least squares must invert is singular. The argument is the cause."""
 
     @property
-    def finding(self) -> str:
+    def reason(self) -> str:
         return f"The observed covariance matrix is singular: {self.args[0]}."
 
     def __str__(self) -> str:
         return (
-            f"{self.finding} This method has to invert it; maximum likelihood does not, so use "
+            f"{self.reason} This method has to invert it; maximum likelihood does not, so use "
             'method="ml".'
         )
 

@@ -55,7 +55,7 @@ class Method(ABC):
         return True
 
     def weighs_residuals(self, likelihood: Likelihood) -> bool:
-        """Whether the estimating equations weigh the very residuals from the saturated fit."""
+        """Whether the estimating equations are linear in the residuals from the saturated fit."""
         return self.maximises_likelihood or likelihood.is_complete
 
     def information_in_words(self, likelihood: Likelihood) -> str:
@@ -173,7 +173,7 @@ class MinimumDiscrimination(MinimumDistance):
             return least_squares(hypothesis, likelihood, from_saturated_fit)
         except SingularCovarianceError as error:
             raise ValueError(
-                f'{error.finding} method="mdi" keeps empty cells at zero, which this model cannot '
+                f'{error.reason} method="mdi" keeps empty cells at zero, which this model cannot '
                 'do. Use method="ml".'
             ) from None
 

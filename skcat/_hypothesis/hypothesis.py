@@ -20,7 +20,7 @@ from skcat._limits import CONSTRAINTS
 from skcat._typing import Array, Sparse
 from skcat.measures._functions import Function, LogContrast
 
-# Rounding, in what a design leaves of a vector in its span, and in the sum of a contrast.
+# Rounding error: in the residual of a vector in a design's span, and in the sum of a contrast.
 _IN_SPAN = 1e-7
 _ZERO_SUM = 1e-12
 

@@ -15,7 +15,7 @@ from skcat._typing import Array
 def linearise(
     hypothesis: Hypothesis, point: Distribution, weights: Distribution
 ) -> WhitenedConstraints:
-    """The blocks at `point`, less the equations that its zeros void."""
+    """The blocks at `point`, less the equations that no longer bind because of its zeros."""
     constraints = constraints_of(hypothesis)
     features = constraints.features(point)
     return WhitenedConstraints(constraints.at_boundary(features), features, weights)
@@ -34,7 +34,7 @@ def effective_df(hypothesis: Hypothesis, table: Distribution) -> int:
 
 
 def nominal_df(hypothesis: Hypothesis, table: Distribution, effective: int) -> int:
-    """The constraints that would bind near `table` if no cell were zero; `effective` do bind.
+    """The constraints that would bind near `table` if no cell were zero, given its effective df.
 
     Some redundancies hold only where the model does, so the rank is taken near the fit.
     """

@@ -34,7 +34,7 @@ from skcat._typing import Array, Axes
 from skcat.measures._binding import BoundMeasure
 from skcat.measures._functions import LogContrast, component
 
-# The margins that are fitted together. More would each wait too long for the slowest.
+# The margins that are fitted together. A larger batch waits too long for its slowest fit.
 _BATCH = 64
 # A search often tries values that no table has, so a slow fit is soon checked for that. A batch
 # that is as slow is split, to find the fits that hold it up.

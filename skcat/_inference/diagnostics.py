@@ -21,22 +21,22 @@ from skcat._inference.fit import Fit
 from skcat._inference.parameters.stacked import BlockParameters
 from skcat._typing import Array
 
-# A stratum's fill is its people for each free marginal probability. Below this fill, standard
-# errors are too small however few the strata are.
-_THIN = 3.0
-# The share of all people that may be in thin strata.
-_THIN_SHARE = 1 / 3
-# The bias that a stratum gives an ML estimate falls as this power of its fill ...
-_DECAY = 1.5
-# ... and grows no further below this fill, where the stratum says next to nothing.
-_BARE = 0.5
+# A stratum's size ratio is its number of individuals for each free marginal probability. Below
+# this ratio it is sparse, and standard errors are too small however few the strata are.
+_SPARSE_RATIO = 3.0
+# The share of all individuals that may be in sparse strata.
+_SPARSE_SHARE = 1 / 3
+# The bias that a stratum gives an ML estimate falls as this power of its size ratio.
+_BIAS_POWER = 1.5
+# Below this ratio a stratum has hardly any information, and the bias grows no further.
+_LEAST_RATIO = 0.5
 # The other methods weight by the observed table. Their bias, in standard errors, is in proportion
 # to the constraints over the root of the sample size, of which these are the most that is safe.
 _MOST_CONSTRAINTS = {"wls": 1.5, "two_stage": 1.5, "gee": 1.0, "mdi": 1.0}
 # With fewer individuals for each constraint, a sparse table understates the variance of margins.
 _PER_CONSTRAINT = 20
-# A standard error that is short by this factor turns 95% coverage into 90%.
-_SHORT = 1.2
+# A standard error that is too small by this factor turns 95% coverage into 90%.
+_ERROR_RATIO = 1.2
 # The variance of a parameter that the model fixes is rounding error, far below this.
 _NO_VARIANCE = 1e-12
 # In simulation G² fell by about 1.3 times the unmatched individuals for each variable over the
@@ -45,7 +45,7 @@ _HARMFUL_RATIO = 0.07
 
 
 class SmallStrata(NamedTuple):
-    """The median stratum has `typical` people, where about `wanted` would be safe."""
+    """The median stratum has `typical` individuals, where about `wanted` would be safe."""
 
     typical: float
     wanted: int
@@ -66,18 +66,20 @@ def find_small_strata(hypothesis: Hypothesis, method: str) -> SmallStrata | None
     if n_free - n_modelled < 1:
         return None
     n_constraints = sum(block.design.shape[0] - block.design.shape[1] for block in blocks)
-    fewest_people = (n_constraints / _MOST_CONSTRAINTS.get(method, np.inf)) ** 2
-    if sizes.sum() >= fewest_people and not _is_thin(sizes, sizes / n_marginal):
+    least_total = (n_constraints / _MOST_CONSTRAINTS.get(method, np.inf)) ** 2
+    if sizes.sum() >= least_total and not _are_sparse(sizes, sizes / n_marginal):
         return None
-    if n_constraints <= 0 or not any(_ties_strata(block, len(strata)) for block in blocks):
+    if n_constraints <= 0 or not any(_shares_parameters(block, len(strata)) for block in blocks):
         return None
-    wanted = max(n_marginal * max(_THIN, len(sizes) ** (0.5 / _DECAY)), fewest_people / len(sizes))
+    wanted = max(
+        n_marginal * max(_SPARSE_RATIO, len(sizes) ** (0.5 / _BIAS_POWER)), least_total / len(sizes)
+    )
     return SmallStrata(float(np.median(sizes)), int(np.ceil(wanted)))
 
 
-def _is_thin(sizes: Array, fills: Array) -> bool:
-    bias = np.sqrt(sizes / sizes.sum()) @ np.maximum(fills, _BARE) ** -_DECAY
-    return bool(bias > 1 or sizes[fills < _THIN].sum() > _THIN_SHARE * sizes.sum())
+def _are_sparse(sizes: Array, ratios: Array) -> bool:
+    bias = np.sqrt(sizes / sizes.sum()) @ np.maximum(ratios, _LEAST_RATIO) ** -_BIAS_POWER
+    return bool(bias > 1 or sizes[ratios < _SPARSE_RATIO].sum() > _SPARSE_SHARE * sizes.sum())
 
 
 def _is_within_strata(block: Block, hypothesis: Hypothesis) -> bool:
@@ -101,7 +103,7 @@ def _dimensions(hypothesis: Hypothesis, blocks: list[Block]) -> tuple[float, flo
     return n_modelled, max(n_modelled, sum(shape[axis] - 1 for axis in responses), 1), n_free
 
 
-def _ties_strata(block: Block, n_strata: int) -> bool:
+def _shares_parameters(block: Block, n_strata: int) -> bool:
     """Whether strata share a parameter, on which their small biases add up."""
     if block.pooled or block.contrasts is not None:
         return block.design.shape[1] > 0
@@ -138,14 +140,14 @@ def fragile_parameters(fit: Fit) -> Array:
         for table in (point, filled)
     )
     floor = _NO_VARIANCE * (1 + parameters.values**2)
-    return np.flatnonzero((after > _SHORT**2 * before + floor) & ~parameters.unknown)
+    return np.flatnonzero((after > _ERROR_RATIO**2 * before + floor) & ~parameters.unknown)
 
 
 def harmful_unmatched(fit: Fit) -> float:
     """The number of individuals whose gaps the fit can fill at will; 0 if too few to matter.
 
     If nobody who gave an answer agrees with a row on the other answers, the likelihood does not
-    depend on what that row's gap hides. The fit then fills the gap with whatever suits the
+    depend on what that row's gap hides. The fit then ratios the gap with whatever suits the
     hypothesis, and its statistics of fit are too small.
     """
     likelihood = fit.likelihood

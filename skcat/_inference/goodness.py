@@ -24,7 +24,7 @@ _LARGEST_CRITERION = 1e13
 class NoConstraintsError(SingularCovarianceError):
     """A latent model states no equations in the observed cells."""
 
-    finding = "It needs constraints on observed cells, and this model states none."
+    reason = "It needs constraints on observed cells, and this model states none."
 
 
 def penalised(value: float, count: int, weight: float) -> float:
@@ -105,7 +105,7 @@ def wald_and_reason(fit: Fit) -> tuple[float, str]:
     try:
         return fit.asymptotics.wald(partial(wald_step, fit)), ""
     except SingularCovarianceError as error:
-        return math.nan, error.finding
+        return math.nan, error.reason
     except LimitError as error:
         return math.nan, str(error)
 

@@ -79,7 +79,7 @@ def df_between(wider: Fit, restricted: Fit) -> int:
     """The degrees of freedom of a conditional test.
 
     Both models are counted at the restricted fit, since that is where the test's null
-    distribution is taken. Zeros that only the wider fit has then void nothing.
+    distribution is taken. Zeros that only the wider fit has then cost no df.
     """
     wider.engine.check_nested(wider, restricted)
     # The other methods fit every model on the same cells, which are the occupied ones.

@@ -15,11 +15,12 @@ from skcat._typing import Array
 _NO_VARIANCE = 1e-9
 # A residual within this share of its standard deviation is the solver's error.
 _NO_RESIDUAL = 1e-4
-# A residual can be swamped if its share of the estimate's variance is below both this many
-# individuals' share of the sample, and this share.
+# The second-order term can dominate a residual whose share of the estimate's variance is below
+# both _SWAMPED_INDIVIDUALS / N and _SWAMPED_SHARE.
 _SWAMPED_INDIVIDUALS = 5.0
 _SWAMPED_SHARE = 0.05
-# Expected information is near enough to what maximum likelihood weighs for fewer to suffice.
+# Under expected information the residual is nearly the one in the likelihood equations, so this
+# smaller number of individuals suffices.
 _SWAMPED_IF_EXPECTED = 0.1
 # Curvature that moves a residual by less than this share of its standard error does no harm.
 _MOST_CURVATURE = 0.5
@@ -62,7 +63,7 @@ def adjusted_residuals(
 def _least_share(fit: Fit, against: Hypothesis | None) -> float:
     """The share of an estimate's variance that its residual needs for their ratio to be normal.
 
-    If the residual is the very one that the fit's equations weigh, it shrinks in step with its
+    If the estimating equations are linear in this residual, it shrinks in step with its
     standard error, and any share will do.
     """
     likelihood = fit.likelihood

@@ -114,7 +114,7 @@ class Likelihood:
 
     @cached_property
     def has_saturated(self) -> bool:
-        """Whether the saturated fit is quick enough to make unasked, as a summary does."""
+        """Whether the saturated fit is quick enough to make by default, as a summary does."""
         hypothesis = self.hypothesis
         # A model of margins alone has already taken as long as the saturated fit will.
         if self._is_saturated_free or (hypothesis.joint is None and hypothesis.blocks):

@@ -1,4 +1,4 @@
-"""What a solver is told beside its problem."""
+"""The options and the constants that all solvers share."""
 
 from dataclasses import dataclass
 

@@ -8,7 +8,7 @@ from skcat._regression.fit import RegressionFit
 from skcat._typing import Array
 
 
-class FittedRows:
+class RowResiduals:
     """Arrays have the shape (rows, categories), with a row's events and non-events reunited."""
 
     def __init__(self, fit: RegressionFit) -> None:

@@ -21,7 +21,7 @@ from skcat._regression.effects import (
 from skcat._regression.fit import RegressionFit
 from skcat._regression.intervals import ParameterTests
 from skcat._regression.plot_data import plot_data
-from skcat._regression.residuals import FittedRows
+from skcat._regression.residuals import RowResiduals
 from skcat._results.diagnostics import Diagnostic
 from skcat._results.intervals import Interval
 from skcat._results.parameters import GivenParameters, ParameterResults
@@ -262,17 +262,17 @@ class RegressionResults(ParameterResults):
 
         With two categories it is a Series, of the second. With more it has a column for each.
         """
-        return FittedRows(self._fit).fitted()
+        return RowResiduals(self._fit).fitted()
 
     @property
     def resid_response(self) -> pd.Series | pd.DataFrame:
         """Each row's indicator of a category, or its share of events, less `fittedvalues`."""
-        return FittedRows(self._fit).response()
+        return RowResiduals(self._fit).response()
 
     @property
     def resid_pearson(self) -> pd.Series | pd.DataFrame:
         """`resid_response` over √(p (1 − p) / n), where n is the row's trials, or 1."""
-        return FittedRows(self._fit).pearson()
+        return RowResiduals(self._fit).pearson()
 
     # Probabilities
 

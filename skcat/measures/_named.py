@@ -18,11 +18,11 @@ from skcat.measures._functions import (
 from skcat.measures._measure import Components, MarginInfo, Measure, cell_labels
 from skcat.measures._moments import Moments
 from skcat.measures._quadratic import (
-    Covariances,
     Diversity,
     PairScores,
     PooledDisagreement,
     QuadraticForm,
+    ScoreCovariances,
 )
 
 Builder = Callable[[MarginInfo], Components]
@@ -162,7 +162,7 @@ def mean(margin: MarginInfo) -> Components:
 @_measure(arity=1, **_POSITIVE, **_UNBOUNDED)
 def variance(margin: MarginInfo) -> Components:
     scores = _cell_scores(margin)
-    return Components(Covariances(scores, scores))
+    return Components(ScoreCovariances(scores, scores))
 
 
 @_measure(arity=1, **_POSITIVE, **_UNBOUNDED)
@@ -234,14 +234,14 @@ def tau_c(margin: MarginInfo) -> Components:
 @_measure(**_PAIR, **_UNBOUNDED)
 def covariance(margin: MarginInfo) -> Components:
     scores = _cell_scores(margin)
-    return Components(Covariances(scores[:1], scores[1:]))
+    return Components(ScoreCovariances(scores[:1], scores[1:]))
 
 
 @_measure(**_PAIR, **_SIGNED)
 def correlation(margin: MarginInfo) -> Components:
     scores = _cell_scores(margin)
-    spread = _root(Covariances(scores, scores))
-    return Components(Ratio(Covariances(scores[:1], scores[1:]), spread))
+    spread = _root(ScoreCovariances(scores, scores))
+    return Components(Ratio(ScoreCovariances(scores[:1], scores[1:]), spread))
 
 
 # The second variable given the first

@@ -59,7 +59,7 @@ class PairScores(Quadratic):
         return (self.rows @ table @ self.columns).sum(axis=2).reshape(len(p), self.size, p.shape[1])
 
 
-class Covariances(Quadratic):
+class ScoreCovariances(Quadratic):
     """The covariance of each row of cell scores in `left` with that row of `right`."""
 
     def __init__(self, left: Array, right: Array) -> None:

@@ -111,7 +111,7 @@ class CellSearch:
     def best(self, weights: Array) -> Array:
         """In each stratum, the cell whose column of the margins' incidence has most weight.
 
-        Raters whom nothing tells apart tie in any order. They take the best votes in every
+        Exchangeable raters tie in any order. They take the best votes in every
         rotation, so the codes have a leading axis for the ties, and then one for the strata.
         """
         own = {number: self._weights_of(number, weights) for number in self._inner}

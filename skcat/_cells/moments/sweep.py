@@ -73,7 +73,7 @@ def _with_item(state: Array, margins: Sequence[MomentMargin], axis: int, codes: 
 
 
 def _order(tree: Tree, wanted: set[int]) -> list[int]:
-    """The cliques that bear on `wanted`, depth first. Small branches first leave least open."""
+    """The cliques that bear on `wanted`, depth first. Small branches first keep the state small."""
     weights = [0] * len(tree.cliques)
     children: dict[int, list[int]] = {clique: [] for clique in range(-1, len(weights))}
     for clique, parent in reversed(list(enumerate(tree.parents))):

@@ -58,12 +58,17 @@ class Evidence:
         self.starts = np.cumsum([0, *(count_cells(shape, axes) for axes in tree.cliques)])
         self._n_entries = 0
         found: dict[int, Cases] = {}
-        reached: list[dict[int, Cases]] = [{} for _ in tree.cliques]
+        open_children: list[dict[int, Cases]] = [{} for _ in tree.cliques]
         for clique, parent in reversed(list(enumerate(tree.parents))):
-            found[clique] = cases = self._cases(clique, reached[clique])
+            found[clique] = cases = self._cases(clique, open_children[clique])
             if not cases.is_closed.all():
-                reached[parent][clique] = cases
+                open_children[parent][clique] = cases
         self.cliques = [found[clique] for clique in range(len(tree.cliques))]
+
+    @classmethod
+    def none(cls, shape: Sequence[int], tree: Tree) -> "Evidence":
+        """One row that observes nothing, whose posterior is the distribution itself."""
+        return cls(shape, tree, np.full((1, len(shape)), -1, dtype=np.int8))
 
     @cached_property
     def cells(self) -> Array:

@@ -22,6 +22,11 @@ class Tree(NamedTuple):
         shared = self.cliques[parent] if parent >= 0 else ()
         return tuple(axis for axis in self.cliques[clique] if axis in shared)
 
+    def homes(self) -> dict[int, int]:
+        """For each variable, the clique nearest the root that holds it."""
+        cliques = reversed(list(enumerate(self.cliques)))
+        return {axis: clique for clique, axes in cliques for axis in axes}
+
     def contract(self, keep: Callable[[Axes], bool]) -> "Tree":
         """Merge each clique into its parent unless `keep` accepts their separator."""
         members: list[set[int]] = []

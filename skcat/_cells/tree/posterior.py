@@ -17,7 +17,7 @@ from skcat._numerics.gram import OuterProducts
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array, Sparse
 
-# With more messages than this at one clique, their product is taken in logs lest it underflow.
+# With more messages than this at one clique, their product is taken in logs, against underflow.
 _FEW_MESSAGES = 8
 
 

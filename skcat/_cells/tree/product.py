@@ -87,9 +87,7 @@ class Product:
 
     @cached_property
     def homes(self) -> dict[int, int]:
-        """The clique nearest the root that holds each axis."""
-        pairs = reversed(list(enumerate(self.tree.cliques)))
-        return {axis: clique for clique, axes in pairs for axis in axes}
+        return self.tree.homes()
 
     @cached_property
     def roots(self) -> dict[int, int]:

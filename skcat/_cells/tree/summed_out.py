@@ -1,4 +1,4 @@
-"""The table of some variables, kept as a product that also has variables which nobody sees."""
+"""The table of the observed variables, as a margin of a product that also has latent ones."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +12,7 @@ from skcat._cells.strata import Strata
 from skcat._cells.tree.product import Product
 from skcat._typing import Array, Axes
 
-# Past this many cells those fitted at zero are not counted: among so many, no figure feels them.
+# Past this many cells those fitted at zero are not counted: among so many, they change no result.
 _COUNTED_CELLS = 1_000_000
 
 

@@ -38,7 +38,7 @@ _TIE_BREAK = 1e-4
 _PROHIBITIVE = 100.0
 # The set of empty margins usually settles in two rounds; more than this many would be a cycle.
 _ROUNDS = 8
-# Relative differences in loss: one that is a tie, and one that even an unfinished fit shows.
+# Relative differences in loss: a tie, and one that is clear even before convergence.
 _TIE = 1e-8
 _CLEARLY_BETTER = 1e-4
 # As a share of a typical count: a value, or a rise in loss, that counts as none.

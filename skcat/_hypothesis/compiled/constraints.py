@@ -149,7 +149,7 @@ class Constraints:
             block.add_curvature(total, features, times(complement, own).ravel())
         return total.reshape(self.n_batches, self.width, self.width)
 
-    # Logarithms of empty margins: each method gathers the answers of the blocks' own.
+    # Logarithms of empty margins. Each method combines the blocks' methods of that name.
 
     def _by_block(self, cell_sums: CellSumMask) -> Iterator[tuple[Equations, CellSumMask]]:
         shares = split_mask(cell_sums, [block.n_cell_sums for block in self.blocks])
@@ -189,7 +189,7 @@ _compiled: WeakKeyDictionary[Hypothesis, Constraints] = WeakKeyDictionary()
 
 
 def constraints_of(hypothesis: Hypothesis) -> Constraints:
-    """The compiled constraints, which are kept with the hypothesis so that refits pay nothing."""
+    """The compiled constraints, which are kept with the hypothesis so that refits reuse them."""
     if hypothesis not in _compiled:
         constraints = _compile(hypothesis)
         if len(hypothesis.zeros):
@@ -210,7 +210,7 @@ def _compile(hypothesis: Hypothesis) -> Constraints:
     blocks = list(hypothesis.blocks)
     if not hypothesis.poisson:
         blocks.append(_fixed_totals(len(strata)))
-    layout = _Layout(hypothesis, blocks)
+    layout = _FeatureLayout(hypothesis, blocks)
     equations = tuple(layout.equations(block) for block in blocks)
     n_batches = len(layout.margins.strata)
     height = sum(max(len(block.offset), block.n_values) for block in blocks) // n_batches
@@ -220,7 +220,7 @@ def _compile(hypothesis: Hypothesis) -> Constraints:
     return Constraints(layout.margins, layout.transform, equations, n_totals)
 
 
-class _Layout:
+class _FeatureLayout:
     """Gives each distinct margin its place among the features."""
 
     def __init__(self, hypothesis: Hypothesis, blocks: list[Block]) -> None:

@@ -17,7 +17,7 @@ _ROUNDING = 1e-14
 # null space moves it further than this.
 _RECOVERED = 1 - 1e-9
 _UNMOVED = 1e-7
-# Designs up to this many rows and entries are remembered.
+# Designs up to this many rows and entries are cached.
 _SMALL_ROWS = 200
 _SMALL_ENTRIES = 2_000
 
@@ -115,7 +115,7 @@ class SplitDesign:
 
 
 def split_design(design: Sparse, n_batches: int) -> SplitDesign:
-    """Split a design. Small ones are remembered, since folds and refits meet them again."""
+    """Split a design. Small ones are cached, since folds and refits meet them again."""
     if design.shape[0] * max(design.shape[1], 1) > _SMALL_ENTRIES or design.shape[0] > _SMALL_ROWS:
         return SplitDesign(design, n_batches)
     return _remembered(design.toarray(order="C").astype(float).tobytes(), design.shape, n_batches)

@@ -58,8 +58,8 @@ class TreeParametrisation:
                 "Use fewer strata, margins or loglinear terms.",
             )
             self.margins = Evidence(cliques.shape, cliques.tree, _as_rows(constraints.margins))
-            reached = np.isfinite(Posterior(self.margins, support.astype(float)).logs)
-            self.constraints = constraints.at_boundary(constraints.to_features(reached * 1.0))
+            is_positive = np.isfinite(Posterior(self.margins, support.astype(float)).logs)
+            self.constraints = constraints.at_boundary(constraints.to_features(is_positive * 1.0))
 
     def table(self, params: Array) -> Array:
         return TreePoint(self, params).table
@@ -95,7 +95,7 @@ class TreePoint:
         logs -= np.repeat(np.maximum.reduceat(logs, cliques.margins.starts[:-1]), cliques.sizes)
         self.log_potentials = logs.clip(*LOG_RANGE)
         self.potentials = np.exp(self.log_potentials) * parametrisation.support
-        self.prior = Posterior(cliques.blank, self.potentials)
+        self.prior = Posterior(cliques.no_evidence, self.potentials)
         log_total = float(np.clip(parametrisation.log_total @ params, *LOG_RANGE))
         # What turns the log of a sum of potentials into the log of an expected count.
         self.total = np.exp(log_total)
@@ -166,7 +166,7 @@ class TreeLinearisation(TangentSpace):
     def hessian(self, hidden: Array, size: float, multipliers: Array) -> Array:
         """Minus the Hessian of the Lagrangian by s.
 
-        The likelihood is that of `size` individuals, whose gaps hide the information `hidden`.
+        The likelihood is that of `size` individuals, and `hidden` is the missing information.
         """
         matrix = size * self._covariance + self._of_total - hidden
         if not multipliers.any():

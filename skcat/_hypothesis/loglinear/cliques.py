@@ -92,8 +92,7 @@ class Cliques:
 
     @cached_property
     def _homes(self) -> dict[int, int]:
-        pairs = reversed(list(enumerate(self.tree.cliques)))
-        return {axis: clique for clique, axes in pairs for axis in axes}
+        return self.tree.homes()
 
     def cells(self, clique: int) -> Array:
         return np.arange(*self.margins.starts[clique : clique + 2])
@@ -121,13 +120,12 @@ class Cliques:
         return divide(counts, np.bincount(self._contexts, counts)[self._contexts])
 
     @cached_property
-    def blank(self) -> Evidence:
-        """One row that observes nothing, whose posterior is the distribution itself."""
-        return Evidence(self.shape, self.tree, np.full((1, len(self.shape)), -1, dtype=np.int8))
+    def no_evidence(self) -> Evidence:
+        return Evidence.none(self.shape, self.tree)
 
     def probabilities(self, potentials: Array) -> Array:
         """The table of one individual."""
-        return Posterior(self.blank, potentials).counts()
+        return Posterior(self.no_evidence, potentials).counts()
 
     def spread_over(self, support: Array) -> Array:
         """A table of total one on `support`, uniform in each clique given its separator."""

@@ -9,13 +9,13 @@ from skcat._numerics.boundary import receding_rows, receding_rows_by_centring
 from skcat._typing import Array
 
 # A cell that moves by less than this share of the largest move does so only by rounding.
-_STILL = 1e-9
+_ROUNDING = 1e-9
 
 
 def facial_set(component: LoglinearComponent, occupied: Array) -> Array:
     """Marks the cells that a loglinear model must fit above zero if it fits `occupied` so.
 
-    The cheap tests come first: if the occupied cells determine every parameter, no cell can fall.
+    The cheap tests come first: if the occupied cells determine every parameter, no cell can vanish.
     """
     design, support = component.design, component.allowed
     if design is None or np.array_equal(occupied, support):
@@ -34,7 +34,10 @@ def facial_set(component: LoglinearComponent, occupied: Array) -> Array:
 
 
 def _can_vanish(design: Design, occupied: Array, empty: Array) -> Array:
-    """Marks the `empty` cells that some change of parameters lowers, with the occupied unmoved."""
+    """Marks the `empty` cells that a direction of recession lowers (Geyer 2009).
+
+    Such a change of the parameters leaves the occupied cells as they are, and raises no cell.
+    """
     null = design.restrict(occupied).null
     MATRIX_ENTRIES.check(
         len(occupied) * null.shape[1],
@@ -43,9 +46,9 @@ def _can_vanish(design: Design, occupied: Array, empty: Array) -> Array:
     )
     moves = design.centred(occupied.astype(float)).apply(null)[empty]
     lengths = np.abs(moves).max(axis=1, initial=0.0)
-    vanishes = lengths > _STILL * lengths.max(initial=0.0)
+    vanishes = lengths > _ROUNDING * lengths.max(initial=0.0)
     if vanishes.any():
         directions = moves[vanishes] / lengths[vanishes, None]
-        falls = receding_rows_by_centring(directions)
-        vanishes[vanishes.nonzero()] = receding_rows(directions) if falls is None else falls
+        recedes = receding_rows_by_centring(directions)
+        vanishes[vanishes.nonzero()] = receding_rows(directions) if recedes is None else recedes
     return vanishes

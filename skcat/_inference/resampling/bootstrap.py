@@ -72,7 +72,7 @@ def table_for(target: Fit, source: Fit, counts: Counts) -> TableData:
 
 def refit(target: Fit, source: Fit, counts: Counts) -> Fit:
     fit = target.refit(table_for(target, source, counts))
-    # Leaving out the fits that run off would leave out the largest gains in likelihood.
+    # Leaving out the fits that diverge would leave out the largest gains in likelihood.
     return fit if fit.solution.diverges else require_converged(fit)
 
 

@@ -8,20 +8,21 @@ import numpy as np
 from scipy import special
 
 from skcat._inference.resampling.reference_set import ReferenceSet
-from skcat._inference.resampling.terms import surprise
+from skcat._inference.resampling.terms import minus_log_poisson
 from skcat._limits import ENUMERATION_STEPS, LISTED_CELLS
 from skcat._numerics.linear_algebra import IN_CACHE
 from skcat._typing import Array
 
-# The rounding that is forgiven in a count, or in a total of rows scaled to one.
+# The tolerance for rounding error in a count, or in a total of rows scaled to one.
 _SLACK = 1e-8
-# Tables that together have less than e to the minus this of the observed one's probability, for
-# each cell, are too rare to show in a p-value.
-_RARITY = 40
+# For each cell, tables are left out whose total probability is below exp(−this) times that of
+# the observed table. They are too rare to show in a p-value.
+_NEGLIGIBLE_LOG = 40
 # Beyond this many standard deviations plus this many counts, a probability underflows.
-_UNDERFLOW_DEVIATIONS, _UNDERFLOW_COUNTS = 40, 800
+_UNDERFLOW_DEVIATIONS = 40
+_UNDERFLOW_COUNTS = 800
 # The steps that a partial table costs, beside one for each number that it holds.
-_UPKEEP = 10
+_OVERHEAD = 10
 
 
 class Sums(NamedTuple):
@@ -57,15 +58,17 @@ def enumerate_outcomes(tables: ReferenceSet, sums: Sums) -> Outcomes:
 def _gains(tables: ReferenceSet, sums: Sums, cell: int, steps: Array) -> Array:
     """What changes in a cell's count add to the log weight, in column 0, and to the sums."""
     counts = tables.counts[cell] + np.append(0.0, steps)
-    both = np.column_stack([-surprise(counts, tables.logs[cell]), sums.shares(cell, counts)])
+    both = np.column_stack(
+        [-minus_log_poisson(counts, tables.logs[cell]), sums.shares(cell, counts)]
+    )
     return both[1:] - both[0]
 
 
 def _ranges(tables: ReferenceSet) -> tuple[Array, Array]:
     """How far each count can fall and rise, in tables that Bernstein's bound does not rule out."""
     means = np.exp(tables.logs)
-    rarity = surprise(tables.counts, tables.logs).sum() + _RARITY
-    reach = np.sqrt(2 * rarity * means) + rarity
+    log_bound = minus_log_poisson(tables.counts, tables.logs).sum() + _NEGLIGIBLE_LOG
+    reach = np.sqrt(2 * log_bound * means) + log_bound
     highest = means + reach
     for row in tables.rows[(tables.rows >= 0).all(axis=1)]:
         highest[row > 0] = np.minimum(highest[row > 0], row @ tables.counts / row[row > 0])
@@ -157,7 +160,7 @@ class _Network:
             low = np.maximum(low, np.ceil(least - shift - slack))
             high = np.minimum(high, np.floor(most - shift + slack))
         widths = np.maximum(high - low + 1, 0)
-        self._work += int(widths.sum()) * (len(self._open) + self.gains.shape[1] + _UPKEEP)
+        self._work += int(widths.sum()) * (len(self._open) + self.gains.shape[1] + _OVERHEAD)
         ENUMERATION_STEPS.check(self._work, "Enumeration", "")
         parents = np.repeat(np.arange(n_tables), widths.astype(np.intp))
         return parents, (low - np.cumsum(widths) + widths)[parents] + np.arange(len(parents))

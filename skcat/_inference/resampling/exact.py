@@ -90,7 +90,7 @@ def _check_testable(fit: Fit) -> None:
 
 
 def _by_likelihood(fit: Fit) -> Fit:
-    """The silent ML fit at full precision, whose zeros and ties can be relied on."""
+    """The ML fit at full precision and with no warnings, whose zeros and ties can be relied on."""
     own = fit.settings
     settings = Settings(
         max_iter=max(own.max_iter, Settings.max_iter), n_init=own.n_init, seed=own.seed

@@ -101,7 +101,7 @@ def _sufficient_rows(hypothesis: Hypothesis, codes: Array) -> Array:
     entries = (np.ones(len(places)), places, np.arange(len(places) + 1))
     rows = design.combine(sparse.csr_array(entries, shape=(len(places), component.space.size))).T
     if isinstance(hypothesis.joint, Hierarchy) and hypothesis.joint.coding == "effect":
-        # Effect coding speaks of the first of two categories, and dummy coding of the second.
+        # Of two categories, effect coding gives the first a parameter, and dummy coding the second.
         _, places_of_params = hypothesis.joint.layout(component.space.axes[0])
         rows = rows * (-1.0) ** np.count_nonzero(places_of_params, axis=1)[:, None]
     if design.groups is not None:

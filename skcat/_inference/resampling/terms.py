@@ -1,6 +1,6 @@
-"""Each cell's share of a statistic, from its count and the logarithm of its expected count.
+"""Each cell's term of a statistic, from its count and the logarithm of its expected count.
 
-All are large for an extreme table, and keep their digits at any count.
+All are large for an extreme table, and stay accurate at any count.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ def _pearson(counts: Array, logs: Array) -> Array:
         return (counts - np.exp(logs)) ** 2 * np.exp(-logs)
 
 
-def surprise(counts: Array, logs: Array) -> Array:
+def minus_log_poisson(counts: Array, logs: Array) -> Array:
     """Minus the log of the Poisson probability, with Stirling's series for large counts."""
     small = np.arange(100.0)
     large = np.maximum(counts, 100.0)
@@ -34,7 +34,7 @@ def surprise(counts: Array, logs: Array) -> Array:
 
 
 TERMS: dict[str, Term] = {
-    "probability": surprise,
+    "probability": minus_log_poisson,
     "likelihood_ratio": _deviance,
     "pearson": _pearson,
 }

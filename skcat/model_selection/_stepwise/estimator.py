@@ -9,8 +9,8 @@ from sklearn.base import clone
 
 from skcat._checks import check_alpha, check_choice, check_count
 from skcat._estimators.base import ConstraintFitter
-from skcat._estimators.chooser import Chooser, Wrap
 from skcat._estimators.schema import Schema, forget_fit
+from skcat._estimators.wrapper import Chooser, Wrap
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.supplemented import SupplementedMarginsModel, wrapped_for_gaps
 from skcat._table import Table, TableData

@@ -34,7 +34,7 @@ from skcat.model_selection._candidates import run_fits
 from skcat.model_selection._folds import Fold
 from skcat.model_selection._stepwise.hierarchies import Hierarchies, Step, Terms, highest
 from skcat.model_selection._stepwise.marginal_counts import MarginalCounts
-from skcat.model_selection._stepwise.rules import Outcome
+from skcat.model_selection._stepwise.rules import StepOutcome
 from skcat.model_selection._validation import fit_and_score, own_score
 
 # The fits of up to this many steps are kept, so that the winner need not be fitted again.
@@ -76,9 +76,9 @@ class Refits:
         self._check(terms, evaluation)
         return self._move_to(evaluation, math.nan)
 
-    def evaluate(self, terms: Terms, steps: Sequence[Step]) -> list[Outcome | LimitError]:
+    def evaluate(self, terms: Terms, steps: Sequence[Step]) -> list[StepOutcome | LimitError]:
         """What each step from the present model, `terms`, does; or why it cannot be taken."""
-        outcomes: list[Outcome | LimitError] = []
+        outcomes: list[StepOutcome | LimitError] = []
         keep = len(self._tried) + len(steps) <= _KEPT
         tasks = [self._task(terms, step, keep) for step in steps]
         fits = run_fits(evaluate_model, tasks, self.n_jobs if len(tasks) > 1 else None, 0, "Models")
@@ -88,7 +88,7 @@ class Refits:
                 continue
             self._check(step.taken_from(terms), evaluation)
             self._tried[step] = evaluation
-            outcomes.append(Outcome(self._saving(evaluation.loss), evaluation.test))
+            outcomes.append(StepOutcome(self._saving(evaluation.loss), evaluation.test))
         return outcomes
 
     def take(self, terms: Terms, step: Step) -> PathRow:
@@ -228,10 +228,10 @@ class ClosedForm:
         self._df_model = df_model
         self._weights = {"aic": 2.0, "bic": math.log(margins.data.total)}
 
-    def evaluate(self, terms: Terms, steps: Sequence[Step]) -> list[Outcome | LimitError]:
+    def evaluate(self, terms: Terms, steps: Sequence[Step]) -> list[StepOutcome | LimitError]:
         return [self._outcome(terms, step) for step in steps]
 
-    def _outcome(self, terms: Terms, step: Step) -> Outcome | LimitError:
+    def _outcome(self, terms: Terms, step: Step) -> StepOutcome | LimitError:
         if step.action == "add":
             n_params = self._df_model + step.n_params(self._observed.shape)
             try:
@@ -241,7 +241,7 @@ class ClosedForm:
                 return error
         is_weighted = self._criterion in self._weights
         saving = self._saving(step, self._weights[self._criterion]) if is_weighted else math.nan
-        return Outcome(saving, self._test(step))
+        return StepOutcome(saving, self._test(step))
 
     def _test(self, step: Step) -> ChiSquareTest:
         return chi2_test(*self._observed.independence(step.term, step.given)[:2])

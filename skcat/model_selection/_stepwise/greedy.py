@@ -21,7 +21,7 @@ from skcat.model_selection._stepwise import screening
 from skcat.model_selection._stepwise.evaluation import ClosedForm, PathRow, Refits
 from skcat.model_selection._stepwise.hierarchies import DecomposableModels, Hierarchies, Step, Terms
 from skcat.model_selection._stepwise.marginal_counts import MarginalCounts
-from skcat.model_selection._stepwise.rules import ByLoss, ByTest, Outcome, Rule
+from skcat.model_selection._stepwise.rules import ByLoss, ByTest, Rule, StepOutcome
 
 # Up to this many steps are all refitted, with no screening.
 FEW_STEPS = 12
@@ -156,10 +156,9 @@ class GreedySearch:
             and self._is_plain
             and not len(hypothesis.zeros)
         )
-        is_simple = fit.data.design.is_simple and not (
-            fit.data.has_gaps or hypothesis.n_empty_strata
-        )
-        if self._has_edges and is_simple and not self._folds:
+        # The closed forms need a likelihood that factorises over the cliques.
+        factorises = fit.asymptotics.splits_into_components and not hypothesis.n_empty_strata
+        if self._has_edges and factorises and fit.data.design.is_simple and not self._folds:
             self._evaluator = ClosedForm(self._observed, search.criterion, row, fit.df_model)
 
     # A step
@@ -180,7 +179,7 @@ class GreedySearch:
                 return step
         return None
 
-    def _try(self, terms: Terms, steps: Sequence[Step]) -> dict[Step, Outcome]:
+    def _try(self, terms: Terms, steps: Sequence[Step]) -> dict[Step, StepOutcome]:
         """The outcomes of those steps that lead to a new model within the limits."""
         reached = {step: step.taken_from(terms) for step in steps}
         new = [s for s in steps if not (reached[s] in self._visited or reached[s] in self._refused)]
@@ -192,12 +191,12 @@ class GreedySearch:
                 outcomes[step] = outcome
         return outcomes
 
-    def _try_the_best(self, terms: Terms, steps: list[Step]) -> dict[Step, Outcome]:
+    def _try_the_best(self, terms: Terms, steps: list[Step]) -> dict[Step, StepOutcome]:
         """Try steps by their approximate gains, while one could beat the best so far."""
         approximate, upper_bounds = self._screen(terms, steps)
         waiting = np.argsort(-self._corrected(steps, approximate), kind="stable")
         most = _MOST_REFITS if len(self._space.axes) <= _FEW_VARIABLES else 1
-        outcomes: dict[Step, Outcome] = {}
+        outcomes: dict[Step, StepOutcome] = {}
         best = 0.0
         while len(waiting := waiting[upper_bounds[waiting] >= best - self._rule.rounding]):
             places, waiting = np.split(waiting, [_BATCH if outcomes else 1])

@@ -19,7 +19,7 @@ from skcat.model_selection._stepwise.hierarchies import Step
 _PAST_UNDERFLOW = 1000.0
 
 
-class Outcome(NamedTuple):
+class StepOutcome(NamedTuple):
     """What a step does. Only the part that the search's rule reads need be known.
 
     `saving` is the fall in the criterion, on the scale of G².
@@ -56,10 +56,10 @@ class ByLoss:
             excess = statistics - 2 * df * effects
         return np.where(is_add, excess, -excess)
 
-    def gain(self, step: Step, outcome: Outcome) -> float:
+    def gain(self, step: Step, outcome: StepOutcome) -> float:
         return outcome.saving
 
-    def choose(self, outcomes: Mapping[Step, Outcome]) -> Step | None:
+    def choose(self, outcomes: Mapping[Step, StepOutcome]) -> Step | None:
         best = None
         most = 0.0
         for step, (saving, _) in outcomes.items():
@@ -86,7 +86,7 @@ class ByTest:
         pvalues = np.where(df > 0, special.chdtrc(np.maximum(df, 1), statistics), 1.0)
         return self._gains(is_add, pvalues, statistics - df)
 
-    def gain(self, step: Step, outcome: Outcome) -> float:
+    def gain(self, step: Step, outcome: StepOutcome) -> float:
         assert outcome.test is not None
         statistic, pvalue, df = outcome.test
         return float(self._gains(np.array(step.action == "add"), pvalue, statistic - df))
@@ -97,7 +97,7 @@ class ByTest:
             logs = np.where(pvalues == 0, -_PAST_UNDERFLOW - excess, np.log(pvalues))
         return np.where(is_add, 1, -1) * (math.log(self.alpha) - logs)
 
-    def choose(self, outcomes: Mapping[Step, Outcome]) -> Step | None:
+    def choose(self, outcomes: Mapping[Step, StepOutcome]) -> Step | None:
         tests = {s: o.test for s, o in outcomes.items() if o.test and not math.isnan(o.test.pvalue)}
         ranked = sorted(tests, key=lambda s: (tests[s].pvalue, tests[s].df - tests[s].statistic))
         drops = [s for s in reversed(ranked) if s.action == "drop" and tests[s].pvalue > self.alpha]
