@@ -105,7 +105,7 @@ class SurveyAsymptotics(Asymptotics):
         plain, df = self.plain, self.df_resid
         if df <= 0 or not self.likelihood.can_fit_saturated:
             return DesignEffects(math.nan, math.nan, df, self.reference.df)
-        if is_two_way_independence(self.hypothesis, self.likelihood):
+        if plain.splits_into_components and is_two_way_independence(self.hypothesis):
             return two_way_effects(self.scores, df)
         wider, own = plain.saturated_covariance, plain.projection_within(None)
         return design_effects(wider, self.scores, own, self.scores, df)

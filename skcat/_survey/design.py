@@ -58,6 +58,14 @@ _REFUSALS: dict[Task, str] = {
         "Supplemented counts have no weights or clusters. Give Table.from_survey those "
         "individuals as rows with gaps."
     ),
+    "power": (
+        "power is for simple random samples. Give the survey's estimated shares in a plain "
+        "Table, and multiply the sample size by the design effect that rao_scott() reports."
+    ),
+    "agreement": (
+        "agreement takes the subjects for a simple random sample, which a survey's are not. "
+        'For a design-based interval, use stats.estimate with "fleiss_kappa" or "kappa".'
+    ),
 }
 
 
@@ -96,6 +104,14 @@ class Survey(SamplingDesign):
         """Units that the margin does not tell apart are merged, which keeps the design small."""
         codes, units = group_rows(list(self.codes.T[list(axes)]), shape)
         return self._regrouped(codes, indicators(units, len(codes)))
+
+    def reduced_to(self, data: TableData, axes: Sequence[int]) -> TableData:
+        """Each variance costs a pass over the rows, so rows that agree on `axes` are merged."""
+        if len(axes) == len(data.names) or len(data.zeros):
+            return data
+        is_kept = np.isin(np.arange(len(data.names)), axes)
+        design = self.recoded(lambda codes: codes * is_kept)
+        return replace(data, design=design).with_counts(data.codes * is_kept, data.counts)
 
     def _regrouped(self, codes: Array, groups: Sparse) -> Self:
         sample = self.sample.regrouped(groups)

@@ -22,7 +22,6 @@ from skcat._inference.asymptotics import Asymptotics, listed_asymptotics
 from skcat._inference.covariance import TableCovariance, Term
 from skcat._inference.reference import chi2_pvalue
 from skcat._inference.sandwich import RowScores, deviations_of
-from skcat._likelihood.likelihood import Likelihood
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import compact, dense, divide, split_space
 from skcat._typing import Array, Sparse
@@ -96,11 +95,11 @@ def design_effects(
     )
 
 
-def is_two_way_independence(hypothesis: Hypothesis, likelihood: Likelihood) -> bool:
+def is_two_way_independence(hypothesis: Hypothesis) -> bool:
     joint = hypothesis.joint
     is_plain = not (hypothesis.blocks or hypothesis.strata.axes or len(hypothesis.zeros))
     is_independence = isinstance(joint, Hierarchy) and set(joint.terms) == {(), (0,), (1,)}
-    return is_plain and is_independence and len(hypothesis.shape) == 2 and likelihood.is_complete
+    return is_plain and is_independence and len(hypothesis.shape) == 2
 
 
 def two_way_effects(scores: RowScores, df: int) -> DesignEffects:

@@ -21,6 +21,8 @@ Task = Literal[
     "classical_test",
     "wald_bootstrap",
     "supplement",
+    "power",
+    "agreement",
 ]
 
 
@@ -60,6 +62,10 @@ class SamplingDesign:
     def margin(self, axes: Sequence[int], shape: Sequence[int]) -> Self:
         """The design of the table's margin on `axes`, which has this `shape`."""
         return self
+
+    def reduced_to(self, data: Any, axes: Sequence[int]) -> Any:
+        """The table on which estimates that use only `axes` are quickest to make."""
+        return data
 
     def variable(self, keys: Sequence[Any]) -> DesignVariable | None:
         """The column of the design that can be a variable too, if one of `keys` names it."""

@@ -93,11 +93,7 @@ def agreement(
     check_alpha(alpha)
     kappa = Kappa(weights)
     data = _read_ratings(X, sample_weight, categories)
-    if not data.design.is_simple:
-        raise ValueError(
-            "agreement takes the subjects for a simple random sample, which a survey's are not. "
-            'For a design-based interval, use stats.estimate with "fleiss_kappa" or "kappa".'
-        )
+    data.design.check("agreement")
     raters = _find_raters(data)
     warn_of_counts(data, raters, "agreement")
     # Only the labels need to be aligned, which spares recoding the rows.

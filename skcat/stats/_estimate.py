@@ -1,6 +1,5 @@
 """A measure of the table as it was observed."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -131,7 +130,7 @@ def estimate(
         )
     if missing == "error":
         _refuse_gaps(data, spec, sorted({*used, *groups}))
-    elif data.has_gaps and (loss := _describe_loss(data, spec)):
+    elif loss := _describe_loss(data, spec):
         warn(loss, DataWarning)
     if is_totals:
         warn_of_totals_left_out(data, sorted({*used, *groups}))
@@ -141,7 +140,7 @@ def estimate(
     warn_of_clashing_orders(data, spec, scores)
     check_answers(data, spec, bounds)
 
-    data = _merged_over_others(data, [*used, *groups])
+    data = data.design.reduced_to(data, [*used, *groups])
     found = Strata.of(data.shape, groups, data.codes)
     widths = [bound.function.size for bound in bounds]
     quantiles = np.repeat(stratum_quantiles(data, found, alpha), sum(widths))
@@ -169,15 +168,6 @@ def estimate(
             data, found, spec.margins, widths, variances, simple.variances.ravel()
         )
     return frame
-
-
-def _merged_over_others(data: TableData, axes: list[int]) -> TableData:
-    """A design's variances cost a pass over the rows each, so rows alike on `axes` are merged."""
-    if data.design.is_simple or len(axes) == len(data.names) or len(data.zeros):
-        return data
-    is_kept = np.isin(np.arange(len(data.names)), axes)
-    design = data.design.recoded(lambda codes: codes * is_kept)
-    return replace(data, design=design).with_counts(data.codes * is_kept, data.counts)
 
 
 def _listed(variables: Any) -> list[Any]:

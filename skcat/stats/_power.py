@@ -142,11 +142,7 @@ def _fit(model: Any, argument: str, expected: Table) -> Results:
         structural_zeros=options.structural_zeros,
         strata=options.strata,
     )
-    if not data.design.is_simple:
-        raise ValueError(
-            "power is for simple random samples. Give the survey's estimated shares in a plain "
-            "Table, and multiply the sample size by the design effect that rao_scott() reports."
-        )
+    data.design.check("power")
     if options.method != "ml":
         raise ValueError(f'power is that of the G² test, so {argument} needs method="ml".')
     if not model._accepts_gaps:
