@@ -22,7 +22,8 @@ def run_tasks(
     label: str,
 ) -> list[T]:
     """`function(*task)` for each task, in order, on joblib's current backend."""
-    results, start = [], time.monotonic()
+    results = []
+    start = time.monotonic()
     calls = (delayed(function)(*task) for task in tasks)
     # In threads, scikit-learn's tasks each save and restore the filters, and may leave them mixed.
     with warnings.catch_warnings():

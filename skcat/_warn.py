@@ -17,9 +17,11 @@ def warn(message: str, category: type[Warning]) -> None:
     if (held := getattr(_THREAD, "held", None)) is not None:
         held.append((message, category))
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -36,7 +38,8 @@ def captured_warnings() -> Iterator[Given]:
             yield held
         held += [(str(entry.message), entry.category) for entry in log]
         return
-    outer, _THREAD.held = getattr(_THREAD, "held", None), held
+    outer = getattr(_THREAD, "held", None)
+    _THREAD.held = held
     try:
         yield held
     finally:

@@ -193,8 +193,10 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         counts = choose_weights(sample_weight, self._count_column())
         self._schema = Schema.of(self._input_table(fit), data if X is None else X, counts)
         self._schema.describe(self)
-        self.results_, self._predictors = results, Predictors(fit)
-        self.converged_, self.n_iter_ = results.converged, fit.solution.n_iter
+        self.results_ = results
+        self._predictors = Predictors(fit)
+        self.converged_ = results.converged
+        self.n_iter_ = fit.solution.n_iter
         return self
 
     def _fit_table(self, data: TableData, options: Options) -> Fit:
@@ -230,7 +232,8 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
     def _log_probabilities(self, rows: NewRows, margin: Axes | None = None) -> Array:
         """Of each row's cell in the table or in a margin, given its stratum."""
         fit = self.results_._fit
-        strata, every = fit.hypothesis.strata.axes, range(len(fit.data.names))
+        strata = fit.hypothesis.strata.axes
+        every = range(len(fit.data.names))
         kept = every if margin is None else sorted({*margin, *strata})
         gaps = rows.codes == MISSING
         if self._accepts_gaps:
@@ -320,7 +323,8 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
             n_samples * len(fit.data.names) // 8, "This sample", "Draw it in parts."
         )
         rng = as_generator(self._options().random_state if random_state is None else random_state)
-        strata, totals = fit.hypothesis.strata, fit.fitted.margins(fit.hypothesis.stratum_totals)
+        strata = fit.hypothesis.strata
+        totals = fit.fitted.margins(fit.hypothesis.stratum_totals)
         codes, counts = fit.fitted.draw(
             strata, rng.multinomial(n_samples, totals / totals.sum()), rng
         )

@@ -35,7 +35,8 @@ def _is_undetermined(logs: Array) -> Array:
 
 def log_weights(model: ConstraintFitter, rows: NewRows, classes: list[int]) -> Array:
     """log P(y | x) for every row, up to a constant in each."""
-    fit, predictor = model.results_._fit, model._distribution()
+    fit = model.results_._fit
+    predictor = model._distribution()
     features = np.maximum(rows.codes, MISSING)
     logs = _by_class(predictor.log_as_recorded, rows.codes, classes)
     strata = fit.hypothesis.strata.axes
@@ -59,7 +60,8 @@ def _rows_to_extrapolate(
     fit: Fit, rows: NewRows, undetermined: Array
 ) -> Iterator[tuple[Array, Axes]]:
     """Groups of rows that the fitted table does not cover, and the variables to take as given."""
-    n_features, strata = rows.codes.shape[1], fit.hypothesis.strata.axes
+    n_features = rows.codes.shape[1]
+    strata = fit.hypothesis.strata.axes
     codes = rows.widened(fit.data, sloped_axes(fit), fit.scores)[1]
     has_new_number = ((codes >= 0) & (rows.codes < 0)).any(axis=1)
     chosen = np.flatnonzero(has_new_number | (undetermined & (codes >= 0).all(axis=1)))
@@ -74,7 +76,8 @@ def _rows_to_extrapolate(
 
 def _fallback(model: ConstraintFitter, features: Array, classes: list[int]) -> Array:
     """For undetermined rows: the limit as smoothing vanishes, or else the classes' shares."""
-    fit, predictor = model.results_._fit, model._distribution()
+    fit = model.results_._fit
+    predictor = model._distribution()
     logs = np.full((len(features), len(classes)), -np.inf)
     if predictor.refits:
         logs = _by_class(model._predictors.get(_LEAST_SMOOTHING).log_at, features, classes)

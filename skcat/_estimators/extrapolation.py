@@ -30,7 +30,8 @@ _ALIASED = 1e-11
 # A direction this small, beside the terms that make it up, is rounding error.
 _NEGLIGIBLE = 1e-8
 # Newton's method stops at a step this short, and has a solution if the error is then this small.
-_STEP_TOLERANCE, _ERROR_TOLERANCE = 1e-10, 1e-6
+_STEP_TOLERANCE = 1e-10
+_ERROR_TOLERANCE = 1e-6
 _MOST_STEPS = 200
 
 
@@ -138,7 +139,8 @@ def _is_usable(block: Block) -> bool:
 
 def _fitted_values(fit: Fit, table: Distribution, measures: _Measures, space: Margins) -> Array:
     """A row for each old stratum. After one linear step, it is the linearised values that fit."""
-    codes, shape = space.cell_codes(), (len(space.strata), -1)
+    codes = space.cell_codes()
+    shape = (len(space.strata), -1)
     if table is not fit.fitted or fit.point is table:
         return measures.expand(table.log_at(codes).reshape(shape))[0]
     point = fit.point.at(codes)
@@ -153,13 +155,16 @@ def _follow(
 
     Each array has a row for each stratum.
     """
-    design, values = sparse.csr_array(block.design), values - block.offset[old]
+    design = sparse.csr_array(block.design)
+    values = values - block.offset[old]
     is_known = np.isfinite(values)
-    known, responses = design[old[is_known]], values[is_known]
+    known = design[old[is_known]]
+    responses = values[is_known]
     if up_to_constant:
         stratum = is_known.nonzero()[0]
         first = is_known.argmax(axis=1)[stratum]
-        known, responses = known - design[old[stratum, first]], responses - values[stratum, first]
+        known = known - design[old[stratum, first]]
+        responses = responses - values[stratum, first]
     wanted = design[new.ravel()]
     lengths, spare = (np.sqrt(rows.power(2).sum(axis=0)) for rows in (known, wanted))
     scale = sparse.diags_array(divide(1.0, np.where(lengths > 0, lengths, spare)))

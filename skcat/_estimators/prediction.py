@@ -39,7 +39,8 @@ class Predictor:
     def __init__(self, fit: Fit, smoothing: float) -> None:
         fit.require_distribution("score or predict")
         hypothesis = self._hypothesis = fit.hypothesis
-        self._fit, self._smoothing = fit, smoothing
+        self._fit = fit
+        self._smoothing = smoothing
         self.parts = [fit.fitted]
         by_likelihood = fit.statement.refits_smoothed and fit.method.maximises_likelihood
         self.refits = by_likelihood and hypothesis.is_loglinear
@@ -105,12 +106,14 @@ class Predictor:
         if (new := self.in_new_strata(rows)) is not None:
             codes = np.where(kept, new.codes, MISSING)
             known = (codes != UNKNOWN).all(axis=1)
-            stated, places = new.table.log_at(codes[known]), new.rows[known]
+            stated = new.table.log_at(codes[known])
+            places = new.rows[known]
             logs[places] = np.where(np.isfinite(stated), stated, logs[places])
         return logs
 
     def _within_strata(self, codes: Array) -> Array:
-        shape, axes = self._hypothesis.shape, list(self._hypothesis.strata.axes)
+        shape = self._hypothesis.shape
+        axes = list(self._hypothesis.strata.axes)
         logs = self.log_counts(codes)
         if not axes:
             return logs - math.log(sum(part.total for part in self.parts))

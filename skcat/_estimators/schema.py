@@ -34,7 +34,8 @@ class Schema:
 
     @classmethod
     def of(cls, data: TableData, X: Any, weights: Any) -> "Schema":
-        columns, count_column = data.names, weights if is_column_name(weights) else None
+        columns = data.names
+        count_column = weights if is_column_name(weights) else None
         if count_column is not None and not is_table(X):
             columns = column_names(as_source(X))
             count_column = columns[find_name(columns, weights)]
@@ -83,7 +84,8 @@ class Schema:
 
     def places_in(self, source: Any) -> dict[Hashable, int]:
         """Where each of the fit's columns is in a source that `encode` accepts, in their order."""
-        names, counts = column_names(source), self.counts_in(source)
+        names = column_names(source)
+        counts = self.counts_in(source)
         wanted = self.data.names if counts is None else self.columns
         if counts is not None and counts not in wanted:
             wanted = (*wanted, counts)

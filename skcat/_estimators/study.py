@@ -50,7 +50,8 @@ class Study:
 
     def stratum_names(self) -> list[str]:
         """A prefix for the parameters of each stratum; empty if there are no strata."""
-        data, axes = self.data, self.strata.axes
+        data = self.data
+        axes = self.strata.axes
         return [
             "".join(
                 f"{data.names[a]}[{data.labels[a][c]}]:" for a, c in zip(axes, row, strict=True)
@@ -96,9 +97,11 @@ def set_aside_blank_rows(
         raise ValueError("No row has an observed response, so there is nothing to fit.")
     if explains_gaps:
         informative = seen[:, list(strata)].all(axis=1)
-    rows, blank = Counts(data.codes, data.counts), None
+    rows = Counts(data.codes, data.counts)
+    blank = None
     if not informative.all():
-        data, blank = data.with_counts(*rows.select(informative)), rows.select(~informative)
+        data = data.with_counts(*rows.select(informative))
+        blank = rows.select(~informative)
     if data.has_gaps:
         check_crossings(data, [[axis for axis in range(len(data.names)) if axis not in strata]])
     return data, blank
@@ -112,8 +115,10 @@ def state_in_full(
     Individuals who show only their stratum, and strata with no individuals, say nothing of the
     probabilities within a stratum. They are data as soon as the strata's sizes matter.
     """
-    statement, hypothesis = state(study), study.saturated
-    data, axes = study.data, hypothesis.strata.axes
+    statement = state(study)
+    hypothesis = study.saturated
+    data = study.data
+    axes = hypothesis.strata.axes
     _check_suits_design(study, statement)
     if (
         axes
@@ -124,7 +129,8 @@ def state_in_full(
         codes, counts = blank.select(is_placed)
         data = data.with_counts(np.vstack([data.codes, codes]), np.append(data.counts, counts))
         study = Study.of(data, axes, hypothesis.poisson, study.scores, study.method)
-        statement, blank = state(study), blank.select(~is_placed)
+        statement = state(study)
+        blank = blank.select(~is_placed)
     if hypothesis.poisson and statement.hypothesis.depends_on_counts and hypothesis.n_empty_strata:
         strata = Strata.possible(data.shape, axes, data.zeros)
         totals = strata.totals(Counts(data.codes, data.counts))

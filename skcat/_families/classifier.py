@@ -164,7 +164,8 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
             raise ValueError(
                 f"X and y have inconsistent numbers of samples: {n_rows} and {len(column.codes)}."
             )
-        names, columns = (*features.names, self.target), [*features.columns, column]
+        names = (*features.names, self.target)
+        columns = [*features.columns, column]
         return features._replace(names=names, columns=columns)
 
     @property

@@ -121,7 +121,8 @@ class _Contrasts(Measure):
 
 
 def _from_matrices(study: Study, C: Any, A: Any, design: Any, offset: Any) -> Statement:
-    cells, hypothesis = CellList(study.data), study.saturated
+    cells = CellList(study.data)
+    hypothesis = study.saturated
     sums = (
         sparse.eye_array(cells.size, format="csr")
         if A is None

@@ -86,10 +86,12 @@ class LoglinearModel(ConstraintFitter):
 
     def _state(self, study: Study) -> Statement:
         check_coding(self.coding)
-        data, axes = study.data, self._axes(study.data)
+        data = study.data
+        axes = self._axes(study.data)
         if self.design is not None and self.formula is not None:
             raise ValueError("Give a formula or a design, not both.")
-        formula, claim = None, "the given design"
+        formula = None
+        claim = "the given design"
         if self.design is None:
             formula = formulas.read_formula(self.formula, data, axes, study.strata.axes)
             warn_of_collapsed_slopes(formula)

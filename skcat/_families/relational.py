@@ -22,7 +22,10 @@ from skcat._typing import Array
 
 # Rounding, in a singular value of the scaled contrasts, in a value that they must meet, and in a
 # null vector. A contrast shorter than the last would make its value overflow.
-_DEPENDENT, _MET, _ZERO, _SHORTEST = 1e-10, 1e-8, 1e-14, 1e-100
+_DEPENDENT = 1e-10
+_MET = 1e-8
+_ZERO = 1e-14
+_SHORTEST = 1e-100
 
 
 @dataclass(repr=False, eq=False)
@@ -59,7 +62,8 @@ class RelationalModel(ConstraintFitter):
     value: Any = 0.0
 
     def _state(self, study: Study) -> Statement:
-        cells, hypothesis = CellList(study.data), study.saturated
+        cells = CellList(study.data)
+        hypothesis = study.saturated
         if (self.design is None) == (self.contrasts is None):
             raise ValueError("A RelationalModel needs a design or contrasts, and not both.")
         logs = "log expected counts" if hypothesis.poisson else "log probabilities"
@@ -71,7 +75,8 @@ class RelationalModel(ConstraintFitter):
             raise ValueError("value is what contrasts equal, so it has no meaning with a design.")
         else:
             matrix = as_matrix(self.design, "design", cells.size, CELL_ORDER, axis=0)
-            offset, labels = np.zeros(cells.size), design_labels(self.design, matrix.shape[1])
+            offset = np.zeros(cells.size)
+            labels = design_labels(self.design, matrix.shape[1])
             description = f"The {logs} follow the given design."
         if not hypothesis.poisson:
             offset += np.append(np.log(hypothesis.totals), 0.0)[study.strata.locate(cells.codes)]

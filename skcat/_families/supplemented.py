@@ -211,7 +211,8 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         """
         check_is_fitted(self, "results_")
         check_count("n_draws", n_draws)
-        fit, smoothed = self.results_._fit, self._distribution()
+        fit = self.results_._fit
+        smoothed = self._distribution()
         rng = as_generator(self._options().random_state if random_state is None else random_state)
         source = as_individuals(X, self._schema)
         rows = self._encode(source)

@@ -68,7 +68,9 @@ class SymmetryFamily(ConstraintFitter):
         return [axes]
 
     def _state(self, study: Study) -> Statement:
-        kind, space, n_strata = KINDS[self.kind], Margins.whole(study.strata), len(study.strata)
+        kind = KINDS[self.kind]
+        space = Margins.whole(study.strata)
+        n_strata = len(study.strata)
         square = SquareCells(
             study, space.cell_codes(np.arange(space.width))[:, list(space.axes[0])]
         )

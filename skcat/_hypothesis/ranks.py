@@ -53,7 +53,8 @@ def nominal_df(hypothesis: Hypothesis, table: Distribution, effective: int) -> i
     uniform = hypothesis.uniform_table
     if hypothesis.joint is not None:
         space = hypothesis.whole.space
-        even, cells = uniform.margins(space), np.abs(table.margins(space))
+        even = uniform.margins(space)
+        cells = np.abs(table.margins(space))
         parametrisation = Parametrisation(hypothesis, even > 0, with_totals=False)
         return _df_on_surface(
             hypothesis, parametrisation.table(parametrisation.params(0.9 * cells + 0.1 * even))

@@ -173,7 +173,8 @@ class NonlinearModel(ConstraintFitter):
         places = _stacked_places(values, stack)
         _check_finite(values, places, lambda row: f"row {row} of the stacked measure")
         if self.formula is None:
-            linear, labels = sparse.csr_array((stack.size, 0)), Labels.of()
+            linear = sparse.csr_array((stack.size, 0))
+            labels = Labels.of()
         else:
             linear, labels = stack.formula_design(self.formula, None, "dummy")
         predictor = MeasurePredictor(linear, (FunctionTerm(places, values.shape, function),))

@@ -167,7 +167,8 @@ def proportional_odds_tests(
     has_likelihood = has_likelihood and fit.has_likelihood
     terms = list(dict.fromkeys(shared))
     rows = {}
-    on_boundary, unconverged = [], []
+    on_boundary = []
+    unconverged = []
     for chosen in dict.fromkeys([*((term,) for term in terms), tuple(terms)]):
         wide = _with_own_slopes(fit, chosen)
         if has_likelihood:

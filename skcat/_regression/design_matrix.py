@@ -166,7 +166,8 @@ class SparseDesignMatrix(DesignMatrix):
         return total
 
     def quadratic_forms(self, matrix: Array) -> Array:
-        dense_at, sparse_at = self._dense_at, self._sparse_at
+        dense_at = self._dense_at
+        sparse_at = self._sparse_at
         forms = self._dense_part.quadratic_forms(matrix[np.ix_(dense_at, dense_at)])
         between = (matrix + matrix.T)[np.ix_(dense_at, sparse_at)]
         for column, coefficients in zip(self.dense, between, strict=True):

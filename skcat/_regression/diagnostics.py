@@ -208,10 +208,12 @@ def _few_clusters(fit: RegressionFit) -> Iterator[Diagnostic]:
     """A t test allows for few clusters in all, but not for a parameter that rests on far fewer."""
     weights = fit.panel.weights
     # Replicate weights hide the clusters, which leaves only the subjects to count.
-    members, copies = sparse.eye_array(len(weights)), np.ones(len(weights), dtype=np.intp)
+    members = sparse.eye_array(len(weights))
+    copies = np.ones(len(weights), dtype=np.intp)
     if isinstance(fit.variance, ClusterSample):
         stage = fit.variance.first_stage
-        members, copies = stage.totals > 0, stage.copies
+        members = stage.totals > 0
+        copies = stage.copies
     counts = _effective_clusters(fit, members * weights**2 / copies[:, None], copies)
     if counts.min() < min(_FEWEST_CLUSTERS, fit.variance.df / 2):
         yield Diagnostic(

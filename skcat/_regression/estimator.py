@@ -228,7 +228,8 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         self.classes_, self._class_places = classes
         self._columns = [str(label) for label in source.columns]
         self._is_from_array = source.is_array
-        self.converged_, self.n_iter_ = results.converged, results._fit.estimate.n_iter
+        self.converged_ = results.converged
+        self.n_iter_ = results._fit.estimate.n_iter
         self.n_features_in_ = len(source.columns)
         if not source.is_array and all(isinstance(label, str) for label in source.columns):
             self.feature_names_in_ = np.array(source.columns, dtype=object)

@@ -201,7 +201,8 @@ def read_rows(
     if weights is not None:
         name = roles.weight or getattr(weights, "name", None)
         warn_of_row_weights(frequencies, name, _FOR_SAMPLING_WEIGHTS)
-    rows, frequencies = rows[frequencies > 0], frequencies[frequencies > 0]
+    rows = rows[frequencies > 0]
+    frequencies = frequencies[frequencies > 0]
     if times is not None and roles.trials is None:
         refuse_repeats(subjects, times.column, rows, roles.time)
 

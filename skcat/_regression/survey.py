@@ -161,7 +161,8 @@ class RegressionSurvey:
         other_frequencies = self._known(roles.weight, others)
         positions = np.append(rows.positions, others)
         counts = np.append(rows.weights, other_frequencies * self._known(roles.trials, others))
-        subjects, copies = np.arange(len(positions)), counts
+        subjects = np.arange(len(positions))
+        copies = counts
         if roles.subject:
             subjects = rows.all_subjects[positions]
             # A row with no subject has no answer either, and is not of the sample.

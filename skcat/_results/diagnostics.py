@@ -229,14 +229,20 @@ def regression_remedy(data: TableData, statement: Statement) -> str | None:
     if (long := data.occasions) is not None:
         if not set(names) <= set(long.times):
             return None
-        response, terms = long.response, [*predictors, long.name]
+        response = long.response
+        terms = [*predictors, long.name]
         roles = {"subject": long.subject, "time": long.name}
         whose = "the long data X"
     elif len(names) == 1:
-        response, terms, roles, whose = names[0], predictors, {}, "the records X"
+        response = names[0]
+        terms = predictors
+        roles = {}
+        whose = "the records X"
     else:
         response, subject, time = (_unused(name, data.names) for name in ("y", "id", "item"))
-        terms, roles, whose = [*predictors, time], {"subject": subject}, "the records X"
+        terms = [*predictors, time]
+        roles = {"subject": subject}
+        whose = "the records X"
         rows = (
             f"X.assign({subject}=range(len(X))).melt({[subject, *predictors]!r}, {names!r}, "
             f"{time!r}, {response!r})"

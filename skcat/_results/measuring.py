@@ -82,7 +82,8 @@ class Measurement:
             check_answers(self._aligned, spec, self._bounds)
 
     def _bind(self, link: str) -> list:
-        fit, spec = self._fit, self._spec
+        fit = self._fit
+        spec = self._spec
         poisson = fit.hypothesis.poisson
         return bind_margins(self._aligned, spec.margins, spec.measure, link, poisson, fit.scores)
 
@@ -113,7 +114,8 @@ class Measurement:
         bounds = self._bounds if link == "identity" else self._bind(link)
         places = [self._places(axes) for axes in margins.axes]
         tables = self._tables(table)
-        measure, scores = self._spec.measure, self._fit.scores
+        measure = self._spec.measure
+        scores = self._fit.scores
         tied = on_ridits(self._aligned, margins.axes, measure, bounds, link, scores, len(tables[0]))
         if tied is None:
             result = self._margin_by_margin(bounds, tables, places, slopes)
@@ -125,10 +127,12 @@ class Measurement:
         self, bounds: list, tables: list[Array], places: list[Array], slopes: bool
     ) -> Array:
         """A batch for each stratum. `places` are the fit's own cells in the aligned `tables`."""
-        margins, height = self._margins, sum(bound.function.size for bound in bounds)
+        margins = self._margins
+        height = sum(bound.function.size for bound in bounds)
         shape = (len(self._totals), height, *([margins.width] if slopes else []))
         MATRIX_ENTRIES.check(int(np.prod(shape)), "This measure", "Use fewer or smaller margins.")
-        result, row = np.zeros(shape), 0
+        result = np.zeros(shape)
+        row = 0
         for number, (bound, cells, own) in enumerate(zip(bounds, tables, places, strict=True)):
             scale = 1.0 if bound.on_counts else 1 / self._totals[:, None]
             rows = slice(row, row := row + bound.function.size)
@@ -239,7 +243,8 @@ class Measurement:
     @cached_property
     def _from_saturated(self) -> tuple[Array, Array]:
         """The adjusted residuals, and which of them the measure's curvature swamps."""
-        fit, raw = self._fit, self._less_fitted(self.observed)
+        fit = self._fit
+        raw = self._less_fitted(self.observed)
         if not fit.likelihood.has_saturated:
             return raw, np.zeros(len(raw), dtype=bool)
         move = fit.reference.margins(self._margins) - fit.fitted.margins(self._margins)
@@ -326,7 +331,8 @@ class Measurement:
 
     def _equations(self, link: str) -> MeasureEquations:
         """link(measure) as functions of the fit's own cells."""
-        strata, margins = self._margins.strata, self._margins.axes
+        strata = self._margins.strata
+        margins = self._margins.axes
         bounds = self._bind(link)
         places = [self._places(axes) for axes in margins]
         sizes = [margin_size(self._aligned.shape, axes) for axes in margins]

@@ -64,7 +64,8 @@ def measure_plot_data(
     dimensions = [_stratum(data, entries) for entries in strata]
     dimensions += [_margin(data, spec, margins), _level(data, spec, levels)]
     *groups, margin, level = range(len(dimensions))
-    quantity, choices = spec.measure.name.replace("_", " ").strip(), [[margin], [level], groups]
+    quantity = spec.measure.name.replace("_", " ").strip()
+    choices = [[margin], [level], groups]
     if data.occasions and _are_times(data, spec):
         quantity += f" of {data.occasions.response}"
         choices = [[margin]] if len(spec.margins) > 1 else choices
@@ -94,7 +95,8 @@ def _margin(data: TableData, spec: MeasureSpec, entries: pd.Index) -> Dimension:
     names = [margin_name(data, axes) for axes in spec.margins]
     times = data.times_of(spec.margins)
     if data.occasions and times and len(set(times)) == len(times):
-        title, time_of = data.occasions.name, dict(zip(names, times, strict=True))
+        title = data.occasions.name
+        time_of = dict(zip(names, times, strict=True))
         order = data.occasions.times if data.occasions.ordered else None
         found = map(time_of.get, entries)
         return Dimension.of(title, found, order, is_scale=True, aliases=("margin",))

@@ -336,7 +336,8 @@ class Results(ParameterResults, FitStatistics, Resampling):
 
     def _plot_data(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> PlotData:
         """What `plot_margins` draws, given its arguments. A table's does not depend on x or by."""
-        spec, frame = self._spec(measure, margins), self.measure(measure, margins)
+        spec = self._spec(measure, margins)
+        frame = self.measure(measure, margins)
         measurement = self._measurement(spec)
         return measure_plot_data(measurement._fit.data, spec, frame, measurement.quantiles(alpha))
 

@@ -102,12 +102,14 @@ class SurveyAsymptotics(Asymptotics):
     @cached_property
     def effects(self) -> DesignEffects:
         """The design effects of the test of fit."""
-        plain, df = self.plain, self.df_resid
+        plain = self.plain
+        df = self.df_resid
         if df <= 0 or not self.likelihood.can_fit_saturated:
             return DesignEffects(math.nan, math.nan, df, self.reference.df)
         if plain.splits_into_components and is_two_way_independence(self.hypothesis):
             return two_way_effects(self.scores, df)
-        wider, own = plain.saturated_covariance, plain.projection_within(None)
+        wider = plain.saturated_covariance
+        own = plain.projection_within(None)
         return design_effects(wider, self.scores, own, self.scores, df)
 
     def effects_within(self, df: int, at_restricted_fit: AtRestrictedFit) -> DesignEffects:

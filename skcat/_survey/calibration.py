@@ -314,7 +314,8 @@ def _check_agreement(
     first: KnownMargin, second: KnownMargin, columns: Mapping[Hashable, Column]
 ) -> None:
     """Two margins must have the same sum, and the same totals of the variables that they share."""
-    groups, descriptions = np.zeros_like(first.categories), ["the whole population"]
+    groups = np.zeros_like(first.categories)
+    descriptions = ["the whole population"]
     if shared := {name: columns[name] for name in first.variables if name in second.variables}:
         _, groups, descriptions = _categories_of(shared)
     sums = []

@@ -115,7 +115,8 @@ def two_way_effects(scores: RowScores, df: int) -> DesignEffects:
         first, second = (sparse.eye_array(size, format="csr") for size in is_empty.shape)
         return sparse.hstack([first[rows], second[columns]], format="csr")
 
-    in_empty, design = main_effects(*np.nonzero(is_empty)), main_effects(rows, columns)
+    in_empty = main_effects(*np.nonzero(is_empty))
+    design = main_effects(rows, columns)
     vanishing = split_space((in_empty.T @ in_empty).toarray(), _NO_EFFECT)[2]
     information = vanishing.T @ ((design.T * scores.counts) @ design @ vanishing)
     values, vectors = np.linalg.eigh(information)
@@ -152,7 +153,8 @@ def _whitened_constraints(step: LeastSquares, plain: Asymptotics, scores: RowSco
 
     The residuals' covariance projects on those influences, so it maps random vectors onto them.
     """
-    n_rows, width = len(scores.counts), plain.df_resid + _SPARE_DIRECTIONS
+    n_rows = len(scores.counts)
+    width = plain.df_resid + _SPARE_DIRECTIONS
     MATRIX_ENTRIES.check(n_rows * width, "This Wald test", "Use results.rao_scott().")
     # Off the model its covariance does not split along a tree, so it is that of least squares.
     solution = Solution(plain.hypothesis, step.fitted, "", step=step)
@@ -196,7 +198,8 @@ def trace(parts: Sequence[Signed], scores: RowScores) -> float:
 
 def trace_of_square(parts: Sequence[Signed], scores: RowScores) -> float:
     """tr Δ². No product is larger than the clusters squared, or than the parameters squared."""
-    signs, total = scores.signs, 0.0
+    signs = scores.signs
+    total = 0.0
     is_wide = [sparse.issparse(part) or part.shape[1] > len(signs) for _, part in parts]
     if len(signs) <= _FEW_CLUSTERS:
         delta = sum(sign * dense(part @ part.T) for sign, part in parts)

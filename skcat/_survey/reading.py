@@ -238,7 +238,8 @@ class Sample:
 
     def _clusters(self, rows: Array, units: Array, scale: float) -> ClusterSample:
         """A stage for each column of `cluster` or `fpc`. One with no cluster draws subjects."""
-        clusters, populations = self._columns["cluster"], self._columns["fpc"]
+        clusters = self._columns["cluster"]
+        populations = self._columns["fpc"]
         weights = self.weights[rows] * scale
         stages = []
         within = self.strata
@@ -272,7 +273,8 @@ class Sample:
             cluster, stratum, _ = number_pairs(within, self._frequencies.subjects)
             return cluster, stratum, self._frequencies.copies[first_rows(cluster)]
         else:
-            cluster, stratum = np.arange(len(within)), within
+            cluster = np.arange(len(within))
+            stratum = within
         return cluster, stratum, np.ones(len(stratum), dtype=np.intp)
 
     def _refuse_lonely(self, is_lonely: Array, within: Array, stage: int) -> None:
@@ -327,7 +329,8 @@ class Sample:
     # Replicate weights
 
     def _replicates(self, rows: Array, units: Array, scale: float) -> Replicates:
-        names, raked = self._columns["replicates"], self._raked
+        names = self._columns["replicates"]
+        raked = self._raked
         scales = read_scales(self._options.replicate_scale, names)
         given = {name: self._read_finite(name, "weight") for name in names}
         columns = ReplicateColumns(given, self._given_weights)

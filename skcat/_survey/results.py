@@ -29,7 +29,8 @@ def _asymptotics_of(fit: Fit) -> SurveyAsymptotics:
 def rao_scott(fit: Fit, wider: Fit | None) -> pd.DataFrame:
     asymptotics = _asymptotics_of(fit)
     if wider is None:
-        effects, statistics = asymptotics.effects, (likelihood_ratio(fit), pearson(fit))
+        effects = asymptotics.effects
+        statistics = (likelihood_ratio(fit), pearson(fit))
     else:
         effects = asymptotics.effects_within(
             df_between(wider, fit), lambda: at_restricted_fit(wider, fit)

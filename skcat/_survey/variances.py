@@ -53,7 +53,8 @@ class SurveyVariance(Variance):
     def _sandwich(
         self, bread: Array, information: Array, scores: Iterable[UnitScores], free: Array
     ) -> Array:
-        units, totals = [], []
+        units = []
+        totals = []
         for batch in scores:
             units.append(batch.units)
             shares = batch.weights / self.weights[batch.units]

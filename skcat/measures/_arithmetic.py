@@ -28,9 +28,13 @@ def dot(left: Array, right: Array) -> Array:
     if not math.isnan(product.sum()):
         return product
     product = np.where(np.isfinite(left), left, 0.0) @ np.where(np.isfinite(right), right, 0.0)
-    (left_up, left_down), (right_up, right_down) = _signs(left), _signs(right)
+    left_up, left_down = _signs(left)
+    right_up, right_down = _signs(right)
     for a, b in ((~np.isfinite(left), True), (True, ~np.isfinite(right))):
-        up, down, other_up, other_down = left_up * a, left_down * a, right_up * b, right_down * b
+        up = left_up * a
+        down = left_down * a
+        other_up = right_up * b
+        other_down = right_down * b
         product[up @ other_up + down @ other_down > 0] += np.inf
         product[up @ other_down + down @ other_up > 0] -= np.inf
     return product

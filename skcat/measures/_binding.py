@@ -68,7 +68,8 @@ def bind(
     function, labels, positions, moments = measure._build(recording)
     if moments is not None and not by_moments:
         margin.check_size(2 * moments.size)
-        function, moments = Chain(function, Affine(moments.of_every_cell())), None
+        function = Chain(function, Affine(moments.of_every_cell()))
+        moments = None
         function.is_scale_free = function.outer.is_scale_free
     size = margin.cells if moments is None else moments.size
     of_counts = measure.always_counts or (poisson and measure.takes_counts)

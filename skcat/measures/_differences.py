@@ -13,7 +13,9 @@ _SLOPE = np.array([4, -3, 4 / 3, -1 / 4])
 _ERROR = np.array([1, -3 / 2, 1, -1 / 4])
 # Steps start at this share of the total, which balances truncation against rounding. They shrink
 # to this share of their cell, or at an empty cell to this share of the total.
-_FIRST_STEP, _SHORTEST_STEP, _SHORTEST_IF_EMPTY = 3e-4, 1e-3, 1e-8
+_FIRST_STEP = 3e-4
+_SHORTEST_STEP = 1e-3
+_SHORTEST_IF_EMPTY = 1e-8
 
 
 @quiet

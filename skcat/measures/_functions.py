@@ -109,7 +109,8 @@ class LogContrast(Function):
 
     @quiet
     def curvature(self, p: Array, weights: Array) -> Array:
-        slopes, jacobian = self._slopes(p), self.sums.jacobian(p)
+        slopes = self._slopes(p)
+        jacobian = self.sums.jacobian(p)
         sum_weights = times(weights @ self.contrasts, slopes)
         hessian = cross(jacobian, -times(sum_weights, slopes), jacobian)
         return hessian if self.sums.is_linear else hessian + self.sums.curvature(p, sum_weights)
@@ -122,7 +123,8 @@ class Chain(Function):
     """outer(inner(p))."""
 
     def __init__(self, outer: Function, inner: Function) -> None:
-        self.outer, self.inner = outer, inner
+        self.outer = outer
+        self.inner = inner
         self.size = outer.size
         self.is_scale_free = inner.is_scale_free
 
@@ -134,7 +136,8 @@ class Chain(Function):
 
     @quiet
     def curvature(self, p: Array, weights: Array) -> Array:
-        middle, jacobian = self.inner.value(p), self.inner.jacobian(p)
+        middle = self.inner.value(p)
+        jacobian = self.inner.jacobian(p)
         hessian = self.inner.curvature(p, weigh(weights, self.outer.jacobian(middle)))
         if self.outer.is_linear:
             return hessian
@@ -147,7 +150,8 @@ class Ratio(Function):
     is_scale_free = True
 
     def __init__(self, top: Function, bottom: Function) -> None:
-        self.top, self.bottom = top, bottom
+        self.top = top
+        self.bottom = bottom
         self.size = top.size
 
     @quiet

@@ -108,9 +108,11 @@ def apply_link(link: str, function: Function, cells: int, sums_to_one: bool) -> 
 def _sums(contrasts: Array, constant: Array, function: Function, sums_to_one: bool) -> Function:
     if not isinstance(function, Affine):
         return Chain(SnappedAffine(contrasts.T, constant), function)
-    matrix, constant = contrasts.T @ function.matrix, constant + function.constant @ contrasts
+    matrix = contrasts.T @ function.matrix
+    constant = constant + function.constant @ contrasts
     if sums_to_one:
         # Writing 1 as sum(p) makes 1 - p_j the sum of the other cells, exactly zero if they are.
-        matrix, constant = matrix + constant[:, None], np.zeros_like(constant)
+        matrix = matrix + constant[:, None]
+        constant = np.zeros_like(constant)
     kind = SnappedAffine if (matrix < 0).any() else Affine
     return kind(matrix, constant)

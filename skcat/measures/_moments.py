@@ -62,8 +62,11 @@ class Moments:
 
         This is linear in the moments, which is why no list of cells is needed to find them.
         """
-        total, sums, squares = moments[..., :1], moments[..., 1:-1], moments[..., -1:]
-        own, theirs = added[..., -self.n_squared :], sums[..., -self.n_squared :]
+        total = moments[..., :1]
+        sums = moments[..., 1:-1]
+        squares = moments[..., -1:]
+        own = added[..., -self.n_squared :]
+        theirs = sums[..., -self.n_squared :]
         squares = squares + (own * (2 * theirs + total * own)).sum(axis=-1, keepdims=True)
         return np.concatenate([total, sums + total * added, squares], axis=-1)
 

@@ -103,9 +103,14 @@ def cronbach_alpha(margin: MarginInfo) -> Components:
         scores = (scores - scores.min())[:, None]
         values.append(np.hstack([scores * (np.arange(items) == item), scores**2, scores]))
     # The moments: 1, each item's score, the sum of their squares, the sum score, and its square.
-    one, squares, total, square = 0, -3, -2, -1
+    one = 0
+    squares = -3
+    total = -2
+    square = -1
     of_items, of_total = np.zeros((2, items + 4, items + 4))
-    of_items[one, squares], of_total[one, square], of_total[total, total] = 1.0, 1.0, -1.0
+    of_items[one, squares] = 1.0
+    of_total[one, square] = 1.0
+    of_total[total, total] = -1.0
     of_items[1:squares, 1:squares] = -np.eye(items)
     shared = QuadraticForm((of_total - of_items) * items / (items - 1))
     return Components(Ratio(shared, QuadraticForm(of_total)), moments=Moments(tuple(values), 1))
@@ -113,7 +118,8 @@ def cronbach_alpha(margin: MarginInfo) -> Components:
 
 @_measure(compares=True, fewest_categories=2, has_moments=True, **_SIGNED)
 def fleiss_kappa(margin: MarginInfo) -> Components:
-    raters, n_categories = _count_variables(margin, "fleiss_kappa", "raters"), margin.shape[0]
+    raters = _count_variables(margin, "fleiss_kappa", "raters")
+    n_categories = margin.shape[0]
     margin.check_size(n_categories, raters * n_categories)
     # The moments: 1, the number of raters who choose each category, and the sum of its squares.
     moments = Moments((np.eye(n_categories),) * raters, n_categories)

@@ -68,7 +68,8 @@ class ScoreCovariances(Quadratic):
         self.magnitude = np.abs(self.scores).max(axis=0)
 
     def jacobian(self, p: Array) -> Array:
-        (left, right), row = self._centred(p), p[:, None, :]
+        left, right = self._centred(p)
+        row = p[:, None, :]
         product = left * right
         squares = row @ product + row.sum(axis=2, keepdims=True) * product
         return (squares - left * (row @ right) - right * (row @ left)).mT
@@ -96,7 +97,8 @@ class Disagreement(Quadratic):
 
     def jacobian(self, p: Array) -> Array:
         table = p.reshape(len(p), *self.weights.shape)
-        by_row, by_column = table.sum(axis=1) @ self.weights.T, table.sum(axis=2) @ self.weights
+        by_row = table.sum(axis=1) @ self.weights.T
+        by_column = table.sum(axis=2) @ self.weights
         chance = (by_row[:, :, None] + by_column[:, None, :]).reshape(p.shape)
         actual = (p @ self.actual)[:, None] + p.sum(axis=1, keepdims=True) * self.actual
         return (chance - actual)[:, None, :]
@@ -112,7 +114,8 @@ class PooledDisagreement(Quadratic):
         self.observed = observed
 
     def jacobian(self, p: Array) -> Array:
-        shares, actual = p[:, :-1], p[:, -1:]
+        shares = p[:, :-1]
+        actual = p[:, -1:]
         total = shares.sum(axis=1, keepdims=True)
         by_share = 2 * (total - shares) - self.observed * actual
         return np.hstack([by_share, -self.observed * total])[:, None, :]

@@ -58,11 +58,14 @@ class _Term:
 
     def add_jacobian(self, total: Array, table: Array) -> None:
         """Add to `total`, whose axes are stratum, component, stratum, cell."""
-        own, pooled, each = table[:, self.cells], self.pooled(table), np.arange(len(table))
+        own = table[:, self.cells]
+        pooled = self.pooled(table)
+        each = np.arange(len(table))
         ridits = self.ridits.value(pooled)[0]
         differences = [up.value(own) - down.value(own) for up, down in self._either_side(ridits)]
         by_ridit = np.stack(differences, axis=2) / (2 * _STEP)
-        direct, slopes = self.given(ridits).jacobian(own), total[:, self.rows]
+        direct = self.given(ridits).jacobian(own)
+        slopes = total[:, self.rows]
         slopes[each, :, each, self.cells] += direct
         slopes[..., self.pool] += (by_ridit @ self.ridits.jacobian(pooled))[:, :, None]
         # A mean on its own ridits is a constant, and must not pass for a constraint.
@@ -70,8 +73,11 @@ class _Term:
 
     def add_curvature(self, total: Array, table: Array, weights: Array) -> None:
         """Add to `total`, whose axes are stratum, cell, stratum, cell."""
-        own, pooled, each = table[:, self.cells], self.pooled(table), np.arange(len(table))
-        ridits, ridit_jacobian = self.ridits.value(pooled)[0], self.ridits.jacobian(pooled)[0]
+        own = table[:, self.cells]
+        pooled = self.pooled(table)
+        each = np.arange(len(table))
+        ridits = self.ridits.value(pooled)[0]
+        ridit_jacobian = self.ridits.jacobian(pooled)[0]
         total[each, self.cells, each, self.cells] += self.given(ridits).curvature(own, weights)
 
         sides = self._either_side(ridits)
@@ -99,7 +105,8 @@ class _Term:
         def summed(step: Array | float) -> float:
             return float(np.nansum(weights * self.given(ridits + step).value(own)))
 
-        steps, base = _STEP * np.eye(len(ridits)), summed(0.0)
+        steps = _STEP * np.eye(len(ridits))
+        base = summed(0.0)
         differences = np.array([summed(step) - base for step in steps])
         second = np.empty_like(steps)
         for i, j in combinations_with_replacement(range(len(steps)), 2):
@@ -115,8 +122,10 @@ class OnRidits(Function):
     is_scale_free = True
 
     def __init__(self, terms: list[_Term], n_strata: int) -> None:
-        self._terms, self._n_strata = terms, n_strata
-        self._height, self._width = terms[-1].rows.stop, terms[-1].cells.stop
+        self._terms = terms
+        self._n_strata = n_strata
+        self._height = terms[-1].rows.stop
+        self._width = terms[-1].cells.stop
         self.size = n_strata * self._height
 
     def _tables(self, p: Array) -> Array:

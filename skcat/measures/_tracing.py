@@ -59,7 +59,8 @@ class _Product(_Symbol):
     """A number times powers of sums of cells. The sum of all cells is 1, and is left out."""
 
     def __init__(self, factor: float, powers: dict[Sum, float], n_cells: int) -> None:
-        self.factor, self.n_cells = factor, n_cells
+        self.factor = factor
+        self.n_cells = n_cells
         self.powers = {s: power for s, power in powers.items() if power and factor and min(s) < 1}
 
     @classmethod

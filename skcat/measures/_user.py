@@ -18,7 +18,9 @@ _IMAGINARY_STEP = 1e-60
 _CHECK_STEP = 1e-6
 # Two derivatives agree within this share, or within this share of the value's own rounding.
 # The differences that check them are found a little more closely.
-_AGREEMENT, _ROUNDING_OF_VALUE, _DIFFERENCES_TOLERANCE = 1e-6, 1e-14, 1e-7
+_AGREEMENT = 1e-6
+_ROUNDING_OF_VALUE = 1e-14
+_DIFFERENCES_TOLERANCE = 1e-7
 
 
 class UserMeasure(Measure):
@@ -47,7 +49,9 @@ class UserFunction(Function):
     is_scale_free = True
 
     def __init__(self, function: Callable[[Array], Any], name: str, shape: tuple[int, ...]) -> None:
-        self.function, self.name, self.shape = function, name, shape
+        self.function = function
+        self.name = name
+        self.shape = shape
         # Uneven, so that no symmetry hides a wrong derivative.
         self.probe = np.random.default_rng(0).uniform(0.5, 1.5, math.prod(shape))
         self.size = self._count_components()
@@ -104,7 +108,8 @@ class UserFunction(Function):
             jacobian = self._complex_step(point)
             # The function may take another branch here than it did at the probe.
             move = _CHECK_STEP * point * self.probe
-            above, below = self._real_value(point + move), self._real_value(point - move)
+            above = self._real_value(point + move)
+            below = self._real_value(point - move)
             slack = _AGREEMENT * np.abs(jacobian) @ move + _ROUNDING_OF_VALUE * np.abs(above)
             if (np.abs((above - below) / 2 - jacobian @ move) <= slack).all():
                 return jacobian

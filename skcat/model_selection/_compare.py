@@ -92,10 +92,8 @@ def compare(
         scores = None if cv is None else held_out_scores(candidates, cv, scoring, n_jobs, verbose)
     frame = as_frame(fits, ["deviance", "pearson_chi2", "df_resid", "aic", "bic", "aic_deviance"])
     frame.insert(3, "pvalue", [fit.deviance_pvalue for fit in fits])
-    frame["delta_aic"], frame["delta_bic"] = (
-        criterion_differences(fits, "aic"),
-        criterion_differences(fits, "bic"),
-    )
+    frame["delta_aic"] = criterion_differences(fits, "aic")
+    frame["delta_bic"] = criterion_differences(fits, "bic")
     reason = candidates.data.design.why_no_bic
     if reason and 0 < (n_lacking := frame["delta_bic"].isna().sum()) < len(fits):
         warn(

@@ -284,7 +284,8 @@ def _arrange(data: PlotData, x: Any, by: Any, panels: Any) -> _Layout:
             panelled = split
             others = others[len(split) :]
     if not coloured:
-        coloured, others = others, []
+        coloured = others
+        others = []
     parts = on_axis, coloured, others, panelled
     return _Layout(*([dimensions[place] for place in part] for part in parts))
 

@@ -61,7 +61,8 @@ def bounds(
 
 def _limits(data: TableData, axes: Axes) -> Array:
     """Two rows: the counts that are certainly in each cell of a margin, and that may be."""
-    sizes, shown = [data.shape[axis] for axis in axes], data.codes[:, list(axes)]
+    sizes = [data.shape[axis] for axis in axes]
+    shown = data.codes[:, list(axes)]
     size = int(count_completions(shown, sizes).sum())
     MATRIX_ENTRIES.check(
         size * (len(data.names) if len(data.zeros) else 1),
@@ -74,7 +75,9 @@ def _limits(data: TableData, axes: Axes) -> Array:
         codes[:, list(axes)] = codes_of_cells(cells, sizes)
         n_zeros = sum_matching(codes, data.zeros, np.ones(len(data.zeros)), data.shape)
         is_possible = n_zeros < count_completions(codes, data.shape)
-        rows, cells = rows[is_possible], cells[is_possible]
-    counts, is_certain = data.counts[rows], np.bincount(rows)[rows] == 1
+        rows = rows[is_possible]
+        cells = cells[is_possible]
+    counts = data.counts[rows]
+    is_certain = np.bincount(rows)[rows] == 1
     size = count_cells(data.shape, axes)
     return np.array([np.bincount(cells, each, size) for each in (counts * is_certain, counts)])

@@ -38,7 +38,8 @@ class DeltaMethod:
     """The margins of `data` within its strata."""
 
     def __init__(self, data: TableData, strata: Strata) -> None:
-        self._data, self._n_strata = data, len(strata)
+        self._data = data
+        self._n_strata = len(strata)
         self._stratum = strata.locate(data.codes)
         self._has_gap = data.codes < 0
         self._root = data.variance.root(data.counts)
@@ -118,7 +119,8 @@ class DeltaMethod:
         if bound.moments is not None:
             each = [self._by_moments(bound.function, bound.moments, axes) for axes in margins]
             return np.stack(each, axis=1)
-        function, n_cells = bound.function, count_cells(self._data.shape, margins[0])
+        function = bound.function
+        n_cells = count_cells(self._data.shape, margins[0])
         MATRIX_ENTRIES.check(
             self._n_strata * len(margins) * n_cells, "This measure", "Use smaller margins."
         )
@@ -150,10 +152,8 @@ class DeltaMethod:
         is_whole = ~self._has_gap[:, axes].any(axis=1)
         for stratum in np.unique(self._stratum[is_whole]):
             rows = np.flatnonzero(is_whole & (self._stratum == stratum))
-            statistics, counts = (
-                moments.at(self._data.codes[rows][:, axes]),
-                self._data.counts[rows],
-            )
+            statistics = moments.at(self._data.codes[rows][:, axes])
+            counts = self._data.counts[rows]
             means = counts[None] @ statistics / counts.sum()
             results[0, stratum] = function.value(means)[0]
             by_row = np.zeros((function.size, len(self._stratum)))

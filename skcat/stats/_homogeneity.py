@@ -205,7 +205,8 @@ def _exchangeable_test(singles: Array, pairs: Array) -> ChiSquareTest:
     """From orthonormal contrasts of the margins, which are then uncorrelated."""
     from scipy.linalg import helmert
 
-    n_variables, totals = len(singles), singles.sum(axis=0)
+    n_variables = len(singles)
+    totals = singles.sum(axis=0)
     covariance = (np.diag(totals) - pairs.sum(axis=(0, 2)) / n_variables) / (n_variables - 1)
     return quadratic_test(helmert(n_variables) @ singles, covariance, totals / n_variables)
 
@@ -263,7 +264,8 @@ def caussinus(X: Any, *, sample_weight: Any = None, categories: Any = None) -> C
     (11.978, 3)
     """
     data = repeated_table(X, sample_weight, categories, "caussinus")
-    narrow, wide = _fit("symmetry", data), _fit("quasi_symmetry", data)
+    narrow = _fit("symmetry", data)
+    wide = _fit("quasi_symmetry", data)
     return wide.compare_lr_test(narrow)
 
 

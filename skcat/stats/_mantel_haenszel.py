@@ -134,19 +134,22 @@ class _Variable(NamedTuple):
     def of(cls, codes: Array, stratum: Array, counts: Array, scores: Array | None) -> "_Variable":
         rows = np.arange(len(codes))
         if scores is None:
-            columns, entries = np.unique(codes, return_inverse=True)[1], np.ones(len(codes))
+            columns = np.unique(codes, return_inverse=True)[1]
+            entries = np.ones(len(codes))
         else:
             # From an origin inside each stratum, equal scores are exactly zero and large ones
             # lose no digits.
             origins = scores[codes[np.unique(stratum, return_index=True)[1]]]
-            columns, entries = np.zeros_like(rows), scores[codes] - origins[stratum]
+            columns = np.zeros_like(rows)
+            entries = scores[codes] - origins[stratum]
         values = sparse.csr_array((entries, (rows, columns)))
         totalling = sparse.csr_array((counts, (stratum, rows)))
         return cls(values, totalling @ values, totalling @ (values * values))
 
     def scatter(self, strata: slice, totals: Array) -> Array:
         """The centred sums of squares and products, flattened to a row for each stratum."""
-        sums, squares = self.sums[strata].toarray(), self.squares[strata].toarray()
+        sums = self.sums[strata].toarray()
+        squares = self.squares[strata].toarray()
         raw = squares[:, :, None] * np.eye(sums.shape[1])
         centring = sums[:, :, None] * (sums / totals[strata, None])[:, None, :]
         return (raw - centring).reshape(len(sums), -1)
@@ -154,7 +157,8 @@ class _Variable(NamedTuple):
 
 def _test(first: _Variable, second: _Variable, counts: Array, totals: Array) -> ChiSquareTest:
     """The sums of products against their mean and covariance under permutation."""
-    height, width = first.values.shape[1], second.values.shape[1]
+    height = first.values.shape[1]
+    width = second.values.shape[1]
     CONSTRAINTS.check(
         height * width, "This test", 'Merge categories, or use kind="means" or "correlation".'
     )

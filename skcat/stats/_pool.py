@@ -78,7 +78,8 @@ def pool(results: Any, *, alpha: float = 0.05, df: float | None = None) -> pd.Da
     if df is not None and not (isinstance(df, Real) and df > 0):
         raise ValueError(f"df must be a positive number, not {df!r}.")
     analyses = _read_all(results)
-    names, n_fits = analyses[0].params.index, len(analyses)
+    names = analyses[0].params.index
+    n_fits = len(analyses)
     estimates = np.array([each.params.to_numpy() for each in analyses])
     variances = np.array([each.bse.to_numpy() for each in analyses]) ** 2
     _warn_of_failures(analyses, ~np.isfinite(estimates + variances))

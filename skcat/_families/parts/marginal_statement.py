@@ -158,7 +158,8 @@ def state_marginal(
     if covariates is not None and formula is None:
         raise ValueError("covariates are for use in a formula, and there is none.")
     if design is not None:
-        (matrix, labels), claim = stack.given_design(design), "follows the given design"
+        matrix, labels = stack.given_design(design)
+        claim = "follows the given design"
     elif formula is not None:
         matrix, labels = stack.formula_design(formula, covariates, coding)
         claim = f"follows {formula}"

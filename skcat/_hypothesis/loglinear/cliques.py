@@ -57,7 +57,8 @@ class Cliques:
     """The cliques of a hierarchy's triangulation, and the conversions between their vectors."""
 
     def __init__(self, hierarchy: Hierarchy) -> None:
-        self.hierarchy, self.shape = hierarchy, hierarchy.shape
+        self.hierarchy = hierarchy
+        self.shape = hierarchy.shape
         self.tree = junction_tree(hierarchy.terms).with_singletons(range(len(self.shape)))
         self.margins = Margins(Strata.none(self.shape), self.tree.cliques)
         self._bases: list[tuple[Array, Basis]] = []
@@ -150,14 +151,16 @@ class Cliques:
 
     def within(self, strata: Strata) -> Array:
         """The cells that some of these `strata` reach."""
-        clique, potentials = self.home(strata.axes), np.ones(self.margins.size)
+        clique = self.home(strata.axes)
+        potentials = np.ones(self.margins.size)
         potentials[self.cells(clique)] = np.isin(self.keys(clique, strata.axes), strata.keys)
         return (potentials if potentials.all() else self.probabilities(potentials)) > 0
 
     @cached_property
     def design(self) -> CliqueDesign:
         """A column for each of the hierarchy's parameters, in its own coding."""
-        hierarchy, triplets = self.hierarchy, []
+        hierarchy = self.hierarchy
+        triplets = []
         MATRIX_ENTRIES.check(
             sum(int(self.sizes[self.home(term)]) for term in hierarchy.terms),
             "This model's design",
@@ -165,7 +168,8 @@ class Cliques:
         )
         for term, start in zip(hierarchy.terms, hierarchy.starts, strict=False):
             # A term's first factor changes fastest.
-            clique, axes = self.home(term), term[::-1]
+            clique = self.home(term)
+            axes = term[::-1]
             own = _contrasts(tuple(self.shape[axis] for axis in axes), hierarchy.coding)
             part = own[self.keys(clique, axes)].tocoo()
             triplets.append((part.data, part.row + self.margins.starts[clique], part.col + start))
@@ -173,7 +177,8 @@ class Cliques:
 
     def _shifts(self) -> Sparse:
         """A root other than the first shares a constant with the first."""
-        separators, triplets = self._separators, []
+        separators = self._separators
+        triplets = []
         for clique, parent in list(enumerate(self.tree.parents))[1:]:
             for sign, holder in ((1.0, clique), (-1.0, max(parent, 0))):
                 columns = separators.starts[clique] + self.keys(holder, separators.axes[clique])

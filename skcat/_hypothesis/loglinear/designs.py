@@ -29,7 +29,8 @@ _SMALLER_MODEL = "Drop high-order terms, or leave out or coarsen variables with 
 _CONSTANT = 1e-7
 # With columns of length one: no Cholesky pivot below the first means full rank, with no further
 # work, and a pivot or singular value below the second marks a dependent column.
-_CLEAR_PIVOT, _DEPENDENT = 1e-2, 1e-11
+_CLEAR_PIVOT = 1e-2
+_DEPENDENT = 1e-11
 # Smaller entries of a null vector are rounding, and would mark parameters as not estimable.
 _NULL_ENTRY = 1e-8
 # With this many parameters for each entry of a row, summing the entries' products beats BLAS.
@@ -123,7 +124,8 @@ class Design(ABC):
     def _reduce(self, support: Array, gram: Array, norms: Array) -> Basis:
         """Keep independent columns, by a pivoted Cholesky factor of their scaled Gram matrix."""
         factor, pivots, rank, _ = linalg.lapack.dpstrf(gram, tol=_DEPENDENT)
-        kept, dropped = pivots[:rank] - 1, pivots[rank:] - 1
+        kept = pivots[:rank] - 1
+        dropped = pivots[rank:] - 1
         null = np.zeros((self.n_params, len(dropped)))
         null[dropped, np.arange(len(dropped))] = 1.0
         if rank and len(dropped):
@@ -168,7 +170,8 @@ class MatrixDesign(Design):
     def membership(self) -> Array | Sparse:
         """The 0/1 matrix that sums cells into their groups."""
         assert self.groups is not None
-        size, n_groups = len(self.groups), self.groups.max() + 1
+        size = len(self.groups)
+        n_groups = self.groups.max() + 1
         if is_faster_dense((n_groups, size)):
             return (np.arange(n_groups)[:, None] == self.groups).astype(float)
         entries = (np.ones(size), self.groups, np.arange(size + 1))
@@ -257,7 +260,8 @@ class MatrixDesign(Design):
             return None
         order = np.argsort(self.groups, kind="stable")
         places = np.flatnonzero(np.diff(self.groups[order]) == 0)
-        first, second = order[places], order[places + 1]
+        first = order[places]
+        second = order[places + 1]
         return first, second, MatrixDesign(self.matrix[second] - self.matrix[first])
 
     def profile_information(self, weights: Array) -> Array:
@@ -265,7 +269,8 @@ class MatrixDesign(Design):
         if self._pairs is None:
             return super().profile_information(weights)
         first, second, differences = self._pairs
-        first, second = weights[first], weights[second]
+        first = weights[first]
+        second = weights[second]
         return differences.information(first * divide(second, first + second))
 
     @property
@@ -340,7 +345,8 @@ class TensorDesign(Design):
 
         A parameter is the log in its own cell less the parameters of lower order there.
         """
-        params, order = logs[self._places], np.argsort(self._places)
+        params = logs[self._places]
+        order = np.argsort(self._places)
         for axis, levels in enumerate(self.cells.T):
             without = self._places - levels * math.prod(self.shape[axis + 1 :])
             lower = order[np.searchsorted(self._places, without, sorter=order)]

@@ -17,7 +17,8 @@ def facial_set(component: LoglinearComponent, occupied: Array) -> Array:
 
     The cheap tests come first: if the occupied cells determine every parameter, no cell can vanish.
     """
-    design, support = component.design, component.allowed
+    design = component.design
+    support = component.allowed
     if design is None or np.array_equal(occupied, support):
         return occupied
     if design.groups is not None:

@@ -105,7 +105,8 @@ class Hierarchy:
     def layout(self, axes: Axes) -> tuple[Array, Array]:
         """The parameters within `axes`: their numbers, and their rows of `TensorDesign.cells`."""
         if axes not in self._layouts:
-            numbers, cells = [], []
+            numbers = []
+            cells = []
             for number in self._within(axes):
                 numbers.append(np.arange(self.starts[number], self.starts[number + 1]))
                 rest = np.arange(len(numbers[-1]))
@@ -156,9 +157,11 @@ def contrasts(table: Array, n_axes: int, coding: str) -> Array:
     for axis in range(n_axes):
         table = table.swapaxes(0, axis)
         if coding == "dummy":
-            base, levels = table[:1], table[1:]
+            base = table[:1]
+            levels = table[1:]
         else:
-            base, levels = table.mean(axis=0, keepdims=True), table[:-1]
+            base = table.mean(axis=0, keepdims=True)
+            levels = table[:-1]
         table = np.concatenate([base, levels - base]).swapaxes(0, axis)
     return table
 
@@ -168,7 +171,8 @@ def contrast_variances(variances: Array, coding: str) -> Array:
     for axis, size in enumerate(variances.shape):
         variances = variances.swapaxes(0, axis)
         if coding == "dummy":
-            base, levels = variances[:1], variances[1:]
+            base = variances[:1]
+            levels = variances[1:]
         else:
             with np.errstate(invalid="ignore"):
                 levels = variances[:-1] * (1 - 2 / size)

@@ -85,7 +85,8 @@ class _Designed:
     power: int = 1
 
     def __post_init__(self) -> None:
-        joint, self._axes = self.fit.hypothesis.joint, self.component.space.axes[0]
+        joint = self.fit.hypothesis.joint
+        self._axes = self.component.space.axes[0]
         self._hierarchy = joint if isinstance(joint, Hierarchy) else None
         assert self.component.design is not None
         self.numbers = np.arange(self.component.design.n_params)
@@ -114,7 +115,8 @@ class _Designed:
 
     @property
     def values(self) -> Array:
-        point, support = self._point, self._point > 0
+        point = self._point
+        support = self._point > 0
         logs = np.log(np.where(support, point, 1.0)) - self.component.offset
         if self.fit.solution.step is not None:
             logs += divide(self.fit.fitted.margins(self.component.space) - point, point)
@@ -149,7 +151,8 @@ class JointParameters:
     """Values, variances and covariances. Those of parameters in `unknown` mean nothing."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, hypothesis = fit, fit.hypothesis
+        self._fit = fit
+        hypothesis = fit.hypothesis
         joint = hypothesis.joint
         assert joint is not None
         self._components: list[_Saturated | _Designed] = []
@@ -169,7 +172,8 @@ class JointParameters:
         return self._fit.covariance.terms[0].factor
 
     def _add_components(self) -> None:
-        fit, hypothesis = self._fit, self._fit.hypothesis
+        fit = self._fit
+        hypothesis = self._fit.hypothesis
         joint = hypothesis.joint
         for power, component in hypothesis.components:
             if isinstance(joint, Hierarchy) and component.design is None:
@@ -263,8 +267,10 @@ def deviations_from_stratum_sizes(fit: Fit, sandwich: Sandwich) -> Array | float
     The likelihood holds those sizes fixed. Scaling one stratum keeps the model true, and moves
     only the parameters that fit the strata's totals.
     """
-    hypothesis, scores = fit.hypothesis, sandwich.scores
-    joint, strata = hypothesis.joint, hypothesis.strata
+    hypothesis = fit.hypothesis
+    scores = sandwich.scores
+    joint = hypothesis.joint
+    strata = hypothesis.strata
     if not strata.axes:
         return 0.0
     if isinstance(joint, Hierarchy):

@@ -17,7 +17,9 @@ class TreeParameters(JointParameters):
 
     def __init__(self, fit: Fit) -> None:
         joint = fit.hypothesis.hierarchy
-        self._fit, self._cliques, self.size = fit, cliques_of(joint), joint.n_params
+        self._fit = fit
+        self._cliques = cliques_of(joint)
+        self.size = joint.n_params
         self._components = []
         if self._cliques.is_decomposable:
             self._add_components()

@@ -30,7 +30,8 @@ class BlockParameters:
     """β = X⁺η for every block, as linear functions of the margins near the fit."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, hypothesis = fit, fit.hypothesis
+        self._fit = fit
+        hypothesis = fit.hypothesis
         constraints = constraints_of(hypothesis)
         self._features = constraints.features(fit.point)
         self._constraints = constraints.at_boundary(self._features)

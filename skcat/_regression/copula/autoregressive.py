@@ -111,7 +111,8 @@ class _Chain:
         self, starts: Array, ends: Array, correlations: Array, n_segments: Array, n_nodes: int
     ) -> None:
         self._size, self._n_members = starts.shape
-        starts, n_segments = starts.ravel(), n_segments.ravel()
+        starts = starts.ravel()
+        n_segments = n_segments.ravel()
         widths = (ends.ravel() - starts) / n_segments
         self._answers, places, self._first_segments = _runs(n_segments)
         points, shares = _rule(n_nodes)
@@ -191,7 +192,8 @@ class _Chain:
         for time in reversed(range(self._size - 1)):
             own = self._segments_at(time)
             links, before, after, kernel = steps.pop()
-            sources, targets = self._sources[links], self._targets[links]
+            sources = self._sources[links]
+            targets = self._targets[links]
             answers = self._answers[sources, None]
             members = answers - time * n_members
             ahead = (

@@ -99,7 +99,8 @@ def of_terms(
         else:
             values = _deviances(observed, _raked(np.ones_like(observed), observed))
             error = np.full(len(own), math.inf)
-        statistics[places], errors[places] = values, error + _error_from_gaps(values, shares)
+        statistics[places] = values
+        errors[places] = error + _error_from_gaps(values, shares)
     return Approximation(statistics, errors, df)
 
 
