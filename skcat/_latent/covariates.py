@@ -164,7 +164,7 @@ class CovariatePatterns:
 
     # The table
 
-    def tabulate(self, data: TableData) -> "PatternTable":
+    def tabulate(self, data: TableData) -> TableData:
         """`data` with the pattern in place of its covariates, less the rows that lack one."""
         n_patterns = len(self.examples)
         shape = [*(data.shape[axis] for axis in self.kept), n_patterns]

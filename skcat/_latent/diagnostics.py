@@ -13,6 +13,7 @@ from skcat._cells.strata import Strata
 from skcat._formula.terms import INTERCEPT
 from skcat._inference.fit import Fit
 from skcat._latent.covariates import patterns_of
+from skcat._latent.e_steps.general import ListedEStep
 from skcat._latent.logit import LogitFactor
 from skcat._latent.statement import larger_fit, plain_asymptotics
 from skcat._limits import LimitError
@@ -49,7 +50,9 @@ def diagnose_latent(
             "better one. Raise n_init until several agree.",
             ConvergenceWarning,
         )
-    seeks_flat = thorough or plain_asymptotics(fit).rows.is_cheap
+    hypothesis = plain_asymptotics(fit).hypothesis
+    is_small = ListedEStep.suits(hypothesis.network, hypothesis.widen(fit.counts.codes))
+    seeks_flat = thorough or is_small
     if empty := list(_empty_classes(fit)):
         yield from empty
     elif separated := list(_separation(fit, reported)):

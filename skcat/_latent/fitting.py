@@ -16,7 +16,6 @@ from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.labels import relabelled
 from skcat._latent.likelihoods import CompletedCounts
 from skcat._latent.newton import NetworkNewton
-from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
@@ -32,6 +31,8 @@ _CYCLES_BEFORE_CONSTRAINTS = 30
 # After this many more cycles Newton's method takes over; sooner if its steps are cheap.
 _FINISHING_CYCLES = 200
 _FINISHING_CYCLES_IF_CHEAP = 20
+# With more unknowns, one step of Newton's method costs as much as hundreds of cycles.
+_MOST_FOR_NEWTON = 1_500
 # At most this many starts are finished, and none that trails the best by this many tolerances.
 _MOST_FINISHED = 4
 _FAR_BEHIND = 100.0
@@ -52,11 +53,7 @@ def fit_latent(
         )
     given = None if start is None else hypothesis.probabilities_in(start)
     search = _Multistart(hypothesis, counts, settings)
-    first = given
-    if given is None and hypothesis.special_case is not None:
-        special = fit_latent(hypothesis.special_case, counts, settings, None)
-        first = hypothesis.probabilities_in(special.fitted)
-    best, losses = search.finish(search.explore(first))
+    best, losses = search.finish(search.explore(given))
     probabilities = hypothesis.network.contexts.normalised(best.table)
     fitted = hypothesis.table(relabelled(hypothesis, probabilities, given))
     completed = CompletedCounts(fitted, counts, hypothesis.strata) if hypothesis.marked else None
@@ -68,6 +65,7 @@ def fit_latent(
 class _Multistart:
     def __init__(self, hypothesis: LatentHypothesis, counts: Counts, settings: Settings) -> None:
         self._hypothesis = hypothesis
+        self._counts = counts
         self._settings = settings
         self._network = hypothesis.network
         self._e_step = e_step_for(self._network, hypothesis.widen(counts.codes), counts.values)
@@ -80,14 +78,32 @@ class _Multistart:
     def explore(self, given: Array | None) -> Starts:
         settings = self._settings
         unknowns = self._em.random_starts(settings.n_init, np.random.default_rng(settings.seed))
-        if given is not None:
-            unknowns[:, :1] = self._em.nearest(np.log(given + _OFF_BOUNDARY)[:, None])
+        chosen = self._starts_from_special_case() if given is None else [given]
+        if chosen:
+            logs = np.log(np.column_stack(chosen) + _OFF_BOUNDARY)
+            unknowns[:, : len(chosen)] = self._em.nearest(logs)
         n_cycles = _CYCLES_BEFORE_CONSTRAINTS if self._is_constrained else _CYCLES
         n_cycles = min(n_cycles, settings.max_iter)
         starts = self._em.explore(unknowns, n_cycles, self._tolerance)
         if self._hypothesis.is_separable and settings.n_init > 1:
             starts = self._em.explore(self._best_in_each_stratum(starts), n_cycles, self._tolerance)
         return starts
+
+    def _starts_from_special_case(self) -> list[Array]:
+        """Its maximum, and unless the strata are separable, random starts within it.
+
+        Strata that share some parameters must start with their classes matched.
+        """
+        hypothesis = self._hypothesis
+        if (special := hypothesis.special_case) is None:
+            return []
+        tables = [fit_latent(special, self._counts, self._settings, None).fitted]
+        if not hypothesis.is_separable and self._settings.n_init > 1:
+            em = _Multistart(special, self._counts, self._settings)._em
+            rng = np.random.default_rng(self._settings.seed)
+            starts = em.probabilities(em.random_starts(self._settings.n_init - 1, rng))
+            tables += map(special.table, starts.T)
+        return list(map(hypothesis.probabilities_in, tables))
 
     def _best_in_each_stratum(self, starts: Starts) -> Array:
         """New starts, of which the first joins the strata's best, the next their second best, ….
@@ -172,7 +188,7 @@ class _Multistart:
         factors = self._network.factors
         if self._is_constrained or not all(factor.has_quick_m_step for factor in factors):
             return self._newton(unknowns, n_iter).maximise()
-        suits_newton = FACTORED_PARAMETERS.allows(len(unknowns))
+        suits_newton = len(unknowns) <= _MOST_FOR_NEWTON
         n_cycles = self._settings.max_iter - n_iter
         if suits_newton:
             most = _FINISHING_CYCLES_IF_CHEAP if self._e_step.is_cheap else _FINISHING_CYCLES

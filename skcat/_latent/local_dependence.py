@@ -36,9 +36,9 @@ def bivariate_residuals(fit: Fit) -> pd.Series:
     # The tables of all the pairs are the blocks of one matrix, as in a Burt table.
     observed = dense((one_hot.T * counts) @ one_hot)
     expected = _expected_if_independent(fit, items, is_seen)
-    for first, second in _pairs_left(fit, items):
-        block = np.ix_(*(starts[at] + np.arange(sizes[at]) for at in (first, second)))
-        expected[block] = _expected_table(fit, items[first], items[second])
+    for pair in _pairs_left(fit, items):
+        block = np.ix_(*(starts[at] + np.arange(sizes[at]) for at in pair))
+        expected[block] = _expected_table(fit, *(items[at] for at in pair))
 
     terms = divide((observed - expected) ** 2, expected)
     pearson = np.add.reduceat(np.add.reduceat(terms, starts, axis=0), starts, axis=1)

@@ -162,6 +162,7 @@ class LatentMarkovModel(CovariatePredictor):
         data = larger.data
         states = range(len(data.names) - len(panel.waves), len(data.names))
         first = (*larger.strata.axes, states[0])
+        named: list[tuple[Factor, list]]
         named = [(self._class_factor(larger, (first,)), [*map(larger.name, first)])]
         steps = tuple(pairwise(states))
         staying = 1 + _STAYING * self.n_classes * np.eye(self.n_classes).ravel()
@@ -185,10 +186,12 @@ def _long_panel(data: TableData, occasions: Occasions, answers: list[int]) -> _P
         times = tuple(name for name in places if name in occasions.times)
         return _Panel(times, [(places[time],) for time in times])
     is_kept = np.array([[name in places for name in wave] for wave in occasions.waves])
-    kept_items = is_kept.any(axis=0)
+    kept_items = [any(own) for own in is_kept.T]
     labels = []
     waves = []
-    for time, wave in compress(zip(occasions.times, occasions.waves, strict=True), is_kept.any(1)):
+    for time, wave in compress(
+        zip(occasions.times, occasions.waves, strict=True), map(any, is_kept)
+    ):
         if lacking := [name for name in compress(wave, kept_items) if name not in places]:
             raise ValueError(
                 f"Every wave must have the same items, but there is no {show(lacking)}."
@@ -236,7 +239,7 @@ def _check_order_of_items(data: TableData, panel: _Panel) -> None:
     for wave in panel.waves[1:]:
         for own, axis in zip(first, wave, strict=True):
             by_name = [len(_common_name([data.names[a], data.names[axis]])) for a in first]
-            by_labels = [data.labels[a] == data.labels[axis] for a in first]
+            by_labels = [int(data.labels[a] == data.labels[axis]) for a in first]
             # Names decide where they can.
             likeness = by_name if len(set(by_name)) > 1 else by_labels
             if likeness[first.index(own)] < max(likeness):

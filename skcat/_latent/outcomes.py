@@ -78,7 +78,8 @@ def read_outcome(X: Any, y: Any, schema: Schema, sample_weight: Any) -> Outcome:
 
 
 def _read(values: Any, name: str) -> Covariate:
-    outcome = read_covariates({name: values})[0][name]
+    is_boolean = pd.api.types.infer_dtype(values) == "boolean"
+    outcome = read_covariates({name: values}, [name] * is_boolean)[0][name]
     if isinstance(outcome, Column):
         remedy = "Read numbers as numbers, or merge categories."
         RESPONSE_CATEGORIES.check(len(outcome.labels), f"The outcome {name!r}", remedy)

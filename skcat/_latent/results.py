@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from skcat._inference.fit import Fit
 from skcat._inference.reference import ChiSquareTest
@@ -78,6 +79,16 @@ class IncompleteResults(Results):
     >>> round(model.results_.deviance, 4), model.results_.n_starts_at_best
     (0.1125, 20)
     """
+
+    @cached_property
+    def llf(self) -> float:
+        """Σ n log p, given any strata and covariates."""
+        # The E-step is far quicker than the fitted table where there are many items.
+        asymptotics = plain_asymptotics(self._fit)
+        logs = asymptotics.rows.log_probabilities(asymptotics.probabilities)
+        totals = self._fit.hypothesis.totals
+        of_strata = special.xlogy(totals, totals / totals.sum()).sum()
+        return float(asymptotics.rows.weights @ logs - of_strata)
 
     @property
     def n_starts_at_best(self) -> int:

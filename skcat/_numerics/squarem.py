@@ -25,8 +25,9 @@ _SMALL = 1e-2
 _MOVING = 1e-6
 # A probability that is taken to be zero is kept at this trace, to see whether it would grow.
 _TRACE = 1e-30
-# If it does grow, it restarts from this value.
+# If it does grow, it restarts from this value, and is left alone for at least so many cycles.
 _RESTART = 1e-4
+_LEAST_SPARED = 5
 
 
 class EMStep(NamedTuple):
@@ -117,11 +118,12 @@ def maximise_with_zeros(
 
     EM only approaches the boundary, so this is an active-set method. A small probability that
     shrinks is put at a trace. The zero stands if the trace does not grow, which is the
-    Karush-Kuhn-Tucker condition. Otherwise it restarts, and is not put at a trace again.
+    Karush-Kuhn-Tucker condition. Otherwise it restarts, and is not put at a trace again until the
+    run is twice as long: it may have grown only because the others had not yet converged.
     `row_weight` is the weight of a typical row of the data.
     """
     bound: Array | float = FIRST_BOUND
-    restarted = np.zeros(probabilities.shape, dtype=bool)
+    spared_until = np.zeros(probabilities.shape, dtype=int)
     for n_iter in range(1, n_cycles + 1):
         is_trace = probabilities < np.sqrt(_TRACE)
         cycle = squarem_cycle(em, probabilities, bound, held=is_trace)
@@ -131,12 +133,12 @@ def maximise_with_zeros(
         # Probabilities given something that has only a trace itself do not matter.
         matters = cycle.counts > np.sqrt(_TRACE) * row_weight * probabilities
         is_small &= matters & ~is_trace
-        shrinks = is_small & ~restarted & (cycle.change < -_MOVING)
+        shrinks = is_small & (n_iter > spared_until) & (cycle.change < -_MOVING)
         grows = is_trace & (cycle.change > _MOVING)
         is_still = np.abs(cycle.change[is_small]).max(initial=0.0) < _MOVING
         if cycle.error < settings.tol and is_still and not (grows & matters).any():
             return EMResult(cycle.values * ~is_trace, n_iter, True)
-        restarted |= grows
+        spared_until[grows] = 2 * n_iter + _LEAST_SPARED
         moved = np.where(grows, _RESTART, np.where(shrinks | is_trace, _TRACE, cycle.values))
         probabilities = em.from_logs(floored_logs(moved))
         bound = cycle.bound

@@ -12,7 +12,7 @@ from skcat._table.checks.labels import warn_of_labels
 from skcat._table.checks.layout import warn_of_repeated_subjects
 from skcat._table.data import TableData
 from skcat._table.declare import declare, declared_categories
-from skcat._table.reading.source import as_source, column_names, select_values
+from skcat._table.reading.source import as_source, categorical_columns, column_names, select_values
 from skcat._table.rows import group_rows
 
 
@@ -41,6 +41,7 @@ def tabulate_survey(X: Any, categories: Any, **design: Any) -> tuple[TableData, 
         counts=counts,
         zeros=codes[:0],
         ordered=tuple(variable.ordered for variable in variables),
+        categorical=categorical_columns(source),
         design=Survey(codes, variance, sizes, 1 / scale, sample.stratum_labels(), sample.names),
     )
     data = declare(data, categories, None)

@@ -107,9 +107,11 @@ class TangentSpace:
 
     def invert(self, precision: Array) -> tuple[Array, Array]:
         """A root of the covariance of s in the tangent space, and its unidentified directions."""
-        reduced = self.tangent.T @ precision @ self.tangent
+        is_whole = not len(self.jacobian)
+        reduced = precision if is_whole else self.tangent.T @ precision @ self.tangent
         if cholesky(reduced - _UNIDENTIFIED * np.eye(len(reduced))) is not None:
-            return self.tangent @ inverse_root(reduced), self.tangent[:, :0]
+            root = inverse_root(reduced)
+            return root if is_whole else self.tangent @ root, self.tangent[:, :0]
         values, vectors = np.linalg.eigh(reduced)
         vectors = self.tangent @ vectors
         known = values > _UNIDENTIFIED

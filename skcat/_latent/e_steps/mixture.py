@@ -38,6 +38,7 @@ class _OneHot(NamedTuple):
     frequent: Array
     cases: Array
     rare: Sparse
+    rare_transposed: Sparse
 
     def times(self, by_case: Array) -> Array:
         """Sum the rows of `by_case` over each row's cases. The result has a column for each row."""
@@ -50,7 +51,7 @@ class _OneHot(NamedTuple):
         """Add each column of `by_row` to the rows of `by_case` for that row's cases."""
         by_case[: self.frequent.shape[1]] += (by_row @ self.frequent).T
         if len(self.cases):
-            by_case[self.cases] += self.rare.T @ by_row.T
+            by_case[self.cases] += self.rare_transposed @ by_row.T
 
 
 class _Prior(NamedTuple):
@@ -132,11 +133,12 @@ class MixtureEStep(EStep):
     def _batch(self, rows: slice) -> _OneHot:
         frequent = self._frequent[rows]
         if self._n_cases == frequent.shape[1]:
-            return _OneHot(rows, frequent, np.zeros(0, dtype=np.intp), self._rare)
+            return _OneHot(rows, frequent, np.zeros(0, dtype=np.intp), self._rare, self._rare)
         rare = self._rare[rows]
         cases = np.unique(rare.indices)
         cases = cases[cases < self._n_cases - frequent.shape[1]]
-        return _OneHot(rows, frequent, frequent.shape[1] + cases, rare[:, cases])
+        rare = rare[:, cases]
+        return _OneHot(rows, frequent, frequent.shape[1] + cases, rare, rare.T)
 
     def _by_batch(self, probabilities: Array) -> Iterator[tuple[_OneHot, Array, Array, Array]]:
         """For each batch: the rows' logs (start, row), their unnormalised posteriors (class, start,

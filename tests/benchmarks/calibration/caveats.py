@@ -49,6 +49,8 @@ CAVEATS = [
     # The boundary.
     Caveat("Tests use df =", "fit|nested"),
     Caveat("Standard errors hold them fixed", "fit|nested|interval|residual"),
+    Caveat("A class is empty|classes are separated", _EVERYTHING),
+    Caveat("so G² is not chi-square", "fit|residual cell"),
     Caveat("held there for the standard errors", "interval"),
     # Log-multiplicative terms.
     Caveat("weak beside chance", "fit|nested|interval|residual"),

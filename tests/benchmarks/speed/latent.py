@@ -15,10 +15,10 @@ N_STARTS, N_CLASSES, N_CATEGORIES, MISSING = 10, 5, 4, 0.1
 WORK = "5 latent classes, {:,}, {} × 4, gaps"
 
 
-def _answers(chances, rng):
+def _answers(chances, rng, missing=MISSING):
     """Columns v0, v1, … drawn from chances (person, column, category), with gaps at random."""
     codes = (rng.random((*chances.shape[:2], 1)) > chances.cumsum(axis=2)[:, :, :-1]).sum(axis=2)
-    return pd.DataFrame(codes).add_prefix("v").mask(rng.random(codes.shape) < MISSING)
+    return pd.DataFrame(codes).add_prefix("v").mask(rng.random(codes.shape) < missing)
 
 
 def classes(n_people=10_000, n_items=20, seed=0):
@@ -53,6 +53,19 @@ def _as_high(ours, theirs):
     return Check("llf short by", max(theirs - ours, 0.0), 0.01)
 
 
+def _in_stepmix(ours, n_classes, *data, **options):
+    """StepMix's run, and the check that our maximum is as high."""
+    if not find_spec("stepmix"):
+        return Run(absence="SKIPPED: stepmix is not installed"), []
+    from stepmix.stepmix import StepMix
+
+    options |= {"n_init": N_STARTS, "random_state": 0, "progress_bar": 0}
+    peer = StepMix(n_classes, measurement="categorical_nan", **options)
+    with warnings.catch_warnings(action="ignore"):
+        theirs = timed(partial(peer.fit, *data))
+    return theirs, [_as_high(ours.value.llf, peer.score(*data) * len(data[0]))]
+
+
 def polca():
     """The answers are drawn from five classes, and 10% are missing. Each side makes ten
     starts. poLCA has ``nrep=10`` and ``na.rm=FALSE``."""
@@ -65,16 +78,8 @@ def polca():
 def stepmix():
     """The same data. StepMix has ``n_init=10``, and gives no standard errors."""
     records = classes()
-    ours, checks = _timed(LatentClassModel(N_CLASSES), records, "params"), []
-    theirs = Run(absence="SKIPPED: stepmix is not installed")
-    if find_spec("stepmix"):
-        from stepmix.stepmix import StepMix
-
-        options = {"n_init": N_STARTS, "random_state": 0, "progress_bar": 0}
-        peer = StepMix(N_CLASSES, measurement="categorical_nan", **options)
-        with warnings.catch_warnings(action="ignore"):
-            theirs = timed(partial(peer.fit, records))
-        checks = [_as_high(ours.value.llf, peer.score(records) * len(records))]
+    ours = _timed(LatentClassModel(N_CLASSES), records, "params")
+    theirs, checks = _in_stepmix(ours, N_CLASSES, records)
     yield Line(WORK.format(*records.shape) + ", no errors", "StepMix", ours, theirs, 50, checks)
 
 
@@ -91,4 +96,36 @@ def latent_scaling():
     yield Line(work, "10 waves", ours, theirs, 1 / 15)
 
 
-ROWS = polca, stepmix, latent_scaling
+def with_covariate(n_people=5_000, seed=0):
+    """Three classes whose logits have the slopes 0, 1 and −1 in x, and 12 items with no gaps."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=n_people)
+    member = (np.outer(x, [0, 1, -1]) + rng.gumbel(size=(n_people, 3))).argmax(axis=1)
+    profiles = rng.dirichlet(np.ones(N_CATEGORIES), (3, 12))
+    return _answers(profiles[member], rng, missing=0.0).assign(x=x)
+
+
+def latent_covariates():
+    """Three classes with a continuous covariate, from the data frame to the standard errors. Each
+    side makes ten starts. StepMix fits the covariate jointly, and gives no standard errors."""
+    records = with_covariate()
+    items = records.drop(columns="x")
+    work = "3 latent classes, 5,000, 12 × 4, covariate"
+
+    def own(X, **options):
+        model = LatentClassModel(3, n_init=N_STARTS, random_state=0, **options)
+        return timed(partial(_fit, model, X, "bse"))
+
+    ours = own(records, covariates="x")
+    theirs = timed_in_r("poLCA", (items + 1).assign(x=records["x"]), job="latent_covariate")
+    checks = [_as_high(ours.value.llf, theirs.value["llf"].item())] if theirs.value else []
+    yield Line(work, "poLCA", ours, theirs, 10, checks)
+    covariate = {"structural": "covariate", "structural_params": {"method": "newton-raphson"}}
+    theirs, checks = _in_stepmix(ours, 3, items, records[["x"]], **covariate)
+    yield Line(work, "StepMix", ours, theirs, 10, checks)
+    yield Line(work, "no covariate", ours, own(items), 1 / 4)
+    larger = own(with_covariate(50_000), covariates="x")
+    yield Line(work.replace("5,000", "50,000"), "5,000", larger, ours, 1 / 15)
+
+
+ROWS = polca, stepmix, latent_scaling, latent_covariates

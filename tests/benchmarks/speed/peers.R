@@ -110,12 +110,13 @@ row_column <- function() {
   )
 }
 
-latent_classes <- function() {
-  formula <- as.formula(sprintf("cbind(%s) ~ 1", toString(names(cells))))
+latent_classes <- function(n_classes, covariate = "1") {
+  items <- setdiff(names(cells), covariate)
+  formula <- as.formula(sprintf("cbind(%s) ~ %s", toString(items), covariate))
   list(
     fit = function() {
       set.seed(1)
-      poLCA(formula, cells, nclass = 5, nrep = 10, na.rm = FALSE, verbose = FALSE)
+      poLCA(formula, cells, nclass = n_classes, nrep = 10, na.rm = FALSE, verbose = FALSE)
     },
     report = function(fit) list(llf = fit$llik)
   )
@@ -142,7 +143,8 @@ ordinal_gee <- function(formula) {
 }
 
 job <- switch(arguments[7],
-  poLCA = latent_classes(),
+  poLCA = latent_classes(5),
+  latent_covariate = latent_classes(3, "x"),
   rc = row_column(),
   geepack = regression(binary_gee),
   multgee = regression(ordinal_gee),

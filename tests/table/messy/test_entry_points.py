@@ -91,6 +91,13 @@ def survey_regression(rows):
     return [*results.params, *results.bse]
 
 
+def latent_regression(rows):
+    """With one class the covariate is read, and shows in its patterns and its design."""
+    model = skcat.LatentClassModel(1, covariates="bmi", **SEEDED)
+    results = model.fit(rows[["y", "week", "bmi"]], sample_weight=rows["n"]).results_
+    return [results.llf, results.df_resid, len(results._fit.data.patterns.names)]
+
+
 def classify(X, weights):
     model = skcat.TableClassifier(target="other").fit(X[["y"]], X["other"], sample_weight=weights)
     return model.predict_proba(X[["y"]][:3])
@@ -113,6 +120,7 @@ ENTRY_POINTS = {
     "ConstraintFitter": estimator(skcat.ConstraintFitter(), lambda fit: fit.results_.llf),
     "GeneralizedLoglinear": estimator(skcat.GeneralizedLoglinear()),
     "LatentClassModel": estimator(skcat.LatentClassModel(1, **SEEDED)),
+    "LatentClassModel(covariates=)": Entry({"answer", "covariate", "frequency"}, latent_regression),
     "LatentMarkovModel": Entry(
         {"answer", "subject", "time", "frequency"},
         lambda rows: skcat.LatentMarkovModel(1, **SEEDED).fit(as_table(rows)).results_.llf,
