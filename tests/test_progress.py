@@ -23,6 +23,11 @@ WORK = {
     "standard errors": lambda: MarginalHomogeneity().fit(datasets.load_vision()).results_.bse,
     "Still estimating": lambda: stats.estimate(datasets.load_vision(), "kappa"),
     "Still filling": lambda: SupplementedMarginsModel().fit_transform([[0, 1], [1, 0], [1, None]]),
+    "Still predicting": lambda: (
+        MarginalRegression("resp ~ age", subject="id")
+        .fit(datasets.load_ohio())
+        .results_.predicted({"age": [0]})
+    ),
     "Stepwise search": lambda: StepwiseLoglinear().fit(datasets.load_verdicts()),
 }
 

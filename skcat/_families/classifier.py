@@ -96,6 +96,7 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"sample_weight": True}
     __metadata_request__score: ClassVar = {"sample_weight": True}
 
+    @watched("fitting")
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to the features and the class.
 

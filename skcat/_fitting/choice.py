@@ -47,7 +47,7 @@ def likelihood_of(
     )
 
 
-@watched()
+@watched("fitting the saturated model")
 def _fit_saturated(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> Estimate:
     # A loose tolerance for the model must not spoil the reference that it is judged by.
     own = Settings(tol=min(settings.tol, Settings.tol))

@@ -209,7 +209,7 @@ class LatentAsymptotics(Asymptotics):
         return TableCovariance(self.point, terms, null_space=hidden if flat.size else None)
 
     @cached_property
-    @watched()
+    @watched("finding standard errors")
     def covariance(self) -> TableCovariance:
         if self.likelihood.information_kind != "observed":
             return self._expected

@@ -22,6 +22,7 @@ from skcat._latent.stating import (
     state_factors,
     study_with_latent,
 )
+from skcat._progress import watched
 from skcat._typing import Array, Axes
 from skcat.measures._margins import find_axes, margin_name
 
@@ -74,6 +75,7 @@ class LatentClassModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Covari
     name: Any = "class"
     n_init: Any = 20
 
+    @watched("predicting")
     def transform(self, X: Any) -> Array:
         """The probability of each class, as features for a later step of a pipeline.
 

@@ -98,6 +98,7 @@ class ClassPredictor(ConstraintFitter):
     def _fitted_rows(self, rows: NewRows) -> FittedRows:
         return FittedRows.of(self.results_._fit, rows.codes)
 
+    @watched("relating an outcome to the classes")
     def outcome(
         self, X: Any, y: Any, *, alpha: float = 0.05, sample_weight: Any = None
     ) -> pd.DataFrame:

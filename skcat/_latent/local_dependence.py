@@ -19,7 +19,7 @@ from skcat._progress import report_progress, watched
 from skcat._typing import Array, Axes, Sparse
 
 
-@watched()
+@watched("finding bivariate residuals")
 def bivariate_residuals(fit: Fit) -> pd.Series:
     """By pair of items, among the rows that have both. NaN for a pair that no row has."""
     codes, counts = fit.counts

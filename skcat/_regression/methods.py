@@ -155,7 +155,7 @@ def working_association(association: str, panel: Panel, is_ordered: bool) -> Wor
     return _ODDS_RATIOS[association](panel, is_ordered)
 
 
-@watched()
+@watched("fitting")
 def estimate(
     model: PanelModel, overall: Array, is_ordered: bool, options: FitOptions, variance: Variance
 ) -> tuple[IndependenceFit, RegressionEstimate]:

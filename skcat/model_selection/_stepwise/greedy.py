@@ -61,7 +61,7 @@ class GreedySearch:
         self._visited: set[Terms] = set()
         self._rows: list[PathRow] = []
 
-    @watched()
+    @watched("searching")
     def run(self, from_widest: bool) -> tuple[Terms, pd.DataFrame]:
         """The chosen model, and the path to it."""
         terms, row = self._widest() if from_widest else self._start_at(self._space.given)
