@@ -28,6 +28,7 @@ _MOST_POINTS = 2**13
 _DRAWING_WORK = 2e7
 _FEWEST_DRAWS = 2**9
 _MOST_DRAWS = 2**14
+_PILOT_DRAWS = 16
 # In few dimensions Sobol points do with fewer draws: this many, doubled for each dimension.
 _LOW_RANK_DRAWS = 2**11
 # A statistic below this is the solver's rounding of zero, where the mixture has an atom.
@@ -144,9 +145,21 @@ def _by_projections(root: Array) -> Array:
     n_draws = 2 ** int(np.log2(np.clip(_DRAWING_WORK / size**2, _FEWEST_DRAWS, _MOST_DRAWS)))
     n_draws = min(n_draws, _LOW_RANK_DRAWS << rank)
     draws = special.ndtri(np.maximum(_sobol_points(n_draws, rank), TINY))
-    columns = np.ascontiguousarray(root.T)
-    n_binding = []
+    columns = root.T
+    # The polar cone gives the complementary count, and the solver is faster for the smaller one.
+    by_polar = size == rank and _count_positive(columns, draws[:_PILOT_DRAWS]).mean() > rank / 2
+    if by_polar:
+        n_free = _count_positive(-np.linalg.inv(root), draws)
+    else:
+        n_free = np.maximum(rank - _count_positive(columns, draws), 0)
+    return np.bincount(n_free, minlength=size + 1) / n_draws
+
+
+def _count_positive(columns: Array, draws: Array) -> Array:
+    """For each draw, the columns that its projection on their cone uses."""
+    columns = np.ascontiguousarray(columns)
+    counts = np.empty(len(draws), dtype=np.intp)
     for number, draw in enumerate(draws):
-        report_progress(f"Still finding chi-bar-square weights: draw {number} of {n_draws}")
-        n_binding.append(np.count_nonzero(nonnegative_least_squares(columns, draw)))
-    return np.bincount(np.maximum(rank - np.array(n_binding), 0), minlength=size + 1) / n_draws
+        report_progress(f"Still finding chi-bar-square weights: draw {number} of {len(draws)}")
+        counts[number] = np.count_nonzero(nonnegative_least_squares(columns, draw))
+    return counts
