@@ -20,11 +20,13 @@ from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.linear_algebra import TINY, split_space
 from skcat._typing import Array
 
-# Rounding, in a singular value of the scaled contrasts, in a value that they must meet, and in a
-# null vector. A contrast shorter than the last would make its value overflow.
+# A smaller singular value of the scaled contrasts marks a dependent one.
 _DEPENDENT = 1e-10
+# The contrasts must meet their values to this tolerance.
 _MET = 1e-8
+# A smaller entry of a null vector is rounding error.
 _ZERO = 1e-14
+# A shorter contrast would make its value overflow.
 _SHORTEST = 1e-100
 
 

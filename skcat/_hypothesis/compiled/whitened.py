@@ -13,9 +13,9 @@ from skcat._typing import Array
 
 # A combination of unit-scaled constraints with less variance than this has none.
 _NO_VARIANCE = 1e-12
-# Such a combination holds if its violation is below the first of these, and fixes a shared
-# parameter if it depends on it by more than the second.
+# Such a combination holds if its violation is below this.
 _HOLDS = 1e-7
+# It fixes a shared parameter if its slope by that parameter is above this.
 _FIXES = 1e-6
 
 

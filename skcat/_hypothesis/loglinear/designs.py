@@ -27,9 +27,9 @@ from skcat._typing import Array, Axes, Sparse
 _SMALLER_MODEL = "Drop high-order terms, or leave out or coarsen variables with many categories."
 # A column that centring shrinks to this share of its entries was constant within the groups.
 _CONSTANT = 1e-7
-# With columns of length one: no Cholesky pivot below the first means full rank, with no further
-# work, and a pivot or singular value below the second marks a dependent column.
+# Columns of length one surely have full rank if no Cholesky pivot is below this.
 _CLEAR_PIVOT = 1e-2
+# A pivot or singular value below this marks a dependent column.
 _DEPENDENT = 1e-11
 # Smaller entries of a null vector are rounding, and would mark parameters as not estimable.
 _NULL_ENTRY = 1e-8

@@ -132,7 +132,11 @@ class Asymptotics:
 
     @property
     def splits_into_components(self) -> bool:
-        """Whether the covariance is a signed sum over the components of a loglinear model."""
+        """Whether the fit factorises over the components of a loglinear model.
+
+        The covariance is then a signed sum over them. It is False with gaps or latent variables,
+        on a junction tree, and for a method that weights by the counts.
+        """
         return self._splits(self.hypothesis)
 
     def _splits(self, hypothesis: Hypothesis) -> bool:

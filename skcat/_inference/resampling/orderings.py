@@ -27,11 +27,10 @@ _RESOLUTION = 1e-8
 _DRAWS_PER_VALUE = 50
 # Enumerated distances this close are merged.
 _DISTANCE_RESOLUTION = 1e-11
-# Scores that differ only by rounding are ties: in the log of a probability, for each individual
-# in a sum over the cells, and relative to a statistic that came from an iterative refit.
-_LOG_TIE = 1e-9
-_SUM_TIE = 1e-13
-_REFIT_TIE = 1e-8
+# Scores that differ only by rounding error are ties.
+_LOG_TIE = 1e-9  # in the log of a probability
+_SUM_TIE = 1e-13  # for each individual, in a sum over the cells
+_REFIT_TIE = 1e-8  # relative to a statistic from an iterative refit
 _NO_PROBABILITY = (
     "There are too many tables to enumerate, and the wider model's sufficient statistics take too "
     'many values to estimate their probabilities. Use statistic="likelihood_ratio" or "pearson", '
