@@ -28,6 +28,7 @@ _GROWTH = 4.0
 # A limit is infinite if z is below its quantile this far away, and has risen by no more than this.
 _FAR = 8.0
 _FLAT = 1e-3
+_NEAR_ZERO = 0.1
 # In logs of the distance left to a finite end: the farthest first trial, and the last.
 _FIRST_APPROACH = 3.0
 _LAST_APPROACH = 12.0
@@ -209,6 +210,7 @@ class _Bracket:
         # Pairs of z and distance, and the slope of the distance at z = 0 if it is known.
         self._points: list[tuple[float, float]] = []
         self._slope = math.nan
+        self._is_from_estimate = False
         self._accepted = 0.0
         self._rejected = math.inf
         # The nearest trial that was rejected, or whose fit failed.
@@ -219,10 +221,13 @@ class _Bracket:
     def start_at_estimate(self, slope: float) -> None:
         self._points.append((0.0, 0.0))
         self._slope = slope
+        self._is_from_estimate = True
 
     def record(self, z: float) -> None:
         if z < self._quantile:
             is_flat = bool(self._points) and z <= self._points[-1][0] + _FLAT
+            # Beside a finite estimate, a z that stays near zero only shows that the scale is short.
+            is_flat &= z > _NEAR_ZERO or not self._is_from_estimate
             self._accepted = self.trial
             is_far = self.trial >= self._far and math.isinf(self._outer)
             if is_far and (is_flat or not self._is_unbounded):
@@ -240,7 +245,7 @@ class _Bracket:
 
     def _choose_trial(self, z: float) -> None:
         root, rougher = self._interpolate()
-        size = min(self._outer, 1.0)
+        size = min(self._outer, max(self._accepted, 1.0))
         is_bracketed = self._accepted - _TOLERANCE <= root <= self._outer + _TOLERANCE
         is_near = self._errors[-1] < _NEAR_QUANTILE and abs(root - rougher) < _TOLERANCE * size
         width = self._outer - self._accepted

@@ -29,6 +29,8 @@ Interval = Literal["wald", "score", "profile"]
 
 # Beside its estimate, a width or an overshoot this small is rounding error.
 _ROUNDING = 1e-10
+# Beside the largest, a parameter's standard error this small is what the solver left of zero.
+_NO_ERROR = 1e-6
 # The individuals that are spread over a margin's cells to take its measure off the boundary.
 _ADDED = 2.0
 # The usual rule for a Wald interval of a share: at least this many with, and as many without.
@@ -63,8 +65,8 @@ def inverted_limits(tests: InvertibleTests, quantiles: Array | float, index: pd.
     is_wanted = np.array([each.has_limits for each in tests.estimands]) & np.isfinite(quantiles)
     if (is_lost := is_wanted & np.isnan(limits).any(axis=1)).any():
         warn(
-            "Some limits were not found, since the fits near them failed, and are NaN: "
-            f"{name_rows(index, is_lost)}.",
+            "Some limits were not found, and are NaN. Either the fits near them failed, or the "
+            f"quantity varies only through a survey's design: {name_rows(index, is_lost)}.",
             ConvergenceWarning,
         )
     return limits
@@ -83,10 +85,13 @@ def inverted_statistics(tests: InvertibleTests, limits: Array, index: pd.Index) 
 
 
 def design_effects(variances: Array, simple_variances: Array) -> Array:
-    """Variances under the design over those in a simple random sample; 1 where there is none."""
+    """Variances under the design over those in a simple random sample.
+
+    The effect is 1 where the design gives no variance, and NaN where only the design gives any.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         effects = variances / simple_variances
-    return np.where(effects > _ROUNDING, effects, 1.0)
+    return np.select([effects > 1 / _ROUNDING, effects > _ROUNDING], [np.nan, effects], 1.0)
 
 
 def model_tests(
@@ -131,21 +136,23 @@ def parameter_tests(
             return fit.engine.with_parameter(fit, places[k], value)
         return fit.engine.with_block(fit, cell_probability(fit.hypothesis, cells[k], value))
 
-    def estimand(k: int, value: float, se: float, design_effect: float) -> Estimand:
-        if se > 0:
-            return Estimand(value, se, se, np.nan, limits, design_effect)
-        unit = 1.0 if cells is not None else parameter_unit(fit.hypothesis, places[k])
-        if np.isfinite(value):
-            return Estimand(value, 0.0, unit / np.sqrt(fit.data.total), np.nan, limits)
-        return Estimand(value, np.nan, unit, 0.0 if cells is None else np.nan, limits)
-
     if len(places):
         # An engine that cannot hold a parameter at a value says so here.
         restricted(0, 0.0)
-    limits = (-np.inf, np.inf) if cells is None else (0.0, 1.0)
-    errors = ReportedParameters(fit.without_design).standard_errors * ~is_fixed
+    units = np.array([parameter_unit(fit.hypothesis, p) if cells is None else 1.0 for p in places])
+    values = reported.values
+    errors = ReportedParameters(fit.without_design).standard_errors
     effects = design_effects(reported.standard_errors**2, errors**2)
-    estimands = list(map(estimand, range(len(places)), reported.values, errors, effects))
+    is_noise = errors / units < _NO_ERROR * np.nanmax(errors / units, initial=0.0)
+    errors = np.where(is_fixed | is_noise, 0.0, errors)
+    scales = np.where(np.isfinite(values), units / np.sqrt(fit.data.total), units)
+    scales = np.where(errors > 0, errors, scales)
+    # A probability is NaN only if its stratum is empty, and then it has no limits.
+    start, limits = (0.0, (-np.inf, np.inf)) if cells is None else (np.nan, (0.0, 1.0))
+    estimands = [
+        Estimand(value, error, scale, start, limits, effect)
+        for value, error, scale, effect in zip(values, errors, scales, effects, strict=True)
+    ]
     return model_tests(fit, interval, estimands, restricted)
 
 

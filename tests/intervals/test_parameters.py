@@ -86,3 +86,12 @@ def test_what_is_not_calibrated_is_refused(model, reason):
         results.conf_int(interval="profile")
     with pytest.raises(ValueError, match="interval"):
         results.conf_int(interval="wilson")
+
+
+def test_a_risk_that_is_fitted_at_zero_has_zero_for_its_lower_limit():
+    counts = [[[0, 20], [1, 19]], [[5, 15], [7, 13]]]
+    model = MarginalModel(measure=Linear([[1, 0]]), strata=["x0", "x1"], formula="x0 + x1")
+    lower, upper = model.fit(Table(counts)).results_.conf_int(interval="score").loc["Intercept"]
+    assert lower == pytest.approx(0, abs=1e-9)
+    # The other arm's one event holds it below Wilson's limit for 0 of 20.
+    assert 0.05 < upper < 0.16113

@@ -71,3 +71,8 @@ def test_a_limit_is_the_edge_of_what_the_model_allows_or_else_nan():
 
     limits = confidence_limits(OneStatistic(statistic, Estimand(0.0, 1.0, 1.0)), Z)
     assert_allclose(limits, [[math.nan, 0.7]], atol=1e-5)
+
+
+def test_a_scale_that_is_far_too_short_does_not_make_a_limit_infinite():
+    tests = OneStatistic(lambda _, value: abs(value), Estimand(0.0, 0.0, 1e-9))
+    assert_allclose(confidence_limits(tests, Z), [[-(Z**2), Z**2]], rtol=1e-6)

@@ -158,9 +158,12 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
     in_cells = sparse_cells(fit)
     in_margins = too_small(margins, "marginal cells")
     messages = _notes_on_tests(fit, in_cells, in_margins) if fit.df_resid > 0 else []
-    if cause := _why_intervals_are_short(fit, in_cells, in_margins or _empty(fit, margins)):
+    cause = _why_intervals_are_short(fit, in_cells, in_margins or _empty(fit, margins))
+    if cause and draft.interval == "wald":
         messages = messages or [f"Expected counts are small: {cause}."]
         messages[0] += " The Wald intervals can be too short."
+        if fit.engine == fit.engine.linear and fit.method.maximises_likelihood:
+            messages[0] += ' Use interval="score".'
     # Small margins imply a sparse table, so the second note adds only detail.
     for note, priority in zip(messages, (Priority.CAUTION, Priority.DETAIL), strict=False):
         draft.note(note, priority)

@@ -52,7 +52,9 @@ def two_arms(populations, n):
 def drawn(populations, n):
     rng = np.random.default_rng(n)
     tables = np.vstack([rng.multinomial(n, np.ravel(shares), N_DRAWS) for shares in populations])
-    weights = np.kron(np.eye(len(populations)), np.full(N_DRAWS, 1 / N_DRAWS))
+    tables, places = np.unique(tables, axis=0, return_inverse=True)
+    by_population = places.reshape(len(populations), N_DRAWS)
+    weights = np.array([np.bincount(own, minlength=len(tables)) for own in by_population]) / N_DRAWS
     return tables.reshape(-1, *np.shape(populations[0])), weights
 
 
@@ -101,7 +103,8 @@ ROWS = [
     small_counts("probabilities", one_sample, [[p, 1 - p] for p in RISKS], (20, 30, 40, 50)),
     small_counts("difference_of_proportions", two_arms, ARMS, (20, 50)),
     small_counts("ratio_of_proportions", two_arms, ARMS, (20, 50)),
-    small_counts("kappa", one_sample, RATERS, (20, 30)),
+    small_counts("kappa", one_sample, RATERS, (20,)),
+    small_counts("kappa", drawn, RATERS, (50,)),
     small_counts("gamma", drawn, RANKS, (20, 50)),
 ]
 
