@@ -10,8 +10,10 @@ from skcat._numerics.objective import LastValue
 from skcat._regression.panel_model import PanelModel
 from skcat._typing import Array
 
-# The step of the central differences that give the derivatives of a row's information by η.
+# The step of the differences that give the derivatives of a row's information, and the Hessian.
 _DIFFERENCE = 1e-5
+# The most rows times parameters squared for which the Hessian is computed in full.
+_SMALL_PROBLEM = 50_000
 
 
 class JeffreysPenalty:
@@ -34,7 +36,9 @@ class JeffreysPenalty:
 
     def _variances(self, params: Array) -> Array:
         """The covariance of each row's η. Times the row's information, it gives the hat value."""
-        root = invert_lower(np.asarray(self._factor_at(params)))
+        if (factor := self._factor_at(params)) is None:
+            return np.zeros(())
+        root = invert_lower(factor)
         return self._model.predictor.covariances(root.T @ root)
 
     def value(self, params: Array) -> float:
@@ -52,7 +56,16 @@ class JeffreysPenalty:
         return -predictor.gradient(slopes * panel.row_weights) / (4 * _DIFFERENCE)
 
     def hessian(self, params: Array) -> Array:
-        """An approximation: the information of Heinze and Schemper's (2002) pseudo-observations.
+        """By differences in a small sample, where the penalty matters most; else approximately."""
+        if len(params) ** 2 * self._model.predictor.matrix.n_rows > _SMALL_PROBLEM:
+            return self._approximate_hessian(params)
+        gradient = self.gradient(params)
+        moved = [self.gradient(params + step) for step in _DIFFERENCE * np.eye(len(params))]
+        changes = (moved - gradient) / _DIFFERENCE
+        return (changes + changes.T) / 2
+
+    def _approximate_hessian(self, params: Array) -> Array:
+        """The information of Heinze and Schemper's (2002) pseudo-observations.
 
         Each row has as many of these as its hat value. That is exact in a saturated logit model.
         """

@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from skcat._inference.reference import PERFECT_FIT
 from skcat._numerics import sqp
 from skcat._numerics.inversion import Estimand
 from skcat._numerics.linear_algebra import divide
@@ -95,7 +96,11 @@ class _IndependenceFits(_RestrictedFits):
             [(weights, value)],
         )
         if found.stationary is None:
-            return np.nan, found.params
+            # Where the likelihood is flat the solver may wander, yet the value loses nothing.
+            is_as_good = found.loss - self._least_loss < PERFECT_FIT
+            return 0.0 if is_as_good and np.isclose(
+                weights @ found.params, value
+            ) else np.nan, found.params
         if self._interval == "profile":
             return 2 * (found.loss - self._least_loss), found.params
         # The score is the constraint's multiplier times its weights (Aitchison and Silvey 1958).
@@ -237,14 +242,16 @@ class ParameterTests:
             if weights @ direction
         ]
         model = self._fit.panel_model
-        likelihood = IndependenceLikelihood(model, barriers_of(model)[0])
-        losses = [likelihood.evaluate(each)[0] for each in candidates]
+        is_penalised = self._fit.options.is_penalised
+        objective = independence_objective(model, barriers_of(model)[0], is_penalised)
+        losses = [objective.evaluate(each)[0] for each in candidates]
         if np.isfinite(min(losses)):
             return candidates[int(np.argmin(losses))]
         if model.inverse.constrained:
             others = linalg.null_space(weights[None])
             return into_range(model, self._fit.model.overall, candidates[0], others)
-        # Cumulative probabilities have crossed, so the solver must reach the value by itself.
+        # The loss is infinite there, as when cumulative probabilities cross. So the solver must
+        # reach the value by itself.
         return points[0]
 
 
