@@ -133,6 +133,20 @@ row("poLCA", "poLCA", {
   c(fit$llik, fit$bic, sort(fit$P))
 })
 
+last <- subset(read("respiratory"), visit == 4)
+row("glm.cloglog", "MASS", {
+  fit <- glm(outcome ~ treat + age, binomial("cloglog"), last, offset = baseline, epsilon = 1e-14)
+  with_errors(fit)
+})
+row("polr.rows", "MASS", {
+  fit <- polr(factor(y) ~ trt + day, koch, method = "probit", control = list(reltol = 1e-14))
+  c(fit$zeta, -coef(fit))
+})
+row("multinom", "nnet", c(coef(multinom(y ~ trt + day, koch, reltol = 1e-14))))
+row("nominal_test", "ordinal", nominal_test(clm(factor(y) ~ trt + day, data = koch))$LRT[-1])
+row("brglmFit", "brglm2", with_errors(
+  glm(outcome ~ treat + age, binomial, last, method = "brglmFit", epsilon = 1e-10)
+))
 row("geeglm", "geepack", with_errors(geeglm(
   resp ~ age + smoke, binomial, ohio, id = id, waves = age + 3, corstr = "exchangeable"
 )))

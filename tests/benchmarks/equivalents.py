@@ -6,6 +6,7 @@ Both sides analyse the same bundled file. A row whose R package is not installed
 import subprocess
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -171,6 +172,23 @@ def survey():
     }
 
 
+def independent_rows():
+    def regression(formula, rows, **options):
+        model = skcat.MarginalRegression(formula, cov_type="model", **options)
+        return fit(model, rows.drop(columns="id"))
+
+    last = datasets.load_respiratory().query("visit == 4")
+    binary = partial(regression, "outcome ~ treat + age", last)
+    ordered = partial(regression, "y ~ trt + day", koch, measure="cumulative_logits")
+    return {
+        "glm.cloglog": with_errors(binary(link="cloglog", offset="baseline")),
+        "polr.rows": ordered(link="probit").params,
+        "multinom": regression("y ~ trt + day", koch).params,
+        "nominal_test": ordered().proportional_odds_test()["statistic"].iloc[:2],
+        "brglmFit": with_errors(binary(penalty="firth")),
+    }
+
+
 def gee_in_r():
     def trial(measure, sign=1, **options):
         return in_errors(gee("y ~ trt + day", koch, "day", measure=measure, **options), sign)
@@ -191,7 +209,8 @@ def against_r():
     script, folder = Path(__file__).with_suffix(".R"), datasets.csv_path("koch").parent
     output = subprocess.run(["Rscript", script, folder], stdout=subprocess.PIPE, check=True).stdout
     theirs = {name: values for name, *values in map(str.split, output.decode().splitlines())}
-    for name, ours in (base_r() | cmm() | gnm() | cat() | polca() | survey()).items():
+    exact = base_r() | cmm() | gnm() | cat() | polca() | survey() | independent_rows()
+    for name, ours in exact.items():
         yield name, ours, theirs.get(name), None
     for name, (ours, scale) in gee_in_r().items():
         yield name, ours, theirs.get(name), scale

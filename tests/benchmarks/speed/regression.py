@@ -3,12 +3,14 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 
 from skcat import MarginalRegression
 from tests.benchmarks.speed.fitting import fit, timed_fit
 from tests.benchmarks.speed.measuring import timed, timed_in_r
 from tests.benchmarks.speed.report import Line, close
+from tests.benchmarks.speed.workloads import visits
 from tests.regression.studies import FORMULA, study
 
 MEASURES = {2: "logits", 4: "cumulative_logits"}
@@ -76,4 +78,34 @@ def effects():
     yield Line("effects of a factor of 300 levels", "the fit", ours, fitted, 1 / 2)
 
 
-ROWS = (effects, binary_gee, ordinal_gee, subjects)
+def firth():
+    """Independent rows. brglm2 maximises the same penalised likelihood."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(20_000, 10))).add_prefix("x")
+    rows["y"] = (rng.logistic(0.3 * rows.sum(axis=1) - 2) > 0).astype(int)
+    ours = timed_fit(MarginalRegression("y ~ .", penalty="firth"), rows)
+    theirs = timed_in_r("brglm2", rows)
+    work = "Firth's logit, 20,000 rows × 10 covariates"
+    yield Line(work, "R brglm2", ours, theirs, 3, _checks(ours, theirs.value))
+
+
+def _with_sixty_slopes(n_subjects):
+    rows = study(np.random.default_rng(0), n_subjects, 5)
+    noise = np.random.default_rng(1).normal(size=(len(rows), 57))
+    return rows.join(pd.DataFrame(noise).add_prefix("z"))
+
+
+def large_designs():
+    """Time should be linear in the rows, and memory within three frames and 300 MB."""
+    model = MarginalRegression("y ~ .", subject="id", time="time")
+    for n_subjects, work, draw in [
+        (48_000, "a factor of 400 levels, 240,000 rows", partial(visits, n_sites=400)),
+        (200_000, "60 slopes, 1,000,000 rows", _with_sixty_slopes),
+    ]:
+        tenth = timed(partial(fit, model, draw(n_subjects // 10)))
+        rows = draw(n_subjects)
+        most = round(3 * rows.memory_usage().sum() / 1e6 + 300)
+        yield Line(work, "a tenth", timed_fit(model, rows), tenth, 1 / 15, most_megabytes=most)
+
+
+ROWS = (firth, large_designs, effects, binary_gee, ordinal_gee, subjects)
