@@ -38,8 +38,10 @@ from skcat._typing import Array
 
 # A fit far from the estimate, or along a flat direction, needs more iterations than the first.
 _MOST_ITERATIONS = 200
-# Information for each answer that is added before inverting, since some direction may be flat.
-_RIDGE = 1e-13
+# This share of the information is added before inverting it, since some direction may be flat.
+_RIDGE = 1e-14
+# An answer on the edge of its range has infinite information, for which this stands.
+_MOST_INFORMATION = 1e6
 # In standard errors, how near an estimate on the edge of its range comes to the edge itself.
 _SAME_VALUE = 1e-5
 
@@ -115,8 +117,10 @@ class _IndependenceFits(_RestrictedFits):
             information = IndependenceLikelihood(model).information(params)
         else:
             by_eta = inverse.expected_information(predictor.values(params))
+            if inverse.constrained:
+                by_eta = np.minimum(by_eta, _MOST_INFORMATION / panel.shares.min())
             information = predictor.information(by_eta * panel.row_weights)
-        return information + _RIDGE * panel.total * np.eye(len(params))
+        return information + _RIDGE * max(information.trace(), panel.total) * np.eye(len(params))
 
 
 class _CopulaFits(_RestrictedFits):

@@ -8,8 +8,9 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
-from skcat import MarginalRegression
+from skcat import MarginalRegression, Table
 from skcat.exceptions import BoundaryWarning
+from skcat.stats import estimate
 from tests.data import read_frame
 from tests.regression.studies import FORMULA, fit, study
 
@@ -159,3 +160,19 @@ def test_a_bootstrap_refits_whole_subjects():
     rows.loc[rows["rare"].idxmax(), "y"] ^= 1
     sparse = fit(rows, "y ~ trt + rare").bootstrap(20, random_state=0)
     assert sparse.params.isna().any().tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("link", "events", "interval"),
+    [("log", (4, 0), "score"), ("log", (26, 28), "profile"), ("identity", (30, 0), "score")],
+)
+def test_limits_on_the_edge_are_those_of_the_table(link, events, interval):
+    rows = pd.DataFrame({"x": [1, 0], "events": events, "n": [30, 28]})
+    table = Table(np.column_stack([events, rows["n"] - rows["events"]]))
+    measure = "ratio_of_proportions" if link == "log" else "difference_of_proportions"
+    with warnings.catch_warnings(action="ignore"):
+        expected = estimate(table, measure, interval=interval).iloc[0]
+        results = MarginalRegression("events ~ x", trials="n", link=link).fit(rows).results_
+        limits = results.conf_int(interval=interval).loc["x"].to_numpy()
+    found = np.exp(limits) if link == "log" else limits
+    assert found == pytest.approx(expected[["lower", "upper"]].to_numpy(float), rel=1e-3, abs=1e-4)

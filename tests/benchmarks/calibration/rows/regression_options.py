@@ -84,7 +84,8 @@ def bootstrap(rows):
 
 
 def survey_sample(rng, size):
-    return clustered(lambda rng, n: risks("probit", 1, rng, 2 * n)[:n], rng, size, by="y")
+    rows = clustered(lambda rng, n: risks("probit", 1, rng, 2 * n)[:n], rng, size, by="y")
+    return rows.drop(columns="id")
 
 
 def link_row(link, name, options, trials=1, small=60, large=600, **extra):
