@@ -68,7 +68,7 @@ def _score_test(
     variance = panel.root.covariance(scores.T)
     if len(total) > panel.sampling.df:
         return 1.0
-    statistic = total @ np.linalg.pinv(variance) @ total
+    statistic = float(total @ np.linalg.pinv(variance) @ total)
     return reference_on(panel.sampling.df).joint_pvalue(statistic, len(total))
 
 
