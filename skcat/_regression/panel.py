@@ -157,6 +157,8 @@ class Panel:
     def totals(self, values: Array) -> Array:
         """Each subject's sum over its answers: from (..., rows) to (..., subjects)."""
         values = self.counted(values)
+        if len(self.weights) == len(self.codes):
+            return values
         return np.concatenate([group.take(values).sum(axis=-2) for group in self.groups], axis=-1)
 
     def pairs(self, reach: int) -> Pairs:

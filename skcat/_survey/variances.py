@@ -63,7 +63,10 @@ class SurveyVariance(Variance):
             sparse.vstack(totals, format="csr") if sparse.issparse(totals[0]) else np.vstack(totals)
         )
         in_order = means[np.argsort(np.concatenate(units))]
-        return bread @ self.root_of_shares().covariance(in_order) @ bread
+        return bread @ self._root_of_scores().covariance(in_order) @ bread
+
+    def _root_of_scores(self) -> SignedRoot:
+        return self.root_of_shares()
 
     @abstractmethod
     def describe(self) -> str:
@@ -79,6 +82,10 @@ class ClusterSample(SurveyVariance):
 
     def clustered(self, task: str) -> Self:
         return self
+
+    def _root_of_scores(self) -> SignedRoot:
+        """Scores sum to zero, so fixing the sum of the weights would change nothing."""
+        return self.root_of_totals()
 
     @property
     @abstractmethod
@@ -149,7 +156,9 @@ class Clusters(ClusterSample):
         sizes = self.sizes
         factors = self.correction * np.maximum(divide(sizes, sizes - 1.0), 1.0)
         totals = compact(self.totals)
-        clusters = totals * np.sqrt(factors[self.stratum] / self.copies)[:, None]
+        clusters = (
+            sparse.diags_array(np.sqrt(factors[self.stratum] / self.copies), format="csr") @ totals
+        )
         of_means = np.sqrt(divide(factors, sizes) * (sizes > 1))
         strata = (indicators(self.stratum, self.n_strata) * of_means).T @ totals
         shared, single = _merge_single_entries(clusters)
@@ -304,6 +313,8 @@ def _merge_single_entries(rows: Array | Sparse) -> tuple[Array | Sparse, Array |
         return rows, rows[:0]
     rows = sparse.csr_array(rows)
     is_single = np.diff(rows.indptr) <= 1
+    if not is_single.any():
+        return rows, rows[:0]
     singles = rows[is_single]
     lengths = np.sqrt(np.bincount(singles.indices, singles.data**2, rows.shape[1]).astype(float))
     return rows[~is_single], sparse.diags_array(lengths, format="csr")[lengths > 0]
