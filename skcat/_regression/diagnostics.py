@@ -214,7 +214,8 @@ def _few_clusters(fit: RegressionFit) -> Iterator[Diagnostic]:
         stage = fit.variance.first_stage
         members = stage.totals > 0
         copies = stage.copies
-    counts = _effective_clusters(fit, members * weights**2 / copies[:, None], copies)
+    members = sparse.csr_array(members * weights**2 / copies[:, None])
+    counts = _effective_clusters(fit, members, copies)
     if counts.min() < min(_FEWEST_CLUSTERS, fit.variance.df / 2):
         yield Diagnostic(
             f"{fit.model.labels.names[int(counts.argmin())]} rests in effect on "

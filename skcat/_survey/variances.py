@@ -62,8 +62,9 @@ class SurveyVariance(Variance):
         means = (
             sparse.vstack(totals, format="csr") if sparse.issparse(totals[0]) else np.vstack(totals)
         )
-        in_order = means[np.argsort(np.concatenate(units))]
-        return bread @ self._root_of_scores().covariance(in_order) @ bread
+        if (np.diff(order := np.concatenate(units)) < 0).any():
+            means = means[np.argsort(order)]
+        return bread @ self._root_of_scores().covariance(means) @ bread
 
     def _root_of_scores(self) -> SignedRoot:
         return self.root_of_shares()
