@@ -69,7 +69,7 @@ def _score_test(
     if len(total) > panel.sampling.df:
         return 1.0
     statistic = float(total @ np.linalg.pinv(variance) @ total)
-    return reference_on(panel.sampling.df).joint_pvalue(statistic, len(total))
+    return reference_on(panel.sampling.df).joint_pvalue(float(statistic), len(total))
 
 
 def _residuals(model: PanelModel, rows: Array, strata: Array, values: Array) -> Array:

@@ -202,8 +202,10 @@ class ParameterTests:
         effects = np.where(effects > 0, effects, self._largest_design_effect())
         starts = functions @ self._finite_start
         return [
-            Estimand(*figures, design_effect=effect)
-            for *figures, effect in zip(fit.params, errors, scales, starts, effects, strict=True)
+            Estimand(estimate, error, scale, start, design_effect=effect)
+            for estimate, error, scale, start, effect in zip(
+                fit.params, errors, scales, starts, effects, strict=True
+            )
         ]
 
     def _largest_design_effect(self) -> float:

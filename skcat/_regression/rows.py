@@ -187,7 +187,7 @@ def read_rows(
         response = in_order(response, declared.get(response_name), response_name)
     else:
         by_outcome = read_trials(response, values[roles.trials], response_name, roles.trials)
-        is_answered = by_outcome.any(axis=0)
+        is_answered = by_outcome.sum(axis=0) > 0
         response = Column(np.sign(by_outcome[1]).astype(np.int8), OUTCOMES, True)
     if not len(rows := np.flatnonzero(is_answered)):
         raise ValueError(f"The response {response_name!r} has only missing values.")
