@@ -176,7 +176,7 @@ class _PoissonObjective:
 
 def _along(step: Array, design: LayeredDesign, score: Array, loss: float) -> Expansion:
     """The expansion in the one direction of a Newton `step`, which spares a dense Hessian."""
-    length = np.sqrt(max(step @ score, 0.0))
+    length = np.sqrt(max(float(step @ score), 0.0))
     root = divide(step, length)[:, None]
     return Expansion(
         loss=loss,

@@ -1,6 +1,6 @@
 """Rows for work that is apt to jump in time: each is set against a like job that is cheap.
 
-Each side runs once, after a small fit has loaded the code.
+Each side runs once, or twice if it is short.
 """
 
 import time
@@ -57,6 +57,8 @@ def _line(work, ours, against, theirs, most):
 
 def _summary_line(work, model, X):
     """The summary may take a second more than the fit."""
+    # The first summary of a process loads statsmodels.
+    str(LoglinearModel().fit(Table([[5, 6], [7, 8]])).summary())
     fit = _time(partial(model.fit, X))
     both = _time(lambda: str(model.fit(X).summary()))
     return Line(f"{work}, with summary", "the fit and 1 s", both, Run(fit.seconds + 1), 1)
