@@ -1,5 +1,7 @@
 """Models for categorical data, as scikit-learn estimators with statsmodels-style results."""
 
+from typing import TYPE_CHECKING
+
 from skcat._estimators.base import ConstraintFitter
 from skcat._families.classifier import TableClassifier
 from skcat._families.generalized import GeneralizedLoglinear
@@ -24,6 +26,9 @@ from skcat._regression.results import RegressionResults
 from skcat._results.results import Results
 from skcat._survey.table import tabulate_survey
 from skcat._table import Table
+
+if TYPE_CHECKING:
+    from skcat import datasets, model_selection, plotting, stats  # noqa: F401
 
 # The core declares `Table.from_survey`, and the survey package does its work.
 Table._tabulate_survey = tabulate_survey
@@ -56,10 +61,15 @@ __all__ = [
 __version__ = "0.1.0"
 
 
-def __getattr__(name: str) -> object:
+def _submodule(name: str) -> object:
     """Import a public submodule on first use, so that `skcat.stats` works after `import skcat`."""
     from importlib import import_module
 
     if name in ("datasets", "model_selection", "plotting", "stats"):
         return import_module(f"skcat.{name}")
     raise AttributeError(f"module 'skcat' has no attribute {name!r}")
+
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+    __getattr__ = _submodule

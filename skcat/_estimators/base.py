@@ -1,8 +1,8 @@
 """The estimator that every family derives from. It takes the data to the results."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from skcat._limits import MATRIX_ENTRIES
 from skcat._progress import watched
 from skcat._random import as_generator
 from skcat._results.intervals import Interval
+from skcat._results.results import Results
 from skcat._table import (
     TableData,
     align,
@@ -34,7 +35,7 @@ from skcat._table import (
 from skcat._table.reading.intake import choose_weights
 from skcat._table.reading.new_rows import NewRows
 from skcat._table.rows import MISSING
-from skcat._typing import Array, Axes
+from skcat._typing import Array, Axes, RandomState
 from skcat._warn import warn
 from skcat.exceptions import BoundaryWarning
 
@@ -103,6 +104,9 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"sample_weight": True}
     __metadata_request__score: ClassVar = {"sample_weight": True}
     _accepts_gaps: ClassVar[bool] = False
+
+    if TYPE_CHECKING:
+        results_: Results = field(init=False)
 
     def _state(self, study: Study) -> Statement:
         """The family's hypothesis about this table."""
@@ -293,7 +297,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         return float(np.average(self._log_probabilities(rows), weights=rows.weights))
 
     @watched("sampling")
-    def sample(self, n_samples: int = 1, random_state: Any = None) -> pd.DataFrame:
+    def sample(self, n_samples: int = 1, random_state: RandomState = None) -> pd.DataFrame:
         """Draw complete records from the fit, without smoothing.
 
         Parameters

@@ -4,36 +4,37 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from skcat._checks import check_choice, check_count, is_collection, is_same
 from skcat._numerics.settings import Settings
 from skcat._random import draw_seed
+from skcat._typing import MethodName, RandomState, Sampling, SolverName, Variables
 
 _CHOICES = {
-    "sampling": ("multinomial", "poisson"),
-    "method": ("ml", "wls", "gee", "mdi", "two_stage"),
-    "solver": ("auto", "ipf", "newton", "lagrange", "em"),
+    "sampling": get_args(Sampling),
+    "method": get_args(MethodName),
+    "solver": get_args(SolverName),
 }
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Options:
-    strata: Any = None
-    sampling: Any = "multinomial"
+    strata: Variables = None
+    sampling: Sampling = "multinomial"
     categories: Any = None
     structural_zeros: Any = None
     scores: Any = None
-    method: Any = "ml"
-    solver: Any = "auto"
-    smoothing: Any = 1.0
-    tol: Any = Settings.tol
-    max_iter: Any = Settings.max_iter
-    n_init: Any = 1
-    random_state: Any = None
-    verbose: Any = 0
+    method: MethodName = "ml"
+    solver: SolverName = "auto"
+    smoothing: float = 1.0
+    tol: float = Settings.tol
+    max_iter: int = Settings.max_iter
+    n_init: int = 1
+    random_state: RandomState = None
+    verbose: int = 0
 
 
 DEFAULTS = {field.name: field.default for field in fields(Options)}

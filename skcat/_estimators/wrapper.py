@@ -3,28 +3,27 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.options import Options, merge_options
 from skcat._table import TableData
-from skcat._typing import Axes
+from skcat._typing import Axes, MethodName, Sampling, SolverName
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Wrapper(ConstraintFitter):
     """A model made of others. Its shared parameters default to None, for the parts' value."""
 
-    sampling: Any = None
-    method: Any = None
-    solver: Any = None
-    smoothing: Any = None
-    tol: Any = None
-    max_iter: Any = None
-    n_init: Any = None
-    verbose: Any = None
+    sampling: Sampling | None = None  # type: ignore[assignment]
+    method: MethodName | None = None  # type: ignore[assignment]
+    solver: SolverName | None = None  # type: ignore[assignment]
+    smoothing: float | None = None  # type: ignore[assignment]
+    tol: float | None = None  # type: ignore[assignment]
+    max_iter: int | None = None  # type: ignore[assignment]
+    n_init: int | None = None  # type: ignore[assignment]
+    verbose: int | None = None  # type: ignore[assignment]
 
     def _parts(self) -> list[ConstraintFitter]:
         raise NotImplementedError

@@ -21,7 +21,8 @@ from skcat._hypothesis.block import Block
 from skcat._inference.statement import Statement
 from skcat._limits import CONSTRAINTS
 from skcat._table import TableData
-from skcat._typing import Array, Axes, Sparse
+from skcat._typing import Array, Axes, Coding, Sparse
+from skcat.measures._binding import MeasureLike
 from skcat.measures._functions import Affine, LogContrast
 from skcat.measures._margins import MeasureSpec
 from skcat.measures._measure import Components, MarginInfo, Measure
@@ -66,10 +67,10 @@ class GeneralizedLoglinear(ConstraintFitter):
 
     margins: Any = None
     _: KW_ONLY
-    measure: Any = "logits"
-    formula: Any = None
+    measure: MeasureLike = "logits"
+    formula: str | None = None
     covariates: Any = None
-    coding: str = "dummy"
+    coding: Coding = "dummy"
     C: Any = None
     A: Any = None
     design: Any = None

@@ -10,6 +10,7 @@ from skcat._families.parts.marginal_statement import compared_in, stack_measure,
 from skcat._inference.statement import Statement
 from skcat._table import TableData
 from skcat._typing import Axes
+from skcat.measures._binding import MeasureLike
 
 
 @dataclass(repr=False, eq=False)
@@ -39,7 +40,7 @@ class MarginalHomogeneity(ConstraintFitter):
 
     margins: Any = None
     _: KW_ONLY
-    measure: Any = "probabilities"
+    measure: MeasureLike = "probabilities"
 
     def _compared(self, data: TableData, strata: Axes) -> Sequence[Axes]:
         return compared_in(data, strata, self.margins, self.measure)

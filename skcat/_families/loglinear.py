@@ -25,7 +25,7 @@ from skcat._hypothesis.loglinear.structure import Hierarchy, LoglinearComponent
 from skcat._inference.statement import Labels, Statement
 from skcat._limits import CONSTRAINTS
 from skcat._table import TableData
-from skcat._typing import Array, Axes, Sparse
+from skcat._typing import Array, Axes, Coding, Sparse
 from skcat.measures._binding import as_measure
 from skcat.measures._margins import MeasureSpec, find_axes, margin_name
 
@@ -71,7 +71,7 @@ class LoglinearModel(ConstraintFitter):
     margin: Any = None
     design: Any = None
     offset: Any = None
-    coding: str = "dummy"
+    coding: Coding = "dummy"
     levels: Any = None
 
     def _count_column(self) -> Hashable | None:

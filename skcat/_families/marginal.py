@@ -9,7 +9,8 @@ from skcat._estimators.study import Study
 from skcat._families.parts.marginal_statement import compared_in, stack_measure, state_marginal
 from skcat._inference.statement import Statement
 from skcat._table import TableData
-from skcat._typing import Axes
+from skcat._typing import Axes, Coding, MeasureLink
+from skcat.measures._binding import MeasureLike
 
 
 @dataclass(repr=False, eq=False)
@@ -52,11 +53,11 @@ class MarginalModel(ConstraintFitter):
 
     margins: Any = None
     _: KW_ONLY
-    measure: Any = "probabilities"
-    link: str = "identity"
-    formula: Any = None
+    measure: MeasureLike = "probabilities"
+    link: MeasureLink = "identity"
+    formula: str | None = None
     covariates: Any = None
-    coding: str = "dummy"
+    coding: Coding = "dummy"
     design: Any = None
     offset: Any = None
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from skcat._random import as_generator
 from skcat._table import TableData
 from skcat._table.reading.intake import is_table
 from skcat._table.reading.source import as_eager
-from skcat._typing import Array
+from skcat._typing import Array, RandomState
 
 # A model of missingness can have several maxima.
 _STARTS = 20
@@ -73,7 +73,7 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
 
     model: Any = None
     _: KW_ONLY
-    information: str = "observed"
+    information: Literal["observed", "expected"] = "observed"
     missingness: Any = None
 
     _accepts_gaps: ClassVar[bool] = True
@@ -165,7 +165,7 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         self,
         X: Any,
         n_draws: int = 5,
-        random_state: Any = None,
+        random_state: RandomState = None,
         *,
         tilt: Mapping[Any, Any] | None = None,
     ) -> list[Any]:

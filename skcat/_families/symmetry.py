@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +18,17 @@ from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._inference.statement import Labels, Statement
 from skcat._table import TableData, check_crossings
 from skcat._typing import Axes
+
+SymmetryName = Literal[
+    "symmetry",
+    "conditional",
+    "diagonals",
+    "linear_diagonals",
+    "another_linear_diagonals",
+    "two_ratios",
+    "quasi_symmetry",
+    "quasi_independence",
+]
 
 
 @dataclass(repr=False, eq=False)
@@ -53,7 +65,7 @@ class SymmetryFamily(ConstraintFitter):
     (4.6641, 6)
     """
 
-    kind: str = "symmetry"
+    kind: SymmetryName = "symmetry"
 
     def _compared(self, data: TableData, strata: Axes) -> Sequence[Axes]:
         check_choice("kind", self.kind, list(KINDS))

@@ -67,13 +67,13 @@ class LatentClassModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Covari
     [0.132, 0.769]
     """
 
-    n_classes: Any = 2
+    n_classes: int = 2
     _: KW_ONLY
     dependent: Any = None
-    covariates: Any = None
-    invariant: Any = True
+    covariates: str | None = None
+    invariant: bool = True
     name: Any = "class"
-    n_init: Any = 20
+    n_init: int = 20
 
     @watched("predicting")
     def transform(self, X: Any) -> Array:

@@ -18,6 +18,7 @@ from skcat._latent.covariates import CovariatePatterns, covariate_terms, pattern
 from skcat._latent.factors import Factor, FreeFactor
 from skcat._latent.logit import LogitFactor
 from skcat._latent.outcomes import outcome_frame, read_outcome
+from skcat._latent.results import LatentResults
 from skcat._latent.stating import refuse_zeros
 from skcat._progress import watched
 from skcat._table import TableData
@@ -25,7 +26,7 @@ from skcat._table.reading.intake import is_table, table_data
 from skcat._table.reading.new_rows import NewRows
 from skcat._table.reading.source import as_source, column_names
 from skcat._table.rows import MISSING
-from skcat._typing import Array, Axes
+from skcat._typing import Array, Axes, RandomState
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
@@ -34,6 +35,7 @@ class ClassPredictor(ConstraintFitter):
     """The base of the estimators with latent variables."""
 
     _accepts_gaps = True
+    results_: LatentResults
 
     @watched("predicting")
     def predict_proba(self, X: Any) -> Array:
@@ -230,7 +232,7 @@ class CovariatePredictor(ClassPredictor):
         share = self.smoothing / (self.smoothing + fit.data.total)
         return np.logaddexp(logs + math.log1p(-share), uniform + math.log(share))
 
-    def sample(self, n_samples: int = 1, random_state: Any = None) -> pd.DataFrame:
+    def sample(self, n_samples: int = 1, random_state: RandomState = None) -> pd.DataFrame:
         """Draw complete records from the fit, without smoothing.
 
         Parameters

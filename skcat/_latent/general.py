@@ -62,7 +62,7 @@ class LatentModel(Wrapper, ClassPredictor):
     model: Any
     _: KW_ONLY
     latent: Any
-    n_init: Any = 20
+    n_init: int = 20
 
     def _parts(self) -> list[ConstraintFitter]:
         return [check_model(self.model, "model")]

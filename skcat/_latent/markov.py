@@ -5,7 +5,7 @@ import re
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import compress, pairwise
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -88,13 +88,13 @@ class LatentMarkovModel(CovariatePredictor):
     1     0.078  0.922
     """
 
-    n_classes: Any = 2
+    n_classes: int = 2
     _: KW_ONLY
-    transitions: str = "constant"
+    transitions: Literal["constant", "free"] = "constant"
     waves: Any = None
-    covariates: Any = None
+    covariates: str | None = None
     name: Any = "class"
-    n_init: Any = 20
+    n_init: int = 20
 
     def _panel(self, data: TableData, strata: Axes) -> _Panel:
         answers = [

@@ -119,11 +119,14 @@ def _labels(
 ) -> Labels:
     names: list[str] = []
     terms: dict[str, list[int]] = {}
+    probabilities = []
     for factor, words in named:
         for name, term in _parameter_names(data, strata, factor, words):
             terms.setdefault(term, []).append(len(names))
+            if patterns_of(data) is None or not isinstance(factor, LogitFactor):
+                probabilities.append(len(names))
             names.append(name)
-    return Labels.of(names, terms)
+    return Labels.of(names, terms).as_probabilities(probabilities)
 
 
 def _parameter_names(

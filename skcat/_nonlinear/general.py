@@ -34,7 +34,7 @@ from skcat._nonlinear.submodels import MeasurePredictor
 from skcat._table import TableData, check_crossings
 from skcat._table.labels import show
 from skcat._typing import Array, Axes, Sparse
-from skcat.measures._binding import as_measure
+from skcat.measures._binding import MeasureLike, as_measure
 from skcat.measures._links import invert_link
 from skcat.measures._margins import MeasureSpec
 
@@ -90,9 +90,9 @@ class NonlinearModel(ConstraintFitter):
     _: KW_ONLY
     formula: Any = None
     margins: Any = None
-    measure: Any = None
+    measure: MeasureLike | None = None
     link: Literal["identity", "log", "logit", "probit", "log_hyperbolic"] = "identity"
-    n_init: Any = 10
+    n_init: int = 10
 
     def _count_column(self) -> Hashable | None:
         return formulas.count_column(self.formula) if self.measure is None else None

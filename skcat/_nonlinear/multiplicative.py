@@ -1,9 +1,9 @@
 """`LogMultiplicativeModel`: association models whose scores or strengths are estimated."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -29,10 +29,11 @@ from skcat._inference.statement import Labels
 from skcat._limits import CONSTRAINTS, FACTORED_PARAMETERS, MATRIX_ENTRIES
 from skcat._nonlinear.engine import NonlinearEngine
 from skcat._nonlinear.predictor import AdditivePredictor
+from skcat._nonlinear.results import MultiplicativeResults
 from skcat._nonlinear.statement import NonlinearStatement, TermNames, with_joint_predictor
 from skcat._nonlinear.terms import Homogeneous, RowColumn, Unidiff
 from skcat._table import TableData, check_crossings
-from skcat._typing import Array, Axes
+from skcat._typing import Array, Axes, Coding
 from skcat.measures._binding import as_measure
 from skcat.measures._margins import MeasureSpec, find_axes, margin_name
 
@@ -93,9 +94,12 @@ class LogMultiplicativeModel(ConstraintFitter):
     formula: Any = None
     _: KW_ONLY
     margin: Any = None
-    coding: str = "dummy"
+    coding: Coding = "dummy"
     levels: Any = None
-    n_init: Any = 10
+    n_init: int = 10
+
+    if TYPE_CHECKING:
+        results_: MultiplicativeResults = field(init=False)
 
     def _count_column(self) -> Hashable | None:
         return formulas.count_column(self.formula)

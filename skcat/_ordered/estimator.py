@@ -1,8 +1,8 @@
 """Models in which a measure rises, falls or keeps its sign."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from scipy import sparse
 
@@ -20,11 +20,13 @@ from skcat._inference.statement import Labels, Statement
 from skcat._ordered import contrasts as order_contrasts
 from skcat._ordered.contrasts import Order
 from skcat._ordered.engine import OrderedEngine
+from skcat._ordered.results import OrderRestrictedResults
 from skcat._table import TableData
-from skcat._typing import Axes
+from skcat._typing import Axes, MeasureLink
+from skcat.measures._binding import MeasureLike
 from skcat.measures._margins import MeasureSpec
 
-_ORDERS = ("increasing", "decreasing", "positive", "negative")
+Direction = Literal["increasing", "decreasing", "positive", "negative"]
 
 
 @dataclass(repr=False, eq=False)
@@ -68,12 +70,15 @@ class OrderRestrictedModel(ConstraintFitter):
 
     margins: Any = None
     _: KW_ONLY
-    measure: Any = "mean"
-    link: str = "identity"
-    order: str = "increasing"
+    measure: MeasureLike = "mean"
+    link: MeasureLink = "identity"
+    order: Direction = "increasing"
     across: Any = None
     contrasts: Any = None
     offset: Any = 0.0
+
+    if TYPE_CHECKING:
+        results_: OrderRestrictedResults = field(init=False)
 
     def _compared(self, data: TableData, strata: Axes) -> Sequence[Axes]:
         return compared_in(data, strata, self.margins, self.measure)
@@ -90,7 +95,7 @@ class OrderRestrictedModel(ConstraintFitter):
         return Statement(hypothesis, description, Labels.of(names), (spec,))
 
     def _check_arguments(self, study: Study) -> None:
-        check_choice("order", self.order, _ORDERS)
+        check_choice("order", self.order, get_args(Direction))
         if study.method != "ml":
             raise ValueError(
                 f'An order is fitted and tested by the likelihood, so method="{study.method}" '

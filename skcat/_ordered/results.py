@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from skcat._results.fit_statistics import FitStatistics, fit_of
 from skcat._results.reported import ReportedParameters
 from skcat._results.results import Results
 from skcat._results.summary.draft import Parts
-from skcat._typing import Array
+from skcat._typing import Array, FitStatistic, RandomState
 from skcat._warn import warn
 
 if TYPE_CHECKING:
@@ -164,9 +164,9 @@ class OrderRestrictedResults(Results):
         self,
         n_resamples: int = 999,
         *,
-        statistic: str = "likelihood_ratio",
+        statistic: FitStatistic = "likelihood_ratio",
         against: FitStatistics | None = None,
-        random_state: Any = None,
+        random_state: RandomState = None,
         n_jobs: int | None = None,
     ) -> "BootstrapResult":
         """As `Results.bootstrap`, but the p-value comes from tables drawn from the equality fit.

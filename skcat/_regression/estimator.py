@@ -36,6 +36,7 @@ from skcat._table.roles.weights import read_weights
 from skcat._table.rows import recode
 from skcat._typing import Array
 from skcat._warn import warn
+from skcat.measures._measure import Measure
 
 # Rounding, and the quadrature of the likelihood, allow no smaller tolerance.
 _LEAST_TOL = 1e-10
@@ -132,14 +133,16 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
     {'Intercept[1]': -3.6, 'Intercept[2]': -0.84, 'trt': 1.16, 'day': 0.2}
     """
 
-    formula: Any
+    formula: str
     _: KW_ONLY
     subject: Any = None
     time: Any = None
-    measure: Any = "logits"
-    association: Any = "exchangeable"
-    method: Any = "gee"
-    cov_type: Any = None
+    measure: (
+        Literal["logits", "cumulative_logits", "adjacent_logits", "continuation_logits"] | Measure
+    ) = "logits"
+    association: Literal["independence", "exchangeable", "unstructured", "ar1"] = "exchangeable"
+    method: Literal["gee", "ml"] = "gee"
+    cov_type: Literal["robust", "bias_reduced", "model"] | None = None
     categories: Any = None
     link: LinkName = "logit"
     trials: Any = None
@@ -147,8 +150,8 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
     survey: Mapping[str, Any] | None = None
     penalty: Literal["firth"] | None = None
     use_t: bool = False
-    tol: Any = 1e-8
-    max_iter: Any = 100
+    tol: float = 1e-8
+    max_iter: int = 100
 
     # Weights are frequencies, so routing always hands them on.
     __metadata_request__fit: ClassVar = {"sample_weight": True}

@@ -30,6 +30,7 @@ from skcat._results.plot_data import PlotData
 from skcat._results.summary.draft import Draft, Parts, Priority
 from skcat._results.summary.formatting import counted, rounded
 from skcat._table.labels import whole_numbers
+from skcat._typing import RandomState
 
 if TYPE_CHECKING:
     from skcat._results.bootstrap import BootstrapResult
@@ -222,7 +223,7 @@ class RegressionResults(ParameterResults):
         )
 
     def bootstrap(
-        self, n_resamples: int = 999, *, random_state: Any = None, n_jobs: int | None = None
+        self, n_resamples: int = 999, *, random_state: RandomState = None, n_jobs: int | None = None
     ) -> "BootstrapResult":
         """Draw subjects with replacement and refit them, for percentile intervals.
 

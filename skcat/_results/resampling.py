@@ -1,11 +1,12 @@
 """The bootstrap and the exact test as methods of `Results`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 from skcat._inference.fit import Fit
 from skcat._inference.nested import check_nested
 from skcat._progress import watched
 from skcat._results.fit_statistics import FitStatistics, fit_of
+from skcat._typing import FitStatistic, RandomState
 
 # The implementations are imported on first use, which keeps `import skcat` light.
 if TYPE_CHECKING:
@@ -22,9 +23,9 @@ class Resampling:
         self,
         n_resamples: int = 999,
         *,
-        statistic: str = "likelihood_ratio",
+        statistic: FitStatistic = "likelihood_ratio",
         against: FitStatistics | None = None,
-        random_state: Any = None,
+        random_state: RandomState = None,
         n_jobs: int | None = None,
     ) -> "BootstrapResult":
         """Draw tables from this fit and refit them, for a p-value and percentile intervals.
@@ -84,11 +85,11 @@ class Resampling:
     def exact_test(
         self,
         *,
-        statistic: str = "probability",
+        statistic: Literal["probability", "likelihood_ratio", "pearson"] = "probability",
         against: FitStatistics | None = None,
-        alternative: str = "two-sided",
+        alternative: Literal["two-sided", "greater", "less"] = "two-sided",
         n_resamples: int = 9999,
-        random_state: Any = None,
+        random_state: RandomState = None,
     ) -> "ExactTestResult":
         """Test a loglinear model among the tables that share its sufficient statistics.
 

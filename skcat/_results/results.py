@@ -28,6 +28,7 @@ from skcat._table import cell_index, list_cells
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
+from skcat.measures._binding import MeasureLike
 from skcat.measures._margins import MeasureSpec
 
 _RESIDUALS = ("resid_response", "resid_pearson", "resid_deviance", "resid_adjusted", "resid_log")
@@ -220,7 +221,10 @@ class Results(ParameterResults, FitStatistics, Resampling):
 
     @watched("finding a measure")
     def measure(
-        self, measure: Any = None, margins: Any = None, against: "Results | None" = None
+        self,
+        measure: MeasureLike | None = None,
+        margins: Any = None,
+        against: "Results | None" = None,
     ) -> pd.DataFrame:
         """A measure of some margins, observed and fitted.
 
@@ -262,7 +266,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
     @watched("estimating")
     def estimate(
         self,
-        measure: Any = None,
+        measure: MeasureLike | None = None,
         margins: Any = None,
         *,
         alpha: float = 0.05,
@@ -300,7 +304,7 @@ class Results(ParameterResults, FitStatistics, Resampling):
         return self._measurement(self._spec(measure, margins)).estimates(alpha, interval)
 
     @watched("finding standard errors")
-    def cov_measure(self, measure: Any = None, margins: Any = None) -> pd.DataFrame:
+    def cov_measure(self, measure: MeasureLike | None = None, margins: Any = None) -> pd.DataFrame:
         """The covariance matrix of a fitted measure.
 
         Parameters

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -187,7 +187,7 @@ class Table:
         replicates: Any = None,
         replicate_scale: Any = None,
         domain: Any = None,
-        lonely: str = "error",
+        lonely: Literal["error", "certainty", "adjust"] = "error",
         calibrate: Any = None,
         mse: bool = False,
         categories: Any = None,

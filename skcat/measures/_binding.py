@@ -1,7 +1,8 @@
 """From what the user wrote to a function of one margin that a solver can use."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -17,6 +18,38 @@ from skcat.measures._user import UserMeasure
 __all__ = ["BoundMeasure", "MarginInfo", "Measure", "as_measure", "bind", "invert_link"]
 
 _BY_NAME = NAMED | {measure.name: measure for measure in (Entropy(), Kappa(), Logits())}
+MeasureName = Literal[
+    "probabilities",
+    "log_probabilities",
+    "frequencies",
+    "entropy",
+    "diversity",
+    "cronbach_alpha",
+    "fleiss_kappa",
+    "logits",
+    "cumulative_logits",
+    "adjacent_logits",
+    "continuation_logits",
+    "mean",
+    "variance",
+    "std",
+    "local_log_odds_ratios",
+    "global_log_odds_ratios",
+    "odds_ratios",
+    "concordance",
+    "gamma",
+    "tau_a",
+    "tau_b",
+    "tau_c",
+    "kappa",
+    "covariance",
+    "correlation",
+    "conditional_probabilities",
+    "difference_of_proportions",
+    "ratio_of_proportions",
+    "somers_d",
+]
+MeasureLike: TypeAlias = MeasureName | Measure | Callable[..., Any]
 
 
 @dataclass(frozen=True)

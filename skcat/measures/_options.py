@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from skcat.measures._named import baseline_logits, log_odds_ratios
 from skcat.measures._quadratic import Disagreement
 
 _DISTANCE_POWERS = {"linear": 1, "quadratic": 2}
-_KINDS_OF_ODDS = ("local", "global", "continuation", "baseline")
+OddsKind = Literal["local", "global", "continuation", "baseline"]
 
 
 class Kappa(Measure):
@@ -178,9 +178,9 @@ class LogOddsRatios(Measure):
     rows: str
     columns: str
 
-    def __init__(self, rows: str = "local", columns: str = "local") -> None:
-        check_choice("rows", rows, _KINDS_OF_ODDS)
-        check_choice("columns", columns, _KINDS_OF_ODDS)
+    def __init__(self, rows: OddsKind = "local", columns: OddsKind = "local") -> None:
+        check_choice("rows", rows, get_args(OddsKind))
+        check_choice("columns", columns, get_args(OddsKind))
         self._set(rows=rows, columns=columns)
 
     @property

@@ -13,7 +13,7 @@ import pandas as pd
 from skcat._estimators.base import ConstraintFitter
 from skcat._regression.estimator import MarginalRegression
 from skcat._table import Table
-from skcat._typing import Array
+from skcat._typing import Array, RandomState
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.model_selection._candidates import Candidates, EachWarningOnce, fit_copy, run_fits
@@ -27,7 +27,7 @@ def compare(
     *,
     cv: int | None = None,
     scoring: Any = None,
-    random_state: Any = None,
+    random_state: RandomState = None,
     n_jobs: int | None = None,
     sample_weight: Any = None,
     verbose: int = 0,

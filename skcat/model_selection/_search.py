@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 from skcat._estimators.base import ConstraintFitter, check_model
 from skcat._estimators.schema import Schema, forget_fit
 from skcat._results.intervals import Interval
-from skcat._typing import Array
+from skcat._typing import Array, RandomState
 from skcat._warn import warn
 from skcat.model_selection._candidates import Candidates, EachWarningOnce
 from skcat.model_selection._validation import (
@@ -95,7 +95,7 @@ class Selector(MetaEstimatorMixin, DensityMixin, BaseEstimator):
         return self.fit(X, y, sample_weight).transform(X)
 
     @available_if(_model_has("impute"))
-    def impute(self, X: Any, n_draws: int = 5, random_state: Any = None) -> list[Any]:
+    def impute(self, X: Any, n_draws: int = 5, random_state: RandomState = None) -> list[Any]:
         """Make multiple imputations with the chosen model, whose formula every draw keeps."""
         return self._best().impute(X, n_draws, random_state)
 
@@ -173,14 +173,14 @@ class TableSearchCV(Selector):
     estimator: Any
     param_grid: Any
     _: KW_ONLY
-    cv: Any = 5
+    cv: int = 5
     scoring: Any = None
-    random_state: Any = None
-    n_jobs: Any = None
+    random_state: RandomState = None
+    n_jobs: int | None = None
     refit: Any = True
     error_score: Any = np.nan
-    verbose: Any = 0
-    return_train_score: Any = False
+    verbose: int = 0
+    return_train_score: bool = False
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Run the search.

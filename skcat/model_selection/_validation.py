@@ -13,7 +13,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skcat._estimators.base import ConstraintFitter, check_model
-from skcat._typing import Array
+from skcat._typing import Array, RandomState
 from skcat.measures._margins import given_margins, list_margins
 from skcat.model_selection._candidates import Candidates, fit_copy, run_fits
 from skcat.model_selection._folds import Fold
@@ -120,7 +120,7 @@ def cross_val_table(
     *,
     cv: int = 5,
     scoring: Any = None,
-    random_state: Any = None,
+    random_state: RandomState = None,
     n_jobs: int | None = None,
     sample_weight: Any = None,
     verbose: int = 0,

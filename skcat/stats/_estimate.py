@@ -1,6 +1,6 @@
 """A measure of the table as it was observed."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,10 @@ from skcat._results.intervals import (
 from skcat._results.measuring import measure_index
 from skcat._table import TableData, align, as_table, check_crossings, check_scores
 from skcat._table.labels import show
-from skcat._typing import Axes
+from skcat._typing import Axes, Variables
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
-from skcat.measures._binding import as_measure
+from skcat.measures._binding import MeasureLike, as_measure
 from skcat.measures._input_checks import check_answers, warn_of_clashing_orders
 from skcat.measures._margins import MeasureSpec, bind_margins, find_margins, margin_name
 from skcat.stats._delta_method import DeltaMethod
@@ -34,11 +34,11 @@ from skcat.stats._totals import Totals, effects_against_simple_sample, warn_of_t
 @watched("estimating")
 def estimate(
     X: Any,
-    measure: Any,
+    measure: MeasureLike | Literal["totals"],
     margins: Any = None,
     *,
-    strata: Any = None,
-    missing: str = "error",
+    strata: Variables = None,
+    missing: Literal["error", "available"] = "error",
     alpha: float = 0.05,
     scores: Any = None,
     sample_weight: Any = None,

@@ -1,6 +1,6 @@
 """Tests of conditional independence from the margins of each stratum."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +26,7 @@ def mantel_haenszel(
     X: Any,
     strata: Any = None,
     *,
-    kind: str = "general",
+    kind: Literal["general", "means", "correlation"] = "general",
     scores: Any = None,
     sample_weight: Any = None,
     categories: Any = None,

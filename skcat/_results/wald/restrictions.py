@@ -61,7 +61,7 @@ def read_restrictions(given: Any, names: Sequence[str]) -> Restrictions:
 def _equation(row: Array, value: float, names: Sequence[str]) -> str:
     """One row of Rβ = q as text, such as ``a - 2 * b = 0``."""
     terms = []
-    for place in np.flatnonzero(row):
+    for place in np.flatnonzero(row).tolist():
         factor = "" if abs(row[place]) == 1 else f"{abs(row[place]):g} * "
         terms.append(f"{'-' if row[place] < 0 else '+'} {factor}{names[place]}")
     return f"{' '.join(terms).removeprefix('+ ') or 0} = {value:zg}"

@@ -1,7 +1,7 @@
 """Stepwise choice of a hierarchical loglinear model."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from skcat._estimators.wrapper import Chooser, Wrap
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.supplemented import SupplementedMarginsModel, wrapped_for_gaps
 from skcat._table import Table, TableData
+from skcat._typing import RandomState
 from skcat.model_selection._candidates import Candidates, EachWarningOnce
 from skcat.model_selection._search import Selector
 from skcat.model_selection._stepwise.greedy import GreedySearch
@@ -89,13 +90,13 @@ class StepwiseLoglinear(Selector, Chooser):
 
     estimator: Any = None
     _: KW_ONLY
-    direction: str = "both"
-    criterion: str = "bic"
+    direction: Literal["both", "forward", "backward"] = "both"
+    criterion: Literal["bic", "aic", "lr", "likelihood_ratio", "cv"] = "bic"
     alpha: float = 0.05
-    cv: Any = 5
+    cv: int = 5
     max_order: int | None = None
     decomposable: bool = False
-    random_state: Any = None
+    random_state: RandomState = None
     n_jobs: int | None = None
     verbose: int = 0
 
