@@ -73,6 +73,10 @@ class LogitFactor(Factor):
     def _basis(self) -> Array:
         return self.matrix @ self._to_coefficients
 
+    @cached_property
+    def _longest_row(self) -> float:
+        return float(np.linalg.norm(self._basis, axis=1).max())
+
     # For EM
 
     @property
@@ -91,7 +95,8 @@ class LogitFactor(Factor):
         coordinates = np.zeros((n_columns, self.n_origins, self.n_classes, unknowns.shape[1]))
         coordinates[:, :, 1:] = np.log(unknowns).reshape(coordinates[:, :, 1:].shape)
         logits = np.tensordot(self._basis, coordinates, axes=1)
-        return _softmax(logits).reshape(-1, unknowns.shape[1])
+        bound = self._longest_row * np.linalg.norm(coordinates, axis=0).max()
+        return _softmax(logits, bound).reshape(-1, unknowns.shape[1])
 
     def weights(self, counts: Array) -> Array:
         return np.full((self.n_unknowns, counts.shape[1]), self.totals.sum() / self.n_classes)
@@ -101,8 +106,10 @@ class LogitFactor(Factor):
             return unknowns
         probabilities = self.by_pattern(probabilities)
         counts = self.by_pattern(counts)
-        expected = probabilities * np.einsum("gfks->gfs", counts)[:, :, None]
-        score = np.tensordot(self._basis.T, counts - expected, axes=1)[:, :, 1:]
+        # Class 0 is the reference, so its expected counts are not needed.
+        expected = probabilities[:, :, 1:] * np.einsum("gfks->gfs", counts)[:, :, None]
+        score = np.tensordot(self._basis.T, counts, axes=1)[:, :, 1:]
+        score -= np.tensordot(self._basis.T, expected, axes=1)
         # One system for each origin and start, over the classes and the columns.
         score = score.transpose(1, 3, 2, 0)
         values, vectors = np.linalg.eigh(self._information(probabilities, expected))
@@ -115,7 +122,8 @@ class LogitFactor(Factor):
     def _information(self, probabilities: Array, expected: Array) -> Array:
         """For each origin and start, the information on the coordinates, by class and column.
 
-        It is a sum over the pairs of classes, which loses no digits where one class is certain.
+        `expected` has the expected counts of the classes after the first. The information is a sum
+        over the pairs of classes, which loses no digits where one class is certain.
         """
         n_columns = self.matrix.shape[1]
         batch = self.n_origins, probabilities.shape[3]
@@ -123,7 +131,7 @@ class LogitFactor(Factor):
         for rows in row_batches(len(self.matrix), n_columns**2):
             products = np.einsum("gi,gj->gij", self._basis[rows], self._basis[rows])
             for one, other in combinations(range(self.n_classes), 2):
-                weights = expected[rows, :, one] * probabilities[rows, :, other]
+                weights = probabilities[rows, :, one] * expected[rows, :, other - 1]
                 block = np.tensordot(weights, products, axes=(0, 0))
                 for first, second in (one, other), (other, one):
                     blocks[:, :, first, :, first] += block
@@ -168,7 +176,7 @@ class LogitFactor(Factor):
         logits = np.zeros((len(matrix), self.n_origins, self.n_classes, 1))
         for (origin, to), own in zip(self.contrasts(), coefficients, strict=True):
             logits[:, origin, to, 0] = matrix @ own
-        return _softmax(logits)[..., 0]
+        return _softmax(logits, np.inf)[..., 0]
 
     def is_infinite(self, probabilities: Array) -> Array:
         """Marks the coefficients (contrast, column) that diverge because of separation."""
@@ -177,7 +185,9 @@ class LogitFactor(Factor):
         if not marks.size:
             return marks
         fitted = self.by_pattern(probabilities[:, None])
-        information = self._information(fitted, fitted * self._shares[:, None, None, None])
+        information = self._information(
+            fitted, fitted[:, :, 1:] * self._shares[:, None, None, None]
+        )
         values, vectors = np.linalg.eigh(information[:, 0])
         # Coefficients are compared as those of columns of unit length.
         standardised = self._to_coefficients * np.sqrt(self._shares @ self.matrix**2)[:, None]
@@ -194,9 +204,9 @@ def log_where_positive(probabilities: Array) -> Array:
     return np.log(np.where(probabilities > 0, probabilities, 1.0))
 
 
-def _softmax(logits: Array) -> Array:
-    """In place, along the third of four axes. Each row has one logit of zero."""
-    if max(logits.max(initial=0.0), -logits.min(initial=0.0)) > _LARGEST_LOGIT:
+def _softmax(logits: Array, bound: float) -> Array:
+    """In place, along the third of four axes. No logit is larger in size than `bound`."""
+    if bound > _LARGEST_LOGIT:
         logits -= logits.max(axis=2, keepdims=True)
         np.maximum(logits, -2 * _LARGEST_LOGIT, out=logits)
     np.exp(logits, out=logits)

@@ -124,7 +124,7 @@ class MixtureEStep(EStep):
 
     def _batches(self, width: int) -> list[_OneHot]:
         """The rows in batches that suit `width` numbers a row. Sizes are powers of 2, for reuse."""
-        size = 2 ** round(np.log2(max(IN_CACHE / width, _FEWEST_ROWS)))
+        size = 2 ** int(np.log2(max(IN_CACHE / 2 / width, _FEWEST_ROWS)))
         if size not in self._batched:
             starts = range(0, len(self.codes), size)
             self._batched[size] = [self._batch(slice(start, start + size)) for start in starts]
@@ -154,9 +154,13 @@ class MixtureEStep(EStep):
             if (prior := self._prior) is not None:
                 # A negligible class must be exactly zero, since the prior may rule out the others.
                 values -= np.exp(_NEGLIGIBLE)
-                values *= probabilities[prior.cells].reshape(-1, width)[prior.context[batch.rows]].T
+                priors = probabilities[prior.cells].reshape(-1, width)
+                values *= priors.take(prior.context[batch.rows], axis=0).T
             sums = by_class.sum(axis=0)
-            logs = finite_logs(sums) + highest + self._constant[batch.rows]
+            with np.errstate(divide="ignore"):
+                logs = np.log(sums)
+            logs += highest
+            logs += self._constant[batch.rows]
             is_impossible = logs < LOG_ZERO / 2
             logs[is_impossible] = -np.inf
             sums[is_impossible] = np.inf
