@@ -18,6 +18,7 @@ from skcat._numerics.inversion import Estimand, InvertibleTests, confidence_limi
 from skcat._numerics.linear_algebra import divide
 from skcat._numerics.settings import Settings
 from skcat._results.diagnostics import listing
+from skcat._results.ratios import marked_as_ratios
 from skcat._results.reported import ReportedParameters
 from skcat._table import TableData, list_cells
 from skcat._typing import Array
@@ -62,7 +63,9 @@ def stratum_quantiles(data: TableData, strata: Strata, alpha: float) -> Array:
 def inverted_limits(tests: InvertibleTests, quantiles: Array | float, index: pd.Index) -> Array:
     """The score or profile limits of the estimands that `index` labels, a row each."""
     limits = confidence_limits(tests, quantiles)
-    is_wanted = np.array([each.has_limits for each in tests.estimands]) & np.isfinite(quantiles)
+    is_wanted = np.array([each.has_limits for each in tests.estimands], bool) & np.isfinite(
+        quantiles
+    )
     if (is_lost := is_wanted & np.isnan(limits).any(axis=1)).any():
         warn(
             "Some limits were not found, and are NaN. Either the fits near them failed, or the "
@@ -222,13 +225,15 @@ def estimate_frame(
             lower, upper = values * np.exp(margins / values)
     else:
         lower, upper = values + margins
-    return pd.DataFrame({"estimate": values, "se": errors, "lower": lower, "upper": upper}, index)
+    frame = pd.DataFrame({"estimate": values, "se": errors, "lower": lower, "upper": upper}, index)
+    return marked_as_ratios(frame, "ratio") if measure.interval_link == "log" else frame
 
 
 def exponentiated(frame: pd.DataFrame) -> pd.DataFrame:
     """A frame of logarithms, with its estimates and limits as ratios."""
     with np.errstate(over="ignore"):
-        return frame.assign(**np.exp(frame.filter(["estimate", "lower", "upper"])))
+        ratios = frame.assign(**np.exp(frame.filter(["estimate", "lower", "upper"])))
+    return marked_as_ratios(ratios, "logarithm")
 
 
 def name_rows(index: pd.Index, marked: Array) -> str:

@@ -52,16 +52,16 @@ def aligned(frames: list[pd.DataFrame]) -> tuple[list[str], list[pd.DataFrame]]:
     places: dict[tuple[str, int], int] = {}
     indexed = []
     for frame in frames:
-        labels = pd.Series([_label(row, frame.index.names) for row in frame.index], dtype=object)
+        names = frame.index.names
+        rows = frame.index if len(names) > 1 else zip(frame.index)
+        labels = pd.Series([row_label(row, names) for row in rows], dtype=object)
         keys = zip(labels, labels.groupby(labels).cumcount(), strict=True)
         indexed.append(frame.set_axis([places.setdefault(key, len(places)) for key in keys]))
     return [label for label, _ in places], indexed
 
 
-def _label(row: Any, names: Sequence[Any]) -> str:
+def row_label(row: Sequence[Any], names: Sequence[Any]) -> str:
     """A row's levels as one text. A number says little without the name of its level."""
-    if len(names) == 1:
-        return str(row)
     return " / ".join(
         f"{name} = {part}" if name and isinstance(part, Real) else str(part)
         for name, part in zip(names, row, strict=True)

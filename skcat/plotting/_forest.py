@@ -8,7 +8,8 @@ import pandas as pd
 
 from skcat._checks import check_alpha
 from skcat._limits import DRAWN_ESTIMATES
-from skcat._results.side_by_side import aligned, estimates_of, named_fits, with_interval
+from skcat._results.ratios import errors_of_logs
+from skcat._results.side_by_side import aligned, estimates_of, named_fits, row_label, with_interval
 from skcat._typing import Array
 from skcat.plotting._canvas import (
     COLOURS,
@@ -78,7 +79,8 @@ def plot_params(
             "others are logarithms, give exp=True."
         )
     is_ratio = read[0][1]
-    labels, frames = aligned([frame for frame, _ in read])
+    frames, shared = _without_common_levels([frame for frame, _ in read])
+    labels, frames = aligned(frames)
     if not labels:
         raise ValueError("There are no parameters to draw.")
     DRAWN_ESTIMATES.check(
@@ -90,7 +92,8 @@ def plot_params(
     text_width = text_size([text for own in texts for text in own])[0]
     pitch = max(label_height + 0.08, LINE * len(frames) / _SPREAD + 0.04)
     legend_rows = math.ceil(len(frames) / 2) * (len(frames) > 1)
-    ax = get_axes(ax, label_width + text_width + 4.4, pitch * len(labels) + 1.0 + 0.3 * legend_rows)
+    height = pitch * len(labels) + 1.0 + 0.3 * legend_rows + LINE * bool(shared)
+    ax = get_axes(ax, label_width + text_width + 4.4, height)
     is_tested = any("pvalue" in fit for fit in given) or len(given) < len(named)
     _lay_out_scale(ax, pd.concat(frames).to_numpy(), is_ratio, is_ratio or is_tested)
     entries = []
@@ -108,7 +111,8 @@ def plot_params(
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     level = "confidence" if given else f"{100 * (1 - alpha):.10g}%"
-    ax.set_xlabel(f"{'ratio' if is_ratio else 'estimate'}, with {level} interval", **PLAIN_TEXT)
+    quantity = f"{'ratio' if is_ratio else 'estimate'}, with {level} interval"
+    ax.set_xlabel("\n".join([*wrap([shared] if shared else [], 50), quantity]), **PLAIN_TEXT)
     if len(frames) > 1 or any(map(_has_failed, named.values())):
         add_legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderpad=0)
     return ax
@@ -126,24 +130,23 @@ def _read(fit: Any, exp: bool, alpha: float) -> tuple[pd.DataFrame, bool]:
             f"A frame of estimates needs the columns {_COLUMNS}, and this one lacks {lacking}."
         )
     values = frame[_COLUMNS].astype(float)
-    if _holds_ratios(frame):
+    if errors_of_logs(frame) is not None:
         return values, True
     with np.errstate(over="ignore"):
         return (values.apply(np.exp) if exp else values), bool(exp)
 
 
-def _holds_ratios(frame: pd.DataFrame) -> bool:
-    """A frame of ratios has ``se_log``, or test statistics that change sign at 1 and not at 0."""
-    if "se_log" in frame or "statistic" not in frame:
-        return "se_log" in frame
-    estimates, statistics = frame[["estimate", "statistic"]].dropna().to_numpy(float).T
-    if not len(estimates) or (estimates <= 0).any():
-        return False
-    if (statistics < 0).any():
-        return bool(((statistics < 0) == (estimates < 1)).all())
-    # Every estimate is above its null value. A ratio's Wald limits are symmetric in the logarithm.
-    estimate, lower, upper = frame[_COLUMNS].dropna().to_numpy(float).T
-    return bool((lower < upper).any() and np.allclose(estimate**2, lower * upper, 1e-9, 0.0))
+def _without_common_levels(frames: list[pd.DataFrame]) -> tuple[list[pd.DataFrame], str]:
+    """The frames less the levels of their index that all rows share, and those levels as text."""
+    first, *others = (frame.index for frame in frames)
+    if any(index.names != first.names for index in others) or first.nlevels == 1:
+        return frames, ""
+    rows = first.append(others)
+    common = [k for k in range(rows.nlevels) if len(rows.unique(k)) == 1]
+    if len(common) in (0, rows.nlevels):
+        return frames, ""
+    shared = row_label([rows[0][k] for k in common], [rows.names[k] for k in common])
+    return [frame.droplevel(common) for frame in frames], shared
 
 
 def _texts(frame: pd.DataFrame) -> list[str]:

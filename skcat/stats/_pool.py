@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skcat._checks import check_alpha
 from skcat._results.diagnostics import listing
 from skcat._results.parameters import ParameterResults
+from skcat._results.ratios import errors_of_logs
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
@@ -42,8 +43,9 @@ def pool(results: Any, *, alpha: float = 0.05, df: float | None = None) -> pd.Da
         estimator, or statsmodels' results. Parameters are matched by name, and latent classes
         with those of the first fit that they are most like. Or two or more frames with the columns
         ``estimate`` and ``se``, as from `estimate` or ``summary_frame``, whose rows are matched by
-        label. Ratios are pooled on the log scale: those of frames with ``se_log``, and those of
-        ``summary_frame(exp=True)``.
+        label. Ratios are pooled on the log scale: those of frames with ``se_log``, those of
+        ``summary_frame(exp=True)``, and the measures ``ratio_of_proportions`` and ``odds_ratios``.
+        Keep such a frame's limits, by which it is recognised.
     alpha : float, default=0.05
         One minus the confidence level.
     df : float, optional
@@ -173,23 +175,17 @@ def _read(fit: Any, first: Any) -> _Analysis:
 
 
 def _read_frame(frame: pd.DataFrame) -> _Analysis:
-    is_log = "se_log" in frame
-    if "estimate" not in frame or not (is_log or "se" in frame):
+    if "estimate" not in frame or not ("se_log" in frame or "se" in frame):
         raise ValueError(
             "A frame to pool needs the columns estimate and se, or se_log, but this one has "
             f"{listing([*map(str, frame.columns)])}."
         )
     estimates = frame["estimate"].astype(float)
-    errors = frame["se_log" if is_log else "se"].astype(float)
+    if (errors := errors_of_logs(frame)) is None:
+        return _Analysis(estimates, frame["se"].astype(float), math.inf)
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = pd.Series(np.log(estimates.to_numpy()), index=frame.index)
-    if not is_log and "statistic" in frame:
-        # summary_frame(exp=True) leaves `se` on the log scale, which its statistics reveal.
-        implied = frame["statistic"].astype(float) * errors
-        is_tested = np.isfinite(implied) & np.isfinite(estimates)
-        is_nearer_log = (implied - logs).abs() < (implied - estimates).abs()
-        is_log = bool(is_tested.any() and is_nearer_log[is_tested].all())
-    return _Analysis(logs if is_log else estimates, errors, math.inf, is_log=is_log)
+    return _Analysis(logs, errors, math.inf, is_log=True)
 
 
 def _test_df(fit: Any) -> float:

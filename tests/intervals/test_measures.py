@@ -200,3 +200,9 @@ def test_small_margins_that_a_model_pools_raise_no_alarm():
     results = MarginalModel(["x1"], strata="x0", formula="level").fit(table).results_
     with warnings.catch_warnings(action="error"):
         assert results.estimate()["se"].iloc[0] == pytest.approx(np.sqrt(0.16 / 300))
+
+
+def test_a_model_with_no_parameters_has_no_limits():
+    fixed = MarginalModel([("x0", "x1")], measure="kappa", formula="0", offset=0.3)
+    results = fixed.fit(Table([[18, 7], [9, 16]])).results_
+    assert results.summary_frame(interval="score").empty

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skcat import LoglinearModel, Table
+from skcat import LoglinearModel, Table, stats
 from skcat.plotting import plot_params
 from tests.plotting.test_points import texts
 
@@ -70,3 +70,18 @@ def test_infinite_and_missing_values_are_said_and_stay_inside_the_figure():
 def test_refusals(fits, error, words):
     with pytest.raises(error, match=words):
         plot_params(fits)
+
+
+def test_ratios_with_score_or_profile_limits_are_not_exponentiated_again():
+    profiled = WIDE.summary_frame(exp=True, interval="profile").tail(1)
+    for frame in profiled, stats.estimate(COUNTS, "odds_ratios", interval="score"):
+        ax = plot_params(frame, exp=True)
+        assert ax.get_xscale() == "log"
+        assert_allclose(limits(ax), frame[["lower", "upper"]])
+
+
+def test_what_all_rows_share_is_written_once():
+    index = pd.MultiIndex.from_product([[1, 2], ["A vs P"]], names=["visit", "comparison"])
+    ax = plot_params(pd.DataFrame({"estimate": 1.0, "lower": 0.0, "upper": 2.0}, index))
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["visit = 1", "visit = 2"]
+    assert ax.get_xlabel().startswith("A vs P")

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skcat import LoglinearModel, MarginalHomogeneity, Table
 from skcat.exceptions import BoundaryWarning, DataWarning
-from skcat.stats import pool
+from skcat.stats import estimate, pool
 
 pytestmark = pytest.mark.filterwarnings("error")
 TABLES = [[18, 7], [9, 16]], [[17, 8], [10, 15]], [[19, 6], [9, 16]]
@@ -139,3 +139,25 @@ def test_frames_that_cannot_be_pooled_are_refused():
         pool([fit.measure()] * 2)
     with pytest.raises(TypeError, match="a list of"):
         pool(fit.summary_frame())
+
+
+@pytest.mark.parametrize("interval", ["wald", "score"])
+def test_ratio_measures_are_pooled_as_their_logarithms(interval):
+    tables = [Table(counts) for counts in TABLES]
+    ratios = [estimate(table, "odds_ratios", interval=interval) for table in tables]
+    logs = pool([estimate(table, "local_log_odds_ratios") for table in tables])
+    limits = ["estimate", "lower", "upper"]
+    for frames in ratios, [frame.iloc[0] for frame in ratios]:
+        assert_allclose(pool(frames)[limits], np.exp(logs[limits]))
+        assert_allclose(pool(frames)["pvalue"], logs["pvalue"])
+
+
+def test_ratios_are_known_without_their_tests_but_not_once_logged_by_hand():
+    fits = [LoglinearModel("x0*x1").fit(Table(counts)).results_ for counts in TABLES]
+    columns = ["estimate", "se", "lower", "upper"]
+    frames = [fit.summary_frame(exp=True)[columns].tail(1) for fit in fits]
+    expected = pool([fit.summary_frame().tail(1) for fit in fits])
+    assert_allclose(pool(frames)["lower"], np.exp(expected["lower"]))
+    for logged in (["estimate"], ["estimate", "lower", "upper"]):
+        by_hand = [frame.assign(**np.log(frame[logged]))[[*logged, "se"]] for frame in frames]
+        assert_allclose(pool(by_hand)["lower"], expected["lower"])
