@@ -177,12 +177,13 @@ class MarginTests:
 
     def _test_together(self, which: Array, values: Array) -> Array:
         is_alone = len(which) == 1
-        settings = Settings(patience=_PATIENCE) if is_alone else Settings(max_iter=_PATIENCE)
+        settings = Settings(patience=_PATIENCE, persists=is_alone)
         counts = _stacked([self._counts_to_fit(k) for k in which])
         try:
             solution = solve(self._hypothesis(which[0], counts, values), counts, settings)
         except ContradictionError:
-            failure = np.inf
+            # Only the counts that were added may contradict the value, which proves nothing.
+            failure = np.nan if self._has_added_counts(which[0]) else np.inf
         else:
             if solution.converged:
                 return self._statistics_of(solution, which)
@@ -192,11 +193,15 @@ class MarginTests:
         halves = zip(np.array_split(which, 2), np.array_split(values, 2), strict=True)
         return np.concatenate([self._test_together(*half) for half in halves])
 
-    def _counts_to_fit(self, k: int) -> Counts:
-        (counts, shape, bound), _ = self.targets[k]
+    def _has_added_counts(self, k: int) -> bool:
+        bound = self.targets[k][0].bound
         # The solver finds the limits of logarithms itself, and moments have too many cells.
         is_exempt = isinstance(bound.function, LogContrast) or bound.moments is not None
-        if is_exempt or not np.isnan(self.estimands[k].estimate):
+        return not is_exempt and np.isnan(self.estimands[k].estimate)
+
+    def _counts_to_fit(self, k: int) -> Counts:
+        (counts, shape, _), _ = self.targets[k]
+        if not self._has_added_counts(k):
             return counts
         table = np.full(shape, _TRACE * typical_count(counts.values))
         table[tuple(counts.codes.T)] = counts.values

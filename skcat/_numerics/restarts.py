@@ -58,7 +58,7 @@ def multistart(
     """
     rng = np.random.default_rng(settings.seed)
     attempts = [attempt(number, rng) for number in range(n_starts)]
-    for number in range(n_starts, n_starts + EXTRA_STARTS):
+    for number in range(n_starts, n_starts + EXTRA_STARTS * settings.persists):
         is_over = any(each.converged or each.n_iter >= settings.max_iter for each in attempts)
         if is_over or is_hopeless(attempts):
             break
@@ -82,7 +82,7 @@ def best_of_starts(
     def numbered_attempt(number: int, rng: np.random.Generator) -> C:
         result = attempt(None if number in (0, n_starts) else rng, number >= n_starts)
         has_stalled = not result.converged and result.n_iter < settings.max_iter
-        if number == 0 and has_stalled and not is_feasible():
+        if number == 0 and has_stalled and settings.persists and not is_feasible():
             raise ContradictionError
         return result
 

@@ -17,6 +17,8 @@ class Settings:
     verbose: int = 0
     # The iterations from one start after which it counts as stalled, so that another is tried.
     patience: int = 200
+    # Whether a failed fit is followed by more starts, and by a check that it has a solution at all.
+    persists: bool = True
 
     def report(self, solver: str, iteration: int, error: float) -> None:
         line = f"{solver}: iteration {iteration}, error {error:.2e}"

@@ -222,7 +222,8 @@ def _try_starts(problem: MarginalProblem, settings: Settings, guess: Array | Non
     best, losses = best_of_starts(attempt, lambda: _is_feasible(program), settings, is_convex)
     # Constraints that empty an occupied cell can be met to any tolerance, yet never exactly.
     is_forced_to_zero = (best.values < _FORCED_TO_ZERO * program.counts.clip(max=1.0)).any()
-    if is_forced_to_zero and problem.criterion is LIKELIHOOD and not _is_feasible(program):
+    is_in_doubt = is_forced_to_zero and (best.converged or settings.persists)
+    if is_in_doubt and problem.criterion is LIKELIHOOD and not _is_feasible(program):
         raise ContradictionError
     return best._replace(losses=losses)
 
