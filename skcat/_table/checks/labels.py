@@ -15,6 +15,11 @@ _MOST_WARNINGS = 5
 _LEAST_UNTICKED = 0.05
 # A rater may give this many ratings that are all alike.
 _MOST_ALIKE = 20
+# Words for an amount. A scale that starts at one of the small ones has "None" below it. Not so one
+# that starts at "Mild", which may grade a disease that everyone has.
+_SMALL_AMOUNTS = frozenset(["Some", "Slight", "Little", "A little", "Few", "A few", "Partial"])
+_AMOUNTS = _SMALL_AMOUNTS | {"Moderate", "Marked", "Severe", "Much", "Many", "Most", "A lot"}
+_AMOUNTS |= {"A great deal", "Considerable", "Substantial", "Complete", "Full", "All"}
 
 
 def warn_of_labels(data: TableData, declared: Collection[int]) -> None:
@@ -37,7 +42,13 @@ def _messages(data: TableData, declared: Collection[int]) -> Iterator[str]:
             )
         if axis in declared:
             continue
-        if _is_tick_box(data, axis):
+        if _lacks_none(data, axis):
+            yield (
+                f"Variable {name!r} has missing values, and the labels {show(labels)} but no "
+                "'None', which pandas reads as NaN. If that is what happened, read the file with "
+                "keep_default_na=False, na_values=['']. If not, list its labels in categories=."
+            )
+        elif _is_tick_box(data, axis):
             yield ticked_or_blank(name, labels[0]) + " If not, list its labels in categories=."
         if any(isinstance(label, str) for label in labels) and (groups := near_duplicates(labels)):
             yield (
@@ -92,6 +103,13 @@ def _read_as_missing(data: TableData, axis: int) -> list[str]:
     codes = data.codes[:, axis]
     unused = [x for code, x in enumerate(labels) if x in READ_AS_NAN and code not in codes]
     return unused if unused and MISSING in codes else []
+
+
+def _lacks_none(data: TableData, axis: int) -> bool:
+    """Whether a variable has gaps, and is a scale of amounts with no zero."""
+    labels = set(data.labels[axis])
+    is_scale = len(labels) > 1 and labels <= _AMOUNTS and not labels.isdisjoint(_SMALL_AMOUNTS)
+    return is_scale and MISSING in data.codes[:, axis]
 
 
 def warn_of_respelt(name: Hashable, new: tuple, places: Sequence[int], known: tuple) -> None:

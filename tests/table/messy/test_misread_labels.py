@@ -1,6 +1,7 @@
 """Spellings, codes for missing values, and orders that nobody declared."""
 
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -207,3 +208,16 @@ def test_everyone_may_have_changed():
     for rows in ([[1, 10], [2, 20]], [["yes", "Y"]], [["yes", 1]]):
         with pytest.raises(ValueError, match="none in common"):
             stats.bowker(rows * 6)
+
+
+def test_a_scale_of_amounts_that_lost_its_none():
+    def read(labels):
+        return pd.read_csv(io.StringIO(records(M, labels).to_csv(index=False)))
+
+    X = read(["None", "Some", "Marked"])
+    with pytest.warns(DataWarning, match="but no 'None'.*keep_default_na=False"):
+        Table.from_records(X)
+    with warnings.catch_warnings(action="error"):
+        Table.from_records(X, categories=dict.fromkeys("ab", ("Some", "Marked")))
+        Table.from_records(X.dropna())
+        Table.from_records(read(["", "Mild", "Severe"]))
