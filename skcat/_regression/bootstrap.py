@@ -11,9 +11,12 @@ import pandas as pd
 from skcat._checks import check_count
 from skcat._numerics.variance import ModelBased
 from skcat._regression.fit import RegressionFit
+from skcat._regression.independence import fit_independence
 from skcat._regression.survey import Draw
 from skcat._results.bootstrap import BootstrapResult, run_resamples
 from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import BoundaryWarning
 
 
 def bootstrap_subjects(
@@ -22,6 +25,12 @@ def bootstrap_subjects(
     check_count("n_resamples", n_resamples)
     if not fit.estimate.converged:
         raise ValueError("The fit did not converge, so it cannot be bootstrapped. Raise max_iter.")
+    if fit.options.is_penalised and _is_separated(fit):
+        warn(
+            "The responses are separated, and so is every resample of them. The bootstrap cannot "
+            "vary what was never seen, so its intervals are too short. Use interval='profile'.",
+            BoundaryWarning,
+        )
     names = fit.model.labels.names
     draw = fit.sample.bootstrap(fit.panel)
     resample = partial(_resample, replace(fit, variance=ModelBased()), draw)
@@ -35,6 +44,11 @@ def bootstrap_subjects(
         params=pd.DataFrame(params, columns=names),
         _estimable=~np.isnan(fit.params),
     )
+
+
+def _is_separated(fit: RegressionFit) -> bool:
+    unpenalised = fit_independence(fit.panel_model, fit.model.overall, fit.options.settings)
+    return bool(unpenalised.flat.size)
 
 
 def _resample(fit: RegressionFit, draw: Draw, rng: np.random.Generator) -> Array:

@@ -32,7 +32,8 @@ def facts(fit: RegressionFit) -> dict[str, str]:
     if fit.rows.n_dropped:
         sample += f"; dropped for lack of a covariate: {counted(fit.rows.n_dropped, 'row')}"
     units = [f"{name} counts {unit.name}" for name, unit in fit.rows.reader.units.items()]
-    method = _METHODS[fit.options.method]
+    # For independent rows the estimating equations are those of the likelihood.
+    method = _METHODS["ml" if fit.has_likelihood else fit.options.method]
     if fit.options.is_penalised:
         method = "Firth's penalised likelihood"
     method = fit.sample.describe_method(method)
@@ -46,8 +47,14 @@ def facts(fit: RegressionFit) -> dict[str, str]:
         "Sample": sample,
         "Method": f"{method}, {ending} {steps}",
         "Association": _association(fit),
-        "Standard errors": fit.sample.describe_errors() or _COVARIANCES[fit.options.cov_type],
+        "Standard errors": fit.sample.describe_errors() or _covariance(fit),
     }
+
+
+def _covariance(fit: RegressionFit) -> str:
+    if fit.options.cov_type == "model" and fit.panel.largest == 1:
+        return "from the model"
+    return _COVARIANCES[fit.options.cov_type]
 
 
 def _response(fit: RegressionFit) -> str:

@@ -73,3 +73,12 @@ def test_profile_limits_and_tests_use_the_penalised_likelihood():
     assert (test.statistic, test.df) == pytest.approx((frame.loc["NV", "statistic"] ** 2, 1))
     with pytest.raises(ValueError, match="Only one of the two models has a penalty"):
         results.compare_lr_test(endometrial("HG ~ PI", penalty=None))
+
+
+def test_a_bootstrap_of_separated_responses_warns():
+    X = pd.DataFrame({"arm": [0, 0, 1, 1], "event": [0, 1, 0, 1]})
+    model = MarginalRegression("event ~ arm", penalty="firth")
+    with pytest.warns(BoundaryWarning, match="every resample"):
+        model.fit(X, sample_weight=[26, 4, 28, 0]).results_.bootstrap(3, random_state=0)
+    overlapping = model.fit(X, sample_weight=[26, 9, 28, 7]).results_
+    assert overlapping.bootstrap(3, random_state=0).n_failed == 0
