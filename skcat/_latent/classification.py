@@ -29,7 +29,7 @@ class FittedRows(NamedTuple):
     latent: Axes
     codes: Array
     # False for a row that lacks a covariate.
-    is_complete: Array
+    has_covariates: Array
 
     @classmethod
     def of(cls, fit: Fit, codes: Array) -> "FittedRows":
@@ -40,17 +40,17 @@ class FittedRows(NamedTuple):
         is_new = hypothesis.strata.locate(np.maximum(codes, 0)) < 0
         for axis in hypothesis.strata.axes:
             codes[is_new, axis] = MISSING
-        is_complete = np.ones(len(codes), dtype=bool)
+        has_covariates = np.ones(len(codes), dtype=bool)
         latent = hypothesis.latent_axes
-        return cls(hypothesis.network, asymptotics.probabilities, latent, codes, is_complete)
+        return cls(hypothesis.network, asymptotics.probabilities, latent, codes, has_covariates)
 
     @classmethod
     def with_covariates(cls, fit: Fit, patterns: CovariatePatterns, rows: NewRows) -> "FittedRows":
         """New rows, each as a pattern of its own. One that lacks a covariate is average."""
         asymptotics = plain_asymptotics(fit)
         network = asymptotics.hypothesis.network
-        is_complete, matrix = patterns.design_of(rows.columns, rows.codes)
-        n_rows = len(is_complete)
+        has_covariates, matrix = patterns.design_of(rows.columns, rows.codes)
+        n_rows = len(has_covariates)
         shape = (*network.shape[: patterns.axis], n_rows, *network.shape[patterns.axis + 1 :])
         factors: list[Factor] = []
         parts = []
@@ -59,7 +59,7 @@ class FittedRows(NamedTuple):
             if isinstance(factor, LogitFactor):
                 average = np.average(factor.by_pattern(fitted), axis=0, weights=factor.totals)
                 predicted = np.tile(average, (n_rows, 1, 1))
-                predicted[is_complete] = factor.predict(fitted, matrix)
+                predicted[has_covariates] = factor.predict(fitted, matrix)
                 factors.append(FreeFactor.on(shape, factor.uses, factor.n_given))
                 parts.append(predicted.ravel())
             elif not factor.is_fixed:
@@ -71,7 +71,7 @@ class FittedRows(NamedTuple):
             np.concatenate(parts),
             asymptotics.hypothesis.latent_axes,
             with_gaps(codes, len(shape)),
-            is_complete,
+            has_covariates,
         )
 
     def without(self, axes: list[int]) -> "FittedRows":

@@ -150,10 +150,10 @@ class CovariatePatterns:
         """Marks the new rows that have every covariate, and gives their design."""
         covariates = {n: self._reader.read(self._values(columns, n), n) for n in self._axes}
         gaps = [*map(is_absent, covariates.values()), *(codes.T[list(self.strata)] == MISSING)]
-        is_complete = ~np.any([np.zeros(len(codes), dtype=bool), *gaps], axis=0)
-        covariates = {name: take(own, is_complete) for name, own in covariates.items()}
-        matrix = self._all_columns(covariates, codes[is_complete])
-        return is_complete, matrix[:, self._is_independent]
+        has_covariates = ~np.any([np.zeros(len(codes), dtype=bool), *gaps], axis=0)
+        covariates = {name: take(own, has_covariates) for name, own in covariates.items()}
+        matrix = self._all_columns(covariates, codes[has_covariates])
+        return has_covariates, matrix[:, self._is_independent]
 
     def spans(self, other: "CovariatePatterns") -> bool:
         """Whether this design can give every logit that another formula can."""

@@ -143,11 +143,8 @@ class ClassPredictor(ConstraintFitter):
         check_is_fitted(self, "results_")
         check_alpha(alpha)
         outcome = read_outcome(X, y, self._schema, sample_weight)
-        if not is_table(X) and math.isfinite(self.results_._fit.data.design.df):
-            raise ValueError(
-                "The model was fitted to a survey, and these rows have no weights or design. Give "
-                "Table.from_survey the outcome too, and pass that table with the outcome's name."
-            )
+        if not is_table(X):
+            self.results_._fit.data.design.check("outcome_in_records")
         rows = self._encode(outcome.X, sample_weight)
         frames = self.results_._frames
         return outcome_frame(frames, self._fitted_rows(rows), rows.weights, outcome, alpha)
@@ -202,7 +199,7 @@ class CovariatePredictor(ClassPredictor):
 
     def _class_probabilities(self, X: Any) -> Array:
         rows = self._fitted_rows(self._encode(X))
-        if n_lacking := np.count_nonzero(~rows.is_complete):
+        if n_lacking := np.count_nonzero(~rows.has_covariates):
             warn(
                 f"{n_lacking:,} rows lack a covariate, so their classes' probabilities rest on "
                 "their answers and the average sizes.",
@@ -215,8 +212,8 @@ class CovariatePredictor(ClassPredictor):
         rows = super()._encode(X, sample_weight, tabulate)
         if not tabulate or (patterns := patterns_of(self.results_._fit.data)) is None:
             return rows
-        is_complete, _ = patterns.design_of(rows.columns, rows.codes)
-        return replace(rows, weights=rows.weights * is_complete)
+        has_covariates, _ = patterns.design_of(rows.columns, rows.codes)
+        return replace(rows, weights=rows.weights * has_covariates)
 
     def _log_probabilities(self, rows: NewRows, margin: Axes | None = None) -> Array:
         fit = self.results_._fit

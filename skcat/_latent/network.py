@@ -117,9 +117,7 @@ class Network:
 
     @cached_property
     def homes(self) -> dict[int, int]:
-        """For each variable, the clique nearest the root that holds it."""
-        cliques = reversed(list(enumerate(self.tree.cliques)))
-        return {axis: clique for clique, axes in cliques for axis in axes}
+        return self.tree.homes()
 
     @cached_property
     def placement(self) -> Sparse:
@@ -145,7 +143,7 @@ class Network:
 
     @cached_property
     def _no_evidence(self) -> Evidence:
-        return Evidence(self.shape, self.tree, np.full((1, len(self.shape)), -1, dtype=np.int8))
+        return Evidence.none(self.shape, self.tree)
 
     def _clique_margins(self, probabilities: Array) -> Array:
         return Posterior(self._no_evidence, self.potentials(probabilities)).counts()

@@ -91,7 +91,7 @@ def outcome_frame(
     frames: ClassFrames, rows: FittedRows, weights: Array, outcome: Outcome, alpha: float
 ) -> pd.DataFrame:
     """An estimate frame by class, and by category if the outcome is not numeric."""
-    is_used = ~is_absent(outcome.values) & rows.is_complete
+    is_used = ~is_absent(outcome.values) & rows.has_covariates
     if not (weights * is_used).any():
         raise ValueError("No row has both the outcome and every covariate.")
     if n_dropped := weights @ ~is_used:

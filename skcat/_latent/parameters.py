@@ -19,7 +19,7 @@ from skcat._hypothesis.loglinear.structure import Hierarchy, LoglinearComponent
 from skcat._inference.covariance import Forms, Term, check_covariance_size
 from skcat._inference.fit import Fit
 from skcat._inference.parameters.joint import deviations_from_stratum_sizes
-from skcat._inference.parameters.stacked import BlockParameters, Parameters, under_design
+from skcat._inference.parameters.stacked import BlockParameters, Parameters
 from skcat._inference.sandwich import Sandwich
 from skcat._latent.asymptotics import is_unidentified
 from skcat._latent.covariates import patterns_of
@@ -311,4 +311,4 @@ class _LatentParameters(Parameters):
 
 def latent_parameters(fit: Fit, conditionals: Sequence[Conditional]) -> Parameters:
     """The cells of the `conditionals`, or without them the stated hypothesis's parameters."""
-    return under_design(fit, lambda plain: _LatentParameters(plain, conditionals))
+    return fit.data.design.parameters(fit, lambda plain: _LatentParameters(plain, conditionals))

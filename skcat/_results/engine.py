@@ -15,7 +15,7 @@ from skcat._hypothesis.restrictions import with_parameter
 from skcat._inference.asymptotics import Asymptotics, asymptotics_of
 from skcat._inference.fit import Fit
 from skcat._inference.nested import check_nested
-from skcat._inference.parameters.stacked import under_design
+from skcat._inference.parameters.stacked import Parameters
 from skcat._likelihood.likelihood import Estimate, Likelihood
 from skcat._numerics.settings import Settings
 from skcat._results.reported import Estimates
@@ -63,7 +63,7 @@ class LinearEngine:
 
     def parameters(self, fit: Fit) -> Estimates:
         """The estimates of the parameters that the statement's labels refer to."""
-        return under_design(fit)
+        return fit.data.design.parameters(fit, Parameters)
 
     def align(self, fit: Fit, names: Sequence[str], values: Array, like: Array) -> Array:
         """A refit's parameter `values`, with arbitrary signs and orders matched to `like`."""

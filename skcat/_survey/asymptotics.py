@@ -15,7 +15,8 @@ from skcat._fitting.least_squares import SingularCovarianceError
 from skcat._fitting.solution import LeastSquares
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.asymptotics.complete import Asymptotics, AtRestrictedFit, VariancesOf
-from skcat._inference.covariance import Forms, TableCovariance
+from skcat._inference.covariance import Forms, TableCovariance, check_covariance_size
+from skcat._inference.parameters.stacked import Parameters
 from skcat._inference.reference import StudentReference, chi2_pvalue
 from skcat._inference.sandwich import RowScores, Sandwich
 from skcat._limits import LimitError
@@ -192,3 +193,29 @@ class SurveyAsymptotics(Asymptotics):
         value = self.likelihood.log_likelihood
         deviance = 2 * (value(self.likelihood.saturated.fitted) - value(self.point))
         return wald.statistic - deviance + float(np.log(wald.effects).sum())
+
+
+class SandwichParameters(Parameters):
+    """The values of the `plain` parameters, with their covariances from a sandwich."""
+
+    def __init__(self, plain: Parameters, sandwich: Sandwich) -> None:
+        self._fit = plain._fit
+        self._groups = plain._groups
+        self._sandwich = sandwich
+
+    @cached_property
+    def _deviations(self) -> Array:
+        """A row for each parameter, and a column for each row of the variance's root."""
+        none = np.zeros((0, len(self._sandwich.scores.signs)))
+        stacked = np.vstack([none, *(group.deviations(self._sandwich) for group in self._groups)])
+        return self._sandwich.scores.signed_root.without_rounding(stacked.T).T
+
+    @cached_property
+    def variances(self) -> Array:
+        return np.maximum(self._deviations**2 @ self._sandwich.scores.signs, 0.0) * self._mask
+
+    @cached_property
+    def matrix(self) -> Array:
+        check_covariance_size(len(self._deviations))
+        matrix = (self._deviations * self._sandwich.scores.signs) @ self._deviations.T
+        return (matrix + matrix.T) / 2 * np.outer(self._mask, self._mask)

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from skcat._inference.fit import Fit
+from skcat._inference.parameters.stacked import Parameters
+from skcat._inference.sandwich import Sandwich
 from skcat._numerics.variance import SignedRoot, Variance
 from skcat._results.summary.draft import Draft
 from skcat._survey import results
-from skcat._survey.asymptotics import SurveyAsymptotics
+from skcat._survey.asymptotics import SandwichParameters, SurveyAsymptotics
 from skcat._survey.reading import StratumLabels, read_variable
 from skcat._survey.resampling import ClusterPopulation, clusters_of, redraw, split_clusters
 from skcat._survey.variances import Clusters, SurveyVariance, indicators, sum_by
@@ -61,6 +63,10 @@ _REFUSALS: dict[Task, str] = {
     "power": (
         "power is for simple random samples. Give the survey's estimated shares in a plain "
         "Table, and multiply the sample size by the design effect that rao_scott() reports."
+    ),
+    "outcome_in_records": (
+        "The model was fitted to a survey, and these rows have no weights or design. Give "
+        "Table.from_survey the outcome too, and pass that table with the outcome's name."
     ),
     "agreement": (
         "agreement takes the subjects for a simple random sample, which a survey's are not. "
@@ -159,6 +165,9 @@ class Survey(SamplingDesign):
 
     def asymptotics(self, plain: Any, variance: Variance) -> Any:
         return SurveyAsymptotics(plain, variance)
+
+    def parameters(self, fit: Fit, plain: Callable[[Fit], Parameters]) -> SandwichParameters:
+        return SandwichParameters(plain(fit.without_design), cast(Sandwich, fit.covariance))
 
     def rao_scott(self, fit: Fit, wider: Fit | None) -> pd.DataFrame:
         return results.rao_scott(fit, wider)

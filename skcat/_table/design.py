@@ -23,6 +23,7 @@ Task = Literal[
     "supplement",
     "power",
     "agreement",
+    "outcome_in_records",
 ]
 
 
@@ -83,6 +84,10 @@ class SamplingDesign:
     def asymptotics(self, plain: Any, variance: Variance) -> Any:
         """An estimate's asymptotic distribution, from that in a simple random sample."""
         return plain
+
+    def parameters(self, fit: Any, plain: Callable[[Any], Any]) -> Any:
+        """A fit's parameters, from a function that gives them in a simple random sample."""
+        return plain(fit)
 
     def rao_scott(self, fit: Any, wider: Any) -> Any:
         """The frame that `Results.rao_scott` returns."""

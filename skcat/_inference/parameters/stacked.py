@@ -1,9 +1,7 @@
 """All of a fit's parameters: the joint part's, then each block's, with NaN where there is none."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,7 +13,6 @@ from skcat._inference.covariance import (
     Forms,
     TableCovariance,
     Term,
-    check_covariance_size,
 )
 from skcat._inference.fit import Fit
 from skcat._inference.parameters.joint import JointParameters
@@ -166,36 +163,3 @@ class Parameters:
             matrix[: len(joint), len(joint) :] = joint @ blocks.T
             matrix[len(joint) :, : len(joint)] = blocks @ joint.T
         return matrix * np.outer(self._mask, self._mask)
-
-
-class SandwichParameters(Parameters):
-    """The values of the `plain` parameters, with their covariances from a sandwich."""
-
-    def __init__(self, plain: Parameters, sandwich: Sandwich) -> None:
-        self._fit = plain._fit
-        self._groups = plain._groups
-        self._sandwich = sandwich
-
-    @cached_property
-    def _deviations(self) -> Array:
-        """A row for each parameter, and a column for each row of the variance's root."""
-        none = np.zeros((0, len(self._sandwich.scores.signs)))
-        stacked = np.vstack([none, *(group.deviations(self._sandwich) for group in self._groups)])
-        return self._sandwich.scores.signed_root.without_rounding(stacked.T).T
-
-    @cached_property
-    def variances(self) -> Array:
-        return np.maximum(self._deviations**2 @ self._sandwich.scores.signs, 0.0) * self._mask
-
-    @cached_property
-    def matrix(self) -> Array:
-        check_covariance_size(len(self._deviations))
-        matrix = (self._deviations * self._sandwich.scores.signs) @ self._deviations.T
-        return (matrix + matrix.T) / 2 * np.outer(self._mask, self._mask)
-
-
-def under_design(fit: Fit, plain: Callable[[Fit], Parameters] = Parameters) -> Parameters:
-    """A fit's parameters, from a function that gives them in a simple random sample."""
-    if fit.data.design.is_simple:
-        return plain(fit)
-    return SandwichParameters(plain(fit.without_design), cast(Sandwich, fit.covariance))
