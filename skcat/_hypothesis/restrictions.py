@@ -26,7 +26,7 @@ def with_parameter(hypothesis: Hypothesis, place: int, value: float) -> Hypothes
     shift = value * dense(matrix[:, [column]]).ravel()
     if number is None:
         whole = hypothesis.whole
-        reduced = MatrixDesign.of(design, whole.design and whole.design.groups)
+        reduced = MatrixDesign.of(design, None if whole.design is None else whole.design.groups)
         joint = LoglinearComponent(whole.space, reduced, whole.allowed, whole.offset + shift)
         return replace(hypothesis, joint=joint)
     blocks = list(hypothesis.blocks)
@@ -57,7 +57,7 @@ def cell_probability(hypothesis: Hypothesis, codes: Array, value: float) -> Bloc
     cell = np.ravel_multi_index(codes[list(strata.other_axes)], sizes)
     is_cell = np.arange(np.prod(sizes)) == cell
     # This form holds for Poisson counts too.
-    equation = Affine([is_cell - value])
+    equation = Affine(is_cell[None] - value)
     equations = MeasureEquations(strata, [strata.other_axes], [equation])
     return equations.block(int(strata.locate(codes[None])[0]), 0.0)
 

@@ -265,7 +265,7 @@ def component(function: Function, row: int) -> Function:
     if isinstance(function, Affine):
         return Affine(function.matrix[[row]], function.constant[[row]])
     if not isinstance(function, LogContrast):
-        return Chain(Affine([np.arange(function.size) == row]), function)
+        return Chain(Affine(np.eye(1, function.size, row)), function)
     # The other components' logarithms may be infinite, and are no concern of this one.
     is_used = function.contrasts[row] != 0
     sums = function.sums

@@ -146,7 +146,7 @@ def under_model(name, scheme, model, report, small):
     def exact():
         return like_wald(find(next(scheme.nudges())[0]))
 
-    return Row(GROUP, name, scheme.draw, figures, small=small, large=None, exact=exact, cost=10)
+    return Row(GROUP, name, scheme.draw, figures, small=small, large=None, exact=exact, cost=20)
 
 
 def centres(*risks):
