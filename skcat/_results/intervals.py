@@ -63,9 +63,8 @@ def stratum_quantiles(data: TableData, strata: Strata, alpha: float) -> Array:
 def inverted_limits(tests: InvertibleTests, quantiles: Array | float, index: pd.Index) -> Array:
     """The score or profile limits of the estimands that `index` labels, a row each."""
     limits = confidence_limits(tests, quantiles)
-    is_wanted = np.array([each.has_limits for each in tests.estimands], bool) & np.isfinite(
-        quantiles
-    )
+    has_limits = np.array([each.has_limits for each in tests.estimands], dtype=bool)
+    is_wanted = has_limits & np.isfinite(quantiles)
     if (is_lost := is_wanted & np.isnan(limits).any(axis=1)).any():
         warn(
             "Some limits were not found, and are NaN. Either the fits near them failed, or the "
@@ -174,7 +173,7 @@ def smoothed_estimates(bound: BoundMeasure, tables: Array) -> Array:
     slopes = centred_influences(bound.function.jacobian(counts / scales), counts[:, None, :])
     errors = np.sqrt(slopes**2 @ counts[:, :, None])[:, :, 0] / scales
     estimates = [bound.function.value(counts / scales), np.where(errors > 0, errors, 1.0)]
-    return np.where(tables.any(axis=1)[:, None], estimates, np.nan)
+    return np.where(tables.any(axis=1, keepdims=True), estimates, np.nan)
 
 
 def measure_estimands(

@@ -95,3 +95,8 @@ def test_a_risk_that_is_fitted_at_zero_has_zero_for_its_lower_limit():
     assert lower == pytest.approx(0, abs=1e-9)
     # The other arm's one event holds it below Wilson's limit for 0 of 20.
     assert 0.05 < upper < 0.16113
+
+
+def test_a_model_with_no_parameters_has_an_empty_frame():
+    model = MarginalModel(measure="kappa", formula="0", offset=0.3).fit(Table([[9, 4], [5, 8]]))
+    assert model.results_.summary_frame(interval="score").shape == (0, 6)
