@@ -151,7 +151,8 @@ def _accepted_value(estimand: Estimand, quantile: float) -> Search:
     for _ in range(_MOST_TESTS):
         if z < quantile or n_failures == _MOST_FAILURES:
             break
-        following = yield value + step
+        least, greatest = estimand.range
+        following = (yield value + step) if least < value + step < greatest else math.inf
         if following < z or (math.isfinite(following) and math.isnan(z)):
             value += step
             z = following
