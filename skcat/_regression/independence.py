@@ -54,6 +54,7 @@ class IndependenceLikelihood:
         self.total = model.panel.total
         self._barrier = barrier
         self._rows_at = LastValue(self._rows)
+        self.information = LastValue(self._information)
 
     def _rows(self, params: Array) -> tuple[Array, RowLikelihood]:
         panel, predictor, inverse = self.model
@@ -76,7 +77,7 @@ class IndependenceLikelihood:
         gradients = self._rows_at(params)[1].gradient
         return self.model.predictor.gradient(gradients * self.model.panel.row_weights)
 
-    def information(self, params: Array) -> Array:
+    def _information(self, params: Array) -> Array:
         """The observed information."""
         informations = self._rows_at(params)[1].information
         return self.model.predictor.information(informations * self.model.panel.row_weights)
@@ -194,12 +195,11 @@ def fit_independence(
     panel = model.panel
     settings = replace(settings, tol=min(settings.tol, _LOOSEST_TOL))
     first, *later = barriers_of(model)
-    found = maximise_independence(
-        model, valid_start(model, overall), settings, [first], is_penalised
-    )
+    likelihood = IndependenceLikelihood(model, first)
+    objective = Penalised(likelihood, JeffreysPenalty(model)) if is_penalised else likelihood
+    found = sqp.minimise(objective, valid_start(model, overall), settings)
     params = found.params
     # Flat directions are sought before a weak barrier can make the information ill-conditioned.
-    likelihood = IndependenceLikelihood(model, first)
     information = likelihood.information(params)
     sizes, axes = model.predictor.principal_axes(information, panel.row_weights)
     is_free = (sizes > _FLAT) | is_penalised

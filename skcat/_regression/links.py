@@ -70,10 +70,13 @@ class LogitLink(ProbabilityLink):
         return special.logit(probabilities)
 
     def tails(self, eta: Array) -> tuple[Array, Array]:
-        return special.expit(eta), special.expit(-eta)
+        # One exponential serves both, and is several times as fast as SciPy's expit.
+        odds = np.exp(np.clip(eta, -2 * _LARGEST_EXPONENT, 2 * _LARGEST_EXPONENT))
+        above = 1 / (1 + odds)
+        return odds * above, above
 
     def density(self, eta: Array) -> Array:
-        return special.expit(eta) * special.expit(-eta)
+        return np.multiply(*self.tails(eta))
 
     def log_density(self, eta: Array) -> Array:
         return special.log_expit(eta) + special.log_expit(-eta)
