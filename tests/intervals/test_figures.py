@@ -68,3 +68,8 @@ def test_a_common_log_risk_ratio(interval, limits):
     )
     results = model.fit(Table(MICE, ["group", "arm", "tumour"])).results_
     assert_first_row(results.summary_frame(interval=interval).tail(1), 0.97532, *limits)
+
+
+def test_a_table_with_one_occupied_cell_allows_any_gamma():
+    frame = stats.estimate(Table([[20, 0], [0, 0]]), "gamma", interval="score")
+    assert frame[["lower", "upper"]].to_numpy().tolist() == [[-1, 1]]

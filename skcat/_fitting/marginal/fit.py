@@ -221,7 +221,10 @@ def _try_starts(problem: MarginalProblem, settings: Settings, guess: Array | Non
 
     best, losses = best_of_starts(attempt, lambda: _is_feasible(program), settings, is_convex)
     # Constraints that empty an occupied cell can be met to any tolerance, yet never exactly.
-    is_forced_to_zero = (best.values < _FORCED_TO_ZERO * program.counts.clip(max=1.0)).any()
+    # A count that is itself negligible may be fitted far lower still.
+    counts = program.counts.clip(max=1.0)
+    is_counted = counts >= min(_NEGLIGIBLE * program.counts.max(), 1.0)
+    is_forced_to_zero = (is_counted & (best.values < _FORCED_TO_ZERO * counts)).any()
     is_in_doubt = is_forced_to_zero and (best.converged or settings.persists)
     if is_in_doubt and problem.criterion is LIKELIHOOD and not _is_feasible(program):
         raise ContradictionError
