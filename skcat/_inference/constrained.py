@@ -42,6 +42,13 @@ _PATIENCE = 60
 # Where the data leave a measure undefined, the constrained fit may be a limit of the form 0/0. This
 # count in each cell, as a share of a typical one, keeps the fit just inside that limit.
 _TRACE = 1e-7
+# However many individuals there are, a constraint on shares is met to this part of one of them.
+_PART_OF_ONE = 0.01
+
+
+def _for_constrained_fit(settings: Settings, counts: Counts) -> Settings:
+    tol = min(settings.tol, _PART_OF_ONE / counts.values.sum())
+    return replace(settings, patience=_PATIENCE, tol=tol)
 
 
 def _row_terms(counts: Counts, log_ratios: Array, is_score: bool) -> Array:
@@ -90,7 +97,7 @@ class ModelTests:
             self._references[axes] = self._reference(axes)
         counts, wide, cells = self._references[axes]
         try:
-            solution = solve(restricted, counts, replace(self.settings, patience=_PATIENCE), wide)
+            solution = solve(restricted, counts, _for_constrained_fit(self.settings, counts), wide)
         except ContradictionError:
             return np.inf
         if not solution.converged:
@@ -177,8 +184,8 @@ class MarginTests:
 
     def _test_together(self, which: Array, values: Array) -> Array:
         is_alone = len(which) == 1
-        settings = Settings(patience=_PATIENCE, persists=is_alone)
         counts = _stacked([self._counts_to_fit(k) for k in which])
+        settings = _for_constrained_fit(Settings(persists=is_alone), counts)
         try:
             solution = solve(self._hypothesis(which[0], counts, values), counts, settings)
         except ContradictionError:

@@ -175,23 +175,21 @@ def proportional_odds_tests(
             test = likelihood_ratio(wide, fit)
         else:
             test = wald_test(wide, _equal_slopes(wide, chosen))
-        rows[chosen] = (
-            test.statistic,
-            len(wide.estimate.params) - len(fit.estimate.params),
-            test.pvalue,
-        )
+        df = len(wide.estimate.params) - len(fit.estimate.params)
+        rows[chosen] = (test.statistic, df, test.pvalue)
         name = chosen[0] if len(chosen) == 1 else "all"
         is_crossed = wide.probabilities.min() < 0 or wide.panel_model.is_on_edge(
             wide.estimate.params
         )
         if not wide.estimate.converged:
             unconverged.append(name)
+            rows[chosen] = (np.nan, df, np.nan)
         elif is_crossed or wide.start.flat.shape[1] > fit.start.flat.shape[1]:
             on_boundary.append(name)
     if unconverged:
         warn(
             f"The fit with separate slopes did not converge for {show(unconverged)}, so those "
-            "tests are not to be trusted. Merge sparse categories.",
+            "tests are NaN. Merge sparse categories.",
             ConvergenceWarning,
         )
     if on_boundary:

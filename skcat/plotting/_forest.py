@@ -179,7 +179,7 @@ def _lay_out_scale(ax: "Axes", values: Array, is_ratio: bool, shows_null: bool) 
     ax.set_xlim(*np.exp(ends.clip(-700, 700)))
     decades = np.ptp(ends) / np.log(10)
     steps = (1, 2, 5) if decades < 3 else (1,)
-    locator = ticker.LogLocator(subs=steps, numticks=8)
+    locator: ticker.Locator = ticker.LogLocator(subs=steps, numticks=8)
     if decades < 0.9:
         locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
     ax.xaxis.set_major_locator(locator)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from skcat._checks import check_alpha, is_collection
 from skcat._limits import DRAWN_PANELS, DRAWN_SERIES
 from skcat._results.plot_data import Dimension, PlotData
 from skcat._typing import Array
+from skcat.measures._binding import MeasureLike
 from skcat.plotting._canvas import (
     COLOURS,
     DARK_GREY,
@@ -43,7 +44,7 @@ _MOST_PANELS_IN_ROW = 4
 
 def plot_margins(
     results: Any,
-    measure: Any = None,
+    measure: MeasureLike | Literal["cumulative"] | None = None,
     margins: Any = None,
     *,
     x: Any = None,

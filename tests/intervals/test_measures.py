@@ -206,3 +206,9 @@ def test_a_model_with_no_parameters_has_no_limits():
     fixed = MarginalModel([("x0", "x1")], measure="kappa", formula="0", offset=0.3)
     results = fixed.fit(Table([[18, 7], [9, 16]])).results_
     assert results.summary_frame(interval="score").empty
+
+
+def test_a_few_events_among_a_billion_have_the_poisson_score_interval():
+    frame = stats.estimate(Table([3, 1e9]), "probabilities", interval="score")
+    means = 1e9 * frame[["lower", "upper"]].to_numpy()[0]
+    assert np.abs(means - 3) / np.sqrt(means) == pytest.approx(1.959964, abs=1e-4)

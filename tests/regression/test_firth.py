@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special
+from sklearn.exceptions import ConvergenceWarning
 
 from skcat import MarginalRegression
 from skcat.exceptions import BoundaryWarning
@@ -82,3 +83,13 @@ def test_a_bootstrap_of_separated_responses_warns():
         model.fit(X, sample_weight=[26, 4, 28, 0]).results_.bootstrap(3, random_state=0)
     overlapping = model.fit(X, sample_weight=[26, 9, 28, 7]).results_
     assert overlapping.bootstrap(3, random_state=0).n_failed == 0
+
+
+def test_separate_slopes_with_no_penalised_maximum_have_no_test():
+    # The penalty grows without limit as the middle category of one group vanishes.
+    cells = pd.MultiIndex.from_product([[0, 1], [0, 1], [1, 2, 3]], names=["sex", "arm", "y"])
+    model = MarginalRegression("y ~ arm + sex", measure="cumulative_logits", penalty="firth")
+    model.fit(cells.to_frame(index=False), sample_weight=[19, 7, 6, 6, 5, 16, 10, 0, 1, 7, 2, 5])
+    with pytest.warns(ConvergenceWarning, match="did not converge for 'all'"):
+        tests = model.results_.proportional_odds_test()
+    assert tests["pvalue"].isna().tolist() == [False, False, True]
