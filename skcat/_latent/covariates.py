@@ -203,6 +203,19 @@ class CovariatePatterns:
         ]
         return tuple(columns[0]) if len(columns) == 1 else tuple(zip(*columns, strict=True)) or (0,)
 
+    def variables(self) -> TableData:
+        """An empty table of the variables that make up a pattern."""
+        source = self.source
+        axes = self._variables
+        return TableData(
+            names=tuple(source.names[axis] for axis in axes),
+            labels=tuple(source.labels[axis] for axis in axes),
+            codes=source.codes[:, axes],
+            counts=source.counts,
+            zeros=source.codes[:, axes],
+            ordered=tuple(source.ordered[axis] for axis in axes),
+        )
+
     def expanded(self, records: pd.DataFrame) -> pd.DataFrame:
         """Records whose last column is the pattern, with the covariates in its place."""
         codes = self.examples[records.iloc[:, -1].cat.codes]
@@ -224,6 +237,10 @@ class PatternTable(TableData):
     """A table whose last observed variable is the covariate pattern."""
 
     patterns: CovariatePatterns | None = None
+
+    @property
+    def pattern_variables(self) -> TableData | None:
+        return self.patterns and self.patterns.variables()
 
 
 def patterns_of(data: TableData) -> CovariatePatterns | None:

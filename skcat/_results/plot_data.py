@@ -61,7 +61,7 @@ def measure_plot_data(
 ) -> PlotData:
     """What is drawn of a frame from `Results.measure`, with Wald intervals."""
     *strata, margins, levels = map(frame.index.get_level_values, range(frame.index.nlevels))
-    dimensions = [_stratum(data, entries) for entries in strata]
+    dimensions = _strata(data, strata)
     dimensions += [_margin(data, spec, margins), _level(data, spec, levels)]
     *groups, margin, level = range(len(dimensions))
     quantity = spec.measure.name.replace("_", " ").strip()
@@ -75,6 +75,16 @@ def measure_plot_data(
     if frame["observed"].isna().all():  # As for a latent margin, or a large table with gaps.
         del columns["observed"]
     return PlotData(quantity, pd.DataFrame(columns), dimensions, choices)
+
+
+def _strata(data: TableData, strata: list[pd.Index]) -> list[Dimension]:
+    """A dimension for each stratum variable, and for each covariate in a covariate pattern."""
+    covariates = data.pattern_variables
+    if covariates is None or len(covariates.names) < 2:
+        return [_stratum(data, entries) for entries in strata]
+    # The pattern is the last of the strata, and includes the others.
+    columns = zip(covariates.names, zip(*strata[-1], strict=True), strict=True)
+    return [_stratum(covariates, pd.Index(values, name=name)) for name, values in columns]
 
 
 def _stratum(data: TableData, entries: pd.Index) -> Dimension:

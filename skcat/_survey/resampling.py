@@ -21,6 +21,8 @@ _FEWEST_DF = 12
 # Reweighting reaches only the rows that occur. It stands for the fit if they hold this share of it.
 _LEAST_COVERED = 0.8
 _REDRAWS = 10
+# A covariate pattern that is not drawn keeps this share of its weight, to stay in the table.
+_NEGLIGIBLE = 1e-9
 
 
 def clusters_of(variance: Variance, task: str) -> ClusterSample:
@@ -58,8 +60,10 @@ class ClusterPopulation(Population):
     def __init__(self, fit: Fit, wider: Fit | None = None) -> None:
         self._clusters = clusters_to_resample(fit.data.variance)
         self._codes = fit.counts.codes
+        self._weights = fit.counts.values
         self._strata = fit.hypothesis.strata
         self._totals = fit.hypothesis.totals
+        self._has_covariates = fit.data.pattern_variables is not None
         logs = fit.fitted.log_at(self._codes)
         if wider is not None:
             self._tilt = np.exp(logs - wider.fitted.log_at(recode(fit, wider, self._codes)))
@@ -70,12 +74,20 @@ class ClusterPopulation(Population):
             self._tilt = np.ones(len(logs))
 
     def draw(self, rng: np.random.Generator) -> Counts:
-        return self._at_full_size(self._clusters.resample(rng) * self._tilt)
+        weights = self._clusters.resample(rng)
+        if self._has_covariates:
+            sizes = self._strata.totals(Counts(self._codes, weights))
+            is_drawn = sizes[self._strata.locate(self._codes)] > 0
+            weights = np.where(is_drawn, weights, _NEGLIGIBLE * self._weights)
+        return self._at_full_size(weights * self._tilt)
 
     def for_intervals(self, drawn: Counts) -> Counts:
         return self._at_full_size(drawn.values / self._tilt)
 
     def _at_full_size(self, counts: Array) -> Counts:
+        if self._has_covariates:
+            # A pattern may be one row, and restoring its size would undo the resampling.
+            return Counts(self._codes, counts * self._totals.sum() / counts.sum())
         sizes = self._strata.totals(Counts(self._codes, counts))
         if not sizes.all():
             raise ValueError("The resampled clusters have nobody in one of the model's strata.")

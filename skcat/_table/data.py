@@ -89,6 +89,11 @@ class TableData:
         # Sampling weights were scaled to sum to a whole number.
         return total if self.design.is_simple else round(total, 6)
 
+    @property
+    def pattern_variables(self) -> "TableData | None":
+        """If one variable numbers the combinations of some covariates, an empty table of those."""
+        return None
+
     @cached_property
     def variance(self) -> Variance:
         """How the counts vary under the design. Its units are the rows of `codes`."""

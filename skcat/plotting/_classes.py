@@ -9,6 +9,7 @@ from skcat._checks import check_alpha
 from skcat._latent.results import LatentResults
 from skcat._limits import DRAWN_SERIES
 from skcat._results.plot_data import Dimension, PlotData
+from skcat._results.side_by_side import row_label
 from skcat.plotting._canvas import (
     COLOURS,
     FONT_SIZE,
@@ -139,6 +140,6 @@ def _classes(results: LatentResults, labels: pd.DataFrame) -> list[str]:
     classes = list(zip(words, names, labels["class"], strict=True))
     groups = labels.drop(columns=["latent", "variable", "class", "category"], errors="ignore")
     if len(groups.columns):
-        cells = groups.astype(str).agg(", ".join, axis=1)
+        cells = [row_label(row, groups.columns) for row in groups.itertuples(index=False)]
         return [f"{word} {k}, {cell}" for (word, _, k), cell in zip(classes, cells, strict=True)]
     return [f"{word} {k} ({sizes[name][k]:.0%})" for word, name, k in classes]
