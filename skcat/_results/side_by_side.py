@@ -5,18 +5,24 @@ from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from skcat._results.parameters import ParameterResults
+from skcat._results.ratios import errors_of_logs
 from skcat._results.summary.formatting import printable, to_latex, to_spreadsheet
 
 # Markdown leaves an underscore alone inside a word, and a bracket unless it closes a link.
 _MARKDOWN = re.compile(r"[\\|*`<$~]|(?<![^\W_])_|_(?![^\W_])|\](?=\()|&(?=#?\w+;)")
+# A colon between the variables of an interaction, and not within a level or a call.
+_INTERACTION = re.compile(r":(?![^\[(]*[\])])")
+_COLUMNS = ["estimate", "lower", "upper"]
 
 
-def named_fits(fits: Any, *, frames: bool = False) -> dict[Any, Any]:
-    """One fit, or a list or dict of them, as a dict. A fitted model stands for its results.
+def named_fits(fits: Any) -> dict[Any, Any]:
+    """One fit or estimate frame, or a list or dict of them, as a dict.
 
-    With `frames`, an estimate frame may take the place of a fit.
+    A fitted model stands for its results.
     """
     if not isinstance(fits, Mapping):
         listed = fits if isinstance(fits, list | tuple) else [fits]
@@ -25,39 +31,74 @@ def named_fits(fits: Any, *, frames: bool = False) -> dict[Any, Any]:
         raise ValueError("fits is empty: give at least one.")
     named = {}
     for name, fit in fits.items():
-        if frames and isinstance(fit, pd.DataFrame):
+        if isinstance(fit, pd.DataFrame):
             named[name] = fit
             continue
         named[name] = getattr(getattr(fit, "best_estimator_", fit), "results_", fit)
         if not hasattr(named[name], "conf_int") or not hasattr(named[name], "bse"):
             hint = " Fit it first." if hasattr(fit, "fit") else ""
             raise TypeError(
-                f"fits must be a fitted model's results_{' or an estimate frame' * frames}, or a "
-                f"list or dict of them, not {type(fit).__name__}.{hint}"
+                "fits must be a fitted model's results_ or an estimate frame, or a list or dict "
+                f"of them, not {type(fit).__name__}.{hint}"
             )
     return named
 
 
-def estimates_of(fit: Any, alpha: float) -> pd.DataFrame:
-    """The ``estimate``, ``lower`` and ``upper`` of skcat's or statsmodels' results."""
+def estimates_of(fit: Any, exp: bool, alpha: float) -> tuple[pd.DataFrame, bool]:
+    """The ``estimate``, ``lower`` and ``upper`` to show, and whether they are ratios."""
+    frame = fit if isinstance(fit, pd.DataFrame) else _parameters(fit, exp, alpha)
+    if lacking := [name for name in _COLUMNS if name not in frame]:
+        raise ValueError(
+            f"A frame of estimates needs the columns {_COLUMNS}, and this one lacks {lacking}."
+        )
+    values = frame[_COLUMNS].astype(float)
+    if errors_of_logs(frame) is not None:
+        return values, True
+    with np.errstate(over="ignore"):
+        return (values.apply(np.exp) if exp else values), bool(exp)
+
+
+def _parameters(fit: Any, exp: bool, alpha: float) -> pd.DataFrame:
+    """Those of skcat's or statsmodels' results. With `exp`, probabilities are left out."""
     limits = pd.DataFrame(fit.conf_int(alpha)).set_axis(["lower", "upper"], axis=1)
-    return limits.assign(estimate=pd.Series(fit.params).to_numpy())[["estimate", "lower", "upper"]]
+    frame = limits.assign(estimate=pd.Series(fit.params).to_numpy())
+    if not exp or not isinstance(fit, ParameterResults):
+        return frame
+    is_probability = frame.index.isin(fit._reported.labels.probabilities)
+    if len(frame) and is_probability.all():
+        raise ValueError(
+            "exp=True turns logarithms into ratios, but this fit's parameters are probabilities. "
+            "Leave it out."
+        )
+    return frame[~is_probability]
 
 
 def aligned(frames: list[pd.DataFrame]) -> tuple[list[str], list[pd.DataFrame]]:
     """Every row's label in order of appearance, and the frames indexed by places among those.
 
-    A label that a frame repeats gets a row each time.
+    A label that a frame repeats gets a row each time. An interaction has one row, in whichever
+    order the fits name its variables.
     """
     places: dict[tuple[str, int], int] = {}
+    shown: dict[int, str] = {}
     indexed = []
     for frame in frames:
         names = frame.index.names
         rows = frame.index if len(names) > 1 else zip(frame.index)
-        labels = pd.Series([row_label(row, names) for row in rows], dtype=object)
-        keys = zip(labels, labels.groupby(labels).cumcount(), strict=True)
-        indexed.append(frame.set_axis([places.setdefault(key, len(places)) for key in keys]))
-    return [label for label, _ in places], indexed
+        labels = [row_label(row, names) for row in rows]
+        terms = pd.Series(map(_in_standard_order, labels), dtype=object)
+        keys = zip(terms, terms.groupby(terms).cumcount(), strict=True)
+        own = [places.setdefault(key, len(places)) for key in keys]
+        shown = dict(zip(own, labels, strict=True)) | shown
+        indexed.append(frame.set_axis(own))
+    return [shown[place] for place in range(len(places))], indexed
+
+
+def _in_standard_order(label: str) -> str:
+    """An interaction, sorted by variable. With no level in brackets it may be a cell, as a:b is."""
+    if "[" not in label:
+        return label
+    return ":".join(sorted(_INTERACTION.split(label), key=lambda part: part.partition("[")[0]))
 
 
 def row_label(row: Sequence[Any], names: Sequence[Any]) -> str:

@@ -20,12 +20,15 @@ def compare_params(
 
     Parameters
     ----------
-    fits : results, or a list or dict of them
-        Of tables, of regressions, or from statsmodels. A dict's keys name the columns.
+    fits : results or data frame, or a list or dict of them
+        Of tables, of regressions, or from statsmodels. A dict's keys name the columns. A frame
+        has the columns ``estimate``, ``lower`` and ``upper``, as those from ``summary_frame``,
+        ``effects`` and `skcat.stats.estimate` do, and adds no last rows.
     exp : bool, default=False
-        Exponentiate, which turns log odds ratios into odds ratios.
+        Exponentiate, which turns log odds ratios into odds ratios. Parameters that are
+        probabilities are left out, and a frame that already holds ratios is left as it is.
     alpha : float, default=0.05
-        One minus the confidence level.
+        One minus the confidence level. A frame keeps its own limits.
     digits : int, default=2
         The number of decimals.
 
@@ -57,11 +60,11 @@ def compare_params(
     if not isinstance(digits, Integral) or isinstance(digits, bool) or digits < 0:
         raise ValueError(f"digits must be a whole number that is not negative, not {digits!r}.")
     named = named_fits(fits)
-    labels, frames = aligned([estimates_of(fit, alpha) for fit in named.values()])
-    columns = [_column(frame, len(labels), exp, digits) for frame in frames]
+    labels, frames = aligned([estimates_of(fit, exp, alpha)[0] for fit in named.values()])
+    columns = [_column(frame, len(labels), digits) for frame in frames]
     facts = pd.DataFrame([_facts(fit) for fit in named.values()], dtype=object)
     facts = facts.reindex(columns=["N", "Subjects", *_CRITERIA, "Converged"])
-    if (facts["Converged"] == "yes").all():
+    if not (facts["Converged"] == "NO").any():
         del facts["Converged"]
     facts = facts.dropna(axis=1, how="all").fillna("")
     return TextTable(
@@ -71,17 +74,17 @@ def compare_params(
     )
 
 
-def _column(frame: pd.DataFrame, n_rows: int, exp: bool, digits: int) -> list[str]:
-    with np.errstate(over="ignore"):
-        values = np.exp(frame.to_numpy(float)) if exp else frame.to_numpy(float)
+def _column(frame: pd.DataFrame, n_rows: int, digits: int) -> list[str]:
     texts = [""] * n_rows
-    for place, (estimate, lower, upper) in zip(frame.index, values, strict=True):
+    for place, (estimate, lower, upper) in zip(frame.index, frame.to_numpy(), strict=True):
         texts[place] = with_interval(estimate, lower, upper, digits)
     return texts
 
 
 def _facts(fit: Any) -> dict[str, str]:
     """The last rows of a fit's column, leaving out what it does not have."""
+    if isinstance(fit, pd.DataFrame):
+        return {}
     facts = {"N": f"{round(fit.nobs, 1):.15g}"}
     if getattr(fit, "n_subjects", fit.nobs) != fit.nobs:
         facts["Subjects"] = f"{round(fit.n_subjects, 1):.15g}"

@@ -8,7 +8,6 @@ import pandas as pd
 
 from skcat._checks import check_alpha
 from skcat._limits import DRAWN_ESTIMATES
-from skcat._results.ratios import errors_of_logs
 from skcat._results.side_by_side import aligned, estimates_of, named_fits, row_label, with_interval
 from skcat._typing import Array
 from skcat.plotting._canvas import (
@@ -29,7 +28,6 @@ from skcat.plotting._canvas import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLUMNS = ["estimate", "lower", "upper"]
 # The share of a row that the fits' points spread over.
 _SPREAD = 0.75
 
@@ -49,7 +47,8 @@ def plot_params(
         parameters, give those rows of ``summary_frame()``. A dict's keys go in the legend.
     exp : bool, default=False
         Exponentiate, which turns log odds ratios into odds ratios. A frame that already holds
-        ratios, as ``summary_frame(exp=True)`` does, is left as it is.
+        ratios, as ``summary_frame(exp=True)`` does, is left as it is. Parameters that are
+        probabilities are left out.
     alpha : float, default=0.05
         One minus the confidence level. A frame keeps its own limits.
     ax : matplotlib Axes, optional
@@ -70,9 +69,9 @@ def plot_params(
     ('log', ['Intercept', 'age', 'smoke'])
     """
     check_alpha(alpha)
-    named = named_fits(fits, frames=True)
+    named = named_fits(fits)
     given = [fit for fit in named.values() if isinstance(fit, pd.DataFrame)]
-    read = [_read(fit, exp, alpha) for fit in named.values()]
+    read = [estimates_of(fit, exp, alpha) for fit in named.values()]
     if len({is_ratio for _, is_ratio in read}) > 1:
         raise ValueError(
             "Some of the fits hold ratios and some do not, so they cannot share an axis. If the "
@@ -120,20 +119,6 @@ def plot_params(
 
 def _has_failed(fit: Any) -> bool:
     return not (isinstance(fit, pd.DataFrame) or getattr(fit, "converged", True))
-
-
-def _read(fit: Any, exp: bool, alpha: float) -> tuple[pd.DataFrame, bool]:
-    """A fit's estimates and limits as they are drawn, and whether they are ratios."""
-    frame = fit if isinstance(fit, pd.DataFrame) else estimates_of(fit, alpha)
-    if lacking := [name for name in _COLUMNS if name not in frame]:
-        raise ValueError(
-            f"A frame of estimates needs the columns {_COLUMNS}, and this one lacks {lacking}."
-        )
-    values = frame[_COLUMNS].astype(float)
-    if errors_of_logs(frame) is not None:
-        return values, True
-    with np.errstate(over="ignore"):
-        return (values.apply(np.exp) if exp else values), bool(exp)
 
 
 def _without_common_levels(frames: list[pd.DataFrame]) -> tuple[list[pd.DataFrame], str]:

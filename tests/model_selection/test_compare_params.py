@@ -34,6 +34,33 @@ def test_a_parameter_that_a_fit_lacks_is_blank():
     assert table.loc["N"].tolist() == ["50", "50"]
 
 
+def test_an_interaction_has_one_row_in_either_order():
+    counts = Table([[18, 7], [9, 16]], ["a", "b"], {"a": ["9:00", "9:30"]})
+    frame = LoglinearModel("a*b").fit(counts).results_.summary_frame()
+    turned = frame.rename({"a[T.9:30]:b[T.1]": "b[T.1]:a[T.9:30]"})
+    table = compare_params([frame, turned], exp=True)
+    assert table.index.equals(frame.index) and not table.index.equals(turned.index)
+    assert table.iloc[-1].tolist() == ["4.57 (1.38, 15.11)"] * 2
+
+
+def test_cells_that_mirror_each_other_keep_their_rows():
+    frame = pd.DataFrame({"estimate": 0.2, "lower": 0.1, "upper": 0.3}, ["no:yes", "yes:no"])
+    assert compare_params([frame[:1], frame[1:]]).index.equals(frame.index)
+
+
+def test_a_frame_of_ratios_stands_beside_its_fit():
+    fit = LoglinearModel("a*b").fit(Table([[18, 7], [9, 16]], ["a", "b"])).results_
+    table = compare_params([fit, fit.summary_frame(exp=True)], exp=True)
+    assert table.loc["a[T.1]:b[T.1]"].tolist() == ["4.57 (1.38, 15.11)"] * 2
+    assert table.loc["N"].tolist() == ["50", ""]
+    assert "Converged" not in table.index
+
+
+def test_probabilities_are_not_exponentiated():
+    with pytest.raises(ValueError, match="are probabilities"):
+        compare_params(MarginalHomogeneity().fit(SQUARE), exp=True)
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_a_fit_that_did_not_converge_says_so():
     failed = MarginalHomogeneity(max_iter=1).fit(Table([[9, 30, 2], [1, 7, 40], [3, 1, 5]]))
