@@ -1,5 +1,6 @@
 """A survey's records, as a table of weighted counts that carries its design."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,12 @@ from skcat._table.checks.labels import warn_of_labels
 from skcat._table.checks.layout import warn_of_repeated_subjects
 from skcat._table.data import TableData
 from skcat._table.declare import declare, declared_categories
+from skcat._table.labels import show
+from skcat._table.reading.columns import Column
 from skcat._table.reading.source import as_source, categorical_columns, column_names, select_values
 from skcat._table.rows import group_rows
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 
 
 def tabulate_survey(X: Any, categories: Any, **design: Any) -> tuple[TableData, pd.Series]:
@@ -26,7 +31,11 @@ def tabulate_survey(X: Any, categories: Any, **design: Any) -> tuple[TableData, 
         raise ValueError("Every column of X describes the design, which leaves no variable.")
     rows = sample.rows
     values = select_values(source, list(names))
-    variables = [read_variable(values[name], name, rows) for name in names]
+    read = {name: read_variable(values[name], name, rows) for name in names}
+    declared = declared_categories(names, categories)
+    categories = {names[axis]: labels for axis, labels in declared.items()} or None
+    names = _without_blank(read, list(categories or ()))
+    variables = [read[name] for name in names]
     columns = [variable.codes for variable in variables]
     shape = [len(variable.labels) for variable in variables]
     codes, units = group_rows(columns, shape)
@@ -50,3 +59,13 @@ def tabulate_survey(X: Any, categories: Any, **design: Any) -> tuple[TableData, 
     warn_of_labels(data, declared_categories(data.names, categories))
     index = source.index if isinstance(source, pd.DataFrame) else None
     return data, pd.Series(sample.weights, index, name="weight")
+
+
+def _without_blank(variables: dict[Hashable, Column], declared: list[Hashable]) -> tuple:
+    """The names of the variables that have a category. A domain often skips some questions."""
+    blank = [name for name, own in variables.items() if not own.labels and name not in declared]
+    # A table with nothing else is refused later.
+    if not 0 < len(blank) < len(variables):
+        return tuple(variables)
+    warn(f"Columns that have only missing values were left out: {show(blank)}.", DataWarning)
+    return tuple(name for name in variables if name not in blank)

@@ -278,3 +278,22 @@ def test_bad_stages_and_scales_are_refused():
         two_stages(cluster=None)
     with pytest.raises(ValueError, match="has 2 values, but there are 15 replicates"):
         jackknifed(replicate_scale=[1, 2])
+
+
+def test_a_question_that_the_domain_skipped_is_left_out():
+    is_high = SCHOOLS["type"] == "H"
+    X = SCHOOLS.assign(skipped=SCHOOLS["comparable"].mask(is_high))
+    with pytest.warns(DataWarning, match="only missing values were left out: 'skipped'"):
+        table = schools(X, domain=is_high)
+    shares = [
+        stats.estimate(each, "probabilities", ["comparable"])
+        for each in (table, schools(domain=is_high))
+    ]
+    assert_allclose(*shares)
+    schools(X, domain=is_high, categories={"skipped": ["No", "Yes"]}).margin("skipped")
+
+
+def test_gaps_are_counted_in_individuals_whatever_their_weights():
+    X = SCHOOLS.assign(comparable=SCHOOLS["comparable"].mask(SCHOOLS.index < 7))
+    with pytest.raises(ValueError, match="for 7 of 183 individuals"):
+        stats.estimate(schools(X, calibrate=CENSUS), "probabilities", ["comparable"])
