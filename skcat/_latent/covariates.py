@@ -80,8 +80,9 @@ class CovariatePatterns:
         answered = np.flatnonzero((data.codes[:, items] >= 0).any(axis=1))
         if not len(answered):
             raise ValueError("No row has an observed response, so there is nothing to fit.")
-        rows = answered[complete_rows(covariates, answered, data.counts[answered])]
-        self.n_dropped = float(data.counts[answered].sum() - data.counts[rows].sum())
+        individuals = data.design.individuals(data)
+        rows = answered[complete_rows(covariates, answered, individuals[answered])]
+        self.n_dropped = float(individuals[answered].sum() - individuals[rows].sum())
         covariates = {name: take(own, rows) for name, own in covariates.items()}
         self._design = CovariateDesign(terms, covariates, data.counts[rows], declared)
 

@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
     X: Any
     values: Covariate
     variance: Variance
+    individuals: Array | None = None  # in each row, where its weight may not count them
 
 
 def read_outcome(X: Any, y: Any, schema: Schema, sample_weight: Any) -> Outcome:
@@ -61,7 +62,7 @@ def read_outcome(X: Any, y: Any, schema: Schema, sample_weight: Any) -> Outcome:
             ordered=tuple(data.ordered[axis] for axis in kept),
             codes=data.codes[:, kept],
         )
-        return Outcome(rows, _read(values, y), data.variance)
+        return Outcome(rows, _read(values, y), data.variance, data.design.individuals(data))
     source = as_eager(X)
     name = y if isinstance(y, str) else str(getattr(y, "name", None) or "y")
     if isinstance(y, str):
@@ -94,10 +95,11 @@ def outcome_frame(
     is_used = ~is_absent(outcome.values) & rows.has_covariates
     if not (weights * is_used).any():
         raise ValueError("No row has both the outcome and every covariate.")
-    if n_dropped := weights @ ~is_used:
+    individuals = weights if outcome.individuals is None else outcome.individuals
+    if n_dropped := individuals @ ~is_used:
         warn(
-            f"{n_dropped:,.0f} of {weights.sum():,.0f} rows lack the outcome or a covariate, and "
-            "were dropped.",
+            f"{n_dropped:,.0f} of {individuals.sum():,.0f} rows lack the outcome or a covariate, "
+            "and were dropped.",
             DataWarning,
         )
     levels = frames.class_levels

@@ -175,10 +175,12 @@ class Survey(SamplingDesign):
     def root_of_totals(self, data: TableData) -> tuple[float, SignedRoot]:
         return self.expansion, cast(SurveyVariance, data.variance).root_of_totals()
 
+    def individuals(self, data: TableData) -> Array:
+        return self._on_rows(data.codes, data.counts, data.shape).sizes.sum(axis=0)
+
     def simple_sizes(self, data: TableData, members: Sparse) -> Array:
         """The sampled individuals less one, so that a simple random sample has no design effect."""
-        survey = self._on_rows(data.codes, data.counts, data.shape)
-        return survey.sizes.sum(axis=0) @ members - 1
+        return self.individuals(data) @ members - 1
 
     # Resampling
 

@@ -103,6 +103,10 @@ class SamplingDesign:
             "weights: use Table.from_survey. For the counts themselves, use table.margin(...)."
         )
 
+    def individuals(self, data: Any) -> Array:
+        """How many sampled individuals each row of the table holds, whatever their weights."""
+        return data.counts
+
     def simple_sizes(self, data: Any, members: Sparse) -> Array:
         """For each column's group of rows, the n in its variance σ²/n under simple sampling."""
         return data.counts @ members

@@ -206,11 +206,12 @@ def _refuse_gaps(data: TableData, spec: MeasureSpec, axes: list[int]) -> None:
         remedy = _describe_loss(data, spec) or (
             'missing="available" estimates each margin from the rows that have it.'
         )
+        individuals = data.design.individuals(data)
         raise ValueError(
             "estimate needs complete data, but there are missing values (NaN, None or blank text) "
-            f"in {show(names)}, for {data.counts[gaps.any(axis=1)].sum():.10g} of "
-            f"{data.total:.10g} individuals. {remedy} If the gaps may depend on other answers, "
-            "fit SupplementedMarginsModel and call its results_.measure."
+            f"in {show(names)}, for {individuals[gaps.any(axis=1)].sum():.10g} of "
+            f"{individuals.sum():.10g} individuals. {remedy} If the gaps may depend on other "
+            "answers, fit SupplementedMarginsModel and call its results_.measure."
         )
 
 
