@@ -241,7 +241,7 @@ class PatternTable(TableData):
 
     @property
     def pattern_variables(self) -> TableData | None:
-        return self.patterns and self.patterns.variables()
+        return None if self.patterns is None else self.patterns.variables()
 
 
 def patterns_of(data: TableData) -> CovariatePatterns | None:
