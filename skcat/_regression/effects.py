@@ -18,6 +18,7 @@ from skcat._inference.reference import Reference
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import IN_CACHE, row_batches
 from skcat._regression.fit import RegressionFit
+from skcat._regression.panel_model import ON_EDGE
 from skcat._regression.prediction import Averages, average_probabilities, warn_of_invalid
 from skcat._table import check_order, variable_scores
 from skcat._table.labels import positions, show, whole_numbers
@@ -314,6 +315,7 @@ def _compare(
             divisors = values if scale == "ratio" else values * (1 - values)
             gradients = gradients / divisors[..., None]
             values = np.log(values) if scale == "ratio" else special.logit(values)
+        values[_is_held_at_zero(fit, divisors)] = np.nan
     starts = np.arange(0, len(values), later[-1] + 1)[:, None]
     later = (starts + later).ravel()
     earlier = (starts + earlier).ravel()
@@ -332,6 +334,19 @@ def _compare(
     if scale != "difference":
         differences[np.isnan(errors)] = np.nan
     return differences, errors
+
+
+def _is_held_at_zero(fit: RegressionFit, probabilities: Array) -> Array:
+    """Which of these are zero but for the barrier that keeps a fit inside its link's range."""
+    is_on_edge = fit.panel_model.is_on_edge(fit.estimate.params)
+    is_zero = is_on_edge & (probabilities < ON_EDGE * fit.panel.shares.min())
+    if is_zero.any():
+        warn(
+            "Some of the compared predictions are 0 or 1, on the edge of the link's range, so a "
+            "ratio of them is NaN. conf_int(interval='score') has limits for the coefficients.",
+            BoundaryWarning,
+        )
+    return is_zero
 
 
 def _standard_errors(fit: RegressionFit, values: Array, gradients: Array, products: Array) -> Array:

@@ -13,7 +13,7 @@ from skcat._regression.panel import Panel
 from skcat._typing import Array
 
 # A probability that is below this share of its category's overall one is on the edge of its range.
-_ON_EDGE = 1e-5
+ON_EDGE = 1e-5
 
 
 class OnEdgeError(ValueError):
@@ -39,7 +39,7 @@ class PanelModel(NamedTuple):
         return float((least / self.panel.shares[constrained]).min())
 
     def is_on_edge(self, params: Array) -> bool:
-        return self.margin(params) < _ON_EDGE
+        return self.margin(params) < ON_EDGE
 
 
 class AssociationEstimate(NamedTuple):

@@ -237,3 +237,15 @@ def test_separation_is_not_passed_off_as_a_finite_ratio():
 def test_bad_requests(trial, variable, options, cause):
     with pytest.raises(ValueError, match=cause):
         trial.effects(variable, **options)
+
+
+@pytest.mark.parametrize(
+    ("link", "events", "scale"), [("identity", 0, "ratio"), ("log", 30, "odds_ratio")]
+)
+def test_a_ratio_on_the_edge_of_the_range_is_nan(link, events, scale):
+    arms = pd.DataFrame({"arm": [0, 1], "events": [12, events], "n": 30})
+    with pytest.warns(BoundaryWarning, match="edge of the valid range"):
+        results = MarginalRegression("events ~ arm", trials="n", link=link).fit(arms).results_
+    with pytest.warns(BoundaryWarning, match="ratio of them is NaN"):
+        assert results.effects("arm", scale=scale).isna().all(axis=None)
+    assert results.effects("arm")["estimate"].item() == approx((events - 12) / 30, abs=1e-6)
