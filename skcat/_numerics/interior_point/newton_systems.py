@@ -290,7 +290,7 @@ class _IterativeSystem:
             # Moving the part that the multipliers explain into them keeps rounding errors small.
             residual = self._diagonal * projected
             change = change + correction
-            if (size := residual @ projected) <= small:
+            if (size := float(residual @ projected)) <= small:
                 break
             direction = projected + size / last_size * direction
             product = self._times_hessian(direction)
