@@ -88,8 +88,14 @@ def test_contract_of_a_given_design(estimator, check):
         raise
 
 
-def constant(b):
-    return b
+class Constant:
+    """A predictor whose repr, and so each test's name, is the same in every process."""
+
+    def __call__(self, b):
+        return b
+
+    def __repr__(self):
+        return "constant"
 
 
 ONE_ROW = {"check_fit2d_1sample": "one row gives each variable a single category"}
@@ -109,7 +115,7 @@ NO_SUCH_PREDICTOR = {
     [
         OrderRestrictedModel(order="positive"),
         LogMultiplicativeModel("rc(x0, x1) + .", n_init=1, max_iter=3),
-        NonlinearModel(constant, {"b": 0.0}, measure="mean", n_init=1),
+        NonlinearModel(Constant(), {"b": 0.0}, measure="mean", n_init=1),
     ],
     expected_failed_checks=lambda estimator: NO_SUCH_PREDICTOR.get(type(estimator), {}),
 )
