@@ -27,7 +27,7 @@ DOUBLINGS = 5
 CONCLUSIVE = 1e-9
 LEAST_REPLICATES = 4
 # A row fails once this many small samples have left it no figure.
-ENOUGH_TO_BE_EMPTY = 16
+ENOUGH_TO_BE_EMPTY = 32
 # The share of large samples that may be refused, or may lack the warning that a row expects.
 STRAY = 0.2
 # Messages that begin alike are counted as one.

@@ -55,7 +55,7 @@ ROWS = [
     row("homogeneity, few who change", waves(2, repeating=0.9), MarginalHomogeneity(), 100),
     row("equal means", waves(3), MarginalHomogeneity(measure="mean"), 15),
     row("kappa", waves(2), KAPPA, 20),
-    row("high kappa", waves(2, repeating=0.9), KAPPA, 50),
+    row("high kappa", waves(2, repeating=0.9), KAPPA, 80),
     row("high gamma", waves(2, repeating=0.7), MarginalModel(measure="gamma", formula="1"), 40),
     row("chain", waves(3), LoglinearModel("a*b + b*c"), 60),
     row("trend", falling_trend(), GeneralizedLoglinear(formula="linear(margin)"), 30),
