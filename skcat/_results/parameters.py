@@ -27,6 +27,8 @@ from skcat._results.summary.formatting import counted
 from skcat._results.wald.restrictions import Restrictions, read_restrictions
 from skcat._results.wald.tester import WaldTester
 from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 
 # statsmodels is slow to import, so the methods that return its classes import it when called.
 if TYPE_CHECKING:
@@ -227,7 +229,8 @@ class ParameterResults:
             One minus the confidence level.
         exp : bool, default=False
             Exponentiate ``estimate``, ``lower`` and ``upper``, which turns log odds ratios into
-            odds ratios. The other columns stay on the scale of the model.
+            odds ratios. The other columns stay on the scale of the model. There is a warning if
+            some parameters are probabilities.
         interval : {"wald", "score", "profile"}, default="wald"
             As for `conf_int`. ``statistic`` and ``pvalue`` are then the signed root and the
             p-value of the same test, so that they agree with the interval.
@@ -261,7 +264,16 @@ class ParameterResults:
             "upper": limits[:, 1],
         }
         frame = pd.DataFrame(columns, index=self.params.index)
-        return exponentiated(frame) if exp else frame
+        if not exp:
+            return frame
+        probabilities = self._reported.labels.probabilities
+        if names := [name for name in frame.index if name in probabilities]:
+            warn(
+                "exp=True turns logarithms into ratios, but these parameters are probabilities, "
+                f"whose exponentials mean nothing: {listing(names)}. Read them without exp.",
+                DataWarning,
+            )
+        return exponentiated(frame)
 
     def summary(
         self,

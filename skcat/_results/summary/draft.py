@@ -189,6 +189,8 @@ def write_parameters(
             f"Estimates and limits are exponentiated, and std err and {letter} are not.",
             Priority.EXPLANATION,
         )
+        if frame.index.isin(untested).any():
+            draft.note("Some parameters are probabilities, whose exponentials mean nothing.")
     frame, folded = draft.fold(frame, is_empty, "are NaN or fixed at 0")
     shown = draft.cut(frame, "parameters", "All are in results.params and summary_frame().")
     rows = []
