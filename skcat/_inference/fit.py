@@ -81,6 +81,12 @@ class Fit:
         return Counts(self.data.codes, self.data.counts)
 
     @property
+    def n_individuals(self) -> float:
+        """Those who were fitted. Once rows are left out, a survey's weights no longer sum to it."""
+        data = self.data
+        return data.total if data.design.is_simple else round(data.design.individuals(data).sum())
+
+    @property
     def n_blank(self) -> float:
         return 0.0 if self.blank is None else float(self.blank.values.sum())
 

@@ -37,7 +37,7 @@ class FitStatistics:
     @property
     def nobs(self) -> float:
         """The number of individuals, leaving out any with nothing observed."""
-        return self._fit.data.total
+        return self._fit.n_individuals
 
     @cached_property
     def deviance(self) -> float:
@@ -92,7 +92,7 @@ class FitStatistics:
 
         In a survey it is Lumley and Scott's (2015), which is NaN if the Wald test of fit is.
         """
-        value = penalised(-2 * self.llf, self.df_model, math.log(self.nobs))
+        value = penalised(-2 * self.llf, self.df_model, math.log(self._fit.data.total))
         return value + self._correction("bic")
 
     def _unasked(self, name: str) -> Any:
@@ -119,9 +119,8 @@ class FitStatistics:
     @property
     def bic_deviance(self) -> float:
         """G² − df_nominal log(nobs)."""
-        return penalised(self.deviance, self.df_nominal, -math.log(self.nobs)) + self._correction(
-            "bic"
-        )
+        value = penalised(self.deviance, self.df_nominal, -math.log(self._fit.data.total))
+        return value + self._correction("bic")
 
     @property
     def local_optima(self) -> Array:
@@ -130,7 +129,7 @@ class FitStatistics:
         Where there is no G², they are −2 `llf`.
         """
         losses = 2 * np.array(self._fit.solution.losses or (0.0,))
-        distinct = np.append(True, np.diff(losses) > rounding_of_likelihood(self.nobs))
+        distinct = np.append(True, np.diff(losses) > rounding_of_likelihood(self._fit.data.total))
         is_one_step = self._fit.solution.step is not None
         best = (
             self.deviance

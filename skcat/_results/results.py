@@ -93,7 +93,9 @@ class Results(ParameterResults, FitStatistics, Resampling):
     def _without_variance(self) -> pd.Series:
         size = self.params.abs()
         share = self.bse / self.bse.max()
-        beside_itself = self.bse <= _ROUNDING_OF_SE * size / math.sqrt(max(self.nobs, 1.0))
+        beside_itself = self.bse <= _ROUNDING_OF_SE * size / math.sqrt(
+            max(self._fit.data.total, 1.0)
+        )
         is_zero = (share < _SMALL_SHARE) & (size < _ZERO_Z * self.bse)
         return beside_itself | (share < _NO_SHARE) | is_zero
 

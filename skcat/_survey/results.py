@@ -70,7 +70,7 @@ def describe(fit: Fit, sample: SurveyVariance) -> dict[str, str]:
     groups = ", ".join(str(fit.data.names[axis]) for axis in fit.hypothesis.strata.axes)
     within = f"; probabilities are within groups of {groups}" if groups else ""
     return {
-        "Sample": f"N = {counted(round(fit.data.total), 'individual')}, weighted",
+        "Sample": f"N = {counted(fit.n_individuals, 'individual')}, weighted",
         "Sampling": f"survey design with {sample.df:,} df: {sample.describe()}; variances by "
         f"linearisation{within}",
         "Method": "weighted (pseudo) maximum likelihood, with design-based inference",

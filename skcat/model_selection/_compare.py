@@ -146,8 +146,9 @@ class FitSummary(NamedTuple):
     converged: bool
     llf: float
     df_model: int
-    nobs: float
     deviance_pvalue: float
+    # The sum of the counts, which is the N in the BIC's penalty.
+    total: float
     # What a survey's design adds to "aic" and to "bic".
     corrections: dict[str, float]
     # The columns that the kind of model adds.
@@ -157,13 +158,14 @@ class FitSummary(NamedTuple):
 def fit_statistics(model: ConstraintFitter, table: Table) -> FitSummary:
     results = fit_copy(model, table).results_
     corrections = {name: results._correction(name) for name in ("aic", "bic")}
-    figures = {name: results._unasked(name) for name in FitSummary._fields[:-2]}
+    figures = {name: results._unasked(name) for name in FitSummary._fields[:-3]}
+    figures["total"] = results._fit.data.total
     return FitSummary(**figures, corrections=corrections, added=results._comparison_figures())
 
 
 def criterion_differences(fits: Sequence[FitSummary], criterion: str) -> list[float]:
     """Each "aic" or "bic" less the smallest, in exact arithmetic until the end."""
-    weight = 2.0 if criterion == "aic" else math.log(fits[0].nobs)
+    weight = 2.0 if criterion == "aic" else math.log(fits[0].total)
     exact = {
         place: Fraction(-2 * fit.llf + fit.corrections[criterion]) + Fraction(weight) * fit.df_model
         for place, fit in enumerate(fits)

@@ -28,7 +28,8 @@ def patterns(fit: Fit, draft: Draft) -> None:
     data = fit.data
     if fit.likelihood.is_complete:
         return
-    found = [(float(data.counts[rows].sum()), seen) for seen, rows in gap_patterns(data.codes)]
+    individuals = data.design.individuals(data)
+    found = [(float(individuals[rows].sum()), seen) for seen, rows in gap_patterns(data.codes)]
     found.sort(key=lambda pattern: -pattern[0])
     most = _MOST_PATTERNS[draft.full]
     most += len(found) == most + 1
@@ -42,7 +43,7 @@ def patterns(fit: Fit, draft: Draft) -> None:
         [
             names or "(none: complete cases)",
             f"{round(size, 2):.12g}",
-            rounded(100 * size / data.total, 1),
+            rounded(100 * size / individuals.sum(), 1),
         ]
         for names, size in sizes
     ]

@@ -1,6 +1,7 @@
 """The head of the report: what was fitted, to what, and how."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from skcat._inference.fit import Fit
 from skcat._limits import format_size
@@ -16,8 +17,10 @@ def describe(fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Variables (levels)", _variables(data)
     yield "Table", _table(fit)
     yield "Sample", f"N = {counted(data.total, 'individual')}"
-    if fit.n_blank:
-        yield "Left out", f"{counted(fit.n_blank, 'more individual')}, with no response observed"
+    if fit.blank is not None and fit.n_blank:
+        blank = replace(data, codes=fit.blank.codes, counts=fit.blank.values)
+        n_blank = data.design.individuals(blank).sum()
+        yield "Left out", f"{counted(n_blank, 'more individual')}, with no response observed"
     yield "Sampling", _sampling(fit)
     yield "Method", fit.method.words
     yield from missing_values.facts(fit)

@@ -172,7 +172,7 @@ def evaluate_model(
             cv_score = float(
                 np.mean([fold_score.scores["test_score"] for fold_score in fold_scores])
             )
-            loss = Loss(-2 * results.nobs * cv_score)
+            loss = Loss(-2 * results._fit.data.total * cv_score)
         else:
             loss = Loss(0.0)
             test = None if present is None else _test(present, fit, action)
