@@ -27,6 +27,9 @@ from skcat._typing import Array, Axes
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
+# A numeric covariate with more distinct values than this is taken for continuous.
+_FEW_VALUES = 12
+
 
 def covariate_terms(formula: Any, columns: Sequence[str]) -> CovariateTerms:
     if not isinstance(formula, str):
@@ -155,6 +158,28 @@ class CovariatePatterns:
         covariates = {name: take(own, has_covariates) for name, own in covariates.items()}
         matrix = self._all_columns(covariates, codes[has_covariates])
         return has_covariates, matrix[:, self._is_independent]
+
+    def design_with(self, fixed: dict[int, int]) -> Array:
+        """`matrix` if every pattern had these codes on some axes of `source`."""
+        codes = self.examples.copy()
+        codes[:, list(fixed)] = list(fixed.values())
+        return self.design_of(columns_of(replace(self.source, codes=codes)), codes)[1]
+
+    @property
+    def axes(self) -> dict[str, int]:
+        """The axis in `source` of each covariate and stratum variable."""
+        return {str(self.source.names[axis]): axis for axis in self._variables}
+
+    @property
+    def continuous(self) -> list[int]:
+        """The axes of the numeric covariates that have too many values to show one by one."""
+        return [
+            axis
+            for name, axis in self._axes.items()
+            if not isinstance(self._covariates[name], Column)
+            and axis not in self.strata
+            and len(np.unique(self.examples[:, axis])) > _FEW_VALUES
+        ]
 
     def spans(self, other: "CovariatePatterns") -> bool:
         """Whether this design can give every logit that another formula can."""

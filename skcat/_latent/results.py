@@ -14,6 +14,7 @@ from skcat._inference.reference import ChiSquareTest
 from skcat._latent import diagnostics, summary
 from skcat._latent.classification import relative_entropy
 from skcat._latent.covariates import patterns_of
+from skcat._latent.curves import ClassCurves
 from skcat._latent.frames import ClassFrames, FrameLayout
 from skcat._latent.labels import relabelled
 from skcat._latent.local_dependence import bivariate_residuals, cost_of_residuals
@@ -23,6 +24,7 @@ from skcat._limits import LimitError
 from skcat._results.diagnostics import Diagnostic
 from skcat._results.fit_statistics import fit_of
 from skcat._results.measuring import Measurement, choose_spec
+from skcat._results.plot_data import PlotData
 from skcat._results.results import Results
 from skcat._results.summary import sections
 from skcat._results.summary.draft import Draft, Parts, Priority, insert_before, write_parameters
@@ -239,6 +241,27 @@ class LatentResults(IncompleteResults):
     @property
     def _smallest_class(self) -> float:
         return min(float(sizes.min()) for sizes in self._frames.overall_sizes().values())
+
+    def _plot_data(self, measure: Any, margins: Any, x: Any, by: Any, alpha: float) -> PlotData:
+        """With a continuous covariate, the default is the classes' shares along it."""
+        data = self._fit.data
+        patterns = patterns_of(data)
+        if patterns is None or not patterns.continuous:
+            return super()._plot_data(measure, margins, x, by, alpha)
+        if measure is not None or margins is not None:
+            drawn = super()._plot_data(measure, margins, x, by, alpha)
+            # A pattern has about one individual, whose answers are no observed share.
+            frame = drawn.frame.drop(columns="observed", errors="ignore")
+            return drawn._replace(frame=frame, bands=True)
+        logits = self.membership["estimate"].to_numpy()
+        curves = ClassCurves(
+            patterns,
+            np.bincount(data.codes[:, patterns.axis], data.counts),
+            logits.reshape(-1, len(patterns.names)),
+            self.cov_params().to_numpy()[: len(logits), : len(logits)],
+        )
+        quantity = "share of the class" + " at the first wave" * self._is_chain
+        return curves.plot_data(quantity, x, by, self._reference.quantile(alpha))
 
     def _comparison_figures(self) -> dict[str, float]:
         return {"llf": self.llf, "entropy": self.entropy, "smallest_class": self._smallest_class}

@@ -62,6 +62,10 @@ def plot_margins(
     `RegressionResults.predicted`. Where the axis is a factor and `by` has few values, the observed
     shares are drawn too. These are not adjusted, so confounding can set them apart from the fit.
 
+    For a latent model with a continuous covariate, the default is each class's share along it, at
+    the first wave of a Markov model. The shares too are averaged over the covariates not shown. A
+    continuous covariate in `by` or `panels` is shown at its quartiles.
+
     Parameters
     ----------
     results : Results or RegressionResults

@@ -1,5 +1,7 @@
 """Latent classes with covariates, on their way to a paper's table, plot and intervals."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import special
 
-from skcat import LatentClassModel, Table
+from skcat import LatentClassModel, LatentMarkovModel, Table
+from skcat.exceptions import DataWarning
 from skcat.model_selection import compare_params
 from skcat.plotting import plot_classes, plot_margins, plot_params
 
@@ -50,3 +53,49 @@ def test_a_survey_is_resampled_though_each_row_has_its_own_covariate():
     resamples = results.bootstrap(40, random_state=0)
     assert resamples.n_failed == 0
     assert_allclose(resamples.params.std()[:2], results.bse[:2], rtol=0.3)
+
+
+def test_a_survey_counts_the_individuals_that_were_fitted():
+    X = people()
+    X.loc[X["w"] > 2.8, "x"] = np.nan
+    X.loc[:99, "a"] = np.nan
+    X.loc[:9, ITEMS] = np.nan
+    survey = Table.from_survey(X, weights="w", cluster="psu").margin(*ITEMS, "x")
+    with pytest.warns(DataWarning, match="lack a covariate"):
+        results = LatentClassModel(covariates="x", **QUICK).fit(survey).results_
+    assert results.nobs == X["x"][10:].count()
+    text = str(results.summary(full=True))
+    assert f"N = {results.nobs} individuals" in text
+    assert "10 more individuals" in text
+    assert re.search(rf"complete cases\)\s+{len(X.dropna())}\s", text)
+
+
+def test_exponentials_of_probabilities_come_with_a_warning():
+    results = LatentClassModel(**QUICK).fit(people()[ITEMS]).results_
+    with pytest.warns(DataWarning, match="are probabilities"):
+        results.summary_frame(exp=True)
+    assert "are probabilities" in " ".join(str(results.summary(exp=True, full=True)).split())
+
+
+def test_the_curve_of_a_class_is_the_logistic_one_with_its_wald_band():
+    results = LatentClassModel(covariates="x", **QUICK).fit(people()[[*ITEMS, "x"]]).results_
+    ax = plot_margins(results, ax=Figure().subplots())
+    x, share = ax.lines[1].get_data()
+    design = np.column_stack([np.ones(len(x)), x])
+    assert_allclose(share, special.expit(design @ results.params[:2]))
+    variances = np.diag(design @ results.cov_params().to_numpy()[:2, :2] @ design.T)
+    upper = share + special.ndtri(0.975) * share * (1 - share) * np.sqrt(variances)
+    band = ax.collections[1].get_paths()[0].vertices
+    assert_allclose([band[band[:, 0] == each, 1].max() for each in x], upper.clip(0, 1))
+
+
+def test_a_markov_curve_is_averaged_over_the_other_covariates():
+    X = people()[[*ITEMS, "x", "w"]]
+    results = (
+        LatentMarkovModel(waves=ITEMS, covariates="x + w", n_init=1, random_state=0).fit(X).results_
+    )
+    x, share = plot_margins(results, x="x", ax=Figure().subplots()).lines[1].get_data()
+    intercept, of_x, of_w = results.membership["estimate"]
+    expected = [special.expit(intercept + of_x * each + of_w * X["w"]).mean() for each in x]
+    assert_allclose(share, expected)
+    assert len(plot_margins(results, x="x", by="w", ax=Figure().subplots()).lines) == 6
