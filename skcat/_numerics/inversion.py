@@ -32,6 +32,8 @@ _NEAR_ZERO = 0.1
 # In logs of the distance left to a finite end: the farthest first trial, and the last.
 _FIRST_APPROACH = 3.0
 _LAST_APPROACH = 12.0
+# A fall in z that is beyond the error of the fits.
+_FALL = 0.01
 _MOST_TESTS = 60
 _MOST_FAILURES = 6
 
@@ -225,6 +227,11 @@ class _Bracket:
         self._is_from_estimate = True
 
     def record(self, z: float) -> None:
+        nearer = [earlier for earlier, distance in self._points if distance < self.trial]
+        if self._is_from_estimate and z < min(self._quantile, max(nearer, default=0.0) - _FALL):
+            # The accepted values are no interval, as when a ratio's denominator may be zero.
+            self.result = math.nan
+            return
         if z < self._quantile:
             is_flat = bool(self._points) and z <= self._points[-1][0] + _FLAT
             # Beside a finite estimate, a z that stays near zero only shows that the scale is short.
@@ -256,6 +263,8 @@ class _Bracket:
         elif width < _NARROWEST or is_out_of_tests:
             # Fits fail most often at the very edge of what the model allows.
             is_found = self._rejected - self._accepted <= _SHORTEST
+            # Far out, a jump in z is a fit that has failed near a pole, and not such an edge.
+            is_found &= self._accepted <= self._far or min(self._errors) < _NEAR_QUANTILE
             self.result = self._accepted if is_found else math.nan
         elif math.isinf(z) and not self._accepted and not self._slope > _NARROWEST:
             # With no standard error the estimate may be the end of a range that is not known.
