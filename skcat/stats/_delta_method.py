@@ -105,13 +105,15 @@ class DeltaMethod:
             last = np.array([axes[-1] for axes in group])
             rows = np.flatnonzero(~self._has_gap[:, leading].any(axis=1))
             codes = data.codes[rows]
+            counts = data.counts[rows]
             keys = cell_keys(codes, data.shape, leading)
             starts = (keys + count_cells(data.shape, leading) * self._stratum[rows]) * n_last
             for batch in row_batches(len(last), len(rows), IN_CACHE):
-                answers = codes[:, last[batch]]
-                row, margin = np.nonzero(answers >= 0)
-                places = margin * size + starts[row] + answers[row, margin]
-                tables.append(np.bincount(places, data.counts[rows][row], answers.shape[1] * size))
+                answers = codes.T[last[batch]]
+                places = starts + answers + size * np.arange(len(answers))[:, None]
+                end = size * len(answers)
+                places[answers < 0] = end
+                tables.append(np.bincount(places.ravel(), np.tile(counts, len(answers)), end)[:end])
         return np.concatenate(tables).reshape(len(margins), self._n_strata, -1)
 
     def _margin_by_margin(self, bound: BoundMeasure, margins: Sequence[Axes]) -> Array:
