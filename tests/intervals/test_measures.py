@@ -52,6 +52,7 @@ def kappa(p):
 
 
 @pytest.mark.parametrize("counts", [[[17, 0], [3, 0]], [[8, 0, 0], [0, 7, 0], [0, 2, 3]]])
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # older SLSQP
 def test_mass_enters_the_empty_cells_that_a_general_optimiser_finds(counts):
     counts = np.array(counts)
     n, seen = counts.sum(), counts > 0
@@ -140,6 +141,7 @@ def test_a_survey_has_wilsons_interval_at_its_effective_size():
     assert_allclose(under_model, frame, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # older SLSQP
 def test_with_gaps_the_limits_are_those_of_the_observed_data_likelihood():
     complete, only_first = np.array([[9, 0], [4, 6]]), np.array([3, 8])
     table = Table(complete).supplement("x0", only_first)

@@ -104,6 +104,7 @@ def test_numbered_labels_that_are_not_evenly_spaced():
     assert_same(fit(rows, categories={"week": rows["week"][:4].tolist()}, **options), even)
 
 
+@pytest.mark.filterwarnings("ignore:fetch_arrow_table")  # older narwhals calls it
 def test_decimals_are_numbers():
     exact = ROWS.assign(bmi=[decimal.Decimal(str(bmi)) for bmi in ROWS["bmi"]])
     relation = duckdb.from_df(ROWS).select("id, good, arm, bmi::DECIMAL(4, 1) AS bmi")
