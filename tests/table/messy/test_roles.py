@@ -19,7 +19,8 @@ from skcat._table.roles.covariates import read_covariates
 from skcat.exceptions import DataWarning
 from tests.table.messy.test_entry_points import trial, typed
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Older narwhals calls a method that DuckDB has deprecated.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:fetch_arrow_table")
 
 ROWS = trial(120).assign(good=lambda rows: (rows["y"] > 1).astype(int))
 NUMBER = ROWS["id"].str[1:].astype(int)
@@ -104,7 +105,6 @@ def test_numbered_labels_that_are_not_evenly_spaced():
     assert_same(fit(rows, categories={"week": rows["week"][:4].tolist()}, **options), even)
 
 
-@pytest.mark.filterwarnings("ignore:fetch_arrow_table")  # older narwhals calls it
 def test_decimals_are_numbers():
     exact = ROWS.assign(bmi=[decimal.Decimal(str(bmi)) for bmi in ROWS["bmi"]])
     relation = duckdb.from_df(ROWS).select("id, good, arm, bmi::DECIMAL(4, 1) AS bmi")
