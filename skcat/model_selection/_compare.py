@@ -40,7 +40,8 @@ def compare(
 
     Regressions are compared with each other, on the rows that all of them can use. Their columns
     are ``nobs``, ``df_model``, and those of ``llf``, ``aic``, ``bic`` and ``qic`` that they have,
-    with the deltas and ``converged``. Cross-validation holds out whole subjects.
+    with the deltas and ``converged``. Cross-validation holds out whole subjects. Under a survey
+    they have only ``qic``, whose penalty then allows for the design.
 
     Parameters
     ----------

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from skcat._checks import is_same
 from skcat._random import as_generator
 from skcat._regression.estimator import MarginalRegression
 from skcat._regression.results import RegressionResults
@@ -31,6 +32,7 @@ class Regressions:
     ) -> None:
         _check_models(models)
         self._models = models
+        self._survey = models[0].survey
         self._parallel = n_jobs, verbose
         self._X = X
         self._weights = sample_weight
@@ -54,7 +56,16 @@ class Regressions:
         return run_fits(_fit, tasks, *self._parallel, "Models")
 
     def _keep(self, rows: Array) -> None:
-        self._X = _as_frame(self._X).iloc[rows]
+        X = _as_frame(self._X)
+        if self._survey is not None:
+            # The other rows still shape the design, so they only leave the domain.
+            domain = self._survey.get("domain") or "rows that all models can use"
+            self._X = X.copy()
+            self._X[domain] = np.isin(np.arange(len(X)), rows)
+            survey = {**self._survey, "domain": domain}
+            self._models = [clone(model).set_params(survey=survey) for model in self._models]
+            return
+        self._X = X.iloc[rows]
         if self._weights is not None and not is_column_name(self._weights):
             self._weights = np.asarray(self._weights)[rows]
 
@@ -65,9 +76,10 @@ class Regressions:
         frame = pd.DataFrame(rows).dropna(axis=1, how="all")
         criteria = frame.filter(_CRITERIA)
         if not criteria.notna().all().any():
+            remedy = 'method="gee"' if self._survey else "one method, or compare them with cv="
             warn(
                 "No criterion is defined for all of these models, so each delta ranks only some. "
-                "Fit all by one method, or compare them with cv=.",
+                f"Fit all by {remedy}.",
                 DataWarning,
             )
         frame = frame.join((criteria - criteria.min()).add_prefix("delta_"))
@@ -75,6 +87,11 @@ class Regressions:
 
     def held_out_scores(self, cv: Any, scoring: Any, random_state: Any) -> Array:
         """A row for each model and a column for each fold. A subject is held out whole."""
+        if self._survey is not None:
+            raise ValueError(
+                "cv holds out subjects, which would split a survey's clusters. Leave it out, and "
+                "compare the models by qic, which allows for the design."
+            )
         scorer = check_scorer(scoring)
         rows = min((fit._fit.rows for fit in self._fits), key=lambda own: own.subjects.max())
         X = _as_frame(self._X)
@@ -106,11 +123,8 @@ def _check_models(models: list[Any]) -> None:
             "A regression's likelihood is of the answers given the covariates, so it cannot be "
             "compared with that of a table. Give only regressions, or only models of a table."
         )
-    if any(model.get_params().get("survey") is not None for model in models):
-        raise ValueError(
-            "A regression on a survey has no likelihood to compare. Fit the wider model, and test "
-            "its further terms by wald_test."
-        )
+    if not all(is_same(model.survey, models[0].survey) for model in models):
+        raise ValueError("Models can be compared only under one design: give all the same survey=.")
 
 
 def _check_responses(rows: list[Rows]) -> None:

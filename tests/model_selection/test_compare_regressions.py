@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from skcat import LoglinearModel, MarginalRegression
-from skcat.datasets import load_ohio
+from skcat.datasets import load_ohio, load_schools
 from skcat.exceptions import DataWarning
 from skcat.model_selection import compare
 
@@ -66,3 +66,19 @@ def test_frequencies_are_split_among_the_folds():
 def test_refusals(other, error, words):
     with pytest.raises(error, match=words):
         compare([MarginalRegression("resp ~ age"), other], OHIO.drop(columns="id"))
+
+
+@pytest.mark.filterwarnings("ignore::skcat.exceptions.DataWarning")
+def test_rows_that_one_survey_model_lacks_still_shape_the_design():
+    X = load_schools()
+    X = X.assign(x=X["meals"].mask(X["psu"].isin(X["psu"].unique()[:4])))
+    design = {"weights": "weight", "cluster": "psu", "fpc": "fpc"}
+    narrow, wide = (MarginalRegression(f"comparable ~ {x}", survey=design) for x in ("1", "x"))
+    frame = compare([narrow, wide], X)
+    unanswered = X.assign(comparable=X["comparable"].where(X["x"].notna()))
+    assert_allclose(frame["qic"], [m.fit(unanswered).results_.qic for m in (narrow, wide)])
+    assert frame["qic"].iloc[0] != pytest.approx(narrow.fit(X.dropna()).results_.qic)
+    with pytest.raises(ValueError, match="compare the models by qic"):
+        compare([narrow, wide], X, cv=3)
+    with pytest.raises(ValueError, match="same survey="):
+        compare([narrow, MarginalRegression("comparable ~ x")], X)
