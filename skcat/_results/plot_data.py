@@ -11,6 +11,9 @@ from skcat._table.labels import numeric_values
 from skcat._typing import Array
 from skcat.measures._margins import MeasureSpec, margin_name
 
+# Past this many places a scale counts as continuous: it has round ticks, and a band no markers.
+FEW_PLACES = 12
+
 
 class Dimension(NamedTuple):
     """One thing that varies between the estimates, such as the time, a group or a category."""
@@ -65,7 +68,9 @@ def measure_plot_data(
     dimensions += [_margin(data, spec, margins), _level(data, spec, levels)]
     *groups, margin, level = range(len(dimensions))
     quantity = spec.measure.name.replace("_", " ").strip()
-    choices = [[margin], [level], groups]
+    # A continuous covariate has the axis to itself, and the other strata make series.
+    scales = [k for k in groups if dimensions[k].values and len(dimensions[k].labels) > FEW_PLACES]
+    choices = [[margin], [level], scales if len(scales) == 1 else groups]
     if data.occasions and _are_times(data, spec):
         quantity += f" of {data.occasions.response}"
         choices = [[margin]] if len(spec.margins) > 1 else choices

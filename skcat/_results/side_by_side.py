@@ -1,7 +1,8 @@
-"""Several fits side by side: their names, and a table of text that survives being exported."""
+"""The estimates of several fits in common rows, for `compare_params` and `plot_params`."""
 
+import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -10,16 +11,47 @@ import pandas as pd
 
 from skcat._results.parameters import ParameterResults
 from skcat._results.ratios import errors_of_logs
-from skcat._results.summary.formatting import printable, to_latex, to_spreadsheet
 
-# Markdown leaves an underscore alone inside a word, and a bracket unless it closes a link.
-_MARKDOWN = re.compile(r"[\\|*`<$~]|(?<![^\W_])_|_(?![^\W_])|\](?=\()|&(?=#?\w+;)")
 # A colon between the variables of an interaction, and not within a level or a call.
 _INTERACTION = re.compile(r":(?![^\[(]*[\])])")
+# An intercept, also of one component or class; statsmodels' name for it; a marginal model's cuts.
+_INTERCEPT = re.compile(r"(.*\]:)?Intercept(\[.*\])?|const|level\[[^\]]*\]")
 _COLUMNS = ["estimate", "lower", "upper"]
+# An interval is printed with enough decimals to span this many units of the last one.
+_LEAST_SPAN = 5
 
 
-def named_fits(fits: Any) -> dict[Any, Any]:
+class SideBySide:
+    """The ``estimate``, ``lower`` and ``upper`` of each of the `fits`, under common row `labels`.
+
+    Each of the `frames` is indexed by positions among the labels. `heading` holds the levels of
+    the frames' index that all rows share. Only results lose their `intercepts`; frames stay whole.
+    """
+
+    def __init__(self, fits: Any, exp: bool, alpha: float, intercepts: bool = True) -> None:
+        self.fits = _named_fits(fits)
+        frames = [
+            fit if isinstance(fit, pd.DataFrame) else _parameters(fit, exp, alpha, intercepts)
+            for fit in self.fits.values()
+        ]
+        self.are_ratios = [bool(exp) or errors_of_logs(frame) is not None for frame in frames]
+        frames = [_estimates(frame, exp) for frame in frames]
+        frames, self.heading = _without_constant_levels(frames, isinstance(fits, Mapping))
+        self.labels, self.frames = _aligned(frames)
+
+    def texts(self, digits: int) -> list[pd.Series]:
+        """Each frame's rows as text, such as ``1.30 (0.92, 1.85)``."""
+        return [
+            pd.Series(
+                [_with_interval(*row, digits, is_ratio) for row in frame.to_numpy()],
+                frame.index,
+                object,
+            )
+            for frame, is_ratio in zip(self.frames, self.are_ratios, strict=True)
+        ]
+
+
+def _named_fits(fits: Any) -> dict[Any, Any]:
     """One fit or estimate frame, or a list or dict of them, as a dict.
 
     A fitted model stands for its results.
@@ -44,36 +76,55 @@ def named_fits(fits: Any) -> dict[Any, Any]:
     return named
 
 
-def estimates_of(fit: Any, exp: bool, alpha: float) -> tuple[pd.DataFrame, bool]:
-    """The ``estimate``, ``lower`` and ``upper`` to show, and whether they are ratios."""
-    frame = fit if isinstance(fit, pd.DataFrame) else _parameters(fit, exp, alpha)
+def _parameters(fit: Any, exp: bool, alpha: float, intercepts: bool) -> pd.DataFrame:
+    """Those of skcat's or statsmodels' results. With `exp`, probabilities are left out."""
+    limits = pd.DataFrame(fit.conf_int(alpha)).set_axis(["lower", "upper"], axis=1)
+    frame = limits.assign(estimate=pd.Series(fit.params).to_numpy())
+    if exp and isinstance(fit, ParameterResults) and len(frame):
+        frame = frame[~frame.index.isin(fit._reported.labels.probabilities)]
+        if frame.empty:
+            raise ValueError(
+                "exp=True turns logarithms into ratios, but this fit's parameters are "
+                "probabilities. Leave it out."
+            )
+    is_effect = [not _INTERCEPT.fullmatch(str(name)) for name in frame.index]
+    return frame if intercepts or not any(is_effect) else frame[is_effect]
+
+
+def _estimates(frame: pd.DataFrame, exp: bool) -> pd.DataFrame:
+    """The estimates and limits, exponentiated if `exp` unless they are ratios already."""
     if lacking := [name for name in _COLUMNS if name not in frame]:
         raise ValueError(
             f"A frame of estimates needs the columns {_COLUMNS}, and this one lacks {lacking}."
         )
     values = frame[_COLUMNS].astype(float)
-    if errors_of_logs(frame) is not None:
-        return values, True
     with np.errstate(over="ignore"):
-        return (values.apply(np.exp) if exp else values), bool(exp)
+        return values.apply(np.exp) if exp and errors_of_logs(frame) is None else values
 
 
-def _parameters(fit: Any, exp: bool, alpha: float) -> pd.DataFrame:
-    """Those of skcat's or statsmodels' results. With `exp`, probabilities are left out."""
-    limits = pd.DataFrame(fit.conf_int(alpha)).set_axis(["lower", "upper"], axis=1)
-    frame = limits.assign(estimate=pd.Series(fit.params).to_numpy())
-    if not exp or not isinstance(fit, ParameterResults):
-        return frame
-    is_probability = frame.index.isin(fit._reported.labels.probabilities)
-    if len(frame) and is_probability.all():
-        raise ValueError(
-            "exp=True turns logarithms into ratios, but this fit's parameters are probabilities. "
-            "Leave it out."
-        )
-    return frame[~is_probability]
+def _without_constant_levels(
+    frames: list[pd.DataFrame], are_named: bool
+) -> tuple[list[pd.DataFrame], str]:
+    """The frames less the index levels that tell no rows apart, and the shared ones as text.
+
+    If the frames `are_named`, a level that differs only between frames goes too. Two measures of
+    the same groups then share their rows.
+    """
+    first, *others = (frame.index for frame in frames)
+    if any(index.names != first.names for index in others) or first.nlevels == 1:
+        return frames, ""
+    rows = first.append(others)
+    levels = range(rows.nlevels)
+    shared = [k for k in levels if len(rows.unique(k)) == 1]
+    constant = [k for k in levels if all(len(frame.index.unique(k)) == 1 for frame in frames)]
+    dropped = constant if are_named and len(constant) < rows.nlevels else shared
+    if len(dropped) in (0, rows.nlevels):
+        return frames, ""
+    heading = row_label([rows[0][k] for k in shared], [rows.names[k] for k in shared])
+    return [frame.droplevel(dropped) for frame in frames], heading
 
 
-def aligned(frames: list[pd.DataFrame]) -> tuple[list[str], list[pd.DataFrame]]:
+def _aligned(frames: list[pd.DataFrame]) -> tuple[list[str], list[pd.DataFrame]]:
     """Every row's label in order of appearance, and the frames indexed by places among those.
 
     A label that a frame repeats gets a row each time. An interaction has one row, in whichever
@@ -109,47 +160,26 @@ def row_label(row: Sequence[Any], names: Sequence[Any]) -> str:
     )
 
 
-def with_interval(estimate: float, lower: float, upper: float, digits: int) -> str:
-    """Text such as ``1.30 (0.92, 1.85)``. An estimate with no interval stands alone."""
-    first, *limits = (_number(value, digits) for value in (estimate, lower, upper))
-    return first if limits == ["NaN", "NaN"] else f"{first} ({', '.join(limits)})"
+def _with_interval(estimate: float, lower: float, upper: float, digits: int, is_ratio: bool) -> str:
+    """One row, with more than `digits` decimals where they would hide its interval."""
+    # Limits this close beside their size differ only by rounding.
+    if 1e-9 * abs(estimate) + 1e-12 < upper - lower < math.inf:
+        digits = max(digits, math.ceil(-math.log10((upper - lower) / _LEAST_SPAN)))
+    text = _number(estimate, digits, is_ratio)
+    if math.isnan(lower) and math.isnan(upper):
+        return text
+    null = float(is_ratio)
+    limits = []
+    for limit in lower, upper:
+        # A limit should not seem to be the null value, since its side decides the test.
+        enough = (k for k in range(digits, digits + 3) if round(limit, k) != null)
+        limits.append(_number(limit, next(enough, digits), is_ratio))
+    return f"{text} ({', '.join(limits)})"
 
 
-def _number(value: float, digits: int) -> str:
-    if pd.isna(value):
+def _number(value: float, digits: int, is_ratio: bool) -> str:
+    if math.isnan(value):
         return "NaN"
-    return f"{value:z.{digits}f}" if abs(value) < 1e7 else f"{value:.{digits}e}"
-
-
-class TextTable(pd.DataFrame):
-    """A data frame of text, whose labels stay text in LaTeX, Markdown and spreadsheets."""
-
-    @property
-    def _constructor(self) -> type["TextTable"]:
-        return TextTable
-
-    def _escaped(self, escape: Callable[[str], str], cells: bool) -> pd.DataFrame:
-        def apply(value: Any) -> Any:
-            return escape(printable(value)) if isinstance(value, str) else value
-
-        frame = pd.DataFrame(self).rename(index=apply, columns=apply)
-        return frame.map(apply) if cells else frame
-
-    def to_latex(self, *args: Any, **options: Any) -> Any:
-        """As in pandas, but with special characters escaped unless `escape` is given."""
-        frame = pd.DataFrame(self) if "escape" in options else self._escaped(to_latex, cells=True)
-        return frame.to_latex(*args, **{"escape": False} | options)
-
-    def to_markdown(self, *args: Any, **options: Any) -> Any:
-        """As in pandas, but with markup escaped, and no text read as a number."""
-        frame = self._escaped(lambda text: _MARKDOWN.sub(r"\\\g<0>", text), cells=True)
-        return frame.to_markdown(*args, **{"disable_numparse": True} | options)
-
-    def to_excel(self, *args: Any, **options: Any) -> None:
-        """As in pandas, but a label that starts with = is not written as a formula."""
-        frame = self._escaped(lambda text: re.sub("^=", "'=", text), cells=True)
-        frame.to_excel(*args, **options)
-
-    def to_csv(self, *args: Any, **options: Any) -> Any:
-        """As in pandas, but a spreadsheet takes no label for a formula."""
-        return self._escaped(to_spreadsheet, cells=False).to_csv(*args, **options)
+    if is_ratio and 0 < value < 10.0**-digits:
+        return f"{value:.1g}"
+    return f"{value:z.{digits}f}" if abs(value) < 1e7 else f"{value:.{min(digits, 2)}e}"

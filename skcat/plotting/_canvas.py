@@ -22,6 +22,8 @@ PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 # The inches that a character and a line of text take.
 CHARACTER = 0.6 * FONT_SIZE / 72
 LINE = 1.25 * FONT_SIZE / 72
+# The characters in a line of a legend.
+LEGEND_WIDTH = 30
 
 
 def get_axes(ax: "Axes | None", width: float, height: float) -> "Axes":
@@ -50,7 +52,11 @@ def inner_size(ax: "Axes") -> tuple[float, float]:
 
 def wrap(labels: Sequence[Any], width: int = 24) -> list[str]:
     """Long labels on several lines. Nothing is cut, since two may differ only at the end."""
-    return [textwrap.fill(str(label), max(width, len(str(label)) // 3 + 6)) for label in labels]
+
+    def fill(line: str) -> str:
+        return textwrap.fill(line, max(width, len(line) // 3 + 6))
+
+    return ["\n".join(map(fill, str(label).split("\n"))) for label in labels]
 
 
 def text_size(texts: Sequence[str]) -> tuple[float, float]:
@@ -96,7 +102,7 @@ def add_legend(
     legend.set_title(title)
     legend.set_alignment("left")
     legend.get_title().set(size=FONT_SIZE, weight="bold", **PLAIN_TEXT)
-    for text, label in zip(legend.get_texts(), wrap(labels), strict=True):
+    for text, label in zip(legend.get_texts(), wrap(labels, LEGEND_WIDTH), strict=True):
         text.set(text=label, **PLAIN_TEXT)
 
 

@@ -13,6 +13,7 @@ from skcat._results.side_by_side import row_label
 from skcat.plotting._canvas import (
     COLOURS,
     FONT_SIZE,
+    LEGEND_WIDTH,
     MARKERS,
     PLAIN_TEXT,
     add_legend,
@@ -100,7 +101,8 @@ def _draw_by_item(
     DRAWN_SERIES.check(len(names), "This plot", "Draw response_probabilities for some groups.")
     categories = [str(label) for label in answers.get_level_values(1)]
     width = np.clip(0.2 * slots[-1] + 2.5, 6.0, 16.0)
-    ax = get_axes(ax, width + text_size(wrap(list(names)))[0], 4.2 + text_size(wrap(categories))[0])
+    width += text_size(wrap(list(names), LEGEND_WIDTH))[0]
+    ax = get_axes(ax, width, 4.2 + text_size(wrap(categories))[0])
     values = frame[["estimate", "lower", "upper"]].to_numpy()
     entries = []
     for number, name in enumerate(names):

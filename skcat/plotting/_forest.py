@@ -8,7 +8,7 @@ import pandas as pd
 
 from skcat._checks import check_alpha
 from skcat._limits import DRAWN_ESTIMATES
-from skcat._results.side_by_side import aligned, estimates_of, named_fits, row_label, with_interval
+from skcat._results.side_by_side import SideBySide
 from skcat._typing import Array
 from skcat.plotting._canvas import (
     COLOURS,
@@ -38,12 +38,13 @@ def plot_params(
     """Draw a forest plot: a row for each parameter or effect, with its estimate and interval.
 
     Ratios are drawn on a logarithmic axis, with a line at 1. An arrow marks an infinite limit.
+    Intercepts and thresholds are left out, unless a fit has nothing else or is given as a frame.
 
     Parameters
     ----------
     fits : results or data frame, or a list or dict of them
         A frame has the columns ``estimate``, ``lower`` and ``upper``, as those from
-        ``summary_frame``, ``effects`` and `skcat.stats.estimate` do. To draw only some
+        ``summary_frame``, ``effects`` and `skcat.stats.estimate` do. To choose the
         parameters, give those rows of ``summary_frame()``. A dict's keys go in the legend.
     exp : bool, default=False
         Exponentiate, which turns log odds ratios into odds ratios. A frame that already holds
@@ -66,33 +67,34 @@ def plot_params(
     >>> results = MarginalRegression("resp ~ age + smoke", subject="id").fit(load_ohio()).results_
     >>> ax = plot_params(results, exp=True)
     >>> ax.get_xscale(), [label.get_text() for label in ax.get_yticklabels()]
-    ('log', ['Intercept', 'age', 'smoke'])
+    ('log', ['age', 'smoke'])
     """
     check_alpha(alpha)
-    named = named_fits(fits)
-    given = [fit for fit in named.values() if isinstance(fit, pd.DataFrame)]
-    read = [estimates_of(fit, exp, alpha) for fit in named.values()]
-    if len({is_ratio for _, is_ratio in read}) > 1:
+    estimates = SideBySide(fits, exp, alpha, intercepts=False)
+    named = estimates.fits
+    frames = estimates.frames
+    labels = estimates.labels
+    is_ratio = estimates.are_ratios[0]
+    if len(set(estimates.are_ratios)) > 1:
         raise ValueError(
             "Some of the fits hold ratios and some do not, so they cannot share an axis. If the "
             "others are logarithms, give exp=True."
         )
-    is_ratio = read[0][1]
-    frames, shared = _without_common_levels([frame for frame, _ in read])
-    labels, frames = aligned(frames)
     if not labels:
         raise ValueError("There are no parameters to draw.")
     DRAWN_ESTIMATES.check(
         len(labels) * len(frames), "This plot", "Give some rows of summary_frame() as the fits."
     )
     ticks = wrap(labels, 36)
-    texts = [_texts(frame) for frame in frames]
+    texts = [[*map(_typeset, own)] for own in estimates.texts(digits=2)]
+    heading = wrap([estimates.heading], 50) if estimates.heading else []
     label_width, label_height = text_size(ticks)
     text_width = text_size([text for own in texts for text in own])[0]
     pitch = max(label_height + 0.08, LINE * len(frames) / _SPREAD + 0.04)
     legend_rows = math.ceil(len(frames) / 2) * (len(frames) > 1)
-    height = pitch * len(labels) + 1.0 + 0.3 * legend_rows + LINE * bool(shared)
+    height = pitch * len(labels) + 1.0 + 0.3 * legend_rows + LINE * len(heading)
     ax = get_axes(ax, label_width + text_width + 4.4, height)
+    given = [fit for fit in named.values() if isinstance(fit, pd.DataFrame)]
     is_tested = any("pvalue" in fit for fit in given) or len(given) < len(named)
     _lay_out_scale(ax, pd.concat(frames).to_numpy(), is_ratio, is_ratio or is_tested)
     entries = []
@@ -111,7 +113,7 @@ def plot_params(
     ax.spines["left"].set_visible(False)
     level = "confidence" if given else f"{100 * (1 - alpha):.10g}%"
     quantity = f"{'ratio' if is_ratio else 'estimate'}, with {level} interval"
-    ax.set_xlabel("\n".join([*wrap([shared] if shared else [], 50), quantity]), **PLAIN_TEXT)
+    ax.set_xlabel("\n".join([*heading, quantity]), **PLAIN_TEXT)
     if len(frames) > 1 or any(map(_has_failed, named.values())):
         add_legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderpad=0)
     return ax
@@ -121,28 +123,8 @@ def _has_failed(fit: Any) -> bool:
     return not (isinstance(fit, pd.DataFrame) or getattr(fit, "converged", True))
 
 
-def _without_common_levels(frames: list[pd.DataFrame]) -> tuple[list[pd.DataFrame], str]:
-    """The frames less the levels of their index that all rows share, and those levels as text."""
-    first, *others = (frame.index for frame in frames)
-    if any(index.names != first.names for index in others) or first.nlevels == 1:
-        return frames, ""
-    rows = first.append(others)
-    common = [k for k in range(rows.nlevels) if len(rows.unique(k)) == 1]
-    if len(common) in (0, rows.nlevels):
-        return frames, ""
-    shared = row_label([rows[0][k] for k in common], [rows.names[k] for k in common])
-    return [frame.droplevel(common) for frame in frames], shared
-
-
-def _texts(frame: pd.DataFrame) -> list[str]:
-    """Each row with two decimals, or with enough to tell its limits apart."""
-    texts = []
-    for estimate, lower, upper in frame.to_numpy():
-        width = upper - lower if 1e-7 < upper - lower < 1 else 1.0
-        digits = max(2, math.ceil(-math.log10(width / 5)))
-        text = with_interval(estimate, lower, upper, digits).replace("-", "−").replace("inf", "∞")
-        texts.append("no estimate" if text == "NaN" else text)
-    return texts
+def _typeset(text: str) -> str:
+    return "no estimate" if text == "NaN" else text.replace("-", "−").replace("inf", "∞")
 
 
 def _lay_out_scale(ax: "Axes", values: Array, is_ratio: bool, shows_null: bool) -> None:
@@ -159,6 +141,7 @@ def _lay_out_scale(ax: "Axes", values: Array, is_ratio: bool, shows_null: bool) 
     ax.axvline(float(is_ratio), color=DARK_GREY, linewidth=0.8)
     if not is_ratio:
         ax.set_xlim(*ends)
+        ax.locator_params(axis="x", nbins=6)
         return
     ax.set_xscale("log")
     ax.set_xlim(*np.exp(ends.clip(-700, 700)))

@@ -10,13 +10,14 @@ import pandas as pd
 
 from skcat._checks import check_alpha, is_collection
 from skcat._limits import DRAWN_PANELS, DRAWN_SERIES
-from skcat._results.plot_data import Dimension, PlotData
+from skcat._results.plot_data import FEW_PLACES, Dimension, PlotData
 from skcat._typing import Array
 from skcat.measures._binding import MeasureLike
 from skcat.plotting._canvas import (
     COLOURS,
     DARK_GREY,
     FONT_SIZE,
+    LEGEND_WIDTH,
     LINE,
     MARKERS,
     PLAIN_TEXT,
@@ -35,10 +36,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DASHES = ("-", "--", ":", "-.")
-# Past this many places on a scale, the axis has round numbers for ticks, and a band no markers.
-_FEW_PLACES = 12
 # One Axes is crowded with more series than this, or twice this if they differ in one way only.
 _FEW_SERIES = 6
+# Bands hide each other, so fewer of them make a crowd if they differ in several ways.
+_FEW_BANDS = 3
 _MOST_PANELS_IN_ROW = 4
 
 
@@ -140,8 +141,7 @@ def draw_estimates(
         axes = _new_panels(layout.panelled, groups, along, names)
     else:
         axes = [_new_axes(along, names, len(frame)) if ax is None else ax]
-    is_scale = along.values is not None or len(along.labels) > _FEW_PLACES
-    bands = data.bands and along.ordered and is_scale and len(along.labels) > 1
+    bands = _has_bands(data, along)
     styles = _styles(layout, series, along, bands)
     lines = {}
     for panel, own in enumerate(axes):
@@ -165,13 +165,18 @@ def draw_estimates(
     return axes[0]
 
 
+def _has_bands(data: PlotData, along: Dimension) -> bool:
+    is_scale = along.values is not None or len(along.labels) > FEW_PLACES
+    return data.bands and along.ordered and is_scale and len(along.labels) > 1
+
+
 def _styles(layout: _Layout, series: Dimension, along: Dimension, bands: bool) -> list[dict]:
     """Each series' colour, marker and dashes, which are the same in every panel."""
     n_rows = len(series.codes)
     first_rows = np.unique(series.codes, return_index=True)[1]
     colours = _combine(layout.coloured, n_rows).codes[first_rows]
     shapes = _combine(layout.shaped or layout.coloured, n_rows).codes[first_rows]
-    is_curve = bands and len(along.labels) > _FEW_PLACES
+    is_curve = bands and len(along.labels) > FEW_PLACES
     return [
         {
             "color": COLOURS[colour % len(COLOURS)],
@@ -188,7 +193,7 @@ def _tick_height(along: Dimension) -> float:
 
 
 def _legend_size(names: list[str]) -> tuple[float, float]:
-    texts = wrap([*names, "95% interval"])
+    texts = wrap([*names, "95% interval"], LEGEND_WIDTH)
     return text_size(texts)[0] + 0.6, sum(text_size([text])[1] + 0.07 for text in texts) + 1.3
 
 
@@ -269,8 +274,11 @@ def _arrange(data: PlotData, x: Any, by: Any, panels: Any) -> _Layout:
             title = dimensions[twice.pop()].title
             raise ValueError(f"{title!r} cannot be both {first} and {second}.")
 
+    def combined(places: list[int]) -> Dimension:
+        return _combine([dimensions[place] for place in places], len(data.frame))
+
     def count(places: list[int]) -> int:
-        return len(_combine([dimensions[place] for place in places], len(data.frame)).labels)
+        return len(combined(places).labels)
 
     if not on_axis:
         singles = [[place] for place in range(len(dimensions))]
@@ -281,7 +289,8 @@ def _arrange(data: PlotData, x: Any, by: Any, panels: Any) -> _Layout:
                 break
     taken = on_axis + coloured + panelled
     others = [k for k, each in enumerate(dimensions) if k not in taken and len(each.labels) > 1]
-    if _is_auto(panels) and count(coloured + others) > _FEW_SERIES:
+    few = _FEW_BANDS if _has_bands(data, combined(on_axis)) else _FEW_SERIES
+    if _is_auto(panels) and count(coloured + others) > few:
         # Colour keeps what the user named; or else the last dimension, such as the categories.
         is_alone = len(others) == 1 and count(others) > 2 * _FEW_SERIES
         split = others if coloured or is_alone else others[:-1]
@@ -327,11 +336,16 @@ def _series_names(dimensions: Sequence[Dimension], series: Dimension) -> list[st
     if len(dimensions) == 1:
         return [str(label) for label in series.labels]
     first_rows = np.unique(series.codes, return_index=True)[1]
-    return [", ".join(_named(each, row) for each in dimensions) for row in first_rows]
+    names = [[_named(each, row) for each in dimensions] for row in first_rows]
+    is_short = all(len(", ".join(parts)) <= LEGEND_WIDTH for parts in names)
+    return [(", " if is_short else ",\n").join(parts) for parts in names]
 
 
 def _named(dimension: Dimension, row: int) -> str:
-    return f"{dimension.title} = {dimension.labels[dimension.codes[row]]}"
+    """A row's label with its dimension's title. A variable's name speaks for itself."""
+    label = dimension.labels[dimension.codes[row]]
+    is_variable = dimension.title == "margin" and not dimension.ordered
+    return str(label) if is_variable else f"{dimension.title} = {label}"
 
 
 def _lay_out_axis(ax: "Axes", along: Dimension) -> tuple[Array, float]:
@@ -345,12 +359,12 @@ def _lay_out_axis(ax: "Axes", along: Dimension) -> tuple[Array, float]:
         least = float(np.diff(np.sort(values)).min())
         has_room = inner_size(ax)[0] * least / (np.ptp(values) + least) > text_size(texts)[0]
         # A few values that would crowd each other, such as tenfold doses, are spaced evenly.
-        to_scale = has_room or len(slots) > _FEW_PLACES
+        to_scale = has_room or len(slots) > FEW_PLACES
         if to_scale:
             slots = values
             spacing = least
             ax.set_xlabel(along.title, **PLAIN_TEXT)
-        if has_room and len(slots) <= _FEW_PLACES:
+        if has_room and len(slots) <= FEW_PLACES:
             set_ticks(ax.xaxis, slots, texts)
     if not to_scale:
         label_axis(ax, "x", along.labels, along.title)

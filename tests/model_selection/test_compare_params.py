@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from skcat import LoglinearModel, MarginalHomogeneity, MarginalRegression, Table
+from skcat import LoglinearModel, MarginalHomogeneity, MarginalRegression, Table, stats
 from skcat.datasets import load_ohio
 from skcat.model_selection import compare_params
 
@@ -80,10 +80,39 @@ def test_latex_is_escaped_once():
         assert r"50\% \& \$5\_x" in text and r"model\_1" in text
 
 
-def test_markdown_is_escaped(monkeypatch):
-    monkeypatch.setattr(pd.DataFrame, "to_markdown", lambda frame, **options: frame)
-    written = ODD.to_markdown()
-    assert list(written.index[:3]) == ["=1+1", r"a\|b \*c\*", r"50% & \$5_x"]
+def test_markdown_is_escaped():
+    pytest.importorskip("tabulate")
+    rows = [line[2:].split(" | ")[0].strip() for line in ODD.to_markdown().splitlines()]
+    assert rows[2:5] == ["=1+1", r"a\|b \*c\*", r"50% & \$5_x"]
+
+
+@pytest.mark.parametrize(
+    ("row", "exp", "text"),
+    [
+        ((0.00031, 0.00012, 0.0005), False, "0.00031 (0.00012, 0.00050)"),
+        ((0.3, 0.002, 0.6), False, "0.30 (0.002, 0.60)"),
+        ((0.25, 0.25, 0.25), False, "0.25 (0.25, 0.25)"),
+        (np.log([0.999, 0.9973, 1.0007]), True, "0.9990 (0.9973, 1.0007)"),
+        (np.log([1.04, 1.002, 1.08]), True, "1.04 (1.002, 1.08)"),
+        (np.log([0.012, 0.001, 0.14]), True, "0.01 (0.001, 0.14)"),
+    ],
+)
+def test_rounding_hides_neither_an_interval_nor_its_side_of_the_null(row, exp, text):
+    frame = pd.DataFrame([row], columns=["estimate", "lower", "upper"])
+    assert compare_params(frame, exp=exp).iloc[0, 0] == text
+
+
+def test_two_measures_of_the_same_groups_share_their_rows():
+    counts = Table([[[20, 5], [4, 21]], [[15, 9], [8, 18]]], ["site", "a_1", "b"])
+    frames = {
+        name: stats.estimate(counts, name, [("a_1", "b")], strata="site", interval="score")
+        for name in ("kappa", "gamma")
+    }
+    table = compare_params(frames)
+    assert list(table.index) == ["site = 0", "site = 1"]
+    assert table.index.name == "a_1:b"
+    assert table.loc["site = 0", "kappa"].startswith("0.64 (")
+    assert len(compare_params(list(frames.values()))) == 4
 
 
 @pytest.mark.parametrize("digits", [-1, 1.5, True])

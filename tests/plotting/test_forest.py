@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skcat import LoglinearModel, Table, stats
+from skcat import LoglinearModel, MarginalModel, MarginalRegression, Table, stats
+from skcat.datasets import load_koch
 from skcat.plotting import plot_params
 from tests.plotting.test_points import texts
 
@@ -27,11 +28,11 @@ def test_the_odds_ratio_has_woolfs_interval_on_a_log_axis():
 
 def test_fits_share_the_rows_of_their_common_parameters():
     ax = plot_params({"narrow": NARROW, "wide": WIDE})
-    assert texts(ax.get_yticklabels()) == list(WIDE.params.index)
+    assert texts(ax.get_yticklabels()) == list(WIDE.params.index[1:])
     assert texts(ax.get_legend().get_texts()) == ["narrow", "wide"]
     for line, results in zip(ax.lines[1:], (NARROW, WIDE), strict=True):
-        assert_allclose(line.get_xdata(), results.params)
-        assert line.get_ydata().round().tolist() == list(range(len(results.params)))
+        assert_allclose(line.get_xdata(), results.params[1:])
+        assert line.get_ydata().round().tolist() == list(range(len(results.params) - 1))
 
 
 @pytest.mark.parametrize("rows", [slice(None), slice(-1, None)])
@@ -85,3 +86,17 @@ def test_what_all_rows_share_is_written_once():
     ax = plot_params(pd.DataFrame({"estimate": 1.0, "lower": 0.0, "upper": 2.0}, index))
     assert [label.get_text() for label in ax.get_yticklabels()] == ["visit = 1", "visit = 2"]
     assert ax.get_xlabel().startswith("A vs P")
+
+
+def test_intercepts_and_thresholds_are_drawn_only_if_alone_or_in_a_frame():
+    def rows(fit):
+        return texts(plot_params(fit).get_yticklabels())
+
+    koch = load_koch()[["y", "trt"]]
+    options = {"measure": "cumulative_logits"}
+    regression = MarginalRegression("y ~ trt", **options).fit(koch).results_
+    assert rows(regression) == ["trt"]
+    assert rows(regression.summary_frame()) == ["Intercept[1]", "Intercept[2]", "trt"]
+    assert len(rows(MarginalRegression("y ~ 1", **options).fit(koch))) == 2
+    marginal = MarginalModel(["y"], formula="level + trt", strata="trt", **options)
+    assert rows(marginal.fit(koch)) == ["trt[T.1]"]

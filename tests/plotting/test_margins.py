@@ -119,3 +119,11 @@ def test_bands_follow_uneven_limits():
     outline = ax.collections[0].get_paths()[0].vertices
     assert set((outline[:, 1] - outline[:, 0]).round(6)) == {-1, 3}
     assert_allclose(ax.lines[0].get_xydata().T, [ages, ages])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_stratum_with_many_values_has_the_axis_to_itself():
+    X = KOCH[["y", "trt"]].assign(age=KOCH["id"] % 18)
+    model = MarginalModel(["y"], measure="mean", formula="trt + age", strata=["trt", "age"])
+    ax = plot_margins(model.fit(X).results_)
+    assert (ax.get_xlabel(), ax.get_legend().get_title().get_text()) == ("age", "trt")

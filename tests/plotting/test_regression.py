@@ -50,3 +50,9 @@ def test_dates_are_shown_as_dates():
 def test_refusals(options, words):
     with pytest.raises(ValueError, match=words):
         plot_margins(RESULTS, **options)
+
+
+def test_bands_that_differ_in_two_ways_get_panels():
+    figure = plot_margins(RESULTS, x="x", by="trt").figure
+    assert [ax.get_title() for ax in figure.axes] == ["y = 1", "y = 2", "y = 3"]
+    assert len(plot_margins(RESULTS, x="x").figure.axes) == 1

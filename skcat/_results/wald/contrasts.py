@@ -13,7 +13,14 @@ from skcat._results.diagnostics import listing
 from skcat._typing import Array
 
 
-class SingleContrast(ContrastResults):
+class Contrasts(ContrastResults):
+    """statsmodels' results of a test, which show no class name in a console."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class SingleContrast(Contrasts):
     """One test. statsmodels' tables index the statistic, so they come from a vector of one."""
 
     def __init__(self, vector: ContrastResults) -> None:
@@ -45,6 +52,8 @@ class TermTests(WaldTestResults):
         )
         return f"{super().__str__()}\n\n{textwrap.fill(note, 88)}"
 
+    __repr__ = __str__
+
 
 def single_tests(
     effects: Array, errors: Array, statistics: Array, labels: Sequence[str], reference: Reference
@@ -53,7 +62,7 @@ def single_tests(
         distribution: dict[str, Any] = {"statistic": statistics, "distribution": "norm"}
     else:
         distribution = {"t": statistics, "df_denom": reference.df}
-    results = ContrastResults(effect=effects, sd=errors, **distribution)
+    results = Contrasts(effect=effects, sd=errors, **distribution)
     results.c_names = list(labels)
     return SingleContrast(results) if len(effects) == 1 else results
 
@@ -64,7 +73,7 @@ def _statistic_name(reference: Reference) -> str:
 
 
 def joint_test(test: ChiSquareTest, reference: Reference) -> ContrastResults:
-    results = ContrastResults(
+    results = Contrasts(
         statistic=test.statistic, df_denom=test.df, distribution="chi2", dist_args=(test.df,)
     )
     results.pvalue = reference.joint_pvalue(test.statistic, test.df)
@@ -80,7 +89,7 @@ def f_test(test: ChiSquareTest, reference: Reference, residual_df: float) -> Con
         denominator = residual_df
     else:
         value, denominator = reference.f_statistic(test.statistic, test.df)
-    return ContrastResults(F=value, df_num=test.df, df_denom=denominator)
+    return Contrasts(F=value, df_num=test.df, df_denom=denominator)
 
 
 def term_tests(
