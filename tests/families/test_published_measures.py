@@ -1,7 +1,7 @@
 """Measures, simultaneous and relational models, and the estimators other than ML.
 
 Figures are from Bergsma (1997), Reinfurt (1970) and Ghoreishi and Meshkani (2013), corrected
-where docs/equivalents.md says so.
+where docs/validation.md says so.
 """
 
 import numpy as np
