@@ -49,8 +49,9 @@ def plot_data(
     frame = predicted_frame(fit, reference, grid, alpha, measure).drop(columns="se")
     summary = ResponseSummary.of(fit, measure)
     on_axis = [name for name in x if name in grid]
-    is_factor = all(fit.model.design.levels_of(name) or len(grid[name]) <= 2 for name in on_axis)
-    if is_factor and all(is_complete for _, is_complete in chosen.values()):
+    slopes = [name for name in on_axis if not fit.model.design.levels_of(name)]
+    is_discrete = all(name == fit.roles.time or len(grid[name]) <= 2 for name in slopes)
+    if is_discrete and all(is_complete for _, is_complete in chosen.values()):
         frame["observed"] = (_observed_shares(fit, grid) @ summary.matrix.T).ravel()
     labels = summary.labels
     quantity = f"{_QUANTITIES[measure]} of {response}"
@@ -59,7 +60,9 @@ def plot_data(
         quantity += f" = {labels[1]}" * (fit.roles.trials is None)
     dimensions = []
     for level, (name, values) in enumerate(grid.items()):
-        is_ordered = getattr(fit.rows.covariates[name], "ordered", True) or name == fit.roles.time
+        # Two groups are not joined by a line, even if they are coded by numbers.
+        is_scale = getattr(fit.rows.covariates[name], "ordered", True) and len(values) > 2
+        is_ordered = is_scale or name == fit.roles.time
         dimension = Dimension.of(name, frame.index.get_level_values(level), values, is_scale=True)
         dimensions.append(_in_own_unit(fit, dimension._replace(ordered=is_ordered)))
     levels = Dimension.of(response, frame.index.get_level_values(-1), labels, aliases=("level",))

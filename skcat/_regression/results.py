@@ -395,7 +395,9 @@ class RegressionResults(ParameterResults):
         return self._fit.formula
 
     def _repr_facts(self) -> list[str]:
-        facts = [counted(self.nobs, "answer"), counted(self.n_subjects, "subject")]
+        facts = [counted(self.nobs, "answer")]
+        if self.n_subjects != self.nobs:
+            facts.append(counted(self.n_subjects, "subject"))
         return [*facts, *super()._repr_facts(), *["NOT converged"] * (not self.converged)]
 
     def _summary_title(self) -> str:

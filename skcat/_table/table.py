@@ -498,7 +498,7 @@ class Table:
         if len(variables) > 6:
             variables[3:-1] = ["…"]
             variables[-1] += f", {len(self.names)} variables, {format_size(data.n_cells)} cells"
-        partial = data.counts[(data.codes == MISSING).any(axis=1)].sum()
+        partial = data.design.individuals(data)[(data.codes == MISSING).any(axis=1)].sum()
         return (
             f"<Table of {self.total:,.10g} individuals"
             + (f" ({partial:,.10g} partly classified)" if partial else "")

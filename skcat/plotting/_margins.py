@@ -60,8 +60,9 @@ def plot_margins(
     are left out, and the legend counts them.
 
     A regression's predictions are averaged over the covariates that are not shown, as in
-    `RegressionResults.predicted`. Where the axis is a factor and `by` has few values, the observed
-    shares are drawn too. These are not adjusted, so confounding can set them apart from the fit.
+    `RegressionResults.predicted`. Where the axis is a factor or a few values of `time`, and `by`
+    has few values, the observed shares are drawn too. These are not adjusted, so confounding or
+    dropout can set them apart from the fit.
 
     For a latent model with a continuous covariate, the default is each class's share along it, at
     the first wave of a Markov model. The shares too are averaged over the covariates not shown. A

@@ -56,3 +56,12 @@ def test_bands_that_differ_in_two_ways_get_panels():
     figure = plot_margins(RESULTS, x="x", by="trt").figure
     assert [ax.get_title() for ax in figure.axes] == ["y = 1", "y = 2", "y = 3"]
     assert len(plot_margins(RESULTS, x="x").figure.axes) == 1
+
+
+def test_a_slope_in_time_is_drawn_with_the_shares_observed():
+    results = MarginalRegression("y ~ trt + day", subject="id", time="day").fit(KOCH).results_
+    assert_allclose(hollow(plot_margins(results, "mean")), [KOCH.groupby("day")["y"].mean()])
+
+
+def test_two_groups_coded_as_numbers_are_not_joined():
+    assert {line.get_linestyle() for line in plot_margins(RESULTS, x="trt").lines} == {"None"}

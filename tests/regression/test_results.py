@@ -103,7 +103,7 @@ def test_the_summary_says_what_the_parameters_mean():
 
 def test_the_plot_draws_the_predicted_probabilities_with_bands():
     results = MarginalRegression(FORMULA, subject="id").fit(ROWS).results_
-    ax = plot_margins(results, x="time", by="trt")
+    ax = plot_margins(results, x="time", by="trt", panels=None)
     expected = results.predicted({"trt": [0, 1], "time": [0, 1, 2, 3]})["estimate"].unstack("time")
     drawn = [line.get_ydata() for line in ax.lines]
     assert np.array(drawn) == pytest.approx(expected.to_numpy())

@@ -10,6 +10,8 @@ from skcat._results.summary import missing_values
 from skcat._results.summary.formatting import counted
 from skcat._table import TableData
 
+_MOST_TIMES = 8
+
 
 def describe(fit: Fit) -> Iterator[tuple[str, str]]:
     data = fit.data
@@ -34,7 +36,9 @@ def _variables(data: TableData) -> str:
     occasions = data.occasions
     if occasions and (times := [time for time in occasions.times if time in sizes]):
         size = max(sizes.pop(time) for time in times)
-        shown = listing([*map(str, times)]).replace(";", ",")
+        shown = ", ".join(
+            map(str, times if len(times) <= _MOST_TIMES else [*times[:2], "…", times[-1]])
+        )
         repeated = [f"{occasions.response} ({size}) at {occasions.name} {shown}"]
     return listing([*repeated, *(f"{name} ({size})" for name, size in sizes.items())])
 

@@ -32,7 +32,7 @@ def test_odds_ratios_of_membership_come_without_the_probabilities():
     table = compare_params(results, exp=True)
     assert list(table.index) == ["class[1]:Intercept", "class[1]:x", "N", "AIC", "BIC"]
     assert table.iloc[1, 0].startswith(f"{np.exp(results.membership['estimate'].iloc[1]):.2f} (")
-    assert len(plot_params(results, exp=True, ax=Figure().subplots()).get_yticks()) == 2
+    assert len(plot_params(results, exp=True, ax=Figure().subplots()).get_yticks()) == 1
 
 
 def test_each_covariate_and_group_is_named_in_a_plot():
