@@ -83,10 +83,41 @@ def minimise_on_occupied_cells(
     return fitter(hypothesis, counts, settings)
 
 
+def table_on_model(hypothesis: Hypothesis, counts: Counts) -> Distribution | None:
+    """An estimate with no negative cell that meets the model exactly; None if none is found.
+
+    Some constraints are redundant only where the model holds. Equal log probabilities of four
+    categories are three constraints on the model, and four anywhere else. So a method whose own
+    estimate only comes near the model takes its ranks at this table.
+    """
+    try:
+        if not counts.has_gaps:
+            # Unlike the ML fit, this needs only the occupied cells, however the margins overlap.
+            solution = minimise_on_occupied_cells(hypothesis, counts, Settings(method="mdi"))
+        else:
+            solution = maximise_likelihood(hypothesis, counts, Settings())
+    except ValueError:  # The constraints contradict each other, or the fit is past a limit.
+        return None
+    return solution.fitted if solution.converged else None
+
+
 def _fit_joint(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> Solution:
     data = Observations.of(hypothesis.whole.space, counts)
     solution = fit_joint(hypothesis, data, settings, em_start(hypothesis, data, settings)[0])
     return replace(solution, solver="lagrange") if settings.solver == "lagrange" else solution
+
+
+def check_method(counts: Counts, settings: Settings) -> None:
+    """Refuse a solver or data that a method other than maximum likelihood cannot use."""
+    if settings.solver in ("ipf", "newton", "em"):
+        raise ValueError(
+            f'solver="{settings.solver}" maximises the likelihood, so it needs method="ml".'
+        )
+    if settings.method in ("gee", "mdi") and counts.has_gaps:
+        raise ValueError(
+            f'method="{settings.method}" needs a fully classified table. On incomplete data use '
+            '"ml", "two_stage" or "wls".'
+        )
 
 
 def _check_solver(hypothesis: Hypothesis, solver: str) -> None:
@@ -161,7 +192,7 @@ def _require_listable(hypothesis: Hypothesis, counts: Counts, settings: Settings
     )
     if isinstance(hypothesis.joint, Hierarchy):
         remedy = _obstacle(hypothesis, counts, settings) or remedy
-    elif hypothesis.joint is None and hypothesis.blocks:
+    elif hypothesis.is_marginal:
         remedy = (
             "Join it with a model of the association, which lists only its cliques. For a chain "
             f"through the columns, fit SupplementedMarginsModel(SimultaneousModel([{_CHAIN}, "
@@ -171,7 +202,7 @@ def _require_listable(hypothesis: Hypothesis, counts: Counts, settings: Settings
     task = "With gaps this model"
     n_cells = len(strata) * count_cells(strata.shape, strata.other_axes)
     LISTED_CELLS.check(n_cells, task, remedy)
-    if hypothesis.joint is None and hypothesis.blocks:
+    if hypothesis.is_marginal:
         MATRIX_ENTRIES.check(n_cells * constraints_of(hypothesis).margins.n_entries, task, remedy)
         # Each distinct row with a gap adds an unknown to Newton's step in its stratum.
         partial_rows = counts.codes[(counts.codes < 0).any(axis=1)]

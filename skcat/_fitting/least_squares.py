@@ -70,17 +70,16 @@ class FirstStage(NamedTuple):
         return FirstStage(self.point @ pick, self.information.on(source, target), score)
 
 
-FindStage = Callable[[Hypothesis, Likelihood], FirstStage]
 FindTable = Callable[[], Distribution | None]
 
 
-def from_saturated_fit(hypothesis: Hypothesis, likelihood: Likelihood) -> FirstStage:
+def _from_saturated_fit(hypothesis: Hypothesis, likelihood: Likelihood) -> FirstStage:
     table = likelihood.saturated.fitted
     space = hypothesis.whole.space
     return FirstStage(table.margins(space), likelihood.information(table, space))
 
 
-def by_pattern(hypothesis: Hypothesis, likelihood: Likelihood) -> FirstStage:
+def _from_patterns(hypothesis: Hypothesis, likelihood: Likelihood) -> FirstStage:
     """Each pattern is a population of its own, which estimates the measures that it observes."""
     strata = hypothesis.strata
     space = hypothesis.whole.space
@@ -120,9 +119,8 @@ Measured = tuple[Axes, Function, bool]
 
 
 def uses_whole_patterns(hypothesis: Hypothesis) -> bool:
-    """Whether `by_pattern` takes all of a pattern's probabilities, and not just some measures."""
-    blocks = hypothesis.blocks
-    return hypothesis.joint is not None or not blocks or any(block.pooled for block in blocks)
+    """Whether a pattern's sample estimates all its probabilities, and not just some measures."""
+    return not hypothesis.is_marginal or any(block.pooled for block in hypothesis.blocks)
 
 
 def _measures_of(hypothesis: Hypothesis, observed: Axes) -> list[Measured]:
@@ -196,20 +194,22 @@ def _pattern_rows(
 def least_squares(
     hypothesis: Hypothesis,
     likelihood: Likelihood,
-    find_stage: FindStage,
     on_model: FindTable | None = None,
+    by_pattern: bool = False,
 ) -> LeastSquares:
     """Linearise the model at the first stage, and take the nearest table that meets it.
 
     `on_model` finds a table that meets the model. The model is linearised there instead if its
-    constraints repeat each other only where they hold.
+    constraints repeat each other only where they hold. With gaps, the first stage is the
+    saturated fit unless `by_pattern`.
     """
     if likelihood.is_complete and hypothesis.joint is None:
         return _on_occupied_cells(hypothesis, likelihood.counts, on_model)
     # A table this sparse is refused before its cells are listed.
     if likelihood.is_complete and len(likelihood.counts.values) < hypothesis.n_cells // 100:
         raise SingularCovarianceError(_LOG_OF_EMPTY)
-    stage = find_stage(hypothesis, likelihood)
+    by_pattern = by_pattern and not likelihood.is_complete
+    stage = (_from_patterns if by_pattern else _from_saturated_fit)(hypothesis, likelihood)
     space = hypothesis.whole.space
     if (facial_set(hypothesis.whole, stage.point > 0) != (stage.point > 0)).any():
         raise SingularCovarianceError(_LOG_OF_EMPTY)

@@ -51,3 +51,8 @@ class Solution:
     def point(self) -> Distribution:
         """The table at which derivatives are taken."""
         return self.fitted if self.step is None else self.step.point
+
+    @property
+    def is_by_pattern(self) -> bool:
+        """Whether least squares took each pattern of gaps as a sample of its own."""
+        return self.step is not None and self.step.pooled is not None

@@ -53,6 +53,11 @@ class Hypothesis:
         return self.joint is None and not self.blocks
 
     @property
+    def is_marginal(self) -> bool:
+        """Whether the model constrains some margins, and leaves the rest of the table free."""
+        return self.joint is None and bool(self.blocks)
+
+    @property
     def latent_sizes(self) -> tuple[int, ...]:
         """The number of classes of each latent variable."""
         return ()

@@ -127,8 +127,7 @@ def fragile_parameters(fit: Fit) -> Array:
     """
     hypothesis = fit.hypothesis
     point = fit.point
-    is_marginal = hypothesis.joint is None and hypothesis.blocks
-    if not (is_marginal and fit.has_zeros and has_few_individuals(fit)):
+    if not (hypothesis.is_marginal and fit.has_zeros and has_few_individuals(fit)):
         return np.zeros(0, dtype=int)
     space = Margins.whole(hypothesis.strata)
     shares = hypothesis.totals / hypothesis.totals.sum()
@@ -147,13 +146,12 @@ def harmful_unmatched(fit: Fit) -> float:
     """The number of individuals whose gaps the fit can fill at will; 0 if too few to matter.
 
     If nobody who gave an answer agrees with a row on the other answers, the likelihood does not
-    depend on what that row's gap hides. The fit then ratios the gap with whatever suits the
+    depend on what that row's gap hides. The fit then fills the gap with whatever suits the
     hypothesis, and its statistics of fit are too small.
     """
     likelihood = fit.likelihood
     hypothesis = fit.hypothesis
-    is_marginal = hypothesis.joint is None and bool(hypothesis.blocks)
-    if not (is_marginal and likelihood.has_sparse_gaps):
+    if not (hypothesis.is_marginal and likelihood.has_sparse_gaps):
         return 0.0
     if not (fit.is_ordered or fit.df_nominal):
         return 0.0

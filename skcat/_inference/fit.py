@@ -8,7 +8,8 @@ import numpy as np
 
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
-from skcat._fitting.methods import METHODS, Method, solve, table_on_model
+from skcat._fitting.choice import table_on_model
+from skcat._fitting.methods import METHODS, Method, solve
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.engine import Engine
 from skcat._hypothesis.hypothesis import Hypothesis
@@ -200,6 +201,6 @@ class Fit:
         """
         if self.method.maximises_likelihood or self.hypothesis.is_saturated:
             return None
-        if (table := table_on_model(self.likelihood)) is None:
+        if (table := table_on_model(self.hypothesis, self.counts)) is None:
             return None
         return asymptotics_of(Solution(self.hypothesis, table, ""), self.likelihood, METHODS["ml"])

@@ -7,7 +7,7 @@ and a term of the second order can swamp their ratio.
 import numpy as np
 
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._inference.asymptotics.complete import VariancesOf
+from skcat._inference.asymptotics.base import VariancesOf
 from skcat._inference.fit import Fit
 from skcat._typing import Array
 
@@ -66,10 +66,9 @@ def _least_share(fit: Fit, against: Hypothesis | None) -> float:
     If the estimating equations are linear in this residual, it shrinks in step with its
     standard error, and any share will do.
     """
-    likelihood = fit.likelihood
     individuals = _SWAMPED_INDIVIDUALS
-    if against is None and fit.method.weighs_residuals(likelihood):
-        is_observed = likelihood.information_kind == "observed"
+    if against is None and fit.asymptotics.is_linear_in_residuals:
+        is_observed = fit.likelihood.information_kind == "observed"
         individuals = 0.0 if is_observed else _SWAMPED_IF_EXPECTED
     return _share(fit, individuals)
 

@@ -192,9 +192,6 @@ class LatentAsymptotics(Asymptotics):
 
     # Covariances
 
-    def _splits(self, hypothesis: Hypothesis) -> bool:
-        return False
-
     @cached_property
     def scores(self) -> NetworkScores:
         probabilities = self.probabilities

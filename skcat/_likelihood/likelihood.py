@@ -117,7 +117,7 @@ class Likelihood:
         """Whether the saturated fit is quick enough to make by default, as a summary does."""
         hypothesis = self.hypothesis
         # A model of margins alone has already taken as long as the saturated fit will.
-        if self._is_saturated_free or (hypothesis.joint is None and hypothesis.blocks):
+        if self._is_saturated_free or hypothesis.is_marginal:
             return self.can_fit_saturated
         return hypothesis.n_cells <= SMALL_TABLE and self.can_fit_saturated
 

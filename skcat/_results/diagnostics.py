@@ -95,8 +95,13 @@ def _understated_errors(fit: Fit, reported: ReportedParameters) -> Iterator[Diag
 
 
 def _gaps_not_mcar(fit: Fit) -> Iterator[Diagnostic]:
-    harm = fit.method.harm_unless_mcar(fit.likelihood)
-    if harm and (pvalue := mcar_test(fit).pvalue) < _MCAR_LEVEL:
+    if fit.solution.is_by_pattern:
+        harm = 'method="wls" then has a bias in its estimates and tests: use "two_stage" or "ml"'
+    elif fit.likelihood.information_kind == "expected":
+        harm = 'information="expected" then gives wrong standard errors: use "observed"'
+    else:
+        return
+    if (pvalue := mcar_test(fit).pvalue) < _MCAR_LEVEL:
         yield Diagnostic(
             f"Values do not seem to be missing completely at random (mcar_test: p = {pvalue:.2g}), "
             f"and {harm}.",

@@ -14,7 +14,7 @@ from skcat._cells.distribution import Distribution
 from skcat._fitting.least_squares import SingularCovarianceError
 from skcat._fitting.solution import LeastSquares
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._inference.asymptotics.complete import Asymptotics, AtRestrictedFit, VariancesOf
+from skcat._inference.asymptotics.base import Asymptotics, AtRestrictedFit, VariancesOf
 from skcat._inference.covariance import Forms, TableCovariance, check_covariance_size
 from skcat._inference.parameters.stacked import Parameters
 from skcat._inference.reference import StudentReference, chi2_pvalue

@@ -18,7 +18,7 @@ from skcat._fitting.methods import METHODS
 from skcat._fitting.solution import LeastSquares, Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
-from skcat._inference.asymptotics import Asymptotics, listed_asymptotics
+from skcat._inference.asymptotics import Asymptotics, asymptotics_of
 from skcat._inference.covariance import TableCovariance, Term
 from skcat._inference.reference import chi2_pvalue
 from skcat._inference.sandwich import RowScores, deviations_of
@@ -158,7 +158,7 @@ def _whitened_constraints(step: LeastSquares, plain: Asymptotics, scores: RowSco
     MATRIX_ENTRIES.check(n_rows * width, "This Wald test", "Use results.rao_scott().")
     # Off the model its covariance does not split along a tree, so it is that of least squares.
     solution = Solution(plain.hypothesis, step.fitted, "", step=step)
-    asymptotics = listed_asymptotics(solution, plain.likelihood, METHODS["two_stage"])
+    asymptotics = asymptotics_of(solution, plain.likelihood, METHODS["two_stage"])
     residual = difference(asymptotics.saturated_covariance, asymptotics.projection)
     roots = np.sqrt(scores.counts)[:, None]
     probes = np.random.default_rng(0).standard_normal((n_rows, width)) * roots

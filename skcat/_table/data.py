@@ -188,15 +188,20 @@ def relabel(
     )
 
 
-def require_complete(data: TableData, who: str) -> None:
-    """Refuse a table with gaps on behalf of `who`."""
-    if data.has_gaps:
-        gaps = data.codes == MISSING
-        names = [name for name, gap in zip(data.names, gaps.any(axis=0), strict=True) if gap]
+def require_complete(
+    data: TableData, who: str, remedy: str = "", axes: Sequence[int] | None = None
+) -> None:
+    """Refuse, on behalf of `who`, a table with gaps in any variable or in one of `axes`."""
+    if not data.has_gaps:
+        return
+    gaps = data.codes == MISSING
+    if axes is not None:
+        gaps &= np.isin(np.arange(len(data.names)), axes)
+    if names := [name for name, gap in zip(data.names, gaps.any(axis=0), strict=True) if gap]:
         drop = "drop those rows" if data.design.is_simple else "leave those rows out of domain="
+        usual = f"Use SupplementedMarginsModel to fit a model to incomplete data, or {drop}."
         raise ValueError(
             f"{who} needs complete data, but there are missing values (NaN, None or blank text) "
             f"in {show(names)}, for {data.counts[gaps.any(axis=1)].sum():.10g} of "
-            f"{data.total:.10g} individuals. Use SupplementedMarginsModel to fit a model to "
-            f"incomplete data, or {drop}."
+            f"{data.total:.10g} individuals. {remedy or usual}"
         )

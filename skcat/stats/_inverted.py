@@ -23,7 +23,7 @@ from skcat._numerics.inversion import InvertibleTests
 from skcat._numerics.settings import Settings
 from skcat._results.engine import LinearEngine
 from skcat._results.intervals import Interval, measure_estimands, smoothed_estimates
-from skcat._table import TableData
+from skcat._table import TableData, require_complete
 from skcat._typing import Array, Axes
 from skcat.measures._binding import BoundMeasure
 from skcat.measures._margins import MeasureSpec, bind_margins
@@ -104,14 +104,13 @@ def _tables(samples: Sequence[Counts], shape: tuple[int, ...], bound: BoundMeasu
 
 
 def _whole_table(data: TableData, strata: Strata, spec: MeasureSpec, interval: Interval) -> Counts:
+    used = tuple({*strata.axes, *(axis for axes in spec.margins for axis in axes)})
+    require_complete(
+        data,
+        f'With ridit scores or structural zeros, interval="{interval}"',
+        "It fits all the margins together. Drop the rows with gaps, or fit "
+        "SupplementedMarginsModel and call its results_.estimate.",
+        axes=None if len(data.zeros) else used,
+    )
     counts = Counts(data.codes, data.counts)
-    if not len(data.zeros):
-        used = tuple({*strata.axes, *(axis for axes in spec.margins for axis in axes)})
-        counts = counts._replace(codes=counts.codes * np.isin(np.arange(len(data.shape)), used))
-    if counts.has_gaps:
-        raise ValueError(
-            f'With ridit scores or structural zeros, interval="{interval}" fits all the margins '
-            "together, so each cannot use the rows that have it. Drop the rows with gaps, or fit "
-            "SupplementedMarginsModel and call its results_.estimate."
-        )
     return counts if len(data.zeros) else merged_rows(counts, data.shape, used)

@@ -3,25 +3,23 @@
 from skcat._cells.distribution import Distribution
 from skcat._fitting.methods import Method
 from skcat._fitting.solution import Solution
-from skcat._inference.asymptotics.complete import Asymptotics
-from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
-from skcat._inference.asymptotics.on_tree import AsymptoticsOnTree, AsymptoticsWithGapsOnTree
+from skcat._inference.asymptotics.base import Asymptotics
+from skcat._inference.asymptotics.complete import CompleteAsymptotics
+from skcat._inference.asymptotics.gaps import IncompleteAsymptotics
+from skcat._inference.asymptotics.on_tree import CompleteOnTree, IncompleteOnTree
 from skcat._likelihood.likelihood import Likelihood
 
-__all__ = ["Asymptotics", "asymptotics_of", "listed_asymptotics", "saturated_asymptotics"]
+__all__ = ["Asymptotics", "asymptotics_of", "saturated_asymptotics"]
 
 
 def asymptotics_of(solution: Solution, likelihood: Likelihood, method: Method) -> Asymptotics:
-    """On the junction tree if the model is computed there, and else on the list of cells."""
-    if not likelihood.is_on_tree:
-        return listed_asymptotics(solution, likelihood, method)
-    kind = AsymptoticsOnTree if likelihood.is_complete else AsymptoticsWithGapsOnTree
-    return kind(solution, likelihood, method)
-
-
-def listed_asymptotics(solution: Solution, likelihood: Likelihood, method: Method) -> Asymptotics:
-    """For any estimate of the observed table, whatever model the likelihood came with."""
-    kind = Asymptotics if likelihood.is_complete else AsymptoticsWithGaps
+    """For an estimate of the observed table. Least squares never uses the junction tree."""
+    kind: type[Asymptotics]
+    is_on_tree = likelihood.is_on_tree and solution.step is None
+    if likelihood.is_complete:
+        kind = CompleteOnTree if is_on_tree else CompleteAsymptotics
+    else:
+        kind = IncompleteOnTree if is_on_tree else IncompleteAsymptotics
     return kind(solution, likelihood, method)
 
 
@@ -32,4 +30,4 @@ def saturated_asymptotics(
     saturated = likelihood.hypothesis.saturated()
     if not likelihood.is_complete:
         table = Distribution.on(saturated.whole.space, table.margins(saturated.whole.space))
-    return listed_asymptotics(Solution(saturated, table, ""), likelihood, method)
+    return asymptotics_of(Solution(saturated, table, ""), likelihood, method)

@@ -1,146 +1,20 @@
-"""Degrees of freedom, covariances and p-values for complete counts: the base of the other cases."""
+"""Degrees of freedom and covariances for complete counts (Aitchison and Silvey 1958; Lang 1996)."""
 
-import math
-from collections.abc import Callable
 from functools import cached_property
 
-import numpy as np
-
 from skcat._cells.distribution import Distribution
-from skcat._fitting.methods import Method
-from skcat._fitting.solution import LeastSquares, Solution
 from skcat._hypothesis.compiled.whitened import WhitenedConstraints
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.ranks import effective_df, linearise, nominal_df
+from skcat._hypothesis.ranks import linearise
 from skcat._inference.asymptotics import projections
-from skcat._inference.covariance import Forms, TableCovariance
-from skcat._inference.reference import NormalReference, Reference, chi2_pvalue
-from skcat._likelihood.likelihood import Likelihood
-from skcat._typing import Array
-
-# The variances of some estimates, from an `Asymptotics` and one of its covariances.
-VariancesOf = Callable[["Asymptotics", TableCovariance], Array]
-# A wider model's asymptotics at a restricted fit, and that fit's rows in the wider model's codes.
-AtRestrictedFit = Callable[[], tuple["Asymptotics", Array]]
+from skcat._inference.asymptotics.base import Asymptotics
+from skcat._inference.covariance import TableCovariance
 
 
-class Asymptotics:
-    """The asymptotic distribution of one estimate. Whatever is costly is computed on first use.
+class CompleteAsymptotics(Asymptotics):
+    """The covariance of the fit is a projection of that of the counts."""
 
-    Subclasses cover gaps, models on a junction tree, latent variables and surveys.
-    """
-
-    # The distribution behind intervals and the tests of parameters.
-    reference: Reference = NormalReference()
-
-    def __init__(self, solution: Solution, likelihood: Likelihood, method: Method) -> None:
-        self.solution = solution
-        self.likelihood = likelihood
-        self.method = method
-        self.hypothesis = solution.hypothesis
-        self.point = solution.point
-
-    @property
-    def plain(self) -> "Asymptotics":
-        """The distribution in a simple random sample."""
-        return self
-
-    def at(self, solution: Solution) -> "Asymptotics":
-        """The distribution that the same model and data would have at another estimate."""
-        return type(self.plain)(solution, self.likelihood, self.method)
-
-    # Degrees of freedom
-
-    @cached_property
-    def df_complete(self) -> int:
-        """The constraints that bind on the cells fitted above zero."""
-        if self.hypothesis.joint is None and self.hypothesis.blocks:
-            return self._linearisation.df
-        return effective_df(self.hypothesis, self.point)
-
-    @cached_property
-    def df_nominal(self) -> int:
-        """The constraints that would bind if no cell were fitted at zero."""
-        has_zeros = self.point.count_positive() < self.hypothesis.n_cells
-        if not (has_zeros or self.hypothesis.is_loglinear):
-            return self.df_complete
-        return max(nominal_df(self.hypothesis, self.point, self.df_complete), self.df_complete)
-
-    @property
-    def df_resid(self) -> int:
-        """The constraints on what can be observed, which tests count."""
-        return self.df_complete
-
-    def df_complete_at(self, table: Distribution) -> int:
-        """`df_complete`, were the estimate another `table` that meets the hypothesis."""
-        return effective_df(self.hypothesis, table)
-
-    def df_at(self, table: Distribution) -> int:
-        """`df_resid` at such a table."""
-        return self.df_complete_at(table)
-
-    def n_unobservable(self, table: Distribution) -> int:
-        """The number of independent changes of `table` that no observable row can show."""
-        return 0
-
-    def df_within(self, wider: "Asymptotics", table: Distribution | None) -> int:
-        """The df of this model within a `wider` one, counted at `table` or else at its own fit."""
-        return self.df_resid - (wider.df_resid if table is None else wider.df_at(table))
-
-    # Tests
-
-    def pvalue(
-        self, test: str, statistic: float, df: int, wider: "Asymptotics | None" = None
-    ) -> float:
-        """The p-value of a row of `gof`, or of that statistic within a `wider` model."""
-        fits = [self] if wider is None else [self, wider]
-        if all(fit.method.is_chi_square(test, fit.likelihood) for fit in fits):
-            return chi2_pvalue(statistic, df)
-        return math.nan
-
-    def mcar_pvalue(self, statistic: float, df: int) -> float:
-        """The p-value of the test that values are missing completely at random."""
-        return chi2_pvalue(statistic, df)
-
-    def pvalue_within(
-        self,
-        test: str,
-        statistic: float,
-        df: int,
-        wider: "Asymptotics",
-        at_restricted_fit: AtRestrictedFit,
-    ) -> float:
-        """As `pvalue`, for a distribution that needs the `wider` one at this fit."""
-        return self.pvalue(test, statistic, df, wider)
-
-    def wald(self, find_step: Callable[[], LeastSquares]) -> float:
-        """The Wald statistic of fit, from the step of least squares that meets the model."""
-        return find_step().statistic
-
-    # What the information criteria gain where the likelihood is not that of the data
-
-    def aic_correction(self, df_model: int) -> float:
-        return 0.0
-
-    def aic_deviance_correction(self) -> float:
-        return 0.0
-
-    def bic_correction(self, find_step: Callable[[], LeastSquares]) -> float:
-        return 0.0
-
-    # Covariances
-
-    @property
-    def splits_into_components(self) -> bool:
-        """Whether the fit factorises over the components of a loglinear model.
-
-        The covariance is then a signed sum over them. It is False with gaps or latent variables,
-        on a junction tree, and for a method that weights by the counts.
-        """
-        return self._splits(self.hypothesis)
-
-    def _splits(self, hypothesis: Hypothesis) -> bool:
-        return hypothesis.is_loglinear and not self.method.weighs_by_counts
+    is_linear_in_residuals = True
 
     @cached_property
     def _weights(self) -> Distribution:
@@ -151,61 +25,27 @@ class Asymptotics:
     def _linearisation(self) -> WhitenedConstraints:
         return linearise(self.hypothesis, self.point, self._weights)
 
-    def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:
-        """The covariance that an estimate under this or a wider hypothesis has at this fit.
+    @cached_property
+    def df_complete(self) -> int:
+        if self.hypothesis.is_marginal:
+            return self._linearisation.df
+        return self.df_complete_at(self.point)
 
-        All are projections in one metric, so differences between them are covariances too.
-        """
+    @property
+    def splits_into_components(self) -> bool:
+        return self._splits(self.hypothesis)
+
+    def _splits(self, hypothesis: Hypothesis) -> bool:
+        return hypothesis.is_loglinear and not self.method.weighs_by_counts
+
+    def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:
         if self._splits(hypothesis):
             return projections.loglinear(hypothesis, self.point)
         if hypothesis.joint is not None:
             information = self.likelihood.information(self._weights, hypothesis.whole.space)
             return projections.along_model(hypothesis, self.point, information)
-        if not hypothesis.blocks:
+        if hypothesis.is_saturated:
             return projections.unconstrained(hypothesis, self._weights)
         own = hypothesis is self.hypothesis
         linear = self._linearisation if own else linearise(hypothesis, self.point, self._weights)
         return projections.under_constraints(linear, self._weights)
-
-    @cached_property
-    def projection(self) -> TableCovariance:
-        return self.covariance_under(self.hypothesis)
-
-    @cached_property
-    def saturated_covariance(self) -> TableCovariance:
-        return self.covariance_under(self.hypothesis.saturated())
-
-    def projection_within(self, wider: Hypothesis | None) -> TableCovariance:
-        """`projection`, from the same information as that of `wider` (None is saturated)."""
-        return self.projection
-
-    @property
-    def covariance(self) -> TableCovariance:
-        """The covariance behind the standard errors."""
-        return self.projection
-
-    def residual_variances(
-        self, variances_of: VariancesOf, wider: Hypothesis | None
-    ) -> tuple[Array, Array]:
-        """The variances of estimates under a wider model, and of their differences from this fit's.
-
-        The wider model is by default the saturated one.
-        """
-        covariance = self.saturated_covariance if wider is None else self.covariance_under(wider)
-        variances = variances_of(self, covariance)
-        return variances, variances - variances_of(self, self.projection_within(wider))
-
-    def information_share(self, codes: Array) -> Array | float:
-        """The variance that each cell's count would have in complete data, over that in these."""
-        return 1.0
-
-    # What the data do not identify
-
-    @property
-    def may_be_unidentified(self) -> bool:
-        """False if the likelihood surely identifies every parameter."""
-        return False
-
-    def is_unidentified(self, forms: Forms, covariance: TableCovariance) -> Array:
-        """True for each form that equally likely tables move by more than its standard error."""
-        return np.zeros(forms.weights.shape[0], dtype=bool)

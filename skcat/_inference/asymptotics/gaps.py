@@ -13,11 +13,12 @@ from scipy import sparse
 
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Information
+from skcat._fitting.least_squares import uses_whole_patterns
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._hypothesis.ranks import linearise
 from skcat._inference.asymptotics import projections
-from skcat._inference.asymptotics.complete import Asymptotics
+from skcat._inference.asymptotics.base import Asymptotics
 from skcat._inference.covariance import UNIDENTIFIED_SHARE, Forms, TableCovariance
 from skcat._likelihood.missingness import never_complete_cells
 from skcat._likelihood.observations import AvailableMargins
@@ -28,7 +29,14 @@ from skcat._typing import Array
 _SURELY_SEEN = 7.0
 
 
-class AsymptoticsWithGaps(Asymptotics):
+class IncompleteAsymptotics(Asymptotics):
+    """The covariance is the inverse of the information along the model."""
+
+    def is_chi_square(self, test: str) -> bool:
+        """An estimate from the patterns' measures alone is too far from the counts for the rest."""
+        is_efficient = not self.solution.is_by_pattern or uses_whole_patterns(self.hypothesis)
+        return is_efficient or test == self.method.own_test
+
     # Degrees of freedom
 
     @cached_property
@@ -41,7 +49,7 @@ class AsymptoticsWithGaps(Asymptotics):
     def df_within(self, wider: Asymptotics, table: Distribution | None) -> int:
         """Two loglinear models differ by their identified parameters, whatever the other cells."""
         is_loglinear = self.hypothesis.joint is not None and wider.hypothesis.joint is not None
-        if not (is_loglinear and isinstance(wider, AsymptoticsWithGaps)):
+        if not (is_loglinear and isinstance(wider, IncompleteAsymptotics)):
             return super().df_within(wider, table)
         own = self.df_complete + self._n_unidentified(self.point)
         if table is None:
@@ -72,12 +80,13 @@ class AsymptoticsWithGaps(Asymptotics):
         return int((self._identified_range(Forms(margins, affected), changes) > 1).sum())
 
     def _n_unidentified(self, table: Distribution) -> int:
-        """The number of the model's parameters that the patterns of gaps hide by design.
-
-        Without the saturated fit, that is judged by the margins of the model's terms.
-        """
-        if self.likelihood.may_hide_cells and not self.likelihood.is_on_tree:
+        """The number of the model's parameters that the patterns of gaps hide by design."""
+        if self.likelihood.may_hide_cells:
             return self._n_unobservable_in_model(table)
+        return self._n_unidentified_by_terms()
+
+    def _n_unidentified_by_terms(self) -> int:
+        """The same, judged by the margins of the model's terms and without the saturated fit."""
         if (terms := self.term_margins) is not None:
             never_seen = terms.expected(self.point)[terms.counts == 0]
             if terms.sizes.all() and not (never_seen > _SURELY_SEEN).any():
@@ -119,13 +128,6 @@ class AsymptoticsWithGaps(Asymptotics):
         return 0 if changes is None else changes.rank
 
     # Covariances
-
-    def _splits(self, hypothesis: Hypothesis) -> bool:
-        return False
-
-    @property
-    def _weights(self) -> Distribution:
-        return self.point
 
     def uses_observed_information(self, hypothesis: Hypothesis | None) -> bool:
         """Whether a model's information must come from the rows as they were observed.

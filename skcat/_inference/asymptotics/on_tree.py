@@ -19,8 +19,9 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.cliques import Cliques, cliques_of
 from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.structure import Hierarchy
-from skcat._inference.asymptotics.complete import Asymptotics
-from skcat._inference.asymptotics.gaps import AsymptoticsWithGaps
+from skcat._inference.asymptotics.base import Asymptotics
+from skcat._inference.asymptotics.complete import CompleteAsymptotics
+from skcat._inference.asymptotics.gaps import IncompleteAsymptotics
 from skcat._inference.covariance import (
     UNIDENTIFIED_SHARE,
     Forms,
@@ -41,10 +42,16 @@ def _linearise(hypothesis: Hypothesis, cliques: Cliques, table: Array) -> TreeLi
     return TreeLinearisation(TreePoint(parametrisation, parametrisation.params(table)))
 
 
-class AsymptoticsOnTree(Asymptotics):
+def _has_tree(hypothesis: Hypothesis) -> bool:
+    return isinstance(hypothesis.joint, Hierarchy) and len(cliques_of(hypothesis.joint).sizes) > 1
+
+
+class OnTree(Asymptotics):
+    """Counts the model's dimension on the cliques of its junction tree, with or without gaps."""
+
     @cached_property
     def _cliques(self) -> Cliques:
-        return cliques_of(cast(Hierarchy, self.hypothesis.joint))
+        return cliques_of(self.hypothesis.hierarchy)
 
     def _counts_in_cliques(self, table: Distribution) -> Array:
         return table.margins(self._cliques.margins)
@@ -56,10 +63,8 @@ class AsymptoticsOnTree(Asymptotics):
     def _linearisation_under(self, hypothesis: Hypothesis) -> TreeLinearisation:
         if hypothesis is self.hypothesis:
             return self._own_linearisation
-        cliques = cliques_of(cast(Hierarchy, hypothesis.joint))
+        cliques = cliques_of(hypothesis.hierarchy)
         return _linearise(hypothesis, cliques, self.point.margins(cliques.margins))
-
-    # Degrees of freedom
 
     def _n_free(self, table: Array) -> int:
         """The dimension of the model near a table of the cliques, on its positive cells."""
@@ -70,14 +75,11 @@ class AsymptoticsOnTree(Asymptotics):
         return _linearise(hypothesis, cliques, table).n_free
 
     @cached_property
-    def _own_n_free(self) -> int:
-        if self.hypothesis.blocks:
-            return self._own_linearisation.n_free
-        return self._n_free(self._counts_in_cliques(self.point))
-
-    @cached_property
     def df_complete(self) -> int:
-        return self.point.count_positive() - self.hypothesis.n_totals - self._own_n_free
+        if not self.hypothesis.blocks:
+            return self.df_complete_at(self.point)
+        n_free = self._own_linearisation.n_free
+        return self.point.count_positive() - self.hypothesis.n_totals - n_free
 
     @cached_property
     def df_nominal(self) -> int:
@@ -98,18 +100,13 @@ class AsymptoticsOnTree(Asymptotics):
         n_free = self._n_free(self._counts_in_cliques(table))
         return table.count_positive() - self.hypothesis.n_totals - n_free
 
-    # Covariances
 
+class CompleteOnTree(OnTree, CompleteAsymptotics):
     def _splits(self, hypothesis: Hypothesis) -> bool:
         return False
 
-    def _has_tree(self, hypothesis: Hypothesis) -> bool:
-        return (
-            isinstance(hypothesis.joint, Hierarchy) and len(cliques_of(hypothesis.joint).sizes) > 1
-        )
-
     def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:
-        if not self._has_tree(hypothesis):
+        if not _has_tree(hypothesis):
             return super().covariance_under(hypothesis)
         local = self._linearisation_under(hypothesis)
         parametrisation = local.point.parametrisation
@@ -140,7 +137,7 @@ class _NullSpace(TableCovariance):
     log_changes: Array = field(kw_only=True)
 
 
-class AsymptoticsWithGapsOnTree(AsymptoticsOnTree, AsymptoticsWithGaps):
+class IncompleteOnTree(OnTree, IncompleteAsymptotics):
     """Comparisons with the saturated fit are made on the list of cells, if there can be one."""
 
     @cached_property
@@ -150,9 +147,9 @@ class AsymptoticsWithGapsOnTree(AsymptoticsOnTree, AsymptoticsWithGaps):
     # Covariances
 
     def covariance_under(self, hypothesis: Hypothesis) -> TableCovariance:
-        if self._has_tree(hypothesis) and self.uses_observed_information(hypothesis):
+        if _has_tree(hypothesis) and self.uses_observed_information(hypothesis):
             return self._inverse_information(self._linearisation_under(hypothesis))
-        return AsymptoticsWithGaps.covariance_under(self, hypothesis)
+        return super().covariance_under(hypothesis)
 
     @cached_property
     def covariance(self) -> TableCovariance:
@@ -185,6 +182,9 @@ class AsymptoticsWithGapsOnTree(AsymptoticsOnTree, AsymptoticsWithGaps):
         return TableCovariance(self.point, terms(root), null_space=changes)
 
     # What the data do not identify
+
+    def _n_unidentified(self, table: Distribution) -> int:
+        return self._n_unidentified_by_terms()
 
     def _may_be_unidentified_at(self, table: Distribution) -> bool:
         """False if some row observes each positive cell of each of the model's highest terms."""

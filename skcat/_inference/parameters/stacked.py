@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skcat._hypothesis.compiled.constraints import constraints_of
-from skcat._inference.asymptotics.on_tree import AsymptoticsOnTree
+from skcat._inference.asymptotics.on_tree import OnTree
 from skcat._inference.covariance import (
     Covariance,
     Forms,
@@ -120,7 +120,7 @@ class Parameters:
         self._fit = fit
         self._groups: list[JointParameters | BlockParameters] = []
         if fit.hypothesis.joint is not None:
-            on_tree = isinstance(fit.asymptotics, AsymptoticsOnTree)
+            on_tree = isinstance(fit.asymptotics, OnTree)
             self._groups.append((TreeParameters if on_tree else JointParameters)(fit))
         if fit.hypothesis.blocks:
             self._groups.append(BlockParameters(fit))

@@ -24,6 +24,7 @@ from skcat._inference.resampling.terms import TERMS
 from skcat._limits import LimitError
 from skcat._numerics.settings import Settings
 from skcat._random import as_generator
+from skcat._table import require_complete
 from skcat._typing import Array
 
 _SIGNS = {"two-sided": 0, "greater": 1, "less": -1}
@@ -72,8 +73,7 @@ def _check_testable(fit: Fit) -> None:
     data = fit.data
     hypothesis = fit.statement.hypothesis.logit_as_joint
     data.design.check("exact_test")
-    if not fit.likelihood.is_complete:
-        raise ValueError(f"An exact test needs a table with no missing values. {_BOOTSTRAP}")
+    require_complete(data, "An exact test", _BOOTSTRAP)
     if len(fractional := np.flatnonzero(data.counts % 1)):
         raise ValueError(
             f"An exact test needs whole counts, but cell "

@@ -17,11 +17,17 @@ from skcat._results.summary.notes import too_small
 _MOST_PATTERNS = {False: 3, True: 200}
 # The MCAR test needs about this many individuals for each degree of freedom.
 _PER_DEGREE = 10
+_INFORMATION = {
+    "observed": "observed, which is valid when values are missing at random",
+    "expected": "expected, which assumes that the design fixed the size of each pattern",
+}
 
 
 def facts(fit: Fit) -> Iterator[tuple[str, str]]:
-    if not fit.likelihood.is_complete:
-        yield "Information", fit.method.information_in_words(fit.likelihood)
+    if fit.solution.is_by_pattern:
+        yield "Information", "each pattern is its own sample, which needs gaps completely at random"
+    elif not fit.likelihood.is_complete:
+        yield "Information", _INFORMATION[fit.likelihood.information_kind]
 
 
 def patterns(fit: Fit, draft: Draft) -> None:

@@ -99,7 +99,7 @@ def on_statistics(results: FitStatistics, shown: list[str], draft: Draft) -> Non
             "The Neyman, discrimination and symmetric statistics divide by the counts, and reject "
             f"too often if some are below {_LEAST_DIVISOR}, as here. Prefer G²."
         )
-    if not all(fit.method.is_chi_square(name, fit.likelihood) for name in shown):
+    if not all(map(fit.asymptotics.is_chi_square, shown)):
         draft.note(
             "Only this method's own test has a p-value. At its estimate the other statistics "
             "do not follow the chi-square distribution.",
