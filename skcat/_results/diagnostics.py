@@ -134,7 +134,8 @@ def _test_of_available_cases(fit: Fit) -> str | None:
     if (regression := regression_remedy(fit.data, fit.statement)) is None:
         return None
     spec = fit.statement.measures[0]
-    if spec.measure.name != "probabilities" or fit.hypothesis.strata.axes:
+    is_one_sample = fit.data.design.is_simple and not fit.hypothesis.strata.axes
+    if spec.measure.name != "probabilities" or not is_one_sample:
         return regression
     names = [fit.data.names[axis] for (axis,) in spec.margins]
     rows = "X" if len(names) == len(fit.data.names) else f"X[{names!r}]"
@@ -223,7 +224,7 @@ def _candidate_margins(fit: Fit) -> Iterator[Margins]:
 def regression_remedy(data: TableData, statement: Statement) -> str | None:
     """The regression that asks the same without strata, if the margins are on one scale."""
     margins = [axes for spec in statement.measures for axes in spec.margins]
-    if not data.design.is_simple or not margins or any(len(axes) > 1 for axes in margins):
+    if not margins or any(len(axes) > 1 for axes in margins):
         return None
     answers = list(dict.fromkeys(axis for (axis,) in margins))
     if len({data.labels[axis] for axis in answers}) > 1:
@@ -244,22 +245,27 @@ def regression_remedy(data: TableData, statement: Statement) -> str | None:
         roles = {}
         whose = "the records X"
     else:
-        response, subject, time = (_unused(name, data.names) for name in ("y", "id", "item"))
+        taken = (*data.names, *data.design.columns)
+        response, subject, time = (_unused(name, taken) for name in ("y", "id", "item"))
         terms = [*predictors, time]
         roles = {"subject": subject}
         whose = "the records X"
         rows = (
-            f"X.assign({subject}=range(len(X))).melt({[subject, *predictors]!r}, {names!r}, "
-            f"{time!r}, {response!r})"
+            f"X.assign({subject}=range(len(X)))"
+            f".melt([{subject!r}, *X.columns.drop({names!r})], {names!r}, {time!r}, {response!r})"
         )
     measure = statement.measures[0].measure
     if len(data.labels[answers[0]]) > 2 and measure.name != "probabilities":
         roles["measure"] = measure.name if measure.is_logit else "cumulative_logits"
     formula = f"{quote(str(response))} ~ {' + '.join(quote(str(term)) for term in terms)}"
     options = "".join(f", {name}={value!r}" for name, value in roles.items())
+    given = "any counts as sample_weight"
+    if not data.design.is_simple:
+        options += ", survey=design"
+        given = "design a dict of the design's arguments to Table.from_survey"
     return (
         f"A regression needs no strata: for {whose}, use MarginalRegression({formula!r}{options})"
-        f".fit({rows}), with any counts as sample_weight."
+        f".fit({rows}), with {given}."
     )
 
 

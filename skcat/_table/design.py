@@ -45,6 +45,8 @@ class SamplingDesign:
     """
 
     is_simple = True
+    # The columns of the records that describe the design.
+    columns: tuple[Hashable, ...] = ()
 
     @property
     def df(self) -> float:

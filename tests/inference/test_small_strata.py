@@ -115,3 +115,29 @@ def test_the_regression_that_the_warning_names_runs_as_printed(options, X, n_sub
     low, high = results.conf_int().loc["x"]
     assert results.n_subjects == n_subjects
     assert low < slope < high < low + 0.8
+
+
+@pytest.mark.filterwarnings("ignore::skcat.exceptions.BoundaryWarning")
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"weights": "w"},
+        {"weights": "w", "stratum": "x", "cluster": "id"},
+        {"weights": "w", "cluster": "id", "calibrate": {"sex": {0: 700, 1: 300}}},
+    ],
+)
+def test_the_regression_that_the_warning_names_for_a_survey_keeps_its_design(design):
+    X = panel([6] * 20).assign(w=1 + np.arange(120) % 4, sex=np.arange(120) % 2)
+    X = X.assign(id=np.arange(120) // 2) if "cluster" in design else X
+    table = Table.from_survey(X, **design)
+    with pytest.warns(DataWarning, match="strata are too small") as caught:
+        GeneralizedLoglinear(["a", "b", "c"], **LINE).fit(table)
+    (call,) = re.findall(
+        r"use (MarginalRegression.*\)), with", "\n".join(str(w.message) for w in caught)
+    )
+    names = {"MarginalRegression": MarginalRegression, "X": X, "design": design}
+    results = eval(call, names).results_
+    low, high = results.conf_int().loc["x"]
+    assert results.n_subjects == 120
+    assert results.df_resid == table.design_df + 1 - len(results.params)
+    assert low < 1 < high < low + 0.8

@@ -152,6 +152,12 @@ def test_homogeneity_warns_only_if_dropouts_are_unmatched(n_waves, is_sparse):
     assert any(call in str(each.message) for each in caught) == is_sparse
 
 
+def test_a_survey_with_unmatched_dropouts_is_sent_to_a_regression():
+    survey = Table.from_survey(panel(8).assign(weight=1.0), weights="weight")
+    with pytest.warns(DataWarning, match=r"MarginalRegression\(.*survey=design"):
+        SupplementedMarginsModel(MarginalHomogeneity()).fit(survey)
+
+
 def test_the_score_test_has_its_mean_under_dropout():
     tests = [stats.stuart_maxwell(panel(10, seed), missing="available") for seed in range(40)]
     statistics, _, df = np.transpose(tests)
