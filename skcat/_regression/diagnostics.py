@@ -54,8 +54,12 @@ def diagnose_regression(fit: RegressionFit) -> Iterator[Diagnostic]:
         yield from check(fit)
     if fit.start.free.size:
         yield from _dropout(fit)
-        yield from _few_subjects(fit) if fit.sample.is_simple else _few_clusters(fit)
-        yield from _model_errors_too_small(fit)
+        if fit.sample.is_simple:
+            effective_subjects = _effective_subjects(fit)
+            yield from _few_subjects(fit, effective_subjects)
+            yield from _model_errors_too_small(fit, effective_subjects)
+        else:
+            yield from _few_clusters(fit)
         yield from _matched_sets(fit)
         yield from _incidental_parameters(fit)
 
@@ -180,13 +184,13 @@ def _dropout(fit: RegressionFit) -> Iterator[Diagnostic]:
         )
 
 
-def _few_subjects(fit: RegressionFit) -> Iterator[Diagnostic]:
+def _few_subjects(fit: RegressionFit, counts: Array) -> Iterator[Diagnostic]:
     cov_type = fit.options.cov_type
     n_params = fit.start.free.shape[1]
     in_all, for_each, in_effect = _FEWEST_SUBJECTS[cov_type]
     if fit.n_subjects < max(in_all, for_each * n_params):
         reason = f"{fit.n_subjects:,.4g} subjects for {n_params} parameters"
-    elif (counts := _effective_subjects(fit)).min() < in_effect:
+    elif counts.min() < in_effect:
         name = fit.model.labels.names[int(counts.argmin())]
         reason = f"{name} rests in effect on {counts.min():.0f} of the {fit.n_subjects:,.0f}"
     else:
@@ -226,7 +230,7 @@ def _few_clusters(fit: RegressionFit) -> Iterator[Diagnostic]:
         )
 
 
-def _model_errors_too_small(fit: RegressionFit) -> Iterator[Diagnostic]:
+def _model_errors_too_small(fit: RegressionFit, counts: Array) -> Iterator[Diagnostic]:
     """Compare the model's standard errors with the sandwich's, as White (1982) does."""
     options = fit.options
     estimate = fit.estimate
@@ -247,7 +251,7 @@ def _model_errors_too_small(fit: RegressionFit) -> Iterator[Diagnostic]:
     if ratios.max() <= _ERROR_RATIO:
         return
     # A standard error from n subjects has a relative error of about 1 / √(2n).
-    noise = 1 / np.sqrt(2 * np.minimum(_effective_subjects(fit), fit.n_subjects) + TINY)
+    noise = 1 / np.sqrt(2 * np.minimum(counts, fit.n_subjects) + TINY)
     ratios = np.where(ratios > 1 + _EVIDENCE * noise, ratios, 0.0)
     if ratios.max() > _ERROR_RATIO:
         yield Diagnostic(

@@ -21,9 +21,7 @@ from skcat._numerics.objective import (
 from skcat._numerics.settings import Settings
 from skcat._numerics.variance import ModelBased, UnitScores, Variance
 from skcat._regression.firth import JeffreysPenalty
-from skcat._regression.linear_predictor import BatchDesign
 from skcat._regression.links import RowLikelihood
-from skcat._regression.panel import Batch
 from skcat._regression.panel_model import Covariances, PanelModel, RegressionEstimate
 from skcat._typing import Array
 
@@ -259,20 +257,14 @@ def independence_estimate(
 
 def _subject_scores(model: PanelModel, rows: RowLikelihood) -> Iterator[UnitScores]:
     panel, predictor, _ = model
-    n_components = predictor.n_components
     gradients = panel.counted(rows.gradient)
     by_eta = panel.counted(rows.information)
-
-    def informations(batch: Batch, design: BatchDesign) -> Array:
-        own = batch.take(by_eta)
-        identity = np.broadcast_to(np.eye(n_components)[:, :, None, None], own.shape)
-        factors = design.by_params(own), design.by_params(identity)
-        return np.einsum("pktm,qktm->mpq", *factors, optimize=True)
-
     for batch in panel.batches(predictor.batch_entries):
         design = predictor.of_batch(batch)
-        scores = design.by_params(batch.take(gradients)).sum(axis=1)
-        weights = panel.weights[batch.subjects]
         yield UnitScores(
-            batch.subjects, weights, scores, partial(informations, batch, design), design.places
+            units=batch.subjects,
+            weights=panel.weights[batch.subjects],
+            values=design.by_params(batch.take(gradients)).sum(axis=1),
+            informations=partial(design.informations, batch.take(by_eta)),
+            places=design.places,
         )

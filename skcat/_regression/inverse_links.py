@@ -11,6 +11,9 @@ import numpy as np
 from skcat._regression.links import LEAST_PROBABILITY, LINKS, ProbabilityLink, RowLikelihood
 from skcat._typing import Array
 
+# The step of a forward difference, which balances its error against rounding.
+_DIFFERENCE = 1e-7
+
 
 class InverseLink(ABC):
     """The inverse of one measure's link."""
@@ -38,6 +41,14 @@ class InverseLink(ABC):
         probabilities = self.probabilities(eta)
         jacobian = self.jacobian(eta, probabilities)
         return np.einsum("kjn,mjn->kmn", jacobian / probabilities, jacobian)
+
+    def curvature(self, eta: Array, jacobian: Array, weights: Array) -> Array:
+        """The Hessian by η of each row's weighted sum of probabilities, by differences."""
+        rows = []
+        for shift in _DIFFERENCE * np.eye(len(eta))[:, :, None]:
+            moved = self.jacobian(eta + shift, self.probabilities(eta + shift))
+            rows.append(np.einsum("kjn,jn->kn", moved - jacobian, weights))
+        return np.array(rows) / _DIFFERENCE
 
 
 class SoftmaxInverse(InverseLink):

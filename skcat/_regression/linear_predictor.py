@@ -11,7 +11,7 @@ import numpy as np
 
 from skcat._numerics.linear_algebra import IN_CACHE, IN_MEMORY, inverse_root
 from skcat._regression.design_matrix import DesignMatrix
-from skcat._regression.panel import Batch
+from skcat._regression.panel import Batch, member_products
 from skcat._typing import Array
 
 # Added to the columns' mean squares, which are 1, in case a resample has made some collinear.
@@ -34,13 +34,6 @@ class BatchDesign(NamedTuple):
     def n_params(self) -> int:
         return len(self.own) * self.n_components + len(self.shared)
 
-    def change(self, parameter: int) -> Array:
-        """The derivatives of η by one of the parameters: (components, answers, members)."""
-        column, component = divmod(parameter, self.n_components)
-        if column < len(self.own):
-            return np.eye(self.n_components)[component, :, None, None] * self.own[column]
-        return self.shared[None, parameter - len(self.own) * self.n_components]
-
     def places_and(self, last: int) -> Array | None:
         """`places`, followed by one more for every member."""
         return (
@@ -59,6 +52,15 @@ class BatchDesign(NamedTuple):
         own = np.expand_dims(self.own, between)[:, None] * derivatives
         shared = np.expand_dims(self.shared, between) * derivatives.sum(axis=0)
         return np.concatenate([own.reshape(-1, *derivatives.shape[1:]), shared])
+
+    def informations(self, by_eta: Array) -> Array:
+        """Each member's matrix of second derivatives by the parameters, from those by η.
+
+        The shape goes from (components, components, answers, members) to (members, parameters,
+        parameters).
+        """
+        identity = np.broadcast_to(np.eye(self.n_components)[:, :, None, None], by_eta.shape)
+        return member_products(self.by_params(by_eta), self.by_params(identity))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcat._numerics.linear_algebra import IN_CACHE
+from skcat._numerics.linear_algebra import IN_CACHE, row_batches
 from skcat._numerics.variance import Clustered, SignedRoot, Variance
 from skcat._typing import Array
 
@@ -19,7 +19,7 @@ class Batch:
     size: int
     group_rows: slice
     group_subjects: slice
-    members: slice | Array
+    members: slice
 
     def _grid(self, values: Array) -> Array:
         n_subjects = self.group_subjects.stop - self.group_subjects.start
@@ -36,24 +36,21 @@ class Batch:
     @cached_property
     def subjects(self) -> Array:
         first = self.group_subjects.start
-        if isinstance(self.members, slice):
-            return first + np.arange(*self.members.indices(self.group_subjects.stop - first))
-        return first + self.members
+        return first + np.arange(*self.members.indices(self.group_subjects.stop - first))
 
     def split(self, entries: int) -> Iterator["Batch"]:
-        """Parts small enough for work that takes `entries` numbers for each subject."""
-        step = max(IN_CACHE // entries, 1)
-        if isinstance(self.members, slice):
-            starts = range(0, len(self.subjects), step)
-            return (replace(self, members=slice(at, at + step)) for at in starts)
-        parts = np.array_split(self.members, -(-len(self.members) // step))
+        """Parts of a whole group, for work that takes `entries` numbers for each subject."""
+        parts = row_batches(len(self.subjects), entries, IN_CACHE)
         return (replace(self, members=part) for part in parts)
 
-    def by_node_count(self, needs: Array) -> Iterator[tuple[int, "Batch"]]:
-        """Divide a whole group by the quadrature nodes that each member needs, rounded up."""
-        rounded = np.ceil(1.25 ** np.ceil(np.log(needs) / np.log(1.25))).astype(int)
-        for need in np.unique(rounded):
-            yield int(need), replace(self, members=np.flatnonzero(rounded == need))
+
+def member_products(left: Array, right: Array) -> Array:
+    """From (p, ..., members) and (q, ..., members) to sums of products (members, p, q)."""
+    first, second = (
+        np.ascontiguousarray(np.moveaxis(each, -1, 0)).reshape(each.shape[-1], len(each), -1)
+        for each in (left, right)
+    )
+    return first @ second.mT
 
 
 class Pairs(NamedTuple):

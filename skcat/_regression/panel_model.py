@@ -76,6 +76,8 @@ class Covariances(NamedTuple):
         reported = sandwich = variance.covariance(information, scores(), free)
         if isinstance(variance, ModelBased | BiasReduced):
             sandwich = Clustered().covariance(information, scores(), free)
+        if isinstance(variance, ModelBased):
+            return cls(reported, sandwich, reported)
         return cls(reported, sandwich, ModelBased().covariance(information, (), free))
 
 

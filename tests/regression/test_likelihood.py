@@ -88,7 +88,8 @@ def test_the_fit_is_the_maximum_of_the_integral_and_has_its_curvature(measure, a
 def one_subject(structure, times, lower, upper, rho):
     zeros = np.zeros(len(times), dtype=int)
     panel = Panel(zeros, 2, zeros, np.asarray(times, dtype=float), zeros + 1.0)
-    return structure(panel).integrate(lower, upper, rho)
+    limits = np.stack([lower, upper])[:, :, None]
+    return structure(panel).integrate(panel.groups[0], limits, np.zeros((1, *limits.shape)), rho)
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.3, 0.9, 0.999])

@@ -5,20 +5,21 @@ regression stays marginal. A point holds the regression's parameters and then �
 the likelihood is about as regular near ρ = 1 as near 0.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from skcat._numerics import sqp
-from skcat._numerics.linear_algebra import cholesky, inverse_root
+from skcat._numerics.linear_algebra import TINY, cholesky, invert_lower
 from skcat._numerics.objective import ConstraintExpansion, Expansion, LastValue
 from skcat._numerics.settings import Settings
-from skcat._numerics.variance import UnitScores, Variance, add_outer_products
-from skcat._regression.copula.normal_intervals import FAR, Integrals, density, quantile
+from skcat._numerics.variance import UnitScores, Variance
+from skcat._regression.copula.normal_intervals import FAR, Integrals, density, interval, quantile
 from skcat._regression.independence import IndependenceFit
+from skcat._regression.linear_predictor import BatchDesign
+from skcat._regression.panel import Batch
 from skcat._regression.panel_model import (
     AssociationEstimate,
     Covariances,
@@ -28,23 +29,17 @@ from skcat._regression.panel_model import (
 )
 from skcat._typing import Array
 
-# The correlation of neighbouring answers: where the search starts, and the most that it can be.
-_START = 0.4
+# The correlation of neighbouring answers: the range of its start, and the most that it can be.
+_START_RANGE = (0.01, 0.98)
 _HIGHEST = 0.999
-# The step of the differences that give the information from the exact scores. It balances their
-# error against that of the quadrature.
-_DIFFERENCE = 1e-5
+# A start that is impossible is halved down to this.
+_LOWEST_START = 1e-5
 # The error that quadrature leaves in the log-likelihood, for each answer.
 _QUADRATURE_ERROR = 1e-9
-# The information at one point serves for all points within this distance.
-_NEAR = 1e-4
-# The scores' outer products are a fair first guess at the information (Berndt, Hall, Hall and
-# Hausman 1974), given so many subjects for each coordinate.
-_SUBJECTS_FOR_A_GUESS = 5
-# After so many BFGS updates the information is computed afresh.
-_MOST_UPDATES = 15
 # The last coordinate is on a bound if it is this close to it.
 _ON_BOUND = 1e-9
+# The second derivative by the correlation is a limit at 0, so it is taken here.
+_NEARLY_ZERO = 1e-11
 # The solver lets a linear predictor move by 3 in a step; the last coordinate may move by 1.
 _STEP_WEIGHT = 3.0
 
@@ -59,27 +54,38 @@ class CorrelationStructure(Protocol):
     unit: float
     typical_lag: float
 
-    def integrate(self, lower: Array, upper: Array, correlation: float) -> Integrals:
-        """The probability that each of a subject's normals lies between its row's two limits."""
+    def integrate(
+        self, batch: Batch, limits: Array, slopes: Array, correlation: float
+    ) -> Integrals:
+        """The probability that each of a member's normals lies within its `limits`.
+
+        These have the shape (2, answers, members), and `slopes` has their derivatives along each
+        of some axes, which are zero at an infinite limit.
+        """
+
+    def mean_product(self, values: Array) -> float:
+        """The mean product of the rows' `values`, over the pairs at about the typical lag."""
 
 
-class Derivatives(NamedTuple):
-    """The log-likelihood, and its derivatives by one answer's η and by the last coordinate.
+class _BatchDerivatives(NamedTuple):
+    """The members' log probabilities, scores (coordinates, members) and observed informations."""
 
-    The shapes are (components, rows) and (subjects,).
-    """
+    logs: Array
+    scores: Array
+    informations: Array
+
+
+class _Derivatives(NamedTuple):
+    """The log-likelihood, its score and observed information, and the scores of each batch."""
 
     value: float
-    by_predictors: Array
-    by_correlation: Array
+    score: Array
+    information: Array
+    batch_scores: list[Array]
 
 
 class CopulaLikelihood:
-    """The `Objective`, whose parameters move only along the columns of `free`.
-
-    Its Hessian needs an integration for each coordinate, so far from the maximum it is
-    approximated by BFGS updates (Nocedal and Wright 2006, chapter 6).
-    """
+    """The `Objective`, whose parameters move only along the columns of `free`."""
 
     def __init__(self, model: PanelModel, structure: CorrelationStructure, free: Array) -> None:
         self.model = model
@@ -90,135 +96,86 @@ class CopulaLikelihood:
         self._structure = structure
         batches = model.panel.batches(model.predictor.batch_entries)
         self._batches = [(batch, model.predictor.of_batch(batch)) for batch in batches]
-        self._n_axes = max(design.n_params for _, design in self._batches)
-        self._up_to_answer = model.panel.chosen[::-1].cumsum(axis=0)[::-1]
-        self._derivatives_at = LastValue(self._derivatives)
-        # The last point that was expanded, its score, and the information as approximated there.
-        self._previous: tuple[Array, Array, Array] | None = None
-        self._n_updates = 0
-        # The last point whose information was computed, and that information.
-        self._measured: tuple[Array, Array] | None = None
+        self.derivatives = LastValue(self._derivatives)
 
-    # The log-likelihood and its scores
-
-    def _derivatives(self, point: Array) -> Derivatives:
-        return self._integrate(self.model.predictor.values(point[:-1]), point[-1])
-
-    def _integrate(self, values: Array, coordinate: float) -> Derivatives:
-        panel, _, inverse = self.model
-        probabilities = inverse.probabilities(values)
-        own = (panel.chosen * probabilities).sum(axis=0)
-        if own.min() <= 0 or (probabilities[list(inverse.constrained)] <= 0).any():
-            return Derivatives(-np.inf, np.nan * values, np.nan * panel.weights)
-        jacobian = inverse.jacobian(values, probabilities)
-        lower, lower_slopes = _cut(self._up_to_answer - panel.chosen, probabilities, jacobian)
-        upper, upper_slopes = _cut(self._up_to_answer, probabilities, jacobian)
-        integrals = self._structure.integrate(lower, upper, -np.expm1(-max(coordinate, 0.0)))
-        return Derivatives(
-            value=float(panel.weights @ integrals.logs),
-            by_predictors=integrals.by_lower * lower_slopes + integrals.by_upper * upper_slopes,
-            by_correlation=integrals.by_correlation * np.exp(-coordinate),
-        )
-
-    def _total_score(self, derivatives: Derivatives) -> Array:
+    def _derivatives(self, point: Array) -> _Derivatives:
         panel, predictor, _ = self.model
-        by_params = predictor.gradient(derivatives.by_predictors * panel.row_weights)
-        return np.append(by_params, derivatives.by_correlation @ panel.weights)
+        values = predictor.values(point[:-1])
+        size = len(point)
+        total = 0.0
+        score = np.zeros(size)
+        information = np.zeros((size, size))
+        batch_scores = []
+        for batch, design in self._batches:
+            if (own := self._of_batch(batch, design, values, point[-1])) is None:
+                return _Derivatives(-np.inf, score, information, [])
+            weights = panel.weights[batch.subjects]
+            total += float(weights @ own.logs)
+            batch_scores.append(own.scores)
+            if (places := design.places_and(size - 1)) is None:
+                score += own.scores @ weights
+                information += np.tensordot(weights, own.informations, 1)
+            else:
+                np.add.at(score, places, own.scores * weights)
+                cells = places.T[:, :, None] * size + places.T[:, None]
+                weighted = weights[:, None, None] * own.informations
+                np.add.at(information.reshape(-1), cells.ravel(), weighted.ravel())
+        return _Derivatives(total, score, (information + information.T) / 2, batch_scores)
 
-    def _scores_of(self, number: int, derivatives: Derivatives) -> Array:
-        """The scores of one of the batches, of shape (its coordinates, members)."""
-        batch, design = self._batches[number]
-        by_predictors = batch.take(derivatives.by_predictors) * batch.take(self.model.panel.counts)
-        by_params = design.by_params(by_predictors).sum(axis=1)
-        return np.vstack([by_params, derivatives.by_correlation[batch.subjects]])
+    def _of_batch(
+        self, batch: Batch, design: BatchDesign, values: Array, coordinate: float
+    ) -> _BatchDerivatives | None:
+        """By the chain rule through the normals' limits. None if some answer is impossible."""
+        panel, _, inverse = self.model
+        grid = batch.size, len(batch.subjects)
+        eta = batch.take(values).reshape(len(values), -1)
+        codes = batch.take(panel.codes).ravel()
+        probabilities = inverse.probabilities(eta)
+        own = np.take_along_axis(probabilities, codes[None], axis=0)
+        if own.min() <= 0 or (probabilities[list(inverse.constrained)] <= 0).any():
+            return None
+        is_below, limits, by_cumulative = _limits(codes, probabilities)
+        jacobian = inverse.jacobian(eta, probabilities)
+        by_eta = np.einsum("jcn,kcn->kjn", is_below, jacobian) * by_cumulative
+        slopes = design.by_params(by_eta.reshape(len(eta), 2, *grid))
+
+        correlation = -np.expm1(-max(coordinate, _NEARLY_ZERO))
+        found = self._structure.integrate(batch, limits.reshape(2, *grid), slopes, correlation)
+        if not np.isfinite(found.logs).all():
+            return None
+        by_limits = found.by_limits * batch.take(panel.counts)
+        by_params = np.einsum("pjtm,jtm->pm", slopes, by_limits)
+        by_coordinate = found.by_correlation * (1 - correlation)
+
+        # The limits are not linear in η, nor the correlation in its coordinate.
+        by_limits = by_limits.reshape(2, -1)
+        by_probabilities = np.einsum("jcn,jn->cn", is_below, by_limits * by_cumulative)
+        curvature = inverse.curvature(eta, jacobian, by_probabilities)
+        curvature += np.einsum("kjn,ljn->kln", by_eta * (by_limits * limits), by_eta)
+        hessians = found.hessians
+        hessians[:, :-1, :-1] += design.informations(curvature.reshape(len(eta), -1, *grid))
+        hessians[:, -1] *= 1 - correlation
+        hessians[:, :, -1] *= 1 - correlation
+        hessians[:, -1, -1] -= by_coordinate
+        return _BatchDerivatives(found.logs, np.vstack([by_params, by_coordinate]), -hessians)
 
     def subject_scores(self, point: Array) -> Iterator[UnitScores]:
-        derivatives = self._derivatives_at(point)
+        values = self.model.predictor.values(point[:-1])
 
-        @cache
-        def all_changes() -> dict[int, list[Array]]:
-            changes = defaultdict(list)
-            for number, _, change in self._score_changes(point):
-                changes[number].append(change)
-            return changes
+        def informations(batch: Batch, design: BatchDesign) -> Array:
+            own = self._of_batch(batch, design, values, point[-1])
+            assert own is not None
+            return own.informations
 
-        def informations(number: int) -> Array:
-            matrices = np.transpose(all_changes()[number])
-            return (matrices + matrices.mT) / 2
-
-        for number, (batch, design) in enumerate(self._batches):
+        batch_scores = self.derivatives(point).batch_scores
+        for (batch, design), scores in zip(self._batches, batch_scores, strict=True):
             yield UnitScores(
                 units=batch.subjects,
                 weights=self.model.panel.weights[batch.subjects],
-                values=self._scores_of(number, derivatives),
-                informations=partial(informations, number),
+                values=scores,
+                informations=partial(informations, batch, design),
                 places=design.places_and(len(point) - 1),
             )
-
-    # The information
-
-    def _score_changes(self, point: Array) -> Iterator[tuple[int, int, Array]]:
-        """For each batch and axis, minus the derivatives of its scores, by forward differences.
-
-        Every subject is moved along its own first axis at once, then along its second, and so on.
-        So a factor of many levels costs no more than one slope.
-        """
-        here = self._derivatives_at(point)
-        values = self.model.predictor.values(point[:-1])
-        for axis in [*range(self._n_axes), -1]:
-            moved = [k for k, (_, design) in enumerate(self._batches) if axis < design.n_params]
-            shift = np.zeros_like(values)
-            for batch, design in (self._batches[k] for k in moved if axis >= 0):
-                batch.put(shift, _DIFFERENCE * design.change(axis))
-            there = self._integrate(values + shift, point[-1] + _DIFFERENCE * (axis < 0))
-            for k in moved:
-                yield k, axis, (self._scores_of(k, here) - self._scores_of(k, there)) / _DIFFERENCE
-
-    def _is_measured_near(self, point: Array) -> bool:
-        return self._measured is not None and np.abs(point - self._measured[0]).max() <= _NEAR
-
-    def information(self, point: Array) -> Array:
-        """The observed information."""
-        if self._measured is None or not self._is_measured_near(point):
-            matrix = np.zeros((len(point), len(point)))
-            for number, axis, change in self._score_changes(point):
-                batch, design = self._batches[number]
-                weights = self.model.panel.weights[batch.subjects]
-                if (places := design.places_and(len(point) - 1)) is None:
-                    matrix[axis] += change @ weights
-                else:
-                    np.add.at(matrix, (places[axis], places), change * weights)
-            if not np.isfinite(matrix).all() and self.model.inverse.constrained:
-                raise OnEdgeError
-            self._measured = point, (matrix + matrix.T) / 2
-        self._n_updates = 0
-        return self._measured[1]
-
-    def _approximate_information(self, point: Array, score: Array) -> Array:
-        if self._previous is None:
-            is_small = len(self.model.panel.weights) <= _SUBJECTS_FOR_A_GUESS * len(point)
-            if is_small or self._n_axes < len(point) / 2:
-                return self.information(point)
-            guess = np.zeros((len(point), len(point)))
-            for each in self.subject_scores(point):
-                add_outer_products(guess, each.values[:, None], each.weights, each.places)
-            return guess
-        last_point, last_score, matrix = self._previous
-        step = point - last_point
-        fall = last_score - score
-        expected = matrix @ step
-        is_arriving = np.abs(step).max() <= _NEAR or self._is_measured_near(point)
-        if (
-            is_arriving
-            or self._n_updates >= _MOST_UPDATES
-            or min(step @ fall, step @ expected) <= 0
-        ):
-            return self.information(point)
-        self._n_updates += 1
-        added = np.outer(fall, fall) / (step @ fall)
-        return matrix + added - np.outer(expected, expected) / (step @ expected)
-
-    # The objective
 
     def _margins(self, point: Array) -> Array:
         """How far the last coordinate is inside each of its bounds."""
@@ -230,26 +187,24 @@ class CopulaLikelihood:
         return "lower" if to_lower < _ON_BOUND else "upper" if to_upper < _ON_BOUND else None
 
     def evaluate(self, point: Array) -> tuple[float, Array]:
-        return -self._derivatives_at(point).value, self._margins(point)
+        return -self.derivatives(point).value, self._margins(point)
 
     def expand(self, point: Array) -> Expansion:
-        if self.model.is_on_edge(point[:-1]):
+        value, score, information, _ = self.derivatives(point)
+        if self.model.is_on_edge(point[:-1]) or not np.isfinite(value):
             raise OnEdgeError
-        derivatives = self._derivatives_at(point)
-        score = self._total_score(derivatives)
-        information = self._approximate_information(point, score)
-        self._previous = point, score, information
-        root = self.free @ _scaling(self.free.T @ information @ self.free)
+        root, hessian = _whiten(self.free.T @ information @ self.free)
+        root = self.free @ root
         scale = np.linalg.norm(root[-1])
 
         def change(step: Array) -> Array:
             return _STEP_WEIGHT * np.abs(root @ step)
 
         return Expansion(
-            loss=-derivatives.value,
+            loss=-value,
             root=root,
             score=score @ root,
-            hessian=lambda _: root.T @ information @ root,
+            hessian=lambda _: hessian,
             log_change=change,
             constraints=ConstraintExpansion(
                 violation=self._margins(point),
@@ -261,23 +216,42 @@ class CopulaLikelihood:
         )
 
 
-def _scaling(information: Array) -> Array:
-    """An inverse root of the information, whose negative eigenvalues are first made positive."""
-    if cholesky(information) is None:
-        sizes, axes = np.linalg.eigh(information)
-        information = (axes * (np.abs(sizes) + _QUADRATURE_ERROR * np.abs(sizes).max())) @ axes.T
-    return inverse_root(information)
+def _whiten(information: Array) -> tuple[Array, Array]:
+    """An inverse root R of the information J, with negative eigenvalues made positive; and RᵀJR."""
+    if (factor := cholesky(information)) is not None:
+        return invert_lower(factor).T, np.eye(len(information))
+    values, axes = np.linalg.eigh(information)
+    sizes = np.abs(values) + _QUADRATURE_ERROR * np.abs(values).max()
+    return axes / np.sqrt(sizes), np.diag(values / sizes)
 
 
-def _cut(is_below: Array, probabilities: Array, jacobian: Array) -> tuple[Array, Array]:
-    """The normal quantile above the categories marked `is_below`, and its derivatives by η."""
-    below = (is_below * probabilities).sum(axis=0)
-    above = ((1 - is_below) * probabilities).sum(axis=0)
-    cuts = quantile(below, above)
-    slopes = (is_below * jacobian).sum(axis=1) / density(cuts)
-    is_first = is_below[0] == 0
-    is_last = is_below[-1] == 1
-    return np.select([is_first, is_last], [-FAR, FAR], cuts), slopes * ~(is_first | is_last)
+def _limits(codes: Array, probabilities: Array) -> tuple[Array, Array, Array]:
+    """The two normal quantiles between which each answer lies, of shape (2, rows).
+
+    Before them comes a mask (2, categories, rows) of the categories below each. After them come
+    their derivatives by those categories' probability, which are zero at an infinite limit.
+    """
+    is_below = np.arange(len(probabilities))[:, None] < np.stack([codes, codes + 1])[:, None]
+    below = (is_below * probabilities).sum(axis=1)
+    above = (~is_below * probabilities).sum(axis=1)
+    is_first = ~is_below[:, 0]
+    is_last = is_below[:, -1]
+    limits = quantile(below, above)
+    slopes = ~(is_first | is_last) / density(limits)
+    return is_below, np.select([is_first, is_last], [-FAR, FAR], limits), slopes
+
+
+def _moment_correlation(model: PanelModel, structure: CorrelationStructure, params: Array) -> float:
+    """A rough correlation, from the normals' means given the answers (Gourieroux et al. 1987).
+
+    If those residuals have the variance v, their correlation is about vρ near 0, and 1 at 1.
+    """
+    panel = model.panel
+    _, limits, _ = _limits(panel.codes, model.probabilities(params))
+    residuals = -interval(limits, np.array([[-1.0], [1.0]]))[1].sum(axis=0)
+    variance = np.average(residuals**2, weights=panel.row_weights) + TINY
+    observed = np.clip(structure.mean_product(residuals) / variance, 0.0, 1.0)
+    return float(np.clip(1 - (1 - observed) ** (1 / variance), *_START_RANGE))
 
 
 def maximise_copula_likelihood(
@@ -288,9 +262,10 @@ def maximise_copula_likelihood(
     settings: Settings,
 ) -> RegressionEstimate:
     likelihood = CopulaLikelihood(model, structure, start.free)
-    point = np.append(start.params, _coordinate(_START, structure.typical_lag))
+    correlation = _moment_correlation(model, structure, start.params)
+    point = np.append(start.params, _coordinate(correlation, structure.typical_lag))
     # Two answers that differ at almost the same time can be impossible at that correlation.
-    while not np.isfinite(likelihood.evaluate(point)[0]) and point[-1] > _DIFFERENCE:
+    while not np.isfinite(likelihood.evaluate(point)[0]) and point[-1] > _LOWEST_START:
         point = np.append(start.params, point[-1] / 2)
     found = sqp.minimise(likelihood, point, settings)
     point = found.params
@@ -298,7 +273,7 @@ def maximise_copula_likelihood(
     # A correlation on a bound is held there for the standard errors.
     free = likelihood.free[:, :-1] if bound else likelihood.free
     scores = partial(likelihood.subject_scores, point)
-    information = likelihood.information(point)
+    information = likelihood.derivatives(point).information
     covariances = Covariances.of(variance, information, scores, free)
     coordinate = np.zeros(1) if bound == "lower" else point[-1:]
     return RegressionEstimate(

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from skcat._regression.links import LEAST_PROBABILITY
-from skcat._regression.panel import Panel
 from skcat._typing import Array
 
 # This stands for infinity, so that the arithmetic never meets inf − inf.
@@ -17,21 +16,34 @@ _DEEP_TAIL = -30.0
 
 
 class Integrals(NamedTuple):
-    """Each subject's log probability, and its derivatives.
+    """The log probabilities of a batch of subjects, with their derivatives.
 
-    Those by the intervals' ends are for each row, and that by the correlation for each subject.
+    `by_limits` has the shape (2, answers, members). `hessians` (members, axes + 1, axes + 1) is by
+    some axes, along which the limits move linearly, and then by the correlation.
     """
 
     logs: Array
-    by_lower: Array
-    by_upper: Array
+    by_limits: Array
     by_correlation: Array
+    hessians: Array
 
     @classmethod
-    def empty(cls, panel: Panel) -> "Integrals":
-        n_subjects = len(panel.weights)
-        n_rows = len(panel.codes)
-        return cls(*(np.zeros(size) for size in (n_subjects, n_rows, n_rows, n_subjects)))
+    def impossible(cls, slopes: Array) -> "Integrals":
+        """Those of subjects with no probability, for `slopes` (axes, 2, answers, members)."""
+        n_members = slopes.shape[-1]
+        size = len(slopes) + 1
+        return cls(
+            logs=np.full(n_members, -np.inf),
+            by_limits=np.zeros(slopes.shape[1:]),
+            by_correlation=np.zeros(n_members),
+            hessians=np.zeros((n_members, size, size)),
+        )
+
+    def put(self, members: Array | slice, part: "Integrals") -> None:
+        self.logs[members] = part.logs
+        self.by_limits[..., members] = part.by_limits
+        self.by_correlation[members] = part.by_correlation
+        self.hessians[members] = part.hessians
 
 
 def density(z: Array) -> Array:
@@ -45,20 +57,23 @@ def quantile(below: Array, above: Array) -> Array:
     )
 
 
-def interval(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """log P(lower < Z ≤ upper), and the density at each end over that probability."""
+def interval(limits: Array, signs: Array) -> tuple[Array, Array]:
+    """The log probability that Z lies within `limits`, and its derivatives by them.
+
+    The first axis has a lower and an upper limit, or the only finite one. `signs` is −1 for a
+    lower limit and 1 for an upper one.
+    """
     # The mirror image in the lower tail has the same probability, and keeps its digits.
-    low = np.minimum(lower, -upper)
-    high = np.minimum(upper, -lower)
-    logs = np.log(np.maximum(special.ndtr(high) - special.ndtr(low), LEAST_PROBABILITY))
+    high = (signs * limits).min(axis=0)
+    probabilities = special.ndtr(high)
+    if len(limits) == 2:
+        low = np.minimum(limits[0], -limits[1])
+        probabilities -= special.ndtr(low)
+    logs = np.log(np.maximum(probabilities, LEAST_PROBABILITY))
     if (deep := high < _DEEP_TAIL).any():
         top = special.log_ndtr(high[deep])
-        bottom = special.log_ndtr(low[deep])
+        bottom = special.log_ndtr(low[deep]) if len(limits) == 2 else -np.inf
         logs[deep] = top + np.log(np.maximum(-np.expm1(bottom - top), LEAST_PROBABILITY))
-    scale = -_LOG_ROOT - logs
-    return logs, _exp(scale - lower * lower / 2), _exp(scale - upper * upper / 2)
-
-
-def _exp(logs: Array) -> Array:
-    """The exponential, kept from underflow, which is many times slower."""
-    return np.exp(np.maximum(logs, -200.0))
+    exponents = -0.5 * limits**2 - (logs + _LOG_ROOT)
+    # Underflow would be many times slower.
+    return logs, signs * np.exp(np.maximum(exponents, -200.0))
