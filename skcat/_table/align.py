@@ -5,13 +5,13 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
-from skcat._table.checks.long_data import compared_with_time
+from skcat._table.checks.identifiers import compared_with_time
 from skcat._table.data import TableData, relabel
 from skcat._table.labels import (
     NEAR_DIFFERENCES,
-    fold,
     has_natural_order,
     is_alphabetical,
+    loose_key,
     near_duplicates,
     numeric_values,
     positions,
@@ -147,5 +147,5 @@ def _could_be_one_scale(union: list, sizes: list[int]) -> bool:
     if min(sizes) > 1 or len({type(label) for label in union}) > 1:
         return False
     # "Y" beside "yes" is one answer written in two ways.
-    texts = sorted(str(fold(label)) for label in union)
+    texts = sorted(str(loose_key(label)) for label in union)
     return not any(a == b or (len(a) == 1 and b.startswith(a)) for a, b in pairwise(texts))

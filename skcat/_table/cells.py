@@ -21,7 +21,7 @@ def check_listing(n_rows: int, shape: Sequence[int], task: str, remedy: str) -> 
 def check_crossings(data: TableData, crossings: Iterable[Sequence[int]]) -> None:
     """Refuse to cross a variable that gives nearly everyone a category of their own.
 
-    Such a table is all but empty, so a fit would take long to say nothing or to be refused.
+    Such a table is nearly empty, so a fit would be slow and uninformative.
     """
     least = max(50, 0.9 * max(data.total, len(data.counts)))
     identifiers = {

@@ -24,7 +24,7 @@ _DATE = re.compile(
     r"(?:[T ]+(?P<clock>\d\d?:\d\d.*))?",
     re.IGNORECASE,
 )
-# The order of a date's fields, once they are parted by spaces and month names are cut short.
+# The order of a date's fields, once they are separated by spaces and months are abbreviated.
 _DAY_LAYOUTS = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
     *("%d %b %Y", "%d %b %y", "%b %d %Y"),

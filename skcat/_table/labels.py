@@ -19,7 +19,7 @@ from skcat._table.rows import UNKNOWN
 # No leading or trailing zeros: "007" and "1.10" are codes, which 7 and 1.1 would not identify.
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.0|\.[0-9]{0,16}[1-9])?")
 _BOOLEANS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
-# What word processors and web forms put in the place of plain marks, or add unseen.
+# The typographic punctuation and invisible characters of word processors and web forms.
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("‘’‚‛ʼ′´`", "'")
     | dict.fromkeys("“”„‟″«»", '"')
@@ -29,8 +29,8 @@ _TYPOGRAPHY = str.maketrans(
     | {"…": "..."}
 )
 _LOOSE_NUMBER = re.compile(r"[+-]?([0-9]{1,15}([.,][0-9]*)?|[.,][0-9]+)")
-# Accents, apostrophes, joins between letters, and spaces but for those that part two numbers.
-_SLIPS = re.compile(
+# Accents, apostrophes, joins between letters, and spaces except those between two numbers.
+_TYPOS = re.compile(
     r"(?<=[a-z])[\u0300-\u036f]+|(?<=[^\W\d])['_/,-](?=[^\W\d]| )|(?<!\d) | (?!\d)|(?<=[^.])[.!]$"
 )
 NEAR_DIFFERENCES = "case, spacing, accents, a hyphen, a full stop or the form of a number"
@@ -45,7 +45,7 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def tidy(text: str) -> str:
+def clean_text(text: str) -> str:
     """Text without outer spaces, and with plain quotes and dashes."""
     is_plain = text.isascii() and "`" not in text and "\0" not in text
     return (text if is_plain else text.translate(_TYPOGRAPHY)).strip()
@@ -53,7 +53,7 @@ def tidy(text: str) -> str:
 
 def is_missing(label: Any) -> bool:
     if isinstance(label, str | bytes):
-        return not (tidy(label) if isinstance(label, str) else label.strip())
+        return not (clean_text(label) if isinstance(label, str) else label.strip())
     return pd.isna(label) is True
 
 
@@ -73,7 +73,7 @@ def label_key(label: Any) -> Any:
 
 def spelling_key(label: Any) -> Any:
     """As `label_key`, and equal too for text that differs in outer spaces or typography."""
-    return label_key(tidy(label) if isinstance(label, str) else label)
+    return label_key(clean_text(label) if isinstance(label, str) else label)
 
 
 def spelt_apart(lists: Iterable[Iterable[Any]]) -> frozenset:
@@ -86,17 +86,22 @@ def spelt_apart(lists: Iterable[Iterable[Any]]) -> frozenset:
 def merge_spellings(labels: Iterable[Any], apart: Collection[Any] = ()) -> list[Any]:
     """The distinct labels, each in the plainest of its spellings, unless they are kept `apart`."""
     distinct = distinct_labels(labels)
-    if all(label == tidy(label) for label in distinct if isinstance(label, str)):
+    if all(label == clean_text(label) for label in distinct if isinstance(label, str)):
         return distinct
     groups = defaultdict(list)
     for label in distinct:
         key = spelling_key(label)
         groups[key, label if key in apart else None].append(label)
-    return [own[0] if len(own) == 1 else min(own, key=_untidiness) for own in groups.values()]
+    return [own[0] if len(own) == 1 else min(own, key=_spelling_rank) for own in groups.values()]
 
 
-def _untidiness(label: Any) -> tuple:
-    return isinstance(label, str), str(label) != tidy(str(label)), len(str(label)), str(label)
+def _spelling_rank(label: Any) -> tuple:
+    return (
+        isinstance(label, str),
+        str(label) != clean_text(str(label)),
+        len(str(label)),
+        str(label),
+    )
 
 
 def union_of(lists: Sequence[Sequence[Any]]) -> list[Any]:
@@ -175,26 +180,26 @@ def is_alphabetical(labels: Sequence[Any]) -> bool:
     return not has_natural_order(labels) and list(labels) == sort_labels(labels)
 
 
-def fold(label: Any) -> Any:
-    """A label without the differences that are probably slips, though they may be meant."""
+def loose_key(label: Any) -> Any:
+    """A label without the differences that are probably typos, though they may be meant."""
     if not isinstance(label, str):
         return label_key(label)
     with suppress(UnicodeError):
         label = label.encode("cp1252").decode()  # UTF-8 that was read as Windows text
-    text = " ".join(unicodedata.normalize("NFKD", tidy(label)).split())
+    text = " ".join(unicodedata.normalize("NFKD", clean_text(label)).split())
     if _LOOSE_NUMBER.fullmatch(text):
         return float(text.replace(",", "."))
     if len(text) == 2 and text[0].casefold() == text[1].casefold():
         return text  # a genotype: AA, Aa or aa
-    text = _SLIPS.sub("", text.casefold().replace("&", "and"))
+    text = _TYPOS.sub("", text.casefold().replace("&", "and"))
     return _BOOLEANS.get(text.upper(), text)
 
 
 def near_duplicates(labels: Iterable[Any]) -> list[list[Any]]:
-    """Groups of labels that `fold` makes equal."""
+    """Groups of labels that `loose_key` makes equal."""
     groups = defaultdict(list)
     for label in labels:
-        groups[fold(label)].append(label)
+        groups[loose_key(label)].append(label)
     return [group for group in groups.values() if len(group) > 1]
 
 
@@ -214,7 +219,7 @@ def find_name(names: Sequence[Hashable], key: Any) -> int:
         if int not in set(map(type, names)) and -len(names) <= key < len(names):
             return key % len(names)
     elif isinstance(key, str):
-        for texts in ([str(name) for name in names], [tidy(str(name)) for name in names]):
+        for texts in ([str(name) for name in names], [clean_text(str(name)) for name in names]):
             if key in texts:
                 return texts.index(key)
     raise ValueError(
@@ -227,7 +232,7 @@ def how_to_reread(names: Sequence[Hashable]) -> str:
     if len(names) == 1 and (marks := [mark for mark in ";\t,|" if mark in str(names[0])]):
         return f" Read the file with sep={marks[0]!r}."
     if any(str(name).startswith("Unnamed: ") for name in names[1:]):
-        return " If the file has a title above its header, pass over it with skiprows=."
+        return " If the file has a title above its header, skip it with skiprows=."
     if any(str(name) != str(name).strip() for name in names):
         return " Strip the spaces from the names with X.columns = X.columns.str.strip()."
     return ""

@@ -16,6 +16,7 @@ from skcat._table.reading.columns import check_any_count
 from skcat._table.reading.counts import is_labelled
 from skcat._table.reading.intake import as_table, table_of_counts
 from skcat._table.reading.long import table_of_long
+from skcat._table.reading.source import list_keys
 from skcat._table.rows import MISSING, merge_rows
 from skcat._typing import Array
 
@@ -232,7 +233,7 @@ class Table:
             Maps a variable, or a tuple of them, to a dict or Series of its population totals. The
             weights of all the rows are raked to them, and so is each replicate. Every variance
             allows for that (Deville and Särndal 1992). Weights that were already raked stay as
-            they are, and get the smaller variances that they are due.
+            they are, and the variances allow for the raking.
         mse : bool, default=False
             Centre the replicates on the full sample, not on their mean.
         categories, structural_zeros
@@ -332,7 +333,7 @@ class Table:
         >>> Table([[1, 2], [3, 4]], ["a", "b"]).margin("b").to_numpy()
         array([4., 6.])
         """
-        keys = self._keys(names[0] if len(names) == 1 else names)
+        keys = list_keys(self.names, names[0] if len(names) == 1 else names)
         data = self._data.with_design_variable(keys)
         axes = _find_axes(data, keys)
         shape = [data.shape[axis] for axis in axes]
@@ -375,7 +376,7 @@ class Table:
         """
         data = self._data
         data.design.check("supplement")
-        axes = _find_axes(data, self._keys(names))
+        axes = _find_axes(data, list_keys(self.names, names))
         if is_labelled(counts):
             own = [name for index in counts.axes for name in index.names]
             if len(own) == len(axes) and set(own) == {data.names[axis] for axis in axes}:
@@ -387,13 +388,6 @@ class Table:
         data = data.with_counts(np.vstack([data.codes, codes]), np.r_[data.counts, extra.counts])
         check_possible(data)
         return self._wrap(data)
-
-    def _keys(self, names: Any) -> list[Any]:
-        """One variable, or several, as a list."""
-        is_one = not isinstance(names, list | tuple | pd.Index | np.ndarray) or (
-            isinstance(names, tuple) and names in self.names
-        )
-        return [names] if is_one else list(names)
 
     def to_numpy(self) -> Array:
         """Return the counts as an array with an axis for each variable.

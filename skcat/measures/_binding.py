@@ -76,7 +76,7 @@ def as_measure(spec: Any) -> Measure:
     if isinstance(spec, str) and spec == "totals":
         raise ValueError(
             'Only stats.estimate takes the measure "totals", for a table from Table.from_survey. '
-            "A model is of shares."
+            'Models describe proportions: use "probabilities".'
         )
     if callable(spec):
         return UserMeasure(spec)

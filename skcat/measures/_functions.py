@@ -10,8 +10,16 @@ from functools import partial
 import numpy as np
 
 from skcat._typing import Array
-from skcat.measures._arithmetic import cross, diagonal, dot, quiet, snap, times, weigh
-from skcat.measures._differences import differentiate
+from skcat.measures._arithmetic import (
+    cross,
+    diagonal,
+    differentiate,
+    dot,
+    quiet,
+    snap,
+    times,
+    weigh,
+)
 
 
 class Function(ABC):
@@ -259,14 +267,14 @@ class ShannonEntropy(Function):
 
 
 def component(function: Function, row: int) -> Function:
-    """One component, in the form that shows a solver as much as the whole function does."""
+    """One component. It stays affine, or a log contrast, if the function is: solvers use that."""
     if function.size == 1:
         return function
     if isinstance(function, Affine):
         return Affine(function.matrix[[row]], function.constant[[row]])
     if not isinstance(function, LogContrast):
         return Chain(Affine(np.eye(1, function.size, row)), function)
-    # The other components' logarithms may be infinite, and are no concern of this one.
+    # The other components' logarithms may be infinite, so they are left out.
     is_used = function.contrasts[row] != 0
     sums = function.sums
     if isinstance(sums, Affine):

@@ -9,7 +9,7 @@ import numpy as np
 
 from skcat._numerics.linear_algebra import divide
 from skcat._table import TableData
-from skcat._table.labels import fold, numeric_values, positions, show
+from skcat._table.labels import loose_key, numeric_values, positions, show
 from skcat._typing import Array, Axes
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -122,9 +122,9 @@ def _warn_of_clashing_scores(
         for axis in axes
         if isinstance(given.get(axis), str | None) and numeric_values(data.labels[axis]) is None
     ]
-    folded = {axis: list(map(fold, data.labels[axis])) for axis in by_place}
+    loose_keys = {axis: list(map(loose_key, data.labels[axis])) for axis in by_place}
     for one, other in combinations(by_place, 2):
-        places = positions(folded[one], folded[other])
+        places = positions(loose_keys[one], loose_keys[other])
         shifts = [at - own for own, at in enumerate(places) if at >= 0]
         # Unrelated variables may share one label, such as "other". Association ignores a shift.
         on_one_scale = len(shifts) >= min(2, data.shape[one], data.shape[other])

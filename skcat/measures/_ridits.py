@@ -1,4 +1,4 @@
-"""A measure on ridit scores, which are themselves a function of the table.
+"""A measure on ridit scores (Bross 1958), which are themselves a function of the table.
 
 Ridits are those of all strata together, and variables that are compared share theirs. So such a
 measure is not a function of one margin at a time: it takes every margin of every stratum at once.
@@ -68,7 +68,7 @@ class _Term:
         slopes = total[:, self.rows]
         slopes[each, :, each, self.cells] += direct
         slopes[..., self.pool] += (by_ridit @ self.ridits.jacobian(pooled))[:, :, None]
-        # A mean on its own ridits is a constant, and must not pass for a constraint.
+        # A mean on its own ridits is a constant, and must not count as a constraint.
         slopes[np.abs(slopes) < _CANCELLED * np.abs(direct).max(axis=2)[:, :, None, None]] = 0.0
 
     def add_curvature(self, total: Array, table: Array, weights: Array) -> None:
@@ -171,7 +171,7 @@ def on_ridits(
     rows = _slices([bound.function.size for bound in bounds])
     MATRIX_ENTRIES.check(
         n_strata**2 * rows[-1].stop * cells[-1].stop,
-        "A measure on ridits, which ties all strata together,",
+        "A measure on ridits, which are pooled over all strata,",
         "Use fewer strata or margins, or give numbers as scores.",
     )
     terms = []
@@ -202,7 +202,7 @@ def _ridits_of(
     groups = [group for group in groups if set(group) & set(axes)]
     answers = [np.hstack([_answers(data, source, group) for source in sources]) for group in groups]
     if not answers:
-        # A margin with no ridit, beside others that have some, carries one that nothing reads.
+        # A margin with no ridit, beside others that have some, gets an unused placeholder.
         answers = [np.ones((1, sum(np.prod([data.shape[a] for a in each]) for each in sources)))]
     below = np.vstack([each.cumsum(axis=0) - each / 2 for each in answers])
     everyone = np.vstack([np.broadcast_to(each.sum(axis=0), each.shape) for each in answers])

@@ -29,6 +29,8 @@ from skcat.measures._options import Kappa
 
 # Agreement this near 1 is perfect, apart from rounding.
 _ROUNDING = 1e-12
+# The usual rule for a Wald interval of a share: at least this many with, and as many without.
+_FEWEST = 5
 
 
 class _Coefficient(NamedTuple):
@@ -75,9 +77,15 @@ def agreement(
         ``fleiss_kappa``, ``gwet_ac`` (AC1, or with weights AC2), ``brennan_prediger`` and
         ``krippendorff_alpha``. The limits use t on the subjects less one, and are cut to the range.
 
+    Warns
+    -----
+    DataWarning
+        If fewer than five subjects have ratings that disagree, or fewer than five have any that
+        agree. The intervals are then too short.
+
     Notes
     -----
-    Subjects with one rating widen Gwet's standard errors, but for Krippendorff's alpha, which
+    Subjects with one rating widen Gwet's standard errors, except for Krippendorff's alpha, which
     leaves them out. If there are many, the other four intervals are too long.
 
     Examples
@@ -112,13 +120,13 @@ def agreement(
             ratings[sizes > 1], data.counts[sizes > 1], credit
         )
     estimate, se, n_subjects, least = np.transpose(list(coefficients.values()))
-    _warn_of_no_disagreement(estimate)
-    reach = se * [reference_on(n - 1).quantile(alpha) for n in n_subjects]
+    _warn_of_small_counts(ratings[sizes > 1], data.counts[sizes > 1], credit, estimate)
+    half_width = se * [reference_on(n - 1).quantile(alpha) for n in n_subjects]
     columns = {
         "estimate": estimate,
         "se": se,
-        "lower": np.maximum(estimate - reach, np.minimum(least, estimate)),
-        "upper": np.minimum(estimate + reach, 1.0),
+        "lower": np.maximum(estimate - half_width, np.minimum(least, estimate)),
+        "upper": np.minimum(estimate + half_width, 1.0),
     }
     return pd.DataFrame(columns, index=list(coefficients))
 
@@ -242,15 +250,27 @@ def _krippendorff(ratings: Array, frequencies: Array, credit: Array) -> _Coeffic
 
 
 def _standard_error(influences: Array, frequencies: Array) -> float:
-    """Of the mean of the subjects' influences."""
+    """The standard error of the mean of the subjects' influences."""
     return float(np.sqrt(np.average(influences**2, weights=frequencies) / (frequencies.sum() - 1)))
 
 
-def _warn_of_no_disagreement(estimates: Array) -> None:
-    if estimates[0] > 1 - _ROUNDING:
+def _warn_of_small_counts(
+    ratings: Array, frequencies: Array, credit: Array, estimates: Array
+) -> None:
+    observed = _agreeing_pairs(ratings, credit)
+    n_disagreeing = frequencies @ (observed < 1 - _ROUNDING)
+    n_agreeing = frequencies @ (observed > _ROUNDING)
+    if not n_disagreeing:
         undefined = " Kappa and alpha are NaN, since all ratings are in one category."
         warn(
             "No two ratings of a subject disagree, so the standard errors and intervals do not "
             f"show the uncertainty.{undefined if np.isnan(estimates).any() else ''}",
+            DataWarning,
+        )
+    elif (fewest := min(n_disagreeing, n_agreeing)) < _FEWEST:
+        warn(
+            f"Only {fewest:.10g} of {frequencies.sum():,.10g} subjects have two ratings that "
+            f"{'disagree' if fewest == n_disagreeing else 'agree'}, so these Wald intervals can be "
+            'far too short. For complete ratings, stats.estimate has kappa with interval="score".',
             DataWarning,
         )

@@ -24,19 +24,18 @@ _DESIGN_BASED = {
 
 
 def simple_table(
-    X: Any, sample_weight: Any, categories: Any, who: str, strata: Any = None
+    X: Any,
+    sample_weight: Any,
+    categories: Any,
+    who: str,
+    strata: Any = None,
+    allow_gaps: bool = False,
 ) -> TableData:
-    """The table of a simple random sample."""
+    """The table of a simple random sample, for the test `who`."""
     data = as_table(X, sample_weight, categories=categories, strata=strata)
     data.design.check("classical_test", test=who, model=_DESIGN_BASED[who])
-    return data
-
-
-def complete_table(
-    X: Any, sample_weight: Any, categories: Any, who: str, strata: Any = None
-) -> TableData:
-    data = simple_table(X, sample_weight, categories, who, strata)
-    require_complete(data, who)
+    if not allow_gaps:
+        require_complete(data, who)
     return data
 
 
@@ -44,7 +43,7 @@ def repeated_table(
     X: Any, sample_weight: Any, categories: Any, who: str, allow_gaps: bool = False
 ) -> TableData:
     """Two or more variables, on the union of their labels."""
-    data = (simple_table if allow_gaps else complete_table)(X, sample_weight, categories, who)
+    data = simple_table(X, sample_weight, categories, who, allow_gaps=allow_gaps)
     if len(data.names) < 2:
         raise ValueError(f"{who} compares variables, but X has only {data.names[0]!r}.")
     return align(data, [range(len(data.names))])

@@ -180,21 +180,23 @@ def _listed(variables: Any) -> list[Any]:
 def _describe_loss(data: TableData, spec: MeasureSpec) -> str:
     """Why the rows that have a whole margin are too few to stand for the data, or ""."""
     is_seen = data.codes >= 0
+    individuals = data.design.individuals(data)
     # A pair that is never seen together is plainly NaN, unless nothing else is estimated.
     for axes in spec.margins if len(spec.margins) == 1 else (m for m in spec.margins if len(m) > 2):
         seen = is_seen[:, list(axes)].sum(axis=1)
-        n_whole = data.counts[seen == len(axes)].sum()
-        n_usable = data.counts[seen >= min(2, len(axes))].sum()
+        n_whole = individuals[seen == len(axes)].sum()
+        n_usable = individuals[seen >= min(2, len(axes))].sum()
         if n_whole == 0 or 2 * n_whole < n_usable:
             who = (
-                f"Only {n_whole:.10g} of {data.total:.10g} individuals have"
+                f"Only {n_whole:.10g} of {individuals.sum():.10g} individuals have"
                 if n_whole
                 else "No row has"
             )
             remedy = " stats.agreement uses every rating, whoever is missing."
             return (
                 f"{who} every variable of the margin {margin_name(data, axes)!r:.80}, and "
-                f"{spec.measure.name} uses no others.{remedy if spec.measure.compares else ''}"
+                f"{spec.measure.name} uses only rows that do."
+                f"{remedy if spec.measure.compares else ''}"
             )
     return ""
 
@@ -210,7 +212,7 @@ def _refuse_gaps(data: TableData, spec: MeasureSpec, axes: list[int]) -> None:
         raise ValueError(
             "estimate needs complete data, but there are missing values (NaN, None or blank text) "
             f"in {show(names)}, for {individuals[gaps.any(axis=1)].sum():.10g} of "
-            f"{individuals.sum():.10g} individuals. {remedy} If the gaps may depend on other "
+            f"{individuals.sum():.10g} individuals. {remedy} If being missing may depend on other "
             "answers, fit SupplementedMarginsModel and call its results_.measure."
         )
 

@@ -14,7 +14,7 @@ from skcat._numerics.linear_algebra import row_batches
 from skcat._table import TableData, check_scores, variable_scores
 from skcat._table.labels import show
 from skcat._typing import Array, Axes, Sparse
-from skcat.stats._classical import complete_table, quadratic_test
+from skcat.stats._classical import quadratic_test, simple_table
 
 # Whether the first and the second variable enter by their scores.
 _SCORED = {"general": (False, False), "means": (False, True), "correlation": (True, True)}
@@ -69,12 +69,12 @@ def mantel_haenszel(
     """
     check_choice("kind", kind, list(_SCORED))
     beyond_the_pair = slice(2, None) if strata is None else strata
-    data = complete_table(X, sample_weight, categories, "mantel_haenszel", beyond_the_pair)
+    data = simple_table(X, sample_weight, categories, "mantel_haenszel", beyond_the_pair)
     check_scores(data, scores)
     if len(data.zeros):
         raise ValueError(
-            "mantel_haenszel permutes the answers in each stratum, which structural zeros rule "
-            "out. Test quasi-independence with LoglinearModel."
+            "mantel_haenszel assumes that every cell can occur, but this table has structural "
+            "zeros. Test quasi-independence with LoglinearModel."
         )
     groups = Strata.of(data.shape, _strata_axes(data, strata), data.codes)
     rows, stratum = _informative(data, groups)

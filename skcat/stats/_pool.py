@@ -1,4 +1,4 @@
-"""Rubin's rules, which join the fits to several imputed data sets."""
+"""Rubin's (1987) rules, which combine the fits to several imputed data sets."""
 
 import math
 from numbers import Real
@@ -96,14 +96,14 @@ def pool(results: Any, *, alpha: float = 0.05, df: float | None = None) -> pd.Da
         complete_df = df or min(each.complete_df for each in analyses)
         pooled_df = _barnard_rubin(share, n_fits, complete_df)
         statistic = np.where(varies, estimate / se, np.nan)
-    reach = np.where(varies, stats.t.isf(alpha / 2, pooled_df), 0.0) * se
+    half_width = np.where(varies, stats.t.isf(alpha / 2, pooled_df), 0.0) * se
     columns = {
         "estimate": estimate,
         "se": se,
         "statistic": statistic,
         "pvalue": 2 * stats.t.sf(np.abs(statistic), pooled_df),
-        "lower": estimate - reach,
-        "upper": estimate + reach,
+        "lower": estimate - half_width,
+        "upper": estimate + half_width,
         "df": pooled_df,
         "missing_information": share + (1 - share) * 2 / (pooled_df + 3),
     }
@@ -166,8 +166,7 @@ def _read(fit: Any, first: Any) -> _Analysis:
     if not (hasattr(fit, "params") and hasattr(fit, "bse")):
         raise TypeError(
             "pool takes the results of fitted skcat or statsmodels models, or frames of estimates, "
-            "not "
-            f"{type(fit).__name__}."
+            f"not {type(fit).__name__}."
         )
     report = getattr(fit, "mle_retvals", None) or {}
     converged = report.get("converged", getattr(fit, "converged", True))

@@ -124,7 +124,10 @@ def _effect_and_df(model: Any, expected: Table, against: Any) -> tuple[float, in
     else:
         statistic, _, df = _fit(against, "against", expected).compare_lr_test(results)
     if math.isnan(statistic):
-        raise ValueError("With gaps this table is too large for a test of fit. Give against=.")
+        raise ValueError(
+            "With missing values, this table is too large for a test of fit. Give a wider model "
+            "as against=."
+        )
     if df <= 0:
         raise ValueError(
             "The test has no degrees of freedom in this table, so it has no power. Check the "

@@ -131,8 +131,8 @@ def warn_of_totals_left_out(data: TableData, axes: Sequence[int]) -> None:
     has_gap = (data.codes[:, list(axes)] < 0).any(axis=1)
     if has_gap.any():
         warn(
-            "Each total counts only those who gave its answers, so it is too small for the whole "
-            f"population, {data.counts[has_gap].sum() / data.total:.1%} of which has a gap here. "
-            "To fill the gaps in proportion, multiply the shares by the population's size.",
+            "The totals leave out those with missing values, who are "
+            f"{data.counts[has_gap].sum() / data.total:.1%} of the population, so they are too "
+            "small. To impute in proportion, multiply the shares by the population's size.",
             DataWarning,
         )

@@ -39,9 +39,14 @@ def crowd(n_subjects=60, n_raters=7, gaps=0.5):
     )
 
 
+def agreement_of_few(X, **options):
+    with pytest.warns(DataWarning, match="intervals can be far too short"):
+        return agreement(X, **options)
+
+
 @pytest.mark.parametrize("weights", PUBLISHED)
 def test_the_published_example(weights):
-    found = agreement(RATINGS, weights=weights)
+    found = agreement_of_few(RATINGS, weights=weights)
     names = "percent fleiss_kappa gwet_ac brennan_prediger krippendorff_alpha"
     assert list(found.index) == names.split()
     assert_allclose(found[["estimate", "se"]].T, PUBLISHED[weights], atol=6e-6)
@@ -78,14 +83,14 @@ def test_every_layout_of_the_same_ratings_agrees():
 
 
 def test_an_unused_category_moves_only_the_coefficients_that_count_categories():
-    plain = agreement(RATINGS)["estimate"]
-    wider = agreement(RATINGS, categories=range(1, 7))["estimate"]
+    plain = agreement_of_few(RATINGS)["estimate"]
+    wider = agreement_of_few(RATINGS, categories=range(1, 7))["estimate"]
     assert list(plain.index[~np.isclose(plain, wider)]) == ["gwet_ac", "brennan_prediger"]
     assert_allclose(wider["brennan_prediger"], (plain["percent"] - 1 / 6) / (5 / 6))
 
 
 def test_limits_stay_in_range():
-    found = agreement([[0, 1], [1, 0], [0, 1], [1, 0], [1, 1]])
+    found = agreement_of_few([[0, 1], [1, 0], [0, 1], [1, 0], [1, 1]])
     assert found["lower"].tolist() == [0, -1, -1, -1, -1]
 
 
@@ -95,6 +100,15 @@ def test_no_disagreement_warns():
     with pytest.warns(DataWarning, match="one category"):
         found = agreement([["no", "no"]] * 5, categories=["no", "yes"])["estimate"]
     assert_allclose(found, [1, np.nan, 1, 1, np.nan])
+
+
+def test_few_disagreements_or_few_agreements_warn():
+    pairs = [[0, 0], [1, 1], [0, 1], [1, 0]]
+    with pytest.warns(DataWarning, match="Only 4 of 204 subjects .* disagree"):
+        agreement(np.repeat(pairs, [100, 100, 2, 2], axis=0))
+    with pytest.warns(DataWarning, match="Only 0 of 40 subjects .* that agree"):
+        assert agreement(np.repeat(pairs, [0, 0, 20, 20], axis=0))["se"]["percent"] == 0
+    agreement(np.repeat(pairs, [100, 100, 3, 2], axis=0))
 
 
 def test_counts_of_ratings_warn():

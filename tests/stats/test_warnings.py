@@ -88,6 +88,13 @@ def test_raters_who_never_all_meet():
     assert agreement(X)["lower"].min() > 0
 
 
+def test_a_surveys_complete_rows_are_counted_without_their_weights():
+    X = ratings(3).astype(float).assign(w=np.where(np.arange(80) < 20, 50.0, 1.0))
+    X.loc[20:, "r2"] = np.nan
+    with pytest.warns(DataWarning, match="Only 20 of 80 individuals"):
+        estimate(Table.from_survey(X, weights="w"), "fleiss_kappa", missing="available")
+
+
 def scale(signs):
     rng = np.random.default_rng(4)
     z = rng.normal(size=(400, 1)) * signs + rng.normal(size=(400, len(signs)))

@@ -1,11 +1,11 @@
-"""Warnings of labels that look like slips."""
+"""Warnings of labels that look like mistakes."""
 
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from itertools import islice
 
-from skcat._table.checks.missing_codes import READ_AS_NAN, missing_marks
+from skcat._table.checks.missing_codes import READ_AS_NAN, missing_value_labels
 from skcat._table.data import TableData
-from skcat._table.labels import NEAR_DIFFERENCES, fold, near_duplicates, show
+from skcat._table.labels import NEAR_DIFFERENCES, loose_key, near_duplicates, show
 from skcat._table.rows import MISSING, UNKNOWN
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -56,7 +56,7 @@ def _messages(data: TableData, declared: Collection[int]) -> Iterator[str]:
                 f"{'; '.join(map(show, groups[:10]))}. They were kept apart: clean them, or "
                 "list them in categories= if they do differ."
             )
-        if marks := missing_marks(data, axis):
+        if marks := missing_value_labels(data, axis):
             yield (
                 f"Variable {name!r} has the label {show(marks)}, which was taken as a category. "
                 f"If it marks a missing value, use X.mask(X.isin({marks!r})) on that column, or "
@@ -98,7 +98,7 @@ def _is_tick_box(data: TableData, axis: int) -> bool:
 
 
 def _read_as_missing(data: TableData, axis: int) -> list[str]:
-    """The categories that never occur, if the variable's gaps could be they."""
+    """The categories that never occur, if pandas may have read them as the variable's gaps."""
     labels = data.labels[axis]
     codes = data.codes[:, axis]
     unused = [x for code, x in enumerate(labels) if x in READ_AS_NAN and code not in codes]
@@ -112,11 +112,11 @@ def _lacks_none(data: TableData, axis: int) -> bool:
     return is_scale and MISSING in data.codes[:, axis]
 
 
-def warn_of_respelt(name: Hashable, new: tuple, places: Sequence[int], known: tuple) -> None:
+def warn_of_misspelt(name: Hashable, new: tuple, places: Sequence[int], known: tuple) -> None:
     """Warn of labels in new rows that the fit lacks, but nearly has."""
     unseen = [label for label, place in zip(new, places, strict=True) if place == UNKNOWN]
-    folded = {fold(label): label for label in known} if unseen else {}
-    if pairs := {label: folded[fold(label)] for label in unseen if fold(label) in folded}:
+    by_key = {loose_key(label): label for label in known} if unseen else {}
+    if pairs := {label: by_key[key] for label in unseen if (key := loose_key(label)) in by_key}:
         warn(
             f"Variable {name!r} has the new labels {show(pairs)}, which differ only in "
             f"{NEAR_DIFFERENCES} from the fit's {show(pairs.values())}. They were taken as "

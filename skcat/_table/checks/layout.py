@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from skcat._table.checks.identifiers import LEAST_REPEATS, repeated_id_cause
+from skcat._table.checks.identifiers import (
+    LEAST_REPEATS,
+    long_data_message,
+    repeated_id_cause,
+    repeated_subjects,
+)
 from skcat._table.checks.labels import repeated_header
-from skcat._table.checks.long_data import long_data_message, repeated_subjects
-from skcat._table.checks.names import names_counts, names_people, names_subjects
+from skcat._table.checks.names import is_count_name, is_id_name, is_person_id_name
 from skcat._table.checks.totals import is_total
 from skcat._table.data import TableData
 from skcat._table.labels import show
@@ -21,8 +25,9 @@ from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
 _MOST_CROSSTAB_ROWS = 100
-# Ratings go no higher than this, and a list of cells leaves out no more for each that it has.
+# Ratings go no higher than this.
 _LONGEST_SCALE = 11
+# A list of cells with counts has at least one in this many of its table's cells.
 _SPARSEST_LIST = 50
 
 
@@ -55,10 +60,10 @@ def warn_of_repeated_subjects(data: TableData) -> None:
     """
     for axis, name in enumerate(data.names):
         codes = data.codes[:, axis]
-        n_subjects = len(np.unique(codes[codes >= 0])) if names_people(name) else 0
+        n_subjects = len(np.unique(codes[codes >= 0])) if is_person_id_name(name) else 0
         if n_subjects >= 10 and (codes >= 0).all() and data.total >= LEAST_REPEATS * n_subjects:
             cause = repeated_id_cause(name, n_subjects, data.total)
-            warn(f"{cause} Pass cluster={name!r}, or the unit that was drawn.", DataWarning)
+            warn(f"{cause} Pass cluster={name!r}, or the primary sampling unit.", DataWarning)
             return
 
 
@@ -68,7 +73,7 @@ def _misread_file(data: TableData, unused: Collection[int]) -> str | None:
     if unnamed := [name for name in used if re.fullmatch(r"Unnamed: \d+", name)]:
         return (
             f"The columns {show(unnamed)} have no heading, and were taken as variables. Read a "
-            "saved index with index_col=0, and pass over a title with skiprows=. If X is a "
+            "saved index with index_col=0, and skip a title with skiprows=. If X is a "
             "crosstab, pass Table(X)."
         )
     if len(names) == 1:
@@ -89,7 +94,7 @@ def _counts_by_index(frame: Any) -> str | None:
 
 def _subjects_in_index(frame: Any) -> str | None:
     for level, name in enumerate(() if frame is None else frame.index.names):
-        if name is not None and names_subjects(name):
+        if name is not None and is_id_name(name):
             n_subjects = frame.index.get_level_values(level).nunique()
             # A resample of individuals repeats some too, but has fewer than two rows for each.
             if 10 <= n_subjects <= len(frame) / 1.8:
@@ -123,10 +128,10 @@ def _count_column(data: TableData, axes: list[int], weighted: bool) -> str | Non
     last = len(data.names) - 1
     is_a_list = data.counts.max() == 1
     most = _SPARSEST_LIST * len(data.counts)
-    for axis in sorted(axes, key=lambda a: (not names_counts(data.names[a]), -a)) if last else ():
+    for axis in sorted(axes, key=lambda a: (not is_count_name(data.names[a]), -a)) if last else ():
         name = data.names[axis]
         size = data.shape[axis]
-        named = names_counts(name)
+        named = is_count_name(name)
         # A list of cells has varied counts, repeats no row, and covers some part of its table.
         may_list_cells = size > min(3, data.total / 2) and is_a_list and data.n_cells <= most * size
         if not (named or (axis == last if weighted else may_list_cells)):
@@ -160,7 +165,7 @@ def _looks_like_counts(data: TableData, axis: int, values: Array, named: bool) -
     shape = [data.shape[other] for other in others]
     n_cells = data.n_cells // max(size, 1)
     if named:
-        # With many variables no row repeats, so a rating called "size" needs more against it.
+        # With many variables no row repeats, so a rating called "size" needs more evidence.
         is_sparse = n_cells > _SPARSEST_LIST * n_rows
         if largest <= 1 or (is_sparse and largest <= _LONGEST_SCALE and np.median(values) != 1):
             return False

@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from skcat._table.checks.names import names_occasions
+from skcat._table.checks.names import is_period_name
 from skcat._table.data import TableData
-from skcat._table.labels import label_key, tidy, whole_numbers
+from skcat._table.labels import clean_text, label_key, whole_numbers
 from skcat._typing import Array
 
-_MARK = re.compile(
+_MISSING_TEXT = re.compile(
     r"[<(\[#]?(nan|nat|null|n[./]? ?a|missing|blank|empty|sysmis|undefined)[.!]?[>)\]]?"
     r"|(system )?missing( value| data)?|no data|not (available|recorded)"
     r"|#(div/0!|value!|ref!|num!|name\?)|\\n|\?+|\.+|-+|\.[a-z]"
 )
-_NOT_MARKS = ("Na", "Nat", "Nan", "Empty", "empty")
+_REAL_WORDS = ("Na", "Nat", "Nan", "Empty", "empty")
 # What pandas' readers turn into NaN unless told not to, and could be a real answer.
 READ_AS_NAN = frozenset(["None", "NA", "N/A", "n/a", "NULL", "null", "NaN", "nan", "<NA>", "#N/A"])
 
 _LONG_CODE = re.compile(r"9+[6-9]|66+|77+|88+|99+\.9+")
 # Stata stores its missing values at the top of each type's range, and SPSS at the bottom.
 _RESERVED = ((32_741, 32_767), (2_147_483_621, 2_147_483_648), (1e37, math.inf))
-# The most that a real scale's chance may be of having no answers between its end and a code.
+# A value is a missing code if the empty stretch before it is less probable than this.
 # Real scales reach 7, 8 and 9 far more often than they reach 99.
 _CHANCE_OF_DIGIT = 1e-4
 _CHANCE = 1e-3
@@ -33,12 +33,12 @@ _CHANCE = 1e-3
 _FEW_VALUES = 12
 
 
-def missing_marks(data: TableData, axis: int) -> list[Any]:
-    """The labels of a variable that look like marks or codes for a missing value."""
+def missing_value_labels(data: TableData, axis: int) -> list[Any]:
+    """The labels of a variable that look like text or codes for a missing value."""
     labels = data.labels[axis]
     keys = list(map(label_key, labels))
     texts = [label for label, key in zip(labels, keys, strict=True) if isinstance(key, str)]
-    marks = [text for text in texts if _is_mark(tidy(text), texts)]
+    marks = [text for text in texts if _is_missing_text(clean_text(text), texts)]
     numbers = {key: code for code, key in enumerate(keys) if type(key) in (int, float)}
     if len(texts) - len(marks) >= 2:
         # Among words, as when a file labels all its values but the codes.
@@ -48,7 +48,7 @@ def missing_marks(data: TableData, axis: int) -> list[Any]:
         weights = np.maximum(data.counts[seen], 1)
         counts = np.bincount(data.codes[seen, axis], weights, data.shape[axis])
         by_value = {value: counts[code] for value, code in numbers.items()}
-        codes = _codes_off_the_scale(by_value, set(data.labels))
+        codes = _outlying_codes(by_value, set(data.labels))
     else:
         codes = []
     return marks + [labels[numbers[value]] for value in codes]
@@ -64,20 +64,20 @@ def missing_codes_among_numbers(name: Hashable, numbers: Array, subjects: Array 
         # One old subject is no more evidence for having many rows.
         codes = np.unique((subjects[seen].astype(np.int64) + 1) * len(values) + codes) % len(values)
     counts = dict(zip(whole_numbers(values.tolist()), np.bincount(codes).tolist(), strict=True))
-    found = _codes_off_the_scale(counts, ())
+    found = _outlying_codes(counts, ())
     if len(values) > _FEW_VALUES or not found:
         return whole_numbers(found)
     usual = np.mean([count for value, count in counts.items() if value not in found])
-    is_rare = max(counts[value] for value in found) < usual / 2 and not names_occasions(name)
+    is_rare = max(counts[value] for value in found) < usual / 2 and not is_period_name(name)
     return whole_numbers([value for value in found if is_rare or abs(value) >= 99])
 
 
-def is_missing_mark(text: str) -> bool:
-    return _is_mark(tidy(text), [text])
+def is_missing_value_text(text: str) -> bool:
+    return _is_missing_text(clean_text(text), [text])
 
 
-def _is_mark(text: str, texts: Sequence[str]) -> bool:
-    if text in _NOT_MARKS or not _MARK.fullmatch(text.casefold()):
+def _is_missing_text(text: str, texts: Sequence[str]) -> bool:
+    if text in _REAL_WORDS or not _MISSING_TEXT.fullmatch(text.casefold()):
         return False
     if text.startswith("-"):
         return not any("+" in other for other in texts)
@@ -104,7 +104,7 @@ def _ends_in_code(lowest: float, highest: float) -> bool:
     return _is_low_code(lowest) or _is_high_code(highest)
 
 
-def _codes_off_the_scale(counts: Mapping[Any, float], others: Collection[tuple]) -> list[float]:
+def _outlying_codes(counts: Mapping[Any, float], others: Collection[tuple]) -> list[float]:
     """The lowest and highest values that are usual codes, and stand apart from the rest.
 
     `counts` has the count of each value, and `others` the labels of the table's variables.
@@ -116,7 +116,7 @@ def _codes_off_the_scale(counts: Mapping[Any, float], others: Collection[tuple])
     if not (has_room and (low or high)) or values == [-value for value in reversed(values)]:
         return []
 
-    def stand_apart(codes: list[float], scale: list[float]) -> bool:
+    def are_outliers(codes: list[float], scale: list[float]) -> bool:
         if not codes:
             return True
         end, code = (scale[-1], codes[0]) if codes[0] > scale[-1] else (scale[0], codes[-1])
@@ -133,7 +133,7 @@ def _codes_off_the_scale(counts: Mapping[Any, float], others: Collection[tuple])
             below = values[:start]
             scale = values[start:stop]
             above = values[stop:]
-            if scale and stand_apart(below, scale) and stand_apart(above, scale):
+            if scale and are_outliers(below, scale) and are_outliers(above, scale):
                 return below + above
     return []
 

@@ -39,38 +39,38 @@ def _words(name: Hashable) -> str:
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
-def names_counts(name: Hashable) -> bool:
+def is_count_name(name: Hashable) -> bool:
     return bool(_COUNT.fullmatch(_words(name)))
 
 
-def names_subjects(name: Hashable) -> bool:
+def is_id_name(name: Hashable) -> bool:
     """Whether a name is that of an id of any kind."""
-    return names_people(name) or bool(_ANY_ID.fullmatch(_words(name)))
+    return is_person_id_name(name) or bool(_ANY_ID.fullmatch(_words(name)))
 
 
-def names_people(name: Hashable) -> bool:
+def is_person_id_name(name: Hashable) -> bool:
     """Whether a name is that of a subject's id, and not, say, of a region's."""
     return bool(_PERSON.fullmatch(_words(name)))
 
 
-def names_groups(name: Hashable) -> bool:
+def is_group_name(name: Hashable) -> bool:
     """Whether a name is that of a place or group to which subjects belong, such as a centre."""
     return bool(_GROUP.fullmatch(_words(name)))
 
 
-def names_traits(name: Hashable) -> bool:
+def is_trait_name(name: Hashable) -> bool:
     """Whether a name is that of something that a person keeps for life."""
     return bool(_TRAIT.fullmatch(_words(name)))
 
 
-def names_occasions(name: Hashable) -> bool:
-    """As `names_times`, and also for units of time, which may as well be ordinary variables."""
-    return names_times(name) or bool(_OCCASION.fullmatch(_words(name)))
+def is_period_name(name: Hashable) -> bool:
+    """As `is_time_name`, and also for units of time, which may as well be ordinary variables."""
+    return is_time_name(name) or bool(_OCCASION.fullmatch(_words(name)))
 
 
-def names_times(name: Hashable) -> bool:
+def is_time_name(name: Hashable) -> bool:
     return bool(_TIME.fullmatch(_words(name)))
 
 
-def names_survey_weights(name: Hashable) -> bool:
+def is_survey_weight_name(name: Hashable) -> bool:
     return bool(_SURVEY_WEIGHT.fullmatch(_words(name)))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from skcat._table.checks.names import names_groups, names_subjects
-from skcat._table.labels import show, tidy
+from skcat._table.checks.names import is_group_name, is_id_name
+from skcat._table.labels import clean_text, show
 from skcat._typing import Array
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
@@ -16,14 +16,14 @@ _FORMATTED = re.compile(r"[+(-]?[$€£¥]? ?[+-]?\d[\d.,' ]*\)? ?(%|[$€£¥]|
 _OPEN_ENDED = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(\+|(or|and) \w+)|\d+ ?(-|to) ?\d+")
 # A factor seldom has this many levels that are numbers, unless they are codes.
 _MANY_VALUES = 12
-# Among fewer values, text is a slip only if it is in no more than this share of the rows.
+# Among fewer values, text is a typo only if it is in no more than this share of the rows.
 _RARE = 0.02
 
 
 def parse_number(label: Any) -> float:
     """The number that a label is or spells, or NaN."""
     if isinstance(label, str):
-        text = tidy(label)
+        text = clean_text(label)
         return float(text) if _PLAIN.fullmatch(text) else np.nan
     try:
         return np.nan if isinstance(label, bool | bytes) else float(label)
@@ -36,7 +36,7 @@ def numbers_as_text(name: Hashable, labels: Sequence[Any], sizes: Array) -> str 
     numbers = np.array([parse_number(label) for label in labels])
     is_text = np.isnan(numbers)
     texts = [labels[at] for at in np.flatnonzero(is_text).tolist()]
-    may_be_codes = names_groups(name) or names_subjects(name)
+    may_be_codes = is_group_name(name) or is_id_name(name)
     has_many = len(labels) >= _MANY_VALUES and not may_be_codes
     if not texts:
         if not has_many or _are_codes(labels, numbers):
@@ -45,7 +45,7 @@ def numbers_as_text(name: Hashable, labels: Sequence[Any], sizes: Array) -> str 
             f"Column {name!r} holds numbers as text, such as {show(labels[:3])}. Convert it with "
             f"pandas.to_numeric(X[{name!r}])."
         )
-    are_formatted = all(_FORMATTED.fullmatch(tidy(str(text))) for text in texts)
+    are_formatted = all(_FORMATTED.fullmatch(clean_text(str(text))) for text in texts)
     has_commas = all(re.fullmatch(r"-?\d+,\d+", str(text).strip()) for text in texts)
     if 2 * len(texts) > len(labels) and ((has_many and are_formatted) or has_commas):
         return (
@@ -53,12 +53,13 @@ def numbers_as_text(name: Hashable, labels: Sequence[Any], sizes: Array) -> str 
             "with decimal=',' or thousands=',', and take out any units."
         )
     is_rare = sizes[is_text].sum() <= max(1, _RARE * sizes.sum()) and sizes.sum() >= 10
-    is_slip = is_rare and not all(_OPEN_ENDED.fullmatch(tidy(str(text))) for text in texts)
-    if 2 * len(texts) < len(labels) and (has_many or is_slip):
+    is_typo = is_rare and not all(_OPEN_ENDED.fullmatch(clean_text(str(text))) for text in texts)
+    if 2 * len(texts) < len(labels) and (has_many or is_typo):
         return (
             f"Column {name!r} is numeric but for {show(texts, 6)}, in "
-            f"{sizes[is_text].sum():,} of {sizes.sum():,} rows, so it was read as text. Mend those "
-            f"cells, or make them missing with pandas.to_numeric(X[{name!r}], errors='coerce')."
+            f"{sizes[is_text].sum():,} of {sizes.sum():,} rows, so it was read as text. Correct "
+            "those cells, or make them missing with "
+            f"pandas.to_numeric(X[{name!r}], errors='coerce')."
         )
     return None
 

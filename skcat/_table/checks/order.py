@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skcat._table.labels import fold, is_alphabetical
+from skcat._table.labels import is_alphabetical, loose_key
 from skcat._typing import Array
 
 # Common scales, lowest first, with a slash between synonyms. They only ever decide whether to
@@ -26,7 +26,11 @@ _SCALES = (
     "first, second, third, fourth, fifth",
 )
 _RANKS = [
-    {fold(word): rank for rank, words in enumerate(scale.split(", ")) for word in words.split("/")}
+    {
+        loose_key(word): rank
+        for rank, words in enumerate(scale.split(", "))
+        for word in words.split("/")
+    }
     for scale in _SCALES
 ]
 # With fewer labels, an order that was meant is too often that of the rows as well.
@@ -38,10 +42,10 @@ def follows_a_scale(labels: Sequence[Any]) -> bool | None:
 
     None if they are on no scale that is known.
     """
-    folded = [fold(label) for label in labels]
+    loose_keys = [loose_key(label) for label in labels]
     for ranks in _RANKS:
-        if all(label in ranks for label in folded):
-            return _is_monotone([ranks[label] for label in folded])
+        if all(label in ranks for label in loose_keys):
+            return _is_monotone([ranks[label] for label in loose_keys])
     # Units may differ, as in "6 months", "1 year", so numbers that fall prove nothing.
     if (numbers := _first_numbers(labels)) and _is_monotone(numbers):
         return True
@@ -55,8 +59,8 @@ def is_sorted_against_scale(labels: Sequence[Any]) -> bool:
     """
     if len(labels) < 3 or not is_alphabetical(labels):
         return False
-    folded = [fold(label) for label in labels]
-    on_scales = [[ranks[label] for label in folded if label in ranks] for ranks in _RANKS]
+    loose_keys = [loose_key(label) for label in labels]
+    on_scales = [[ranks[label] for label in loose_keys if label in ranks] for ranks in _RANKS]
     orders: list[list[Any]] = [*on_scales, _first_numbers(labels)]
     return any(len(set(own)) > 2 and not _is_monotone(own) for own in orders)
 
@@ -72,7 +76,7 @@ def _is_monotone(values: list[Any]) -> bool:
 
 
 def is_accidental(labels: Sequence[Any], codes: Array | None = None) -> bool:
-    """Whether labels are out of their scale's order, or just as shuffled rows first give them.
+    """Whether labels are out of their scale's order, or in order of appearance in shuffled rows.
 
     `codes` are those of a Categorical that is not marked as ordered.
     """
@@ -86,6 +90,6 @@ def is_accidental(labels: Sequence[Any], codes: Array | None = None) -> bool:
     as_they_come = np.diff(highest, prepend=-1).max(initial=0) == 1
     if not as_they_come or highest[-1] < len(labels) - 1:
         return False
-    # Sorted or listed rows seldom do other than stay, step on, or start again.
+    # In sorted rows nearly every code is the last one, the next one, or 0.
     steps = np.diff(codes)
     return bool(np.mean((steps != 0) & (steps != 1) & (codes[1:] != 0)) > 0.1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from skcat._table.checks.weights import rounding_unit
 from skcat._table.data import TableData, relabel
-from skcat._table.labels import has_natural_order, is_alphabetical, positions, tidy
+from skcat._table.labels import clean_text, has_natural_order, is_alphabetical, positions
 from skcat._table.rows import MISSING, sum_matching
 from skcat._typing import Array
 from skcat._warn import warn
@@ -30,13 +30,15 @@ _PERHAPS_TOTAL = re.compile(
 _DEGREES = frozenset(["none", "some", "partial", "y", "s", "neither"])
 # A total that misses the sum by less than this part of it may have been rounded or mistyped.
 _NEAR = 0.05
-# The product of totals, in their largest common unit, past which their adding up is no chance.
+# Totals do not add up by chance if their product, in the counts' largest common unit, exceeds this.
 _CONVINCING = 500
 
-Place = tuple[int, int]  # an axis and a code
-# Totals add up within this rounding. Counts with no last decimal are taken as rounded to this one.
+# Totals add up if their relative error is below this.
 _ADDS_UP = 1e-9
+# Counts that were not rounded are treated as if rounded to this unit.
 _FINEST_UNIT = 1e-4
+
+Place = tuple[int, int]  # an axis and a code
 
 
 class StatedTotals(NamedTuple):
@@ -61,9 +63,8 @@ class StatedTotals(NamedTuple):
 
 
 def _words(label: Any) -> str:
-    return (
-        " ".join(re.findall(r"[^\W_]+", tidy(label).casefold())) if isinstance(label, str) else ""
-    )
+    text = clean_text(label).casefold() if isinstance(label, str) else ""
+    return " ".join(re.findall(r"[^\W_]+", text))
 
 
 def _among_degrees(labels: Sequence[Any]) -> bool:
@@ -168,12 +169,12 @@ def _best_sums(data: TableData, place: Place, places: list[Place]) -> StatedTota
     on_axis = [other for other_axis, other in places if other_axis == axis]
     tried = [
         _sums(data, rows, marked, is_plain & np.isin(data.codes[:, axis], cover))
-        for cover in _covers(data, place, on_axis)
+        for cover in _candidate_ranges(data, place, on_axis)
     ]
     return min(tried, key=lambda sums: sums.errors.sum())
 
 
-def _covers(data: TableData, place: Place, totals: list[int]) -> Iterator[Sequence[int]]:
+def _candidate_ranges(data: TableData, place: Place, totals: list[int]) -> Iterator[Sequence[int]]:
     """The codes that a total may sum: all, those that it names, or a run next to it."""
     axis, code = place
     yield range(MISSING, data.shape[axis])

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from skcat._table.checks.names import names_counts, names_survey_weights
+from skcat._table.checks.names import is_count_name, is_survey_weight_name
 from skcat._table.data import TableData
 from skcat._table.labels import show
 from skcat._table.reading.records import Records, describe_row
@@ -17,18 +17,18 @@ from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
 _PERCENT = re.compile(r"((row|col|column|valid|cumulative) )?\(?(%|percent(age)?|pct)\)?")
-# No study has so many individuals and fractions of them too.
+# Fractional weights that sum to more than this estimate a population.
 _POPULATION = 1e6
-# Fewer rows are as likely a listed table, and a smaller mean weight a share of one individual.
+# Unnamed weights look like a survey's only with this many rows, and this mean weight.
 _SURVEY_ROWS = 30
 _SURVEY_WEIGHT = 10
 # Printed shares miss their sum by rounding, but by no more than this part of it.
 _MOST_ROUNDING = 0.02
-# Shares of a number: its error as a float, that of a long sum, and the least that a file rounds.
-# Weights whose mean is within the last of 1 have been scaled to it.
+# Relative errors: of one float, of a long sum, and the least that a file's rounding leaves.
 _FLOAT_ERROR = 1e-12
 _SUM_ERROR = 1e-9
 _LEAST_ROUNDING = 1e-6
+# Weights whose mean is this near 1 have been normalised.
 _SCALED = 1e-3
 
 
@@ -69,7 +69,7 @@ def warn_of_row_weights(weights: Array, name: Hashable, remedy: str) -> None:
     n_rows = len(weights)
     total = float(weights.sum())
     are_shares = n_rows > 1 and abs(total - 1) < _MOST_ROUNDING and weights.max() < 1
-    are_counts = names_counts(name) and not _is_weight(name) and total <= _POPULATION
+    are_counts = is_count_name(name) and not _is_weight(name) and total <= _POPULATION
     is_suspect = n_rows >= _SURVEY_ROWS and not are_counts
     if are_counts and (message := _thousands(weights, "row {}".format, False)):
         warn(message, DataWarning)
@@ -169,7 +169,7 @@ def _are_sampling_weights(
     """Whether weights are fractional and otherwise suspect, or are named as sampling weights."""
     mean = total / n_rows
     is_fractional = bool((weights % 0.5).any())
-    is_named = names_survey_weights(str(name).casefold()) or (
+    is_named = is_survey_weight_name(str(name).casefold()) or (
         _is_weight(name) and abs(mean - 1) < _SCALED
     )
     if is_named and n_rows >= _SURVEY_ROWS:

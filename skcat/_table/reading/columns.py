@@ -127,6 +127,14 @@ def read_numbers(values: Any, place: Callable[[int], str], advice: str = "") -> 
     return numbers
 
 
+def check_one_per_row(weights: Any, n_rows: int, argument: str) -> None:
+    if np.shape(weights) != (n_rows,):
+        raise ValueError(
+            f"{argument}.shape == {np.shape(weights)}, expected {(n_rows,)}: give a weight for "
+            "each row of X, or the name of a column."
+        )
+
+
 def check_counts(counts: Array, place: Callable[[int], str]) -> None:
     valid = (counts >= 0) & (counts <= _LARGEST_COUNT)
     if not valid.all():

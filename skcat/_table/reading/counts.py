@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skcat._table.checks.names import names_counts, names_subjects
+from skcat._table.checks.names import is_count_name, is_id_name
 from skcat._table.checks.order import follows_a_scale
 from skcat._table.checks.totals import is_total, may_be_total
 from skcat._table.declare import declared_apart, declared_categories
@@ -28,8 +28,8 @@ from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
 _NOT_A_CROSSTAB = (
-    "If a column holds the row labels, make it the index (index_col=0). For a row an "
-    "individual or a row a cell, use Table.from_records(X, weights=...). "
+    "If a column holds the row labels, make it the index (index_col=0). If there is a row for "
+    "each individual or each cell, use Table.from_records(X, weights=...). "
 )
 
 
@@ -103,8 +103,8 @@ def _read_labelled(counts: Any, names: Any, apart: frozenset) -> Records:
     counts = _without_value_names(counts, names)
     if not counts.size:
         raise ValueError(
-            f"The counts have no cells: their shape is {counts.shape}. If a file's columns ran "
-            "together, read it with the right sep=."
+            f"The counts have no cells: their shape is {counts.shape}. If a file was read as one "
+            "column, read it with the right sep=."
         )
     names = _variable_names(names, [name for index in counts.axes for name in index.names])
     cells = np.indices(counts.shape).reshape(counts.ndim, -1)
@@ -159,7 +159,7 @@ def _without_value_names(counts: Any, names: Any) -> Any:
         single = [at for at in unnamed if sum(not is_missing(x) for x in values[at]) == 1]
         counts = counts.droplevel(single, axis=axis) if single else counts
         for level in unnamed:
-            if level not in single and any(map(_names_values, values[level])):
+            if level not in single and any(map(_is_value_name, values[level])):
                 warn(
                     f"The counts have a level with the labels {show(values[level])}, which was "
                     "taken as a variable. If these name different values, give pivot_table just "
@@ -171,17 +171,17 @@ def _without_value_names(counts: Any, names: Any) -> Any:
     return counts
 
 
-def _names_values(label: Any) -> bool:
-    return names_counts(label) or names_subjects(label) or label in ("sum", "mean")
+def _is_value_name(label: Any) -> bool:
+    return is_count_name(label) or is_id_name(label) or label in ("sum", "mean")
 
 
 def _is_tabulated(counts: Any) -> bool:
-    """Whether pandas made the counts: it names every axis, as a file or a typist does not."""
+    """Whether pandas made the counts: only it gives every axis a name."""
     return all(name is not None for index in counts.axes for name in index.names)
 
 
 def _with_guessed_order(column: Column) -> Column:
-    """Text that pandas did not sort is as the rows first gave it, unless the user reordered it."""
+    """Text that pandas did not sort is in order of appearance, unless the user reordered it."""
     labels = [label for label in column.labels if not may_be_total(label)]
     if len(labels) < 3 or has_natural_order(labels) or follows_a_scale(labels):
         return column
@@ -233,7 +233,7 @@ def _check_index(counts: Any) -> None:
     if unnamed:
         raise ValueError(
             f"The counts have columns with no heading: {show(unnamed)}. Read row labels with "
-            "index_col=0, and pass over a title with skiprows=."
+            "index_col=0, and skip a title with skiprows=."
         )
     rows, columns = (
         index.name is None and index.equals(pd.RangeIndex(len(index))) for index in counts.axes

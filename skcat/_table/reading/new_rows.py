@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from skcat._table.checks.labels import warn_of_respelt
+from skcat._table.checks.labels import warn_of_misspelt
 from skcat._table.data import TableData
-from skcat._table.labels import default_names, positions, show, spelt_apart, tidy
+from skcat._table.labels import clean_text, default_names, positions, show, spelt_apart
 from skcat._table.reading.columns import Column
 from skcat._table.reading.intake import choose_weights, table_data
 from skcat._table.reading.records import Records, read_records, tabulate_records
@@ -84,7 +84,7 @@ def _codes_among(name: Hashable, column: Column, labels: tuple) -> Array:
     if column.labels is labels:
         return column.codes
     places = positions(column.labels, labels)
-    warn_of_respelt(name, column.labels, places, labels)
+    warn_of_misspelt(name, column.labels, places, labels)
     return recode(column.codes, places)
 
 
@@ -113,8 +113,8 @@ def match_columns(names: tuple, given: tuple, by_position: bool) -> Sequence[int
     found = {str(name): place for place, name in enumerate(given)}
     if found.keys() != set(map(str, names)):
         # A header's outer spaces may differ from one file to the next.
-        known = {tidy(str(name)): str(name) for name in names if str(name) not in found}
-        found = {known.pop(tidy(name), name): place for name, place in found.items()}
+        known = {clean_text(str(name)): str(name) for name in names if str(name) not in found}
+        found = {known.pop(clean_text(name), name): place for name, place in found.items()}
     wanted = [str(name) for name in names]
     if found.keys() != set(wanted):
         lacking = [name for name in wanted if name not in found]

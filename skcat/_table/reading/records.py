@@ -14,20 +14,19 @@ from skcat._table.reading.columns import (
     Column,
     check_any_count,
     check_counts,
+    check_one_per_row,
     read_column,
     read_numbers,
 )
-from skcat._table.reading.engines import (
-    column_values,
-    group,
-)
+from skcat._table.reading.engines import column_values, group
 from skcat._table.reading.source import (
     categorical_columns,
     column_names,
     is_column_name,
     warn_of_other_order,
 )
-from skcat._table.rows import MISSING, code_dtype, merge_rows, recode
+from skcat._table.roles.answers import without_unused
+from skcat._table.rows import MISSING, code_dtype, merge_rows
 from skcat._typing import Array
 
 # Past this many rows, an eager frame's own engine groups faster than its values convert.
@@ -113,8 +112,8 @@ def _check_size(source: Any, n_variables: int) -> None:
         n_rows = 0 if isinstance(source, nw.LazyFrame) else len(source)
         raise ValueError(
             f"X has no variables: found 0 feature(s) (shape=({n_rows}, 0)) while a minimum of 1 "
-            f"is required. Its columns are [{show(column_names(source))}]; if they ran "
-            "together, read the file with the right sep=. If the labels are in the index, use "
+            f"is required. Its columns are [{show(column_names(source))}]; if several were read "
+            "as one, read the file with the right sep=. If the labels are in the index, use "
             "X.reset_index()."
         )
 
@@ -125,12 +124,7 @@ def _read_weights(weights: Any, records: Records, *, numbered: bool) -> Array:
         return f"row {row} ({cell})" if numbered else f"a row with {cell}"
 
     weights = np.asarray(weights)
-    n_rows = len(records.columns[0].codes)
-    if weights.shape != (n_rows,):
-        raise ValueError(
-            f"sample_weight.shape == {weights.shape}, expected {(n_rows,)}: give a weight for "
-            "each row of X, or the name of a column."
-        )
+    check_one_per_row(weights, len(records.columns[0].codes), "sample_weight")
     weights = read_numbers(weights, place)
     # A spreadsheet's empty lines have neither labels nor a count.
     blank = np.flatnonzero(np.isnan(weights))
@@ -151,17 +145,13 @@ def tabulate_records(records: Records) -> TableData:
     """Total the weights by cell. An array forgets the labels that have no weight."""
     columns = records.columns
     if records.weights is not None and not records.named:
-        columns = [_without_unused(column, records.weights > 0) for column in columns]
+        columns = [
+            without_unused(own._replace(codes=np.where(records.weights > 0, own.codes, MISSING)))
+            for own in columns
+        ]
     codes, labels, ordered = zip(*columns, strict=True)
     shape = [len(own) for own in labels]
     cells, counts = merge_rows(codes, shape, records.weights)
     zeros = np.empty((0, len(shape)), code_dtype(shape))
     categorical = categorical_columns(records.frame)
     return TableData(records.names, labels, cells, counts, zeros, ordered, categorical=categorical)
-
-
-def _without_unused(column: Column, counted: Array) -> Column:
-    used = np.isin(np.arange(len(column.labels)), column.codes[counted])
-    labels = tuple(label for label, keep in zip(column.labels, used, strict=True) if keep)
-    mapping = np.where(used, np.cumsum(used) - 1, MISSING)
-    return Column(recode(column.codes, mapping), labels, column.ordered)

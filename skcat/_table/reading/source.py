@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skcat._table.checks.names import names_counts, names_subjects
+from skcat._table.checks.names import is_count_name, is_id_name
 from skcat._table.declare import is_ordered_collection
 from skcat._table.labels import check_names, default_names, find_name, how_to_reread, show
 from skcat._table.reading.engines import (
@@ -70,10 +70,15 @@ class Source:
 
 def find_columns(names: Any, keys: Any) -> list[Any]:
     """Those of `names` that none, one or several keys stand for."""
+    return [names[find_name(names, key)] for key in list_keys(names, keys)]
+
+
+def list_keys(names: Any, keys: Any) -> list[Any]:
+    """None, one or several keys as a list. A tuple that is among `names` is one key."""
     if keys is None:
         return []
     is_one = not is_ordered_collection(keys) or (isinstance(keys, tuple) and keys in names)
-    return [names[find_name(names, key)] for key in ([keys] if is_one else keys)]
+    return [keys] if is_one else list(keys)
 
 
 def _with_index_as_columns(source: Any) -> Any:
@@ -89,8 +94,9 @@ def as_source(X: Any) -> Any:
         return X
     if isinstance(X, pd.Series) and is_count_series(X):
         raise ValueError(
-            "Expected 2D records, a row an individual, but X looks like counts with their labels "
-            "in the index. Pass Table(X). (Reshape your data only if each value is one answer.)"
+            "Expected 2D records, with a row for each individual, but X looks like counts with "
+            "their labels in the index. Pass Table(X). (Reshape your data only if each value is "
+            "one answer.)"
         )
     if sparse.issparse(X):
         raise TypeError("Sparse input is not supported: pass dense records, with X.toarray().")
@@ -108,9 +114,9 @@ def is_count_series(values: pd.Series) -> bool:
     is_labelled = index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu"
     if not (is_labelled and len(values) and values.dtype.kind in "iuf"):
         return False
-    if any(map(names_subjects, index.names)) or not index.is_unique or (values < 0).any():
+    if any(map(is_id_name, index.names)) or not index.is_unique or (values < 0).any():
         return False
-    if names_counts(values.name):
+    if is_count_name(values.name):
         return True
     # Answers repeat a few small codes; counts are large and seldom repeat.
     return bool(values.max() > len(values) and values.nunique() > len(values) / 2) or (
@@ -139,8 +145,8 @@ def _as_array(X: Any) -> Any:
         raise ValueError("The rows of X differ in length: each needs a value for every variable.")
     if array.ndim != 2:
         raise ValueError(
-            f"Expected 2D records, a row an individual, but got a {array.ndim}D array. If it "
-            "holds counts, pass Table(counts). Reshape your data with reshape(-1, 1) or "
+            f"Expected 2D records, with a row for each individual, but got a {array.ndim}D array. "
+            "If it holds counts, pass Table(counts). Reshape your data with reshape(-1, 1) or "
             "to_frame() only if each value is one individual's answer."
         )
     return array

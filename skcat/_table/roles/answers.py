@@ -46,8 +46,8 @@ def as_variables(columns: Mapping[Any, Column]) -> TableData:
 
 def check_answers(columns: Mapping[Any, Column], declared: Collection[Hashable]) -> None:
     """Check the labels of columns that have not been tabulated, as a table's are checked."""
-    vouched_for = [axis for axis, name in enumerate(columns) if name in declared]
-    warn_of_labels(as_variables(columns), vouched_for)
+    declared_axes = [axis for axis, name in enumerate(columns) if name in declared]
+    warn_of_labels(as_variables(columns), declared_axes)
 
 
 def read_response(y: Any, name: str, n_rows: int) -> Column:

@@ -12,7 +12,7 @@ from skcat._table.checks.identifiers import (
     numbered_within_groups,
     repeats_like_subjects,
 )
-from skcat._table.checks.names import names_groups, names_subjects
+from skcat._table.checks.names import is_group_name, is_id_name
 from skcat._table.labels import label_key, plain
 from skcat._table.reading.columns import factorize
 from skcat._table.reading.source import Source
@@ -101,7 +101,7 @@ def check_no_subject(source: Source, used: Collection[str], remedy: str) -> None
     In `remedy`, ``{name}`` stands for the column.
     """
     for name in source.names:
-        if name in used or not names_subjects(name):
+        if name in used or not is_id_name(name):
             continue
         for codes in _codes_of(source.select([name])).values():
             if cause := repeats_like_subjects(name, codes):
@@ -118,7 +118,7 @@ def check_numbering(
     and those named like a group are read.
     """
     names = [name for name in source.names if name not in ignored]
-    likely = [name for name in names if names_groups(name) or name in loaded]
+    likely = [name for name in names if is_group_name(name) or name in loaded]
     names = likely if source.is_lazy else list(dict.fromkeys([*likely, *names]))
     if not names or subjects.size == len(subjects.codes):
         return

@@ -11,8 +11,8 @@ from skcat._table.checks.numbers_as_text import numbers_as_text, parse_number
 from skcat._table.data import TableData
 from skcat._table.dates import elapsed_time, unread_dates
 from skcat._table.labels import (
-    fold,
     is_alphabetical,
+    loose_key,
     near_duplicates,
     numeric_values,
     positions,
@@ -30,7 +30,7 @@ _STAGES = "screening, baseline/pre/before/start, mid/during, post/after/end/fina
 _STAGE_RANKS = {
     word: rank for rank, words in enumerate(_STAGES.split(", ")) for word in words.split("/")
 }
-# A lone time is a slip only if others have this many rows, and it is this far beyond them.
+# A time with one row is a mistake only if others have this many, and it is this many times theirs.
 _SHARED = 10
 _FAR = 10
 
@@ -108,27 +108,27 @@ def _text_and_numbers(label: Any) -> list:
 def _misread_times(name: Hashable, times: Column, are_labels: bool) -> str | None:
     sizes = np.bincount(times.codes[times.codes >= 0], minlength=len(times.labels))
     texts = [label for label in times.labels if isinstance(label, str)]
-    respelt = [label for group in near_duplicates(texts) for label in group]
-    if slips := respelt or _lone_times(times.labels, sizes):
+    misspelt = [label for group in near_duplicates(texts) for label in group]
+    if suspects := misspelt or _outlying_times(times.labels, sizes):
         return (
-            f"Column {name!r} has the labels {show(slips)}, which look like slips, but each "
-            "was taken as a time. Mend or drop those rows, or list the times in categories=."
+            f"Column {name!r} has the labels {show(suspects)}, which look like mistakes, but each "
+            "was taken as a time. Correct or drop those rows, or list the times in categories=."
         )
     if not (are_labels and texts):
         return None
     return unread_dates(name, times.labels) or numbers_as_text(name, times.labels, sizes)
 
 
-def _lone_times(labels: tuple, sizes: Array) -> list:
+def _outlying_times(labels: tuple, sizes: Array) -> list:
     """Times of one row each, among numbers that rows share: text, or a footer's sum."""
-    is_lone = sizes == 1
-    if not is_lone.any() or sizes.max() < _SHARED or is_lone.sum() > max(3, len(sizes) / 3):
+    is_single = sizes == 1
+    if not is_single.any() or sizes.max() < _SHARED or is_single.sum() > max(3, len(sizes) / 3):
         return []
-    shared = numeric_values(labels[code] for code in np.flatnonzero(~is_lone))
+    shared = numeric_values(labels[code] for code in np.flatnonzero(~is_single))
     if not shared:
         return []
     largest = max(map(abs, shared))
-    lone = {labels[code]: numeric_values([labels[code]]) for code in np.flatnonzero(is_lone)}
+    lone = {labels[code]: numeric_values([labels[code]]) for code in np.flatnonzero(is_single)}
     return [label for label, own in lone.items() if own is None or own[0] > _FAR * largest > 0]
 
 
@@ -226,8 +226,8 @@ def _repeated_items(names: list) -> list:
 
 def _in_time_order(names: list) -> list:
     """The names in the order of the times in them, or as they are if they show none."""
-    if all(fold(name) in _STAGE_RANKS for name in names):
-        return sorted(names, key=lambda name: _STAGE_RANKS[fold(name)])
+    if all(loose_key(name) in _STAGE_RANKS for name in names):
+        return sorted(names, key=lambda name: _STAGE_RANKS[loose_key(name)])
     column = Column(np.arange(len(names)), tuple(names), False)
     times = _sorted(column, _numbers_of(column.labels)).column
     return list(times.labels) if times.ordered else names

@@ -5,22 +5,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcat._table.reading.columns import check_any_count, check_counts, read_numbers
-from skcat._table.roles.subjects import (
-    Subjects,
-    constant_within,
+from skcat._table.reading.columns import (
+    check_any_count,
+    check_counts,
+    check_one_per_row,
+    read_numbers,
 )
+from skcat._table.roles.subjects import Subjects, constant_within
 from skcat._table.rows import MISSING
 from skcat._typing import Array
 
 
 def subject_weights(weights: Any, subjects: Subjects, rows: Any) -> Array:
     """Each subject's frequency, which may be given on only some of its `rows`."""
-    if np.shape(weights) != subjects.codes.shape:
-        raise ValueError(
-            f"weights has shape {np.shape(weights)}, but X has {len(subjects.codes)} rows: give a "
-            "weight for each row of X, or the name of a column."
-        )
+    check_one_per_row(weights, len(subjects.codes), "weights")
 
     def place(code: int) -> str:
         return f"the subject {subjects.describe(int(np.argmax(subjects.codes == code)))}"
@@ -44,11 +42,7 @@ def read_weights(weights: Any, subjects: Subjects, rows: Array) -> Array:
         return np.ones(len(rows))
     if not hasattr(weights, "__len__"):
         weights = np.asarray(weights)
-    if np.shape(weights) != subjects.codes.shape:
-        raise ValueError(
-            f"sample_weight.shape == {np.shape(weights)}, expected {subjects.codes.shape}: give a "
-            "weight for each row of X, or the name of a column."
-        )
+    check_one_per_row(weights, len(subjects.codes), "sample_weight")
     codes = np.full(len(subjects.codes), MISSING)
     codes[rows], present = pd.factorize(subjects.codes[rows])
     frequencies = subject_weights(weights, Subjects(codes, len(present), subjects.columns), rows)

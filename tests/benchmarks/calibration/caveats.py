@@ -46,6 +46,7 @@ CAVEATS = [
     Caveat("standard errors too small", "interval", by_name=True),
     Caveat("intervals may cover less often", "interval", by_name=True),
     Caveat("No two ratings of a subject disagree", "interval"),
+    Caveat("subjects have two ratings that", "interval"),
     Caveat("not standard normal", "residual (?!cell)"),
     # The boundary.
     Caveat("Tests use df =", "fit|nested"),

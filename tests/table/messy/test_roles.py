@@ -300,6 +300,14 @@ def test_clean_covariates_give_no_warning():
         assert reader.factors == {"children", "arm", "site", "season"}
 
 
+@pytest.mark.parametrize("twin", ["ab-0012", "AB_0012", "AB-012", "AB0012", "AB-0012.0"])
+def test_one_odd_spelling_among_ids_of_one_format(twin):
+    ids = [f"AB-{number:04d}" for number in range(50)]
+    X = pd.DataFrame({"id": [*ids, twin], "week": [1] * 50 + [2], "y": np.arange(51) % 2})
+    with pytest.warns(DataWarning, match=f"differ only.*{twin}"):
+        Table.from_long(X, subject="id", time="week", response="y")
+
+
 def test_clean_panels_give_no_warning():
     period = ROWS["week"] > 2
     crossover = ROWS.assign(period=period, arm=period ^ (NUMBER % 2 == 0))
