@@ -6,22 +6,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from skcat._cells.counts import cell_keys
 from skcat._checks import check_count, is_collection
 from skcat._estimators.study import Study
 from skcat._inference.statement import Statement
+from skcat._latent.augmented import study_with_latent
 from skcat._latent.covariates import own_strata
-from skcat._latent.estimator import CovariatePredictor
-from skcat._latent.factors import FreeFactor
-from skcat._latent.statement import LatentStatement
-from skcat._latent.stating import (
-    given_covariates,
-    in_each_stratum,
-    n_seen,
-    refuse_zeros,
-    state_factors,
-    study_with_latent,
-)
+from skcat._latent.estimator import CovariatePredictor, refuse_zeros, state_factors
+from skcat._latent.factors import Factor, FreeFactor
+from skcat._latent.hypothesis import LatentStatement
+from skcat._latent.identification import are_classes_identified
 from skcat._progress import watched
 from skcat._typing import Array, Axes
 from skcat.measures._margins import find_axes, margin_name
@@ -118,21 +111,26 @@ class LatentClassModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Covari
 
     def _state_within(self, study: Study, strata: Axes, **details: Any) -> LatentStatement:
         """The model in which the probabilities of the answers differ between these `strata`."""
-        larger = study_with_latent(study, {self.name: self.n_classes})
+        augmented = study_with_latent(study, {self.name: self.n_classes})
         groups = self._groups(study)
         latent = len(study.data.names)
-        shape = larger.data.shape
-        factors = [self._class_factor(larger, ((*study.strata.axes, latent),))]
-        factors += [FreeFactor.on(shape, ((*strata, latent, *g),), len(strata) + 1) for g in groups]
-        named = [(each, [larger.name(axis) for axis in each.uses[0]]) for each in factors]
+        factors = [self._class_factor(augmented, ((*study.strata.axes, latent),))]
+        factors += [self._item_factor(augmented, (*strata, latent), group) for group in groups]
         tied = ", ".join(margin_name(study.data, group) for group in groups if len(group) > 1)
         description = (
             f"The answers are independent within {self.n_classes} latent "
             f"class{'es' * (self.n_classes > 1)}{f', but for {tied}' if tied else ''}."
-            f"{' Each stratum has its own probabilities.' * bool(strata)}{given_covariates(study)}"
+            f"{' Each stratum has its own probabilities.' * bool(strata)}"
         )
-        details["is_identified"] = _is_identified(study, groups, int(self.n_classes), strata)
-        return replace(state_factors(study, larger, named, description, **details), groups=strata)
+        details["is_identified"] = are_classes_identified(
+            study, groups, int(self.n_classes), strata
+        )
+        statement = state_factors(study, augmented, factors, description, **details)
+        return replace(statement, groups=strata)
+
+    def _item_factor(self, augmented: Study, given: Axes, items: Axes) -> Factor:
+        """The distribution of one group of `items`, given the class and any strata."""
+        return FreeFactor.on(augmented.data.shape, ((*given, *items),), len(given))
 
     def _groups(self, study: Study) -> list[Axes]:
         """The items that are independent of each other, some in groups, in the table's order."""
@@ -154,38 +152,3 @@ class LatentClassModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Covari
                     "associations in LatentModel(LoglinearModel(...), latent=...)."
                 )
         return sorted(groups + [(axis,) for axis in study.strata.other_axes if axis not in named])
-
-
-def _is_identified(study: Study, groups: list[Axes], n_classes: int, strata: Axes) -> bool:
-    """Whether each group of items, and each stratum, is in some row whose items identify the model.
-
-    That must hold separately in `strata` that have their own probabilities.
-    """
-    codes = study.data.codes
-    stratum = cell_keys(codes, study.data.shape, strata)
-    is_enough = np.zeros(len(codes), dtype=bool)
-    for key in np.unique(stratum):
-        own = codes[stratum == key]
-        is_seen = np.column_stack([(own[:, list(group)] >= 0).all(axis=1) for group in groups])
-        sizes = [n_seen(own, [group]) for group in groups]
-        is_enough[stratum == key] = _meets_kruskal(is_seen, sizes, n_classes)
-        if not is_seen[is_enough[stratum == key]].any(axis=0).all():
-            return False
-    return in_each_stratum(study, is_enough)
-
-
-def _meets_kruskal(is_seen: Array, sizes: list[int], n_classes: int) -> Array:
-    """Whether the items that each row has meet Kruskal's condition.
-
-    They must split into three parts with enough cells to tell the classes apart (Allman, Matias and
-    Rhodes 2009). Each item in turn joins the part that has the fewest.
-    """
-    needed = 2 * n_classes + 2 if n_classes > 1 else 0
-    parts = np.ones((len(is_seen), 3), dtype=np.intp)
-    is_met = np.full(len(is_seen), not needed)
-    for group in np.argsort(sizes)[::-1]:
-        rows = np.flatnonzero(is_seen[:, group] & ~is_met)
-        smallest = parts[rows].argmin(axis=1)
-        parts[rows, smallest] = np.minimum(parts[rows, smallest] * sizes[group], n_classes)
-        is_met[rows] = parts[rows].sum(axis=1) >= needed
-    return is_met

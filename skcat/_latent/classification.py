@@ -7,12 +7,10 @@ from scipy import special
 
 from skcat._cells.tree.summed_out import with_gaps
 from skcat._inference.fit import Fit
+from skcat._latent.augmented import plain_asymptotics
 from skcat._latent.covariates import CovariatePatterns
 from skcat._latent.e_steps import e_step_for
-from skcat._latent.factors import Factor, FreeFactor
-from skcat._latent.logit import LogitFactor
 from skcat._latent.network import Network
-from skcat._latent.statement import plain_asymptotics
 from skcat._table.reading.new_rows import NewRows
 from skcat._table.rows import MISSING
 from skcat._typing import Array, Axes
@@ -52,22 +50,17 @@ class FittedRows(NamedTuple):
         has_covariates, matrix = patterns.design_of(rows.columns, rows.codes)
         n_rows = len(has_covariates)
         shape = (*network.shape[: patterns.axis], n_rows, *network.shape[patterns.axis + 1 :])
-        factors: list[Factor] = []
-        parts = []
-        for number, factor in enumerate(network.factors):
-            fitted = asymptotics.probabilities[network.cells(number)]
-            if isinstance(factor, LogitFactor):
-                average = np.average(factor.by_pattern(fitted), axis=0, weights=factor.totals)
-                predicted = np.tile(average, (n_rows, 1, 1))
-                predicted[has_covariates] = factor.predict(fitted, matrix)
-                factors.append(FreeFactor.on(shape, factor.uses, factor.n_given))
-                parts.append(predicted.ravel())
-            elif not factor.is_fixed:
-                factors.append(factor)
-                parts.append(fitted)
+        predicted = [
+            factor.for_new_rows(
+                asymptotics.probabilities[network.cells(number)], shape, has_covariates, matrix
+            )
+            for number, factor in enumerate(network.factors)
+            if not factor.is_fixed
+        ]
+        factors, parts = zip(*predicted, strict=True)
         codes = np.column_stack([rows.codes[:, patterns.kept], np.arange(n_rows)])
         return cls(
-            Network(shape, tuple(factors), network.states),
+            Network(shape, factors, network.states),
             np.concatenate(parts),
             asymptotics.hypothesis.latent_axes,
             with_gaps(codes, len(shape)),

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import compress
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -12,16 +11,14 @@ from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._formula.terms import INTERCEPT
 from skcat._inference.fit import Fit
+from skcat._latent.augmented import augmented_fit, plain_asymptotics
 from skcat._latent.covariates import patterns_of
 from skcat._latent.e_steps.general import ListedEStep
-from skcat._latent.logit import LogitFactor
-from skcat._latent.statement import larger_fit, plain_asymptotics
 from skcat._limits import LimitError
 from skcat._numerics.boundary import typical_count
 from skcat._results.diagnostics import Diagnostic, listing
 from skcat._results.diagnostics import diagnose as diagnose_plain_fit
 from skcat._results.reported import ReportedParameters
-from skcat._results.summary.formatting import counted
 from skcat._table import TableData
 from skcat._typing import Array, Axes
 from skcat.exceptions import BoundaryWarning, DataWarning
@@ -80,7 +77,7 @@ def _not_identified(
     else:
         return
     if names := reported.names_where("unidentified"):
-        message += f" The parameters that it leaves open are NaN: {listing(names)}."
+        message += f" The unidentified parameters are NaN: {listing(names)}."
     remedy = "Use fewer classes, or more items or constraints."
     if asymptotics.hypothesis.marked:
         remedy = "Let the gaps depend on fewer variables, or see stats.bounds."
@@ -88,13 +85,14 @@ def _not_identified(
 
 
 def _empty_classes(fit: Fit) -> Iterator[Diagnostic]:
-    larger = larger_fit(fit)
+    augmented = augmented_fit(fit)
     described = []
     for axis in plain_asymptotics(fit).hypothesis.latent_axes:
-        sizes = larger.fitted.margins(Margins(Strata.none(larger.data.shape), ((axis,),)))
+        sizes = augmented.fitted.margins(Margins(Strata.none(augmented.data.shape), ((axis,),)))
         is_empty = sizes < _EMPTY_CLASS * min(typical_count(fit.counts.values), 1.0)
         described += [
-            larger.data.describe_cell([code], [axis]) for code in np.flatnonzero(is_empty).tolist()
+            augmented.data.describe_cell([code], [axis])
+            for code in np.flatnonzero(is_empty).tolist()
         ]
     if described:
         yield Diagnostic(
@@ -110,14 +108,11 @@ def _separation(fit: Fit, reported: ReportedParameters) -> Iterator[Diagnostic]:
         return
     asymptotics = plain_asymptotics(fit)
     network = asymptotics.hypothesis.network
-    is_involved = np.zeros(len(patterns.terms), dtype=bool)
+    involved: set[str] = set()
     for number, factor in enumerate(network.factors):
-        if isinstance(factor, LogitFactor):
-            fitted = asymptotics.probabilities[network.cells(number)]
-            is_involved |= factor.is_infinite(fitted).any(axis=0)
-    if not is_involved.any():
+        involved |= factor.separating_terms(asymptotics.probabilities[network.cells(number)])
+    if not (terms := [term for term in dict.fromkeys(patterns.terms) if term in involved]):
         return
-    terms = [*dict.fromkeys(compress(patterns.terms, is_involved))]
     terms = [term for term in terms if term != INTERCEPT] or terms
     yield Diagnostic(
         f"The classes are separated by {listing(terms)}: at some of its values a class or a move "
@@ -165,7 +160,7 @@ def _boundary(fit: Fit, reported: ReportedParameters) -> Iterator[Diagnostic]:
     )
     if not is_zero.any():
         return
-    data = larger_fit(fit).data
+    data = augmented_fit(fit).data
     described = []
     for number, factor in enumerate(network.factors):
         axes = factor.uses[0]
@@ -175,10 +170,12 @@ def _boundary(fit: Fit, reported: ReportedParameters) -> Iterator[Diagnostic]:
             given = _describe(data, marked, axes[:n_given], codes)
             outcome = _describe(data, marked, axes[n_given:], codes[n_given:])
             described.append(f"P({outcome} | {given})" if given else f"P({outcome})")
+    n_zeros = int(is_zero.sum())
+    noun = "probability" if n_zeros == 1 else "probabilities"
     message = (
-        f"The estimate is on the boundary, with {counted(int(is_zero.sum()), 'chance')} at 0: "
-        f"{listing(described, int(is_zero.sum()))}. Standard errors hold them fixed, and the "
-        "degrees of freedom ignore them."
+        f"The estimate is on the boundary, with {n_zeros:,} {noun} at 0: "
+        f"{listing(described, n_zeros)}. Standard errors hold them fixed, and the degrees of "
+        "freedom ignore them."
     )
     if fit.statement.labels is not None and (names := reported.names_where("on_boundary")):
         message += f" Parameters with no finite, unique estimate are NaN: {listing(names)}."

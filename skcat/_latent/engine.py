@@ -12,14 +12,12 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.asymptotics import Asymptotics
 from skcat._inference.fit import Fit
 from skcat._latent.asymptotics import InformativeAsymptotics, LatentAsymptotics
+from skcat._latent.estimates import latent_parameters
 from skcat._latent.fitting import fit_latent
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._latent.likelihoods import InformativeGaps
-from skcat._latent.logit import LogitFactor
 from skcat._latent.nested import check_nested_covariates, check_same_classes
-from skcat._latent.parameters import latent_parameters
 from skcat._latent.results import IncompleteResults, LatentResults
-from skcat._latent.statement import LatentStatement
 from skcat._likelihood.likelihood import SMALL_TABLE, Estimate, Likelihood
 from skcat._numerics.settings import Settings
 from skcat._results.engine import LinearEngine
@@ -51,9 +49,7 @@ class LatentEngine(LinearEngine):
             )
         # Beyond a small table the saturated fit would take far longer than the latent one.
         most = SMALL_TABLE
-        if any(
-            isinstance(each, LogitFactor) for each in cast(LatentHypothesis, hypothesis).factors
-        ):
+        if cast(LatentHypothesis, hypothesis).has_covariates:
             # With a few rows to each covariate pattern, it would say nothing of their gaps.
             most = min(most, int(hypothesis.totals.sum()))
         return replace(likelihood, is_on_tree=False, max_saturated_cells=most)
@@ -65,7 +61,7 @@ class LatentEngine(LinearEngine):
         return kind(solution, likelihood, method)
 
     def parameters(self, fit: Fit) -> Estimates:
-        return latent_parameters(fit, cast(LatentStatement, fit.statement).conditionals)
+        return latent_parameters(fit)
 
     def with_block(self, fit: Fit, block: Block) -> Hypothesis:
         raise ValueError(_NO_PROFILE)

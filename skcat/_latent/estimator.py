@@ -1,25 +1,30 @@
 """The base classes of the latent estimators: the classes of rows, outcomes, and covariates."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from skcat._cells.strata import Strata
 from skcat._checks import check_alpha
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.options import Options
 from skcat._estimators.study import Study, find_strata
 from skcat._inference.fit import Fit
+from skcat._inference.statement import Labels
 from skcat._latent.classification import FittedRows
 from skcat._latent.covariates import CovariatePatterns, covariate_terms, patterns_of
-from skcat._latent.factors import Factor, FreeFactor
+from skcat._latent.engine import LatentEngine
+from skcat._latent.factors import Factor, FreeFactor, ParameterLabel
+from skcat._latent.hypothesis import LatentHypothesis, LatentStatement
 from skcat._latent.logit import LogitFactor
 from skcat._latent.outcomes import outcome_frame, read_outcome
 from skcat._latent.results import LatentResults
-from skcat._latent.stating import refuse_zeros
 from skcat._progress import watched
 from skcat._table import TableData
 from skcat._table.reading.intake import is_table, table_data
@@ -175,20 +180,21 @@ class CovariatePredictor(ClassPredictor):
         patterns = patterns_of(fit.data)
         return fit.data if patterns is None else patterns.input_table(fit.data)
 
-    def _class_factor(self, larger: Study, uses: tuple[Axes, ...], **fields: Any) -> Factor:
+    def _class_factor(self, augmented: Study, uses: tuple[Axes, ...], **fields: Any) -> Factor:
         """The factor of the last variable of each use, given any before it and the covariates."""
-        shape = larger.data.shape
-        if (patterns := patterns_of(larger.data)) is None:
+        shape = augmented.data.shape
+        if (patterns := patterns_of(augmented.data)) is None:
             if self.covariates is not None:
                 raise ValueError(
                     f"{type(self).__name__} with covariates= cannot be part of another model, "
                     "whose table would cross the covariates. Fit it alone, gaps and all."
                 )
             return FreeFactor.on(shape, uses, len(uses[0]) - 1, **fields)
-        pattern = larger.strata.codes[:, larger.strata.axes.index(patterns.axis)]
-        totals = np.bincount(pattern, larger.saturated.totals)
+        pattern = augmented.strata.codes[:, augmented.strata.axes.index(patterns.axis)]
+        totals = np.bincount(pattern, augmented.saturated.totals)
         uses = tuple((patterns.axis, *(a for a in axes if a > patterns.axis)) for axes in uses)
-        fields |= {"matrix": patterns.matrix, "totals": totals}
+        columns = tuple(map(ParameterLabel, patterns.names, patterns.terms))
+        fields |= {"matrix": patterns.matrix, "columns": columns, "totals": totals}
         return LogitFactor.on(shape, uses, len(uses[0]) - 1, **fields)
 
     def _fitted_rows(self, rows: NewRows) -> FittedRows:
@@ -254,3 +260,38 @@ class CovariatePredictor(ClassPredictor):
         records = super().sample(n_samples, random_state)
         patterns = patterns_of(self.results_._fit.data)
         return records if patterns is None else patterns.expanded(records)
+
+
+def state_factors(
+    study: Study, augmented: Study, factors: Sequence[Factor], description: str, **details: Any
+) -> LatentStatement:
+    """A statement whose parameters are those of the `factors`. `details` go to its hypothesis."""
+    if (patterns := patterns_of(study.data)) is not None:
+        description += f" The classes follow a logit model in {patterns.formula}."
+        details["has_covariates"] = True
+    return LatentStatement(
+        hypothesis=LatentHypothesis.of(
+            LatentEngine(), study.saturated, augmented.saturated, tuple(factors), **details
+        ),
+        description=description,
+        labels=partial(_labels, factors, augmented.data, augmented.strata),
+        latent_names=augmented.data.names[len(study.data.names) :],
+        reports_factors=True,
+    )
+
+
+def _labels(factors: Sequence[Factor], data: TableData, strata: Strata) -> Labels:
+    labels = [label for factor in factors for label in factor.parameter_labels(data, strata)]
+    terms: dict[str, list[int]] = {}
+    for place, label in enumerate(labels):
+        terms.setdefault(label.term, []).append(place)
+    probabilities = [place for place, label in enumerate(labels) if label.is_probability]
+    return Labels.of([label.name for label in labels], terms).as_probabilities(probabilities)
+
+
+def refuse_zeros(data: TableData, family: str) -> None:
+    if len(data.zeros):
+        raise ValueError(
+            f"Structural zeros tie answers together within a class, which {family} rules out. "
+            "State the model as LatentModel(LoglinearModel(...), latent=...)."
+        )

@@ -4,20 +4,22 @@ A factor is a table of probabilities. They sum to one in each *context*, which i
 variables that the factor is conditional on. Arrays have a row for each cell or parameter, and
 during EM a column for each start.
 
-A new kind of factor subclasses `Factor`. EM, Newton's method, the degrees of freedom and the
-standard errors use it only through those methods.
+A new kind of factor is one subclass of `Factor`, whose log probabilities are linear in its
+parameters. It gives its M-step and its design, and may name parameters of its own. A subclass of
+`LoglinearFactor` inherits the first two. Nothing else needs to know its kind.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
-from skcat._cells.counts import count_cells
+from skcat._cells.completions import codes_of_cells
+from skcat._cells.counts import cell_keys, count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._hypothesis.loglinear.designs import MatrixDesign
@@ -26,6 +28,7 @@ from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._limits import LISTED_CELLS
 from skcat._numerics.linear_algebra import divide, row_batches, times
 from skcat._numerics.squarem import FLOOR, floored_logs
+from skcat._table import TableData
 from skcat._typing import Array, Axes, Sparse
 
 SMALLER_MODEL = "Use fewer classes, or drop terms that tie many variables together."
@@ -44,6 +47,11 @@ class Contexts:
         self.size = int(widths.sum())
         self.of_cell = np.repeat(np.arange(len(widths)), widths)
         self._first_cells = np.cumsum(widths) - widths
+
+    @classmethod
+    def of(cls, shape: Sequence[int], axes: Axes, n_given: int) -> "Contexts":
+        """Those of a margin, given its first `n_given` variables."""
+        return cls(np.full(count_cells(shape, axes[:n_given]), count_cells(shape, axes[n_given:])))
 
     @classmethod
     def joined(cls, parts: Sequence["Contexts"]) -> "Contexts":
@@ -83,6 +91,34 @@ class Contexts:
         return is_largest
 
 
+class ParameterLabel(NamedTuple):
+    name: str
+    term: str
+    is_probability: bool = False
+
+
+def log_where_positive(probabilities: Array) -> Array:
+    return np.log(np.where(probabilities > 0, probabilities, 1.0))
+
+
+def cells_in_strata(axes: Axes, strata: Strata) -> Array:
+    """The numbers of those cells of a margin that lie in a stratum of the data."""
+    cells = np.arange(count_cells(strata.shape, axes))
+    if not (shared := [axis for axis in strata.axes if axis in axes]):
+        return cells
+    sizes = [strata.shape[axis] for axis in axes]
+    stratum_sizes = [strata.shape[axis] for axis in strata.axes]
+    occupied = cell_keys(strata.codes, stratum_sizes, [*map(strata.axes.index, shared)])
+    keys = cell_keys(codes_of_cells(cells, sizes), sizes, [*map(axes.index, shared)])
+    return cells[np.isin(keys, occupied)]
+
+
+def codes_in_strata(axes: Axes, strata: Strata) -> list[list[int]]:
+    """The codes of the same cells."""
+    sizes = [strata.shape[axis] for axis in axes]
+    return codes_of_cells(cells_in_strata(axes, strata), sizes).tolist()
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Factor(ABC):
     """The distribution of some variables given others.
@@ -100,13 +136,14 @@ class Factor(ABC):
     offset: Array | float = 0.0
     # Half of the random starts multiply each cell by this.
     start_weights: Array | float = 1.0
+    # What its parameters' names call its last variables, such as "from" and "to".
+    aliases: tuple[Hashable, ...] = ()
 
     @classmethod
     def on(cls, shape: Sequence[int], uses: tuple[Axes, ...], n_given: int, **fields: Any) -> Self:
         """The factor for these variables of a table with this `shape`."""
         LISTED_CELLS.check(count_cells(shape, uses[0]), "This model", SMALLER_MODEL)
-        width = count_cells(shape, uses[0][n_given:])
-        contexts = Contexts(np.full(count_cells(shape, uses[0][:n_given]), width))
+        contexts = Contexts.of(shape, uses[0], n_given)
         fields.setdefault("allowed", np.ones(contexts.size, dtype=bool))
         return cls(uses=uses, n_given=n_given, contexts=contexts, **fields)
 
@@ -171,6 +208,46 @@ class Factor(ABC):
     def closure(self, support: Array) -> Array:
         """The cells that must be positive if those of `support` are."""
         return support
+
+    # The reported parameters. By default they are the probabilities.
+
+    def variable_names(self, data: TableData) -> list[str]:
+        own = [data.names[axis] for axis in self.uses[0]]
+        return [str(name) for name in (*own[: len(own) - len(self.aliases)], *self.aliases)]
+
+    def parameter_labels(self, data: TableData, strata: Strata) -> Iterator[ParameterLabel]:
+        names = self.variable_names(data)
+        for codes in codes_in_strata(self.uses[0], strata):
+            parts = zip(names, self.uses[0], codes, strict=True)
+            label = ":".join(f"{name}[{data.labels[axis][code]}]" for name, axis, code in parts)
+            yield ParameterLabel(label, ":".join(names), is_probability=True)
+
+    def parameters(self, probabilities: Array, strata: Strata) -> tuple[Array, Array]:
+        """Their values, and marks of those that have no finite estimate."""
+        cells = cells_in_strata(self.uses[0], strata)
+        return probabilities[cells], self.contexts.sums(probabilities)[cells] == 0
+
+    def parameter_gradient(
+        self, probabilities: Array, strata: Strata, log_gradient: Array | Sparse
+    ) -> Array | Sparse:
+        """Their derivatives, a row each, from those of the cells' log probabilities."""
+        cells = cells_in_strata(self.uses[0], strata)
+        return log_gradient[cells] * probabilities[cells, None]
+
+    # For factors that depend on covariates
+
+    def separating_terms(self, probabilities: Array) -> set[str]:
+        """The terms of the covariates' formula that have an infinite coefficient."""
+        return set()
+
+    def for_new_rows(
+        self, probabilities: Array, shape: Sequence[int], has_covariates: Array, design: Array
+    ) -> tuple["Factor", Array]:
+        """The factor and its probabilities if each new row is a covariate pattern of its own.
+
+        `design` has the rows that `has_covariates` marks, and `shape` is that of the new table.
+        """
+        return self, probabilities
 
 
 class FreeFactor(Factor):

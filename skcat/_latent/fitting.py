@@ -13,7 +13,7 @@ from skcat._fitting.solution import Solution
 from skcat._latent.e_steps import e_step_for
 from skcat._latent.em import NetworkEM, Starts
 from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.labels import relabelled
+from skcat._latent.label_switching import relabelled
 from skcat._latent.likelihoods import CompletedCounts
 from skcat._latent.newton import NetworkNewton
 from skcat._numerics.restarts import ContradictionError

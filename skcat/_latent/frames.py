@@ -8,11 +8,13 @@ import pandas as pd
 
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
+from skcat._latent.augmented import augmented_fit, plain_asymptotics
 from skcat._latent.covariates import own_strata, patterns_of
-from skcat._latent.labels import class_groups
-from skcat._latent.logit import LogitFactor
-from skcat._latent.parameters import conditional_cells, latent_parameters
-from skcat._latent.statement import Conditional, LatentStatement, larger_fit, plain_asymptotics
+from skcat._latent.estimates import Conditional, conditional_probabilities
+from skcat._latent.factors import codes_in_strata
+from skcat._latent.hypothesis import LatentStatement
+from skcat._latent.label_switching import class_groups
+from skcat._latent.logit import contrasts
 from skcat._typing import Array, Axes
 
 
@@ -33,8 +35,8 @@ class ClassFrames:
     def __init__(self, fit: Fit) -> None:
         asymptotics = plain_asymptotics(fit)
         self._fit = fit
-        self._larger = larger_fit(fit)
-        self._names = self._larger.data.names
+        self._augmented = augmented_fit(fit)
+        self._names = self._augmented.data.names
         self._statement = cast(LatentStatement, fit.statement)
         self._hypothesis = asymptotics.hypothesis
         self._latent = self._hypothesis.latent_axes
@@ -58,12 +60,13 @@ class ClassFrames:
 
     @property
     def responses(self) -> FrameLayout:
-        if items := self._statement.items:
-            by_item = zip(items, self._statement.conditionals[-len(items) :], strict=True)
-            names: list[Hashable] = ["variable", "class", "category"]
-            return FrameLayout({(item,): own for item, own in by_item}, names)
         if self._hypothesis.is_chain:
-            return FrameLayout({(): self._statement.conditionals[-1]}, ["class", "category"])
+            factors = self._hypothesis.model_factors[-len(self._hypothesis.answer_scores) :]
+            answers = [Conditional(each.uses, each.n_given) for each in factors]
+            if not self._statement.items:
+                return FrameLayout({(): answers[0]}, ["class", "category"])
+            by_item = dict(zip(zip(self._statement.items), answers, strict=True))
+            return FrameLayout(by_item, ["variable", "class", "category"])
         groups = self.groups
         tables = {
             (*self._latent_key(axis), self._names[item]): Conditional(
@@ -103,13 +106,11 @@ class ClassFrames:
             raise AttributeError(
                 "Only the results of a model with covariates= have logits of membership or moves."
             )
-        first, *moves = (f for f in self._hypothesis.factors if isinstance(f, LogitFactor))
-        of_first = [(to, name) for _, to in first.contrasts() for name in patterns.names]
+        moves = contrasts(self._hypothesis.latent_sizes[0])
+        arrivals = self._statement.waves[1 : None if self._statement.moves_by_wave else 2]
+        of_first = [(to, name) for origin, to in moves if origin == 0 for name in patterns.names]
         of_moves = [
-            (wave, *contrast, name)
-            for wave, move in zip(self._statement.waves[1:], moves, strict=False)
-            for contrast in move.contrasts()
-            for name in patterns.names
+            (wave, *move, name) for wave in arrivals for move in moves for name in patterns.names
         ]
         membership = summary[: len(of_first)].set_axis(
             pd.MultiIndex.from_tuples(of_first, names=["class", "term"])
@@ -146,7 +147,7 @@ class ClassFrames:
 
     def frame(self, layout: FrameLayout, quantile: float | None) -> pd.DataFrame:
         """An estimate frame with Wald limits within 0 and 1, or without `quantile` estimates."""
-        estimates = latent_parameters(self._fit, list(layout.tables.values()))
+        estimates = conditional_probabilities(self._fit, list(layout.tables.values()))
         values = estimates.values
         columns = {"estimate": values}
         if quantile is not None:
@@ -158,13 +159,12 @@ class ClassFrames:
 
     def _index(self, layout: FrameLayout) -> tuple[pd.Index, list[int]]:
         """The labels of the tables' cells, and the order that sorts them by group."""
-        labels = self._larger.data.labels
+        labels = self._augmented.data.labels
         n_groups = len(layout.groups)
         rows = []
         groups = []
         for key, conditional in layout.tables.items():
-            codes, is_shown = conditional_cells(conditional, self._larger.hypothesis.strata)
-            for row in codes[is_shown].tolist():
+            for row in codes_in_strata(conditional.uses[0], self._augmented.hypothesis.strata):
                 own = [labels[a][code] for a, code in zip(conditional.uses[0], row, strict=True)]
                 rows.append((*own[:n_groups], *key, *own[n_groups:]))
                 groups.append(row[:n_groups])

@@ -14,11 +14,15 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
 from skcat._inference.statement import Statement
+from skcat._latent.augmented import (
+    check_latent,
+    require_linear,
+    study_with_latent,
+    with_latent_variables,
+)
 from skcat._latent.engine import LatentEngine
 from skcat._latent.estimator import ClassPredictor
-from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.statement import LatentStatement, with_latent_variables
-from skcat._latent.stating import check_latent, require_linear, study_with_latent
+from skcat._latent.hypothesis import LatentHypothesis, LatentStatement
 from skcat._limits import LimitError
 from skcat._table import TableData, check_scores
 from skcat._typing import Axes
@@ -98,13 +102,13 @@ class LatentModel(Wrapper, ClassPredictor):
     def _state(self, study: Study) -> Statement:
         latent = self._latent()
         scores = self._scores(of_latent=True)
-        larger = study_with_latent(study, latent)
+        augmented = study_with_latent(study, latent)
         if scores:
-            larger = replace(larger, scores={**study.scores, **scores})
-            check_scores(larger.data, larger.scores)
-        self._check_compared(larger)
+            augmented = replace(augmented, scores={**study.scores, **scores})
+            check_scores(augmented.data, augmented.scores)
+        self._check_compared(augmented)
         with _naming_unused(latent):
-            stated = self.model._state(larger)
+            stated = self.model._state(augmented)
         if isinstance(stated, LatentStatement):
             raise ValueError(
                 "The model inside LatentModel has latent variables or missingness= of its own. "
@@ -134,15 +138,15 @@ class LatentModel(Wrapper, ClassPredictor):
                 "LatentClassModel(covariates=...), which makes no table of it."
             ) from None
 
-    def _check_compared(self, larger: Study) -> None:
+    def _check_compared(self, augmented: Study) -> None:
         """Labels cannot be added to a latent variable, as they are to align observed ones."""
-        data = larger.data
-        for axes in self.model._compared(data, larger.strata.axes):
+        data = augmented.data
+        for axes in self.model._compared(data, augmented.strata.axes):
             if odd := [axis for axis in axes if data.labels[axis] != data.labels[axes[0]]]:
                 raise ValueError(
-                    f"The model compares {larger.name(axes[0])!r} and {larger.name(odd[0])!r} by "
-                    "label, but a latent variable's labels are 0, 1, … up to its number of "
-                    "classes. Give both those labels."
+                    f"The model compares {augmented.name(axes[0])!r} and "
+                    f"{augmented.name(odd[0])!r} by label, but a latent variable's labels are 0, "
+                    "1, … up to its number of classes. Give both those labels."
                 )
 
 

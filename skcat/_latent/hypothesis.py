@@ -1,12 +1,12 @@
-"""A hypothesis about the observed table that is stated for a larger one, as a network of factors.
+"""A hypothesis about the observed table, stated for the augmented table as a network of factors.
 
-The larger table has the observed variables, then the latent ones, which are always missing, and
+The augmented table has the observed variables, then the latent ones, which are always missing, and
 then the indicators of missingness, which never are. An indicator is 1 where its variable has a gap.
 """
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any, cast
@@ -23,7 +23,15 @@ from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
 from skcat._hypothesis.engine import Engine
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy, LoglinearComponent
-from skcat._latent.factors import SMALLER_MODEL, Factor, FixedFactor, FreeFactor, LoglinearFactor
+from skcat._inference.statement import Statement
+from skcat._latent.factors import (
+    SMALLER_MODEL,
+    Factor,
+    FixedFactor,
+    FreeFactor,
+    LoglinearFactor,
+    log_where_positive,
+)
 from skcat._latent.network import Network
 from skcat._limits import LISTED_CELLS, MATRIX_ENTRIES
 from skcat._typing import Array, Axes
@@ -41,6 +49,8 @@ class LatentHypothesis(Hypothesis):
     # If the latent variables are the states of a Markov chain: the scores of each item's answers.
     # The items' factors then come last in `factors`, but for the mechanism of missingness.
     answer_scores: tuple[Array, ...] = ()
+    # Whether the last stratum variable numbers the covariate patterns.
+    has_covariates: bool = False
     # Whether a theorem says that the data identify all the parameters.
     is_identified: bool = False
     # A special case whose fit is the first start, so that this one fits at least as well.
@@ -59,7 +69,7 @@ class LatentHypothesis(Hypothesis):
         if stated.needs_totals:
             # Dividing by the totals would change such a model, so it becomes a constraint.
             stated = replace(stated, joint=None, blocks=(stated.joint_as_block(), *stated.blocks))
-        own = {field.name: getattr(observed, field.name) for field in fields(Hypothesis)}
+        own = {each.name: getattr(observed, each.name) for each in fields(Hypothesis)}
         own["engine"] = engine
         factors = joint_factors(stated) if factors is None else factors
         return cls(**own, stated=stated, factors=factors, **details)
@@ -89,7 +99,7 @@ class LatentHypothesis(Hypothesis):
         return bool(self.marked)
 
     def saturated(self) -> Hypothesis:
-        own = {field.name: getattr(self, field.name) for field in fields(Hypothesis)}
+        own = {each.name: getattr(self, each.name) for each in fields(Hypothesis)}
         return Hypothesis(**own).saturated()
 
     @property
@@ -129,7 +139,7 @@ class LatentHypothesis(Hypothesis):
         observed = {tuple(sorted(a for a in term if a < len(self.shape))) for term in terms}
         return tuple(sorted(observed - {()}))
 
-    # As a hypothesis about the larger table
+    # As a hypothesis about the augmented table
 
     @property
     def latent_axes(self) -> Axes:
@@ -183,15 +193,34 @@ class LatentHypothesis(Hypothesis):
         return SummedOut(self.shape, product=product, marked=self.marked)
 
     def widen(self, codes: Array) -> Array:
-        """Observed rows as rows of the larger table."""
+        """Observed rows as rows of the augmented table."""
         return widened(codes, len(self.network.shape), self.marked)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LatentStatement(Statement):
+    """A `LatentHypothesis` with the labels that report it."""
+
+    hypothesis: LatentHypothesis
+    latent_names: tuple[Hashable, ...] = ()
+    # Whether the parameters are those of the factors, and not those of the stated hypothesis.
+    reports_factors: bool = False
+    # The user's scores for latent variables, which the observed table has no place for.
+    latent_scores: Mapping = field(default_factory=dict)
+    # For a Markov chain: the waves' labels, and whether each move has its own transitions.
+    waves: tuple[Hashable, ...] = ()
+    moves_by_wave: bool = False
+    # The items' names, if each wave was said to have several.
+    items: tuple[Hashable, ...] = ()
+    # The strata, if each has its own probabilities of the answers.
+    groups: Axes = ()
 
 
 def strata_factor(strata: Strata, totals: Array) -> Factor:
     """The strata's shares, which the design fixed."""
     shares = np.zeros(count_cells(strata.shape, strata.axes))
     shares[strata.keys] = totals / totals.sum()
-    logs = np.log(np.where(shares > 0, shares, 1.0))
+    logs = log_where_positive(shares)
     return FixedFactor.on(strata.shape, (strata.axes,), 0, offset=logs, allowed=shares > 0)
 
 

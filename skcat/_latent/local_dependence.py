@@ -12,7 +12,7 @@ from scipy import sparse
 
 from skcat._cells.counts import cell_keys, count_cells
 from skcat._inference.fit import Fit
-from skcat._latent.statement import plain_asymptotics
+from skcat._latent.augmented import plain_asymptotics
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import compact, dense, divide
 from skcat._progress import report_progress, watched

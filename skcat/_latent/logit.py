@@ -5,15 +5,18 @@ grows with the rows of the data, and not with the table of the covariates. The M
 of Newton's method (Bandeen-Roche, Miglioretti, Zeger and Rathouz 1997).
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, compress, permutations
 
 import numpy as np
 from scipy import sparse
 
-from skcat._latent.factors import Factor
+from skcat._cells.strata import Strata
+from skcat._latent.factors import Factor, FreeFactor, ParameterLabel, log_where_positive
 from skcat._numerics.linear_algebra import dense, divide, row_batches, times
+from skcat._table import TableData
 from skcat._typing import Array, Sparse
 
 # One M-step changes the logits by at most this, as a root mean square over the individuals.
@@ -34,7 +37,7 @@ _LARGEST_LOGIT = 250.0
 class LogitFactor(Factor):
     """A class given the covariate pattern, and perhaps given the class before it.
 
-    `matrix` is the design, with independent columns, and `totals` has each pattern's individuals.
+    `matrix` is the design, with independent `columns`, and `totals` has each pattern's size.
     Each earlier class, or *origin*, has coefficients of its own. Arrays of the cells have the shape
     (pattern, origin, class, start), with one origin if there is no earlier class.
 
@@ -42,6 +45,7 @@ class LogitFactor(Factor):
     """
 
     matrix: Array
+    columns: tuple[ParameterLabel, ...]
     totals: Array
 
     @property
@@ -56,7 +60,7 @@ class LogitFactor(Factor):
     def has_boundary(self) -> bool:
         return False
 
-    def by_pattern(self, values: Array) -> Array:
+    def _by_pattern(self, values: Array) -> Array:
         """The cells' values, with axes for the pattern, the origin and the class."""
         return values.reshape(len(self.matrix), self.n_origins, self.n_classes, *values.shape[1:])
 
@@ -84,7 +88,7 @@ class LogitFactor(Factor):
         return self.n_origins * (self.n_classes - 1) * self.matrix.shape[1]
 
     def nearest(self, logs: Array) -> Array:
-        fitted = np.tensordot(self._basis.T * self._shares, self.by_pattern(logs), axes=1)
+        fitted = np.tensordot(self._basis.T * self._shares, self._by_pattern(logs), axes=1)
         return self.from_logs((fitted[:, :, 1:] - fitted[:, :, :1]).reshape(-1, logs.shape[1]))
 
     def from_logs(self, logs: Array) -> Array:
@@ -104,8 +108,8 @@ class LogitFactor(Factor):
     def m_step(self, unknowns: Array, probabilities: Array, counts: Array) -> Array:
         if not self.n_unknowns:
             return unknowns
-        probabilities = self.by_pattern(probabilities)
-        counts = self.by_pattern(counts)
+        probabilities = self._by_pattern(probabilities)
+        counts = self._by_pattern(counts)
         # Class 0 is the reference, so its expected counts are not needed.
         expected = probabilities[:, :, 1:] * np.einsum("gfks->gfs", counts)[:, :, None]
         score = np.tensordot(self._basis.T, counts, axes=1)[:, :, 1:]
@@ -150,48 +154,73 @@ class LogitFactor(Factor):
 
     # Coefficients, as they are reported
 
-    def contrasts(self) -> list[tuple[int, int]]:
-        """Each origin with each class but the reference: class 0, or in a move the origin."""
-        origins = range(self.n_origins)
-        return [(origin, to) for origin in origins for to in range(self.n_classes) if to != origin]
+    @property
+    def _contrasts(self) -> list[tuple[int, int]]:
+        return contrasts(self.n_classes)[: self.n_origins * (self.n_classes - 1)]
 
-    def coefficients(self, logs: Array | Sparse, probabilities: Array) -> Array:
+    def parameter_labels(self, data: TableData, strata: Strata) -> Iterator[ParameterLabel]:
+        names = self.variable_names(data)[1:]
+        for contrast in self._contrasts:
+            classes = zip(names, contrast[-len(names) :], strict=True)
+            prefix = ":".join(f"{name}[{number}]" for name, number in classes)
+            for column in self.columns:
+                yield ParameterLabel(f"{prefix}:{column.name}", ":".join([*names, column.term]))
+
+    def parameters(self, probabilities: Array, strata: Strata) -> tuple[Array, Array]:
+        values = self._coefficients(log_where_positive(probabilities), probabilities)
+        return values.ravel(), self._is_infinite(probabilities).ravel()
+
+    def parameter_gradient(
+        self, probabilities: Array, strata: Strata, log_gradient: Array | Sparse
+    ) -> Array:
+        return self._coefficients(log_gradient, probabilities).reshape(-1, log_gradient.shape[1])
+
+    def separating_terms(self, probabilities: Array) -> set[str]:
+        is_involved = self._is_infinite(probabilities).any(axis=0)
+        return {column.term for column in compress(self.columns, is_involved)}
+
+    def _coefficients(self, logs: Array | Sparse, probabilities: Array) -> Array:
         """The coefficients (contrast, column, …) from the cells' log probabilities.
 
         The map is linear, so it also takes their derivatives to those of the coefficients.
         """
-        cells = self.by_pattern(np.arange(len(probabilities)))
+        cells = self._by_pattern(np.arange(len(probabilities)))
         # A probability that was bounded away from zero no longer shows its logit.
-        is_exact = self.by_pattern(probabilities).min(axis=2) > np.exp(-2 * _LARGEST_LOGIT + 10)
-        found = np.zeros((len(self.contrasts()), self.matrix.shape[1], *logs.shape[1:]))
-        for number, (origin, to) in enumerate(self.contrasts()):
+        is_exact = self._by_pattern(probabilities).min(axis=2) > np.exp(-2 * _LARGEST_LOGIT + 10)
+        found = np.zeros((len(self._contrasts), self.matrix.shape[1], *logs.shape[1:]))
+        for number, (origin, to) in enumerate(self._contrasts):
             own = cells[is_exact[:, origin], origin]
             solver = self._to_coefficients @ np.linalg.pinv(self._basis[is_exact[:, origin]])
             found[number] = dense(solver @ (logs[own[:, to]] - logs[own[:, origin]]))
         return found
 
-    def predict(self, probabilities: Array, matrix: Array) -> Array:
-        """The probabilities (row, origin, class) for the rows of another design."""
-        coefficients = self.coefficients(log_where_positive(probabilities), probabilities)
-        logits = np.zeros((len(matrix), self.n_origins, self.n_classes, 1))
-        for (origin, to), own in zip(self.contrasts(), coefficients, strict=True):
-            logits[:, origin, to, 0] = matrix @ own
-        return _softmax(logits, np.inf)[..., 0]
+    def for_new_rows(
+        self, probabilities: Array, shape: Sequence[int], has_covariates: Array, design: Array
+    ) -> tuple[Factor, Array]:
+        """A row that lacks a covariate has the average probabilities."""
+        coefficients = self._coefficients(log_where_positive(probabilities), probabilities)
+        logits = np.zeros((len(design), self.n_origins, self.n_classes, 1))
+        for (origin, to), own in zip(self._contrasts, coefficients, strict=True):
+            logits[:, origin, to, 0] = design @ own
+        average = np.average(self._by_pattern(probabilities), axis=0, weights=self.totals)
+        predicted = np.tile(average, (len(has_covariates), 1, 1))
+        predicted[has_covariates] = _softmax(logits, np.inf)[..., 0]
+        return FreeFactor.on(shape, self.uses, self.n_given), predicted.ravel()
 
-    def is_infinite(self, probabilities: Array) -> Array:
+    def _is_infinite(self, probabilities: Array) -> Array:
         """Marks the coefficients (contrast, column) that diverge because of separation."""
         n_columns = self.matrix.shape[1]
-        marks = np.zeros((len(self.contrasts()), n_columns), dtype=bool)
+        marks = np.zeros((len(self._contrasts), n_columns), dtype=bool)
         if not marks.size:
             return marks
-        fitted = self.by_pattern(probabilities[:, None])
+        fitted = self._by_pattern(probabilities[:, None])
         information = self._information(
             fitted, fitted[:, :, 1:] * self._shares[:, None, None, None]
         )
         values, vectors = np.linalg.eigh(information[:, 0])
         # Coefficients are compared as those of columns of unit length.
         standardised = self._to_coefficients * np.sqrt(self._shares @ self.matrix**2)[:, None]
-        for number, (origin, to) in enumerate(self.contrasts()):
+        for number, (origin, to) in enumerate(self._contrasts):
             flat = vectors[origin][:, values[origin] < _SEPARATED]
             by_class = flat.reshape(self.n_classes - 1, n_columns, flat.shape[1])
             directions = standardised @ np.concatenate([0 * by_class[:1], by_class])
@@ -200,8 +229,12 @@ class LogitFactor(Factor):
         return marks
 
 
-def log_where_positive(probabilities: Array) -> Array:
-    return np.log(np.where(probabilities > 0, probabilities, 1.0))
+def contrasts(n_classes: int) -> list[tuple[int, int]]:
+    """Each origin with each other class, in the order of the coefficients.
+
+    With no earlier class the only origin is 0. So the reference is always the origin.
+    """
+    return list(permutations(range(n_classes), 2))
 
 
 def _softmax(logits: Array, bound: float) -> Array:

@@ -1,6 +1,5 @@
 """Change in a latent state, which each wave of a panel measures with error."""
 
-import math
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -12,16 +11,10 @@ import numpy as np
 from skcat._checks import check_choice, check_count, is_collection
 from skcat._estimators.study import Study
 from skcat._inference.statement import Statement
-from skcat._latent.estimator import CovariatePredictor
+from skcat._latent.augmented import study_with_latent
+from skcat._latent.estimator import CovariatePredictor, refuse_zeros, state_factors
 from skcat._latent.factors import Factor, FreeFactor
-from skcat._latent.stating import (
-    given_covariates,
-    in_each_stratum,
-    n_seen,
-    refuse_zeros,
-    state_factors,
-    study_with_latent,
-)
+from skcat._latent.identification import is_chain_identified
 from skcat._table import TableData, variable_scores
 from skcat._table.data import Occasions
 from skcat._table.labels import show
@@ -140,43 +133,40 @@ class LatentMarkovModel(CovariatePredictor):
                 "LatentMarkovModel needs two or more waves, and X has 1 feature(s) or wave outside "
                 "the strata."
             )
-        larger = study_with_latent(study, {f"{self.name}_{wave}": size for wave in panel.labels})
+        augmented = study_with_latent(study, {f"{self.name}_{wave}": size for wave in panel.labels})
         description = (
             f"A latent class, of {size}, follows a Markov chain with {self.transitions} "
-            f"transitions, and every wave measures it alike.{given_covariates(study)}"
+            "transitions, and every wave measures it alike."
         )
         ordered = _as_ordered(study.data)
         statement = state_factors(
             study,
-            larger,
-            self._named_factors(larger, panel),
+            augmented,
+            self._factors(augmented, panel),
             description,
             answer_scores=tuple(variable_scores(ordered, a, study.scores) for a in panel.waves[0]),
-            is_identified=_is_identified(study, panel, size),
+            is_identified=is_chain_identified(study, panel.waves, size),
         )
         by_wave = self.transitions == "free"
         return replace(statement, waves=panel.labels, moves_by_wave=by_wave, items=panel.items)
 
-    def _named_factors(self, larger: Study, panel: _Panel) -> list[tuple[Factor, list]]:
-        """The first class, the moves and the items, each with the words for its variables."""
-        data = larger.data
+    def _factors(self, augmented: Study, panel: _Panel) -> list[Factor]:
+        """Those of the first class, of the moves and of the items."""
+        data = augmented.data
         states = range(len(data.names) - len(panel.waves), len(data.names))
-        first = (*larger.strata.axes, states[0])
-        named: list[tuple[Factor, list]]
-        named = [(self._class_factor(larger, (first,)), [*map(larger.name, first)])]
-        steps = tuple(pairwise(states))
+        factors = [self._class_factor(augmented, ((*augmented.strata.axes, states[0]),))]
         staying = 1 + _STAYING * self.n_classes * np.eye(self.n_classes).ravel()
-        move = self._class_factor(larger, steps)
+        move = self._class_factor(augmented, tuple(pairwise(states)))
         move = replace(move, start_weights=np.resize(staying, move.contexts.size))
         if self.transitions == "free":
-            named += [(replace(move, uses=(u,)), [*map(larger.name, u[-2:])]) for u in move.uses]
+            factors += [replace(move, uses=(axes,)) for axes in move.uses]
         else:
-            named.append((move, ["from", "to"]))
+            factors.append(replace(move, aliases=("from", "to")))
         response = data.occasions.response if data.occasions else "answer"
         for item, axes in zip(panel.items or [response], panel.by_item, strict=True):
             uses = tuple(zip(states, axes, strict=True))
-            named.append((FreeFactor.on(data.shape, uses, 1), [self.name, item]))
-        return named
+            factors.append(FreeFactor.on(data.shape, uses, 1, aliases=(self.name, item)))
+        return factors
 
 
 def _long_panel(data: TableData, occasions: Occasions, answers: list[int]) -> _Panel:
@@ -255,18 +245,3 @@ def _check_order_of_items(data: TableData, panel: _Panel) -> None:
 def _as_ordered(data: TableData) -> TableData:
     """The scores only number the classes, so an order that is a guess needs no warning."""
     return replace(data, ordered=(True,) * len(data.names))
-
-
-def _is_identified(study: Study, panel: _Panel, n_classes: int) -> bool:
-    """Whether three successive waves identify the probabilities of the answers
-    (Allman, Matias and Rhodes 2009), and with them each pair of waves its transitions."""
-    codes = study.data.codes
-    n_answers = math.prod(n_seen(codes, [(a,) for a in axes]) for axes in panel.by_item)
-    has_wave = np.array([(codes[:, list(wave)] >= 0).all(axis=1) for wave in panel.waves])
-    has_pair = has_wave[:-1] & has_wave[1:]
-    return bool(
-        n_classes <= n_answers
-        and (has_pair[:-1] & has_pair[1:]).any()
-        and has_pair.any(axis=1).all()
-        and in_each_stratum(study, has_wave[0])
-    )

@@ -9,10 +9,9 @@ import numpy as np
 from skcat._checks import is_collection
 from skcat._estimators.study import Study
 from skcat._inference.statement import Statement
+from skcat._latent.augmented import require_likelihood, require_linear, with_latent_variables
 from skcat._latent.engine import LatentEngine
-from skcat._latent.hypothesis import LatentHypothesis
-from skcat._latent.statement import LatentStatement, with_latent_variables
-from skcat._latent.stating import require_likelihood, require_linear
+from skcat._latent.hypothesis import LatentHypothesis, LatentStatement
 from skcat._table import TableData
 from skcat._typing import Axes
 from skcat.measures._margins import find_axes
@@ -54,7 +53,9 @@ def with_missingness(statement: Statement, study: Study, missingness: Any) -> St
     )
 
 
-def _read_causes(observed: TableData, larger: TableData, missingness: Mapping) -> dict[int, Axes]:
+def _read_causes(
+    observed: TableData, augmented: TableData, missingness: Mapping
+) -> dict[int, Axes]:
     """For each variable with gaps, those on which they depend. One with none needs no model."""
     named: dict[int, Axes] = {}
     for variable, causes in missingness.items():
@@ -64,6 +65,6 @@ def _read_causes(observed: TableData, larger: TableData, missingness: Mapping) -
                 f"missingness must have each variable as a key of its own: {variable!r}."
             )
         is_empty = causes is None or (is_collection(causes) and not len(causes))
-        named[axis] = () if is_empty else find_axes(larger, causes, f"missingness[{variable!r}]")
+        named[axis] = () if is_empty else find_axes(augmented, causes, f"missingness[{variable!r}]")
     has_gaps = (observed.codes < 0).any(axis=0)
     return {axis: named.get(axis, ()) for axis in np.flatnonzero(has_gaps).tolist()}

@@ -72,7 +72,7 @@ class Network:
     def parts(self) -> list[Part]:
         parts = []
         start = 0
-        for is_free, run in groupby(self.factors, lambda each: isinstance(each, FreeFactor)):
+        for is_free, run in groupby(self.factors, lambda each: type(each) is FreeFactor):
             for factor in [FreeFactor.joined(list(run))] if is_free else run:
                 parts.append(Part(factor, slice(start, start + factor.contexts.size)))
                 start += factor.contexts.size

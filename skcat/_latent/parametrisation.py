@@ -13,7 +13,7 @@ from skcat._hypothesis.compiled.constraints import Constraints
 from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._latent.e_steps import EStep, e_step_for
 from skcat._latent.e_steps.mixture import weighted_squares
-from skcat._latent.factors import SMALLER_MODEL
+from skcat._latent.factors import SMALLER_MODEL, log_where_positive
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.linear_algebra import (
@@ -74,7 +74,7 @@ class NetworkParametrisation:
         """The θ whose log probabilities are nearest to those of `table`, where it has most mass."""
         contexts = self.network.contexts
         probabilities = contexts.normalised(table * self.support)
-        logs = np.log(np.where(probabilities > 0, probabilities, 1.0)) - self.network.offset
+        logs = log_where_positive(probabilities) - self.network.offset
         weights = contexts.normalised(np.maximum(probabilities, _LEAST_WEIGHT) * self.support)
         centred = contexts.centred(self.design, weights)
         return solve_definite(weighted_squares(centred, weights), centred.T @ (weights * logs))

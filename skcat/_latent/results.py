@@ -12,19 +12,20 @@ from scipy import special
 from skcat._inference.fit import Fit
 from skcat._inference.reference import ChiSquareTest
 from skcat._latent import diagnostics, summary
+from skcat._latent.augmented import augmented_fit, plain_asymptotics
 from skcat._latent.classification import relative_entropy
 from skcat._latent.covariates import patterns_of
 from skcat._latent.curves import ClassCurves
 from skcat._latent.frames import ClassFrames, FrameLayout
-from skcat._latent.labels import relabelled
+from skcat._latent.hypothesis import LatentStatement
+from skcat._latent.label_switching import relabelled
 from skcat._latent.local_dependence import bivariate_residuals, cost_of_residuals
 from skcat._latent.nested import compare_covariates
-from skcat._latent.statement import LatentStatement, larger_fit, plain_asymptotics
 from skcat._limits import LimitError
 from skcat._results.diagnostics import Diagnostic
 from skcat._results.fit_statistics import fit_of
 from skcat._results.measuring import Measurement, choose_spec
-from skcat._results.plot_data import PlotData
+from skcat._results.plot_data import FEW_PLACES, PlotData
 from skcat._results.results import Results
 from skcat._results.summary import sections
 from skcat._results.summary.draft import Draft, Parts, Priority, insert_before, write_parameters
@@ -105,12 +106,12 @@ class IncompleteResults(Results):
         fit = self._fit
         is_default = margins is None or (isinstance(margins, str) and margins == "pairs")
         is_observed = is_default and not (margins is None and fit.statement.measures)
-        return choose_spec(fit if is_observed else larger_fit(fit), measure, margins)
+        return choose_spec(fit if is_observed else augmented_fit(fit), measure, margins)
 
     def _measurement(self, spec: MeasureSpec) -> Measurement:
         fit = self._fit
         if any(axis >= len(fit.data.names) for axes in spec.margins for axis in axes):
-            return _LatentMeasurement(larger_fit(fit), spec)
+            return _LatentMeasurement(augmented_fit(fit), spec)
         return (
             _ModelMeasurement(fit, spec) if fit.hypothesis.explains_gaps else Measurement(fit, spec)
         )
@@ -250,6 +251,12 @@ class LatentResults(IncompleteResults):
             return super()._plot_data(measure, margins, x, by, alpha)
         if measure is not None or margins is not None:
             drawn = super()._plot_data(measure, margins, x, by, alpha)
+            if sum(len(each.labels) > FEW_PLACES for each in drawn.dimensions[:-2]) > 1:
+                raise ValueError(
+                    "The items cannot be drawn along several continuous covariates at once. "
+                    "plot_margins(results) draws the classes' shares along one, and plot_classes "
+                    "their answers."
+                )
             # A pattern has about one individual, whose answers are no observed share.
             frame = drawn.frame.drop(columns="observed", errors="ignore")
             return drawn._replace(frame=frame, bands=True)
@@ -322,11 +329,15 @@ class LatentResults(IncompleteResults):
             summary.by_class(draft, "Transitions between classes", "to", {"": self.transitions})
 
     def _write_parameters(self, draft: Draft) -> None:
-        """The table of classes has shown parameters that are its own probabilities."""
-        if draft.full or not cast(LatentStatement, self._fit.statement).conditionals:
+        """The table of classes has shown the parameters that are probabilities."""
+        statement = cast(LatentStatement, self._fit.statement)
+        if draft.full or not statement.reports_factors:
             super()._write_parameters(draft)
-        elif patterns_of(self._fit.data) is not None:
-            frame = self.summary_frame(draft.alpha)
-            n_logits = sum(map(len, self._frames.coefficients(frame)))
-            title = "Logits of each class against class 0" + ", and of moves" * self._is_chain
-            write_parameters(draft, title, frame[:n_logits], self._reference)
+            return
+        labels = self._reported.labels
+        others = [name not in labels.probabilities for name in labels.names]
+        if any(others):
+            title = "Parameters"
+            if statement.hypothesis.has_covariates:
+                title = "Logits of each class against class 0" + ", and of moves" * self._is_chain
+            write_parameters(draft, title, self.summary_frame(draft.alpha)[others], self._reference)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from skcat._inference.fit import Fit
+from skcat._latent.augmented import plain_asymptotics
 from skcat._latent.covariates import patterns_of
 from skcat._latent.dimension import LISTED_ROWS
-from skcat._latent.statement import plain_asymptotics
 from skcat._results.diagnostics import listing
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.summary.draft import Draft, Parts, Priority

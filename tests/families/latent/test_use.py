@@ -59,7 +59,7 @@ def test_a_fit_that_is_cut_short_says_so():
 
 
 def test_the_boundary_is_marked():
-    with pytest.warns(BoundaryWarning, match=r"5 chances at 0: P\(A=1 \| class=0\)"):
+    with pytest.warns(BoundaryWarning, match=r"5 probabilities at 0: P\(A=1 \| class=0\)"):
         results = fit(2, load_carcinoma())
     assert "size 0.501 (0.046) 0.499 (0.046) A = 2 1.000* 0.117 (0.043)" in words(results)
 
