@@ -105,7 +105,8 @@ def active_set_subproblem(
 
     rows = multipliers > 0
     is_wrong = np.ones(len(rows), dtype=bool)
-    if multipliers.any():
+    is_inside = bool(((violation > 0) | ~one_sided).all())
+    if multipliers.any() or is_inside:
         subproblem = with_active(rows)
         is_wrong = wrong_batches(subproblem, rows)
         if not is_wrong.any():
