@@ -43,7 +43,7 @@ class UnitScores(NamedTuple):
     def by_unit(self, n_params: int) -> Array | Sparse:
         """The scores of all the parameters, a row for each unit."""
         if self.places is None:
-            return self.values.T
+            return np.ascontiguousarray(self.values.T)
         units = np.broadcast_to(np.arange(len(self.units)), self.places.shape)
         entries = self.values.ravel(), (units.ravel(), self.places.ravel())
         return sparse.csr_array(entries, (len(self.units), n_params))

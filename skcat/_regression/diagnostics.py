@@ -216,9 +216,10 @@ def _few_clusters(fit: RegressionFit) -> Iterator[Diagnostic]:
     copies = np.ones(len(weights), dtype=np.intp)
     if isinstance(fit.variance, ClusterSample):
         stage = fit.variance.first_stage
-        members = stage.totals > 0
+        members = stage.totals.tocsc() > 0
         copies = stage.copies
-    members = sparse.csr_array(members * weights**2 / copies[:, None])
+    members = sparse.csc_array(members).astype(float)
+    members.data *= np.repeat(weights**2, np.diff(members.indptr)) / copies[members.indices]
     counts = _effective_clusters(fit, members, copies)
     if counts.min() < min(_FEWEST_CLUSTERS, fit.variance.df / 2):
         yield Diagnostic(
@@ -336,7 +337,8 @@ def _effective_clusters(fit: RegressionFit, members: Sparse, copies: Array) -> A
     counts = np.full(len(model.design.names), np.inf)
     for batch in row_batches(len(checked), matrix.n_rows):
         some = checked[batch]
-        shares = panel.totals(variances * matrix.times(influences[some]) ** 2) @ members.T
+        by_row = matrix.times(influences[some])
+        shares = np.array([members @ panel.totals(variances * each**2) for each in by_row])
         counts[model.kept[some]] = shares.sum(axis=1) ** 2 / (shares**2 @ (1 / copies) + TINY)
     counts[[not term.factors or term.has_curve for term in model.design.terms]] = np.inf
     return np.where(fit.is_unbounded, np.inf, counts[model.column_of])

@@ -264,7 +264,7 @@ def _subject_scores(model: PanelModel, rows: RowLikelihood) -> Iterator[UnitScor
         yield UnitScores(
             units=batch.subjects,
             weights=panel.weights[batch.subjects],
-            values=design.by_params(batch.take(gradients)).sum(axis=1),
+            values=design.scores(batch.take(gradients)),
             informations=partial(design.informations, batch.take(by_eta)),
             places=design.places,
         )

@@ -53,6 +53,11 @@ class BatchDesign(NamedTuple):
         shared = np.expand_dims(self.shared, between) * derivatives.sum(axis=0)
         return np.concatenate([own.reshape(-1, *derivatives.shape[1:]), shared])
 
+    def scores(self, by_eta: Array) -> Array:
+        """Each member's derivatives (parameters, members), from (components, answers, members)."""
+        own = np.einsum("ctm,ktm->ckm", self.own, by_eta).reshape(-1, by_eta.shape[-1])
+        return np.concatenate([own, np.einsum("ctm,tm->cm", self.shared, by_eta.sum(axis=0))])
+
     def informations(self, by_eta: Array) -> Array:
         """Each member's matrix of second derivatives by the parameters, from those by η.
 

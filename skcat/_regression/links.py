@@ -86,9 +86,10 @@ class LogitLink(ProbabilityLink):
 
     def bernoulli(self, eta: Array, is_event: Array) -> RowLikelihood:
         signs = 2.0 * is_event - 1
-        own, other = self.tails(signs * eta)
+        logits = signs * eta
+        own, other = self.tails(logits)
         # Far in the tail, where the probability underflows, its log is the logit itself.
-        logs = np.minimum(np.log(np.maximum(own, LEAST_PROBABILITY)), signs * eta)
+        logs = np.minimum(np.log(np.maximum(own, LEAST_PROBABILITY)), logits)
         return RowLikelihood(logs, signs * other, own * other)
 
 

@@ -90,7 +90,7 @@ class Panel:
         orders = []
         owners = []
         n_rows = n_subjects = 0
-        for size in np.unique(sizes).tolist():
+        for size in np.flatnonzero(np.bincount(sizes)).tolist():
             first = starts[sizes == size]
             orders.append(in_time[first + np.arange(size)[:, None]].ravel())
             owners.append(np.tile(n_subjects + np.arange(len(first)), size))

@@ -64,10 +64,11 @@ class SurveyVariance(Variance):
         )
         if (np.diff(order := np.concatenate(units)) < 0).any():
             means = means[np.argsort(order)]
-        return bread @ self._root_of_scores().covariance(means) @ bread
+        return bread @ self._covariance_of_scores(means) @ bread
 
-    def _root_of_scores(self) -> SignedRoot:
-        return self.root_of_shares()
+    def _covariance_of_scores(self, scores: Array | Sparse) -> Array:
+        """That of the weighted total of the units' `scores`, which have a row each."""
+        return self.root_of_shares().covariance(scores)
 
     @abstractmethod
     def describe(self) -> str:
@@ -84,9 +85,9 @@ class ClusterSample(SurveyVariance):
     def clustered(self, task: str) -> Self:
         return self
 
-    def _root_of_scores(self) -> SignedRoot:
+    def _covariance_of_scores(self, scores: Array | Sparse) -> Array:
         """Scores sum to zero, so fixing the sum of the weights would change nothing."""
-        return self.root_of_totals()
+        return self.root_of_totals().covariance(scores)
 
     @property
     @abstractmethod
@@ -151,6 +152,11 @@ class Clusters(ClusterSample):
 
     def regrouped(self, groups: Sparse) -> Self:
         return replace(self, totals=sparse.csr_array(self.totals @ groups))
+
+    def _covariance_of_scores(self, scores: Array | Sparse) -> Array:
+        """The scores are summed within clusters first, which reads them only once."""
+        each_alone = replace(self, totals=sparse.eye_array(len(self.stratum), format="csr"))
+        return each_alone.root_of_totals().covariance(self.totals.tocsc() @ scores)
 
     def root_of_totals(self) -> SignedRoot:
         """Σ (1 − m/M) m/(m − 1) Σ (z − z̄)², over the totals z of a stratum's m of M clusters."""
