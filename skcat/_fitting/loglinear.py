@@ -18,8 +18,8 @@ from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._hypothesis.loglinear.structure import Hierarchy, LoglinearComponent
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.ipf import TargetMargin, rake
-from skcat._numerics.line_search import ROUNDING
-from skcat._numerics.linear_algebra import definite_solver, divide
+from skcat._numerics.line_search import ROUNDING, halvings
+from skcat._numerics.linear_algebra import divide
 from skcat._numerics.settings import LOG_RANGE, Settings
 from skcat._typing import Array
 
@@ -29,8 +29,6 @@ _GAIN_LEFT = 1e-3
 _GAIN_FLOOR = 1e-22
 # A step that gains less than this share of the least count leaves the information as it was.
 _SAME_INFORMATION = 1e-6
-# A step that still lowers the likelihood after this many halvings is below a float's precision.
-_HALVINGS = 60
 
 
 class ComponentFit(NamedTuple):
@@ -138,19 +136,18 @@ def newton(
     gain_left = np.inf
     for iteration in range(1, settings.max_iter + 1):
         if gain_left > _SAME_INFORMATION * least:
-            solve = definite_solver(design.profile_information(fitted))
+            solve = design.solver(fitted)
         score = design.totals(counts - fitted)
         step = solve(score)
         gain_left = abs(float(score @ step))
         settings.report("newton", iteration, gain_left)
-        for _ in range(_HALVINGS):
-            trial, trial_likelihood = evaluate(params + step)
+        for shortened in halvings(step):
+            trial, trial_likelihood = evaluate(params + shortened)
             if trial_likelihood >= likelihood - ROUNDING * abs(likelihood):
                 break
-            step = step / 2
         else:
             break
-        params = params + step
+        params = params + shortened
         fitted = trial
         likelihood = trial_likelihood
         if gain_left <= enough:

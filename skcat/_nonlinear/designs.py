@@ -4,14 +4,16 @@ When most parameters belong to one layer of the table, the information is block 
 border. Block elimination (Golub and Van Loan 2013) then takes time linear in the layers.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
-from skcat._numerics.linear_algebra import dense, divide, padded_places
+from skcat._hypothesis.loglinear.designs import Basis, Design, MatrixDesign
+from skcat._numerics.linear_algebra import block_diagonal, dense, divide, padded_places, times
 from skcat._typing import Array, Sparse
 
 # With columns of length one, a smaller Cholesky pivot marks a dependent column ...
@@ -41,6 +43,47 @@ class JacobianDesign(MatrixDesign):
         """F with F Fᵀ a generalised inverse of the information."""
         return self.root(self.gram(np.ones(self.matrix.shape[0]) if weights is None else weights))
 
+    def _reduce(self, support: Array, gram: Array, norms: Array) -> Basis:
+        """Select columns and never mix them, so that each parameter keeps its meaning."""
+        return Design._reduce(self, support, gram, norms)
+
+
+class _BlockRoot(NamedTuple):
+    """The root F = [[B, −B E S], [0, S]] of a bordered matrix, with B block diagonal.
+
+    The `blocks` B are padded with zeros to one width, and `place` is each parameter's row in F.
+    """
+
+    blocks: Array
+    explained: Array
+    of_shared: Array
+    place: Array
+
+    @property
+    def independent(self) -> Array:
+        """Marks the parameters whose rows are not zero."""
+        return np.append(self.blocks.any(axis=2), self.of_shared.any(axis=1))[self.place]
+
+    def solve(self, right: Array) -> Array:
+        """F Fᵀ `right`."""
+        padded = np.zeros(sum(self.explained.shape))
+        padded[self.place] = right
+        local, shared = np.split(padded, [len(self.explained)])
+        local = times(self.blocks.mT, local.reshape(self.blocks.shape[:2])).ravel()
+        shared = self.of_shared @ (self.of_shared.T @ (shared - self.explained.T @ local))
+        local = (local - self.explained @ shared).reshape(self.blocks.shape[:2])
+        return np.append(times(self.blocks, local), shared)[self.place]
+
+    def matrix(self) -> Sparse:
+        """F, less its empty columns."""
+        n_slots, n_shared = self.explained.shape
+        is_used = self.blocks.any(axis=1).ravel()
+        blocks = sparse.csr_array(block_diagonal(self.blocks))[:, is_used]
+        coupling = self.blocks @ self.explained.reshape(*self.blocks.shape[:2], n_shared)
+        border = sparse.csr_array(-coupling.reshape(n_slots, n_shared) @ self.of_shared)
+        corner = sparse.csr_array(self.of_shared)
+        return sparse.block_array([[blocks, border], [None, corner]], format="csr")[self.place]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LayeredDesign(JacobianDesign):
@@ -61,7 +104,10 @@ class LayeredDesign(JacobianDesign):
     def gram(self, weights: Array) -> Sparse:
         return self.sparse_information(weights)
 
-    def root(self, gram: Sparse, only: Array | None = None) -> Sparse:
+    def root(self, gram: Sparse) -> Sparse:
+        return self._eliminate(gram).matrix()
+
+    def _eliminate(self, gram: Sparse, only: Array | None = None) -> _BlockRoot:
         """Each layer's block is factored alone, and then the Schur complement of the border.
 
         With a mask, `only` those parameters are taken.
@@ -78,59 +124,63 @@ class LayeredDesign(JacobianDesign):
         place[shared] = n_slots + np.arange(len(shared))
 
         entries = gram.tocoo()
-        values = (
-            entries.data if only is None else entries.data * (only[entries.row] & only[entries.col])
-        )
+        values = entries.data
+        if only is not None:
+            values = values * (only[entries.row] & only[entries.col])
         rows = place[entries.row]
         columns = place[entries.col]
         in_border = columns >= n_slots
         in_blocks = ~in_border & (rows < n_slots)
-        blocks = np.zeros((n_layers, width, width))
-        blocks.reshape(n_slots, width)[rows[in_blocks], columns[in_blocks] % width] = values[
-            in_blocks
-        ]
+        blocks = np.zeros((n_slots, width))
+        blocks[rows[in_blocks], columns[in_blocks] % width] = values[in_blocks]
         border = np.zeros((n_slots + len(shared), len(shared)))
         border[rows[in_border], columns[in_border] - n_slots] = values[in_border]
 
-        of_blocks = _block_roots(blocks)
+        of_blocks = _block_roots(blocks.reshape(n_layers, width, width))
         explained = of_blocks.mT @ border[:n_slots].reshape(n_layers, width, len(shared))
+        explained = explained.reshape(n_slots, len(shared))
         corner = border[n_slots:]
-        stacked = explained.reshape(n_slots, len(shared))
-        of_shared = _pivoted_root(corner - stacked.T @ stacked, corner.diagonal())
-        coupling = (of_blocks @ explained).reshape(n_slots, len(shared)) @ of_shared
-        return _bordered(of_blocks, np.vstack([-coupling, of_shared]))[place]
+        of_shared = _pivoted_root(corner - explained.T @ explained, corner.diagonal())
+        return _BlockRoot(of_blocks, explained, of_shared, place)
+
+    def solver(self, weights: Array) -> Callable[[Array], Array]:
+        return self._eliminate(self.gram(weights)).solve
+
+    def covariance_root(self, weights: Array) -> Array | Sparse:
+        root = self.information_root(weights)
+        # A variance too large for the elimination must not pass for zero.
+        return root if root.shape[1] == self.n_params else super().covariance_root(weights)
 
     def restrict(self, support: Array) -> Basis:
         gram = self.gram(support.astype(float))
-        root = self.root(gram)
-        is_kept = _independent_parameters(root)
-        dropped = np.flatnonzero(~is_kept)
+        factors = self._eliminate(gram)
+        dropped = np.flatnonzero(~factors.independent)
         if not len(dropped):
             return Basis(self, None, np.zeros((self.n_params, 0)))
+        root = factors.matrix()
         null = -(root @ (root.T @ dense(gram[:, dropped])))
         norms = np.sqrt(gram.diagonal())
         null[np.abs(null) * norms[:, None] < _NULL_ENTRY * norms[dropped]] = 0.0
         null[dropped, np.arange(len(dropped))] = 1.0
-        kept = np.flatnonzero(is_kept)
+        kept = np.flatnonzero(factors.independent)
         lift = sparse.eye_array(self.n_params, format="csc")[:, kept]
         return Basis(self.select(kept), lift, null / np.abs(null).max(axis=0))
 
     def project(self, weights: Array, values: Array) -> Array:
-        root = self.information_root(weights)
-        return root @ (root.T @ self.totals(weights * values))
+        return self.solver(weights)(self.totals(weights * values))
 
-    def newton_step(self, information: Sparse, curvature: Sparse, score: Array) -> Array:
-        """Newton's step where the Hessian is definite, and elsewhere that of Fisher scoring."""
-        root = self.root(information)
-        of_hessian = self.root(information - curvature, only=_independent_parameters(root))
-        if of_hessian.shape == root.shape:
-            root = of_hessian
-        return root @ (root.T @ score)
+    def newton_step(self, weights: Array, curvature: Array, score: Array) -> Array:
+        """Newton's step where the Hessian is definite, and elsewhere that of Fisher scoring.
 
-
-def _independent_parameters(root: Sparse) -> Array:
-    """Marks the rows of a sparse root that are not empty."""
-    return np.diff(root.indptr) > 0
+        `curvature` is the information less the Hessian, in the last parameters.
+        """
+        information = self.gram(weights)
+        linear = sparse.csr_array((self.n_params - len(curvature),) * 2)
+        hessian = information - sparse.block_diag([linear, sparse.csr_array(curvature)], "csr")
+        fisher = self._eliminate(information)
+        newton = self._eliminate(hessian, only=fisher.independent)
+        is_definite = np.array_equal(newton.independent, fisher.independent)
+        return (newton if is_definite else fisher).solve(score)
 
 
 def _pivoted_root(gram: Array, squared_norms: Array) -> Array:
@@ -158,16 +208,3 @@ def _block_roots(blocks: Array) -> Array:
         root = _pivoted_root(blocks[layer], squared_norms[layer])
         roots[layer, :, : root.shape[1]] = root
     return roots
-
-
-def _bordered(blocks: Array, border: Array) -> Sparse:
-    """The block diagonal matrix of `blocks` less its empty columns, with `border` at its right."""
-    _, width, _ = blocks.shape
-    is_used = blocks.any(axis=1).ravel()
-    n_used = int(is_used.sum())
-    layers, rows, columns = np.nonzero(blocks)
-    border_rows, border_columns = np.nonzero(border)
-    values = np.append(blocks[layers, rows, columns], border[border_rows, border_columns])
-    rows = np.append(layers * width + rows, border_rows)
-    columns = np.append(np.cumsum(is_used)[layers * width + columns] - 1, n_used + border_columns)
-    return sparse.csr_array((values, (rows, columns)), (len(border), n_used + border.shape[1]))

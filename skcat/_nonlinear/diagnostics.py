@@ -4,7 +4,7 @@ Where a term or one of its dimensions is zero, its scores are not identified. Te
 do not follow chi-square (Haberman 1981), and estimates near it are not normal.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -51,7 +51,9 @@ def term_deviances(hypothesis: Hypothesis, table: Distribution) -> list[TermDevi
         data = fully_classified(submodel.margins, counts)
         rank = predictor.on(counts > 0).rank
         for number in range(len(predictor.terms)):
-            best = fit_predictor(predictor.simpler(number), counts > 0, data, _FEW_STARTS)[0]
+            simpler = predictor.simpler(number)
+            settings = _FEW_STARTS if simpler.terms else Settings()
+            best = fit_predictor(simpler, counts > 0, data, settings)[0]
             deviances.append(TermDeviance(2 * best.loss, rank - best.inner.rank))
     return deviances
 
@@ -153,14 +155,16 @@ def weak_terms(fit: Fit, design_effects: pd.Series) -> Iterator[str]:
             )
 
 
-def tied_dimensions(fit: Fit, params: pd.Series, covariance: pd.DataFrame) -> Iterator[str]:
+def tied_dimensions(
+    fit: Fit, params: pd.Series, covariance: Callable[[], pd.DataFrame]
+) -> Iterator[str]:
     """A note for each term with two dimensions of about the same strength."""
     contrast = np.array([1.0, -1.0])
     for term in multiplicative_terms(fit.statement):
         if term.layer is not None:
             continue
         for pair in map(list, pairwise(term.strengths.values())):
-            variance = contrast @ covariance.loc[pair, pair] @ contrast
+            variance = contrast @ covariance().loc[pair, pair] @ contrast
             if (contrast @ params[pair]) ** 2 < _CLEAR_GAP**2 * variance:
                 yield (
                     f"Two dimensions of {term.name} are about equally strong, so chance "

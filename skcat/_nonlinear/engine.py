@@ -65,7 +65,7 @@ def _fit_joint_part(
     whole = hypothesis.whole
     data = Observations.of(whole.space, counts)
     best, *rest = fit_predictor(submodel.predictor, whole.allowed, data, settings)
-    predictors = {0: best.linearised()}
+    predictors = {0: best.linearised(submodel.predictor)}
     return NonlinearSolution(
         hypothesis=linearise(hypothesis, predictors),
         fitted=Distribution.on(whole.space, best.table),

@@ -11,6 +11,7 @@ import numpy as np
 
 from skcat._families.parts.user_matrices import as_numbers
 from skcat._nonlinear.predictor import Entries, NonlinearTerm
+from skcat._numerics.line_search import halvings
 from skcat._typing import Array
 
 _EPSILON = np.finfo(float).eps
@@ -29,7 +30,6 @@ _GENERIC_NOISE = 0.3
 _SLIGHT_NOISE = 0.01
 # Noise is halved until the term is finite, and has moved by less than this multiple of its size.
 _LARGEST_CHANGE = 5.0
-_MOST_HALVINGS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,11 +214,8 @@ class FunctionTerm(NonlinearTerm):
         start = self.function.start
         noise = size * self.function.scales * rng.normal(size=len(start))
         most = _LARGEST_CHANGE * max(np.abs(self._at_start).max(), 1.0)
-        for _ in range(_MOST_HALVINGS):
-            if self.magnitude(start + noise) <= most:
-                return start + noise
-            noise /= 2
-        return start
+        trials = (start + each for each in halvings(noise))
+        return next((trial for trial in trials if self.magnitude(trial) <= most), start)
 
     def start(self, observed: Array, expected: Array, rng: np.random.Generator | None) -> Array:
         if rng is not None:

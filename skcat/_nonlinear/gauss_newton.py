@@ -18,6 +18,7 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._nonlinear.linearised import LinearisedPredictor, linearise
 from skcat._nonlinear.predictor import Response
 from skcat._nonlinear.submodels import Submodel
+from skcat._numerics.line_search import halvings
 from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
@@ -32,8 +33,6 @@ _LEAST_STEP = 1e-7
 # The most that a step is lengthened to make up for slow convergence, and may move a log.
 _LONGEST_STEP = 20.0
 _LARGEST_MOVE = 3.0
-# A step that leaves the predictor's domain is halved, at most this often.
-_MOST_HALVINGS = 40
 
 
 class GaussNewtonResult(NamedTuple):
@@ -74,7 +73,7 @@ def _own_maxima(
     for fit in fits:
         if fit.converged and fit.loss > distinct[-1].loss + _DISTINCT_LOSS:
             distinct.append(fit)
-    return [fit.linearised() for fit in distinct[:_MOST_STARTS]]
+    return [fit.linearised(submodel.predictor) for fit in distinct[:_MOST_STARTS]]
 
 
 def _iterate(
@@ -137,14 +136,11 @@ def _step(linear: LinearisedPredictor, response: Response, length: float) -> Lin
     design = predictor.design_at(linear.params)
     root = design.information_root(response.support.astype(float))
     step = length * (root @ (root.T @ design.totals(_residuals(linear, response))))
-    for _ in range(_MOST_HALVINGS):
-        if np.isfinite(predictor.values(linear.params + step)).all():
-            break
-        step /= 2
-    else:
-        step[:] = 0.0
+    trials = (linear.params + each for each in halvings(step))
+    in_domain = (trial for trial in trials if np.isfinite(predictor.values(trial)).all())
+    params = next(in_domain, linear.params)
     has_same_support = np.array_equal(response.support, linear.response.support)
     inner = linear.inner if has_same_support else predictor.on(response.support)
     # Linear terms are free in every linear fit, so they follow the response and not the step.
-    params = inner.normalised(linear.params + step, response.on_support())
+    params = inner.normalised(params, response.on_support())
     return LinearisedPredictor(predictor, inner, params, response)

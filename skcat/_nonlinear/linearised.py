@@ -13,9 +13,10 @@ from scipy import linalg, sparse
 
 from skcat._fitting.solution import Solution
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
+from skcat._hypothesis.loglinear.designs import Basis
 from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._inference.fit import Fit
+from skcat._inference.parameters.joint import JointParameters
 from skcat._nonlinear.predictor import AdditivePredictor, Response
 from skcat._numerics.linear_algebra import compact, divide, split_space
 from skcat._results.reported import Estimates
@@ -43,15 +44,13 @@ class LinearisedPredictor:
     response: Response
     diverges: bool = False
 
-    def _jacobian_at(self, params: Array) -> tuple[Sparse, Basis]:
+    def _jacobian_at(self, params: Array) -> tuple[Array | Sparse, Basis]:
         """The Jacobian, and a selection of its columns that is a basis on the support."""
-        jacobian = sparse.csr_array(self.predictor.jacobian(params))
-        layers = self.predictor.layers
-        design = MatrixDesign(jacobian) if layers is None else self.predictor.as_design(jacobian)
-        return jacobian, design.restrict(self.response.support)
+        design = self.predictor.design_at(params)
+        return design.matrix, design.restrict(self.response.support)
 
     @cached_property
-    def _at_estimate(self) -> tuple[Sparse, Basis]:
+    def _at_estimate(self) -> tuple[Array | Sparse, Basis]:
         return self._jacobian_at(self.params)
 
     @property
@@ -75,7 +74,7 @@ class LinearisedPredictor:
         return np.where(np.isfinite(offset), offset, 0.0)
 
     @cached_property
-    def design(self) -> Sparse:
+    def design(self) -> Array | Sparse:
         """Columns that are independent on the support, then any that are zero on it."""
         jacobian, basis = self._at_estimate if self.is_regular else self._jacobian_at(self._point)
         outside = ~self.response.support
@@ -86,7 +85,8 @@ class LinearisedPredictor:
         # Their number is known, which keeps rounding from passing for one more.
         largest = linalg.qr(beyond[outside], mode="r", pivoting=True)[1]
         kept = np.sort(largest[: self.predictor.rank - self.inner.rank])
-        return sparse.hstack([basis.design.matrix, sparse.csr_array(beyond[:, kept])], format="csr")
+        columns = map(sparse.csr_array, (basis.design.matrix, beyond[:, kept]))
+        return sparse.hstack(list(columns), format="csr")
 
     @cached_property
     def _constraints(self) -> Array:
@@ -130,13 +130,15 @@ class LinearisedPredictor:
         if not self.is_regular:
             return np.full(shape, np.nan)
         lift = self._at_estimate[1].lift
-        selection = sparse.csc_array(
-            sparse.eye_array(shape[0]) if lift is None else lift, copy=True
-        )
+        selection = sparse.eye_array(shape[0], format="csc") if lift is None else lift.copy()
         selection.resize(shape)
+        selection = compact(selection)
         restoring, _ = self._null_moves
         violations = self._constraints @ selection
-        slopes = selection - sparse.csr_array(restoring) @ sparse.csc_array(violations)
+        if sparse.issparse(selection):
+            restoring = sparse.csr_array(restoring)
+            violations = sparse.csr_array(violations)
+        slopes = selection - restoring @ violations
         # A parameter that a constraint fixes must not vary by rounding.
         return compact(slopes * (abs(slopes) > _CANCELLED))
 
@@ -153,7 +155,10 @@ def linearise(hypothesis: Hypothesis, predictors: dict[int, LinearisedPredictor]
             )
         else:
             blocks[number - 1] = replace(
-                blocks[number - 1], design=linear.design, offset=linear.offset, predictor=None
+                blocks[number - 1],
+                design=sparse.csr_array(linear.design),
+                offset=linear.offset,
+                predictor=None,
             )
     return replace(hypothesis, engine=hypothesis.engine.linear, joint=joint, blocks=tuple(blocks))
 
@@ -173,6 +178,7 @@ class NormalisedParameters:
     """The parameters as the hypothesis states them, from the `linear` ones by the delta method."""
 
     def __init__(self, fit: Fit, linear: Estimates) -> None:
+        self._fit = fit
         self._linear = linear
         joint = fit.hypothesis.joint
         sizes = [0 if joint is None else joint.n_params]
@@ -226,12 +232,20 @@ class NormalisedParameters:
         ]
         return np.concatenate(values) * self._mask
 
+    @property
+    def _mask_of_variances(self) -> Array:
+        return np.where(self._depending_on(self._linear.on_boundary), np.nan, self._mask)
+
     @cached_property
     def matrix(self) -> Array:
-        linear = self._linear.matrix
-        mask = np.where(self._depending_on(np.isnan(linear.diagonal())), np.nan, self._mask)
-        return self._slopes @ (self._slopes @ np.nan_to_num(linear)).T * np.outer(mask, mask)
+        linear = np.nan_to_num(self._linear.matrix)
+        mask = self._mask_of_variances
+        return self._slopes @ (self._slopes @ linear).T * np.outer(mask, mask)
 
-    @property
+    @cached_property
     def variances(self) -> Array:
-        return np.maximum(self.matrix.diagonal(), 0.0)
+        fit = self._fit
+        if fit.hypothesis.blocks or not fit.data.design.is_simple:
+            return np.maximum(self.matrix.diagonal(), 0.0)
+        # With many layers the matrix would take longer than the fit.
+        return JointParameters(fit).variances_of(self._slopes) * self._mask_of_variances

@@ -1,16 +1,16 @@
-"""Fit one predictor of log counts by Newton's method, from several starts.
+"""Fit one predictor by Newton's method, from several starts: to counts, or by least squares.
 
-The likelihood may have several maxima, or be highest at infinity. Where the linear terms alone
-send cells to zero, the estimate is on the boundary, as for a loglinear model. Where the other
+The likelihood of counts may have several maxima, or be highest at infinity. Where the linear terms
+alone send cells to zero, the estimate is on the boundary, as for a loglinear model. Where the other
 parameters must grow without bound, there is no estimate, and the fit *diverges*.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
-from scipy import sparse
 
 from skcat._cells.counts import Counts
 from skcat._cells.margins import Margins
@@ -18,10 +18,11 @@ from skcat._fitting.loglinear import fit_component
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._likelihood.observations import Observations
-from skcat._nonlinear.designs import LayeredDesign
+from skcat._nonlinear.designs import JacobianDesign, LayeredDesign
 from skcat._nonlinear.linearised import LinearisedPredictor
-from skcat._nonlinear.predictor import AdditivePredictor, Response
+from skcat._nonlinear.predictor import AdditivePredictor, Response, smoothed
 from skcat._numerics import sqp
+from skcat._numerics.boundary import typical_count
 from skcat._numerics.linear_algebra import dense, divide
 from skcat._numerics.objective import ConstraintExpansion, Expansion
 from skcat._numerics.restarts import EXTRA_STARTS, multistart
@@ -30,7 +31,6 @@ from skcat._typing import Array
 
 # The fit of the linear terms is only a start, and need not be close.
 _ROUGH = Settings(tol=1e3, max_iter=20)
-_ROUGH_BY_LAYERS = Settings(tol=1e-3, max_iter=20)
 # An empty cell is tending to zero if it has less than this share of the total ...
 _NEGLIGIBLE_SHARE = 1e-9
 # ... and a step of Fisher scoring would still lower its log by this much.
@@ -39,6 +39,10 @@ _STILL_FALLING = 1e-3
 DIVERGENT_MAGNITUDE = 10.0
 # Every so many iterations a start is checked, and set aside if it is diverging.
 _CHECK_EVERY = 25
+# The best such start is followed until the log of some cell is below this ...
+_LOG_OF_VANISHED = -100.0
+# ... and its loss falls from one check to the next by less than this share of a typical count.
+_SETTLED = 5e-3
 # Losses within this share of the total are those of one maximum.
 _TIE = 1e-9
 # A loss below this share of the total is zero, so the point is a minimum whatever its Hessian.
@@ -48,23 +52,22 @@ EXACT_FIT = 1e-12
 class PredictorFit(NamedTuple):
     """Where one start ended. `inner` is the predictor on the support of the fitted `response`."""
 
-    predictor: AdditivePredictor
     inner: AdditivePredictor
     params: Array
     response: Response
     loss: float
     n_iter: int
     converged: bool
-    diverges: bool
+    diverges: bool = False
 
     @property
     def table(self) -> Array:
         return self.response.weights
 
-    def linearised(self) -> LinearisedPredictor:
+    def linearised(self, predictor: AdditivePredictor) -> LinearisedPredictor:
         response = self.response
         params = self.inner.normalised(self.params, response.on_support())
-        return LinearisedPredictor(self.predictor, self.inner, params, response, self.diverges)
+        return LinearisedPredictor(predictor, self.inner, params, response, self.diverges)
 
 
 def fully_classified(space: Margins, counts: Array) -> Observations:
@@ -87,11 +90,38 @@ def fit_predictor(
         settings,
         is_hopeless=always_diverges,
     )
-    best, *rest = best_first(fits, fitter.total)
-    return best_first([fitter.finish(best), *rest], fitter.total)
+    best, *rest = _best_first(fits, fitter.total)
+    return _best_first([fitter.finish(best), *rest], fitter.total)
 
 
-def best_first(fits: list[PredictorFit], total: float) -> list[PredictorFit]:
+def fit_least_squares(
+    predictor: AdditivePredictor, response: Response, settings: Settings
+) -> list[PredictorFit]:
+    """The fit from every start, best first. Its terms must not need counts to start from."""
+    inner = predictor.on(response.support)
+    own = response.on_support()
+    objective = _SquaresObjective(inner, own)
+
+    def fit(number: int, rng: np.random.Generator) -> PredictorFit:
+        of_terms = [
+            term.start(own.values, own.values, rng if number else None) for term in inner.terms
+        ]
+        result = sqp.minimise(objective, inner.with_linear_params(of_terms, own.values), settings)
+        fitted = np.zeros(predictor.n_rows)
+        fitted[response.support] = inner.values(result.params)
+        return PredictorFit(
+            inner,
+            result.params,
+            response._replace(values=fitted),
+            result.loss,
+            result.n_iter,
+            result.converged,
+        )
+
+    return _best_first(multistart(fit, settings.n_init, settings), objective.total)
+
+
+def _best_first(fits: list[PredictorFit], total: float) -> list[PredictorFit]:
     """Among ties the earliest that converged comes first, so that rounding does not decide."""
     least = min(fit.loss for fit in fits) + _TIE * total
     return sorted(fits, key=lambda fit: (max(fit.loss, least), not fit.converged))
@@ -103,6 +133,87 @@ def support_of(predictor: AdditivePredictor, linear: LoglinearComponent, occupie
     for term in predictor.terms:
         support = support & ~term.implied_zeros(occupied)
     return support
+
+
+# The objectives
+
+
+class _Point(NamedTuple):
+    """A loss at `params`. By each row's predictor, its slope is −`residuals` and its curvature
+    `weights`. A change of the predictor, times `log_scale`, is what the optimiser bounds."""
+
+    predictor: AdditivePredictor
+    params: Array
+    loss: float
+    weights: Array
+    residuals: Array
+    log_scale: Array | float
+
+
+def _expand(
+    point: _Point, total: float, missing: Callable[[JacobianDesign], Array] | None = None
+) -> Expansion:
+    """The expansion in all the free parameters. `missing` gives the information that gaps lose."""
+    predictor = point.predictor
+    design = predictor.design_at(point.params)
+    root = dense(design.information_root(point.weights)[:, : predictor.rank])
+
+    def hessian(multipliers: Array) -> Array:
+        of_terms = root[predictor.n_linear :]
+        lost = of_terms.T @ predictor.curvature(point.params, point.residuals) @ of_terms
+        if missing is not None:
+            lost += root.T @ missing(design) @ root
+        return np.eye(root.shape[1]) - lost
+
+    return Expansion(
+        loss=point.loss,
+        root=root,
+        score=root.T @ design.totals(point.residuals),
+        hessian=hessian,
+        log_change=lambda step: design.apply(root @ step) * point.log_scale,
+        constraints=ConstraintExpansion.none(root.shape[1]),
+        is_convex=lambda: missing is None and point.loss < EXACT_FIT * total,
+    )
+
+
+def _expand_by_layers(point: _Point) -> Expansion:
+    """The expansion in the one direction of Newton's step, which spares a dense Hessian."""
+    predictor = point.predictor
+    design = cast(LayeredDesign, predictor.design_at(point.params))
+    score = design.totals(point.residuals)
+    curvature = predictor.curvature(point.params, point.residuals)
+    step = design.newton_step(point.weights, curvature, score)
+    length = np.sqrt(max(float(step @ score), 0.0))
+    root = divide(step, length)[:, None]
+    return Expansion(
+        loss=point.loss,
+        root=root,
+        score=np.array([length]),
+        hessian=lambda multipliers: np.eye(1),
+        log_change=lambda along: design.apply(root @ along) * point.log_scale,
+        constraints=ConstraintExpansion.none(1),
+    )
+
+
+class _SquaresObjective:
+    """Half the weighted sum of squares of the response less the predictor."""
+
+    def __init__(self, predictor: AdditivePredictor, response: Response) -> None:
+        self._predictor = predictor
+        self._response = response
+        self.total = response.total
+
+    def _at(self, params: Array) -> _Point:
+        values, weights, scale = self._response
+        errors = values - self._predictor.values(params)
+        loss = float(weights @ errors**2) / 2
+        return _Point(self._predictor, params, loss, weights, weights * errors, 1 / scale)
+
+    def evaluate(self, params: Array) -> tuple[float, Array]:
+        return self._at(params).loss, np.zeros(0)
+
+    def expand(self, params: Array) -> Expansion:
+        return _expand(self._at(params), self.total)
 
 
 class _PoissonObjective:
@@ -128,35 +239,26 @@ class _PoissonObjective:
 
     def expand(self, params: Array) -> Expansion:
         table = self.table(params)
-        loss = self._loss(table)
-        design = self.predictor.design_at(params)
         incomplete = self._incomplete
-        residuals = (self._counts if incomplete is None else incomplete.completed(table)) - table
-        score = design.totals(residuals)
-        if isinstance(design, LayeredDesign) and incomplete is None:
-            curvature = self.predictor.sparse_curvature(params, residuals)
-            step = design.newton_step(design.gram(table), curvature, score)
-            return _along(step, design, score, loss)
-        root = dense(design.information_root(table)[:, : self.predictor.rank])
+        # The expected counts that the rows with gaps have in each cell.
+        filled = 0.0 if incomplete is None else table * incomplete.score(table)
+        # The optimiser bounds the change in each log. A bound on cells that have all but vanished
+        # would make a fit that diverges crawl.
+        is_bounded = ~self.negligible_cells(table)
+        residuals = self._counts + filled - table
+        point = _Point(self.predictor, params, self._loss(table), table, residuals, is_bounded)
+        if incomplete is None:
+            is_layered = self.predictor.layers is not None
+            return _expand_by_layers(point) if is_layered else _expand(point, self.total)
 
-        def hessian(multipliers: Array) -> Array:
-            lost = self.predictor.curvature(params, residuals)
-            if incomplete is not None:
-                # The missing information: the variance of the cell given each row (Louis 1982).
-                rows = incomplete.observed_information(table).rows
-                means = design.combine(sparse.csr_array(rows * table))
-                lost += design.information(table * incomplete.score(table)) - means.T @ means
-            return np.eye(root.shape[1]) - root.T @ lost @ root
+        def missing_information(design: JacobianDesign) -> Array:
+            """The variance of the cell given each row (Louis 1982)."""
+            rows = incomplete.incidence
+            scales = divide(np.sqrt(incomplete.partial.values), rows @ table)
+            means = dense(rows @ (design.matrix * table[:, None])) * scales[:, None]
+            return design.information(cast(Array, filled)) - means.T @ means
 
-        return Expansion(
-            loss=loss,
-            root=root,
-            score=root.T @ score,
-            hessian=hessian,
-            log_change=lambda step: design.apply(root @ step),
-            constraints=ConstraintExpansion.none(root.shape[1]),
-            is_convex=lambda: incomplete is None and loss < EXACT_FIT * self.total,
-        )
+        return _expand(point, self.total, missing_information)
 
     def negligible_cells(self, table: Array) -> Array:
         return (table < _NEGLIGIBLE_SHARE * self.total) & (self._counts == 0)
@@ -166,26 +268,16 @@ class _PoissonObjective:
         if result.stationary is None:
             return False
         expansion = result.stationary.expansion
-        is_falling = expansion.log_change(expansion.score) < -_STILL_FALLING
+        design = self.predictor.design_at(result.params)
+        is_falling = design.apply(expansion.root @ expansion.score) < -_STILL_FALLING
         rank = len(expansion.score)
         if self.predictor.layers is not None:
-            rank = self.predictor.design_at(result.params).information_root(table).shape[1]
+            rank = design.information_root(table).shape[1]
         has_full_rank = rank >= self.predictor.rank
         return has_full_rank and not (is_falling & self.negligible_cells(table)).any()
 
 
-def _along(step: Array, design: LayeredDesign, score: Array, loss: float) -> Expansion:
-    """The expansion in the one direction of a Newton `step`, which spares a dense Hessian."""
-    length = np.sqrt(max(float(step @ score), 0.0))
-    root = divide(step, length)[:, None]
-    return Expansion(
-        loss=loss,
-        root=root,
-        score=np.array([length]),
-        hessian=lambda multipliers: np.eye(1),
-        log_change=lambda along: design.apply(root @ along),
-        constraints=ConstraintExpansion.none(1),
-    )
+# The starts of a fit to counts
 
 
 class _PredictorFitter:
@@ -200,22 +292,10 @@ class _PredictorFitter:
         self._settings = replace(settings, tol=min(settings.tol, Settings.tol))
         self._linear = LoglinearComponent(data.space, predictor.linear_design, allowed)
         self._observed = data.completed(allowed.astype(float))
-        self._expected = self._fit_linear_terms()
+        self._expected = fit_component(self._linear, self._observed, _ROUGH).values
         support = support_of(predictor, self._linear, self._observed > 0)
         self._objective = _PoissonObjective(predictor, data, support)
         self.total = self._objective.total
-
-    def _fit_linear_terms(self) -> Array:
-        if self._predictor.layers is None:
-            return fit_component(self._linear, self._observed, _ROUGH).values
-        support = facial_set(self._linear, self._observed > 0)
-        data = fully_classified(self._data.space, self._observed)
-        objective = _PoissonObjective(replace(self._predictor, terms=()), data, support)
-        counts = self._observed[support]
-        start = objective.predictor.with_linear_params([], np.log(counts + counts.mean() / 2))
-        table = np.zeros(len(support))
-        table[support] = objective.table(sqp.minimise(objective, start, _ROUGH_BY_LAYERS).params)
-        return table
 
     @cached_property
     def _wider_objective(self) -> _PoissonObjective:
@@ -225,24 +305,32 @@ class _PredictorFitter:
     def fit(self, rng: np.random.Generator | None) -> PredictorFit:
         terms = self._predictor.terms
         of_terms = [term.start(self._observed, self._expected, rng) for term in terms]
-        fit = self._minimise(self._objective, self._start(self._objective, of_terms))
-        fit = self._without_negligible_cells(fit)
+        # The first start's terms are fitted to the counts, so its linear terms can be too.
+        target = smoothed(self._observed, self._observed) if rng is None else self._expected
+
+        def from_start(objective: _PoissonObjective) -> PredictorFit:
+            logs = np.log(target[objective.support])
+            return self._minimise(objective, objective.predictor.with_linear_params(of_terms, logs))
+
+        fit = self._without_negligible_cells(from_start(self._objective))
         if not fit.inner.allows_zeros(fit.params) and self._expected[fit.table == 0].any():
-            wider = self._wider_objective
-            fit = self._minimise(wider, self._start(wider, of_terms))
+            fit = from_start(self._wider_objective)
         return fit
 
     def finish(self, fit: PredictorFit) -> PredictorFit:
-        """Follow a start that was set aside, until its loss is near its limit."""
+        """Follow a start that was set aside, until it converges or its loss is near its limit."""
         if not fit.diverges:
             return fit
         objective = _PoissonObjective(self._predictor, self._data, fit.response.support)
-        fit = self._iterate(objective, fit.params, fit.n_iter, self._settings.max_iter)
-        return self._without_negligible_cells(fit)
+        least_fall = _SETTLED * typical_count(
+            np.append(self._data.complete, self._data.partial.values)
+        )
 
-    def _start(self, objective: _PoissonObjective, of_terms: list[Array]) -> Array:
-        logs = np.log(self._expected[objective.support])
-        return objective.predictor.with_linear_params(of_terms, logs)
+        def has_settled(before: PredictorFit, after: PredictorFit) -> bool:
+            has_vanished = after.response.values.min() < _LOG_OF_VANISHED
+            return has_vanished and before.loss - after.loss < least_fall
+
+        return self._without_negligible_cells(self._resume(objective, fit, has_settled))
 
     def _without_negligible_cells(self, fit: PredictorFit) -> PredictorFit:
         """With gaps, only the fit tells which cells the linear terms empty."""
@@ -257,20 +345,29 @@ class _PredictorFitter:
         return self._minimise(_PoissonObjective(self._predictor, self._data, support), fit.params)
 
     def _minimise(self, objective: _PoissonObjective, start: Array) -> PredictorFit:
-        most = min(self._settings.max_iter, self._settings.patience)
-        n_iter = 0
-        while True:
-            stop = min(n_iter + _CHECK_EVERY, most)
-            fit = self._iterate(objective, start, n_iter, stop)
-            if fit.converged or fit.diverges or fit.n_iter < stop or stop == most:
-                return fit
-            start = fit.params
-            n_iter = stop
+        fit = self._iterate(objective, start, 0)
+        if fit.diverges or fit.n_iter < _CHECK_EVERY:
+            return fit
+        return self._resume(objective, fit, lambda before, after: after.diverges)
 
-    def _iterate(
-        self, objective: _PoissonObjective, start: Array, n_iter: int, stop: int
+    def _resume(
+        self,
+        objective: _PoissonObjective,
+        fit: PredictorFit,
+        is_over: Callable[[PredictorFit, PredictorFit], bool],
     ) -> PredictorFit:
-        """Newton's method from iteration `n_iter` to `stop` at most."""
+        """Go on from check to check, until `fit` converges, stalls or `is_over`."""
+        last = min(self._settings.max_iter, fit.n_iter + self._settings.patience)
+        while not fit.converged and fit.n_iter < last:
+            before = fit
+            fit = self._iterate(objective, before.params, before.n_iter)
+            if fit.n_iter < before.n_iter + _CHECK_EVERY or is_over(before, fit):
+                break
+        return fit
+
+    def _iterate(self, objective: _PoissonObjective, start: Array, n_iter: int) -> PredictorFit:
+        """Newton's method from iteration `n_iter` to the next check."""
+        stop = min(n_iter + _CHECK_EVERY, self._settings.max_iter)
         result = sqp.minimise(objective, start, replace(self._settings, max_iter=stop), n_iter)
         inner = objective.predictor
         fitted = objective.table(result.params)
@@ -283,7 +380,6 @@ class _PredictorFitter:
         table = np.zeros(len(objective.support))
         table[objective.support] = fitted
         return PredictorFit(
-            predictor=self._predictor,
             inner=inner,
             params=result.params,
             response=Response.of_counts(table),

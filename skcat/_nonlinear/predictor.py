@@ -11,11 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from skcat._nonlinear.designs import JacobianDesign, LayeredDesign
-from skcat._numerics.linear_algebra import compact, is_faster_dense
+from skcat._numerics.linear_algebra import compact
 from skcat._typing import Array, Sparse
 
 # With more parameters than this, block elimination by layers is faster than a dense factorisation.
 _MOST_DENSE_PARAMETERS = 200
+# A Jacobian of up to this many entries is dense, since making sparse matrices at each step is slow.
+_MOST_DENSE_ENTRIES = 400_000
 # A column that keeps less than this share of its squared length beside X lies in X's span.
 _ALIASED = 1e-9
 
@@ -39,8 +41,18 @@ class Response(NamedTuple):
     def support(self) -> Array:
         return self.weights > 0
 
+    @property
+    def total(self) -> float:
+        """What stands for the sample size in a sum of squares."""
+        return float(self.weights.sum()) * self.scale**2
+
     def on_support(self) -> "Response":
         return Response(self.values[self.support], self.weights[self.support], self.scale)
+
+
+def smoothed(table: Array, counts: Array) -> Array:
+    """`table` plus half of the least of the `counts`, so that its logs are finite."""
+    return table + min(counts[counts > 0].min(), counts.mean()) / 2
 
 
 class Entries(NamedTuple):
@@ -184,8 +196,9 @@ class AdditivePredictor:
 
     def placeholder_design(self) -> Sparse:
         """The linear design, and a column of zeros for each other parameter."""
-        rest = sparse.csr_array((self.n_rows, self.n_params - self.n_linear))
-        return sparse.hstack([self.linear, rest], format="csr")
+        design = sparse.csr_array(self.linear, copy=True)
+        design.resize((self.n_rows, self.n_params))
+        return design
 
     # Values and derivatives
 
@@ -227,24 +240,19 @@ class AdditivePredictor:
         rows, columns, values = map(np.concatenate, parts)
         shape = (self.n_rows, self.n_params)
         size = self.n_rows * self.n_params
-        if is_faster_dense(shape):
+        if size <= _MOST_DENSE_ENTRIES and self.layers is None:
             return np.bincount(rows * self.n_params + columns, values, size).reshape(shape)
         return sparse.csr_array((values, (rows, columns)), shape=shape)
 
     def design_at(self, params: Array) -> JacobianDesign:
         return self.as_design(self.jacobian(params))
 
-    def sparse_curvature(self, params: Array, weights: Array) -> Sparse:
-        """As `curvature`, for a predictor with many linear parameters."""
-        blocks = [term.curvature(params[span], weights) for term, span in self.placed_terms]
-        linear = sparse.csr_array((self.n_linear, self.n_linear))
-        return sparse.block_diag([linear, *map(sparse.csr_array, blocks)], format="csr")
-
     def curvature(self, params: Array, weights: Array) -> Array:
-        """The Hessian of weightsᵀu."""
-        hessian = np.zeros((self.n_params, self.n_params))
+        """The Hessian of weightsᵀu by the terms' parameters. It is zero for the linear ones."""
+        hessian = np.zeros((self.n_params - self.n_linear,) * 2)
         for term, span in self.placed_terms:
-            hessian[span, span] = term.curvature(params[span], weights)
+            own = slice(span.start - self.n_linear, span.stop - self.n_linear)
+            hessian[own, own] = term.curvature(params[span], weights)
         return hessian
 
     def magnitude(self, params: Array) -> float:

@@ -18,9 +18,8 @@ from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._inference.fit import Fit
 from skcat._nonlinear.diagnostics import fitted_terms, is_weak
 from skcat._nonlinear.function_term import FunctionTerm
-from skcat._nonlinear.least_squares import fit_least_squares
 from skcat._nonlinear.linearised import LinearisedPredictor
-from skcat._nonlinear.newton import EXACT_FIT
+from skcat._nonlinear.newton import EXACT_FIT, fit_least_squares
 from skcat._nonlinear.predictor import AdditivePredictor, Response
 from skcat._nonlinear.submodels import Submodel, submodels_of
 from skcat._numerics.settings import Settings
@@ -43,10 +42,9 @@ def _with_functions(hypothesis: Hypothesis) -> list[Submodel]:
 
 def _is_singular(predictor: AdditivePredictor, response: Response) -> bool:
     """Whether exact fits from several starts lose rank, or have different tangent spaces."""
-    total = response.weights.sum() * response.scale**2
     spaces = []
     for fit in fit_least_squares(predictor, response, _SEVERAL_STARTS):
-        if fit.loss < EXACT_FIT * total:
+        if fit.loss < EXACT_FIT * response.total:
             design = fit.inner.design_at(fit.params)
             spaces.append(design.apply(design.information_root()))
             if spaces[-1].shape[1] < fit.inner.rank:

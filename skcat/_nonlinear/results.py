@@ -96,11 +96,17 @@ class MultiplicativeResults(NonlinearResults):
 
     def _frame(self, names: dict, levels: list[str]) -> pd.DataFrame:
         # Levels in order of appearance keep the index sorted, so that `.loc` does not warn.
-        columns = [pd.Series([key[n] for key in names], dtype=object) for n in range(len(levels))]
-        codes, labels = zip(*(column.factorize() for column in columns), strict=True)
-        index = pd.MultiIndex([own.infer_objects() for own in labels], codes, names=levels)
+        labels = []
+        codes = []
+        for number in range(len(levels)):
+            column = [key[number] for key in names]
+            code_of = {label: code for code, label in enumerate(dict.fromkeys(column))}
+            labels.append(pd.Index(list(code_of), tupleize_cols=False))
+            codes.append([code_of[label] for label in column])
+        index = pd.MultiIndex(labels, codes, names=levels, verify_integrity=False)
         values = np.column_stack([self.params, self.bse, self.conf_int()])
-        places = self.params.index.get_indexer(pd.Index(names.values()))
+        place_of = {name: place for place, name in enumerate(self._reported.labels.names)}
+        places = [place_of[name] for name in names.values()]
         return pd.DataFrame(values[places], index, _COLUMNS)
 
     @property
@@ -161,7 +167,7 @@ class MultiplicativeResults(NonlinearResults):
             return
         for note in diagnostics.weak_terms(self._fit, self._design_effects()):
             draft.note(note)
-        for note in diagnostics.tied_dimensions(self._fit, self.params, self.cov_params()):
+        for note in diagnostics.tied_dimensions(self._fit, self.params, self.cov_params):
             draft.note(note)
 
 

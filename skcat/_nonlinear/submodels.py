@@ -15,11 +15,11 @@ from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._hypothesis.loglinear.structure import LoglinearComponent
-from skcat._nonlinear.least_squares import fit_least_squares
 from skcat._nonlinear.linearised import LinearisedPredictor
 from skcat._nonlinear.newton import (
     DIVERGENT_MAGNITUDE,
     PredictorFit,
+    fit_least_squares,
     fit_predictor,
     fully_classified,
     support_of,

@@ -8,7 +8,7 @@ from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
-from skcat._nonlinear.predictor import Entries, IdentifyingConstraints, NonlinearTerm
+from skcat._nonlinear.predictor import Entries, IdentifyingConstraints, NonlinearTerm, smoothed
 from skcat._numerics.linear_algebra import divide
 from skcat._typing import Array
 
@@ -68,8 +68,7 @@ class ProductTerm(NonlinearTerm):
         """log(observed / expected) in the term's own margin, and the expected counts there."""
         observed = self._tabulate(observed)
         expected = self._tabulate(expected)
-        half = min(observed[observed > 0].min(), observed.mean()) / 2
-        ratios = np.log((observed + half) / (expected + half))
+        ratios = np.log(smoothed(observed, observed) / smoothed(expected, observed))
         if rng is not None:
             size = math.sqrt(np.average(ratios**2, weights=expected))
             ratios += rng.normal(0.0, max(_NOISE * size, _LEAST_NOISE), self.shape)

@@ -1,9 +1,9 @@
-"""The backtracking line search of both general optimisers, on an ℓ1 merit function.
+"""Step halving, and the line search of both general optimisers on an ℓ1 merit function.
 
 See Nocedal and Wright (2006, sections 15.4 to 15.6).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -16,11 +16,17 @@ _PENALTY_MARGIN = 1.1
 _SUFFICIENT_DECREASE = 1e-4
 # The relative rounding error of a log-likelihood. A smaller rise is no rise.
 ROUNDING = 1e-13
-# After this many halvings a step is too short to matter.
-_HALVINGS = 25
+# After this many halvings a step is too short for a line search, or below a float's precision.
+_SEARCH_HALVINGS = 25
+_MOST_HALVINGS = 60
 # Second-order corrections of a trial. Without them, curved constraints would reject good steps
 # near the optimum (the Maratos effect).
 _CORRECTIONS = 2
+
+
+def halvings(step: Array) -> Iterator[Array]:
+    """The step, half of it, a quarter, and so on."""
+    return (step * 0.5**number for number in range(_MOST_HALVINGS))
 
 
 class Merit:
@@ -68,7 +74,7 @@ class Merit:
         penalty = self._penalty(violation)
         wanted_slope = _SUFFICIENT_DECREASE * min(slope - penalty, 0.0)
         noise = self._loss_error * self._total + ROUNDING * self._penalties.sum()
-        for _ in range(_HALVINGS):
+        for _ in range(_SEARCH_HALVINGS):
             trial = start + length * step
             for corrections_left in range(self._n_corrections, -1, -1):
                 change, left = evaluate(trial)

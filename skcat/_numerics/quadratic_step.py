@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from skcat._numerics.linear_algebra import TINY, cholesky, divide, times
 from skcat._typing import Array
@@ -70,6 +71,23 @@ class _ModifiedInverse:
         self.inverse = (vectors / (np.abs(values) + damping)[:, None, :]) @ vectors.mT
         if (wrong := values[:, 0] < _SADDLE - _ROUNDING * values[:, -1]).any():
             self.descent = vectors[:, :, 0] * wrong[:, None]
+
+
+class UnconstrainedSubproblem:
+    """A `Subproblem` of one batch with no constraint, whose solution is Newton's step."""
+
+    def __init__(self, curvature: Array, damping: float) -> None:
+        self.escape: Array | None = None
+        self._factor = cholesky(curvature[0] + damping * np.eye(curvature.shape[1]))
+        if self._factor is None:
+            self._modified = _ModifiedInverse((curvature + curvature.mT) / 2, damping)
+            self.escape = self._modified.descent
+
+    def solve(self, gradient: Array, violation: Array, multipliers: Array) -> NewtonStep:
+        if self._factor is None:
+            return NewtonStep(times(self._modified.inverse, gradient), violation)
+        step = linalg.cho_solve((self._factor.T, False), gradient[0], check_finite=False)
+        return NewtonStep(step[None], violation)
 
 
 class Subproblem:

@@ -19,7 +19,12 @@ from skcat._numerics.inequalities import (
 from skcat._numerics.line_search import Merit
 from skcat._numerics.linear_algebra import split_space
 from skcat._numerics.objective import Objective
-from skcat._numerics.quadratic_step import NewtonStep, Subproblem, Violation
+from skcat._numerics.quadratic_step import (
+    NewtonStep,
+    Subproblem,
+    UnconstrainedSubproblem,
+    Violation,
+)
 from skcat._numerics.settings import ESCAPE_LENGTH, ESCAPES, ROUNDING_FLOOR, Settings
 from skcat._typing import Array
 
@@ -65,11 +70,13 @@ class Iterate:
         return np.where(constraints.one_sided, multipliers.clip(0.0), multipliers)
 
     @cached_property
-    def _subproblem(self) -> Subproblem | ActiveSetSubproblem:
+    def _subproblem(self) -> UnconstrainedSubproblem | Subproblem | ActiveSetSubproblem:
         constraints = self._constraints
         hessian = self.expansion.hessian(self.multipliers)[None]
         jacobian = constraints.jacobian[None]
         damping = _LEAST_DAMPING + min(self.error, _MOST_DAMPING)
+        if not len(constraints.scales):
+            return UnconstrainedSubproblem(hessian, damping)
         violation = Violation(self._scaled[None], self.infeasibility)
         if not constraints.one_sided.any():
             return Subproblem(hessian, jacobian, np.zeros((1, 0, 0)), damping, violation)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,8 +17,10 @@ from skcat._numerics.keys import gap_patterns
 from skcat._numerics.linear_algebra import (
     IN_MEMORY,
     cholesky,
+    definite_solver,
     dense,
     divide,
+    inverse_root,
     is_faster_dense,
     solve_definite,
     squared_lengths,
@@ -104,6 +107,14 @@ class Design(ABC):
         """The information on β once the groups' constants are eliminated."""
         return self.centred(weights).information(weights)
 
+    def solver(self, weights: Array) -> Callable[[Array], Array]:
+        """Solves equations in `profile_information`, at full rank."""
+        return definite_solver(self.profile_information(weights))
+
+    def covariance_root(self, weights: Array) -> Array | Sparse:
+        """F with F Fᵀ the inverse of `profile_information`, at full rank."""
+        return inverse_root(self.profile_information(weights))
+
     def restrict(self, support: Array) -> Basis:
         """Cut the design down to full rank on `support`."""
         FACTORED_PARAMETERS.check(self.n_params, "This loglinear model", _SMALLER_MODEL)
@@ -188,28 +199,30 @@ class MatrixDesign(Design):
             return self.sparse_information(weights).toarray()
         if self._entry_products is None:
             return self.matrix.T @ (self.matrix * weights[:, None])
-        rows, places, products = self._entry_products
+        places, products = self._entry_products
         size = self.n_params
-        return np.bincount(places, weights[rows] * products, size * size).reshape(size, size)
+        return np.bincount(places, (products * weights).ravel(), size * size).reshape(size, size)
 
     @cached_property
-    def _entry_products(self) -> tuple[Array, Array, Array] | None:
-        """Each product of two entries in a row: that row, its place in XᵀX, and its value.
+    def _entry_products(self) -> tuple[Array, Array] | None:
+        """Each product of two entries in a row, with the rows last, and its place in XᵀX.
 
         None unless a dense design is mostly zeros, as that of paired comparisons is.
         """
         if self.n_params < _PARAMETERS_PER_ENTRY:
             return None
+        n_rows = self.matrix.shape[0]
         rows, columns = np.divmod(np.flatnonzero(self.matrix != 0), self.n_params)
-        lengths = np.bincount(rows)[rows]
+        lengths = np.bincount(rows, minlength=n_rows)
         if not len(rows) or _PARAMETERS_PER_ENTRY * lengths.max() > self.n_params:
             return None
-        first = np.repeat(np.arange(len(rows)), lengths)
-        shifts = np.cumsum(lengths) - lengths - np.searchsorted(rows, rows)
-        second = np.arange(len(first)) - shifts[first]
-        values = self.matrix[rows, columns]
-        places = columns[first] * self.n_params + columns[second]
-        return rows[first], places, values[first] * values[second]
+        # Short rows are padded with zeros.
+        slots = np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]
+        values = np.zeros((lengths.max(), n_rows))
+        values[slots, rows] = self.matrix[rows, columns]
+        places = np.zeros(values.shape, dtype=np.intp)
+        places[slots, rows] = columns
+        return (places[:, None] * self.n_params + places).ravel(), values[:, None] * values
 
     def sparse_information(self, weights: Array) -> Sparse:
         # Scaling the stored entries is several times faster than broadcasting.
@@ -275,7 +288,13 @@ class MatrixDesign(Design):
 
     @property
     def _magnitudes(self) -> Array | float:
-        return dense(abs(self.matrix).max(axis=0)).ravel() if self.n_params else 1.0
+        """The root mean square of each column."""
+        matrix = self.matrix
+        if sparse.issparse(matrix):
+            squares = (matrix * matrix).sum(axis=0)
+        else:
+            squares = np.einsum("ij,ij->j", matrix, matrix)
+        return np.sqrt(squares / matrix.shape[0])
 
     def _reduce(self, support: Array, gram: Array, norms: Array) -> Basis:
         """Make a dense design orthonormal, so that badly scaled covariates cost no digits."""

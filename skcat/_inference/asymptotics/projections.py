@@ -12,7 +12,7 @@ from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._inference.covariance import TableCovariance, Term
 from skcat._numerics.linear_algebra import divide, inverse_root
-from skcat._typing import Array
+from skcat._typing import Array, Sparse
 
 
 def _fixed_totals(hypothesis: Hypothesis, table: Distribution) -> list[Term]:
@@ -43,9 +43,9 @@ def component_term(power: int, component: LoglinearComponent, table: Distributio
     return Term(power, component.space, component_root(component, values), design)
 
 
-def component_root(component: LoglinearComponent, values: Array) -> Array:
+def component_root(component: LoglinearComponent, values: Array) -> Array | Sparse:
     """A root of the covariance of a component's reduced parameters, under Poisson sampling."""
-    return inverse_root(component.basis_on(values > 0).design.profile_information(values))
+    return component.basis_on(values > 0).design.covariance_root(values)
 
 
 def loglinear(hypothesis: Hypothesis, table: Distribution) -> TableCovariance:

@@ -23,8 +23,8 @@ from skcat._inference.asymptotics.projections import component_root
 from skcat._inference.covariance import UNIDENTIFIED_SHARE, Forms, Term, check_covariance_size
 from skcat._inference.fit import Fit
 from skcat._inference.sandwich import Sandwich
-from skcat._numerics.linear_algebra import dense, divide, solve_definite
-from skcat._typing import Array, Axes
+from skcat._numerics.linear_algebra import dense, divide, solve_definite, squared_lengths
+from skcat._typing import Array, Axes, Sparse
 
 # Rounding leaves a fixed parameter with a variance of this over the number of individuals.
 _ROUNDING = 1e-16
@@ -81,7 +81,7 @@ class _Designed:
     fit: Fit
     component: LoglinearComponent
     find_basis: Callable[[Array], Basis]
-    roots: Callable[[], Array]
+    roots: Callable[[], Array | Sparse]
     power: int = 1
 
     def __post_init__(self) -> None:
@@ -105,11 +105,11 @@ class _Designed:
             return None
         return self._hierarchy.dummy_to_effect(self._axes)
 
-    def _recoded(self, params: Array) -> Array:
-        params = dense(params)[: len(self.numbers)]
+    def _recoded(self, params: Array | Sparse) -> Array:
+        params = params[: len(self.numbers)]
         return params if self._recoding is None else self._recoding @ params
 
-    def lifted(self, reduced: Array) -> Array:
+    def lifted(self, reduced: Array | Sparse) -> Array:
         lift = self._basis.lift
         return self._recoded(reduced if lift is None else lift @ reduced)
 
@@ -214,6 +214,13 @@ class JointParameters:
     def variances(self) -> Array:
         return np.maximum(self._sum(self._components + self._totals, "variances"), 0.0)
 
+    def variances_of(self, rows: Array | Sparse) -> Array:
+        """The variances of linear combinations of the parameters, without forming `matrix`."""
+        variances = np.zeros(rows.shape[0])
+        for each in self._components + self._totals:
+            variances += each.power * squared_lengths(rows[:, each.numbers], each.factor)
+        return np.maximum(variances, 0.0)
+
     @property
     def unknown(self) -> Array:
         """Parameters with no finite or no unique estimate on the cells fitted above zero."""
@@ -254,10 +261,9 @@ class JointParameters:
         check_covariance_size(self.size)
         matrix = np.zeros((self.size, self.size))
         for component in self._components + self._totals:
-            factor = component.factor
-            matrix[np.ix_(component.numbers, component.numbers)] += (
-                component.power * factor @ factor.T
-            )
+            places = np.ix_(component.numbers, component.numbers)
+            factor = dense(component.factor)
+            matrix[places] += component.power * (factor @ factor.T)
         return matrix
 
 

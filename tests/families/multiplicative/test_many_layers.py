@@ -53,3 +53,4 @@ def test_block_elimination_agrees_with_the_dense_factorisation(model, data, monk
     assert layered.converged
     assert (layered.deviance, layered.df_resid) == (pytest.approx(dense.deviance), dense.df_resid)
     pd.testing.assert_frame_equal(layered.summary_frame()[["estimate", "se"]], expected, atol=1e-5)
+    assert np.allclose(np.diag(layered.cov_params()), layered.bse**2, equal_nan=True)

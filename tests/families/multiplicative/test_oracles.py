@@ -142,6 +142,23 @@ def test_a_fit_that_diverges_says_so():
     assert not results.converged and "infinity" in str(results.summary())
 
 
+def test_a_maximum_with_extreme_scores_is_not_taken_for_divergence():
+    counts = [
+        [11818, 32, 14, 4, 2, 2, 0, 0],
+        [79, 36, 7, 22, 18, 13, 17, 5],
+        [9, 23, 20, 11, 13, 21, 9, 17],
+        [4, 9, 7, 13, 9, 14, 16, 16],
+        [2, 6, 9, 11, 8, 9, 11, 20],
+        [1, 6, 9, 19, 18, 30, 29, 45],
+        [0, 2, 4, 10, 8, 17, 38, 29],
+        [0, 4, 9, 16, 25, 34, 76, 42],
+    ]
+    model = LogMultiplicativeModel("rc(a, b, 2)", random_state=0)
+    results = model.fit(Table(counts, ["a", "b"])).results_
+    # From R's gnm.
+    assert results.converged and results.deviance == pytest.approx(17.159306)
+
+
 def test_a_dimension_that_the_table_cannot_hold():
     with pytest.raises(ValueError, match="dimension"):
         LogMultiplicativeModel("rc(ses, health, 4)").fit(load_mental_health())
