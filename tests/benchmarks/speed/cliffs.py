@@ -1,6 +1,6 @@
 """Rows for work that is apt to jump in time: each is set against a like job that is cheap.
 
-Each side runs once, or twice if it is short.
+Each side runs once, or three times if it is short.
 """
 
 import time
@@ -36,12 +36,12 @@ from tests.benchmarks.speed.workloads import (
 )
 
 # A run shorter than this is repeated, since its first time is mostly that of imports and caches.
-_SHORT_SECONDS = 1.0
+_SHORT_SECONDS = 3.0
 
 
 def _time(work):
     times = []
-    while len(times) < 2 and sum(times) < _SHORT_SECONDS:
+    while len(times) < 3 and sum(times) < _SHORT_SECONDS:
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
             work()

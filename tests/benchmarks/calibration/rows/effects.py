@@ -8,6 +8,7 @@ from scipy import special
 
 from tests.benchmarks.calibration import Row, interval
 from tests.benchmarks.calibration.rows.regression_limits import FORMULA, as_long, panel
+from tests.benchmarks.calibration.rows.regression_options import INDEPENDENT, RISKS, risks
 from tests.regression.studies import SLOPES, fit, intercepts, probabilities, study
 
 SCALES = {"difference": lambda value: value, "ratio": np.log, "odds_ratio": special.logit}
@@ -83,7 +84,32 @@ def in_the_limit(measure, association, n_categories, n_times, gaps=False):
     return Row("regression", name, None, take, small=None, large=None, nudges=nudges)
 
 
+def with_offset(link, name, n_times=3, trials=1, **options):
+    """Each row keeps its own offset, and counts once for each of its trials."""
+    inverse, intercept, effect, slope = RISKS[link]
+    options |= {"trials": "n"} if trials > 1 else {}
+
+    def take(rows):
+        results = fit(rows, "y ~ trt + x", link=link, offset="known", **options)
+        untreated = intercept + slope * rows["x"] + rows["known"]
+        treated, controls = (
+            np.average(inverse(untreated + shift), weights=rows["n"]) for shift in (effect, 0)
+        )
+        difference = results.effects("trt").iloc[0][["lower", "upper"]]
+        ratio = results.effects("trt", scale="ratio").iloc[0][["lower", "upper"]]
+        return [
+            *interval("difference", *difference, treated - controls, source=results),
+            *interval("ratio", *np.log(ratio), np.log(treated / controls), source=results),
+        ]
+
+    draw = partial(risks, link, n_times, trials=trials)
+    return Row("regression", f"effects, {link}, offset, {name}", draw, take, 100, 600)
+
+
 ROWS = [
+    *(with_offset(link, "gee") for link in ("probit", "cloglog", "log", "identity")),
+    with_offset("logit", "trials", trials=30),
+    with_offset("logit", "Firth", n_times=1, penalty="firth", **INDEPENDENT),
     Row("regression", "effects, survey", surveyed, of_survey, 120, 1_000),
     sampled("binary, gaps", "logits", 2, gaps=0.2),
     sampled("cumulative, ml", "cumulative_logits", 3, cost=3, method="ml"),

@@ -78,6 +78,11 @@ def proportional_odds(options, rows):
     ]
 
 
+def f_test(options, rows):
+    test = fit(rows, **options).f_test([f"{name} = {slope}" for name, slope in SLOPES.items()])
+    return pvalue("slopes", test.pvalue)
+
+
 def bootstrap(rows):
     limits = fit(rows).bootstrap(199, random_state=0).conf_int().loc["trt"]
     return interval("trt", *limits, SLOPES["trt"], kind="bootstrap")
@@ -111,6 +116,7 @@ ROWS = [
     link_row("logit", "trials, gee", {}, trials=30),
     link_row("probit", "trials, ml", {"method": "ml"}, trials=30, large=200, cost=4),
     link_row("logit", "trials, t tests", FEW, trials=30, small=14, large=None),
+    Row(GROUP, "F test, few subjects", partial(study, gaps=0.2), partial(f_test, FEW), 24, 300),
     inverted_row("logit", "profile", "independent rows", INDEPENDENT, n_times=1, cost=3),
     inverted_row("cloglog", "score", "independent rows", INDEPENDENT, n_times=1, cost=3),
     inverted_row("logit", "score", "gee", {}),
