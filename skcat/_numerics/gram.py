@@ -62,19 +62,18 @@ class OuterProducts:
     def __init__(self, size: int) -> None:
         self._total = np.zeros((size, size))
         # Rows wait here for a full batch, since each product touches the whole sum.
-        self._rows: list[Sparse] = []
-        self._weights: list[Array] = []
+        self._sparse: list[tuple[Sparse, Array]] = []
+        self._dense: list[tuple[Array, Array]] = []
         self._n_waiting = 0
 
-    def add(self, rows: Sparse, weights: Array) -> None:
+    def add(self, rows: Array | Sparse, weights: Array) -> None:
         """Add rowsᵀ diag(weights) rows."""
-        self._rows.append(rows)
-        self._weights.append(weights)
-        self._n_waiting += rows.nnz
+        (self._sparse if sparse.issparse(rows) else self._dense).append((rows, weights))
+        self._n_waiting += rows.size
         if self._n_waiting > IN_MEMORY:
             self._add_waiting()
 
-    def add_crossed(self, left: Sparse, right: Sparse) -> None:
+    def add_crossed(self, left: Sparse, right: Array | Sparse) -> None:
         """Add leftᵀ right and its transpose, where `left` uses few columns."""
         used = np.unique(left.indices)
         product = dense(left[:, used].T @ right)
@@ -86,20 +85,24 @@ class OuterProducts:
         return (self._total + self._total.T) / 2
 
     def _add_waiting(self) -> None:
-        if not self._rows:
-            return
+        if self._sparse:
+            rows, weights = zip(*self._sparse, strict=True)
+            self._add_sparse(sparse.vstack(rows, format="csr"), np.concatenate(weights))
+        if self._dense:
+            rows, weights = zip(*self._dense, strict=True)
+            self._add_dense(np.vstack(rows), np.concatenate(weights))
+        self._sparse.clear()
+        self._dense.clear()
+        self._n_waiting = 0
+
+    def _add_sparse(self, rows: Sparse, weights: Array) -> None:
         size = len(self._total)
-        rows = sparse.vstack(self._rows, format="csr")
-        weights = np.concatenate(self._weights)
         is_full = np.diff(rows.indptr) * DENSE_PER_NONZERO > size
         light = rows[~is_full]
         self._total += dense(light.T @ (sparse.diags_array(weights[~is_full]) @ light))
         full = np.flatnonzero(is_full)
         for batch in row_batches(len(full), size):
             self._add_dense(rows[full[batch]].toarray(), weights[full[batch]])
-        self._rows.clear()
-        self._weights.clear()
-        self._n_waiting = 0
 
     def _add_dense(self, rows: Array, weights: Array) -> None:
         # A matrix times its own transpose takes half the work of any other product.
