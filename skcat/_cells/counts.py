@@ -1,7 +1,7 @@
 """Counts on rows of integer codes, and the keys that number their cells."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,11 @@ class Counts(NamedTuple):
     codes: Array
     values: Array
 
+    @classmethod
+    def concatenate(cls, parts: Iterable[tuple[Array, Array]]) -> "Counts":
+        """The rows of all the parts, which may then repeat."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
     @property
     def has_gaps(self) -> bool:
         return bool(self.codes.size and self.codes.min() < 0)
@@ -27,6 +32,18 @@ class Counts(NamedTuple):
 
     def select(self, rows: Array | np.bool) -> "Counts":
         return Counts(self.codes[rows], self.values[rows])
+
+    def available(self, axes: Sequence[int]) -> "Counts":
+        """The rows with no gap on `axes`."""
+        return self.select((self.codes[:, list(axes)] >= 0).all(axis=1))
+
+    def merged(self, shape: Sequence[int], axes: Sequence[int]) -> "Counts":
+        """Counts with no gap on `axes`, summed over the other variables, whose codes become 0."""
+        keys = cell_keys(self.codes, shape, axes)
+        _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
+        is_kept = np.zeros(len(shape), dtype=bool)
+        is_kept[list(axes)] = True
+        return Counts(self.codes[first] * is_kept, np.bincount(groups, self.values))
 
 
 def count_cells(shape: Sequence[int], axes: Sequence[int]) -> int:

@@ -8,7 +8,7 @@ from itertools import product as pairs
 import numpy as np
 from scipy import sparse
 
-from skcat._cells.counts import Counts, cell_keys, count_cells, find_keys
+from skcat._cells.counts import Counts, cell_keys, find_keys
 from skcat._cells.margins import Margins
 from skcat._cells.moments.margin import MomentMargin, listed_axes, per_cell
 from skcat._cells.moments.sweep import sweep
@@ -17,11 +17,13 @@ from skcat._cells.tree.junction_tree import Tree
 from skcat._cells.tree.product import Product
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.keys import gap_patterns
-from skcat._numerics.linear_algebra import compact, divide
+from skcat._numerics.linear_algebra import compact, divide, from_triplets
 from skcat._typing import Array, Sparse
 
 # Below this many cells, listing a product costs less than walking its tree.
 _FEW_CELLS = 3_000
+# A product of two dense matrices does about this many multiplications in the time of a sparse one.
+_DENSE_SPEEDUP = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +154,7 @@ class Distribution:
             sizes = sizes - unlisted
         if listed is not None:
             drawn.append(_draw_listed(listed, strata, sizes, rng))
-        return Counts(*(np.concatenate(column) for column in zip(*drawn, strict=True)))
+        return Counts.concatenate(drawn)
 
     def _split_by(self, strata: Strata) -> tuple[Counts | None, Product]:
         """The same table with its product held stratum by stratum."""
@@ -191,10 +193,8 @@ def _draw_listed(cells: Counts, strata: Strata, sizes: Array, rng: np.random.Gen
 def _listed_moments(cells: Counts, left: Margins, right: Margins) -> Sparse:
     first = left.incidence(cells.codes)
     second = first if right is left else right.incidence(cells.codes)
-    dense_cost = left.size * right.size
-    if dense_cost <= 60 * left.n_entries * right.n_entries and MATRIX_ENTRIES.allows(
-        len(cells.values) * max(left.size, right.size)
-    ):
+    is_full = left.size * right.size <= _DENSE_SPEEDUP * left.n_entries * right.n_entries
+    if is_full and MATRIX_ENTRIES.allows(len(cells.values) * max(left.size, right.size)):
         dense = first.toarray()
         return (dense * cells.values) @ (dense if right is left else second.toarray()).T
     return sparse.csr_array(first @ sparse.diags_array(cells.values) @ second.T)
@@ -202,8 +202,7 @@ def _listed_moments(cells: Counts, left: Margins, right: Margins) -> Sparse:
 
 def _product_moments(product: Product, left: Margins, right: Margins) -> Sparse:
     strata = product.strata
-    n_cells = len(strata) * count_cells(strata.shape, strata.other_axes)
-    if n_cells <= _FEW_CELLS or len(product.tables) == 1:
+    if strata.n_cells <= _FEW_CELLS or len(product.tables) == 1:
         return _listed_moments(product.entries(strata.other_axes), left, right)
     if left.has_moments or right.has_moments:
         return _swept_moments(product, left, right)
@@ -220,8 +219,7 @@ def _product_moments(product: Product, left: Margins, right: Margins) -> Sparse:
             axes = left.axes[a] + left.strata.axes + right.axes[b] + right.strata.axes
             codes, values = product.entries(axes)
             triplets.append((values, left.locate(codes, a), right.locate(codes, b)))
-    values, rows, columns = (np.concatenate(part) for part in zip(*triplets, strict=True))
-    return sparse.csr_array((values, (rows, columns)), shape=(left.size, right.size))
+    return from_triplets(triplets, (left.size, right.size))
 
 
 def _swept_moments(product: Product, left: Margins, right: Margins) -> Sparse:
@@ -238,8 +236,7 @@ def _swept_moments(product: Product, left: Margins, right: Margins) -> Sparse:
         rows = left.locate(codes, a)[cell] + row
         columns = right.locate(codes, b)[cell] + column
         triplets.append((values[cell, row, column], rows, columns))
-    values, rows, columns = (np.concatenate(part) for part in zip(*triplets, strict=True))
-    return sparse.csr_array((values, (rows, columns)), shape=(left.size, right.size))
+    return from_triplets(triplets, (left.size, right.size))
 
 
 def _by_stratum(product: Product, margins: Margins) -> tuple[Sparse, list[set[int]]]:
@@ -251,9 +248,7 @@ def _by_stratum(product: Product, margins: Margins) -> tuple[Sparse, list[set[in
         codes, values = product.entries(axes)
         triplets.append((values, margins.locate(codes, margin), product.strata.locate(codes)))
         roots.append({product.roots[axis] for axis in axes if axis in product.roots})
-    values, rows, columns = (np.concatenate(part) for part in zip(*triplets, strict=True))
-    shape = (margins.size, len(product.strata))
-    return sparse.csr_array((values, (rows, columns)), shape=shape), roots
+    return from_triplets(triplets, (margins.size, len(product.strata))), roots
 
 
 def _margin_of(margins: Margins, positions: Array) -> Array:

@@ -51,6 +51,11 @@ class Strata:
     def other_axes(self) -> Axes:
         return tuple(axis for axis in range(len(self.shape)) if axis not in self.axes)
 
+    @property
+    def n_cells(self) -> int:
+        """The cells of these strata, with any structural zeros."""
+        return len(self) * count_cells(self.shape, self.other_axes)
+
     def n_impossible(self, zeros: Array) -> int:
         """The number of combinations whose cells are all among the structural `zeros`."""
         _, n_zeros = np.unique(cell_keys(zeros, self.shape, self.axes), return_counts=True)

@@ -73,7 +73,7 @@ def _on_logarithms(function: Function, sums: Array) -> Array | None:
     return contrasts @ sums if contrasts is not None and len(sums) == sums.shape[1] else None
 
 
-class _Equations(NamedTuple):
+class _NewStrataEquations(NamedTuple):
     """combinations @ (measures − targets) = 0, with a matrix and targets for each new stratum."""
 
     measures: _Measures
@@ -121,8 +121,8 @@ def extrapolate(
         measures = _Measures(block, both)
         values = _fitted_values(fit, table, measures, Margins.whole(old))
         rows = np.arange(len(block.offset)).reshape(len(both), -1)
-        found = _follow(block, rows[old_at], values, rows[new_at], extension.up_to_constant)
-        equations.append(_Equations(measures, *found))
+        found = _predict_block(block, rows[old_at], values, rows[new_at], extension.up_to_constant)
+        equations.append(_NewStrataEquations(measures, *found))
     space = Margins.whole(new)
     solved = _solve(equations, len(new), n_cells)
     # Far along a line a probability underflows, but it is not impossible.
@@ -148,7 +148,7 @@ def _fitted_values(fit: Fit, table: Distribution, measures: _Measures, space: Ma
     return values + times(slopes, divide(table.at(codes) - point, point).reshape(shape))
 
 
-def _follow(
+def _predict_block(
     block: Block, old: Array, values: Array, new: Array, up_to_constant: bool
 ) -> tuple[Array, Array]:
     """The block's values in its `new` rows, and the combinations of them that the `old` ones fix.
@@ -196,7 +196,7 @@ def _least_squares(design: Sparse, responses: Array) -> tuple[Array, Array]:
     return basis @ (left[:, kept].T @ triangle[:, -1] / singular_values[kept]), basis
 
 
-def _solve(equations: Sequence[_Equations], n_strata: int, n_cells: int) -> Array:
+def _solve(equations: Sequence[_NewStrataEquations], n_strata: int, n_cells: int) -> Array:
     """Each stratum's log cells, by Newton's method; −∞ where there is no solution, or many."""
 
     def expand(which: Array) -> tuple[Array, Array, Array]:

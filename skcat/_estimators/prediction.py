@@ -132,15 +132,15 @@ class PredictorOfGaps(Predictor):
         return cast(SummedOut, self.parts[0])
 
     @property
-    def _even(self) -> float:
+    def _log_of_pattern(self) -> float:
         """Smoothing makes all the patterns of gaps equally likely. This is the log of each."""
         return -len(self._fitted.marked) * math.log(2)
 
     def log_as_recorded(self, codes: Array) -> Array:
         fitted = self._fitted
-        spread = self.parts[1:]
+        known = np.maximum(codes, MISSING)
         logs = [fitted.whole.log_at(fitted.widen(codes).clip(min=MISSING))]
-        logs += [part.log_at(np.maximum(codes, MISSING)) + self._even for part in spread]
+        logs += [uniform.log_at(known) + self._log_of_pattern for uniform in self.parts[1:]]
         return np.logaddexp.reduce(logs)
 
     def log_probabilities(self, rows: NewRows, kept: Array) -> Array:
@@ -149,7 +149,7 @@ class PredictorOfGaps(Predictor):
             return logs
         with np.errstate(invalid="ignore"):
             of_pattern = self.log_as_recorded(rows.codes) - super().log_as_recorded(rows.codes)
-        return logs + np.where(np.isnan(of_pattern), self._even, of_pattern)
+        return logs + np.where(np.isnan(of_pattern), self._log_of_pattern, of_pattern)
 
 
 class Predictors:

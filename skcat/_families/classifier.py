@@ -12,7 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, column_or_1d
 
 from skcat._estimators.base import check_model
-from skcat._estimators.class_weights import log_weights
+from skcat._estimators.class_probabilities import log_weights
 from skcat._estimators.options import check_options
 from skcat._estimators.prediction import Predictors
 from skcat._estimators.schema import Schema, forget_fit

@@ -101,7 +101,7 @@ class GeneralizedLoglinear(ConstraintFitter):
         )
 
 
-class _Contrasts(Measure):
+class _MatrixMeasure(Measure):
     """C log(A p) as a measure of the whole table, so that results can report it."""
 
     takes_counts = True
@@ -159,5 +159,5 @@ def _from_matrices(study: Study, C: Any, A: Any, design: Any, offset: Any) -> St
         replace(hypothesis, blocks=(block,)),
         f"C log(A {'m' if hypothesis.poisson else 'p'}) = {right}, for the given matrices.",
         design_labels(design, matrix.shape[1]),
-        (MeasureSpec(_Contrasts(contrasts, sums), cells.space.axes, pooled=True),),
+        (MeasureSpec(_MatrixMeasure(contrasts, sums), cells.space.axes, pooled=True),),
     )

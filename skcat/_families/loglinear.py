@@ -115,7 +115,7 @@ class LoglinearModel(ConstraintFitter):
             return hierarchy, partial(formulas.hierarchy_labels, hierarchy, study.data)
         cells = CellList(study.data)
         matrix, labels = self._matrix(study, formula, cells.codes)
-        return cells.piece(matrix, cells.offset(self.offset)), labels
+        return cells.component(matrix, cells.offset(self.offset)), labels
 
     def _matrix(self, study: Study, formula: Formula | None, codes: Array) -> tuple[Sparse, Labels]:
         if formula is None:

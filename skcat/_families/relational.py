@@ -82,7 +82,7 @@ class RelationalModel(ConstraintFitter):
             description = f"The {logs} follow the given design."
         if not hypothesis.poisson:
             offset += np.append(np.log(hypothesis.totals), 0.0)[study.strata.locate(cells.codes)]
-        joint = cells.piece(matrix, offset)
+        joint = cells.component(matrix, offset)
         return Statement(replace(hypothesis, joint=joint), description, labels)
 
 

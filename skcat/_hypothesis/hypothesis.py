@@ -156,18 +156,16 @@ class Hypothesis:
         """A loglinear model of Poisson counts also covers the strata that are empty."""
         if not (self.poisson and self.is_loglinear):
             return self.strata
-        return (
-            self.joint.space.strata
-            if isinstance(self.joint, LoglinearComponent)
-            else Strata.none(self.shape)
-        )
+        if isinstance(self.joint, LoglinearComponent):
+            return self.joint.space.strata
+        return Strata.none(self.shape)
 
     @cached_property
     def n_cells(self) -> int:
         """The number of possible cells that the hypothesis covers."""
         strata = self._covered_strata
         n_zeros = int((strata.locate(self.zeros) >= 0).sum()) if len(self.zeros) else 0
-        return len(strata) * count_cells(self.shape, strata.other_axes) - n_zeros
+        return strata.n_cells - n_zeros
 
     @property
     def n_saturated_params(self) -> int:

@@ -30,7 +30,7 @@ def effective_df(hypothesis: Hypothesis, table: Distribution) -> int:
             power * component.dimension(table.margins(component.space) != 0)
             for power, component in hypothesis.components
         )
-    return _df_on_surface(hypothesis, table.margins(hypothesis.whole.space))
+    return _df_of_parametrisation(hypothesis, table.margins(hypothesis.whole.space))
 
 
 def nominal_df(hypothesis: Hypothesis, table: Distribution, effective: int) -> int:
@@ -56,7 +56,7 @@ def nominal_df(hypothesis: Hypothesis, table: Distribution, effective: int) -> i
         even = uniform.margins(space)
         cells = np.abs(table.margins(space))
         parametrisation = Parametrisation(hypothesis, even > 0, with_totals=False)
-        return _df_on_surface(
+        return _df_of_parametrisation(
             hypothesis, parametrisation.table(parametrisation.params(0.9 * cells + 0.1 * even))
         )
     constraints = constraints_of(hypothesis)
@@ -82,6 +82,6 @@ def may_repeat_on_model(hypothesis: Hypothesis, table: Distribution) -> bool:
     return effective_df(all_fixed, table) < len(block.offset)
 
 
-def _df_on_surface(hypothesis: Hypothesis, table: Array) -> int:
+def _df_of_parametrisation(hypothesis: Hypothesis, table: Array) -> int:
     free = Linearisation(Parametrisation(hypothesis, table > 0), table).tangent.shape[1]
     return int(np.count_nonzero(table)) - hypothesis.n_totals - free

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcat._cells.counts import Counts, cell_keys
+from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.moments.margin import held_as
@@ -41,7 +41,7 @@ _BATCH = 64
 _PATIENCE = 60
 # Where the data leave a measure undefined, the constrained fit may be a limit of the form 0/0. This
 # count in each cell, as a share of a typical one, keeps the fit just inside that limit.
-_TRACE = 1e-7
+_ADDED_COUNT = 1e-7
 # However many individuals there are, a constraint on shares is met to this part of one of them.
 _PART_OF_ONE = 0.01
 
@@ -57,15 +57,7 @@ def _row_terms(counts: Counts, log_ratios: Array, is_score: bool) -> Array:
         return counts.values * (np.expm1(log_ratios) if is_score else 2 * log_ratios)
 
 
-def merged_rows(counts: Counts, shape: Sequence[int], axes: Axes) -> Counts:
-    """Complete counts summed over the variables outside `axes`, whose codes become zero."""
-    keys = cell_keys(counts.codes, shape, axes)
-    _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
-    codes = counts.codes[first] * np.isin(np.arange(len(shape)), axes)
-    return Counts(codes, np.bincount(groups, counts.values))
-
-
-class _Reference(NamedTuple):
+class _Baseline(NamedTuple):
     """The data, and the fit m̂ that the constrained fits are compared with."""
 
     counts: Counts
@@ -85,7 +77,7 @@ class ModelTests:
     counts: Counts
     fitted: Distribution
     settings: Settings
-    _references: dict[Axes, _Reference] = field(default_factory=dict)
+    _baselines: dict[Axes, _Baseline] = field(default_factory=dict)
 
     def statistics(self, which: Array, values: Array) -> Array:
         pairs = zip(which.tolist(), values.tolist(), strict=True)
@@ -93,9 +85,9 @@ class ModelTests:
 
     def _statistic(self, restricted: Hypothesis) -> float:
         axes = self._axes_that_matter(restricted)
-        if axes not in self._references:
-            self._references[axes] = self._reference(axes)
-        counts, wide, cells = self._references[axes]
+        if axes not in self._baselines:
+            self._baselines[axes] = self._baseline(axes)
+        counts, wide, cells = self._baselines[axes]
         try:
             solution = solve(restricted, counts, _for_constrained_fit(self.settings, counts), wide)
         except ContradictionError:
@@ -119,18 +111,18 @@ class ModelTests:
         used = {axis for block in restricted.blocks for axes in block.margins for axis in axes}
         return tuple(axis for axis in strata.other_axes if axis in used)
 
-    def _reference(self, axes: Axes) -> _Reference:
+    def _baseline(self, axes: Axes) -> _Baseline:
         hypothesis = self.hypothesis
         strata = hypothesis.strata
         counts = self.counts
         fitted = self.fitted
         if axes != strata.other_axes:
-            counts = merged_rows(counts, strata.shape, strata.axes + axes)
+            counts = counts.merged(strata.shape, strata.axes + axes)
             fitted = solve(hypothesis, counts, self.settings).fitted
         cells = Margins(strata, (axes,))
         is_by_cell = self.is_score and not counts.has_gaps and LISTED_CELLS.allows(cells.size)
         is_by_cell = is_by_cell and _has_finite_pearson(hypothesis, counts, fitted)
-        return _Reference(counts, fitted, cells if is_by_cell else None)
+        return _Baseline(counts, fitted, cells if is_by_cell else None)
 
 
 def _has_finite_pearson(hypothesis: Hypothesis, counts: Counts, fitted: Distribution) -> bool:
@@ -210,7 +202,7 @@ class MarginTests:
         (counts, shape, _), _ = self.targets[k]
         if not self._has_added_counts(k):
             return counts
-        table = np.full(shape, _TRACE * typical_count(counts.values))
+        table = np.full(shape, _ADDED_COUNT * typical_count(counts.values))
         table[tuple(counts.codes.T)] = counts.values
         return Counts(np.argwhere(table), table.ravel())
 

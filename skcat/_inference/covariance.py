@@ -15,11 +15,13 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._hypothesis.loglinear.designs import Design
 from skcat._limits import MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import compact, dense, divide, squared_lengths
+from skcat._numerics.linear_algebra import compact, dense, divide, row_batches, squared_lengths
 from skcat._typing import Array, Sparse
 
 # An unidentified share of a variance below this is rounding error.
 UNIDENTIFIED_SHARE = 1e-7
+# Each cell of a batch of strata is evaluated for all of them, so batches are small.
+_STRATA_AT_ONCE = 64
 
 
 def check_covariance_size(size: int) -> None:
@@ -118,9 +120,10 @@ class Term:
         if len(self.margins.axes) == 1:
             return self._lengths[np.maximum(self.margins.locate(codes), 0)]
         factor = self.factor if self.design is None else self.design.apply(self.factor)
-        chunks = np.array_split(codes, len(codes) // 200_000 + 1)
-        rows = (self.margins.incidence(chunk).T for chunk in chunks)
-        return np.concatenate([squared_lengths(part, factor) for part in rows])
+        lengths = np.zeros(len(codes))
+        for rows in row_batches(len(codes), self.margins.n_entries):
+            lengths[rows] = squared_lengths(self.margins.incidence(codes[rows]).T, factor)
+        return lengths
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,9 +144,8 @@ class TableCovariance:
         size = forms.weights.shape[0]
         base = sparse.csr_array((size, size))
         if self.with_diagonal:
-            base = (
-                forms.weights @ self.table.moments(forms.margins, forms.margins) @ forms.weights.T
-            )
+            moments = self.table.moments(forms.margins, forms.margins)
+            base = forms.weights @ moments @ forms.weights.T
         left = [np.zeros((size, 0))]
         right = [np.zeros((size, 0))]
         for term in self.terms:
@@ -181,8 +183,8 @@ class TableCovariance:
         share = np.full(len(codes), float(self.with_diagonal))
         for term in self.terms:
             loadings = sparse.csr_array(term.loadings(totals, self.table))
-            for start in range(0, loadings.shape[0], 64):
-                rows = np.flatnonzero((stratum >= start) & (stratum < start + 64))
-                values = term.at(codes[rows], loadings[start : start + 64].toarray().T)
-                share[rows] += term.sign * values[np.arange(len(rows)), stratum[rows] - start]
+            for batch in row_batches(loadings.shape[0], 1, _STRATA_AT_ONCE):
+                rows = np.flatnonzero((stratum >= batch.start) & (stratum < batch.stop))
+                values = term.at(codes[rows], loadings[batch].toarray().T)
+                share[rows] += term.sign * values[np.arange(len(rows)), stratum[rows] - batch.start]
         return self.table.at(codes) * share

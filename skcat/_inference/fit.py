@@ -4,8 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._fitting.choice import table_on_model
@@ -42,7 +40,7 @@ class Fit:
         solution = solve(hypothesis, counts, self.settings, start)
         return replace(self, data=data, statement=statement, solution=solution)
 
-    # The seams
+    # The parts that differ between kinds of model, method, data and design
 
     @property
     def engine(self) -> Engine:
@@ -140,9 +138,10 @@ class Fit:
 
     @cached_property
     def _with_blank_rows(self) -> "Fit | None":
-        if self.hypothesis.strata.axes:
-            self.data.design.check("stratum_sizes")
-        if self.blank is None or not self.hypothesis.strata.axes:
+        if not self.hypothesis.strata.axes:
+            return None
+        self.data.design.check("stratum_sizes")
+        if self.blank is None:
             return None
         placed = self.blank.select((self.blank.codes >= 0).any(axis=1))
         if (self.hypothesis.strata.locate(placed.codes) < 0).any():
@@ -150,9 +149,7 @@ class Fit:
                 "In some stratum nobody has a response, so the data say nothing of margins that "
                 "add the strata together. Drop that stratum's rows."
             )
-        everyone = self.data.with_counts(
-            *map(np.concatenate, zip(self.counts, placed, strict=True))
-        )
+        everyone = self.data.with_counts(*Counts.concatenate([self.counts, placed]))
         return replace(self.refit(everyone), blank=None) if len(placed.values) else None
 
     def for_whole_strata(self) -> "Fit":

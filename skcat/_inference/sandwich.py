@@ -5,7 +5,7 @@ sum of those influences along one row of the variance's root, such as one cluste
 is a signed sum of squared deviations.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -42,23 +42,16 @@ class RowScores:
         self.variance = variance
         self.codes = codes
         self.counts = counts
-        # Standard errors and tests use the same sums, which are kept here by what they are of.
-        self.known: dict[Hashable, Array | Sparse] = {}
+        self._of_terms: dict[Term, Array | Sparse] = {}
 
     def recoded(self, likelihood: Likelihood, codes: Array) -> "RowScores":
         """The same rows in the same order, as another fit of the same data codes them."""
         return RowScores(likelihood, self.variance, codes, self.counts)
 
-    def by_row(self) -> "RowScores":
-        """Scores whose `root` is the identity, so that deviations are each row's own values."""
+    def independent(self, variances: Array) -> "RowScores":
+        """The same rows, if their counts were independent and had these variances."""
         scores = self.recoded(self.likelihood, self.codes)
-        scores.signed_root = SignedRoot([(1.0, sparse.eye_array(len(self.codes), format="csr"))])
-        return scores
-
-    def as_simple_sample(self) -> "RowScores":
-        """Scores with the variance that the counts would have as frequencies."""
-        scores = self.recoded(self.likelihood, self.codes)
-        root = sparse.diags_array(np.sqrt(self.counts), format="csr")
+        root = sparse.diags_array(np.sqrt(variances), format="csr")
         scores.signed_root = SignedRoot([(1.0, root)])
         return scores
 
@@ -77,12 +70,14 @@ class RowScores:
     def of_statistics(
         self, table: Distribution, margins: Margins, design: Design | None
     ) -> Array | Sparse:
-        """`root` times each row's expectation of a design on the cells of `margins`."""
+        """`root` times each row's expectation of a design, or else of the cells of `margins`."""
         return self.likelihood.sum_expectations(self.root, self.codes, table, margins, design)
 
-    def of_cells(self, table: Distribution, margins: Margins) -> Array | Sparse:
-        """The same for the indicators of those cells."""
-        return self.of_statistics(table, margins, None)
+    def of_term(self, term: Term, table: Distribution) -> Array | Sparse:
+        """The deviations of a term's Φ. They are kept, for standard errors and tests alike."""
+        if term not in self._of_terms:
+            self._of_terms[term] = term.deviations(table, self)
+        return self._of_terms[term]
 
     def of_rows(self, codes: Array) -> Array | Sparse:
         """The column of `root` for each of some whole cells, and zeros for one that is empty."""
@@ -111,7 +106,7 @@ class Sandwich(TableCovariance):
     @cached_property
     def by_term(self) -> list[Array | Sparse]:
         """The deviations of each term's Φ."""
-        return [deviations_of(term, self.table, self.scores) for term in self.terms]
+        return [self.scores.of_term(term, self.table) for term in self.terms]
 
     def deviations(self, forms: Forms) -> Array:
         """A row for each row of the variance's root, and a column for each form."""
@@ -121,15 +116,14 @@ class Sandwich(TableCovariance):
         )
         total = np.zeros(shape)
         if self.with_diagonal:
-            total += dense(self.scores.of_cells(self.table, forms.margins) @ forms.weights.T)
+            of_cells = self.scores.of_statistics(self.table, forms.margins, None)
+            total += dense(of_cells @ forms.weights.T)
         for term, own in zip(self.terms, self.by_term, strict=True):
             total += term.sign * dense(own @ term.loadings(forms, self.table).T)
         return self.scores.signed_root.without_rounding(total)
 
     def of(self, forms: Forms) -> Covariance:
-        return self.from_deviations(self.deviations(forms))
-
-    def from_deviations(self, deviations: Array) -> Covariance:
+        deviations = self.deviations(forms)
         size = deviations.shape[1]
         signed = deviations.T * self.scores.signs
         if size <= len(deviations):
@@ -154,10 +148,3 @@ class Sandwich(TableCovariance):
             for term, deviations in zip(self.terms, self.by_term, strict=True):
                 total += term.sign * term.at(codes, dense(deviations[rows]).T)
             yield rows, total * weights + (0.0 if own is None else dense(own[rows]).T)
-
-
-def deviations_of(term: Term, table: Distribution, scores: RowScores) -> Array | Sparse:
-    """The deviations of a term's Φ, which are found once."""
-    if term not in scores.known:
-        scores.known[term] = term.deviations(table, scores)
-    return scores.known[term]

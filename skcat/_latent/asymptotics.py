@@ -153,7 +153,7 @@ class LatentAsymptotics(Asymptotics):
 
     def _n_hidden(self, observable: ObservableModel) -> int:
         """The number of changes of the observed table that its gaps hide."""
-        if not self.likelihood.may_hide_cells:
+        if not self.likelihood.checks_observability:
             return 0
         return self._saturated.n_unobservable(self._listed(observable))
 

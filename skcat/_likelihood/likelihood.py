@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse, special
 
 from skcat._cells.completions import count_completions
-from skcat._cells.counts import Counts, count_cells
+from skcat._cells.counts import Counts
 from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Information, Margins
 from skcat._hypothesis.hypothesis import Hypothesis
@@ -21,7 +21,7 @@ from skcat._hypothesis.loglinear.designs import Design
 from skcat._likelihood.missingness import NonparametricMissingness, SequentialMissingness
 from skcat._likelihood.observations import Observations, compatible_cells
 from skcat._limits import LISTED_CELLS, MATRIX_ENTRIES, LimitError, format_size
-from skcat._numerics.linear_algebra import compact, divide
+from skcat._numerics.linear_algebra import IN_MEMORY, compact, divide
 from skcat._typing import Array, Sparse
 
 # With gaps, the saturated fit takes a few seconds at this many cells, and minutes at millions.
@@ -30,8 +30,6 @@ SMALL_TABLE = 100_000
 _SINGLETONS = 0.1
 # The solvers leave less than this share of the total unaccounted for.
 _NO_MASS = 1e-7
-# Up to this many entries it is quicker to list each row's score than to sum the cells first.
-_SMALL_DESIGN = 2_000_000
 
 
 class Estimate(Protocol):
@@ -108,7 +106,7 @@ class Likelihood:
         if self._is_saturated_free:
             return True
         strata = self.hypothesis.strata
-        if len(strata) * count_cells(strata.shape, strata.other_axes) > self.max_saturated_cells:
+        if strata.n_cells > self.max_saturated_cells:
             return False
         return MATRIX_ENTRIES.allows(int(count_completions(self.counts.codes, strata.shape).sum()))
 
@@ -145,7 +143,7 @@ class Likelihood:
         return NonparametricMissingness(self.counts, self.hypothesis.strata, self.saturated.fitted)
 
     @property
-    def may_hide_cells(self) -> bool:
+    def checks_observability(self) -> bool:
         """Whether to search for cells that no row can show: with gaps, and in a small table."""
         return not self.is_complete and self.has_saturated
 
@@ -243,7 +241,8 @@ class Likelihood:
             shares = compact(sparse.diags_array(divide(1.0, counts.sum(axis=1))) @ counts)
         if design is None:
             return compact(weights @ shares)
-        if sparse.issparse(weights) or margins.size * design.n_params > _SMALL_DESIGN:
+        # It is quicker to list each row's score, if the design is small enough to be held dense.
+        if sparse.issparse(weights) or margins.size * design.n_params > IN_MEMORY // 2:
             return design.combine(weights @ shares)
         return weights @ design.combine(shares)
 

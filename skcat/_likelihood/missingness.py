@@ -144,7 +144,7 @@ class NonparametricMissingness:
             unestimated[in_stratum[stratum] & (rate == 0)] = number
         last = np.where(unestimated >= 0, unestimated, fullest)[left > 0]
         parts.append((np.where(shown[last], codes[left > 0], -1), left[left > 0]))
-        return Counts(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        return Counts.concatenate(parts)
 
 
 def never_complete_cells(counts: Counts, strata: Strata, data: Observations) -> Array:
@@ -189,7 +189,7 @@ class SequentialMissingness:
         self._steps = []
         for place, axis in enumerate(order):
             if n_missing[axis]:
-                step = _Step(counts, strata.shape, axis, order[:place], history)
+                step = _GapModel(counts, strata.shape, axis, order[:place], history)
                 history = step.extend(history, codes[:, axis] < 0)
                 self._steps.append(step)
 
@@ -218,7 +218,7 @@ class SequentialMissingness:
         return Counts(codes, sizes)
 
 
-class _Step:
+class _GapModel:
     """The model for the gaps in one variable.
 
     A history is a stratum with a pattern of gaps in the `earlier` variables, and `shares` has the

@@ -12,6 +12,8 @@ from skcat._typing import Array, Axes
 # Past this many rows a narrow integer type is worth its conversions. It halves the time to
 # tabulate millions of records.
 _FEW_ROWS = 2_000
+# Up to this many possible keys for each row, marking those that occur is faster than sorting.
+_KEYS_PER_ROW = 8
 
 
 def cell_numbers(columns: Sequence[Array], shape: Sequence[int], n_rows: int) -> Array:
@@ -51,6 +53,19 @@ def row_keys(columns: Sequence[Array], shape: Sequence[int]) -> Array:
             return ranks
         columns[:n_fitting] = [ranks]
         sizes[:n_fitting] = [len(distinct) + 1]
+
+
+def number_rows(columns: Sequence[Array], shape: Sequence[int]) -> tuple[Array, Array]:
+    """The place of one row of each distinct kind, in sorted order, and each row's kind."""
+    keys = row_keys(columns, shape)
+    if keys.max(initial=0) < _KEYS_PER_ROW * len(keys):
+        examples = np.full(keys.max() + 1, -1)
+        examples[keys] = np.arange(len(keys))
+        return examples[examples >= 0], (np.cumsum(examples >= 0) - 1)[keys]
+    distinct, numbers = np.unique(keys, return_inverse=True)
+    examples = np.empty(len(distinct), dtype=np.intp)
+    examples[numbers] = np.arange(len(numbers))
+    return examples, numbers
 
 
 def gap_patterns(codes: Array) -> list[tuple[Axes, Array]]:

@@ -5,7 +5,7 @@ two thread pools makes a fit several times slower.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -53,6 +53,12 @@ def compact(matrix: Sparse) -> Array | Sparse:
     return (
         matrix.toarray() if is_faster_dense(matrix.shape, matrix.nnz) else sparse.csr_array(matrix)
     )
+
+
+def from_triplets(parts: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]) -> Sparse:
+    """The sum of some sparse matrices, each given by its values, their rows and their columns."""
+    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
 def block_diagonal(blocks: Array) -> Array | Sparse:

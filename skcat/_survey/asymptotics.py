@@ -124,9 +124,7 @@ class SurveyAsymptotics(Asymptotics):
         own = self.plain.projection_within(wider.hypothesis)
         return design_effects(wider.projection, scores, own, self.scores, df)
 
-    def pvalue(
-        self, test: str, statistic: float, df: int, wider: Asymptotics | None = None
-    ) -> float:
+    def pvalue(self, test: str, statistic: float, df: int) -> float:
         if df <= 0 or math.isnan(statistic):
             return chi2_pvalue(statistic, df)
         if test == "wald":
@@ -176,9 +174,9 @@ class SurveyAsymptotics(Asymptotics):
         return 2 * (self._effective_params - min(df_model, _LARGEST))
 
     def aic_deviance_correction(self) -> float:
-        return (
-            -2 * (self.effects.trace - min(self.df_nominal, _LARGEST)) if self.df_resid > 0 else 0.0
-        )
+        if self.df_resid <= 0:
+            return 0.0
+        return -2 * (self.effects.trace - min(self.df_nominal, _LARGEST))
 
     def bic_correction(self, find_step: Callable[[], LeastSquares]) -> float:
         """The Wald statistic stands for G², and the constraints count an effective sample size."""

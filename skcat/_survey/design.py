@@ -93,6 +93,7 @@ class Survey(SamplingDesign):
     columns: tuple[Hashable, ...] = ()
 
     is_simple = False
+    how_to_drop_rows = "leave those rows out of domain="
 
     @property
     def df(self) -> int:
@@ -174,6 +175,10 @@ class Survey(SamplingDesign):
 
     def root_of_totals(self, data: TableData) -> tuple[float, SignedRoot]:
         return self.expansion, cast(SurveyVariance, data.variance).root_of_totals()
+
+    def total(self, counts: Array) -> float:
+        """The weights were scaled to sum to a whole number."""
+        return round(float(counts.sum()), 6)
 
     def individuals(self, data: TableData) -> Array:
         return self._on_rows(data.codes, data.counts, data.shape).sizes.sum(axis=0)

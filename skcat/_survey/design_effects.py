@@ -19,9 +19,9 @@ from skcat._fitting.solution import LeastSquares, Solution
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.asymptotics import Asymptotics, asymptotics_of
-from skcat._inference.covariance import TableCovariance, Term
+from skcat._inference.covariance import TableCovariance
 from skcat._inference.reference import chi2_pvalue
-from skcat._inference.sandwich import RowScores, deviations_of
+from skcat._inference.sandwich import RowScores
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import compact, dense, divide, split_space
 from skcat._typing import Array, Sparse
@@ -87,8 +87,8 @@ def design_effects(
         return effects
     # Sparse data with gaps estimate the information poorly. So the design is compared with a
     # simple random sample of the same rows, whose design effects are one by definition.
-    simple = scores.as_simple_sample()
-    baseline = trace(deviations(wider_scores.as_simple_sample(), simple), simple)
+    simple = scores.independent(scores.counts)
+    baseline = trace(deviations(wider_scores.independent(scores.counts), simple), simple)
     scale = df / baseline if baseline > _NO_EFFECT else math.nan
     return effects._replace(
         trace=scale * effects.trace, trace_of_square=scale**2 * effects.trace_of_square
@@ -163,7 +163,7 @@ def _whitened_constraints(step: LeastSquares, plain: Asymptotics, scores: RowSco
     roots = np.sqrt(scores.counts)[:, None]
     probes = np.random.default_rng(0).standard_normal((n_rows, width)) * roots
     image = np.zeros_like(probes)
-    for sign, part in deviations_of_all(residual, scores.by_row()):
+    for sign, part in deviations_of_all(residual, scores.independent(np.ones(n_rows))):
         image += sign * dense(part @ (part.T @ probes))
     return np.linalg.svd(image * roots, full_matrices=False)[0][:, : plain.df_resid] / roots
 
@@ -173,7 +173,7 @@ def deviations_of_all(
 ) -> list[Signed]:
     """The signed deviations of every part of a plain covariance, its diagonal among them."""
     table = covariance.table
-    parts = [(term.sign * 1.0, deviations_of(term, table, scores)) for term in covariance.terms]
+    parts = [(term.sign * 1.0, scores.of_term(term, table)) for term in covariance.terms]
     if covariance.with_diagonal and with_diagonal:
         scales = divide(1.0, np.sqrt(table.at(scores.codes)))
         parts.append((1.0, compact(scores.root * scales)))
@@ -182,13 +182,9 @@ def deviations_of_all(
 
 def difference(wider: TableCovariance, narrower: TableCovariance) -> TableCovariance:
     """The covariance of the residuals between two estimates, from theirs in one metric."""
-    terms = [*wider.terms, *(_negated(term) for term in narrower.terms)]
+    terms = [*wider.terms, *(replace(term, sign=-term.sign) for term in narrower.terms)]
     with_diagonal = wider.with_diagonal and not narrower.with_diagonal
     return TableCovariance(wider.table, terms, with_diagonal, wider.null_space)
-
-
-def _negated(term: Term) -> Term:
-    return replace(term, sign=-term.sign)
 
 
 def trace(parts: Sequence[Signed], scores: RowScores) -> float:
@@ -199,11 +195,11 @@ def trace(parts: Sequence[Signed], scores: RowScores) -> float:
 def trace_of_square(parts: Sequence[Signed], scores: RowScores) -> float:
     """tr Δ². No product is larger than the clusters squared, or than the parameters squared."""
     signs = scores.signs
-    total = 0.0
-    is_wide = [sparse.issparse(part) or part.shape[1] > len(signs) for _, part in parts]
     if len(signs) <= _FEW_CLUSTERS:
         delta = sum(sign * dense(part @ part.T) for sign, part in parts)
         return float(signs @ (delta * delta) @ signs)
+    total = 0.0
+    is_wide = [sparse.issparse(part) or part.shape[1] > len(signs) for _, part in parts]
     for sign, part in (each for each, wide in zip(parts, is_wide, strict=True) if not wide):
         signed = part * signs[:, None]
         for (other, each), wide in zip(parts, is_wide, strict=True):

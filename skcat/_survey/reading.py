@@ -64,7 +64,7 @@ class Frequencies(NamedTuple):
     copies: Array
 
 
-class _Raked(NamedTuple):
+class _RakedRows(NamedTuple):
     """The rows that have weight, their cells, and each cell's raking factor."""
 
     raking: Raking
@@ -144,7 +144,7 @@ class Sample:
         return weights
 
     @cached_property
-    def _raked(self) -> _Raked | None:
+    def _raked(self) -> _RakedRows | None:
         if self._options.calibrate is None:
             return None
         weights = self._given_weights * self._counts
@@ -153,7 +153,7 @@ class Sample:
         raking, cells = read_raking(self._source, self._options.calibrate, in_source)
         factors = raking.factors(cells, weights[rows])
         raking.warn_if_extreme(cells, weights[rows], factors)
-        return _Raked(raking, rows, cells, factors)
+        return _RakedRows(raking, rows, cells, factors)
 
     def variance(self, rows: Array, units: Array, scale: float) -> SurveyVariance:
         """The variance for the `units` of some `rows`, whose weights are multiplied by `scale`."""
@@ -315,7 +315,7 @@ class Sample:
             )
         return population
 
-    def _calibrated(self, raked: _Raked, rows: Array, units: Array, scale: float) -> Calibrated:
+    def _calibrated(self, raked: _RakedRows, rows: Array, units: Array, scale: float) -> Calibrated:
         n_units = int(units.max()) + 1
         unit_of_row = np.full(len(self.weights), -1)
         unit_of_row[rows] = units

@@ -85,9 +85,7 @@ class TableData:
 
     @cached_property
     def total(self) -> float:
-        total = float(self.counts.sum())
-        # Sampling weights were scaled to sum to a whole number.
-        return total if self.design.is_simple else round(total, 6)
+        return self.design.total(self.counts)
 
     @property
     def pattern_variables(self) -> "TableData | None":
@@ -198,7 +196,7 @@ def require_complete(
     if axes is not None:
         gaps &= np.isin(np.arange(len(data.names)), axes)
     if names := [name for name, gap in zip(data.names, gaps.any(axis=0), strict=True) if gap]:
-        drop = "drop those rows" if data.design.is_simple else "leave those rows out of domain="
+        drop = data.design.how_to_drop_rows
         usual = f"Use SupplementedMarginsModel to fit a model to incomplete data, or {drop}."
         raise ValueError(
             f"{who} needs complete data, but there are missing values (NaN, None or blank text) "

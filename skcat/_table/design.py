@@ -45,6 +45,7 @@ class SamplingDesign:
     """
 
     is_simple = True
+    how_to_drop_rows = "drop those rows"
     # The columns of the records that describe the design.
     columns: tuple[Hashable, ...] = ()
 
@@ -104,6 +105,9 @@ class SamplingDesign:
             'The measure "totals" estimates the totals of a population, which needs sampling '
             "weights: use Table.from_survey. For the counts themselves, use table.margin(...)."
         )
+
+    def total(self, counts: Array) -> float:
+        return float(counts.sum())
 
     def individuals(self, data: Any) -> Array:
         """How many sampled individuals each row of the table holds, whatever their weights."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skcat._numerics.keys import gap_patterns, row_keys
+from skcat._numerics.keys import gap_patterns, number_rows, row_keys
 from skcat._typing import Array
 
 MISSING = -1
@@ -43,13 +43,7 @@ def merge_rows(
 
 def group_rows(columns: Sequence[Array], shape: Sequence[int]) -> tuple[Array, Array]:
     """The distinct rows, sorted, and each row's number among them."""
-    keys = row_keys(columns, shape)
-    if keys.max() < 4 * len(keys):
-        numbers = (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
-    else:
-        numbers = np.unique(keys, return_inverse=True)[1]
-    example = np.empty(numbers.max() + 1, dtype=np.intp)
-    example[numbers] = np.arange(len(numbers))
+    example, numbers = number_rows(columns, shape)
     return stack([column[example] for column in columns], shape), numbers
 
 

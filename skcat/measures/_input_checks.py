@@ -34,14 +34,15 @@ def check_answers(data: TableData, spec: MeasureSpec, bounds: Sequence[BoundMeas
 
 def _are_counts(data: TableData, axes: Sequence[int]) -> bool:
     """Whether each column counts the raters who chose a category, so that all rows sum alike."""
-    if data.total < _FEWEST_SUBJECTS or len(data.codes) < 3 or data.has_gaps:
+    if data.total < _FEWEST_SUBJECTS or len(data.codes) < 3:
         return False
     columns = []
     for axis in axes:
         values = numeric_values(data.labels[axis])
         if values is None:
             return False
-        columns.append(np.array(values)[data.codes[:, axis]])
+        # A gap, whose code is −1, becomes NaN and fails every test below.
+        columns.append(np.append(values, np.nan)[data.codes[:, axis]])
     counts = np.column_stack(columns)
     sums = counts.sum(axis=1)
     return bool(counts.min() == 0 and not (counts % 1).any() and sums.min() == sums.max() > 1)

@@ -16,7 +16,6 @@ from skcat._inference.constrained import (
     MarginTests,
     ModelTests,
     ObservedMargin,
-    merged_rows,
     saturated,
 )
 from skcat._numerics.inversion import InvertibleTests
@@ -89,7 +88,7 @@ def _samples(data: TableData, strata: Strata, axes: Axes) -> Iterator[Counts]:
     codes = data.codes[:, list(axes)]
     rows = Counts(np.column_stack([strata.locate(data.codes), codes]), data.counts).complete
     shape = (len(strata), *(data.shape[axis] for axis in axes))
-    merged = merged_rows(rows, shape, tuple(range(len(shape))))
+    merged = rows.merged(shape, range(len(shape)))
     ends = np.searchsorted(merged.codes[:, 0], np.arange(1, len(strata)))
     return map(Counts, np.split(merged.codes[:, 1:], ends), np.split(merged.values, ends))
 
@@ -113,4 +112,4 @@ def _whole_table(data: TableData, strata: Strata, spec: MeasureSpec, interval: I
         axes=None if len(data.zeros) else used,
     )
     counts = Counts(data.codes, data.counts)
-    return counts if len(data.zeros) else merged_rows(counts, data.shape, used)
+    return counts if len(data.zeros) else counts.merged(data.shape, used)

@@ -17,6 +17,7 @@ from skcat._cells.completions import count_completions, list_completions
 from skcat._cells.counts import count_cells
 from skcat._cells.tree.junction_tree import Tree
 from skcat._limits import MATRIX_ENTRIES
+from skcat._numerics.keys import number_rows
 from skcat._typing import Array
 
 
@@ -106,7 +107,8 @@ class Evidence:
         columns = [self.codes[:, axis] for axis in axes]
         below = [np.where(c.is_closed[c.of_row], -1, c.of_row) for c in children.values()]
         counts = [len(child.is_closed) for child in children.values()]
-        example, of_row = _distinct_rows(columns + below, sizes + counts)
+        example, of_row = number_rows(columns + below, sizes + counts)
+        of_row = of_row.astype(np.min_scalar_type(-len(example)))
         codes = np.column_stack([column[example] for column in columns])
 
         self._n_entries += int(count_completions(codes, sizes).sum()) * (1 + len(children))
@@ -151,29 +153,3 @@ class Evidence:
             cells[order] + self.starts[clique],
             links,
         )
-
-
-def _distinct_rows(columns: list[Array], sizes: list[int]) -> tuple[Array, Array]:
-    """As `_distinct`, for rows of codes from −1 to below `sizes`."""
-    keys = np.zeros(len(columns[0]), np.int64)
-    span = 1
-    for column, size in zip(columns, sizes, strict=True):
-        if span * (size + 1) >= 2**63:
-            example, numbers = _distinct(keys)
-            keys = numbers.astype(np.int64)
-            span = len(example)
-        keys = keys * (size + 1) + column + 1
-        span = span * (size + 1)
-    return _distinct(keys)
-
-
-def _distinct(keys: Array) -> tuple[Array, Array]:
-    """A row with each distinct key, and each row's number among those keys."""
-    if keys.max(initial=0) < 8 * len(keys):
-        # Marking the keys that occur is faster than sorting them.
-        example = np.full(keys.max() + 1, -1)
-        example[keys] = np.arange(len(keys))
-        example, numbers = example[example >= 0], (np.cumsum(example >= 0) - 1)[keys]
-    else:
-        _, example, numbers = np.unique(keys, return_index=True, return_inverse=True)
-    return example, numbers.astype(np.min_scalar_type(-len(example)))

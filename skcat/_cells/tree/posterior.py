@@ -14,7 +14,7 @@ from scipy import sparse
 from skcat._cells.completions import codes_of_cells, draw_within, likeliest_within
 from skcat._cells.tree.evidence import Cases, Evidence
 from skcat._numerics.gram import OuterProducts
-from skcat._numerics.linear_algebra import divide
+from skcat._numerics.linear_algebra import divide, from_triplets
 from skcat._typing import Array, Sparse
 
 # With more messages than this at one clique, their product is taken in logs, against underflow.
@@ -64,9 +64,8 @@ class Posterior:
     def _tally(self, weights: Array | None) -> list[Array]:
         """The weight of the possible rows in each case of each clique."""
         if not np.isfinite(np.concatenate(self._logs)).all():
-            weights = np.isfinite(self.logs) * (
-                self.evidence.weights if weights is None else weights
-            )
+            given = self.evidence.weights if weights is None else weights
+            weights = np.isfinite(self.logs) * given
         return self.evidence.tally(weights)
 
     def _distribute(self, weights: Array | None) -> list[Array]:
@@ -79,9 +78,8 @@ class Posterior:
             in_slots = (tally * cases.is_closed)[cases.case_of_slot] + arriving.pop(clique, 0.0)
             expected.append(in_entries := in_slots[cases.slots] * self._shares[clique])
             for child, link in cases.links.items():
-                arriving[child] = np.bincount(
-                    link, in_entries, evidence.cliques[child].n_slots + 1
-                )[:-1]
+                n_slots = evidence.cliques[child].n_slots
+                arriving[child] = np.bincount(link, in_entries, n_slots + 1)[:-1]
         return expected
 
     def means(self, statistics: Sparse) -> Array:
@@ -114,9 +112,8 @@ class Posterior:
         expected = self._distribute(weights)
         tallies = self._tally(weights)
         total = OuterProducts(statistics.shape[1])
-        total.add(
-            statistics, np.bincount(evidence.cells, np.concatenate(expected), len(self._tables))
-        )
+        in_cells = np.bincount(evidence.cells, np.concatenate(expected), len(self._tables))
+        total.add(statistics, in_cells)
         for cases, clique, below, in_slots in self._expect(statistics):
             closed = np.flatnonzero(cases.is_closed)
             in_entries = expected[clique]
@@ -128,9 +125,8 @@ class Posterior:
             total.add_crossed(statistics[first:stop], by_cell @ below)
             if len(cases.links) > 1:
                 # Given an entry the children are independent, so only their means are crossed.
-                each = self._linked(
-                    cases, np.arange(len(in_entries)), len(in_entries), np.ones(len(in_entries))
-                )
+                size = len(in_entries)
+                each = self._linked(cases, np.arange(size), size, np.ones(size))
                 total.add(each @ below, in_entries)
                 total.add(below, -(each.T @ in_entries))
         return total.matrix()
@@ -163,8 +159,7 @@ class Posterior:
             is_open = link < n_slots
             parts.append((values[is_open], rows[is_open], start + link[is_open]))
             start += n_slots
-        values, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(n_rows, start))
+        return from_triplets(parts, (n_rows, start))
 
     def draw(self, rng: np.random.Generator) -> Array:
         """The rows, each with one draw for its gaps. An impossible row keeps them."""

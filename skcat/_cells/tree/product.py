@@ -259,5 +259,5 @@ def _split(
         drawn = rng.multinomial(counts[part], table[context[part]] * _JUST_BELOW_ONE)
         rows, cells = np.nonzero(drawn)
         batches.append((rows + part.start, cells, drawn[rows, cells]))
-    rows, cells, values = (np.concatenate(column) for column in zip(*batches, strict=True))
+    rows, cells, values = map(np.concatenate, zip(*batches, strict=True))
     return rows, cells, values

@@ -25,14 +25,12 @@ def with_gaps(codes: Array, width: int) -> Array:
 def margins_as_rows(margins: Margins, width: int) -> Array:
     """Each cell of some margins as a row of `width` variables, with gaps outside its margin."""
     strata = margins.strata
-    rows = np.full((margins.size, width), -1)
-    for number, axes in enumerate(margins.axes):
-        shown = [*strata.axes, *axes]
+    parts = []
+    for axes in margins.axes:
         codes = Margins(strata, (axes,)).cell_codes()
-        rows[np.ix_(margins.positions(number).ravel(), np.array(shown, dtype=int))] = codes[
-            :, shown
-        ]
-    return rows
+        codes[:, [axis for axis in strata.other_axes if axis not in axes]] = -1
+        parts.append(codes.reshape(len(strata), -1, len(strata.shape)))
+    return with_gaps(np.concatenate(parts, axis=1).reshape(margins.size, -1), width)
 
 
 def widened(codes: Array, width: int, marked: Axes) -> Array:

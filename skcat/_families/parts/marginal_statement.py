@@ -76,8 +76,7 @@ def stack_measure(
 
 def _observed_margin(study: Study, axes: Axes) -> Array:
     """A row for each stratum, of the counts that have no gap in the margin."""
-    seen = (study.data.codes[:, list(axes)] >= 0).all(axis=1)
-    counts = Counts(study.data.codes, study.data.counts).select(seen)
+    counts = Counts(study.data.codes, study.data.counts).available(axes)
     return Margins(study.strata, (axes,)).tabulate(counts).reshape(len(study.strata), -1)
 
 

@@ -91,10 +91,13 @@ class CellList:
             return rows
         return sparse.eye_array(self.space.size, format="csc")[:, self.positions] @ rows
 
-    def piece(self, design: Array | Sparse, offset: Array) -> LoglinearComponent:
+    def component(self, design: Array | Sparse, offset: Array) -> LoglinearComponent:
         """A loglinear structure from rows for the possible cells."""
         expanded = MatrixDesign.of(self.expand(design))
         return LoglinearComponent(self.space, expanded, self.allowed, self.expand(offset))
+
+    # Released manuals use this name.
+    piece = component
 
     def offset(self, value: Any) -> Array:
         """An offset for the possible cells, also from an array in the table's shape."""

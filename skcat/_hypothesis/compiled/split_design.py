@@ -118,9 +118,9 @@ def split_design(design: Sparse, n_batches: int) -> SplitDesign:
     """Split a design. Small ones are cached, since folds and refits meet them again."""
     if design.shape[0] * max(design.shape[1], 1) > _SMALL_ENTRIES or design.shape[0] > _SMALL_ROWS:
         return SplitDesign(design, n_batches)
-    return _remembered(design.toarray(order="C").astype(float).tobytes(), design.shape, n_batches)
+    return _cached_split(design.toarray(order="C").astype(float).tobytes(), design.shape, n_batches)
 
 
 @lru_cache(maxsize=32)
-def _remembered(entries: bytes, shape: tuple[int, int], n_batches: int) -> SplitDesign:
+def _cached_split(entries: bytes, shape: tuple[int, int], n_batches: int) -> SplitDesign:
     return SplitDesign(np.frombuffer(entries).reshape(shape), n_batches)

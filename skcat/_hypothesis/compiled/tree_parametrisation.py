@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from skcat._cells.margins import Margins
 from skcat._cells.tree.evidence import Evidence
 from skcat._cells.tree.posterior import Posterior
+from skcat._cells.tree.summed_out import margins_as_rows
 from skcat._hypothesis.compiled.constraints import Constraints, constraints_of
 from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._hypothesis.hypothesis import Hypothesis
@@ -57,7 +57,8 @@ class TreeParametrisation:
                 "This model",
                 "Use fewer strata, margins or loglinear terms.",
             )
-            self.margins = Evidence(cliques.shape, cliques.tree, _as_rows(constraints.margins))
+            rows = margins_as_rows(constraints.margins, len(cliques.shape))
+            self.margins = Evidence(cliques.shape, cliques.tree, rows)
             is_positive = np.isfinite(Posterior(self.margins, support.astype(float)).logs)
             self.constraints = constraints.at_boundary(constraints.to_features(is_positive * 1.0))
 
@@ -71,17 +72,6 @@ class TreeParametrisation:
         params = self.design.project(weights, self.cliques.log_potentials(table))
         total = self.cliques.total(table)
         return params + self.constant * (np.log(total) - self.log_total @ params)
-
-
-def _as_rows(margins: Margins) -> Array:
-    """Each cell of the stacked margins as a row, with gaps in the variables that it sums over."""
-    strata = margins.strata
-    parts = []
-    for axes in margins.axes:
-        codes = Margins(strata, (axes,)).cell_codes()
-        codes[:, [axis for axis in strata.other_axes if axis not in axes]] = -1
-        parts.append(codes.reshape(len(strata), -1, len(strata.shape)))
-    return np.concatenate(parts, axis=1).reshape(margins.size, -1)
 
 
 class TreePoint:
@@ -122,10 +112,8 @@ class TreePoint:
 
     @cached_property
     def shift_gradient(self) -> Array:
-        return (
-            self.parametrisation.log_total
-            - self.parametrisation.design.totals(self.table) / self.total
-        )
+        means = self.parametrisation.design.totals(self.table) / self.total
+        return self.parametrisation.log_total - means
 
     def gradient(self, counts: Array) -> Array:
         """The gradient of Σ log m over individuals whose counts in the cliques are these."""
@@ -145,9 +133,8 @@ class TreeLinearisation(TangentSpace):
         parametrisation = point.parametrisation
         self._statistics = parametrisation.design.matrix
         self._covariance = point.prior.covariance(self._statistics)
-        self._of_total = point.total * np.outer(
-            parametrisation.log_total, parametrisation.log_total
-        )
+        log_total = parametrisation.log_total
+        self._of_total = point.total * np.outer(log_total, log_total)
         super().__init__(inverse_root(point.total * self._covariance + self._of_total))
         if (constraints := parametrisation.constraints) is not None:
             means = point.given_margins.means(self._statistics)
@@ -157,42 +144,35 @@ class TreeLinearisation(TangentSpace):
     def constraint_gradient(self, multipliers: Array) -> Array:
         """The gradient of λᵀh by the logs of the margins."""
         assert self.constraints is not None
-        constraint_gradient = self._gradient_by_features(multipliers)
+        gradient = self._gradient_by_features(multipliers)
         transform = self.constraints.transform
-        return (
-            constraint_gradient if transform is None else transform.T @ constraint_gradient
-        ) * self.point.margins
+        return (gradient if transform is None else transform.T @ gradient) * self.point.margins
 
-    def hessian(self, hidden: Array, size: float, multipliers: Array) -> Array:
+    def hessian(self, missing: Array, size: float, multipliers: Array) -> Array:
         """Minus the Hessian of the Lagrangian by s.
 
-        The likelihood is that of `size` individuals, and `hidden` is the missing information.
+        The likelihood is that of `size` individuals, and `missing` is the missing information.
         """
-        matrix = size * self._covariance + self._of_total - hidden
+        matrix = size * self._covariance + self._of_total - missing
         if not multipliers.any():
             return self.root.T @ matrix @ self.root
         constraint_gradient = self.constraint_gradient(multipliers)
         matrix -= self.point.given_margins.covariance(self._statistics, constraint_gradient)
         matrix = self.root.T @ (matrix + constraint_gradient.sum() * self._covariance) @ self.root
-        return (
-            matrix
-            - (self._log_moves.T * constraint_gradient) @ self._log_moves
-            - self._constraint_curvature(multipliers)
-        )
+        matrix -= (self._log_moves.T * constraint_gradient) @ self._log_moves
+        return matrix - self._constraint_curvature(multipliers)
 
     def change(self, step: Array) -> Array:
         """The change in the logs of the cliques' counts."""
         point = self.point
         move = self.root @ step
-        length = _DIFFERENCE / max(
-            np.abs(point.parametrisation.design.apply(move)).max(), _DIFFERENCE
-        )
+        largest = np.abs(point.parametrisation.design.apply(move)).max()
+        length = _DIFFERENCE / max(largest, _DIFFERENCE)
         moved = point.parametrisation.table(point.params + length * move)
         return divide(moved - point.table, point.table) / length
 
     def unnormalised(self, steps: Array) -> Array:
         """For each column of steps in s, the change in the parameters of log m = Tθ."""
         moves = self.root @ steps
-        return moves + np.outer(
-            self.point.parametrisation.constant, self.point.shift_gradient @ moves
-        )
+        shifts = self.point.shift_gradient @ moves
+        return moves + np.outer(self.point.parametrisation.constant, shifts)

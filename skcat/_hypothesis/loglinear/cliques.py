@@ -17,13 +17,12 @@ from skcat._cells.distribution import Distribution
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._cells.tree.evidence import Evidence
-from skcat._cells.tree.junction_tree import junction_tree
 from skcat._cells.tree.posterior import Posterior
 from skcat._cells.tree.product import Product
 from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
 from skcat._hypothesis.loglinear.structure import FEWER_CELLS, Hierarchy
 from skcat._limits import LISTED_CELLS, MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import dense, divide
+from skcat._numerics.linear_algebra import dense, divide, from_triplets
 from skcat._typing import Array, Axes, Sparse
 
 
@@ -59,7 +58,7 @@ class Cliques:
     def __init__(self, hierarchy: Hierarchy) -> None:
         self.hierarchy = hierarchy
         self.shape = hierarchy.shape
-        self.tree = junction_tree(hierarchy.terms).with_singletons(range(len(self.shape)))
+        self.tree = hierarchy.triangulation
         self.margins = Margins(Strata.none(self.shape), self.tree.cliques)
         self._bases: list[tuple[Array, Basis]] = []
 
@@ -68,8 +67,7 @@ class Cliques:
 
     @cached_property
     def is_decomposable(self) -> bool:
-        terms = {tuple(sorted(term)) for term in self.hierarchy.terms}
-        return terms.issuperset(self.tree.cliques)
+        return self.hierarchy.sorted_terms.issuperset(self.tree.cliques)
 
     @cached_property
     def generators(self) -> tuple[Axes, ...]:
@@ -173,7 +171,8 @@ class Cliques:
             own = _contrasts(tuple(self.shape[axis] for axis in axes), hierarchy.coding)
             part = own[self.keys(clique, axes)].tocoo()
             triplets.append((part.data, part.row + self.margins.starts[clique], part.col + start))
-        return CliqueDesign(self._matrix(triplets, hierarchy.n_params), shifts=self._shifts())
+        matrix = from_triplets(triplets, (self.margins.size, hierarchy.n_params))
+        return CliqueDesign(matrix, shifts=self._shifts())
 
     def _shifts(self) -> Sparse:
         """A root other than the first shares a constant with the first."""
@@ -183,11 +182,7 @@ class Cliques:
             for sign, holder in ((1.0, clique), (-1.0, max(parent, 0))):
                 columns = separators.starts[clique] + self.keys(holder, separators.axes[clique])
                 triplets.append((np.full(len(columns), sign), self.cells(holder), columns))
-        return self._matrix(triplets, separators.size)
-
-    def _matrix(self, triplets: list[tuple[Array, Array, Array]], width: int) -> Sparse:
-        values, rows, columns = (np.concatenate(part) for part in zip(*triplets, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(self.margins.size, width))
+        return from_triplets(triplets, (self.margins.size, separators.size))
 
     def basis_on(self, support: Array) -> Basis:
         """The design at full rank on the cells of `support`, which must agree across cliques."""

@@ -94,7 +94,7 @@ class Hierarchy:
         return terms
 
     @cached_property
-    def _sorted_terms(self) -> frozenset[Axes]:
+    def sorted_terms(self) -> frozenset[Axes]:
         return frozenset(tuple(sorted(term)) for term in self.terms)
 
     def _within(self, axes: Axes) -> list[int]:
@@ -136,15 +136,18 @@ class Hierarchy:
         return matrix
 
     @cached_property
+    def triangulation(self) -> Tree:
+        return junction_tree(self.terms).with_singletons(range(len(self.shape)))
+
+    @cached_property
     def tree(self) -> Tree:
         """Cliques that can be fitted apart, since the model saturates their separators."""
-        tree = junction_tree(self.terms).with_singletons(range(len(self.shape)))
-        return tree.contract(self._sorted_terms.__contains__)
+        return self.triangulation.contract(self.sorted_terms.__contains__)
 
     def component(self, axes: Axes) -> LoglinearComponent:
         LISTED_CELLS.check(count_cells(self.shape, axes), "This loglinear model", FEWER_CELLS)
         space = Margins(Strata.none(self.shape), (axes,))
-        design = None if axes in self._sorted_terms else self.design(axes)
+        design = None if axes in self.sorted_terms else self.design(axes)
         return LoglinearComponent(space, design, np.ones(space.size, dtype=bool))
 
 

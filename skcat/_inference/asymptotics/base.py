@@ -91,14 +91,9 @@ class Asymptotics(ABC):
         """Whether a row of `gof` has a chi-square distribution at this estimate."""
         return True
 
-    def pvalue(
-        self, test: str, statistic: float, df: int, wider: "Asymptotics | None" = None
-    ) -> float:
-        """The p-value of a row of `gof`, or of that statistic within a `wider` model."""
-        fits = [self] if wider is None else [self, wider]
-        if all(fit.is_chi_square(test) for fit in fits):
-            return chi2_pvalue(statistic, df)
-        return math.nan
+    def pvalue(self, test: str, statistic: float, df: int) -> float:
+        """The p-value of a row of `gof`."""
+        return chi2_pvalue(statistic, df) if self.is_chi_square(test) else math.nan
 
     def mcar_pvalue(self, statistic: float, df: int) -> float:
         """The p-value of the test that values are missing completely at random."""
@@ -112,8 +107,8 @@ class Asymptotics(ABC):
         wider: "Asymptotics",
         at_restricted_fit: AtRestrictedFit,
     ) -> float:
-        """As `pvalue`, for a distribution that needs the `wider` one at this fit."""
-        return self.pvalue(test, statistic, df, wider)
+        """The p-value of such a statistic within a `wider` model."""
+        return self.pvalue(test, statistic, df) if wider.is_chi_square(test) else math.nan
 
     def wald(self, find_step: Callable[[], LeastSquares]) -> float:
         """The Wald statistic of fit, from the step of least squares that meets the model."""

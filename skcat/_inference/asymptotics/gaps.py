@@ -81,7 +81,7 @@ class IncompleteAsymptotics(Asymptotics):
 
     def _n_unidentified(self, table: Distribution) -> int:
         """The number of the model's parameters that the patterns of gaps hide by design."""
-        if self.likelihood.may_hide_cells:
+        if self.likelihood.checks_observability:
             return self._n_unobservable_in_model(table)
         return self._n_unidentified_by_terms()
 
@@ -116,7 +116,7 @@ class IncompleteAsymptotics(Asymptotics):
 
     def _unobservable_changes(self, table: Distribution) -> TableCovariance | None:
         """The projection on them; None if there are none, or the table is too large to search."""
-        if not (self.likelihood.may_hide_cells and self._never_complete.any()):
+        if not (self.likelihood.checks_observability and self._never_complete.any()):
             return None
         return projections.null_space(self._observable_information(table), self.hypothesis, table)
 

@@ -10,6 +10,7 @@ from scipy import special
 from skcat._inference.resampling.reference_set import ReferenceSet
 from skcat._inference.resampling.terms import minus_log_poisson
 from skcat._limits import ENUMERATION_STEPS, LISTED_CELLS
+from skcat._numerics.keys import number_rows
 from skcat._numerics.linear_algebra import IN_CACHE
 from skcat._typing import Array
 
@@ -102,8 +103,8 @@ def _along_line(tables: ReferenceSet, sums: Sums) -> tuple[Array, Callable[[int]
     return gains, lambda i: tables.counts + (steps[i] * move).round()
 
 
-class _Network:
-    """All partial tables, extended a cell at a time (Mehta and Patel 1983).
+class _PartialTables:
+    """All partial tables, extended a cell at a time: Mehta and Patel's (1983) network algorithm.
 
     A fixed total is *open* while some of its cells are filled and some are not. A partial table is
     held as its `excess` over the observed table in each open total, and its `gains` in log weight
@@ -168,9 +169,7 @@ class _Network:
     def _merge(self) -> Array:
         """Keep one of each set of like partial tables, with the set's weight; return which."""
         keys = np.hstack([self._excess / _SLACK, self.gains[:, 1:] / self._sums.resolution])
-        groups = _number_rows(bins(keys))
-        kept = np.empty(groups.max() + 1, dtype=np.intp)
-        kept[groups] = np.arange(len(groups))
+        kept, groups = _number_rows(bins(keys))
         weights = np.full(len(kept), -np.inf)
         np.logaddexp.at(weights, groups, self.gains[:, 0])
         self._excess = self._excess[kept]
@@ -189,7 +188,7 @@ class _Network:
 
 def _cell_by_cell(tables: ReferenceSet, sums: Sums) -> tuple[Array, Callable[[int], Array]]:
     """The gains of every outcome, and the map from an outcome to a table."""
-    network = _Network(tables, sums)
+    network = _PartialTables(tables, sums)
     for cell in range(len(tables.counts)):
         network.fill(cell)
     return network.gains, network.table
@@ -200,15 +199,12 @@ def bins(values: Array) -> Array:
     return np.floor(values + 1 / np.pi)
 
 
-def _number_rows(keys: Array) -> Array:
-    """Number the distinct rows 0, 1, …, a column at a time, which is far quicker than by rows."""
-    numbers = np.zeros(len(keys), dtype=np.int64)
-    n_numbers = 1
-    for column in keys.T:
-        if n_numbers * len(keys) > np.iinfo(np.int64).max:
-            numbers = np.unique(numbers, return_inverse=True)[1]
-            n_numbers = len(keys)
+def _number_rows(values: Array) -> tuple[Array, Array]:
+    """`number_rows` for floats, by their ranks in each column. There may be no column."""
+    columns = [np.zeros(len(values), dtype=np.int8)]
+    sizes = [1]
+    for column in values.T:
         distinct = np.unique(column)
-        numbers = numbers * len(distinct) + np.searchsorted(distinct, column)
-        n_numbers *= len(distinct)
-    return np.unique(numbers, return_inverse=True)[1]
+        columns.append(np.searchsorted(distinct, column))
+        sizes.append(len(distinct))
+    return number_rows(columns, sizes)

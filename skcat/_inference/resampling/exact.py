@@ -12,9 +12,9 @@ from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
 from skcat._inference.resampling.bootstrap import require_converged
 from skcat._inference.resampling.orderings import (
-    Direction,
     Distance,
     ExactTestResult,
+    OneSided,
     Ordering,
     Within,
 )
@@ -122,7 +122,7 @@ def _choose_ordering(
         _check_terms(fit, wider)
         return None, Within(fit, statistic, wider, None, np.zeros((0, 0)))
     if sign:
-        return tables, Direction(fit, tables, _direction(fit, wider, tables, added), sign)
+        return tables, OneSided(fit, tables, _direction(fit, wider, tables, added), sign)
     if wider is not None and is_loglinear:
         added = tables.independent(added)
     if wider is None or (is_loglinear and len(added) == tables.free.sum()):

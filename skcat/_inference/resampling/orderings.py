@@ -157,7 +157,7 @@ class Distance(Ordering):
 
 
 @dataclass
-class Direction(Ordering):
+class OneSided(Ordering):
     """One linear statistic of the reference set's cells, in one tail."""
 
     fit: Fit

@@ -68,9 +68,8 @@ class Decomposable:
         self._tree = hierarchy.tree
 
     def _margin(self, table: Counts, axes: Axes) -> Counts:
-        keys = cell_keys(table.codes, self._shape, axes)
-        _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
-        return Counts(table.codes[first], np.bincount(cells, table.values).astype(np.int64))
+        codes, counts = table.merged(self._shape, axes)
+        return Counts(codes, counts.astype(np.int64))
 
     def log_probability(self, table: Counts) -> float:
         """The log probability of a table, given its sufficient statistics."""
@@ -115,7 +114,7 @@ class Decomposable:
             codes = draws.codes[rows]
             codes[:, new] = margin.codes[:, new][cells[context[rows]]]
             parts.append((draws.numbers[rows], codes, taken[taken > 0]))
-        return Draws(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        return Draws(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Grouped:

@@ -10,7 +10,7 @@ from scipy import special
 
 from skcat._typing import Array
 
-Term = Callable[[Array, Array], Array]
+CellTerm = Callable[[Array, Array], Array]
 
 
 def _deviance(counts: Array, logs: Array) -> Array:
@@ -33,7 +33,7 @@ def minus_log_poisson(counts: Array, logs: Array) -> Array:
     return _deviance(counts, logs) / 2 + rest
 
 
-TERMS: dict[str, Term] = {
+TERMS: dict[str, CellTerm] = {
     "probability": minus_log_poisson,
     "likelihood_ratio": _deviance,
     "pearson": _pearson,
