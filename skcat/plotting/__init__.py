@@ -4,8 +4,7 @@ from skcat.plotting._classes import plot_classes
 from skcat.plotting._comparison import plot_comparison
 from skcat.plotting._forest import plot_params
 from skcat.plotting._margins import plot_margins
-from skcat.plotting._mosaic import plot_mosaic
-from skcat.plotting._residuals import plot_residuals
+from skcat.plotting._residuals import plot_mosaic, plot_residuals
 from skcat.plotting._scores import plot_scores
 
 __all__ = [

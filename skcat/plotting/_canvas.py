@@ -106,6 +106,18 @@ def add_legend(
         text.set(text=label, **PLAIN_TEXT)
 
 
+def add_legend_above(
+    ax: "Axes", entries: Sequence[tuple[Any, str]], n_columns: int, title: str = ""
+) -> None:
+    placing = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderpad": 0}
+    add_legend(ax, entries, title, ncols=n_columns, **placing)
+
+
+def series_style(number: int) -> dict[str, Any]:
+    """The colour and marker of a series."""
+    return {"color": COLOURS[number % len(COLOURS)], "marker": MARKERS[number % len(MARKERS)]}
+
+
 def write_beside(
     ax: "Axes", rows: Any, texts: Sequence[str], width: float, colour: str = DARK_GREY
 ) -> None:
@@ -130,3 +142,11 @@ def style_frame(ax: "Axes", grid: Any) -> None:
     ax.grid(axis=grid, color="#e6e6e6", linewidth=0.8)
     ax.set_axisbelow(True)
     ax.tick_params(labelsize=FONT_SIZE)
+
+
+def label_rows(ax: "Axes", rows: Any, texts: Sequence[str]) -> None:
+    """The frame of a forest plot: labelled rows, with no vertical axis."""
+    style_frame(ax, "x")
+    set_ticks(ax.yaxis, rows, texts)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)

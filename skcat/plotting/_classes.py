@@ -11,15 +11,14 @@ from skcat._limits import DRAWN_SERIES
 from skcat._results.plot_data import Dimension, PlotData
 from skcat._results.side_by_side import row_label
 from skcat.plotting._canvas import (
-    COLOURS,
     FONT_SIZE,
     LEGEND_WIDTH,
-    MARKERS,
     PLAIN_TEXT,
     add_legend,
     get_axes,
     horizontal_labels,
     inner_size,
+    series_style,
     set_ticks,
     style_frame,
     text_size,
@@ -110,10 +109,7 @@ def _draw_by_item(
         rows[slots[answer[series == number]]] = values[series == number]
         estimate, lower, upper = rows.T
         places = np.arange(len(rows)) + 0.4 * (number - (len(names) - 1) / 2) / len(names)
-        style: dict[str, Any] = {
-            "color": COLOURS[number % len(COLOURS)],
-            "marker": MARKERS[number % len(MARKERS)],
-        }
+        style = series_style(number)
         ax.vlines(places, lower, upper, color=style["color"], lw=0.9)
         entries.append((ax.plot(places, estimate, lw=1.1, ms=3.5, **style)[0], name))
 

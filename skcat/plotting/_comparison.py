@@ -11,7 +11,7 @@ from skcat.plotting._canvas import (
     COLOURS,
     DARK_GREY,
     LINE,
-    add_legend,
+    add_legend_above,
     get_axes,
     label_axis,
     style_frame,
@@ -102,7 +102,7 @@ def plot_comparison(
     ax.set(ylim=(len(frame) - 0.5, -0.5), xlabel=_TITLES[column])
     label_axis(ax, "y", list(frame.index), "")
     style_frame(ax, "both")
-    add_legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderpad=0)
+    add_legend_above(ax, entries, 3)
     return ax
 
 

@@ -11,15 +11,13 @@ from skcat._limits import DRAWN_ESTIMATES
 from skcat._results.side_by_side import SideBySide
 from skcat._typing import Array
 from skcat.plotting._canvas import (
-    COLOURS,
     DARK_GREY,
     LINE,
-    MARKERS,
     PLAIN_TEXT,
-    add_legend,
+    add_legend_above,
     get_axes,
-    set_ticks,
-    style_frame,
+    label_rows,
+    series_style,
     text_size,
     wrap,
     write_beside,
@@ -100,22 +98,19 @@ def plot_params(
     entries = []
     for number, (name, frame, own) in enumerate(zip(named, frames, texts, strict=True)):
         rows = frame.index.to_numpy() + (number - (len(frames) - 1) / 2) * _SPREAD / len(frames)
-        colour = COLOURS[number % len(COLOURS)]
-        points = _draw_intervals(ax, rows, frame, colour, MARKERS[number % len(MARKERS)])
-        write_beside(ax, rows, own, text_width, colour if len(frames) > 1 else DARK_GREY)
+        style = series_style(number)
+        points = _draw_intervals(ax, rows, frame, **style)
+        write_beside(ax, rows, own, text_width, style["color"] if len(frames) > 1 else DARK_GREY)
         entries.append((points, str(name) + " (not converged)" * _has_failed(named[name])))
     for row in range(1, len(labels) if len(frames) > 1 else 0, 2):
         ax.axhspan(row - 0.5, row + 0.5, color="#f4f4f4", linewidth=0, zorder=0)
-    style_frame(ax, "x")
-    set_ticks(ax.yaxis, np.arange(len(labels)), ticks)
+    label_rows(ax, np.arange(len(labels)), ticks)
     ax.set_ylim(len(labels) - 0.5, -0.5)
-    ax.tick_params(axis="y", length=0)
-    ax.spines["left"].set_visible(False)
     level = "confidence" if given else f"{100 * (1 - alpha):.10g}%"
     quantity = f"{'ratio' if is_ratio else 'estimate'}, with {level} interval"
     ax.set_xlabel("\n".join([*heading, quantity]), **PLAIN_TEXT)
     if len(frames) > 1 or any(map(_has_failed, named.values())):
-        add_legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderpad=0)
+        add_legend_above(ax, entries, 2)
     return ax
 
 
@@ -155,13 +150,13 @@ def _lay_out_scale(ax: "Axes", values: Array, is_ratio: bool, shows_null: bool) 
     ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-def _draw_intervals(ax: "Axes", rows: Array, frame: pd.DataFrame, colour: str, marker: str) -> Any:
+def _draw_intervals(ax: "Axes", rows: Array, frame: pd.DataFrame, color: str, marker: str) -> Any:
     """Draw one fit, and return the line that stands for it in the legend."""
     left, right = ax.get_xlim()
     estimate, lower, upper = frame.to_numpy().T
-    ax.hlines(rows, lower.clip(left, right), upper.clip(left, right), color=colour, linewidth=1.3)
+    ax.hlines(rows, lower.clip(left, right), upper.clip(left, right), color=color, linewidth=1.3)
     for is_open, end, arrow in ((lower < left, left, "<"), (upper > right, right, ">")):
         if is_open.any():
-            ax.plot([end] * is_open.sum(), rows[is_open], arrow, color=colour, ms=5, clip_on=False)
+            ax.plot([end] * is_open.sum(), rows[is_open], arrow, color=color, ms=5, clip_on=False)
     points = np.where((left < estimate) & (estimate < right), estimate, np.nan)
-    return ax.plot(points, rows, marker, color=colour, ms=5, zorder=3)[0]
+    return ax.plot(points, rows, marker, color=color, ms=5, zorder=3)[0]

@@ -129,15 +129,15 @@ def draw_estimates(
     """`x`, `by` and `panels` name dimensions of the data, and are as in `plot_margins`."""
     frame = data.frame.where(np.isfinite(data.frame))
     layout = _arrange(data, x, by, None if _is_auto(panels) and ax is not None else panels)
-    told_apart = layout.coloured + layout.shaped
+    in_legend = layout.coloured + layout.shaped
     along = _combine(layout.on_axis, len(frame))
-    series = _combine(told_apart, len(frame))
+    series = _combine(in_legend, len(frame))
     groups = _combine(layout.panelled, len(frame))
     DRAWN_SERIES.check(len(series.labels), "This plot", "Choose fewer or smaller margins.")
     DRAWN_PANELS.check(len(groups.labels), "This plot", "Choose fewer or smaller margins.")
     if layout.panelled and ax is not None:
         raise ValueError("Panels need a figure of their own: give either panels or ax.")
-    names = _series_names(told_apart, series)
+    names = _series_names(in_legend, series)
     if layout.panelled:
         axes = _new_panels(layout.panelled, groups, along, names)
     else:
@@ -157,7 +157,7 @@ def draw_estimates(
             lines[code] = _draw_series(own, places[chosen], frame.iloc[rows[chosen]], style, bands)
         style_frame(own, "y")
     entries = _legend([(lines[code], name) for code, name in enumerate(names)], frame, alpha, bands)
-    title = series.title if len(told_apart) == 1 else ""
+    title = series.title if len(in_legend) == 1 else ""
     if layout.panelled:
         _label_panels(axes, data.quantity, entries, title)
     else:
@@ -385,18 +385,13 @@ def _draw_series(ax: "Axes", places: Array, rows: pd.DataFrame, style: dict, ban
     """Draw one series, and return the line that stands for it in the legend."""
     estimate, lower, upper = (rows[name].to_numpy() for name in ("estimate", "lower", "upper"))
     if "observed" in rows:
-        hollow: dict[str, Any] = style | {
-            "ls": "",
-            "ms": 1.7 * style["ms"],
-            "mfc": "none",
-            "mew": 0.9,
-        }
-        ax.plot(places, rows["observed"], **hollow)
+        hollow: dict[str, Any] = {"ls": "", "ms": 1.7 * style["ms"], "mfc": "none", "mew": 0.9}
+        ax.plot(places, rows["observed"], **(style | hollow))
     if bands:
         ax.fill_between(places, lower, upper, color=style["color"], alpha=0.15, lw=0)
         return ax.plot(places, estimate, lw=1.4, **style)[0]
-    reach = np.maximum([estimate - lower, upper - estimate], 0.0)
-    return ax.errorbar(places, estimate, reach, lw=1.1, **style).lines[0]
+    half_widths = np.maximum([estimate - lower, upper - estimate], 0.0)
+    return ax.errorbar(places, estimate, half_widths, lw=1.1, **style).lines[0]
 
 
 def _legend(series: list[tuple], frame: pd.DataFrame, alpha: float, bands: bool) -> list[tuple]:

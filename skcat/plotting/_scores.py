@@ -9,16 +9,15 @@ from skcat._checks import check_alpha
 from skcat._nonlinear.results import MultiplicativeResults
 from skcat._nonlinear.statement import TermNames
 from skcat.plotting._canvas import (
-    COLOURS,
     DARK_GREY,
     FONT_SIZE,
     LINE,
-    MARKERS,
     PLAIN_TEXT,
-    add_legend,
+    add_legend_above,
     get_axes,
     label_axis,
-    set_ticks,
+    label_rows,
+    series_style,
     style_frame,
     text_size,
     wrap,
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_POINTS: dict[str, Any] = {"linestyle": "", "markersize": 4.5, "elinewidth": 1.2}
 
 
 def plot_scores(
@@ -125,29 +125,18 @@ def _draw_scores(
     for number, (dimension, strength) in enumerate(association.strengths.items()):
         own = frame.loc[[association.scores[dimension, *key] for key in rows]]  # type: ignore[index]
         shift = (number - (n_dimensions - 1) / 2) * 0.6 / n_dimensions
-        drawn = ax.errorbar(
-            own["estimate"],
-            np.array(list(rows.values())) + shift,
-            xerr=_error_bars(own),
-            linestyle="",
-            marker=MARKERS[number % len(MARKERS)],
-            markersize=4.5,
-            elinewidth=1.2,
-            color=COLOURS[number % len(COLOURS)],
-        )
+        places = np.array(list(rows.values())) + shift
+        style = series_style(number) | _POINTS
+        drawn = ax.errorbar(own["estimate"], places, xerr=_error_bars(own), **style)
         phi, se = frame.loc[strength, ["estimate", "se"]]
         symbol = f"φ{dimension}".translate(_SUBSCRIPTS) if n_dimensions > 1 else "φ"
         entries.append((drawn, f"{symbol} = {phi:.3f} ({se:.3f})"))
-    style_frame(ax, "x")
-    set_ticks(ax.yaxis, [*rows.values(), *headings.values()], [*texts, *headings])
+    label_rows(ax, [*rows.values(), *headings.values()], [*texts, *headings])
     for heading in ax.get_yticklabels()[len(rows) :]:
         heading.set_fontweight("bold")
-    ax.tick_params(axis="y", length=0)
-    ax.spines["left"].set_visible(False)
     ax.set_ylim(last + 0.7, -0.7)
     ax.set_xlabel(f"score, {interval}", fontsize=FONT_SIZE + 1, **PLAIN_TEXT)
-    placing = {"loc": "lower left", "bbox_to_anchor": (0.0, 1.0), "ncols": min(n_dimensions, 2)}
-    add_legend(ax, entries, "Strength (standard error)", **placing)
+    add_legend_above(ax, entries, min(n_dimensions, 2), "Strength (standard error)")
     return ax
 
 
@@ -179,10 +168,8 @@ def _draw_strengths(
     ax = get_axes(ax, float(np.clip(0.45 * len(layers) + 2.2, 4.6, 11)), 3.6)
     ax.axhline(0.0, color=DARK_GREY, linewidth=0.6)
     ax.axhline(1.0, color=DARK_GREY, linewidth=0.6, linestyle="--")
-    style: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 5, "elinewidth": 1.2}
-    ax.errorbar(
-        np.arange(len(layers)), own["estimate"], _error_bars(own), color=COLOURS[0], **style
-    )
+    style = series_style(0) | _POINTS
+    ax.errorbar(np.arange(len(layers)), own["estimate"], _error_bars(own), **style)
     style_frame(ax, "y")
     ax.set_xlim(-0.5, len(layers) - 0.5)
     label_axis(ax, "x", layers, str(association.layer))
