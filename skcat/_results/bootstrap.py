@@ -28,7 +28,7 @@ from skcat._results.reported import ReportedParameters
 from skcat._typing import Array
 from skcat._warn import warn
 
-# Each batch ships the fit to a worker, and moves the progress bar.
+# The fit is sent to a worker once for each batch, and the progress bar moves once.
 _N_BATCHES = 50
 # Statistics this close are tied, since the solvers give no more digits.
 _TIE = 1e-6
@@ -104,7 +104,7 @@ def _lower_limit(values: Array, alpha: float) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Experiment:
+class _Resampler:
     """All that a worker needs to draw a table and refit it."""
 
     population: Population
@@ -119,7 +119,7 @@ class _Experiment:
         counts = self.population.draw(rng)
         fit = refit(self.fit, self.fit, counts)
         wider = self.wider and refit(self.wider, self.fit, counts)
-        statistic = _defined_distance(self.statistic, fit, wider)
+        statistic = _test_statistic(self.statistic, fit, wider)
         if not len(self.params):
             return np.array([statistic])
         if (own := self.population.for_intervals(counts)) is not counts:
@@ -128,7 +128,8 @@ class _Experiment:
         return np.append(statistic, values)
 
 
-def _defined_distance(name: str, fit: Fit, wider: Fit | None) -> float:
+def _test_statistic(name: str, fit: Fit, wider: Fit | None) -> float:
+    """The test statistic, or an error that says why it is undefined."""
     if not fit.likelihood.can_fit_saturated:
         if name != "likelihood_ratio":
             raise ValueError(
@@ -145,7 +146,7 @@ def _defined_distance(name: str, fit: Fit, wider: Fit | None) -> float:
 
 
 def _for_refits(fit: Fit) -> Fit:
-    """A silent copy, with its labels made once and none of its cached arrays."""
+    """A copy that prints no progress, with its labels computed and no cached arrays."""
     statement = replace(fit.statement, labels=fit.statement.parameter_labels())
     return replace(fit, statement=statement, settings=replace(fit.settings, verbose=0))
 
@@ -207,13 +208,13 @@ def run_bootstrap(
     require_converged(fit)
     source = require_converged(source or fit)
     population = source.data.design.population(source, wider) or Population(source)
-    observed = _defined_distance(statistic, fit, wider and require_converged(wider))
+    observed = _test_statistic(statistic, fit, wider and require_converged(wider))
     reported = ReportedParameters(fit)
     names = reported.labels.names
     models = _for_refits(fit), wider and _for_refits(wider)
-    experiment = _Experiment(population, *models, statistic, names, reported.values)
+    resampler = _Resampler(population, *models, statistic, names, reported.values)
     rows, n_failed = run_resamples(
-        experiment.resample, 1 + len(names), n_resamples, random_state, n_jobs, fit.settings.verbose
+        resampler.resample, 1 + len(names), n_resamples, random_state, n_jobs, fit.settings.verbose
     )
     hits = rows[:, 0] >= min(observed - _TIE, observed * (1 - _TIE))
     return BootstrapResult(

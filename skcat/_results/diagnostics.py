@@ -22,9 +22,9 @@ from skcat._typing import Array, Axes
 from skcat.exceptions import BoundaryWarning, DataWarning
 
 _SHOWN = 6
-# Up to this many cells, looking for a flat likelihood costs little beside the fit.
+# The most cells for which a fit checks its standard errors and identifiability.
 _QUICK_CHECK = 500
-# A summary can afford to list this many.
+# The most cells for which a summary checks the standard errors.
 _THOROUGH_CHECK = 100_000
 # A stricter level would let a bias of two standard errors pass in silence too often.
 _MCAR_LEVEL = 0.05
@@ -36,6 +36,7 @@ class Diagnostic(NamedTuple):
 
 
 def listing(items: Sequence[str], total: int | None = None) -> str:
+    """The first few items as text, and how many more there are."""
     more = (len(items) if total is None else total) - min(len(items), _SHOWN)
     return "; ".join(items[:_SHOWN]) + (f"; and {format_size(more)} more" if more > 0 else "")
 
@@ -43,7 +44,7 @@ def listing(items: Sequence[str], total: int | None = None) -> str:
 def diagnose(
     fit: Fit, reported: ReportedParameters, thorough: bool = False
 ) -> Iterator[Diagnostic]:
-    """Unless `thorough`, a costly search for unidentified parameters waits for a reason."""
+    """A fit's warnings. The costly checks of a large table are made only if `thorough`."""
     yield from _small_strata(fit)
     if fit.solution.diverges:
         # The engine that found the divergence reports it, since it knows which terms diverge.
@@ -68,14 +69,14 @@ def diagnose(
             f"{fit.n_blank / (fit.n_blank + fit.data.total):.1%}.",
             DataWarning,
         )
-    worth_it = thorough or not fit.has_complete_cases or fit.n_positive <= _QUICK_CHECK
-    if not (worth_it and fit.asymptotics.may_be_unidentified):
+    is_checked = thorough or not fit.has_complete_cases or fit.n_positive <= _QUICK_CHECK
+    if not (is_checked and fit.asymptotics.may_be_unidentified):
         return
     if names := reported.names_where("unidentified"):
         yield Diagnostic(
             "The patterns of missing values do not identify these parameters, which have no "
-            f"estimate or standard error: {listing(names)}. {_never_together(fit)}Fitted cells "
-            "that depend on them are one of many equally likely solutions.",
+            f"estimate or standard error: {listing(names)}. {_pairs_never_observed(fit)}"
+            "Fitted cells that depend on them are one of many equally likely solutions.",
             DataWarning,
         )
 
@@ -122,7 +123,7 @@ def _unmatched_rows(fit: Fit) -> Iterator[Diagnostic]:
         advice = f"Instead, {advice}"
     yield Diagnostic(
         "The tests of fit are too small, and so are tests between such models: their p-values "
-        "are too large, and the bootstrap does not mend them. The table is sparse, and "
+        "are too large, and the bootstrap does not correct them. The table is sparse, and "
         f"{n_unmatched:.0f} individuals lack an answer that nobody like them gave, so a model of "
         f"margins alone can fill their gaps to suit the hypothesis. {advice}",
         DataWarning,
@@ -156,7 +157,7 @@ def _small_strata(fit: Fit) -> Iterator[Diagnostic]:
         )
 
 
-def _never_together(fit: Fit) -> str:
+def _pairs_never_observed(fit: Fit) -> str:
     seen = (fit.data.codes >= 0).astype(float)
     first, second = np.nonzero(np.triu(seen.T @ seen == 0, 1))
     pairs = [
@@ -170,9 +171,9 @@ def _boundary(fit: Fit, reported: ReportedParameters) -> Iterator[Diagnostic]:
     lost = fit.df_nominal - fit.asymptotics.df_complete
     if not (names or lost):
         return
-    message = f"The estimate is on the boundary. Fitted at zero: {_zeros(fit)}."
+    message = f"The estimate is on the boundary. Fitted at zero: {_describe_zeros(fit)}."
     if lost:
-        # With sparse gaps the exact df may need the saturated fit, which nobody has asked for yet.
+        # With sparse gaps the exact df may need the saturated fit, which is too slow to make here.
         if fit.likelihood.has_sparse_gaps:
             df = f"{format_size(fit.asymptotics.df_complete)} at most,"
         else:
@@ -183,7 +184,7 @@ def _boundary(fit: Fit, reported: ReportedParameters) -> Iterator[Diagnostic]:
     yield Diagnostic(message, BoundaryWarning)
 
 
-def _zeros(fit: Fit) -> str:
+def _describe_zeros(fit: Fit) -> str:
     """The smallest margins that are fitted at zero, or else the cells."""
     data = fit.data
     found = []
@@ -222,7 +223,7 @@ def _candidate_margins(fit: Fit) -> Iterator[Margins]:
 
 
 def regression_remedy(data: TableData, statement: Statement) -> str | None:
-    """The regression that asks the same without strata, if the margins are on one scale."""
+    """A sentence with the equivalent regression, if the margins are on one scale."""
     margins = [axes for spec in statement.measures for axes in spec.margins]
     if not margins or any(len(axes) > 1 for axes in margins):
         return None

@@ -1,4 +1,4 @@
-"""The part of `Results` that says how well the model fits, alone and beside another."""
+"""The likelihood, criteria, tests of fit and tests of nested models in `Results`."""
 
 import math
 from functools import cached_property
@@ -60,7 +60,7 @@ class FitStatistics:
     @property
     @watched("counting degrees of freedom")
     def df_resid(self) -> int:
-        """The degrees of freedom of tests: the constraints that empty cells do not void."""
+        """The degrees of freedom of tests: the constraints that empty cells leave testable."""
         return self._fit.df_resid
 
     @property
@@ -95,8 +95,8 @@ class FitStatistics:
         value = penalised(-2 * self.llf, self.df_model, math.log(self._fit.data.total))
         return value + self._correction("bic")
 
-    def _unasked(self, name: str) -> Any:
-        """An attribute for a report of many; NaN if it needs a saturated fit that is not quick."""
+    def _if_quick(self, name: str) -> Any:
+        """An attribute, or NaN if it would need a slow saturated fit."""
         if name in _FROM_SATURATED_FIT and not self._fit.likelihood.has_saturated:
             return math.nan
         return getattr(self, name)
@@ -111,10 +111,8 @@ class FitStatistics:
     @property
     def aic_deviance(self) -> float:
         """G² − 2 df_nominal."""
-        return (
-            penalised(self.deviance, self.df_nominal, -2.0)
-            + self._fit.asymptotics.aic_deviance_correction()
-        )
+        value = penalised(self.deviance, self.df_nominal, -2.0)
+        return value + self._fit.asymptotics.aic_deviance_correction()
 
     @property
     def bic_deviance(self) -> float:
@@ -131,11 +129,8 @@ class FitStatistics:
         losses = 2 * np.array(self._fit.solution.losses or (0.0,))
         distinct = np.append(True, np.diff(losses) > rounding_of_likelihood(self._fit.data.total))
         is_one_step = self._fit.solution.step is not None
-        best = (
-            self.deviance
-            if is_one_step
-            else goodness.STATISTICS[self._fit.method.own_test](self._fit)
-        )
+        name = "likelihood_ratio" if is_one_step else self._fit.method.own_test
+        best = goodness.STATISTICS[name](self._fit)
         if math.isnan(best):
             best = -2 * self.llf
         return best + (losses - losses[0])[distinct]
@@ -151,18 +146,15 @@ class FitStatistics:
     @watched("testing the fit")
     def gof(self) -> pd.DataFrame:
         """Six tests of fit, with the columns ``statistic``, ``df`` and ``pvalue``."""
-        values = [
-            self._wald[0] if name == "wald" else statistic(self._fit)
+        values = {
+            name: self._wald[0] if name == "wald" else statistic(self._fit)
             for name, statistic in goodness.STATISTICS.items()
-        ]
+        }
         df = self.df_resid
         columns = {
-            "statistic": values,
+            "statistic": list(values.values()),
             "df": np.array([df] * len(values), dtype=np.int64 if df < 2**63 else object),
-            "pvalue": [
-                goodness.fit_test(self._fit, name, value).pvalue
-                for name, value in zip(goodness.STATISTICS, values, strict=True)
-            ],
+            "pvalue": [goodness.fit_test(self._fit, *each).pvalue for each in values.items()],
         }
         return pd.DataFrame(columns, index=list(goodness.STATISTICS))
 

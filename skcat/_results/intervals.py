@@ -1,4 +1,4 @@
-"""The three kinds of interval, and what a user is told of those that cannot be trusted."""
+"""Wald, score and profile intervals (Lang 2008), and the checks on Wald intervals."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal, get_args
@@ -28,16 +28,16 @@ from skcat.measures._binding import BoundMeasure, Measure, invert_link
 
 Interval = Literal["wald", "score", "profile"]
 
-# Beside its estimate, a width or an overshoot this small is rounding error.
+# A width or an overshoot below this fraction of its estimate is rounding error.
 _ROUNDING = 1e-10
-# Beside the largest, a parameter's standard error this small is what the solver left of zero.
-_NO_ERROR = 1e-6
-# The individuals that are spread over a margin's cells to take its measure off the boundary.
-_ADDED = 2.0
-# The usual rule for a Wald interval of a share: at least this many with, and as many without.
+# A standard error below this fraction of the largest is zero, to the solver's accuracy.
+_ZERO_SE = 1e-6
+# The pseudo-count that is spread over a margin's cells to move its measure off the boundary.
+_PSEUDO_COUNT = 2.0
+# The usual rule for a Wald interval of a share: at least this many events and non-events.
 _FEWEST = 5
 # A standard error that is short by this factor turns 95% coverage into 90%.
-_SHORT = 1.2
+_SE_INFLATION = 1.2
 
 
 def check_interval(interval: str) -> None:
@@ -139,13 +139,13 @@ def parameter_tests(
         return fit.engine.with_block(fit, cell_probability(fit.hypothesis, cells[k], value))
 
     if len(places):
-        # An engine that cannot hold a parameter at a value says so here.
+        # An engine that cannot fix a parameter raises its error here, before any fit.
         restricted(0, 0.0)
     units = np.array([parameter_unit(fit.hypothesis, p) if cells is None else 1.0 for p in places])
     values = reported.values
     errors = ReportedParameters(fit.without_design).standard_errors
     effects = design_effects(reported.standard_errors**2, errors**2)
-    is_noise = errors / units < _NO_ERROR * np.nanmax(errors / units, initial=0.0)
+    is_noise = errors / units < _ZERO_SE * np.nanmax(errors / units, initial=0.0)
     errors = np.where(is_fixed | is_noise, 0.0, errors)
     scales = np.where(np.isfinite(values), units / np.sqrt(fit.data.total), units)
     scales = np.where(errors > 0, errors, scales)
@@ -159,19 +159,19 @@ def parameter_tests(
 
 
 def smoothed_estimates(bound: BoundMeasure, tables: Array) -> Array:
-    """A measure of each row of `tables` with a few individuals added, and its standard error.
+    """A measure of each row of `tables` with a pseudo-count added, and its standard error.
 
-    They are finite on the boundary, so they tell the search for limits where to look. Both are NaN
-    for an empty table.
+    Both are finite on the boundary, where they start the search for limits. They are NaN for an
+    empty table.
     """
     if bound.moments is not None:
         # The measures of moments have no unit, and the first moment is the total.
         error = divide(1.0, np.sqrt(tables[:, :1]))
         return np.where(error > 0, [0 * error, error], np.nan)
-    counts = tables + _ADDED / tables.shape[1]
+    counts = tables + _PSEUDO_COUNT / tables.shape[1]
     scales = 1.0 if bound.on_counts else counts.sum(axis=1, keepdims=True)
-    slopes = centred_influences(bound.function.jacobian(counts / scales), counts[:, None, :])
-    errors = np.sqrt(slopes**2 @ counts[:, :, None])[:, :, 0] / scales
+    influences = centred_influences(bound.function.jacobian(counts / scales), counts[:, None, :])
+    errors = np.sqrt(influences**2 @ counts[:, :, None])[:, :, 0] / scales
     estimates = [bound.function.value(counts / scales), np.where(errors > 0, errors, 1.0)]
     return np.where(tables.any(axis=1, keepdims=True), estimates, np.nan)
 
@@ -213,12 +213,11 @@ def estimate_frame(
     index: pd.Index,
     tests: InvertibleTests | None,
 ) -> pd.DataFrame:
-    """A measure's estimates, with limits from the `tests`, or with none by Wald's method."""
+    """A measure's estimates, with limits that invert the `tests`, or else with Wald's."""
     margins = np.outer([-1, 1], quantiles * errors)
     if tests is not None:
-        lower, upper = invert_link(
-            measure.interval_link, inverted_limits(tests, quantiles, index).T
-        )
+        limits = inverted_limits(tests, quantiles, index)
+        lower, upper = invert_link(measure.interval_link, limits.T)
     elif measure.interval_link == "log":
         with np.errstate(all="ignore"):
             lower, upper = values * np.exp(margins / values)
@@ -241,26 +240,25 @@ def name_rows(index: pd.Index, marked: Array) -> str:
 
 
 def warn_of_wald_intervals(frame: pd.DataFrame, ranges: Array, is_small: Array) -> None:
-    """Name the intervals that cover less often than they claim, each under its plainest fault."""
+    """Name the intervals that cover less often than they claim, each under the first reason."""
     least, greatest = ranges
     lower = frame["lower"].to_numpy()
     upper = frame["upper"].to_numpy()
     rounding = _ROUNDING * np.abs(frame["estimate"].to_numpy())
     is_infinite = np.isinf(frame["estimate"]) | ((frame["estimate"] == 0) & np.isnan(lower))
-    faults = {
-        "are undefined, since a logarithm is infinite": (
-            is_infinite & ~(frame["se"] > 0)
-        ).to_numpy(),
-        # A design may fix an estimate, as a census does, so no width alone is no fault.
+    is_undefined = (is_infinite & ~(frame["se"] > 0)).to_numpy()
+    reasons = {
+        "are undefined, since a logarithm is infinite": is_undefined,
+        # A design may fix an estimate, as a census does, so zero width alone is no reason.
         "have no width": is_small & (upper - lower <= rounding),
         "leave the measure's range": (lower < least - rounding) | (upper > greatest + rounding),
         "rest on small counts": is_small,
     }
     unnamed = least < greatest
     sentences = []
-    for fault, applies in faults.items():
+    for reason, applies in reasons.items():
         if (rows := applies & unnamed).any():
-            sentences.append(f"These {fault}: {name_rows(frame.index, rows)}.")
+            sentences.append(f"These {reason}: {name_rows(frame.index, rows)}.")
             unnamed &= ~rows
     if sentences:
         warn(
@@ -292,11 +290,11 @@ def has_small_counts(influences: Array, counts: Array) -> Array:
     variances = (squares * counts).sum(axis=-1)
     fewest = np.where(((counts == 0) & (squares > 0)).any(axis=-1), 2 * _FEWEST, _FEWEST)
     is_few = variances**2 <= fewest * (squares**2 * counts).sum(axis=-1)
-    return is_few | (squares.mean(axis=-1) > (_SHORT**2 - 1) * variances)
+    return is_few | (squares.mean(axis=-1) > (_SE_INFLATION**2 - 1) * variances)
 
 
 def has_small_effective_counts(bound: BoundMeasure, tables: Array, variances: Array) -> Array:
-    """The same under a model, whose fitted margins are the rows of `tables`.
+    """`has_small_counts` under a model, whose fitted margins are the rows of `tables`.
 
     A model may borrow from other margins, and gaps or a design may lose information. So each margin
     counts as the simple random sample that would give the measure its `variances`.
@@ -306,9 +304,9 @@ def has_small_effective_counts(bound: BoundMeasure, tables: Array, variances: Ar
     counts = tables.clip(0.0)[:, None, :]
     scales = 1.0 if bound.on_counts else counts.sum(axis=2)
     with np.errstate(all="ignore"):
-        slopes = centred_influences(bound.function.jacobian(counts[:, 0] / scales), counts)
-        own = (slopes**2 * counts).sum(axis=2) / scales**2
+        influences = centred_influences(bound.function.jacobian(counts[:, 0] / scales), counts)
+        own = (influences**2 * counts).sum(axis=2) / scales**2
         efficiency = np.where(own > 0, own / variances, 1.0)
-        is_small = has_small_counts(slopes, counts * efficiency[:, :, None])
-    # What the model fixes has no variance to get wrong.
+        is_small = has_small_counts(influences, counts * efficiency[:, :, None])
+    # A value that the model fixes has no variance to estimate.
     return is_small & (efficiency < 1 / _ROUNDING) & np.isfinite(variances)

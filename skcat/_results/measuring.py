@@ -22,7 +22,6 @@ from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.inversion import InvertibleTests
 from skcat._numerics.linear_algebra import block_diagonal, times
 from skcat._results import intervals
-from skcat._results.diagnostics import listing
 from skcat._results.intervals import Interval
 from skcat._table import TableData, align, check_crossings
 from skcat._typing import Array, Axes
@@ -44,7 +43,7 @@ from skcat.measures._ridits import on_ridits
 
 
 def choose_spec(fit: Fit, measure: Any, margins: Any) -> MeasureSpec:
-    """An argument that is None is the model's own measure or margins, where those fit."""
+    """The measure and margins to report. None stands for the model's own, where those suit."""
     own = fit.statement.measures[0] if fit.statement.measures else None
     if measure is None and margins is None and own is not None:
         return own
@@ -108,38 +107,44 @@ class Measurement:
             tables[-1][:, self._places(axes)] = stacked[self._margins.positions(number)]
         return tables
 
-    def _evaluate(self, table: Distribution, link: str = "identity", slopes: bool = False) -> Array:
-        """The measure in batches, or its Jacobian by the margins' cells."""
-        margins = self._margins
+    def _evaluate(
+        self, table: Distribution, link: str = "identity", jacobian: bool = False
+    ) -> Array:
+        """The measure in batches, or its Jacobian with respect to the margins' cells."""
         bounds = self._bounds if link == "identity" else self._bind(link)
-        places = [self._places(axes) for axes in margins.axes]
+        places = [self._places(axes) for axes in self._margins.axes]
         tables = self._tables(table)
-        measure = self._spec.measure
-        scores = self._fit.scores
-        tied = on_ridits(self._aligned, margins.axes, measure, bounds, link, scores, len(tables[0]))
-        if tied is None:
-            result = self._margin_by_margin(bounds, tables, places, slopes)
+        if (joint := self._on_ridits(bounds, link)) is None:
+            result = self._evaluate_separately(bounds, tables, places, jacobian)
         else:
-            result = _all_at_once(tied, tables, places, slopes)
-        return np.where(np.isfinite(result), result, 0.0) if slopes else result
+            result = _evaluate_jointly(joint, tables, places, jacobian)
+        return np.where(np.isfinite(result), result, 0.0) if jacobian else result
 
-    def _margin_by_margin(
-        self, bounds: list, tables: list[Array], places: list[Array], slopes: bool
+    def _on_ridits(self, bounds: list, link: str) -> Function | None:
+        """The measure as one function of all the margins, if its scores are their ridits."""
+        axes = self._margins.axes
+        scores = self._fit.scores
+        n_strata = len(self._totals)
+        return on_ridits(self._aligned, axes, self._spec.measure, bounds, link, scores, n_strata)
+
+    def _evaluate_separately(
+        self, bounds: list, tables: list[Array], places: list[Array], jacobian: bool
     ) -> Array:
         """A batch for each stratum. `places` are the fit's own cells in the aligned `tables`."""
         margins = self._margins
         height = sum(bound.function.size for bound in bounds)
-        shape = (len(self._totals), height, *([margins.width] if slopes else []))
+        shape = (len(self._totals), height, *([margins.width] if jacobian else []))
         MATRIX_ENTRIES.check(int(np.prod(shape)), "This measure", "Use fewer or smaller margins.")
         result = np.zeros(shape)
         row = 0
         for number, (bound, cells, own) in enumerate(zip(bounds, tables, places, strict=True)):
             scale = 1.0 if bound.on_counts else 1 / self._totals[:, None]
-            rows = slice(row, row := row + bound.function.size)
-            if slopes:
-                jacobian = bound.function.jacobian(cells * scale)[:, :, own]
+            rows = slice(row, row + bound.function.size)
+            row = rows.stop
+            if jacobian:
+                derivatives = bound.function.jacobian(cells * scale)[:, :, own]
                 columns = slice(margins.starts[number], margins.starts[number + 1])
-                result[:, rows, columns] = jacobian * np.expand_dims(scale, -1)
+                result[:, rows, columns] = derivatives * np.expand_dims(scale, -1)
             else:
                 result[:, rows] = bound.function.value(cells * scale)
         return result
@@ -149,9 +154,9 @@ class Measurement:
         if fit.solution.step is None:
             return self._evaluate(fit.fitted).ravel()
         link = self._spec.link
-        move = fit.fitted.margins(self._margins) - fit.point.margins(self._margins)
-        slopes = self._evaluate(fit.point, link, slopes=True)
-        change = times(slopes, move.reshape(len(slopes), -1))
+        shift = fit.fitted.margins(self._margins) - fit.point.margins(self._margins)
+        jacobian = self._evaluate(fit.point, link, jacobian=True)
+        change = times(jacobian, shift.reshape(len(jacobian), -1))
         return invert_link(link, self._evaluate(fit.point, link) + change).ravel()
 
     @cached_property
@@ -165,20 +170,19 @@ class Measurement:
         return self._evaluate(self._fit.reference).ravel()
 
     def _forms_at(self, table: Distribution) -> Forms:
-        """The measure's slopes at a table."""
+        """The measure's Jacobian at a table."""
         if table is self._fit.point:
             return self._forms
-        return Forms(self._margins, block_diagonal(self._evaluate(table, slopes=True)))
+        return Forms(self._margins, block_diagonal(self._evaluate(table, jacobian=True)))
 
     @cached_property
     def _forms(self) -> Forms:
-        return Forms(self._margins, block_diagonal(self._evaluate(self._fit.point, slopes=True)))
+        return Forms(self._margins, block_diagonal(self._evaluate(self._fit.point, jacobian=True)))
 
     def _is_unidentified(self, asymptotics: Asymptotics, covariance: TableCovariance) -> Array:
         if covariance not in self._unidentified:
-            self._unidentified[covariance] = asymptotics.is_unidentified(
-                self._forms_at(asymptotics.point), covariance
-            )
+            forms = self._forms_at(asymptotics.point)
+            self._unidentified[covariance] = asymptotics.is_unidentified(forms, covariance)
         return self._unidentified[covariance]
 
     @property
@@ -199,76 +203,76 @@ class Measurement:
         return np.where(defined & (not self._fit.is_ordered), 1.0, np.nan)
 
     def _variances(self, asymptotics: Asymptotics, covariance: TableCovariance) -> Array:
-        return covariance.of(self._forms_at(asymptotics.point)).diagonal() * self._mask(
-            asymptotics, covariance
-        )
+        variances = covariance.of(self._forms_at(asymptotics.point)).diagonal()
+        return variances * self._mask(asymptotics, covariance)
 
     def covariance(self) -> pd.DataFrame:
         mask = self._mask(self._fit.asymptotics, self._fit.covariance)
         matrix = self._fit.covariance.of(self._forms).matrix() * np.outer(mask, mask)
         return pd.DataFrame(matrix, index=self.index, columns=self.index)
 
-    def _names(self, marked: Array) -> list[str]:
-        return [", ".join(map(str, labels)) for labels in self.index[marked]]
-
     @property
     def residuals_warning(self) -> str:
         """A warning about the residuals from the saturated fit, or empty text."""
-        if not (is_curved := self._from_saturated[1]).any():
+        if not (is_curved := self._residuals_from_saturated[1]).any():
             return ""
         return (
-            f"The model hardly moves {self._spec.measure.name}, so these adjusted residuals are "
-            f"not standard normal, and say nothing of the fit: {listing(self._names(is_curved))}. "
-            "The other columns hold."
+            f"The model nearly reproduces {self._spec.measure.name}, so these adjusted residuals "
+            "are not standard normal, and do not measure the fit: "
+            f"{intervals.name_rows(self.index, is_curved)}. The other columns are valid."
         )
 
     def warn_if_unidentified(self, with_observed: bool) -> None:
-        is_unidentified = self._fitted_is_unidentified | (
-            self._observed_is_unidentified & with_observed
-        )
+        is_unidentified = self._observed_is_unidentified & with_observed
+        is_unidentified = is_unidentified | self._fitted_is_unidentified
         if is_unidentified.any():
-            names = self._names(is_unidentified)
             warn(
-                f"The gaps leave {self._spec.measure.name} open by more than its standard error, "
-                f"so the observed or the fitted value is NaN for: {listing(names)}. Individuals "
-                "with some answers are never seen in full. Only a model that ties their other "
-                "answers to those of the rest can give a value.",
+                f"The gaps leave {self._spec.measure.name} unidentified, over a range wider than "
+                "its standard error, so the observed or the fitted value is NaN for: "
+                f"{intervals.name_rows(self.index, is_unidentified)}. Some combinations of "
+                "answers occur in no complete case. Only a model that relates their missing "
+                "answers to those of other individuals can give a value.",
                 DataWarning,
             )
 
-    def _less_fitted(self, reference: Array) -> Array:
+    def _raw_residuals(self, reference: Array) -> Array:
         with np.errstate(invalid="ignore"):
             return reference - self.fitted
 
     @cached_property
-    def _from_saturated(self) -> tuple[Array, Array]:
-        """The adjusted residuals, and which of them the measure's curvature swamps."""
+    def _residuals_from_saturated(self) -> tuple[Array, Array]:
+        """The adjusted residuals, and which of them are dominated by the measure's curvature."""
         fit = self._fit
-        raw = self._less_fitted(self.observed)
+        raw = self._raw_residuals(self.observed)
         if not fit.likelihood.has_saturated:
             return raw, np.zeros(len(raw), dtype=bool)
-        move = fit.reference.margins(self._margins) - fit.fitted.margins(self._margins)
-        return adjusted_residuals(
-            fit, raw, self._variances, curvature=raw - self._forms.weights @ move
-        )
+        shift = fit.reference.margins(self._margins) - fit.fitted.margins(self._margins)
+        curvature = raw - self._forms.weights @ shift
+        return adjusted_residuals(fit, raw, self._variances, curvature=curvature)
 
-    def _from_wider(self, against: Fit) -> Array:
+    def _residuals_from_wider(self, against: Fit) -> Array:
         fit = self._fit
         check_nested(against, fit)
         if against.is_ordered:
-            raise ValueError("A fit under an order is not normal, so no residual from it is.")
+            raise ValueError(
+                "Residuals from an order-restricted fit are not normal, so it cannot be against=."
+            )
         if against.data.labels != fit.data.labels or against.data.names != fit.data.names:
             raise ValueError(
                 "Conditional residuals need both models to have the same variables and "
                 "categories, in the same order. Give both the same categories=."
             )
         reference = self._of(against.for_whole_strata() if self._spec.pooled else against)
-        raw = self._less_fitted(reference)
+        raw = self._raw_residuals(reference)
         return adjusted_residuals(fit, raw, self._variances, against.hypothesis)[0]
 
     def frame(self, against: Fit | None = None) -> pd.DataFrame:
         fit = self._fit
-        residuals = self._from_saturated[0] if against is None else self._from_wider(against)
+        residuals = (
+            self._residuals_from_saturated[0]
+            if against is None
+            else self._residuals_from_wider(against)
+        )
         columns = {
             "observed": np.where(self._observed_is_unidentified, np.nan, self.observed),
             "fitted": np.where(self._fitted_is_unidentified, np.nan, self.fitted),
@@ -337,15 +341,14 @@ class Measurement:
         places = [self._places(axes) for axes in margins]
         sizes = [margin_size(self._aligned.shape, axes) for axes in margins]
         functions = list(map(on_some_cells, (bound.function for bound in bounds), places, sizes))
-        measure = self._spec.measure
-        tied = on_ridits(
-            self._aligned, margins, measure, bounds, link, self._fit.scores, len(strata)
-        )
-        if tied is not None:
+        joint = self._on_ridits(bounds, link)
+        if joint is not None:
             cells = np.arange(len(strata) * sum(sizes)).reshape(len(strata), -1)
-            tied = on_some_cells(tied, cells[:, _side_by_side(places, sizes)].ravel(), cells.size)
+            joint = on_some_cells(
+                joint, cells[:, _joined_places(places, sizes)].ravel(), cells.size
+            )
         on_counts = bounds[0].on_counts
-        return MeasureEquations(strata, margins, functions, on_counts, self._spec.pooled, tied)
+        return MeasureEquations(strata, margins, functions, on_counts, self._spec.pooled, joint)
 
     @cached_property
     def index(self) -> pd.MultiIndex:
@@ -368,19 +371,19 @@ def measure_index(
     return pd.MultiIndex.from_tuples([g + row for g in groups for row in rows], names=names)
 
 
-def _all_at_once(
-    function: Function, tables: list[Array], places: list[Array], slopes: bool
+def _evaluate_jointly(
+    function: Function, tables: list[Array], places: list[Array], jacobian: bool
 ) -> Array:
     """One batch, for a function that takes every margin of every stratum."""
     cells = np.hstack(tables)
-    if not slopes:
+    if not jacobian:
         return function.value(cells.reshape(1, -1))
-    own = _side_by_side(places, [table.shape[1] for table in tables])
-    jacobian = function.jacobian(cells.reshape(1, -1)).reshape(function.size, *cells.shape)
-    return jacobian[:, :, own].reshape(1, function.size, -1)
+    own = _joined_places(places, [table.shape[1] for table in tables])
+    matrix = function.jacobian(cells.reshape(1, -1)).reshape(function.size, *cells.shape)
+    return matrix[:, :, own].reshape(1, function.size, -1)
 
 
-def _side_by_side(places: list[Array], sizes: list[int]) -> Array:
+def _joined_places(places: list[Array], sizes: list[int]) -> Array:
     """Places within tables of these sizes, once the tables are joined in one row."""
     starts = np.cumsum([0, *sizes[:-1]])
     return np.concatenate([start + each for start, each in zip(starts, places, strict=True)])

@@ -1,4 +1,4 @@
-"""`ParameterResults`: labelled estimates with their tests, which need no table behind them."""
+"""`ParameterResults`: labelled estimates and their tests, for tables and regressions alike."""
 
 import math
 from collections.abc import Sequence
@@ -25,7 +25,6 @@ from skcat._results.intervals import (
 from skcat._results.summary.draft import Draft, Parts, write_parameters, write_summary
 from skcat._results.summary.formatting import counted
 from skcat._results.wald.restrictions import Restrictions, read_restrictions
-from skcat._results.wald.tester import WaldTester
 from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -35,9 +34,11 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+    from skcat._results.wald.tester import WaldTester
+
 
 class ParameterSource(Protocol):
-    """Where the numbers come from. Each may be computed on first use, and may hold NaN."""
+    """The estimates and their covariance. Each may be computed on first use, and may hold NaN."""
 
     @property
     def labels(self) -> Labels: ...
@@ -100,7 +101,7 @@ class ParameterResults:
         return "a model"
 
     def _repr_facts(self) -> list[str]:
-        """A few facts that cost nothing to find."""
+        """The facts in the repr, which must be cheap to compute."""
         return [counted(len(self.params), "parameter")]
 
     @property
@@ -129,7 +130,7 @@ class ParameterResults:
         return "Results"
 
     def _estimates_like(self, other: Any) -> tuple[pd.Series, pd.Series]:
-        """`params` and `bse`, with whatever is only a convention set as in another fit."""
+        """`params` and `bse`, with arbitrary signs and class labels matched to another fit's."""
         return self.params, self.bse
 
     def _summary_facts(self) -> dict[str, str]:
@@ -249,12 +250,10 @@ class ParameterResults:
         [4.57, 1.38, 15.11]
         """
         limits = self.conf_int(alpha, interval=interval).to_numpy()
-        if interval == "wald":
-            statistics = self.tvalues.to_numpy()
-        else:
-            statistics = inverted_statistics(
-                self._parameter_tests(interval), limits, self.params.index
-            )
+        statistics = self.tvalues.to_numpy()
+        if interval != "wald":
+            tests = self._parameter_tests(interval)
+            statistics = inverted_statistics(tests, limits, self.params.index)
         columns = {
             "estimate": self.params.to_numpy(),
             "se": self.bse.to_numpy(),
@@ -291,7 +290,7 @@ class ParameterResults:
             One minus the confidence level of the parameters' intervals.
         full : bool, default=False
             Show every test and every row. By default the report aims to fit on a screen: it has
-            the method's own test and at most two others, and folds away rows that say nothing.
+            the method's own test and at most two others, and omits uninformative rows.
         exp, interval
             As for `summary_frame`. They apply to the table of parameters.
 
@@ -317,12 +316,17 @@ class ParameterResults:
 
     # Tests
 
-    def _wald_tester(self, covariance: Any = None) -> WaldTester:
+    def _wald_tester(self, cov_p: Any = None) -> "WaldTester":
+        from skcat._results.wald.tester import WaldTester
+
         values = self.params.to_numpy()
-        if covariance is not None:
-            return WaldTester.with_covariance(values, covariance)
-        errors = (self.bse * self.tvalues.notna()).to_numpy()
-        return WaldTester(values, errors, lambda: self.cov_params().to_numpy())
+        if cov_p is None:
+            errors = (self.bse * self.tvalues.notna()).to_numpy()
+            return WaldTester(values, errors, lambda: self.cov_params().to_numpy(), self._reference)
+        matrix = np.asarray(cov_p, dtype=float)
+        if matrix.shape != (len(values),) * 2 or (matrix.diagonal() < 0).any():
+            raise ValueError(f"cov_p must be a covariance matrix of the {len(values)} parameters.")
+        return WaldTester(values, np.sqrt(matrix.diagonal()), lambda: matrix, self._reference)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None) -> "ContrastResults":
         """Test each row of Rβ = q on its own, as `pvalues` tests each parameter.
@@ -352,12 +356,8 @@ class ParameterResults:
         >>> round(model.results_.t_test("margin[right] = margin[left]").statistic, 2)
         -3.46
         """
-        from skcat._results.wald.contrasts import single_tests
-
         hypothesis = read_restrictions(r_matrix, self._reported.labels.names)
-        return single_tests(
-            *self._wald_tester(cov_p).each(hypothesis), hypothesis.labels, self._reference
-        )
+        return self._wald_tester(cov_p).t_test(hypothesis)
 
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, *, scalar: bool = True
@@ -369,7 +369,7 @@ class ParameterResults:
         r_matrix, cov_p
             As for `t_test`.
         scalar : ignored
-            Accepted for statsmodels' sake. The statistic is always a number.
+            Accepted for compatibility with statsmodels. The statistic is always a number.
 
         Returns
         -------
@@ -386,12 +386,8 @@ class ParameterResults:
         >>> results.wald_test([[1, 0], [0, 1]]).df
         2
         """
-        from skcat._results.wald.contrasts import joint_test
-
         hypothesis = read_restrictions(r_matrix, self._reported.labels.names)
-        return joint_test(
-            self._wald_tester(cov_p).jointly(hypothesis, self._reference.df), self._reference
-        )
+        return self._wald_tester(cov_p).wald_test(hypothesis)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> "ContrastResults":
         """Test all the rows of Rβ = q at once, against an F distribution.
@@ -417,11 +413,8 @@ class ParameterResults:
         >>> results.f_test([[1, 0], [0, 1]]).df_num
         2
         """
-        from skcat._results.wald.contrasts import f_test
-
         hypothesis = read_restrictions(r_matrix, self._reported.labels.names)
-        test = self._wald_tester(cov_p).jointly(hypothesis, self._reference.df)
-        return f_test(test, self._reference, self._complete_df)
+        return self._wald_tester(cov_p).f_test(hypothesis, self._complete_df)
 
     def wald_test_terms(
         self,
@@ -445,7 +438,7 @@ class ParameterResults:
         combine_terms : list of str, optional
             For each text, also test at once all the terms whose names contain it.
         scalar : ignored
-            Accepted for statsmodels' sake.
+            Accepted for compatibility with statsmodels.
 
         Returns
         -------
@@ -461,8 +454,6 @@ class ParameterResults:
         >>> tests.table["df_constraint"].to_dict()
         {'Intercept': 1, 'group': 1, 'margin': 2}
         """
-        from skcat._results.wald.contrasts import term_tests
-
         names = self._reported.labels.names
         terms = self._reported.labels.terms
         groups = [(term, at) for term, at in terms.items() if len(at) > int(skip_single)]
@@ -473,6 +464,4 @@ class ParameterResults:
             groups.append((text, columns))
         tested = [(name, Restrictions.all_zero(columns)) for name, columns in groups]
         tested += [(name, read_restrictions(r, names)) for name, r in extra_constraints or ()]
-        estimates = self._wald_tester()
-        tests = [estimates.jointly(restrictions, self._reference.df) for _, restrictions in tested]
-        return term_tests([name for name, _ in tested], tests, self._reference)
+        return self._wald_tester().term_tests(tested)

@@ -74,9 +74,9 @@ def measure_plot_data(
     if data.occasions and _are_times(data, spec):
         quantity += f" of {data.occasions.response}"
         choices = [[margin]] if len(spec.margins) > 1 else choices
-    reach = quantile * frame["se"]
+    half_width = quantile * frame["se"]
     columns = {"observed": frame["observed"], "estimate": frame["fitted"]}
-    columns |= {"lower": frame["fitted"] - reach, "upper": frame["fitted"] + reach}
+    columns |= {"lower": frame["fitted"] - half_width, "upper": frame["fitted"] + half_width}
     if frame["observed"].isna().all():  # As for a latent margin, or a large table with gaps.
         del columns["observed"]
     return PlotData(quantity, pd.DataFrame(columns), dimensions, choices)
@@ -93,7 +93,7 @@ def _strata(data: TableData, strata: list[pd.Index]) -> list[Dimension]:
 
 
 def _stratum(data: TableData, entries: pd.Index) -> Dimension:
-    """Two groups make no sequence, whatever their labels."""
+    """Two groups count as unordered, whatever their labels."""
     axis = data.axis(entries.name)
     groups = Dimension.of(entries.name, entries, data.labels[axis], is_scale=True)
     return groups._replace(ordered=data.ordered[axis] and data.shape[axis] > 2)

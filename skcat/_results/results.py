@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from skcat._inference.cell_estimates import Cells
 from skcat._inference.fit import Fit
+from skcat._inference.nested import check_nested
 from skcat._inference.reference import Reference
 from skcat._numerics.inversion import InvertibleTests
 from skcat._progress import watched
@@ -20,29 +21,33 @@ from skcat._results.measuring import Measurement, choose_spec
 from skcat._results.parameters import ParameterResults
 from skcat._results.plot_data import PlotData, measure_plot_data
 from skcat._results.reported import ReportedParameters
-from skcat._results.resampling import Resampling
-from skcat._results.summary import missing_values, notes, overview, sections
+from skcat._results.summary import missing_values, notes, sections
 from skcat._results.summary.draft import Draft, Parts, Priority
-from skcat._results.summary.formatting import counted, rounded
+from skcat._results.summary.formatting import convergence_mark, counted, rounded
 from skcat._table import cell_index, list_cells
-from skcat._typing import Array
+from skcat._typing import Array, FitStatistic, RandomState
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import MeasureLike
 from skcat.measures._margins import MeasureSpec
 
+# The resampling code is imported on first use, which keeps `import skcat` quick.
+if TYPE_CHECKING:
+    from skcat._inference.resampling.exact import ExactTestResult
+    from skcat._results.bootstrap import BootstrapResult
+
 _RESIDUALS = ("resid_response", "resid_pearson", "resid_deviance", "resid_adjusted", "resid_log")
 
-# A parameter that the model fixes has rounding error for its standard error. That shows beside
-# the estimate (the root of the machine's precision), or beside the largest standard error.
-_ROUNDING_OF_SE = 1e-7
-_NO_SHARE = 1e-13
-# One that is fixed at zero has a small share, and a z far nearer zero than chance would put it.
-_SMALL_SHARE = 1e-6
-_ZERO_Z = 1e-4
+# The standard error of a parameter that the model fixes is rounding error. It is then below these
+# fractions of the estimate over √N, or of the largest standard error.
+_SE_OVER_ESTIMATE = 1e-7
+_SE_OVER_LARGEST = 1e-13
+# For a parameter fixed at zero a looser fraction will do, if its z is also this near zero.
+_SE_OF_ZERO_OVER_LARGEST = 1e-6
+_Z_OF_ZERO = 1e-4
 
 
-class Results(ParameterResults, FitStatistics, Resampling):
+class Results(ParameterResults, FitStatistics):
     """The results of a fit, found in an estimator's ``results_``.
 
     Vectors are labelled Series, and whatever is costly is computed on first use. Vectors over
@@ -92,12 +97,11 @@ class Results(ParameterResults, FitStatistics, Resampling):
 
     def _without_variance(self) -> pd.Series:
         size = self.params.abs()
-        share = self.bse / self.bse.max()
-        beside_itself = self.bse <= _ROUNDING_OF_SE * size / math.sqrt(
-            max(self._fit.data.total, 1.0)
-        )
-        is_zero = (share < _SMALL_SHARE) & (size < _ZERO_Z * self.bse)
-        return beside_itself | (share < _NO_SHARE) | is_zero
+        relative_se = self.bse / self.bse.max()
+        root_n = math.sqrt(max(self._fit.data.total, 1.0))
+        is_constant = self.bse <= _SE_OVER_ESTIMATE * size / root_n
+        is_zero = (relative_se < _SE_OF_ZERO_OVER_LARGEST) & (size < _Z_OF_ZERO * self.bse)
+        return is_constant | is_zero | (relative_se < _SE_OVER_LARGEST)
 
     def _parameter_tests(self, interval: Interval) -> InvertibleTests:
         is_fixed = self._without_variance().to_numpy()
@@ -141,9 +145,8 @@ class Results(ParameterResults, FitStatistics, Resampling):
         return Cells(self._fit, list_cells(self._fit.data))
 
     def _by_cell(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(
-            values, cell_index(self._fit.data, self._cells.codes), name=name, copy=True
-        )
+        index = cell_index(self._fit.data, self._cells.codes)
+        return pd.Series(values, index, name=name, copy=True)
 
     @watched("finding values for the cells")
     def _column(self, name: str) -> pd.Series:
@@ -334,7 +337,137 @@ class Results(ParameterResults, FitStatistics, Resampling):
     def _measurement(self, spec: MeasureSpec) -> Measurement:
         return Measurement(self._fit, spec)
 
-    # Report
+    # Resampling
+
+    def bootstrap(
+        self,
+        n_resamples: int = 999,
+        *,
+        statistic: FitStatistic = "likelihood_ratio",
+        against: FitStatistics | None = None,
+        random_state: RandomState = None,
+        n_jobs: int | None = None,
+    ) -> "BootstrapResult":
+        """Draw tables from this fit and refit them, for a p-value and percentile intervals.
+
+        Parameters
+        ----------
+        n_resamples : int, default=999
+            The number of tables to draw.
+        statistic : str, default="likelihood_ratio"
+            Any row of `gof`.
+        against : Results, optional
+            A wider model's results, to test this model within that one. ``"pearson"`` is then
+            the statistic of `compare_pearson_test`, and any other is this model's less the
+            wider one's. The tables and the parameters are still this model's.
+        random_state : int, RandomState or Generator, optional
+            Seeds the tables, which do not depend on `n_jobs`.
+        n_jobs : int, optional
+            The number of workers on joblib's current backend.
+
+        Returns
+        -------
+        BootstrapResult
+            With ``statistic``, ``pvalue``, ``n_resamples``, ``n_failed``, ``conf_int()``, and
+            the resampled ``statistics`` and ``params``.
+
+        Notes
+        -----
+        Each stratum keeps its total, except under Poisson sampling. A fractional total is
+        rounded to a whole number of individuals, at least one, who share it equally.
+
+        On incomplete data the gaps are drawn too. A pattern's probability depends only on the
+        values it shows, and is the maximum likelihood estimate under missingness at random; for
+        dropout that is the observed rate after each history. Where the data leave part of a
+        cell's probability unassigned, it goes to the fullest pattern in the stratum. Individuals
+        with nothing observed are left out, as they are from the fit.
+
+        A refit fails if it raises an error, does not converge or leaves the statistic
+        undefined. Failures are counted and left out, with a warning.
+
+        Examples
+        --------
+        >>> from skcat import SymmetryFamily
+        >>> from skcat.datasets import load_vision
+        >>> results = SymmetryFamily("conditional").fit(load_vision()).results_
+        >>> bootstrap = results.bootstrap(99, random_state=0)
+        >>> round(bootstrap.statistic, 2), bootstrap.n_failed, bootstrap.pvalue > 0.05
+        (7.35, 0, True)
+        >>> bootstrap.conf_int().shape
+        (1, 2)
+        """
+        from skcat._results.bootstrap import run_bootstrap
+
+        wider = self._wider(against)
+        return run_bootstrap(self._fit, wider, statistic, n_resamples, random_state, n_jobs)
+
+    @watched("finding an exact test")
+    def exact_test(
+        self,
+        *,
+        statistic: Literal["probability", "likelihood_ratio", "pearson"] = "probability",
+        against: FitStatistics | None = None,
+        alternative: Literal["two-sided", "greater", "less"] = "two-sided",
+        n_resamples: int = 9999,
+        random_state: RandomState = None,
+    ) -> "ExactTestResult":
+        """Test a loglinear model among the tables that share its sufficient statistics.
+
+        A small set of such tables is enumerated. A large one is sampled exactly if the model is
+        decomposable, or is symmetry, conditional symmetry or diagonals-parameter symmetry.
+        Any other is refused, and `bootstrap` serves in its place.
+
+        Parameters
+        ----------
+        statistic : {"probability", "likelihood_ratio", "pearson"}, default="probability"
+            A table is extreme if its conditional probability is small, as in Fisher's test, or
+            if its G² or X² is large. These use the ML fit, whatever the model's `method`.
+        against : Results, optional
+            A wider model's results. The statistic is then the probability of that model's
+            sufficient statistics, or the conditional G² or X². If tables are sampled and that
+            probability has no closed form, it is estimated from the same draws.
+        alternative : {"two-sided", "greater", "less"}, default="two-sided"
+            A one-sided test needs a single direction, and takes no account of `statistic`. If
+            `against` has one more parameter, ``"greater"`` says that it is positive, and the
+            statistic is its sufficient statistic. If this model has one degree of freedom, the
+            statistic is the count of the first cell that can vary: ``"greater"`` is an odds
+            ratio above one for independence, and more above the diagonal for symmetry.
+        n_resamples : int, default=9999
+            The number of tables to draw, if they are sampled.
+        random_state : int, RandomState or Generator, optional
+            Seeds those tables.
+
+        Returns
+        -------
+        ExactTestResult
+            With ``statistic``, ``pvalue``, ``method`` (``"enumerated"`` or ``"sampled"``) and
+            ``n_resamples``.
+
+        Examples
+        --------
+        Fisher's test, and the exact McNemar test:
+
+        >>> from skcat import LoglinearModel, SymmetryFamily, Table
+        >>> results = LoglinearModel().fit(Table([[3, 1], [1, 3]])).results_
+        >>> round(results.exact_test(alternative="greater").pvalue, 4)
+        0.2429
+        >>> test = SymmetryFamily().fit(Table([[20, 12], [3, 18]])).results_.exact_test()
+        >>> round(test.pvalue, 4), test.method
+        (0.0352, 'enumerated')
+        """
+        from skcat._inference.resampling.exact import run_exact_test
+
+        wider = self._wider(against)
+        return run_exact_test(self._fit, wider, statistic, alternative, n_resamples, random_state)
+
+    def _wider(self, against: FitStatistics | None) -> Fit | None:
+        if against is None:
+            return None
+        wider = fit_of(against, "against")
+        check_nested(wider, self._fit)
+        return wider
+
+    # Summary and plot
 
     def _diagnostics(self, thorough: bool = False) -> Iterator[Diagnostic]:
         """The warnings about this fit. The costly searches are made only if `thorough`."""
@@ -348,10 +481,10 @@ class Results(ParameterResults, FitStatistics, Resampling):
         return measure_plot_data(measurement._fit.data, spec, frame, measurement.quantiles(alpha))
 
     def _summary_title(self) -> str:
-        return f"{self._fit.title} results{'' if self.converged else ' (NOT CONVERGED)'}"
+        return f"{self._fit.title} results{convergence_mark(self.converged)}"
 
     def _summary_facts(self) -> dict[str, str]:
-        return dict(overview.describe(self._fit)) | self._fit.data.design.describe(self._fit)
+        return dict(sections.overview(self._fit)) | self._fit.data.design.describe(self._fit)
 
     def _summary_parts(self) -> Parts:
         fit = self._fit
@@ -371,18 +504,15 @@ class Results(ParameterResults, FitStatistics, Resampling):
         }
         if not fit.likelihood.has_saturated:
             parts["table of tests"] = partial(missing_values.tests_without_saturated_fit, fit)
-            parts["check of expected counts"] = partial(
-                missing_values.on_small_counts_in_terms, fit
-            )
+            parts["check of expected counts"] = partial(missing_values.on_small_margins, fit)
             del parts["partition of the test"], parts["MCAR test"]
         return parts
 
     def _write_diagnostics(self, draft: Draft) -> None:
         """What the fit warned of, and what a more thorough search finds."""
+        priority = Priority.CAUTION if self.converged else Priority.CRITICAL
         for diagnostic in self._diagnostics(thorough=True):
-            draft.note(
-                diagnostic.message, Priority.CAUTION if self.converged else Priority.CRITICAL
-            )
+            draft.note(diagnostic.message, priority)
 
     def _write_margins(self, draft: Draft) -> None:
         sections.margins(self._fit, self._fit.statement.measures, self._measurement, draft)

@@ -41,14 +41,11 @@ class SideBySide:
 
     def texts(self, digits: int) -> list[pd.Series]:
         """Each frame's rows as text, such as ``1.30 (0.92, 1.85)``."""
-        return [
-            pd.Series(
-                [_with_interval(*row, digits, is_ratio) for row in frame.to_numpy()],
-                frame.index,
-                object,
-            )
-            for frame, is_ratio in zip(self.frames, self.are_ratios, strict=True)
-        ]
+        texts = []
+        for frame, is_ratio in zip(self.frames, self.are_ratios, strict=True):
+            rows = [_with_interval(row, digits, is_ratio) for row in frame.to_numpy()]
+            texts.append(pd.Series(rows, frame.index, object))
+        return texts
 
 
 def _named_fits(fits: Any) -> dict[Any, Any]:
@@ -80,6 +77,10 @@ def _parameters(fit: Any, exp: bool, alpha: float, intercepts: bool) -> pd.DataF
     """Those of skcat's or statsmodels' results. With `exp`, probabilities are left out."""
     limits = pd.DataFrame(fit.conf_int(alpha)).set_axis(["lower", "upper"], axis=1)
     frame = limits.assign(estimate=pd.Series(fit.params).to_numpy())
+    if isinstance(fit, ParameterResults):
+        # The interval of a parameter that the model fixes is rounding error.
+        is_fixed = fit._without_variance().to_numpy()
+        frame.loc[is_fixed, ["lower", "upper"]] = frame[["estimate"] * 2].to_numpy()[is_fixed]
     if exp and isinstance(fit, ParameterResults) and len(frame):
         frame = frame[~frame.index.isin(fit._reported.labels.probabilities)]
         if frame.empty:
@@ -160,8 +161,9 @@ def row_label(row: Sequence[Any], names: Sequence[Any]) -> str:
     )
 
 
-def _with_interval(estimate: float, lower: float, upper: float, digits: int, is_ratio: bool) -> str:
+def _with_interval(row: Sequence[float], digits: int, is_ratio: bool) -> str:
     """One row, with more than `digits` decimals where they would hide its interval."""
+    estimate, lower, upper = row
     # Limits this close beside their size differ only by rounding.
     if 1e-9 * abs(estimate) + 1e-12 < upper - lower < math.inf:
         digits = max(digits, math.ceil(-math.log10((upper - lower) / _LEAST_SPAN)))

@@ -94,7 +94,7 @@ def fit_copy(model: ConstraintFitter, table: Table, **settings: Any) -> Constrai
 def _for_valid_models(
     function: Callable[[ConstraintFitter], T], models: Sequence[ConstraintFitter]
 ) -> dict[ConstraintFitter, T]:
-    """A faulty model is left to fail in its own fit, which a search can survive."""
+    """The function of each model. An invalid one is skipped, and fails later in its own fit."""
     values = {}
     for model in models:
         with suppress(ValueError, TypeError):
@@ -155,7 +155,8 @@ def _enlarge(data: TableData, views: dict[ConstraintFitter, TableData], strata: 
         longest_first = sorted(views.values(), key=lambda view: -view.shape[axis])
         union = union_of([view.labels[axis] for view in longest_first])
         if len(union) != len(labels[axis]) or min(positions(union, labels[axis])) < 0:
-            labels[axis], ordered[axis] = tuple(union), longest_first[0].ordered[axis]
+            labels[axis] = tuple(union)
+            ordered[axis] = longest_first[0].ordered[axis]
     if tuple(labels) == data.labels:
         return data
     data = relabel(data, labels, list(map(positions, data.labels, labels)))

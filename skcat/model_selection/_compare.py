@@ -20,6 +20,8 @@ from skcat.model_selection._candidates import Candidates, EachWarningOnce, fit_c
 from skcat.model_selection._regressions import Regressions
 from skcat.model_selection._validation import fold_std, held_out_scores
 
+_COLUMNS = ["deviance", "pearson_chi2", "df_resid", "deviance_pvalue", "aic", "bic", "aic_deviance"]
+
 
 def compare(
     models: Any,
@@ -89,12 +91,11 @@ def compare(
     candidates = Candidates.of(models, X, sample_weight, random_state)
     with EachWarningOnce():
         tasks = [(model, candidates.table) for model in candidates.models]
-        fits = run_fits(fit_statistics, tasks, n_jobs, verbose, "Models")
+        fits = run_fits(_fit_summary, tasks, n_jobs, verbose, "Models")
         scores = None if cv is None else held_out_scores(candidates, cv, scoring, n_jobs, verbose)
-    frame = as_frame(fits, ["deviance", "pearson_chi2", "df_resid", "aic", "bic", "aic_deviance"])
-    frame.insert(3, "pvalue", [fit.deviance_pvalue for fit in fits])
-    frame["delta_aic"] = criterion_differences(fits, "aic")
-    frame["delta_bic"] = criterion_differences(fits, "bic")
+    frame = as_frame([{name: fit.figures[name] for name in _COLUMNS} for fit in fits])
+    for criterion in "aic", "bic":
+        frame[f"delta_{criterion}"] = _differences(fits, criterion)
     reason = candidates.data.design.why_no_bic
     if reason and 0 < (n_lacking := frame["delta_bic"].isna().sum()) < len(fits):
         warn(
@@ -103,8 +104,9 @@ def compare(
             DataWarning,
         )
     for name in dict.fromkeys(name for fit in fits for name in fit.added):
-        frame[name] = [fit.added.get(name, getattr(fit, name, math.nan)) for fit in fits]
-    frame["converged"] = [fit.converged for fit in fits]
+        frame[name] = [(fit.figures | fit.added).get(name, math.nan) for fit in fits]
+    frame["converged"] = [fit.figures["converged"] for fit in fits]
+    frame = frame.rename(columns={"deviance_pvalue": "pvalue"})
     return _labelled(frame, names, scores)
 
 
@@ -136,56 +138,38 @@ def _distinct_reprs(models: Sequence[Any]) -> list[str]:
 
 
 class FitSummary(NamedTuple):
-    """The attributes of `Results` that have these names, small enough to send between processes."""
+    """What `compare` needs of a fit, which is small enough to send between processes."""
 
-    deviance: float
-    pearson_chi2: float
-    df_resid: int
-    aic: float
-    bic: float
-    aic_deviance: float
-    converged: bool
-    llf: float
-    df_model: int
-    deviance_pvalue: float
-    # The sum of the counts, which is the N in the BIC's penalty.
-    total: float
-    # What a survey's design adds to "aic" and to "bic".
-    corrections: dict[str, float]
+    figures: dict[str, Any]
     # The columns that the kind of model adds.
     added: dict[str, float]
+    # The AIC and BIC as exact fractions, which keep their decimals under a huge penalty.
+    exact: dict[str, Fraction]
 
 
-def fit_statistics(model: ConstraintFitter, table: Table) -> FitSummary:
+def _fit_summary(model: ConstraintFitter, table: Table) -> FitSummary:
     results = fit_copy(model, table).results_
-    corrections = {name: results._correction(name) for name in ("aic", "bic")}
-    figures = {name: results._unasked(name) for name in FitSummary._fields[:-3]}
-    figures["total"] = results._fit.data.total
-    return FitSummary(**figures, corrections=corrections, added=results._comparison_figures())
+    figures = {name: results._if_quick(name) for name in (*_COLUMNS, "llf", "converged")}
+    exact = {}
+    for name, weight in ("aic", 2.0), ("bic", math.log(results._fit.data.total)):
+        if math.isfinite(loss := -2 * results.llf + results._correction(name)):
+            exact[name] = Fraction(loss) + Fraction(weight) * results.df_model
+    return FitSummary(figures, results._comparison_figures(), exact)
 
 
-def criterion_differences(fits: Sequence[FitSummary], criterion: str) -> list[float]:
-    """Each "aic" or "bic" less the smallest, in exact arithmetic until the end."""
-    weight = 2.0 if criterion == "aic" else math.log(fits[0].total)
-    exact = {
-        place: Fraction(-2 * fit.llf + fit.corrections[criterion]) + Fraction(weight) * fit.df_model
-        for place, fit in enumerate(fits)
-        if math.isfinite(fit.llf + fit.corrections[criterion])
-    }
-    differences = [math.nan] * len(fits)
-    least = min(exact.values(), default=0)
-    for place, value in exact.items():
-        differences[place] = (
-            float(value - least) if value - least < sys.float_info.max else math.inf
-        )
-    return differences
+def _differences(fits: Sequence[FitSummary], criterion: str) -> list[float]:
+    """Each "aic" or "bic" less the smallest."""
+    values = [fit.exact.get(criterion) for fit in fits]
+    least = min((value for value in values if value is not None), default=0)
+    differences = [math.nan if value is None else value - least for value in values]
+    return [math.inf if each > sys.float_info.max else float(each) for each in differences]
 
 
-def as_frame(fits: Sequence[FitSummary], names: Sequence[str]) -> pd.DataFrame:
-    return pd.DataFrame({name: as_column([getattr(fit, name) for fit in fits]) for name in names})
-
-
-def as_column(values: list[Any]) -> pd.Series:
-    """Degrees of freedom past 64 bits stay Python integers."""
-    is_huge = any(isinstance(value, int) and value > np.iinfo(np.int64).max for value in values)
-    return pd.Series(values, dtype=object if is_huge else None)
+def as_frame(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+    """A frame of the rows, in which degrees of freedom past 64 bits stay Python integers."""
+    columns = {}
+    for name in rows[0]:
+        values = [row[name] for row in rows]
+        is_huge = any(isinstance(each, int) and each > np.iinfo(np.int64).max for each in values)
+        columns[name] = pd.Series(values, dtype=object if is_huge else None)
+    return pd.DataFrame(columns)

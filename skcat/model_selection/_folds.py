@@ -1,5 +1,6 @@
 """Split the individuals of a table into folds, at a cost that depends on its cells alone."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -34,33 +35,32 @@ def split_table(data: TableData, strata: Axes, cv: Any, seed: int) -> list[Fold]
     sizes = sizes[order]
     weights = weights[order]
     group = np.append(0, np.diff(keys[:, order]).any(axis=0).cumsum())
-    bounds = np.append(0, _sum_by(group, sizes).cumsum())
 
     def table_of(chosen: Array) -> Table:
         counts = np.bincount(rows, chosen * weights, len(data.counts))
         return Table._wrap(replace(data, codes=data.codes[counts > 0], counts=counts[counts > 0]))
 
-    folds = []
-    left = sizes
-    for fold in range(cv):
-        # Systematic allocation runs on from one group to the next, so small groups spread evenly.
-        held_out = _draw(left, group, np.diff((bounds + fold) // cv), rng)
-        left = left - held_out
-        folds.append(Fold(table_of(sizes - held_out), table_of(held_out)))
-    return folds
+    return [
+        Fold(table_of(sizes - test), table_of(test)) for test in _allocate(sizes, group, cv, rng)
+    ]
 
 
 def split_frequencies(frequencies: Array, cv: Any, rng: np.random.Generator) -> Array:
     """A row for each of `cv` equal folds, with the part of each frequency that it holds out."""
     _check_size(frequencies.sum(), cv)
-    owners, left, weights = _individuals(frequencies)
-    total = int(left.sum())
-    folds = []
+    rows, sizes, weights = _individuals(frequencies)
+    tests = _allocate(sizes, np.zeros_like(sizes), cv, rng)
+    return np.array([np.bincount(rows, test * weights, len(frequencies)) for test in tests])
+
+
+def _allocate(sizes: Array, group: Array, cv: int, rng: np.random.Generator) -> Iterator[Array]:
+    """For each fold, how many of each set of individuals it holds out, evenly within groups."""
+    bounds = np.append(0, _sum_by(group, sizes).cumsum())
     for fold in range(cv):
-        held_out = _draw(left, np.zeros_like(left), np.array([(total + fold) // cv]), rng)
-        left = left - held_out
-        folds.append(np.bincount(owners, held_out * weights, len(frequencies)))
-    return np.array(folds)
+        # Systematic allocation runs on from one group to the next, so small groups spread evenly.
+        held_out = _draw(sizes, group, np.diff((bounds + fold) // cv), rng)
+        sizes = sizes - held_out
+        yield held_out
 
 
 def _check_size(total: float, cv: Any) -> None:

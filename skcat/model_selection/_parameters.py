@@ -43,7 +43,7 @@ def compare_params(
         Text such as ``1.30 (0.92, 1.85)``, with a column for each fit and a row for each
         parameter; blank where a fit lacks it. The last rows are ``N`` and those of ``Subjects``,
         ``AIC`` and ``BIC`` that some fit has; ``QIC`` unless all have an AIC; and ``Converged``
-        if some fit did not converge.
+        if some fit did not converge. Criteria compare only fits to the same rows.
         Its ``to_latex``, ``to_markdown``, ``to_excel`` and ``to_csv`` keep the labels as text.
 
     Examples

@@ -94,25 +94,15 @@ class Regressions:
             )
         scorer = check_scorer(scoring)
         rows = min((fit._fit.rows for fit in self._fits), key=lambda own: own.subjects.max())
-        X = _as_frame(self._X)
         positions, first = np.unique(rows.positions, return_index=True)
+        X = _as_frame(self._X).iloc[positions]
         subjects = rows.subjects[first]
         frequencies = np.zeros(subjects.max() + 1)
         frequencies[subjects] = (rows.weights / rows.counts)[first]
         held_out = split_frequencies(frequencies, cv, as_generator(random_state))
         column = self._weights if is_column_name(self._weights) else None
-        tasks = [
-            (
-                model,
-                X.iloc[positions],
-                column,
-                (frequencies - test)[subjects],
-                test[subjects],
-                scorer,
-            )
-            for model in self._models
-            for test in held_out
-        ]
+        splits = [((frequencies - test)[subjects], test[subjects]) for test in held_out]
+        tasks = [(model, X, column, *split, scorer) for model in self._models for split in splits]
         scores = run_fits(_score, tasks, *self._parallel, "Cross-validation")
         return np.reshape(scores, (len(self._models), -1))
 

@@ -256,24 +256,17 @@ class TableSearchCV(Selector):
             raise ValueError(f'error_score must be a number or "raise", not {self.error_score!r}.')
         parts = ("test", "train") if self.return_train_score else ("test",)
         folds = candidates.split(self.cv)
-        fold_scores = cross_validate_all(
+        rows = cross_validate_all(
             candidates.models, folds, self.n_jobs, self.verbose, scorers, parts, catch_errors
         )
-        _report_failures(
-            [fold_score for row in fold_scores for fold_score in row], self.error_score
-        )
+        _report_failures([fold for row in rows for fold in row], self.error_score)
         results: dict[str, Any] = {}
         for key in ("fit_time", "score_time"):
-            times = np.array(
-                [[getattr(fold_score, key) for fold_score in row] for row in fold_scores]
-            )
+            times = np.array([[getattr(fold, key) for fold in row] for row in rows])
             results |= {f"mean_{key}": times.mean(axis=1), f"std_{key}": fold_std(times)}
         results |= _parameter_columns(grid) | {"params": grid}
         for key in (f"{part}_{name}" for name in scorers for part in parts):
-            scores = [
-                [fold_score.scores.get(key, self.error_score) for fold_score in row]
-                for row in fold_scores
-            ]
+            scores = [[fold.scores.get(key, self.error_score) for fold in row] for row in rows]
             results |= _score_columns(key, np.array(scores, dtype=float))
         return results
 

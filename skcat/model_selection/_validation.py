@@ -90,10 +90,8 @@ def cross_validate_all(
 ) -> list[list[FoldScore]]:
     """A row of scores for each model. `settings` are the last arguments of `fit_and_score`."""
     tasks = [(model, fold, *settings) for model in models for fold in folds]
-    fold_scores = run_fits(fit_and_score, tasks, n_jobs, verbose, "Cross-validation")
-    return [
-        fold_scores[start : start + len(folds)] for start in range(0, len(fold_scores), len(folds))
-    ]
+    done = iter(run_fits(fit_and_score, tasks, n_jobs, verbose, "Cross-validation"))
+    return [[next(done) for _ in folds] for _ in models]
 
 
 def held_out_scores(
@@ -101,12 +99,8 @@ def held_out_scores(
 ) -> Array:
     """A row for each model and a column for each fold."""
     scorers = {"score": check_scorer(scoring)}
-    fold_scores = cross_validate_all(
-        candidates.models, candidates.split(cv), n_jobs, verbose, scorers
-    )
-    return np.array(
-        [[fold_score.scores["test_score"] for fold_score in row] for row in fold_scores]
-    )
+    rows = cross_validate_all(candidates.models, candidates.split(cv), n_jobs, verbose, scorers)
+    return np.array([[fold.scores["test_score"] for fold in row] for row in rows])
 
 
 def fold_std(scores: Array, ddof: int = 0) -> Array:

@@ -39,7 +39,7 @@ def test_a_few_hidden_individuals_are_spread_evenly(model):
 def test_many_hidden_individuals_leave_the_margin_open_with_a_warning(model):
     # They can move the mean by 2 × 20/1220, and its standard error is 0.023.
     results = fit(model, 20)
-    with pytest.warns(DataWarning, match="leave mean open.*b, mean"):
+    with pytest.warns(DataWarning, match="leave mean unidentified.*b, mean"):
         frame = results.measure("mean", ["a", "b"])
     assert frame["observed"].isna().tolist() == [False, True]
     is_tied_by_model = model is MODELS[1]

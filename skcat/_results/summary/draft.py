@@ -13,14 +13,14 @@ from skcat._inference.reference import Reference
 from skcat._limits import LimitError
 from skcat._progress import report_progress, watched
 from skcat._results.intervals import Interval, exponentiated
-from skcat._results.summary.formatting import WIDTH, decimal, printable, probability, rounded
+from skcat._results.summary.formatting import WIDTH, decimal, printable, probability, rounded, whole
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 # The lines that the short summary aims at.
 _SCREEN = 60
-# The longest table in the short summary; and in the full one, past which no one would read it.
+# The most rows of a table in the short summary, and in the full one.
 _MOST_ROWS = {False: 40, True: 5_000}
 # A table's title, its two rules, its header and the blank line after it.
 _FRAME_LINES = 5
@@ -45,7 +45,7 @@ class _Table(NamedTuple):
 
 
 class Draft:
-    """It is made from the arguments of ``summary``."""
+    """A summary under construction, with the arguments of ``summary`` as its attributes."""
 
     def __init__(self, alpha: float, full: bool, exp: bool, interval: Interval) -> None:
         self.alpha = alpha
@@ -64,9 +64,19 @@ class Draft:
         """
         filled = [[*row, *[""] * (len(header) - len(row))] for row in rows]
         table = _Table(title, list(header), filled, n_labels)
-        # Two parts of a simultaneous model may speak of the same margins.
+        # Two parts of a simultaneous model may report the same margins.
         if table not in self._tables:
             self._tables.append(table)
+
+    def add_tests(
+        self, title: str, tests: Iterable[tuple[str, tuple[float, float | None, int]]]
+    ) -> None:
+        """Add named tests, each a statistic, a p-value or None, and its df."""
+        rows = [
+            [name, rounded(statistic, 4), whole(df), "" if pvalue is None else probability(pvalue)]
+            for name, (statistic, pvalue, df) in tests
+        ]
+        self.add_table(title, ["", "statistic", "df", "p-value"], rows)
 
     def add_frame(self, title: str, frame: pd.DataFrame, source: str) -> None:
         """Add a frame of numbers. If it is long it is cut, and a note points to `source`."""
@@ -81,9 +91,7 @@ class Draft:
         """As many of the first rows as a table may have. `rest` says where the others are."""
         most = _MOST_ROWS[self.full]
         if len(frame) > most:
-            self.note(
-                f"The first {most} of {len(frame):,} {what} are shown. {rest}", Priority.EXPLANATION
-            )
+            self.explain(f"The first {most} of {len(frame):,} {what} are shown. {rest}")
         return frame.head(most)
 
     def room(self) -> int:
@@ -93,9 +101,9 @@ class Draft:
         return _SCREEN - tables - notes - _FRAME_LINES
 
     def fold(self, frame: pd.DataFrame, is_empty: pd.Series, why: str) -> tuple[pd.DataFrame, str]:
-        """Take out the rows that say nothing, and give a label for the one row that replaces them.
+        """Drop the uninformative rows, and give the label of the one row that replaces them.
 
-        The label is empty if none is taken out. A single row would save no line, and stays.
+        The label is empty if none is dropped. Dropping a single row would save no line.
         """
         if self.full or is_empty.sum() < 2:
             return frame, ""
@@ -107,13 +115,17 @@ class Draft:
         if self.full or priority < Priority.DETAIL:
             self._notes.setdefault(text, priority)
 
+    def explain(self, text: str) -> None:
+        """Add a note that warns of nothing."""
+        self.note(text, Priority.EXPLANATION)
+
     @contextmanager
     def attempt(self, name: str, refusal: type[Exception] = LimitError) -> Iterator[None]:
         """If the work inside is refused, say so in a note and go on."""
         try:
             yield
         except refusal as error:
-            self.note(f"The {name} is left out. {error}", Priority.EXPLANATION)
+            self.explain(f"The {name} is left out. {error}")
 
     def finish(self) -> "Summary":
         # statsmodels is slow to import, and only a summary needs it.
@@ -179,16 +191,12 @@ def write_parameters(
         is_empty |= (frame["estimate"] == 0) & (frame["se"] == 0)
     if draft.interval != "wald" and "lower" in frame:
         # An estimate on the boundary still has limits.
-        is_empty &= ~(
-            np.isfinite(frame[["lower", "upper"]]).any(axis=1) & (frame.lower < frame.upper)
-        )
+        has_limit = np.isfinite(frame[["lower", "upper"]]).any(axis=1)
+        is_empty &= ~(has_limit & (frame["lower"] < frame["upper"]))
         title += f", with {_TESTS[draft.interval]}"
     if draft.exp:
         frame = exponentiated(frame)
-        draft.note(
-            f"Estimates and limits are exponentiated, and std err and {letter} are not.",
-            Priority.EXPLANATION,
-        )
+        draft.explain(f"Estimates and limits are exponentiated, and std err and {letter} are not.")
         if frame.index.isin(untested).any():
             draft.note("Some parameters are probabilities, whose exponentials mean nothing.")
     frame, folded = draft.fold(frame, is_empty, "are NaN or fixed at 0")

@@ -53,7 +53,7 @@ _LATEX = {
 
 
 def decimal(value: float, places: int = 4) -> str:
-    """Fixed decimals, unless they would hide a small value or drag out a large one."""
+    """Fixed decimals, unless they would hide a small value or make a large one too long."""
     if math.isnan(value):
         return "NaN"
     if abs(value) >= 1e11 or 1e-12 < abs(value) < 10.0 ** (1 - places):
@@ -62,7 +62,7 @@ def decimal(value: float, places: int = 4) -> str:
 
 
 def rounded(value: float, places: int) -> str:
-    """For statistics, in which a tiny value is as good as zero."""
+    """Fixed decimals, for test statistics, whose tiny values may print as zero."""
     return f"{value:z.{places}f}" if abs(value) < 1e11 else decimal(value)
 
 
@@ -79,6 +79,10 @@ def whole(value: int) -> str:
 def counted(number: float, noun: str) -> str:
     size = format_size(number) if isinstance(number, int) else f"{number:,.12g}"
     return f"{size} {noun}{'' if number == 1 else 's'}"
+
+
+def convergence_mark(converged: bool) -> str:
+    return "" if converged else " (NOT CONVERGED)"
 
 
 def printable(text: str) -> str:

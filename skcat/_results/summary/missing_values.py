@@ -1,7 +1,6 @@
-"""The parts that only the summary of incomplete data has."""
+"""The parts of the summary that are about missing values."""
 
 import math
-from collections.abc import Iterator
 
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
@@ -9,25 +8,14 @@ from skcat._inference.nested import nested_test
 from skcat._likelihood.observations import AvailableMargins
 from skcat._numerics.keys import gap_patterns
 from skcat._results.fit_statistics import FitStatistics
-from skcat._results.summary.draft import Draft, Priority
-from skcat._results.summary.formatting import TEST_NAMES, counted, probability, rounded, whole
+from skcat._results.summary.draft import Draft
+from skcat._results.summary.formatting import TEST_NAMES, convergence_mark, counted, rounded
 from skcat._results.summary.notes import too_small
 
 # The commonest patterns that the short summary lists, and the full one.
 _MOST_PATTERNS = {False: 3, True: 200}
 # The MCAR test needs about this many individuals for each degree of freedom.
 _PER_DEGREE = 10
-_INFORMATION = {
-    "observed": "observed, which is valid when values are missing at random",
-    "expected": "expected, which assumes that the design fixed the size of each pattern",
-}
-
-
-def facts(fit: Fit) -> Iterator[tuple[str, str]]:
-    if fit.solution.is_by_pattern:
-        yield "Information", "each pattern is its own sample, which needs gaps completely at random"
-    elif not fit.likelihood.is_complete:
-        yield "Information", _INFORMATION[fit.likelihood.information_kind]
 
 
 def patterns(fit: Fit, draft: Draft) -> None:
@@ -45,23 +33,23 @@ def patterns(fit: Fit, draft: Draft) -> None:
     ]
     if rest := found[most:]:
         sizes.append((f"({counted(len(rest), 'rarer pattern')})", sum(n for n, _ in rest)))
+    total = individuals.sum()
     rows = [
-        [
-            names or "(none: complete cases)",
-            f"{round(size, 2):.12g}",
-            rounded(100 * size / individuals.sum(), 1),
-        ]
-        for names, size in sizes
+        [names or "(none: complete cases)", f"{round(n, 2):.12g}", rounded(100 * n / total, 1)]
+        for names, n in sizes
     ]
-    draft.add_table("Patterns of missing values", ["missing", "individuals", "percent"], rows)
+    missing = "missing"
+    incomplete = [(axis,) for axis, codes in enumerate(data.codes.T) if codes.min() < 0]
+    if data.occasions and data.times_of(incomplete):
+        missing += f" {data.occasions.name}"
+    draft.add_table("Patterns of missing values", [missing, "individuals", "percent"], rows)
 
 
 def mcar(results: FitStatistics, draft: Draft) -> None:
     fit = results._fit
     if fit.likelihood.is_complete:
         return
-    statistic, pvalue, df = results.mcar_test
-    row = [TEST_NAMES["likelihood_ratio"], rounded(statistic, 4), whole(df), probability(pvalue)]
+    _, pvalue, df = test = results.mcar_test
     draft.note(
         "Tests of fit and observed values refer to the saturated fit, which assumes that "
         "values are missing at random. The data cannot test that assumption."
@@ -69,43 +57,36 @@ def mcar(results: FitStatistics, draft: Draft) -> None:
     if df and math.isnan(pvalue) and not draft.full:
         return
     if df and math.isnan(pvalue):
-        draft.note(
-            "The MCAR test has no p-value, since it does not allow for the design.",
-            Priority.EXPLANATION,
-        )
+        draft.explain("The MCAR test has no p-value, since it does not allow for the design.")
     elif df > fit.data.total / _PER_DEGREE:
         draft.note("The patterns' tables are too sparse for the MCAR test to be trusted.")
     title = "Test that values are missing completely at random (MCAR)"
-    draft.add_table(title, ["", "statistic", "df", "p-value"], [row])
+    draft.add_tests(title, [(TEST_NAMES["likelihood_ratio"], test)])
 
 
 def tests_without_saturated_fit(fit: Fit, draft: Draft) -> None:
-    """The models of margins, if there are any, within the loglinear part."""
+    """Say why there is no test of fit, and test any marginal models within the loglinear part."""
     reason = "with gaps this table is too large for one"
     if fit.likelihood.can_fit_saturated:
         reason = "it is slow on a table of this size: results.gof and mcar_test make it"
-    draft.note(
+    draft.explain(
         "G², the other tests of fit, the MCAR test and observed margins need the saturated fit, "
         f"and {reason}. Test a model within a wider one by compare_lr_test, or compare their AIC "
-        "or BIC. Estimates assume that the model holds, and that values are missing at random.",
-        Priority.EXPLANATION,
+        "or BIC. Estimates assume that the model holds, and that values are missing at random."
     )
     for name, statement in fit.statement.parts.items():
         if fit.hypothesis.blocks and statement.hypothesis.is_loglinear:
             wider = fit.refit(fit.data, statement)
-            statistic, pvalue, df = nested_test(wider, fit)
-            flag = "" if wider.solution.converged else " (NOT CONVERGED)"
-            label = TEST_NAMES["likelihood_ratio"] + flag
-            draft.add_table(
+            label = TEST_NAMES["likelihood_ratio"] + convergence_mark(wider.solution.converged)
+            draft.add_tests(
                 f"Test of the other parts within {name} (a small p-value is evidence against them)",
-                ["", "statistic", "df", "p-value"],
-                [[label, rounded(statistic, 4), whole(df), probability(pvalue)]],
+                [(label, nested_test(wider, fit))],
             )
             return
 
 
-def on_small_counts_in_terms(fit: Fit, draft: Draft) -> None:
-    """Cochran's rule, for the margins that the model fits and the rows that show them."""
+def on_small_margins(fit: Fit, draft: Draft) -> None:
+    """Cochran's rule, for the available cases in the margins that the model fits."""
     if not isinstance(joint := fit.hypothesis.joint, Hierarchy):
         return
     expected = AvailableMargins.of_terms(joint, fit.counts).expected(fit.fitted)

@@ -22,7 +22,7 @@ from skcat._typing import Array
 
 _CHEAP_TO_LIST = 1_000_000
 # An expected count of exactly 5 may be computed as a little less.
-_SLACK = 1e-6
+_ROUNDING = 1e-6
 # Cochran's rule is too lenient for a statistic that divides by the observed counts.
 _LEAST_DIVISOR = 10
 
@@ -51,22 +51,22 @@ def on_degrees_of_freedom(results: FitStatistics, draft: Draft) -> None:
     fit = results._fit
     if results.df_nominal != results.df_resid:
         # The note on the boundary has said so already.
-        is_said = fit.has_zeros and fit.statement.labels is not None
+        is_repeated = fit.has_zeros and fit.statement.labels is not None
         draft.note(
             "The nominal df counts the model's constraints. Tests use df, which leaves out "
-            "those that empty cells or the patterns of missing values make void.",
-            Priority.DETAIL if is_said else Priority.EXPLANATION,
+            "those that empty cells or the patterns of missing values make untestable.",
+            Priority.DETAIL if is_repeated else Priority.EXPLANATION,
         )
     if results.df_resid:
         return
     untestable = "With no degrees of freedom left, the fit cannot be tested."
     if fit.method.maximises_likelihood and results.deviance > PERFECT_FIT:
         draft.note(
-            f"{untestable} G² is positive all the same: the data push the model to its boundary, "
-            "and it cannot reproduce them. The p-values are NaN; results.bootstrap() gives one."
+            f"{untestable} G² is still positive, since the estimate is on the boundary and "
+            "does not reproduce the data. The p-values are NaN; results.bootstrap() gives one."
         )
     else:
-        draft.note(untestable, Priority.EXPLANATION)
+        draft.explain(untestable)
 
 
 def on_statistics(results: FitStatistics, shown: list[str], draft: Draft) -> None:
@@ -77,21 +77,19 @@ def on_statistics(results: FitStatistics, shown: list[str], draft: Draft) -> Non
     if fit.fitted.is_negative:
         draft.note(
             "Some fitted cells are negative, since this method takes one linear step. They are "
-            "no distribution, so the log-likelihood, AIC, BIC and the statistics that need one "
+            "not a distribution, so the log-likelihood, AIC, BIC and the statistics that need one "
             'are NaN. method="ml" gives no negative cell.'
         )
     if math.isnan(statistics.get("neyman", 0.0)) and fit.expectation.elsewhere:
-        draft.note(
+        draft.explain(
             "The Neyman, discrimination and symmetric statistics are NaN: they divide by each "
-            "count or take its logarithm, and some empty cells have a positive fitted value.",
-            Priority.EXPLANATION,
+            "count or take its logarithm, and some empty cells have a positive fitted value."
         )
     if math.isnan(statistics.get("wald", 0.0)):
-        draft.note(f"The Wald statistic is NaN. {results._wald[1]}", Priority.EXPLANATION)
+        draft.explain(f"The Wald statistic is NaN. {results._wald[1]}")
     if math.isinf(statistics.get("pearson", 0.0)):
-        draft.note(
-            "X² is infinite: an occupied cell has a fitted value too near zero to divide by.",
-            Priority.EXPLANATION,
+        draft.explain(
+            "X² is infinite: an occupied cell has a fitted value too near zero to divide by."
         )
     by_counts = statistics.filter(["neyman", "discrimination", "symmetric"]).notna().any()
     if by_counts and fit.df_resid > 0 and fit.counts.values.min() < _LEAST_DIVISOR:
@@ -100,23 +98,21 @@ def on_statistics(results: FitStatistics, shown: list[str], draft: Draft) -> Non
             f"too often if some are below {_LEAST_DIVISOR}, as here. Prefer G²."
         )
     if not all(map(fit.asymptotics.is_chi_square, shown)):
-        draft.note(
+        draft.explain(
             "Only this method's own test has a p-value. At its estimate the other statistics "
-            "do not follow the chi-square distribution.",
-            Priority.EXPLANATION,
+            "do not follow the chi-square distribution."
         )
 
 
 def on_parameters(
     fit: Fit, reported: ReportedParameters, frame: pd.DataFrame, letter: str, draft: Draft
 ) -> None:
-    """What `diagnose` leaves unsaid."""
+    """Why a parameter, its standard error or its test is NaN, unless `diagnose` has said so."""
     converged = fit.solution.converged
     unknown = reported.names_where("on_boundary")
     if unknown and fit.statement.labels is None:
-        draft.note(
-            f"These probabilities are NaN, since their stratum is empty: {listing(unknown)}.",
-            Priority.EXPLANATION,
+        draft.explain(
+            f"These probabilities are NaN, since their stratum is empty: {listing(unknown)}."
         )
     elif unknown and (len(fit.data.zeros) or not (fit.has_zeros and converged)):
         strata = fit.hypothesis.strata
@@ -127,14 +123,12 @@ def on_parameters(
             "columns of the design that depend on each other": True,
         }
         cause = ", or ".join(name for name, applies in causes.items() if applies)
-        draft.note(
-            f"Because of {cause}, these have no unique value and are NaN: {listing(unknown)}.",
-            Priority.EXPLANATION,
+        draft.explain(
+            f"Because of {cause}, these have no unique value and are NaN: {listing(unknown)}."
         )
     if not converged and (names := reported.names_where("unidentified")):
-        draft.note(
-            f"The patterns of missing values leave these parameters NaN: {listing(names)}.",
-            Priority.EXPLANATION,
+        draft.explain(
+            f"The patterns of missing values leave these parameters NaN: {listing(names)}."
         )
     if names := list(frame.index[frame["estimate"].notna() & frame["se"].isna()]):
         draft.note(
@@ -142,10 +136,9 @@ def on_parameters(
         )
     is_tested = ~frame.index.isin(reported.labels.probabilities)
     if names := list(frame.index[is_tested & frame["se"].notna() & frame["statistic"].isna()]):
-        draft.note(
+        draft.explain(
             f"{letter} is NaN for parameters with no variance, which the model, the sampling "
-            f"scheme or empty cells fix: {listing(names)}.",
-            Priority.EXPLANATION,
+            f"scheme or empty cells fix: {listing(names)}."
         )
 
 
@@ -158,7 +151,7 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
     in_cells = sparse_cells(fit)
     in_margins = too_small(margins, "marginal cells")
     messages = _notes_on_tests(fit, in_cells, in_margins) if fit.df_resid > 0 else []
-    cause = _why_intervals_are_short(fit, in_cells, in_margins or _empty(fit, margins))
+    cause = _why_intervals_are_short(fit, in_cells, in_margins or _empty_margins(fit, margins))
     if cause and draft.interval == "wald":
         messages = messages or [f"Expected counts are small: {cause}."]
         messages[0] += " The Wald intervals can be too short."
@@ -169,10 +162,10 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
         draft.note(note, priority)
 
 
-def _empty(fit: Fit, margins: Array) -> str:
+def _empty_margins(fit: Fit, margins: Array) -> str:
     """Marginal cells fitted at zero add nothing to a variance, as in an arm with no events."""
     n_empty = int((margins == 0).sum())
-    n_small = int((margins < 5 - _SLACK).sum())
+    n_small = int((margins < 5 - _ROUNDING).sum())
     if len(fit.data.zeros) or not n_empty or 5 * n_small <= len(margins):
         return ""
     return f"of the {len(margins):,} marginal cells, {n_empty:,} fitted at zero add no variance"
@@ -196,8 +189,7 @@ def _notes_on_tests(fit: Fit, in_cells: str, in_margins: str) -> list[str]:
 
 
 def _why_intervals_are_short(fit: Fit, in_cells: str, in_margins: str) -> str:
-    """The small counts that shorten intervals, if any. Loglinear parameters, and so those of a
-    logit model with one response, keep their coverage."""
+    """The small counts that shorten intervals, if any. Loglinear parameters keep their coverage."""
     if fit.statement.labels is None:
         return in_cells
     if not fit.hypothesis.blocks:
@@ -214,14 +206,15 @@ def fitted_margins(fit: Fit, block: Block) -> Array:
 
 
 def sparse_cells(fit: Fit) -> str:
+    """How the whole table breaks Cochran's rule, or empty text."""
     n_cells = fit.hypothesis.n_cells
     if n_cells <= _CHEAP_TO_LIST:
         expected = fit.fitted.margins(Margins.whole(fit.hypothesis.strata))
-        # With gaps, only the rows that show the most tell the cells apart.
+        # With gaps, only the most complete rows distinguish the cells.
         n_gaps = (fit.data.codes < 0).sum(axis=1)
         share = np.average(n_gaps == n_gaps.min(), weights=fit.data.counts)
         found = too_small(share * expected, "cells")
-        return f"{found} among the fullest rows" if found and share < 1 else found
+        return f"{found} among the most complete rows" if found and share < 1 else found
     # A cell that expects 5 is hardly ever empty, so the occupied ones are enough to look at.
     n_large = int((fit.fitted.at(fit.counts.complete.codes) >= 5).sum())
     if 5 * n_large >= 4 * fit.n_positive:
@@ -230,10 +223,10 @@ def sparse_cells(fit: Fit) -> str:
 
 
 def too_small(expected: Array, what: str) -> str:
-    """Cells fitted at zero do not count, since no test uses them."""
+    """How the counts break Cochran's rule, or empty text. Cells fitted at zero enter no test."""
     what += " not fitted at zero" * (not expected.all())
     expected = expected[expected != 0]
-    below_five, below_one = (int((expected < least - _SLACK).sum()) for least in (5, 1))
+    below_five, below_one = (int((expected < least - _ROUNDING).sum()) for least in (5, 1))
     if not below_one and 5 * below_five <= len(expected):
         return ""
     return f"of the {len(expected):,} {what}, {below_five:,} expect less than 5" + (

@@ -1,21 +1,32 @@
-"""The tables in the summary of a model of a table. Each function writes one into the draft."""
+"""The overview and the tables in the summary of a model of a table."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from skcat._inference.fit import Fit
 from skcat._inference.goodness import STATISTICS, fit_test
-from skcat._limits import LimitError
+from skcat._limits import LimitError, format_size
+from skcat._results.diagnostics import listing
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.measuring import Measurement
 from skcat._results.parameters import ParameterResults
 from skcat._results.reported import ReportedParameters
 from skcat._results.summary import notes
 from skcat._results.summary.draft import Draft, Priority, write_parameters
-from skcat._results.summary.formatting import TEST_NAMES, decimal, probability, rounded, whole
+from skcat._results.summary.formatting import (
+    TEST_NAMES,
+    convergence_mark,
+    counted,
+    decimal,
+    probability,
+    rounded,
+    whole,
+)
+from skcat._table import TableData
 from skcat.measures._margins import MeasureSpec
 
 # The short summary has the method's own test and two of these. The rest need larger counts.
@@ -26,6 +37,79 @@ _FEWEST_VALUES = 8
 # Past this, naming every cell as a parameter would take longer than the rest of the report.
 _MOST_CELL_PARAMETERS = 100_000
 _COLUMNS = {"se": "std err", "resid_adjusted": "adj resid"}
+_MOST_TIMES = 8
+_INFORMATION = {
+    "observed": "observed, which is valid when values are missing at random",
+    "expected": "expected, which assumes that the design fixed the size of each pattern",
+}
+
+
+def overview(fit: Fit) -> Iterator[tuple[str, str]]:
+    """The lines at the head of the summary: what was fitted, to what, and how."""
+    data = fit.data
+    yield "Hypothesis", fit.statement.description
+    yield "Variables (levels)", _variables(data)
+    yield "Table", _table(fit)
+    yield "Sample", f"N = {counted(data.total, 'individual')}"
+    if fit.blank is not None and fit.n_blank:
+        blank = replace(data, codes=fit.blank.codes, counts=fit.blank.values)
+        n_blank = data.design.individuals(blank).sum()
+        yield "Left out", f"{counted(n_blank, 'more individual')}, with no response observed"
+    yield "Sampling", _sampling(fit)
+    yield "Method", fit.method.words
+    if fit.solution.is_by_pattern:
+        yield "Information", "each pattern is its own sample, which needs gaps completely at random"
+    elif not fit.likelihood.is_complete:
+        yield "Information", _INFORMATION[fit.likelihood.information_kind]
+    yield "Solver", _solver(fit)
+
+
+def _variables(data: TableData) -> str:
+    """The times of long data are named together, as one response."""
+    sizes = dict(zip(data.names, data.shape, strict=True))
+    repeated = []
+    occasions = data.occasions
+    if occasions and (times := [time for time in occasions.times if time in sizes]):
+        size = max(sizes.pop(time) for time in times)
+        shown = ", ".join(
+            map(str, times if len(times) <= _MOST_TIMES else [*times[:2], "…", times[-1]])
+        )
+        repeated = [f"{occasions.response} ({size}) at {occasions.name} {shown}"]
+    return listing([*repeated, *(f"{name} ({size})" for name, size in sizes.items())])
+
+
+def _table(fit: Fit) -> str:
+    data = fit.data
+    n_occupied = len(fit.counts.complete.values)
+    facts = [
+        counted(len(data.names), "variable"),
+        counted(data.n_cells, "cell"),
+        f"{format_size(n_occupied)} occupied"
+        + " by complete cases" * (n_occupied < len(fit.counts.values)),
+    ]
+    if len(data.zeros):
+        facts.append(counted(len(data.zeros), "structural zero"))
+    return ", ".join(facts)
+
+
+def _sampling(fit: Fit) -> str:
+    strata = fit.hypothesis.strata
+    names = listing([str(fit.data.names[axis]) for axis in strata.axes])
+    groups = f"{format_size(len(strata))} strat{'um' if len(strata) == 1 else 'a'} of {names}"
+    if fit.hypothesis.poisson:
+        return "Poisson: no total is fixed" + (f" in the {groups}" if strata.axes else "")
+    if strata.axes:
+        return f"product-multinomial: the totals are fixed in {groups}"
+    return "multinomial: the total is fixed"
+
+
+def _solver(fit: Fit) -> str:
+    solution = fit.solution
+    if solution.solver in ("closed form", "least squares") and solution.converged:
+        return f"{solution.solver}, with no iteration"
+    outcome = "converged in" if solution.converged else "NOT converged after"
+    text = f"{solution.solver}, {outcome} {counted(int(solution.n_iter), 'iteration')}"
+    return text + (f", best of {len(solution.losses)} starts" if len(solution.losses) > 1 else "")
 
 
 def tests(results: FitStatistics, draft: Draft) -> None:
@@ -65,23 +149,20 @@ def partition(results: FitStatistics, draft: Draft) -> None:
 def _partition(results: FitStatistics, draft: Draft) -> None:
     """Each part's own test, and what is left of the joint one (Bergsma 1997, 5.4.2)."""
     fit = results._fit
-    own = results._fit.method.own_test
-    rest = results.gof["statistic"][own]
-    rest_df = results.df_resid
-    rows = []
+    own = fit.method.own_test
+    tests: list[tuple[str, tuple[float, float | None, int]]] = []
     for name, statement in fit.statement.parts.items():
         part = fit.refit(fit.data, statement)
-        value, pvalue, df = fit_test(part, own, STATISTICS[own](part))
-        flag = "" if part.solution.converged else " (NOT CONVERGED)"
-        rows.append([name + flag, rounded(value, 4), whole(df), probability(pvalue)])
-        rest = rest - value
-        rest_df = rest_df - df
-    total = results.gof["statistic"][own]
-    pvalue = results.gof["pvalue"][own]
-    rows.append(["Remainder", rounded(rest, 4), whole(rest_df)])
-    rows.append(["All at once", rounded(total, 4), whole(results.df_resid), probability(pvalue)])
-    title = f"Partition of the test ({TEST_NAMES[own]}), with each part fitted alone"
-    draft.add_table(title, ["", "statistic", "df", "p-value"], rows)
+        label = name + convergence_mark(part.solution.converged)
+        tests.append((label, fit_test(part, own, STATISTICS[own](part))))
+    total, pvalue = results.gof.loc[own, ["statistic", "pvalue"]]
+    rest = total - sum(statistic for _, (statistic, _, _) in tests)
+    rest_df = results.df_resid - sum(df for _, (_, _, df) in tests)
+    tests.append(("Remainder", (rest, None, rest_df)))
+    tests.append(("All at once", (total, pvalue, results.df_resid)))
+    draft.add_tests(
+        f"Partition of the test ({TEST_NAMES[own]}), with each part fitted alone", tests
+    )
     meaning = (
         "Its df is not zero, so the parts overlap or interact and their tests do not add up."
         if rest_df
@@ -93,12 +174,8 @@ def _partition(results: FitStatistics, draft: Draft) -> None:
 
 
 def criteria(results: FitStatistics, draft: Draft) -> None:
-    values = {
-        "Log-likelihood": results.llf,
-        "AIC": results.aic,
-        "BIC": results.bic,
-    }
-    if not math.isnan(results._unasked("pearson_chi2")):
+    values = {"Log-likelihood": results.llf, "AIC": results.aic, "BIC": results.bic}
+    if not math.isnan(results._if_quick("pearson_chi2")):
         values |= {"G² − 2 df": results.aic_deviance, "G² − df log N": results.bic_deviance}
     reason = results._fit.data.design.why_no_bic
     if reason and not draft.full:
@@ -107,12 +184,11 @@ def criteria(results: FitStatistics, draft: Draft) -> None:
     title = "Likelihood and information criteria (a lower criterion is better; df is nominal)"
     draft.add_table(title, ["", "Free parameters", *values], [["", *row]])
     if reason and math.isnan(values.get("BIC", 0.0)):
-        draft.note(f"BIC is NaN. {reason}", Priority.EXPLANATION)
+        draft.explain(f"BIC is NaN. {reason}")
     elif not math.isnan(results.llf) and any(map(math.isnan, values.values())):
-        draft.note(
+        draft.explain(
             "A criterion is NaN where its penalty is too large to keep its decimals. "
-            "skcat.model_selection.compare gives exact differences between models.",
-            Priority.EXPLANATION,
+            "skcat.model_selection.compare gives exact differences between models."
         )
 
 
@@ -123,10 +199,7 @@ def parameters(
     if are_cells and fit.data.n_cells > _MOST_CELL_PARAMETERS:
         raise LimitError("They are the cell probabilities, too many to list: see results.occupied.")
     if results.params.empty:
-        draft.note(
-            "The model is stated by constraints alone, and reports no parameters.",
-            Priority.EXPLANATION,
-        )
+        draft.explain("The model is stated by constraints alone, and reports no parameters.")
         return
     frame = results.params.to_frame("estimate")
     with draft.attempt("standard error of each parameter"):
@@ -159,12 +232,12 @@ def _margins(fit: Fit, spec: MeasureSpec, frame: pd.DataFrame, draft: Draft) -> 
     arguments = "" if spec is fit.statement.measures[0] else "measure, margins"
     rest = f"All are in results.measure({arguments})."
     room = max(draft.room(), _FEWEST_VALUES)
-    # The note that explains a cut takes two lines itself.
+    # The note about omitted rows takes two lines itself.
     if not draft.full and len(frame) > room + 2:
         sizes = np.nan_to_num(frame["resid_adjusted"].abs().to_numpy()).round(3)
         which = "with the largest residuals" if sizes.any() else "that come first"
-        told = f"Of {len(frame):,} values of {name}, the {room} {which} are shown. {rest}"
-        draft.note(told, Priority.EXPLANATION)
+        note = f"Of {len(frame):,} values of {name}, the {room} {which} are shown. {rest}"
+        draft.explain(note)
         frame = frame.iloc[np.sort(np.argsort(-sizes, kind="stable")[:room])]
     frame = draft.cut(frame, f"values of {name}", rest)
     title = f"Observed and fitted {name} (adjusted residuals beyond ±2 point to misfit)"
@@ -178,8 +251,7 @@ def _margins(fit: Fit, spec: MeasureSpec, frame: pd.DataFrame, draft: Draft) -> 
     ]
     draft.add_table(title, header, [*rows, [folded]] if folded else rows, frame.index.nlevels)
     if not np.isfinite(frame.to_numpy()).all():
-        draft.note(
+        draft.explain(
             f"Some entries for {name} are NaN or infinite: an empty margin lies under a "
-            "division or a logarithm, or the value has no variance or is not identified.",
-            Priority.EXPLANATION,
+            "division or a logarithm, or the value has no variance or is not identified."
         )

@@ -18,7 +18,7 @@ from skcat._typing import RandomState
 from skcat.model_selection._candidates import Candidates, EachWarningOnce
 from skcat.model_selection._search import Selector
 from skcat.model_selection._stepwise.greedy import GreedySearch
-from skcat.model_selection._stepwise.hierarchies import DecomposableModels, Hierarchies
+from skcat.model_selection._stepwise.hierarchies import DecomposableModels, Hierarchies, Terms
 
 
 @dataclass(repr=False, eq=False)
@@ -34,7 +34,7 @@ class StepwiseLoglinear(Selector, Chooser):
 
     Parameters
     ----------
-    estimator : LoglinearModel, or SupplementedMarginsModel round one, optional
+    estimator : LoglinearModel, or SupplementedMarginsModel of one, optional
         Supplies every setting but the formula. The search starts from its formula if it has
         one, and keeps special terms such as ``diag(a, b)`` throughout. Otherwise it starts from
         independence, or going backward from the saturated model; if that is past a limit, from
@@ -127,7 +127,7 @@ class StepwiseLoglinear(Selector, Chooser):
             model = wrapped_for_gaps(model, candidates.data)
         with EachWarningOnce():
             formula, path = self._search(model, candidates)
-            self.best_estimator_ = candidates.refit(_with(model, formula), X, sample_weight)
+            self.best_estimator_ = candidates.refit(_with_formula(model, formula), X, sample_weight)
         self.path_ = path
         Schema.of(candidates.data, X, None).describe(self)
         return self
@@ -143,23 +143,21 @@ class StepwiseLoglinear(Selector, Chooser):
         candidates = Candidates.of([wrap(template)], Table._wrap(data), None, self.random_state)
         with EachWarningOnce():
             formula, path = self._search(candidates.models[0], candidates)
-        return _with(template, formula), path
+        return _with_formula(template, formula), path
 
     def _search(self, model: ConstraintFitter, candidates: Candidates) -> tuple[Any, pd.DataFrame]:
         """The best formula for `model`, and the path to it."""
         loglinear, _ = _find_formula(model)
         kind = DecomposableModels if self.decomposable else Hierarchies
-        space = kind.around(loglinear, candidates.data, candidates.strata)
+        space = kind.from_model(loglinear, candidates.data, candidates.strata)
         if isinstance(space, DecomposableModels):
             space.check_start()
         folds = candidates.split(self.cv) if self.criterion == "cv" else []
-        greedy = GreedySearch(
-            self,
-            space,
-            lambda terms: _with(model, space.as_argument(terms)),
-            candidates.data,
-            folds,
-        )
+
+        def model_of(terms: Terms) -> ConstraintFitter:
+            return _with_formula(model, space.as_argument(terms))
+
+        greedy = GreedySearch(self, space, model_of, candidates.data, folds)
         terms, path = greedy.run(self.direction == "backward" and loglinear.formula is None)
         return space.as_argument(terms), path
 
@@ -173,8 +171,7 @@ class StepwiseLoglinear(Selector, Chooser):
             raise ValueError(f"decomposable must be True or False, not {self.decomposable!r}.")
 
 
-def _with(model: ConstraintFitter, formula: Any) -> ConstraintFitter:
-    """A copy of the model with another formula."""
+def _with_formula(model: ConstraintFitter, formula: Any) -> ConstraintFitter:
     return clone(model).set_params(**{_find_formula(model)[1]: formula})
 
 
@@ -187,7 +184,7 @@ def _find_formula(estimator: Any) -> tuple[LoglinearModel, str]:
         key = f"model__{key}"
     if not isinstance(model, LoglinearModel):
         raise TypeError(
-            "estimator must be a LoglinearModel, or a SupplementedMarginsModel round one, not "
+            "estimator must be a LoglinearModel, or a SupplementedMarginsModel of one, not "
             f"{estimator!r}."
         )
     if model.design is not None:

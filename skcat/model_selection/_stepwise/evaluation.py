@@ -88,7 +88,7 @@ class Refits:
                 continue
             self._check(step.taken_from(terms), evaluation)
             self._tried[step] = evaluation
-            outcomes.append(StepOutcome(self._saving(evaluation.loss), evaluation.test))
+            outcomes.append(StepOutcome(self._improvement(evaluation.loss), evaluation.test))
         return outcomes
 
     def take(self, terms: Terms, step: Step) -> PathRow:
@@ -102,7 +102,7 @@ class Refits:
         test = evaluation.test or _test(self.fit, evaluation.results._fit, step.action)
         return self._move_to(evaluation, test.pvalue)
 
-    def finish(self) -> None:
+    def check_scores(self) -> None:
         """Refuse a search that ended where it did only because nothing could be scored."""
         losses = [self._loss, *(each.loss for each in self._tried.values())]
         if self.folds and not any(math.isfinite(loss.value) for loss in losses):
@@ -119,7 +119,7 @@ class Refits:
         model = self.model_of(step.taken_from(terms))
         return model, self.data, self.criterion, self.folds, self.fit, step.action, keep
 
-    def _saving(self, loss: Loss) -> float:
+    def _improvement(self, loss: Loss) -> float:
         weight = math.log(self.fit.data.total) if self.criterion == "bic" else 2.0
         return self._loss.value - loss.value + weight * (self._loss.df_model - loss.df_model)
 
@@ -137,7 +137,7 @@ class Refits:
         self._loss = evaluation.loss
         self._tried: dict[Step, Evaluation] = {}
         row = {
-            "deviance": results._unasked("deviance"),
+            "deviance": results._if_quick("deviance"),
             "df_resid": results.df_resid,
             "aic": results.aic,
             "bic": results.bic,
@@ -168,10 +168,8 @@ def evaluate_model(
         if criterion in ("aic", "bic"):
             loss = Loss(-2 * results.llf + results._correction(criterion), results.df_model)
         elif criterion == "cv":
-            fold_scores = [fit_and_score(model, fold, {"score": own_score}) for fold in folds]
-            cv_score = float(
-                np.mean([fold_score.scores["test_score"] for fold_score in fold_scores])
-            )
+            scored = [fit_and_score(model, fold, {"score": own_score}) for fold in folds]
+            cv_score = float(np.mean([fold.scores["test_score"] for fold in scored]))
             loss = Loss(-2 * results._fit.data.total * cv_score)
         else:
             loss = Loss(0.0)
@@ -182,7 +180,7 @@ def evaluate_model(
 
 
 def _fit(model: ConstraintFitter, data: TableData) -> Fit:
-    """Of all that a fit can warn of, only a failure to converge bears on the search."""
+    """Fit the model, with no warning but that it did not converge."""
     options = model._options()
     check_options(options)
     fit = model._fit_table(declare(data, options.categories, options.structural_zeros), options)
@@ -240,13 +238,15 @@ class ClosedForm:
             except LimitError as error:
                 return error
         is_weighted = self._criterion in self._weights
-        saving = self._saving(step, self._weights[self._criterion]) if is_weighted else math.nan
-        return StepOutcome(saving, self._test(step))
+        improvement = (
+            self._improvement(step, self._weights[self._criterion]) if is_weighted else math.nan
+        )
+        return StepOutcome(improvement, self._test(step))
 
     def _test(self, step: Step) -> ChiSquareTest:
         return chi2_test(*self._observed.independence(step.term, step.given)[:2])
 
-    def _saving(self, step: Step, weight: float) -> float:
+    def _improvement(self, step: Step, weight: float) -> float:
         """The fall in G² + weight × df_model."""
         excess = self._test(step).statistic - weight * step.n_params(self._observed.shape)
         return excess if step.action == "add" else -excess
@@ -255,9 +255,11 @@ class ClosedForm:
         before = self._row
         self._df_model += (1 if step.action == "add" else -1) * step.n_params(self._observed.shape)
         self._row = {
-            "deviance": max(before["deviance"] - self._saving(step, 0.0), 0.0),
+            "deviance": max(before["deviance"] - self._improvement(step, 0.0), 0.0),
             "df_resid": self._df_resid(step.taken_from(terms)),
-            **{name: before[name] - self._saving(step, w) for name, w in self._weights.items()},
+            **{
+                name: before[name] - self._improvement(step, w) for name, w in self._weights.items()
+            },
             "pvalue": self._test(step).pvalue,
         }
         return self._row
@@ -273,6 +275,3 @@ class ClosedForm:
         if n_occupied == sum(table.size for table in tables):
             return count_cells(margins.shape, range(len(margins.shape))) - dimension
         return Product(Strata.none(margins.shape), tree, tables).count_positive() - dimension
-
-    def finish(self) -> None:
-        pass

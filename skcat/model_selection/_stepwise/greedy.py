@@ -15,13 +15,13 @@ from skcat._progress import report_progress, watched
 from skcat._table import TableData
 from skcat._typing import Array
 from skcat._warn import warn
-from skcat.model_selection._compare import as_column
+from skcat.model_selection._compare import as_frame
 from skcat.model_selection._folds import Fold
 from skcat.model_selection._stepwise import screening
 from skcat.model_selection._stepwise.evaluation import ClosedForm, PathRow, Refits
 from skcat.model_selection._stepwise.hierarchies import DecomposableModels, Hierarchies, Step, Terms
 from skcat.model_selection._stepwise.marginal_counts import MarginalCounts
-from skcat.model_selection._stepwise.rules import ByLoss, ByTest, Rule, StepOutcome
+from skcat.model_selection._stepwise.rules import CriterionRule, Rule, SignificanceRule, StepOutcome
 
 # Up to this many steps are all refitted, with no screening.
 FEW_STEPS = 12
@@ -62,24 +62,23 @@ class GreedySearch:
         self._rows: list[PathRow] = []
 
     @watched("searching")
-    def run(self, from_widest: bool) -> tuple[Terms, pd.DataFrame]:
+    def run(self, from_largest: bool) -> tuple[Terms, pd.DataFrame]:
         """The chosen model, and the path to it."""
-        terms, row = self._widest() if from_widest else self._start_at(self._space.given)
+        terms, row = self._largest() if from_largest else self._start_at(self._space.given)
         self._prepare(row)
         self._record(Step("start", ()), terms, row)
         while step := self._next_step(terms):
             row = self._evaluator.take(terms, step)
             terms = step.taken_from(terms)
             self._record(step, terms, row)
-        self._evaluator.finish()
+        self._refits.check_scores()
         if self._refused:
             warn(
                 f"The search skipped {len(self._refused)} model(s) past a limit. The first: "
                 f"{next(iter(self._refused.values()))}",
                 UserWarning,
             )
-        columns = {name: as_column([row[name] for row in self._rows]) for name in self._rows[0]}
-        return terms, pd.DataFrame(columns).rename_axis("step")
+        return terms, as_frame(self._rows).rename_axis("step")
 
     def _record(self, step: Step, terms: Terms, row: PathRow) -> None:
         name = self._space.name(step.term)
@@ -96,10 +95,10 @@ class GreedySearch:
     def _start_at(self, terms: Terms) -> tuple[Terms, PathRow]:
         return terms, self._refits.start(terms)
 
-    def _widest(self) -> tuple[Terms, PathRow]:
+    def _largest(self) -> tuple[Terms, PathRow]:
         """All the terms up to the highest order that is within the limits."""
         if isinstance(self._space, DecomposableModels):
-            return self._widest_decomposable()
+            return self._largest_decomposable()
         refusal = None
         for order in range(self._max_order, 0, -1):
             try:
@@ -117,7 +116,7 @@ class GreedySearch:
             )
         return start
 
-    def _widest_decomposable(self) -> tuple[Terms, PathRow]:
+    def _largest_decomposable(self) -> tuple[Terms, PathRow]:
         """Saturated; or under `max_order`, the strongest edges in turn until none can be added."""
         space = self._space
         terms = self._space.given
@@ -125,7 +124,7 @@ class GreedySearch:
             if self._max_order == len(space.axes):
                 return self._start_at(space.up_to(self._max_order))
             while steps := space.additions(terms, self._max_order):
-                approximate = screening.of_edges(steps, self._observed)
+                approximate = screening.screen_edges(steps, self._observed)
                 terms = steps[np.argmax(approximate.statistics - approximate.df)].taken_from(terms)
                 check_terms(len(terms))
             return self._start_at(terms)
@@ -136,12 +135,14 @@ class GreedySearch:
             ) from error
 
     def _prepare(self, row: PathRow) -> None:
-        """The first fit shows what kind of model and data these are."""
+        """Choose the rule, and whether closed forms can replace refits, from the first fit."""
         search = self._search
         fit = self._refits.fit
         by_test = search.criterion in ("lr", "likelihood_ratio")
         self._rule: Rule = (
-            ByTest(search.alpha) if by_test else ByLoss(search.criterion, fit.data.total)
+            SignificanceRule(search.alpha)
+            if by_test
+            else CriterionRule(search.criterion, fit.data.total)
         )
         # The fit has set aside the rows that observe nothing, and may order labels its own way.
         hypothesis = fit.hypothesis
@@ -172,7 +173,7 @@ class GreedySearch:
             if "add" in actions and direction != "backward":
                 steps += self._space.additions(terms, self._max_order)
             is_few = len(steps) <= FEW_STEPS
-            outcomes = self._try(terms, steps) if is_few else self._try_the_best(terms, steps)
+            outcomes = self._try(terms, steps) if is_few else self._try_screened(terms, steps)
             # Ties are settled in one order, whichever steps were tried first.
             order = sorted(outcomes, key=lambda step: (step.action == "add", step.term))
             if step := self._rule.choose({step: outcomes[step] for step in order}):
@@ -191,7 +192,7 @@ class GreedySearch:
                 outcomes[step] = outcome
         return outcomes
 
-    def _try_the_best(self, terms: Terms, steps: list[Step]) -> dict[Step, StepOutcome]:
+    def _try_screened(self, terms: Terms, steps: list[Step]) -> dict[Step, StepOutcome]:
         """Try steps by their approximate gains, while one could beat the best so far."""
         approximate, upper_bounds = self._screen(terms, steps)
         waiting = np.argsort(-self._corrected(steps, approximate), kind="stable")
@@ -216,13 +217,13 @@ class GreedySearch:
         margins = self._observed
         fit = self._refits.fit
         if isinstance(self._space, DecomposableModels):
-            statistics, errors, df = screening.of_edges(steps, margins)
+            statistics, errors, df = screening.screen_edges(steps, margins)
             errors = errors if self._has_edges else np.full(len(steps), math.inf)
         else:
-            statistics, errors, df = screening.of_terms(
+            statistics, errors, df = screening.screen_terms(
                 steps, margins, terms, fit.fitted, self._is_plain
             )
-        if isinstance(self._rule, ByLoss):
+        if isinstance(self._rule, CriterionRule):
             df = np.array([step.n_params(margins.shape) for step in steps], dtype=float)
         effects = np.ones(len(steps))
         if not fit.data.design.is_simple:
@@ -237,7 +238,7 @@ class GreedySearch:
         )
 
     def _corrected(self, steps: list[Step], approximate: Array) -> Array:
-        """An approximation that has hardly changed since its step was refitted keeps its error."""
+        """Correct an approximation by its last known error, unless it has changed by more since."""
         corrected = approximate.copy()
         for place, step in enumerate(steps):
             if step in self._screening_errors:

@@ -55,7 +55,7 @@ class Hierarchies:
     response: str
 
     @classmethod
-    def around(cls, model: LoglinearModel, data: TableData, strata: Axes) -> Self:
+    def from_model(cls, model: LoglinearModel, data: TableData, strata: Axes) -> Self:
         """`given` holds the plain terms of the model's own formula."""
         names = [str(name) for name in data.names]
         axes = tuple(sorted(model._axes(data)))
@@ -88,14 +88,14 @@ class Hierarchies:
             if len(term) < max_order:
                 partners.setdefault(term[:-1], []).append(term[-1])
         wider = (stem + pair for stem, ends in partners.items() for pair in combinations(ends, 2))
-        absent = sorted(term for term in wider if term not in terms and terms >= _below(term))
+        absent = sorted(term for term in wider if term not in terms and terms >= _lower_terms(term))
         return [Step("add", term) for term in absent]
 
     def removals(self, terms: Terms) -> list[Step]:
         return [Step("drop", term) for term in highest(terms) if term not in self.required]
 
-    def name(self, term: Axes, joint: str = ":") -> str:
-        return joint.join(self._quoted[axis] for axis in term)
+    def name(self, term: Axes, separator: str = ":") -> str:
+        return separator.join(self._quoted[axis] for axis in term)
 
     @cached_property
     def _quoted(self) -> list[str]:
@@ -118,13 +118,13 @@ def subsets(axes: Axes) -> Iterator[Axes]:
     return (part for size in range(len(axes) + 1) for part in combinations(axes, size))
 
 
-def _below(term: Axes) -> set[Axes]:
+def _lower_terms(term: Axes) -> set[Axes]:
     return set(combinations(term, len(term) - 1))
 
 
 def highest(terms: Terms) -> list[Axes]:
     """The terms that lie within no other."""
-    return sorted(terms.difference(*map(_below, terms)))
+    return sorted(terms.difference(*map(_lower_terms, terms)))
 
 
 def _is_special(term: Term) -> bool:
@@ -171,12 +171,12 @@ class DecomposableModels(Hierarchies):
 
     def removals(self, terms: Terms) -> list[Step]:
         cliques = highest(terms)
-        n_homes = Counter(pair for clique in cliques for pair in combinations(clique, 2))
+        n_cliques = Counter(pair for clique in cliques for pair in combinations(clique, 2))
         return [
             Step("drop", pair, tuple(axis for axis in clique if axis not in pair))
             for clique in cliques
             for pair in combinations(clique, 2)
-            if n_homes[pair] == 1 and pair not in self.required
+            if n_cliques[pair] == 1 and pair not in self.required
         ]
 
 

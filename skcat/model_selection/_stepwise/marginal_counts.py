@@ -63,17 +63,17 @@ class MarginalCounts:
     def _independence(self, pair: Axes, given: Axes) -> Independence:
         height, width = (self.shape[axis] for axis in pair)
         cells, counts = _occupied(*self._cells(given + pair), count_cells(self.shape, given + pair))
-        contexts = cells // (height * width)
+        strata = cells // (height * width)
         rows = cells // width
-        columns = contexts * width + cells % width
-        n_contexts = count_cells(self.shape, given)
-        rows, by_row = _occupied(rows, counts, n_contexts * height)
-        columns, by_column = _occupied(columns, counts, n_contexts * width)
-        contexts, by_context = _occupied(contexts, counts, n_contexts)
-        signed = (1, counts), (-1, by_row), (-1, by_column), (1, by_context)
+        columns = strata * width + cells % width
+        n_strata = count_cells(self.shape, given)
+        rows, by_row = _occupied(rows, counts, n_strata * height)
+        columns, by_column = _occupied(columns, counts, n_strata * width)
+        strata, by_stratum = _occupied(strata, counts, n_strata)
+        signed = (1, counts), (-1, by_row), (-1, by_column), (1, by_stratum)
         statistic = 2 * sum(sign * special.xlogy(each, each).sum() for sign, each in signed)
-        n_rows = np.bincount(np.searchsorted(contexts, rows // height))
-        n_columns = np.bincount(np.searchsorted(contexts, columns // width))
+        n_rows = np.bincount(np.searchsorted(strata, rows // height))
+        n_columns = np.bincount(np.searchsorted(strata, columns // width))
         df = int((n_rows - 1) @ (n_columns - 1))
         return Independence(max(statistic, 0.0) if df else 0.0, df, counts.sum() / self.data.total)
 

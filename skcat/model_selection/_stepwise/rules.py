@@ -22,15 +22,15 @@ _PAST_UNDERFLOW = 1000.0
 class StepOutcome(NamedTuple):
     """What a step does. Only the part that the search's rule reads need be known.
 
-    `saving` is the fall in the criterion, on the scale of G².
+    `improvement` is the fall in the criterion, on the scale of G².
     """
 
-    saving: float = math.nan
+    improvement: float = math.nan
     test: ChiSquareTest | None = None
 
 
 @dataclass(frozen=True)
-class ByLoss:
+class CriterionRule:
     """The step that lowers "aic", "bic" or the "cv" loss most. A tie goes to the simpler model."""
 
     criterion: str
@@ -57,21 +57,21 @@ class ByLoss:
         return np.where(is_add, excess, -excess)
 
     def gain(self, step: Step, outcome: StepOutcome) -> float:
-        return outcome.saving
+        return outcome.improvement
 
     def choose(self, outcomes: Mapping[Step, StepOutcome]) -> Step | None:
         best = None
         most = 0.0
-        for step, (saving, _) in outcomes.items():
+        for step, (improvement, _) in outcomes.items():
             wins_ties = best is None and step.action == "drop"
-            if saving > most + (-self.rounding if wins_ties else self.rounding):
+            if improvement > most + (-self.rounding if wins_ties else self.rounding):
                 best = step
-                most = saving
+                most = improvement
         return best
 
 
 @dataclass(frozen=True)
-class ByTest:
+class SignificanceRule:
     """Drop the least significant term if one is not significant; else add the most significant."""
 
     alpha: float
@@ -105,4 +105,4 @@ class ByTest:
         return next(iter(drops + adds), None)
 
 
-Rule = ByLoss | ByTest
+Rule = CriterionRule | SignificanceRule

@@ -63,7 +63,7 @@ class ListedModel:
         for axis in range(1, tables.ndim):
             view = np.moveaxis(tables, axis, 0)
             view[0] -= view[1:].sum(axis=0)
-        # What subtraction leaves of an empty cell is rounding.
+        # Subtraction leaves rounding error in an empty cell.
         return tables * (tables > _RIDGE**1.5 * self._totals[0])
 
     def score_statistics(self, terms: Sequence[Axes], residuals: Array) -> Array:
@@ -75,9 +75,8 @@ class ListedModel:
             cells = np.vstack([self._cells_of(term) for term in terms[batch]])
             explained = (self._information(cells).T @ self._root).reshape(-1, df, len(self._root))
             own = self._totals[cells @ self._strides].reshape(-1, df, 1) * (1 + _RIDGE)
-            variances = np.where(own > 0, own, 1.0) * np.eye(df) - explained @ explained.swapaxes(
-                1, 2
-            )
+            marginal = np.where(own > 0, own, 1.0) * np.eye(df)
+            variances = marginal - explained @ explained.swapaxes(1, 2)
             statistics.append(_quadratic_forms(variances, scores[batch]))
         return np.concatenate(statistics)
 

@@ -50,7 +50,7 @@ class Approximation(NamedTuple):
     df: Array
 
 
-def of_edges(steps: Sequence[Step], margins: MarginalCounts) -> Approximation:
+def screen_edges(steps: Sequence[Step], margins: MarginalCounts) -> Approximation:
     """In a decomposable model a step is a test of conditional independence in one margin.
 
     That is exact for complete data, and with gaps it is taken from the available cases.
@@ -66,7 +66,7 @@ def _error_from_gaps(statistics: Array, shares: Array) -> Array:
     return statistics * lacking + 2 * np.sqrt(statistics * lacking)
 
 
-def of_terms(
+def screen_terms(
     steps: Sequence[Step],
     margins: MarginalCounts,
     terms: Terms,
@@ -122,8 +122,8 @@ def _additions(
 ) -> tuple[Array, Array]:
     """G² for each of some terms of one shape, and its error.
 
-    The deviance of the term's margin is exact if the term closes no loop. It is scaled up by the
-    ratio of the score statistic to that margin's X², which holds better than the score alone.
+    The deviance of the term's margin is exact if the term closes no cycle. It is scaled up by the
+    ratio of the score statistic to that margin's X², which is more accurate than the score alone.
     """
     whole = model.margins(terms) if model else _fitted_margins(fitted, terms, observed)
     is_matched = is_plain and np.allclose(shares, 1.0)
@@ -144,8 +144,7 @@ def _margin(fitted: Distribution, axes: Axes) -> Array:
 
 
 def _fitted_margins(fitted: Distribution, terms: list[Axes], observed: Array) -> Array:
-    """The fitted margins. One that is past a limit would close a loop that no fit could list, so
-    the observed margin stands in for it, and shows no gain."""
+    """The fitted margins. For one past a size limit the observed stands in, and shows no gain."""
     tables = observed.copy()
     for place, term in enumerate(terms):
         with suppress(LimitError):
