@@ -95,6 +95,14 @@ class Results(ParameterResults, FitStatistics):
         # A marginal model leaves free a table that may have more cells than individuals.
         return max(self.nobs - len(self.params), 1.0)
 
+    @property
+    def _denominator_df(self) -> float:
+        hypothesis = self._fit.statement.hypothesis
+        if hypothesis.blocks and hypothesis.joint is None:
+            # As in GEE, the association that a marginal model leaves free costs no df.
+            return max(self.nobs - len(self.params), 1.0)
+        return self._complete_df
+
     def _without_variance(self) -> pd.Series:
         size = self.params.abs()
         relative_se = self.bse / self.bse.max()

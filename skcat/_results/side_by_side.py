@@ -15,7 +15,8 @@ from skcat._results.ratios import errors_of_logs
 # A colon between the variables of an interaction, and not within a level or a call.
 _INTERACTION = re.compile(r":(?![^\[(]*[\])])")
 # An intercept, also of one component or class; statsmodels' name for it; a marginal model's cuts.
-_INTERCEPT = re.compile(r"(.*\]:)?Intercept(\[.*\])?|const|level\[[^\]]*\]")
+# The part of a simultaneous model may come first.
+_INTERCEPT = re.compile(r"(\w+__)?((.*\]:)?Intercept(\[.*\])?|const|level\[[^\]]*\])")
 _COLUMNS = ["estimate", "lower", "upper"]
 # An interval is printed with enough decimals to span this many units of the last one.
 _LEAST_SPAN = 5

@@ -97,3 +97,11 @@ def test_a_summary_does_not_test_that_a_probability_is_zero():
 def test_a_short_summary_leaves_out_the_statistics_that_it_would_warn_of():
     assert "Neyman" not in str(CLASSES.summary())
     assert "Neyman" in str(CLASSES.summary(full=True))
+
+
+def test_the_free_association_of_a_marginal_model_costs_f_no_df():
+    # 64 cells leave 58 free parameters, which would leave these 60 individuals 2 df.
+    X = np.random.default_rng(0).integers(2, size=(60, 6))
+    results = MarginalModel(measure="mean", formula="1").fit(X).results_
+    assert results.df_model == 58
+    assert results.f_test("Intercept = 0.5").df_denom == 59
