@@ -5,10 +5,11 @@ probability that the projection lies on a face of j dimensions (Kudô 1963; Shap
 """
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import combinations
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import sparse, special
 
 from skcat._limits import LINKED_INEQUALITIES
@@ -21,9 +22,9 @@ from skcat._typing import Array
 _ROUNDING = 1e-7
 # Up to this many linked inequalities, summing over all faces is the quicker for its accuracy.
 _MOST_BY_FACES = 12
-# Points for the integrals: over all the faces of one dimension, and at most for one face.
-_POINTS_IN_ALL = 2**17
-_MOST_POINTS = 2**13
+# Nodes for the integrals: the first, and the second times the log of the condition number.
+_FEWEST_NODES = 6
+_NODES_PER_LOG = 1.5
 # Projections are drawn until their number times k² reaches the first, but within the next two.
 _DRAWING_WORK = 2e7
 _FEWEST_DRAWS = 2**9
@@ -88,43 +89,48 @@ def _of_linked(correlation: Array) -> Array:
 
 def _by_faces(correlation: Array) -> Array:
     """Each face's probability is the product of two orthant probabilities (Kudô 1963)."""
-    size = len(correlation)
-    precision = np.linalg.inv(correlation)
-
-    def orthants(matrix: Array, dimension: int) -> Array:
-        subsets = np.array(list(combinations(range(size), dimension)), dtype=np.intp)
-        inverses = np.linalg.inv(matrix[subsets[:, :, None], subsets[:, None, :]])
-        n_points = min(_POINTS_IN_ALL >> len(subsets).bit_length(), _MOST_POINTS)
-        return _orthant_probabilities(_correlation(inverses), n_points)
-
-    # The complements of the subsets of one size come in the reverse order.
-    weights = np.array(
-        [orthants(precision, j) @ orthants(correlation, size - j)[::-1] for j in range(size + 1)]
-    )
+    of_free = _orthant_probabilities(np.linalg.inv(correlation))
+    # The complements of the subsets come in the reverse order.
+    of_binding = _orthant_probabilities(correlation)[::-1]
+    sizes = [subset.bit_count() for subset in range(len(of_free))]
+    weights = np.bincount(sizes, of_free * of_binding)
     return weights / weights.sum()
 
 
-def _orthant_probabilities(correlations: Array, n_points: int) -> Array:
-    """P(Z > 0) for each of a batch: exact up to three dimensions, then by Genz's (1992) method."""
-    n_matrices, size, _ = correlations.shape
-    if size <= 3:
-        first, second = np.triu_indices(size, 1)
-        angles = np.arcsin(correlations[:, first, second].clip(-1.0, 1.0)).sum(axis=1)
-        return (1 + 2 * angles / np.pi) / 2**size
-    factors = np.linalg.cholesky(correlations)
-    factors /= np.diagonal(factors, axis1=1, axis2=2)[:, :, None]
-    # Each matrix gets the points shifted in its own way, so that their errors cancel in a sum.
-    points = _sobol_points(n_points, size - 1).T
-    shifts = np.random.default_rng(0).random((size - 1, n_matrices, 1))
-    normals = np.zeros((n_matrices, size, n_points))
-    conditional = np.full((n_matrices, n_points), 0.5)
-    probabilities = conditional.copy()
-    for axis in range(1, size):
-        uniform = np.abs(2 * ((points[axis - 1] + shifts[axis - 1]) % 1) - 1)
-        normals[:, axis - 1] = special.ndtri(np.maximum(uniform * conditional, TINY))
-        conditional = special.ndtr(-factors[:, axis, None, :axis] @ normals[:, :axis])[:, 0]
-        probabilities *= conditional
-    return probabilities.mean(axis=1)
+def _orthant_probabilities(precision: Array) -> Array:
+    """P(Z_S > 0 given that the rest of Z is zero), for each subset S, numbered by its bits.
+
+    By Plackett's (1954) identity, the probability for S changes by Σ P(S without i and j) times
+    the change in arcsin(ρᵢⱼ) / 2π. That is integrated for all subsets together, from the smallest
+    up, along the path `precision`ᵗ, which starts from independence at t = 0.
+    """
+    size = len(precision)
+    values, vectors = np.linalg.eigh(_correlation(precision))
+    n_nodes = _FEWEST_NODES + int(_NODES_PER_LOG * np.log(values[-1] / values[0]))
+    nodes, differentiate, integrate = _chebyshev_calculus(n_nodes)
+    path = (vectors * values ** nodes[:, None, None]) @ vectors.T
+    probabilities = np.ones((n_nodes, 2**size))
+    for dimension in range(1, size + 1):
+        subsets = np.array(list(combinations(range(size), dimension)))
+        bits = 1 << subsets
+        numbers = bits.sum(axis=1)
+        first, second = np.triu_indices(dimension, 1)
+        covariances = np.linalg.inv(path[:, subsets[:, :, None], subsets[:, None, :]])
+        angles = np.arcsin(_correlation(covariances)[:, :, first, second])
+        without_pair = probabilities[:, numbers[:, None] - bits[:, first] - bits[:, second]]
+        slopes = (np.tensordot(differentiate, angles, 1) * without_pair).sum(axis=2) / (2 * np.pi)
+        probabilities[:, numbers] = 0.5**dimension + integrate @ slopes
+    return probabilities[-1].clip(0.0)
+
+
+@cache
+def _chebyshev_calculus(n_nodes: int) -> tuple[Array, Array, Array]:
+    """Nodes from 0 to 1, and the matrices that take values there to derivatives and integrals."""
+    nodes = chebyshev.chebpts2(n_nodes)
+    series = np.linalg.inv(chebyshev.chebvander(nodes, n_nodes - 1))
+    differentiate = chebyshev.chebval(nodes, chebyshev.chebder(series, scl=2)).T
+    integrate = chebyshev.chebval(nodes, chebyshev.chebint(series, lbnd=-1, scl=0.5)).T
+    return (nodes + 1) / 2, differentiate, integrate
 
 
 @lru_cache(maxsize=16)

@@ -15,7 +15,7 @@ def simple_order(k):
     return differences @ differences.T, weights / weights.sum()
 
 
-@pytest.mark.parametrize(("k", "error"), [(1, 1e-12), (3, 1e-12), (4, 1e-5), (6, 5e-5), (8, 1e-4)])
+@pytest.mark.parametrize(("k", "error"), [(1, 1e-12), (3, 1e-12), (4, 1e-8), (8, 1e-8), (11, 1e-8)])
 def test_a_simple_order_and_its_polar_cone(k, error):
     covariance, weights = simple_order(k)
     assert_allclose(chi_bar_weights(covariance), weights, atol=error)
