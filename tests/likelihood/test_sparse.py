@@ -219,4 +219,5 @@ def test_every_way_to_newtons_step_gives_one_fit(monkeypatch, strata):
     monkeypatch.setattr(newton_systems, "_BySums", newton_systems._ByUnknowns)
     assert_allclose(by_woodbury, figures(), rtol=1e-6)
     monkeypatch.setattr(newton_systems, "_DIRECT_SIZE", 0)
+    monkeypatch.setattr(newton_systems, "_LEAST_OVERLAP", 0)
     assert_allclose(by_woodbury, figures(), rtol=1e-6)

@@ -15,14 +15,27 @@ from skcat._numerics.inequalities import (
     active_set_subproblem,
     binding_in_batches,
 )
-from skcat._numerics.interior_point.program import ConstraintJacobian, NonlinearProgram
-from skcat._numerics.linear_algebra import dense, divide, row_scales, solve_definite, times
+from skcat._numerics.interior_point.program import (
+    ConstraintJacobian,
+    NonlinearProgram,
+    PartialCounts,
+)
+from skcat._numerics.linear_algebra import (
+    diagonal_blocks,
+    divide,
+    row_scales,
+    solve_definite,
+    times,
+)
 from skcat._numerics.quadratic_step import NewtonStep, Subproblem, Violation
 from skcat._typing import Array, Sparse
 
 # Past this size, conjugate gradients beat a factorisation under linear equations.
 _DIRECT_SIZE = 400
-# They need only be good enough for Newton's method to keep its pace.
+# But not if the partial terms share so few unknowns that each is on average in fewer than this.
+# Conjugate gradients then need hundreds of steps, while the factor stays sparse.
+_LEAST_OVERLAP = 1.5
+# Conjugate gradients need only be good enough for Newton's method to keep its pace.
 _ITERATIVE_TOLERANCE = 1e-4
 _ITERATIVE_STEPS = 1000
 # The rounding error in a matrix of unit scale. Added to the diagonal, it lets redundant
@@ -60,9 +73,14 @@ def newton_system(program: NonlinearProgram, at: SystemInputs) -> NewtonSystem:
     is_plain = equations.is_linear and not equations.shared.size
     if program.partial is None:
         return _NormalEquations(program, at) if is_plain else _CurvedSystem(program, at)
-    if is_plain and not equations.one_sided.any() and program.dense_size > _DIRECT_SIZE:
+    if is_plain and not equations.one_sided.any() and _is_slow_to_factor(program, program.partial):
         return _IterativeSystem(program, at)
     return _CurvedSystem(program, at)
+
+
+def _is_slow_to_factor(program: NonlinearProgram, partial: PartialCounts) -> bool:
+    n_terms = np.bincount(partial.incidence.indices)
+    return program.dense_size > _DIRECT_SIZE and n_terms[n_terms > 0].mean() >= _LEAST_OVERLAP
 
 
 class _NormalEquations:
@@ -183,10 +201,9 @@ class _BySums:
             capacitance, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
         )
         # No row crosses batches, so the same sum of every batch can share a column.
-        overlay = sparse.vstack([sparse.eye_array(n_sums)] * n_batches, format="csr")
-        cross = dense(scaled @ self._incidence.T @ overlay)
-        solved = self._factor.solve(cross).reshape(n_batches, -1, n_sums)
-        return cross.reshape(solved.shape).mT @ solved
+        cross = diagonal_blocks(scaled @ self._incidence.T, n_batches)
+        solved = self._factor.solve(cross.reshape(-1, n_sums))
+        return cross.mT @ solved.reshape(cross.shape)
 
     def _solve_hessian(self, vector: Array) -> Array:
         """M⁻¹ `vector`."""
