@@ -83,5 +83,5 @@ def may_repeat_on_model(hypothesis: Hypothesis, table: Distribution) -> bool:
 
 
 def _df_of_parametrisation(hypothesis: Hypothesis, table: Array) -> int:
-    free = Linearisation(Parametrisation(hypothesis, table > 0), table).tangent.shape[1]
+    free = Linearisation(Parametrisation(hypothesis, table > 0), table).n_free
     return int(np.count_nonzero(table)) - hypothesis.n_totals - free

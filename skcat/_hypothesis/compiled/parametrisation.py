@@ -14,7 +14,7 @@ from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
 from skcat._limits import DENSE_CELLS, MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import divide, inverse_root, row_batches, times
+from skcat._numerics.linear_algebra import compact, divide, inverse_root, row_batches, times
 from skcat._numerics.settings import LOG_RANGE
 from skcat._typing import Array, Sparse
 
@@ -123,6 +123,18 @@ class Parametrisation:
         logs = np.log(np.where(self.support, table, 1.0))
         return self.design.project(table * self.support, logs - self.component.offset)
 
+    def root(self, table: Array) -> Array:
+        """A root of the inverse of the complete data's information on θ."""
+        information = self.design.information(table)
+        if self.component.design is not None:
+            return inverse_root(information)
+        # The cells that have their own parameter come first, and are independent of all others.
+        n_spanned = sum(span.columns.shape[1] for span in (self.informed, self.unseen) if span)
+        n_own = len(information) - n_spanned
+        own = sparse.diags_array(information.diagonal()[:n_own] ** -0.5)
+        spanned = sparse.csr_array(inverse_root(information[n_own:, n_own:]))
+        return compact(sparse.block_diag([own, spanned]))
+
     def violation(self, table: Array) -> Array:
         if self.constraints is None:
             return np.zeros(0)
@@ -136,7 +148,7 @@ class Linearisation(TangentSpace):
         self.parametrisation = parametrisation
         self.table = table
         sums = parametrisation.incidence
-        super().__init__(inverse_root(parametrisation.design.information(table)))
+        super().__init__(parametrisation.root(table))
         if parametrisation.constraints is not None:
             self._linearise(
                 parametrisation.constraints, sums @ table, self.response(sums), sums**2 @ table

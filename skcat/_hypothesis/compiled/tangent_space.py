@@ -3,15 +3,13 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from skcat._hypothesis.compiled.constraints import Constraints, one_sided_rows
 from skcat._numerics.linear_algebra import (
     block_diagonal,
-    cholesky,
     dense,
-    inverse_root,
     row_scales,
-    split_space,
     times,
 )
 from skcat._numerics.objective import ConstraintExpansion
@@ -19,8 +17,11 @@ from skcat._typing import Array
 
 # A direction with less than this share of the complete data's information is not identified.
 _UNIDENTIFIED = 1e-7
+_CLEARLY_IDENTIFIED = 1e-2
 # The scaled constraints have slopes of about one, so a smaller singular value is a redundancy.
 _REDUNDANT = 1e-6
+# The most reflections that LAPACK applies at once, which sets its workspace.
+_LAPACK_BLOCK = 64
 
 
 class TangentSpace:
@@ -32,7 +33,7 @@ class TangentSpace:
     def __init__(self, root: Array) -> None:
         self.root = root
         self.constraints: Constraints | None = None
-        self.jacobian = np.zeros((0, len(root)))
+        self.jacobian = np.zeros((0, root.shape[1]))
         self.scales = np.zeros(0)
 
     def _linearise_on_margins(
@@ -60,9 +61,11 @@ class TangentSpace:
             # Eliminating the shared parameters mixes the rows, and their scales with them.
             scales = np.maximum(scales, np.abs(constraints.shared).max(axis=2) * scales.max())
         self.scales = scales.ravel()
-        batched = moves.reshape(*self._slopes.shape[::2], len(self.root))
+        batched = moves.reshape(*self._slopes.shape[::2], self.root.shape[1])
         jacobian = constraints.unshared(self._slopes @ batched)
-        self.jacobian = jacobian.reshape(len(self.scales), len(self.root)) / self.scales[:, None]
+        self.jacobian = (
+            jacobian.reshape(len(self.scales), self.root.shape[1]) / self.scales[:, None]
+        )
 
     def _batched(self, multipliers: Array) -> Array:
         assert self.constraints is not None
@@ -85,17 +88,39 @@ class TangentSpace:
         return ConstraintExpansion(violation, self.scales, self.jacobian, one_sided)
 
     @cached_property
-    def _spaces(self) -> tuple[Array, Array, Array]:
-        return split_space(self.jacobian, _REDUNDANT)
+    def _spaces(self) -> tuple[Array, Array]:
+        """An orthonormal basis of the constraints' gradients, and the Jacobian's pseudo-inverse."""
+        left, values, right = np.linalg.svd(self.jacobian.T, full_matrices=False)
+        kept = values > _REDUNDANT
+        return left[:, kept], (left[:, kept] / values[kept]) @ right[kept]
 
-    @property
+    @cached_property
+    def _reflections(self) -> tuple[Array, Array]:
+        """An orthogonal Q whose first columns span the gradients, as Householder reflections."""
+        return linalg.qr(self._spaces[0], mode="raw", check_finite=False)[0]
+
+    def _rotate(self, columns: Array, trans: str) -> Array:
+        """Q or Qᵀ times `columns`. With few constraints that is much quicker than a product."""
+        if not (self._spaces[0].size and columns.size):
+            return columns
+        workspace = _LAPACK_BLOCK * (columns.shape[1] + _LAPACK_BLOCK + 1)
+        return linalg.lapack.dormqr("L", trans, *self._reflections, columns, workspace)[0]
+
+    def _to_tangent(self, columns: Array) -> Array:
+        return self._rotate(columns, "T")[self._spaces[0].shape[1] :]
+
+    def _from_tangent(self, columns: Array) -> Array:
+        return self._rotate(np.pad(columns, ((self._spaces[0].shape[1], 0), (0, 0))), "N")
+
+    @cached_property
     def tangent(self) -> Array:
         """An orthonormal basis of the steps that keep the constraints."""
-        return self._spaces[2]
+        return self._from_tangent(np.eye(self.n_free))
 
     @property
     def n_free(self) -> int:
-        return self.tangent.shape[1]
+        n_steps, n_binding = self._spaces[0].shape
+        return n_steps - n_binding
 
     def restore(self, violation: Array) -> Array:
         """The shortest step that undoes `violation`, to first order."""
@@ -107,12 +132,30 @@ class TangentSpace:
 
     def invert(self, precision: Array) -> tuple[Array, Array]:
         """A root of the covariance of s in the tangent space, and its unidentified directions."""
-        is_whole = not len(self.jacobian)
-        reduced = precision if is_whole else self.tangent.T @ precision @ self.tangent
-        if cholesky(reduced - _UNIDENTIFIED * np.eye(len(reduced))) is not None:
-            root = inverse_root(reduced)
-            return root if is_whole else self.tangent @ root, self.tangent[:, :0]
-        values, vectors = np.linalg.eigh(reduced)
-        vectors = self.tangent @ vectors
-        known = values > _UNIDENTIFIED
-        return vectors[:, known] / np.sqrt(values[known]), vectors[:, ~known]
+        root, null = _pseudo_inverse_root(self._to_tangent(self._to_tangent(precision).T))
+        return self._from_tangent(root), self._from_tangent(null)
+
+
+def _pseudo_inverse_root(information: Array) -> tuple[Array, Array]:
+    """A root of the pseudo-inverse, and an orthonormal basis of the unidentified directions.
+
+    Cholesky's method with pivoting (Higham 1990) takes the directions that are clearly identified.
+    Eigenvalues, which cost ten times as much, decide only among the directions conjugate to those.
+    """
+    size = len(information)
+    root = np.zeros((size, 0))
+    rest = np.arange(size)
+    if information.diagonal().max(initial=0.0) > _CLEARLY_IDENTIFIED:
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(information, tol=_CLEARLY_IDENTIFIED)
+        root = np.zeros((size, rank))
+        root[pivots[:rank] - 1] = np.triu(linalg.lapack.dtrtri(factor[:rank, :rank])[0])
+        rest = pivots[rank:] - 1
+    conjugate = -root @ (root.T @ information[:, rest])
+    conjugate[rest, np.arange(len(rest))] += 1.0
+    conjugate = np.linalg.qr(conjugate)[0]
+    values, vectors = np.linalg.eigh(conjugate.T @ information @ conjugate)
+    vectors = conjugate @ vectors
+    known = values > _UNIDENTIFIED
+    null = vectors[:, ~known]
+    root = root - null @ (null.T @ root)
+    return np.hstack([root, vectors[:, known] / np.sqrt(values[known])]), null
