@@ -14,11 +14,13 @@ from scipy import sparse
 from skcat._cells.completions import codes_of_cells, draw_within, likeliest_within
 from skcat._cells.tree.evidence import Cases, Evidence
 from skcat._numerics.gram import OuterProducts
-from skcat._numerics.linear_algebra import divide, from_triplets
+from skcat._numerics.linear_algebra import compact, divide, from_triplets
 from skcat._typing import Array, Sparse
 
 # With more messages than this at one clique, their product is taken in logs, against underflow.
 _FEW_MESSAGES = 8
+
+Matrix = Array | Sparse
 
 
 class Posterior:
@@ -131,12 +133,12 @@ class Posterior:
                 total.add(below, -(each.T @ in_entries))
         return total.matrix()
 
-    def _expect(self, statistics: Sparse) -> Iterator[tuple[Cases, int, Sparse | None, Sparse]]:
+    def _expect(self, statistics: Sparse) -> Iterator[tuple[Cases, int, Matrix | None, Matrix]]:
         """From the leaves: the mean of T's part at and below each clique, in each of its slots.
 
         With it come the clique's cases and number, and the same means for its children, stacked.
         """
-        waiting: dict[int, Sparse] = {}
+        waiting: dict[int, Matrix] = {}
         for clique, cases in reversed(list(enumerate(self.evidence.cliques))):
             shares = self._shares[clique]
             below = None
@@ -146,6 +148,7 @@ class Posterior:
             if cases.links:
                 below = _stacked([waiting.pop(child) for child in cases.links])
                 means = means + self._linked(cases, cases.slots, cases.n_slots, shares) @ below
+            means = compact(means)
             if not cases.is_closed.all():
                 waiting[clique] = means
             yield cases, clique, below, means
@@ -232,7 +235,7 @@ def _scaled_by_case(cases: Cases, logs: Array) -> tuple[Array, Array]:
     return np.exp(logs - np.nan_to_num(highest, neginf=0.0)[case]), highest
 
 
-def _stacked(parts: list[Sparse]) -> Sparse:
+def _stacked(parts: list[Matrix]) -> Matrix:
     if len(parts) == 1:
         return parts[0]
-    return sparse.vstack(parts, format="csr")
+    return compact(sparse.vstack([sparse.csr_array(part) for part in parts], format="csr"))

@@ -184,9 +184,10 @@ def state_marginal(
 
 def _columns_that_are_values(design: Sparse, offset: Array) -> list[int]:
     """The parameters that equal a value of the measure, unlike an effect, which adds to one."""
-    rows = design.tocsr()
-    is_alone = (abs(rows).sum(axis=1) == 1) & (rows.power(2).sum(axis=1) == 1) & (offset == 0)
-    return np.flatnonzero(rows.T @ is_alone.astype(float) > 0).tolist()
+    rows = design.tocsr(copy=True)
+    rows.eliminate_zeros()
+    sole_entries = rows.indptr[:-1][(np.diff(rows.indptr) == 1) & (offset == 0)]
+    return np.unique(rows.indices[sole_entries[rows.data[sole_entries] == 1]]).tolist()
 
 
 def describe_measure(stack: StackedMeasure, link: str) -> str:

@@ -8,11 +8,12 @@ from scipy import sparse
 
 from skcat._cells.counts import cell_keys
 from skcat._estimators.study import Study
+from skcat._numerics.linear_algebra import is_faster_dense
 from skcat._table import check_order, variable_scores
 from skcat._typing import Array, Sparse
 
 # A design on one stratum's cells, and names for its leading columns, which are reported.
-Columns = tuple[Array | Sparse, list[str]]
+NamedColumns = tuple[Array | Sparse, list[str]]
 
 
 class SquareCells:
@@ -57,42 +58,41 @@ class SquareCells:
 def _indicators(columns: Array, width: int) -> Array | Sparse:
     """Ones at each cell's `columns`, of which negative ones are skipped."""
     rows, places = np.nonzero(columns >= 0)
-    if len(columns) * width > 100_000:
-        return sparse.csr_array(
-            (np.ones(len(rows)), (rows, columns[rows, places])), (len(columns), width)
-        )
-    matrix = np.zeros((len(columns), width))
+    shape = len(columns), width
+    if not is_faster_dense(shape):
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns[rows, places])), shape)
+    matrix = np.zeros(shape)
     matrix[rows, columns[rows, places]] = 1.0
     return matrix
 
 
-def _symmetry(square: SquareCells) -> Columns:
+def _symmetry(square: SquareCells) -> NamedColumns:
     return np.zeros((len(square.codes), 0)), []
 
 
-def _conditional(square: SquareCells) -> Columns:
+def _conditional(square: SquareCells) -> NamedColumns:
     return np.minimum(square.steps(), 1.0)[:, None], ["above"]
 
 
-def _diagonals(square: SquareCells) -> Columns:
+def _diagonals(square: SquareCells) -> NamedColumns:
     names = [f"above[{step}]" for step in range(1, square.size)]
     return _indicators(square.steps()[:, None] - 1, len(names)), names
 
 
-def _linear_diagonals(square: SquareCells) -> Columns:
+def _linear_diagonals(square: SquareCells) -> NamedColumns:
     return square.distances()[:, None], ["distance"]
 
 
-def _another_linear_diagonals(square: SquareCells) -> Columns:
+def _another_linear_diagonals(square: SquareCells) -> NamedColumns:
     return (square.size * square.above - square.distances(in_steps=True))[:, None], ["nearness"]
 
 
-def _two_ratios(square: SquareCells) -> Columns:
+def _two_ratios(square: SquareCells) -> NamedColumns:
     further = square.distances(in_steps=True) - square.above
     return np.column_stack([square.above, further]), ["above", "distance"]
 
 
-def _quasi_symmetry(square: SquareCells) -> Columns:
+def _quasi_symmetry(square: SquareCells) -> NamedColumns:
     later = square.codes[:, 1:]
     contrasts = square.size - 1
     columns = np.where(later > 0, later - 1 + contrasts * np.arange(later.shape[1]), -1)
@@ -102,7 +102,7 @@ def _quasi_symmetry(square: SquareCells) -> Columns:
     return _indicators(columns, len(names)), names
 
 
-def _quasi_independence(square: SquareCells) -> Columns:
+def _quasi_independence(square: SquareCells) -> NamedColumns:
     row, column = square.codes.T
     columns = [np.where(row == column, row, -1), np.where(column > 0, square.size + column - 1, -1)]
     names = [f"diag[{label}]" for label in square.labels]
@@ -111,7 +111,7 @@ def _quasi_independence(square: SquareCells) -> Columns:
 
 class SymmetryKind(NamedTuple):
     words: str
-    columns: Callable[[SquareCells], Columns]
+    columns: Callable[[SquareCells], NamedColumns]
     groups: Callable[[SquareCells], Array] = SquareCells.permutations
     takes_many: bool = False
 

@@ -33,7 +33,7 @@ _RECODED_ZERO = 1e-9
 
 
 @dataclass(eq=False)
-class _Saturated:
+class _SaturatedPart:
     """A saturated component of a hierarchical model, whose parameters have closed forms."""
 
     power: int
@@ -75,7 +75,7 @@ class _Saturated:
 
 
 @dataclass(eq=False)
-class _Designed:
+class _PartWithDesign:
     """A component with a design. `roots` gives a root of its reduced parameters' covariance."""
 
     fit: Fit
@@ -125,7 +125,7 @@ class _Designed:
                 self.component.design, TensorDesign
             ):
                 return self.component.design.params_of(logs)
-            return _Saturated(1, self._hierarchy, self._axes, point).contrasts_of(logs)
+            return _SaturatedPart(1, self._hierarchy, self._axes, point).contrasts_of(logs)
         return self.lifted(self._basis.design.project(support.astype(float), logs))
 
     @property
@@ -155,20 +155,20 @@ class JointParameters:
         hypothesis = fit.hypothesis
         joint = hypothesis.joint
         assert joint is not None
-        self._components: list[_Saturated | _Designed] = []
-        self._totals: list[_Saturated | _Designed] = []
+        self._components: list[_SaturatedPart | _PartWithDesign] = []
+        self._totals: list[_SaturatedPart | _PartWithDesign] = []
         if fit.asymptotics.splits_into_components:
             self._add_components()
         else:
             self._components = [
-                _Designed(fit, hypothesis.whole, self._surface_basis, self._surface_root)
+                _PartWithDesign(fit, hypothesis.whole, self._whole_basis, self._whole_root)
             ]
         self.size = joint.n_params
 
-    def _surface_basis(self, support: Array) -> Basis:
+    def _whole_basis(self, support: Array) -> Basis:
         return Parametrisation(self._fit.hypothesis, support, with_totals=False).basis
 
-    def _surface_root(self) -> Array:
+    def _whole_root(self) -> Array:
         return self._fit.covariance.terms[0].factor
 
     def _add_components(self) -> None:
@@ -178,18 +178,22 @@ class JointParameters:
         for power, component in hypothesis.components:
             if isinstance(joint, Hierarchy) and component.design is None:
                 table = fit.fitted.margins(component.space)
-                self._components.append(_Saturated(power, joint, component.space.axes[0], table))
+                self._components.append(
+                    _SaturatedPart(power, joint, component.space.axes[0], table)
+                )
             else:
                 root = partial(component_root, component, fit.fitted.margins(component.space))
-                self._components.append(_Designed(fit, component, component.basis_on, root))
+                self._components.append(_PartWithDesign(fit, component, component.basis_on, root))
         if hypothesis.poisson:
             return
         if isinstance(joint, Hierarchy):
             axes = tuple(sorted(hypothesis.strata.axes))
             totals = fit.fitted.margins(Margins(Strata.none(hypothesis.shape), (axes,)))
-            self._totals = [_Saturated(-1, joint, axes, totals)]
+            self._totals = [_SaturatedPart(-1, joint, axes, totals)]
         elif component.design is not None and component.design.groups is None:
-            self._totals = [_Designed(fit, component, component.basis_on, self._root_of_totals, -1)]
+            self._totals = [
+                _PartWithDesign(fit, component, component.basis_on, self._root_of_totals, -1)
+            ]
 
     def _root_of_totals(self) -> Array:
         """The parameters that scale each stratum, over the root of its total."""
@@ -199,7 +203,7 @@ class JointParameters:
         scale = np.diag(1 / np.sqrt(fit.hypothesis.totals))
         return term.factor @ dense(term.loadings(Forms(totals, scale), fit.fitted)).T
 
-    def _sum(self, components: list[_Saturated | _Designed], part: str) -> Array:
+    def _sum(self, components: list[_SaturatedPart | _PartWithDesign], part: str) -> Array:
         total = np.zeros(self.size)
         for component in components:
             values = getattr(component, part)
@@ -244,7 +248,7 @@ class JointParameters:
     def loadings(self, term: Term) -> Array:
         """How the parameters move with the columns of a term on the whole table."""
         (component,) = self._components
-        return cast(_Designed, component).lifted(term.factor)
+        return cast(_PartWithDesign, component).lifted(term.factor)
 
     def deviations(self, sandwich: Sandwich) -> Array:
         """Each parameter's deviations under a sandwich, a row a parameter."""
@@ -283,7 +287,7 @@ def deviations_from_stratum_sizes(fit: Fit, sandwich: Sandwich) -> Array | float
         axes = tuple(sorted(strata.axes))
         n_cells = count_cells(hypothesis.shape, axes)
         log_sizes = scores.of_log_sizes(cell_keys(scores.codes, hypothesis.shape, axes), n_cells)
-        totals = _Saturated(1, joint, axes, np.ones(n_cells))
+        totals = _SaturatedPart(1, joint, axes, np.ones(n_cells))
         deviations = np.zeros((joint.n_params, len(scores.signs)))
         deviations[totals.numbers] = totals.contrasts_of(log_sizes)
         return deviations
