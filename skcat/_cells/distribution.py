@@ -206,9 +206,8 @@ def _product_moments(product: Product, left: Margins, right: Margins) -> Sparse:
         return _listed_moments(product.entries(strata.other_axes), left, right)
     if left.has_moments or right.has_moments:
         return _swept_moments(product, left, right)
-    (left_sums, left_roots), (right_sums, right_roots) = (
-        _by_stratum(product, margins) for margins in (left, right)
-    )
+    left_sums, left_roots = _by_stratum(product, left)
+    right_sums, right_roots = _by_stratum(product, right)
     # Margins under different roots are independent, so their joint table is an outer product.
     linked = np.array([[bool(a & b) for b in right_roots] for a in left_roots])
     outer = (left_sums @ sparse.diags_array(divide(1.0, product.totals)) @ right_sums.T).tocoo()

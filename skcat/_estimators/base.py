@@ -327,11 +327,9 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
             n_samples * len(fit.data.names) // 8, "This sample", "Draw it in parts."
         )
         rng = as_generator(self._options().random_state if random_state is None else random_state)
-        strata = fit.hypothesis.strata
         totals = fit.fitted.margins(fit.hypothesis.stratum_totals)
-        codes, counts = fit.fitted.draw(
-            strata, rng.multinomial(n_samples, totals / totals.sum()), rng
-        )
+        sizes = rng.multinomial(n_samples, totals / totals.sum())
+        codes, counts = fit.fitted.draw(fit.hypothesis.strata, sizes, rng)
         rows = rng.permutation(np.repeat(np.arange(len(counts)), counts.astype(np.intp)))
         return decode(fit.data, codes[rows])
 

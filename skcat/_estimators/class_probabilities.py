@@ -45,12 +45,10 @@ def log_weights(model: ConstraintFitter, rows: NewRows, classes: list[int]) -> A
         logs[_is_undetermined(_by_class(fit.fitted.log_at, features, classes))] = -np.inf
     for chosen, given in _rows_to_extrapolate(fit, rows, _is_undetermined(logs)):
         if (extrapolated := predictor.extrapolate(rows, chosen, given)) is not None:
-            stated = _by_class(
-                extrapolated.table.log_at, np.maximum(extrapolated.codes[:, :-1], MISSING), classes
-            )
-            logs[extrapolated.rows] = np.where(
-                _is_undetermined(stated)[:, None], logs[extrapolated.rows], stated
-            )
+            known = np.maximum(extrapolated.codes[:, :-1], MISSING)
+            stated = _by_class(extrapolated.table.log_at, known, classes)
+            is_stated = ~_is_undetermined(stated)
+            logs[extrapolated.rows[is_stated]] = stated[is_stated]
     if (undetermined := _is_undetermined(logs)).any():
         logs[undetermined] = _fallback(model, features[undetermined], classes)
     return logs
@@ -83,7 +81,6 @@ def _fallback(model: ConstraintFitter, features: Array, classes: list[int]) -> A
         logs = _by_class(model._predictors.get(_LEAST_SMOOTHING).log_at, features, classes)
     shares = _by_class(predictor.log_at, np.full((1, features.shape[1]), MISSING), classes)
     logs[_is_undetermined(logs)] = shares
-    possible = np.where(
-        np.isfinite(_by_class(uniform_table(fit).log_at, features, classes)), logs, -np.inf
-    )
+    is_possible = np.isfinite(_by_class(uniform_table(fit).log_at, features, classes))
+    possible = np.where(is_possible, logs, -np.inf)
     return np.where(_is_undetermined(possible)[:, None], logs, possible)

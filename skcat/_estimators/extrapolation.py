@@ -51,7 +51,7 @@ class _Measures:
         self._matrix = np.vstack([m for m in matrices if m is not None]) if self.is_linear else None
 
     @quiet
-    def expand(self, logs: Array) -> tuple[Array, Array]:
+    def linearise(self, logs: Array) -> tuple[Array, Array]:
         """The values (strata, rows) and their slopes (strata, rows, cells)."""
         logs = logs if self._on_counts else special.log_softmax(logs, axis=1)
         cells = np.exp(logs)
@@ -80,8 +80,8 @@ class _NewStrataEquations(NamedTuple):
     targets: Array
     combinations: Array
 
-    def expand(self, logs: Array, which: Array) -> tuple[Array, Array]:
-        values, slopes = self.measures.expand(logs)
+    def linearise(self, logs: Array, which: Array) -> tuple[Array, Array]:
+        values, slopes = self.measures.linearise(logs)
         combinations = self.combinations[which]
         with np.errstate(invalid="ignore"):
             return times(combinations, self.targets[which] - values), combinations @ slopes
@@ -142,9 +142,9 @@ def _fitted_values(fit: Fit, table: Distribution, measures: _Measures, space: Ma
     codes = space.cell_codes()
     shape = (len(space.strata), -1)
     if table is not fit.fitted or fit.point is table:
-        return measures.expand(table.log_at(codes).reshape(shape))[0]
+        return measures.linearise(table.log_at(codes).reshape(shape))[0]
     point = fit.point.at(codes)
-    values, slopes = measures.expand(fit.point.log_at(codes).reshape(shape))
+    values, slopes = measures.linearise(fit.point.log_at(codes).reshape(shape))
     return values + times(slopes, divide(table.at(codes) - point, point).reshape(shape))
 
 
@@ -199,19 +199,17 @@ def _least_squares(design: Sparse, responses: Array) -> tuple[Array, Array]:
 def _solve(equations: Sequence[_NewStrataEquations], n_strata: int, n_cells: int) -> Array:
     """Each stratum's log cells, by Newton's method; −∞ where there is no solution, or many."""
 
-    def expand(which: Array) -> tuple[Array, Array, Array]:
-        errors, slopes = map(
-            np.hstack, zip(*(e.expand(logs[which], which) for e in equations), strict=True)
-        )
+    def linearise(which: Array) -> tuple[Array, Array, Array]:
+        parts = [each.linearise(logs[which], which) for each in equations]
+        errors, slopes = map(np.hstack, zip(*parts, strict=True))
         left, singular_values, right = np.linalg.svd(slopes, full_matrices=False)
-        inverse = right.mT @ (
-            divide(singular_values > _NEGLIGIBLE, singular_values)[:, :, None] * left.mT
-        )
+        reciprocals = divide(singular_values > _NEGLIGIBLE, singular_values)
+        inverse = right.mT @ (reciprocals[:, :, None] * left.mT)
         return errors, slopes, inverse
 
     # Uneven, so that no symmetry hides a slope.
     logs = np.tile(np.sqrt(np.arange(n_cells) + np.pi) % 1, (n_strata, 1))
-    _, slopes, inverse = expand(np.arange(n_strata))
+    _, slopes, inverse = linearise(np.arange(n_strata))
     null_projection = np.eye(n_cells) - inverse @ slopes
     active = np.flatnonzero(np.ptp(null_projection, axis=1).max(axis=1) < _ERROR_TOLERANCE)
     is_solved = np.zeros(n_strata, dtype=bool)
@@ -219,7 +217,7 @@ def _solve(equations: Sequence[_NewStrataEquations], n_strata: int, n_cells: int
     for _ in range(_MOST_STEPS):
         if not len(active):
             break
-        errors, _, inverse = expand(active)
+        errors, _, inverse = linearise(active)
         size = 1 + np.abs(logs[active]).max(axis=1)
         is_solved[active] = np.abs(errors).max(axis=1) < _ERROR_TOLERANCE * size
         step = times(inverse, np.where(np.isfinite(errors), errors, 0.0))

@@ -22,8 +22,9 @@ from skcat._estimators.prediction import Predictor, uniform_table
 from skcat._estimators.tilt import LogTilts, select_rows
 from skcat._inference.fit import Fit
 from skcat._limits import COMPLETIONS
+from skcat._numerics.keys import number_rows
 from skcat._table.reading.new_rows import NewRows
-from skcat._table.rows import MISSING, UNKNOWN, row_keys
+from skcat._table.rows import MISSING, UNKNOWN
 from skcat._typing import Array
 from skcat._warn import warn
 
@@ -72,9 +73,8 @@ def complete(
     waiting = np.flatnonzero((completed == MISSING).any(axis=1))
     for parts in [*(predictor.parts for predictor in predictors), [uniform_table(fit)]]:
         if len(waiting):
-            completed[waiting] = _complete_under(
-                parts, codes[waiting], rng, select_rows(tilts, waiting)
-            )
+            own_tilts = select_rows(tilts, waiting)
+            completed[waiting] = _complete_under(parts, codes[waiting], rng, own_tilts)
             waiting = waiting[(completed[waiting] == MISSING).any(axis=1)]
     if len(waiting):
         raise ValueError(
@@ -93,14 +93,9 @@ def _complete_under(
         wide = fitted.widen(codes)
         wide[:, len(fitted.shape) : wide.shape[1] - len(fitted.marked)] = UNKNOWN
         return _complete_under([fitted.whole], wide, rng, tilts)[:, : len(fitted.shape)]
-    product = parts[0].product
+    product = parts[0].product if parts[0].listed is None else None
     known = np.maximum(codes, MISSING)
-    if (
-        parts[0].listed is not None
-        or not product
-        or len(product.tables) == 1
-        or product.strata.axes
-    ):
+    if product is None or len(product.tables) == 1 or product.strata.axes:
         completed = _from_list(parts, codes, rng, tilts)
     elif rng is None:
         # Smoothing changes no likeliest completion, and only impossible rows draw from it.
@@ -122,11 +117,9 @@ def _from_list(
 ) -> Array:
     shape = parts[0].shape
     completed = codes.copy()
-    keys = row_keys(list(codes.T.astype(np.intp) + 1), [size + 1 for size in shape])
-    for logs in tilts.values():
-        groups = np.unique(logs, axis=0, return_inverse=True)[1].ravel()
-        keys = np.unique(keys, return_inverse=True)[1] * len(codes) + groups
-    _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    columns = list(codes.T.astype(np.intp) + 1)
+    columns += [np.unique(logs, axis=0, return_inverse=True)[1].ravel() for logs in tilts.values()]
+    first, kinds = number_rows(columns, [size + 1 for size in shape] + [len(codes)] * len(tilts))
     distinct = codes[first]
     COMPLETIONS.check(
         count_cells(shape, _most_gaps(distinct, shape)),

@@ -22,6 +22,8 @@ _CHOICES = {
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Options:
+    """`ConstraintFitter` documents these."""
+
     strata: Variables = None
     sampling: Sampling = "multinomial"
     categories: Any = None

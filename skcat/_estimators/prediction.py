@@ -72,9 +72,8 @@ class Predictor:
         unknown = np.isneginf(logs)
         if self._smoothing and unknown.any():
             shape = self._hypothesis.shape
-            per_cell = math.log(self._smoothing) - math.log(
-                math.prod(shape) - len(self._hypothesis.zeros)
-            )
+            n_cells = math.prod(shape) - len(self._hypothesis.zeros)
+            per_cell = math.log(self._smoothing) - math.log(n_cells)
             logs[unknown] = per_cell + (codes[unknown] == -1) @ np.log(shape)
         return logs
 

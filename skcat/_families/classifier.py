@@ -293,9 +293,9 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self, "model_")
         X = X.to_records() if is_table(X) else as_eager(X)
         likeliest = self.predict_proba(X).argmax(axis=1)
-        weights = (
-            None if sample_weight is None else self._schema.encode(self, X, sample_weight).weights
-        )
+        weights = None
+        if sample_weight is not None:
+            weights = self._schema.encode(self, X, sample_weight).weights
         column, _ = _read_classes(y, spelt_apart([self.classes_]))
         classes = recode(column.codes, positions(column.labels, list(self.classes_)))
         check_consistent_length(classes, likeliest)
@@ -323,9 +323,8 @@ def _read_classes(y: Any, apart: frozenset) -> tuple[Column, Array]:
     classes = np.unique(values)
     # Of spellings that the table merged, the class is the one that it kept.
     kept = set(map(label_key, column.labels))
-    classes = classes[
-        [label_key(plain(each)) in kept or not isinstance(each, str) for each in classes]
-    ]
+    is_kept = [label_key(plain(each)) in kept or not isinstance(each, str) for each in classes]
+    classes = classes[is_kept]
     if len(set(positions(classes, column.labels))) < len(classes):
         raise ValueError(f"y spells one class in two ways: {show(classes.tolist())}.")
     return column, classes

@@ -124,26 +124,25 @@ class _MatrixMeasure(Measure):
 def _from_matrices(study: Study, C: Any, A: Any, design: Any, offset: Any) -> Statement:
     cells = CellList(study.data)
     hypothesis = study.saturated
-    sums = (
-        sparse.eye_array(cells.size, format="csr")
-        if A is None
-        else as_matrix(A, "A", cells.size, CELL_ORDER, axis=1)
-    )
+    if A is None:
+        sums = sparse.eye_array(cells.size, format="csr")
+    else:
+        sums = as_matrix(A, "A", cells.size, CELL_ORDER, axis=1)
     if len(bad := np.flatnonzero((abs(sums).sum(axis=1) == 0) | ((sums < 0).sum(axis=1) > 0))):
         raise ValueError(
             f"Row {bad[0]} of A must be non-negative and not all zero: its sum is logged."
         )
     n_sums = sums.shape[0]
     CONSTRAINTS.check(n_sums, "A model given by matrices", "Use named logits and a formula.")
-    contrasts = (
-        np.eye(n_sums) if C is None else as_matrix(C, "C", n_sums, "rows of A", axis=1).toarray()
-    )
+    if C is None:
+        contrasts = np.eye(n_sums)
+    else:
+        contrasts = as_matrix(C, "C", n_sums, "rows of A", axis=1).toarray()
     height = len(contrasts)
-    matrix = (
-        sparse.csr_array((height, 0))
-        if design is None
-        else as_matrix(design, "design", height, "rows of C", axis=0)
-    )
+    if design is None:
+        matrix = sparse.csr_array((height, 0))
+    else:
+        matrix = as_matrix(design, "design", height, "rows of C", axis=0)
     if not hypothesis.poisson:
         # The block divides by the grand total, and p divides by the stratum's.
         shares = np.append(hypothesis.totals.sum() / hypothesis.totals, 0.0)

@@ -133,9 +133,8 @@ class LoglinearModel(ConstraintFitter):
         )
         matrix, labels = self._matrix(study, formula, margin.cell_codes())
         offset = as_vector(self.offset, "offset", margin.size, "cells of the margin")
-        block = Block(
-            (axes,), (logarithms(margin.size),), matrix, offset, on_counts=True, pooled=True
-        )
+        logs = logarithms(margin.size)
+        block = Block((axes,), (logs,), matrix, offset, on_counts=True, pooled=True)
         name = margin_name(study.data, axes)
         description = f"The logarithms of the expected counts in the margin {name} follow {claim}."
         spec = MeasureSpec(as_measure("frequencies"), (axes,), pooled=True)

@@ -55,12 +55,7 @@ class SimultaneousModel(Wrapper):
             if kind is not None:
                 seen[kind] += 1
                 name = f"{kind}-{seen[kind]}" if kinds.count(kind) > 1 else kind
-            if (
-                not isinstance(name, str)
-                or name in named
-                or "__" in name
-                or name in (*DEFAULTS, "models")
-            ):
+            if not isinstance(name, str) or "__" in name or name in (*named, *DEFAULTS, "models"):
                 raise ValueError(
                     f"{name!r} cannot name a part: names must be distinct text, without '__', "
                     "and not those of parameters."
@@ -88,9 +83,8 @@ class SimultaneousModel(Wrapper):
         claims = " ".join(f"({name}) {part.description}" for name, part in parts.items())
         spec = tuple(each for part in parts.values() for each in part.measures)
         labels = partial(_joined_labels, parts, starts)
-        return Statement(
-            hypothesis, f"All of these hold at once. {claims}", labels, spec, parts=parts
-        )
+        description = f"All of these hold at once. {claims}"
+        return Statement(hypothesis, description, labels, spec, parts=parts)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters; if `deep`, also each part and its own as ``name__parameter``."""

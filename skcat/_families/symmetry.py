@@ -83,18 +83,16 @@ class SymmetryFamily(ConstraintFitter):
         kind = KINDS[self.kind]
         space = Margins.whole(study.strata)
         n_strata = len(study.strata)
-        square = SquareCells(
-            study, space.cell_codes(np.arange(space.width))[:, list(space.axes[0])]
-        )
+        codes = space.cell_codes(np.arange(space.width))
+        square = SquareCells(study, codes[:, list(space.axes[0])])
         columns, names = kind.columns(square)
         groups = kind.groups(square)
         matrix = columns
         if n_strata > 1:
             matrix = sparse.kron(sparse.eye_array(n_strata), columns)
             groups = (groups + (groups.max() + 1) * np.arange(n_strata)[:, None]).ravel()
-        component = LoglinearComponent(
-            space, MatrixDesign.of(matrix, groups), possible_cells(space, study.data.zeros)
-        )
+        allowed = possible_cells(space, study.data.zeros)
+        component = LoglinearComponent(space, MatrixDesign.of(matrix, groups), allowed)
         labels = Labels.of([prefix + name for prefix in study.stratum_names() for name in names])
         places = [s * columns.shape[1] + j for s in range(n_strata) for j in range(len(names))]
         variables = [study.name(axis) for axis in space.axes[0]]
@@ -102,6 +100,5 @@ class SymmetryFamily(ConstraintFitter):
         roles = roles if len(variables) == 2 else ", ".join(variables)
         logged = " The parameters are logarithms." if names else ""
         description = f"{kind.words} ({roles}){study.within_strata}.{logged}"
-        return Statement(
-            replace(study.saturated, joint=component), description, labels._replace(places=places)
-        )
+        hypothesis = replace(study.saturated, joint=component)
+        return Statement(hypothesis, description, labels._replace(places=places))

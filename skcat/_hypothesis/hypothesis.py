@@ -85,9 +85,8 @@ class Hypothesis:
             space = Margins.whole(self.strata)
             return LoglinearComponent(space, None, possible_cells(space, self.zeros))
         space = Margins.whole(Strata.none(self.shape))
-        return LoglinearComponent(
-            space, self.joint.design(space.axes[0]), possible_cells(space, self.zeros)
-        )
+        design = self.joint.design(space.axes[0])
+        return LoglinearComponent(space, design, possible_cells(space, self.zeros))
 
     @cached_property
     def components(self) -> list[tuple[int, LoglinearComponent]]:
@@ -249,9 +248,8 @@ class Hypothesis:
         to_cells = sparse.kron(sparse.eye_array(len(self.strata)), inverse, format="csr")
         groups = np.repeat(np.arange(len(self.strata)), space.width)
         design = MatrixDesign.of(to_cells @ block.design, groups)
-        component = LoglinearComponent(
-            space, design, np.ones(space.size, dtype=bool), to_cells @ block.offset
-        )
+        allowed = np.ones(space.size, dtype=bool)
+        component = LoglinearComponent(space, design, allowed, to_cells @ block.offset)
         return replace(self, joint=component, blocks=())
 
 

@@ -78,9 +78,8 @@ class Cells:
         check_covariance_size(len(self.codes))
         space = Margins.whole(self._strata.strata)
         same_stratum = self._stratum[:, None] == np.arange(space.size) // space.width
-        slopes = (
-            space.incidence(self.codes).T.toarray() - same_stratum * self.probabilities[:, None]
-        )
+        indicators = space.incidence(self.codes).T.toarray()
+        slopes = indicators - same_stratum * self.probabilities[:, None]
         forms = Forms(space, np.nan_to_num(slopes / self._totals[:, None]))
         mask = np.where(np.isnan(self.probability_variances), np.nan, 1.0)
         return self.fit.covariance.of(forms).matrix() * np.outer(mask, mask)
@@ -106,9 +105,9 @@ class Cells:
     def resid_deviance(self) -> Array:
         observed = self._saturated
         raw = self.resid_response
-        halves = (
-            xlogy(observed, divide(observed, self._distribution)) - raw + 0 * self._distribution
-        )
+        fitted = self._distribution
+        # The last term is NaN wherever `fitted` is, even in an empty cell.
+        halves = xlogy(observed, divide(observed, fitted)) - raw + 0 * fitted
         return np.sign(raw) * np.sqrt(2 * np.abs(halves)) * self._share
 
     @property

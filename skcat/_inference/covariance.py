@@ -169,9 +169,8 @@ class TableCovariance:
     def cell_variances(self, codes: Array) -> Array:
         """NaN for a cell that is not identified."""
         weights = self.table.at(codes)
-        share = float(self.with_diagonal) + weights * sum(
-            term.sign * term.leverages(codes) for term in self.terms
-        )
+        leverages = sum(term.sign * term.leverages(codes) for term in self.terms)
+        share = float(self.with_diagonal) + weights * leverages
         variances = weights * np.maximum(share, 0.0)
         if self.null_space is not None:
             variances[self.null_space.cell_variances(codes) > UNIDENTIFIED_SHARE * weights] = np.nan

@@ -71,9 +71,8 @@ def find_small_strata(hypothesis: Hypothesis, method: str) -> SmallStrata | None
         return None
     if n_constraints <= 0 or not any(_shares_parameters(block, len(strata)) for block in blocks):
         return None
-    wanted = max(
-        n_marginal * max(_SPARSE_RATIO, len(sizes) ** (0.5 / _BIAS_POWER)), least_total / len(sizes)
-    )
+    safe_ratio = max(_SPARSE_RATIO, len(sizes) ** (0.5 / _BIAS_POWER))
+    wanted = max(n_marginal * safe_ratio, least_total / len(sizes))
     return SmallStrata(float(np.median(sizes)), int(np.ceil(wanted)))
 
 

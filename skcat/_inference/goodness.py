@@ -73,9 +73,8 @@ def neyman(fit: Fit) -> float:
 
 def discrimination(fit: Fit) -> float:
     ratios = _log_ratios(fit)
-    return _where_all_observed(
-        fit, 2 * (special.xlogy(np.exp(ratios), np.exp(ratios)) - np.expm1(ratios))
-    )
+    terms = special.xlogy(np.exp(ratios), np.exp(ratios)) - np.expm1(ratios)
+    return _where_all_observed(fit, 2 * terms)
 
 
 def symmetric(fit: Fit) -> float:

@@ -28,16 +28,7 @@ def check_nested(wider: Fit, restricted: Fit) -> None:
     """Refuse a comparison of fits that cannot be nested models of the same data."""
     if wider.hypothesis.explains_gaps != restricted.hypothesis.explains_gaps:
         raise ValueError(GAPS_IN_ONE_ONLY)
-    first = _responses(wider)
-    second = _responses(restricted)
-    same = set(wider.data.names) == set(restricted.data.names)
-    if same := same and len(first.values) == len(second.values):
-        codes = recode(wider, restricted, first.codes)
-        order = np.lexsort(codes.T[::-1]), np.lexsort(second.codes.T[::-1])
-        same = np.array_equal(codes[order[0]], second.codes[order[1]]) and np.allclose(
-            first.values[order[0]], second.values[order[1]]
-        )
-    if not same or wider.data.variance.df != restricted.data.variance.df:
+    if not _have_same_data(wider, restricted):
         raise ValueError(
             "The two models were fitted to different data, so they cannot be compared."
         )
@@ -106,6 +97,17 @@ def fitted_as_in(source: Fit, target: Fit) -> Distribution | None:
     if isinstance(source.fitted, SummedOut):
         return source.fitted.recoded(second.shape, axes, places)
     return recoded(source.fitted, second.shape, axes, places)
+
+
+def _have_same_data(first: Fit, second: Fit) -> bool:
+    one = _responses(first)
+    other = _responses(second)
+    if set(first.data.names) != set(second.data.names) or len(one.values) != len(other.values):
+        return False
+    one = one._replace(codes=recode(first, second, one.codes))
+    one, other = (rows.select(np.lexsort(rows.codes.T)) for rows in (one, other))
+    is_same = np.array_equal(one.codes, other.codes) and np.allclose(one.values, other.values)
+    return is_same and first.data.variance.df == second.data.variance.df
 
 
 def _responses(fit: Fit) -> Counts:

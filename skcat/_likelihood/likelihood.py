@@ -33,6 +33,8 @@ _NO_MASS = 1e-7
 
 
 class Estimate(Protocol):
+    """What a likelihood needs to know of its saturated fit."""
+
     @property
     def fitted(self) -> Distribution: ...
     @property
@@ -51,8 +53,8 @@ class Expectation(NamedTuple):
 class Likelihood:
     """What `counts` say about a table, under the sampling scheme of `hypothesis`.
 
-    It is the same for every model of those counts. What depends on the model and its estimate
-    belongs to `Asymptotics`.
+    It is the same for every model of those counts, and several estimates may share it. What
+    depends on the estimate belongs to `Asymptotics`.
 
     `fit_saturated` maximises the likelihood under no constraint. It is called at most once, and
     not at all if `known_saturated` is given or if gaps would make it list more than

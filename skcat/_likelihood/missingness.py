@@ -74,10 +74,8 @@ class NonparametricMissingness:
         """
         has_gap = (self._counts.codes < 0).any(axis=1)
         partial = self.probabilities[has_gap]
-        whole = data.space.tabulate(
-            Counts(self._counts.codes[~has_gap], self.probabilities[~has_gap])
-        )
-        whole = whole.astype(float)
+        complete = Counts(self._counts.codes, self.probabilities).complete
+        whole = data.space.tabulate(complete).astype(float)
         left = 1 - whole - data.incidence.T @ partial
         cells = np.flatnonzero((left > _NO_PROBABILITY) & (table > 0))
         codes = data.space.cell_codes(cells)

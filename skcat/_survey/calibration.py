@@ -66,6 +66,8 @@ class KnownMargin(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Raking:
+    """Iterative proportional fitting of the weights to some margins (Deming and Stephan 1940)."""
+
     margins: tuple[KnownMargin, ...]
 
     @property

@@ -142,9 +142,8 @@ class Survey(SamplingDesign):
         present, places = np.unique(strata, return_inverse=True)
         column = read_variable(self.stratum.values, self.stratum.name, present)
         codes = np.column_stack([self.codes[units], column.codes[places]])
-        sizes = sum_by(
-            strata, np.arange(len(units)), self.sizes[strata, units], self.sizes.shape[0]
-        )
+        n_strata = self.sizes.shape[0]
+        sizes = sum_by(strata, np.arange(len(units)), self.sizes[strata, units], n_strata)
         design = replace(self, codes=codes, sample=sample, sizes=sizes)
         return DesignVariable(self.stratum.name, column, codes, sample.weights, design)
 

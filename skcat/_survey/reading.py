@@ -387,9 +387,8 @@ def _find_design_columns(
             kind = ", or a list with one for each stage" * (role in ("cluster", "fpc"))
             raise TypeError(f"{role} must be the name of one column of X{kind}, not {given!r:.60}.")
         columns[role] = find_columns(names, given)
-    columns["domain"] = (
-        find_columns(names, options.domain) if is_column_name(options.domain) else []
-    )
+    is_named = is_column_name(options.domain)
+    columns["domain"] = find_columns(names, options.domain) if is_named else []
     if len(columns["fpc"]) > len(columns["cluster"]) + 1:
         raise ValueError(
             f"fpc has {len(columns['fpc'])} stages, so cluster must name the units of each, or of "

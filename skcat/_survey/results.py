@@ -32,9 +32,8 @@ def rao_scott(fit: Fit, wider: Fit | None) -> pd.DataFrame:
         effects = asymptotics.effects
         statistics = (likelihood_ratio(fit), pearson(fit))
     else:
-        effects = asymptotics.effects_within(
-            df_between(wider, fit), lambda: at_restricted_fit(wider, fit)
-        )
+        df = df_between(wider, fit)
+        effects = asymptotics.effects_within(df, lambda: at_restricted_fit(wider, fit))
         try:
             statistics = conditional_likelihood_ratio(wider, fit), conditional_pearson(wider, fit)
         except LimitError:  # X² between two fits sums over every cell.

@@ -59,9 +59,8 @@ class SurveyVariance(Variance):
             units.append(batch.units)
             shares = batch.weights / self.weights[batch.units]
             totals.append(batch._replace(values=batch.values * shares).by_unit(len(bread)))
-        means = (
-            sparse.vstack(totals, format="csr") if sparse.issparse(totals[0]) else np.vstack(totals)
-        )
+        is_sparse = sparse.issparse(totals[0])
+        means = sparse.vstack(totals, format="csr") if is_sparse else np.vstack(totals)
         if (np.diff(order := np.concatenate(units)) < 0).any():
             means = means[np.argsort(order)]
         return bread @ self._covariance_of_scores(means) @ bread
@@ -163,9 +162,8 @@ class Clusters(ClusterSample):
         sizes = self.sizes
         factors = self.correction * np.maximum(divide(sizes, sizes - 1.0), 1.0)
         totals = compact(self.totals)
-        clusters = (
-            sparse.diags_array(np.sqrt(factors[self.stratum] / self.copies), format="csr") @ totals
-        )
+        scales = np.sqrt(factors[self.stratum] / self.copies)
+        clusters = sparse.diags_array(scales, format="csr") @ totals
         of_means = np.sqrt(divide(factors, sizes) * (sizes > 1))
         strata = (indicators(self.stratum, self.n_strata) * of_means).T @ totals
         shared, single = _merge_single_entries(clusters)

@@ -46,9 +46,8 @@ class CellSearch:
         inner = [tuple(a for a in axes if a not in strata.axes) for axes in margins.axes]
         self._inner = {number: axes for number, axes in enumerate(inner) if axes}
         self._exchangeable = [number for number in self._inner if self._is_exchangeable(number)]
-        self._steps = self._plan(
-            {n: a for n, a in self._inner.items() if n not in self._exchangeable}
-        )
+        others = {n: axes for n, axes in self._inner.items() if n not in self._exchangeable}
+        self._steps = self._plan(others)
 
     def _is_exchangeable(self, number: int) -> bool:
         """Whether a margin only counts its raters' votes, and no other margin tells them apart."""

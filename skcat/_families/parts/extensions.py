@@ -25,11 +25,9 @@ from skcat._warn import captured_warnings
 def extend_loglinear(
     formula: Formula, study: Study, levels: Any, joint: Hierarchy | LoglinearComponent
 ) -> Extension:
-    offset = (
-        np.asarray(joint.offset)
-        if isinstance(joint, LoglinearComponent) and np.any(joint.offset)
-        else None
-    )
+    offset = None
+    if isinstance(joint, LoglinearComponent) and np.any(joint.offset):
+        offset = np.asarray(joint.offset)
     block = partial(_loglinear_block, formula, study, deepcopy(levels), offset)
     return Extension(block, _axes_of(formula.sloped, study), up_to_constant=True)
 
@@ -67,11 +65,9 @@ def extend_marginal(
     """None if there are no strata, or if each has parameters of its own."""
     if not stack.study.strata.axes or (formula is None and design is None):
         return None
-    sloped = (
-        () if formula is None else _axes_of(stack.read(formula, covariates).sloped, stack.study)
-    )
+    names = frozenset() if formula is None else stack.read(formula, covariates).sloped
     block = partial(_marginal_block, stack, link, formula, *deepcopy((covariates, design, offset)))
-    return Extension(block, sloped)
+    return Extension(block, _axes_of(names, stack.study))
 
 
 def _marginal_block(

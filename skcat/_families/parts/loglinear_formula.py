@@ -135,13 +135,11 @@ def in_words(formula: Formula) -> str:
     """The formula by its highest terms, each standing for its relatives too."""
     plain = [frozenset(t) for t in formula.terms if all(f.kind == "factor" for f in t)]
     lower = {term - {factor} for term in plain for factor in term} if formula.intercept else set()
-    words = [
-        ("*" if formula.intercept and all(f.kind == "factor" for f in term) else ":").join(
-            map(str, term)
-        )
-        for term in formula.terms
-        if frozenset(term) not in lower
-    ]
+    words = []
+    for term in formula.terms:
+        if frozenset(term) not in lower:
+            is_crossing = formula.intercept and all(f.kind == "factor" for f in term)
+            words.append(("*" if is_crossing else ":").join(map(str, term)))
     shown = words if len(words) <= 30 else [*words[:25], f"… ({len(words)} terms in all)"]
     return " + ".join(([] if formula.intercept else ["0"]) + shown)
 
@@ -157,9 +155,8 @@ def _cell_levels(factor: TermFactor, levels: Any, data: TableData, codes: Array)
 
 
 def _read_level_matrix(factor: TermFactor, levels: Any, data: TableData, axes: Axes) -> Array:
-    by_name = (
-        {str(key): given for key, given in levels.items()} if isinstance(levels, Mapping) else {}
-    )
+    matrices = levels if isinstance(levels, Mapping) else {}
+    by_name = {str(key): given for key, given in matrices.items()}
     if factor.option not in by_name:
         raise ValueError(
             f"{factor} needs a matrix with a level for each cell. Give the model "

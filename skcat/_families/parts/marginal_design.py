@@ -220,9 +220,8 @@ class StackedMeasure:
             used, codes = np.unique(codes, return_inverse=True)
             labels = [study.data.labels[axis][code] for code in used]
             scores = partial(_used_scores, study, axis, used)
-            columns.append(
-                (study.name(axis), Categorical(np.repeat(codes, self.height), labels, scores))
-            )
+            column = Categorical(np.repeat(codes, self.height), labels, scores)
+            columns.append((study.name(axis), column))
         if covariates is not None and not hasattr(covariates, "items"):
             raise TypeError("covariates must map each name to one value for each margin.")
         given = {} if covariates is None else dict(covariates.items())
@@ -275,9 +274,8 @@ def _time(occasions: Occasions, times: list, margin: Array) -> Categorical | Num
 def _covariate(
     name: Any, values: Any, margins: Sequence[str], margin: Array
 ) -> Categorical | Numeric:
-    if isinstance(values, Mapping) or (
-        isinstance(values, pd.Series) and set(values.index) == set(margins)
-    ):
+    is_labelled = isinstance(values, pd.Series) and set(values.index) == set(margins)
+    if isinstance(values, Mapping) or is_labelled:
         by_name = {
             ":".join(map(str, k)) if isinstance(k, tuple) else str(k): v for k, v in values.items()
         }

@@ -291,9 +291,8 @@ class _FeatureLayout:
             return kind(parts, design, offset, n_batches, block.contrasts)
         sorting = batch_sorting(self._batch_of[_stratum_of_rows(block, len(strata))], n_batches)
         contrasts = sorting if block.contrasts is None else sorting @ block.contrasts
-        return kind(
-            parts, sparse.csc_array(sorting @ design), sorting @ offset, n_batches, contrasts
-        )
+        design = sparse.csc_array(sorting @ design)
+        return kind(parts, design, sorting @ offset, n_batches, contrasts)
 
 
 def _stratum_of_rows(block: Block, n_strata: int) -> Array:

@@ -92,9 +92,8 @@ class Equations:
         for part in self.parts:
             slopes = part.function.jacobian(part.argument(features)) * part.scale[:, None]
             jacobian[part.rows[:, :, None], part.features[:, None, :] % width] = _finite(slopes)
-        return self._contrasted(jacobian).reshape(
-            self.n_batches, len(self.offset) // self.n_batches, width
-        )
+        height = len(self.offset) // self.n_batches
+        return self._contrasted(jacobian).reshape(self.n_batches, height, width)
 
     def add_curvature(self, total: Array, features: Array, weights: Array) -> None:
         """Add the Hessian of weightsᵀη to `total`, which has a row for each feature."""
@@ -143,9 +142,8 @@ class Equations:
         found = cell_sums.copy()
         if n_cell_sums := int(cell_sums.sum()):
             logs = sparse.eye_array(n_cell_sums, n_cell_sums + self.design.shape[1])
-            found[cell_sums] = receding_rows(
-                logs, sparse.hstack([self._log_columns(cell_sums), self.design])
-            )
+            columns = sparse.hstack([self._log_columns(cell_sums), self.design])
+            found[cell_sums] = receding_rows(logs, columns)
         return found
 
     def without(self, cell_sums: CellSumMask) -> "Equations":
@@ -193,9 +191,8 @@ class Inequalities(Equations):
             own = logs[rows]
             combinations.append(eliminate(own[:, np.unique(own.indices)].toarray(), check))
         batches = np.repeat(np.arange(self.n_batches), [len(each) for each in combinations])
-        mixing = batch_sorting(batches, self.n_batches) @ sparse.block_diag(
-            [sparse.csr_array(each) for each in combinations], format="csr"
-        )
+        blocks = sparse.block_diag([sparse.csr_array(each) for each in combinations], format="csr")
+        mixing = batch_sorting(batches, self.n_batches) @ blocks
         return Inequalities(
             parts=self._parts_without(cell_sums),
             design=sparse.csc_array((mixing.shape[0], 0)),

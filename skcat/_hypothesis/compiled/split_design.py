@@ -94,10 +94,8 @@ class SplitDesign:
         local = self._local_columns[used]
         shared = self._shared_columns
         to_shared = self._shared_inverse @ block_diagonal(self.complement.mT)
-        stacked = sparse.vstack(
-            [sparse.csr_array(block_diagonal(inverse))[used.ravel()], sparse.csr_array(to_shared)],
-            format="csr",
-        )
+        to_local = sparse.csr_array(block_diagonal(inverse))[used.ravel()]
+        stacked = sparse.vstack([to_local, sparse.csr_array(to_shared)], format="csr")
         correction = np.zeros((self._n_columns, len(shared)))
         correction[local] = (inverse @ self._shared)[used]
         estimable = np.ones(self._n_columns, dtype=bool)

@@ -152,9 +152,8 @@ class Design(ABC):
     def project(self, weights: Array, values: Array) -> Array:
         """The parameters of the weighted least-squares fit to `values`, at full rank."""
         if self.groups is not None:
-            means = divide(
-                *(np.bincount(self.groups, each) for each in (weights * values, weights))
-            )
+            sums = np.bincount(self.groups, weights * values)
+            means = divide(sums, np.bincount(self.groups, weights))
             values = values - means[self.groups]
         return solve_definite(self.profile_information(weights), self.totals(weights * values))
 

@@ -88,10 +88,9 @@ class OnTree(Asymptotics):
         if self.point.count_positive() >= hypothesis.n_cells:
             return self.df_complete
         table = self._counts_in_cliques(self.point)
-        covers_all = hypothesis.poisson and not hypothesis.blocks
-        even = (
-            cliques.even if covers_all else cliques.spread_over(cliques.within(hypothesis.strata))
-        )
+        even = cliques.even
+        if hypothesis.blocks or not hypothesis.poisson:
+            even = cliques.spread_over(cliques.within(hypothesis.strata))
         mixed = (1 - _OFF_BOUNDARY) * table + _OFF_BOUNDARY * cliques.total(table) * even
         n_free = self._n_free(mixed * (even > 0))
         return max(hypothesis.n_cells - hypothesis.n_totals - n_free, self.df_complete)
@@ -102,6 +101,8 @@ class OnTree(Asymptotics):
 
 
 class CompleteOnTree(OnTree, CompleteAsymptotics):
+    """For a model with blocks, or with a component too large to list."""
+
     def _splits(self, hypothesis: Hypothesis) -> bool:
         return False
 

@@ -86,9 +86,8 @@ def along_model(
     if parametrisation.unseen is not None:
         unidentified += _outside(parametrisation.unseen, space, values)
     rank = null.shape[1] + parametrisation.n_unseen
-    return TableCovariance(
-        table, terms, null_space=TableCovariance(table, unidentified, rank=rank) if rank else None
-    )
+    changes = TableCovariance(table, unidentified, rank=rank) if rank else None
+    return TableCovariance(table, terms, null_space=changes)
 
 
 def _outside(span: Span, space: Margins, precisions: Array) -> list[Term]:

@@ -61,9 +61,9 @@ class _SaturatedPart:
 
     @property
     def unknown(self) -> Array:
-        return (
-            np.zeros(len(self.numbers), bool) if self.table.all() else ~np.isfinite(self.variances)
-        )
+        if self.table.all():
+            return np.zeros(len(self.numbers), dtype=bool)
+        return ~np.isfinite(self.variances)
 
     @property
     def factor(self) -> Array:
@@ -121,10 +121,9 @@ class _PartWithDesign:
         if self.fit.solution.step is not None:
             logs += divide(self.fit.fitted.margins(self.component.space) - point, point)
         if self._is_whole and self._hierarchy is not None:
-            if self._hierarchy.coding == "dummy" and isinstance(
-                self.component.design, TensorDesign
-            ):
-                return self.component.design.params_of(logs)
+            design = self.component.design
+            if self._hierarchy.coding == "dummy" and isinstance(design, TensorDesign):
+                return design.params_of(logs)
             return _SaturatedPart(1, self._hierarchy, self._axes, point).contrasts_of(logs)
         return self.lifted(self._basis.design.project(support.astype(float), logs))
 
@@ -176,13 +175,12 @@ class JointParameters:
         hypothesis = self._fit.hypothesis
         joint = hypothesis.joint
         for power, component in hypothesis.components:
+            table = fit.fitted.margins(component.space)
             if isinstance(joint, Hierarchy) and component.design is None:
-                table = fit.fitted.margins(component.space)
-                self._components.append(
-                    _SaturatedPart(power, joint, component.space.axes[0], table)
-                )
+                (axes,) = component.space.axes
+                self._components.append(_SaturatedPart(power, joint, axes, table))
             else:
-                root = partial(component_root, component, fit.fitted.margins(component.space))
+                root = partial(component_root, component, table)
                 self._components.append(_PartWithDesign(fit, component, component.basis_on, root))
         if hypothesis.poisson:
             return

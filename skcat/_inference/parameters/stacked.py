@@ -36,12 +36,8 @@ class BlockParameters:
         self._estimators = [block.split.estimator for block in self._blocks]
         starts = np.cumsum([0, *(block.design.shape[1] for block in self._blocks)])
         # Columns past a block's own stand for the logarithms of its empty margins.
-        self._own = np.concatenate(
-            [
-                start + np.arange(b.design.shape[1])
-                for start, b in zip(starts, hypothesis.blocks, strict=False)
-            ]
-        )
+        widths = [block.design.shape[1] for block in hypothesis.blocks]
+        self._own = np.concatenate(list(map(np.arange, starts, starts[:-1] + widths)))
         pairs = zip(starts, self._estimators, strict=False)
         self._shared = np.concatenate([start + each.shared for start, each in pairs])
         self._correction = linalg.block_diag(*(each.correction for each in self._estimators))
@@ -57,9 +53,8 @@ class BlockParameters:
         for block, estimator in zip(self._blocks, self._estimators, strict=True):
             values = block.values(self._features)
             if move.any():
-                values += times(
-                    block.jacobian(self._features), move.reshape(block.n_batches, -1)
-                ).ravel()
+                slopes = block.jacobian(self._features)
+                values += times(slopes, move.reshape(block.n_batches, -1)).ravel()
             first.append(estimator.solve @ values)
         return self._corrected(np.concatenate(first))
 
@@ -69,12 +64,10 @@ class BlockParameters:
 
     @cached_property
     def _forms(self) -> Forms:
-        rows = [
-            sparse.csr_array(
-                compact(each.solve) @ self._constraints.forms(block.jacobian(self._features))
-            )
-            for block, each in zip(self._blocks, self._estimators, strict=True)
-        ]
+        rows = []
+        for block, estimator in zip(self._blocks, self._estimators, strict=True):
+            slopes = self._constraints.forms(block.jacobian(self._features))
+            rows.append(sparse.csr_array(compact(estimator.solve) @ slopes))
         return Forms(self._constraints.margins, compact(sparse.vstack(rows, format="csr")))
 
     @cached_property
@@ -157,9 +150,8 @@ class Parameters:
     def matrix(self) -> Array:
         matrix = linalg.block_diag(np.zeros((0, 0)), *(group.matrix for group in self._groups))
         if len(self._groups) == 2:
-            joint, blocks = (
-                group.loadings(self._fit.covariance.terms[0]) for group in self._groups
-            )
+            term = self._fit.covariance.terms[0]
+            joint, blocks = (group.loadings(term) for group in self._groups)
             matrix[: len(joint), len(joint) :] = joint @ blocks.T
             matrix[len(joint) :, : len(joint)] = blocks @ joint.T
         return matrix * np.outer(self._mask, self._mask)

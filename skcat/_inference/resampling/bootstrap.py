@@ -13,6 +13,8 @@ _LACKING = 1e-9
 
 
 class Population:
+    """Draws studies like the one that was fitted, from its fitted table."""
+
     def __init__(self, fit: Fit) -> None:
         fit.require_distribution("resample")
         hypothesis = fit.hypothesis

@@ -59,9 +59,8 @@ def enumerate_outcomes(tables: ReferenceSet, sums: Sums) -> Outcomes:
 def _gains(tables: ReferenceSet, sums: Sums, cell: int, steps: Array) -> Array:
     """What changes in a cell's count add to the log weight, in column 0, and to the sums."""
     counts = tables.counts[cell] + np.append(0.0, steps)
-    both = np.column_stack(
-        [-minus_log_poisson(counts, tables.logs[cell]), sums.shares(cell, counts)]
-    )
+    log_weights = -minus_log_poisson(counts, tables.logs[cell])
+    both = np.column_stack([log_weights, sums.shares(cell, counts)])
     return both[1:] - both[0]
 
 
@@ -94,13 +93,11 @@ def _along_line(tables: ReferenceSet, sums: Sums) -> tuple[Array, Callable[[int]
     steps = np.arange(math.ceil(first - _SLACK), math.floor(last + _SLACK) + 1.0)
     for size in move[move != move.round()]:
         steps = steps[np.abs(steps * size - (steps * size).round()) < _SLACK]
-    gains = np.vstack(
-        [
-            np.sum([_gains(tables, sums, i, (part * move[i]).round()) for i in cells], axis=0)
-            for part in np.array_split(steps, len(steps) // IN_CACHE + 1)
-        ]
-    )
-    return gains, lambda i: tables.counts + (steps[i] * move).round()
+    gains = [
+        np.sum([_gains(tables, sums, i, (part * move[i]).round()) for i in cells], axis=0)
+        for part in np.array_split(steps, len(steps) // IN_CACHE + 1)
+    ]
+    return np.vstack(gains), lambda i: tables.counts + (steps[i] * move).round()
 
 
 class _PartialTables:

@@ -92,9 +92,8 @@ def _check_testable(fit: Fit) -> None:
 def _by_likelihood(fit: Fit) -> Fit:
     """The ML fit at full precision and with no warnings, whose zeros and ties can be relied on."""
     own = fit.settings
-    settings = Settings(
-        max_iter=max(own.max_iter, Settings.max_iter), n_init=own.n_init, seed=own.seed
-    )
+    max_iter = max(own.max_iter, Settings.max_iter)
+    settings = Settings(max_iter=max_iter, n_init=own.n_init, seed=own.seed)
     solution = solve(fit.statement.hypothesis, fit.counts, settings)
     return require_converged(replace(fit, settings=settings, solution=solution))
 

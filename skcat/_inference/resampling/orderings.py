@@ -108,9 +108,8 @@ class Ordering(ABC):
 
 def _enumerated(statistic: float, outcomes: Outcomes, hits: Array) -> ExactTestResult:
     probabilities = np.exp(outcomes.log_probabilities)
-    return ExactTestResult(
-        statistic, float(probabilities[hits].sum() / probabilities.sum()), "enumerated", 0
-    )
+    pvalue = float(probabilities[hits].sum() / probabilities.sum())
+    return ExactTestResult(statistic, pvalue, "enumerated", 0)
 
 
 def _unit_rows(rows: Array) -> Array:
