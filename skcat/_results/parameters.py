@@ -111,13 +111,8 @@ class ParameterResults:
 
     @property
     def _complete_df(self) -> float:
-        """The independent units less the parameters, or a design's df: for `pool`."""
+        """The independent units less the parameters, or a design's df: for `pool` and `f_test`."""
         return self._reference.df
-
-    @property
-    def _denominator_df(self) -> float:
-        """That of `f_test`, where the reference distribution has none of its own."""
-        return self._complete_df
 
     def _without_variance(self) -> pd.Series:
         """True for each parameter that cannot vary, and so has no test."""
@@ -419,7 +414,7 @@ class ParameterResults:
         2
         """
         hypothesis = read_restrictions(r_matrix, self._reported.labels.names)
-        return self._wald_tester(cov_p).f_test(hypothesis, self._denominator_df)
+        return self._wald_tester(cov_p).f_test(hypothesis, self._complete_df)
 
     def wald_test_terms(
         self,

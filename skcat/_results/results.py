@@ -90,18 +90,12 @@ class Results(ParameterResults, FitStatistics):
     def _complete_df(self) -> float:
         if math.isfinite(self._reference.df):
             return self._reference.df
-        if self.df_model < self.nobs:
-            return self.nobs - self.df_model
-        # A marginal model leaves free a table that may have more cells than individuals.
-        return max(self.nobs - len(self.params), 1.0)
-
-    @property
-    def _denominator_df(self) -> float:
         hypothesis = self._fit.statement.hypothesis
-        if hypothesis.blocks and hypothesis.joint is None:
-            # As in GEE, the association that a marginal model leaves free costs no df.
+        # As in GEE, the association that a marginal model leaves free costs no df.
+        is_marginal = hypothesis.blocks and hypothesis.joint is None
+        if is_marginal or self.df_model >= self.nobs:
             return max(self.nobs - len(self.params), 1.0)
-        return self._complete_df
+        return self.nobs - self.df_model
 
     def _without_variance(self) -> pd.Series:
         size = self.params.abs()

@@ -64,8 +64,8 @@ def pool(results: Any, *, alpha: float = 0.05, df: float | None = None) -> pd.Da
     The degrees of freedom of complete data are ``nobs - df_model`` for a table, ``design_df`` for
     a survey, the subjects less the parameters for a regression, and for statsmodels
     ``df_resid_inference`` or else ``df_resid``. They are infinite where statsmodels uses z and a
-    row may stand for many individuals, as in a Poisson model. If a table's free parameters
-    outnumber its individuals, only those in ``params`` are counted.
+    row may stand for many individuals, as in a Poisson model. For a marginal model, or if a
+    table's free parameters outnumber its individuals, only those in ``params`` are counted.
 
     Examples
     --------
