@@ -57,6 +57,8 @@ class Estimand(NamedTuple):
         The least and the greatest value that it can have, as far as they are known.
     design_effect : float
         The statistic is divided by this.
+    may_have_pole : bool
+        If so, a statistic that falls on the way out ends the search, with no limit.
     """
 
     estimate: float
@@ -65,6 +67,7 @@ class Estimand(NamedTuple):
     start: float = 0.0
     range: tuple[float, float] = (-math.inf, math.inf)
     design_effect: float = 1.0
+    may_have_pole: bool = True
 
     @property
     def has_limits(self) -> bool:
@@ -192,7 +195,7 @@ def _limit(estimand: Estimand, origin: float, side: int, quantile: float) -> Sea
 
     bracket = _Bracket(quantile, far, math.isinf(room))
     if origin == estimand.estimate:
-        bracket.start_at_estimate(slope)
+        bracket.start_at_estimate(slope, estimand.may_have_pole)
     while bracket.result is None:
         bracket.record((yield value_at(bracket.trial)))
     return value_at(bracket.result)
@@ -214,6 +217,7 @@ class _Bracket:
         self._points: list[tuple[float, float]] = []
         self._slope = math.nan
         self._is_from_estimate = False
+        self._must_rise = False
         self._accepted = 0.0
         self._rejected = math.inf
         # The nearest trial that was rejected, or whose fit failed.
@@ -221,14 +225,15 @@ class _Bracket:
         self._errors = [math.inf, math.inf]
         self._n_failures = 0
 
-    def start_at_estimate(self, slope: float) -> None:
+    def start_at_estimate(self, slope: float, may_have_pole: bool) -> None:
         self._points.append((0.0, 0.0))
         self._slope = slope
         self._is_from_estimate = True
+        self._must_rise = may_have_pole
 
     def record(self, z: float) -> None:
         nearer = [earlier for earlier, distance in self._points if distance < self.trial]
-        if self._is_from_estimate and z < min(self._quantile, max(nearer, default=0.0) - _FALL):
+        if self._must_rise and z < min(self._quantile, max(nearer, default=0.0) - _FALL):
             # The accepted values are no interval, as when a ratio's denominator may be zero.
             self.result = math.nan
             return

@@ -25,7 +25,7 @@ def bootstrap_subjects(
     check_count("n_resamples", n_resamples)
     if not fit.estimate.converged:
         raise ValueError("The fit did not converge, so it cannot be bootstrapped. Raise max_iter.")
-    if fit.options.is_penalised and _is_separated(fit):
+    if fit.options.penalty and _is_separated(fit):
         warn(
             "The responses are separated, and so is every resample of them. The bootstrap cannot "
             "vary what was never seen, so its intervals are too short. Use interval='profile'.",

@@ -50,14 +50,14 @@ def null_log_likelihood(fit: RegressionFit) -> float:
     intercepts = replace(
         predictor, matrix=DesignMatrix(np.ones((1, len(fit.panel.codes)))), n_own=1
     )
-    plain = replace(fit, options=replace(fit.options, is_penalised=False))
+    plain = replace(fit, options=replace(fit.options, penalty=None))
     null = plain.refit(fit.panel_model._replace(predictor=intercepts))
     return float(null.estimate.log_likelihood or 0.0)
 
 
 def likelihood_ratio(wide: RegressionFit, narrow: RegressionFit) -> ChiSquareTest:
     _check_same_answers(wide, narrow)
-    if wide.options.is_penalised != narrow.options.is_penalised:
+    if wide.options.penalty is not narrow.options.penalty:
         raise ValueError("Only one of the two models has a penalty. Give it to both or neither.")
     associations = narrow.options.association, wide.options.association
     df = count_parameters(wide) - count_parameters(narrow)
@@ -71,7 +71,7 @@ def likelihood_ratio(wide: RegressionFit, narrow: RegressionFit) -> ChiSquareTes
             DataWarning,
         )
     gain = float(wide.estimate.log_likelihood or 0) - float(narrow.estimate.log_likelihood or 0)
-    if wide.options.is_penalised:
+    if wide.options.penalty:
         gain = _penalised_gain(wide, narrow)
     test = chi2_test(max(2 * gain, 0.0), df)
     if associations[0] == associations[1]:
@@ -143,8 +143,9 @@ def _penalised_gain(wide: RegressionFit, narrow: RegressionFit) -> float:
     span = [as_wide(narrow.estimate.params + step) - start for step in np.eye(inner.n_params)]
     equations = [(weights, weights @ start) for weights in linalg.null_space(span).T]
     model = wide.panel_model
-    found = maximise_independence(model, start, wide.options.settings, [0.0], True, equations)
-    least_loss = independence_objective(model, 0.0, True).evaluate(wide.estimate.params)[0]
+    penalty = wide.options.penalty
+    found = maximise_independence(model, start, wide.options.settings, [0.0], penalty, equations)
+    least_loss = independence_objective(model, 0.0, penalty).evaluate(wide.estimate.params)[0]
     return found.loss - least_loss if found.converged else np.nan
 
 

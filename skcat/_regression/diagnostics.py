@@ -303,7 +303,7 @@ def _incidental_parameters(fit: RegressionFit) -> Iterator[Diagnostic]:
         answers = fit.panel.total / (width + 1)
         is_sparse = width >= _FEWEST_GROUPS and answers < _FEWEST_ANSWERS_IN_A_GROUP
         has_others = any(other.factors for other in widths if other != term)
-        if is_sparse and has_others and not (term.has_curve or fit.options.is_penalised):
+        if is_sparse and has_others and not (term.has_curve or fit.options.penalty):
             yield Diagnostic(
                 f"{term.name} has a parameter for every {answers:.2g} answers, which biases the "
                 "other estimates away from 0, however many its levels. If these are matched "

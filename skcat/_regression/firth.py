@@ -7,7 +7,9 @@ import numpy as np
 
 from skcat._numerics.linear_algebra import cholesky, invert_lower
 from skcat._numerics.objective import LastValue
+from skcat._regression.links import ProbabilityLink
 from skcat._regression.panel_model import PanelModel
+from skcat._regression.penalty import Penalty
 from skcat._typing import Array
 
 # The step of the differences that give the derivatives of a row's information, and the Hessian.
@@ -16,13 +18,23 @@ _DIFFERENCE = 1e-5
 _SMALL_PROBLEM = 50_000
 
 
-class JeffreysPenalty:
-    """The `SmoothFunction` that is added to the loss, which is minus the log-likelihood."""
+class FirthPenalty(Penalty):
+    name = "firth"
+    description = "Firth's penalised likelihood"
 
     def __init__(self, model: PanelModel) -> None:
-        self._model = model
+        super().__init__(model)
         self._factor_at = LastValue(self._factor)
         self._variances_at = LastValue(self._variances)
+
+    @classmethod
+    def check_link(cls, link: ProbabilityLink) -> None:
+        if np.isfinite(link.highest):
+            raise ValueError(
+                f"penalty='firth' has no maximum under link={link.name!r}, whose information is "
+                "infinite at the edge of its range. Use link='logit', and results.effects for a "
+                "risk ratio or a risk difference."
+            )
 
     def _factor(self, params: Array) -> Array | None:
         """The Cholesky factor of the expected information, if it has one."""

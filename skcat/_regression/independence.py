@@ -20,9 +20,9 @@ from skcat._numerics.objective import (
 )
 from skcat._numerics.settings import Settings
 from skcat._numerics.variance import ModelBased, UnitScores, Variance
-from skcat._regression.firth import JeffreysPenalty
 from skcat._regression.links import RowLikelihood
 from skcat._regression.panel_model import Covariances, PanelModel, RegressionEstimate
+from skcat._regression.penalty import Penalty
 from skcat._typing import Array
 
 # Under separation the information for each answer falls towards zero along some direction. Below
@@ -126,9 +126,11 @@ def constrained(objective: Objective, equations: Iterable[tuple[Array, float]]) 
     return objective
 
 
-def independence_objective(model: PanelModel, barrier: float, is_penalised: bool) -> Objective:
+def independence_objective(
+    model: PanelModel, barrier: float, penalty: type[Penalty] | None
+) -> Objective:
     likelihood = IndependenceLikelihood(model, barrier)
-    return Penalised(likelihood, JeffreysPenalty(model)) if is_penalised else likelihood
+    return Penalised(likelihood, penalty(model)) if penalty else likelihood
 
 
 def maximise_independence(
@@ -136,13 +138,13 @@ def maximise_independence(
     start: Array,
     settings: Settings,
     barriers: Sequence[float],
-    is_penalised: bool = False,
+    penalty: type[Penalty] | None = None,
     equations: Sequence[tuple[Array, float]] = (),
 ) -> sqp.Result:
-    """The maximum under each of the `barriers` in turn, perhaps with Firth's penalty."""
+    """The maximum under each of the `barriers` in turn, perhaps with a penalty."""
     found = sqp.Result(start, n_iter=0)
     for barrier in barriers:
-        objective = independence_objective(model, barrier, is_penalised)
+        objective = independence_objective(model, barrier, penalty)
         own = sqp.minimise(constrained(objective, equations), found.params, settings)
         found = own._replace(n_iter=found.n_iter + own.n_iter)
     return found
@@ -187,20 +189,20 @@ def into_range(model: PanelModel, overall: Array, start: Array, directions: Arra
 
 
 def fit_independence(
-    model: PanelModel, overall: Array, settings: Settings, is_penalised: bool = False
+    model: PanelModel, overall: Array, settings: Settings, penalty: type[Penalty] | None = None
 ) -> IndependenceFit:
     """Maximise the likelihood, starting where every row has the `overall` linear predictors."""
     panel = model.panel
     settings = replace(settings, tol=min(settings.tol, _LOOSEST_TOL))
     first, *later = barriers_of(model)
     likelihood = IndependenceLikelihood(model, first)
-    objective = Penalised(likelihood, JeffreysPenalty(model)) if is_penalised else likelihood
+    objective = Penalised(likelihood, penalty(model)) if penalty else likelihood
     found = sqp.minimise(objective, valid_start(model, overall), settings)
     params = found.params
     # Flat directions are sought before a weak barrier can make the information ill-conditioned.
     information = likelihood.information(params)
     sizes, axes = model.predictor.principal_axes(information, panel.row_weights)
-    is_free = (sizes > _FLAT) | is_penalised
+    is_free = (sizes > _FLAT) | (penalty is not None)
     if not is_free.all() and (panel.chosen * model.probabilities(params)).sum(axis=0).min() > 0.5:
         # Every answer is classified rightly: the separation is complete (Albert and Anderson 1984).
         is_free[:] = False
@@ -213,7 +215,7 @@ def fit_independence(
         likelihood = IndependenceLikelihood(model)
         information = likelihood.information(params)
     log_likelihood = likelihood.log_likelihood(params)
-    if found.converged and not (later or is_penalised):
+    if found.converged and not (later or penalty):
         # One more Newton step costs nothing now, and takes the estimate to full precision.
         params = params + free @ (likelihood.score(params) @ free / sizes[is_free]) / panel.total
     return IndependenceFit(
@@ -228,7 +230,10 @@ def fit_independence(
 
 
 def independence_estimate(
-    model: PanelModel, fit: IndependenceFit, variance: Variance, is_penalised: bool = False
+    model: PanelModel,
+    fit: IndependenceFit,
+    variance: Variance,
+    penalty: type[Penalty] | None = None,
 ) -> RegressionEstimate:
     """The fit with its covariance, which is the same under both methods.
 
@@ -240,7 +245,7 @@ def independence_estimate(
     values = predictor.values(fit.params)
     rows = inverse.likelihood(values, panel.chosen)
     information = fit.information
-    is_observed = isinstance(variance, ModelBased) and panel.n_categories > 2 and not is_penalised
+    is_observed = isinstance(variance, ModelBased) and panel.n_categories > 2 and not penalty
     if not (is_observed or inverse.is_canonical) and inverse.probabilities(values).min() > 0:
         rows = rows._replace(information=inverse.expected_information(values))
         information = predictor.information(rows.information * panel.row_weights)

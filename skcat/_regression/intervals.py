@@ -11,6 +11,7 @@ from copy import copy
 from dataclasses import replace
 
 import numpy as np
+from numpy.linalg import norm
 from scipy import linalg
 
 from skcat._inference.reference import PERFECT_FIT
@@ -44,19 +45,24 @@ _RIDGE = 1e-14
 _MOST_INFORMATION = 1e6
 # In standard errors, how near an estimate on the edge of its range comes to the edge itself.
 _SAME_VALUE = 1e-5
+# A direction whose cosine with a parameter's is below this changes it only by rounding.
+_ORTHOGONAL = 1e-8
+# Near separation a penalised likelihood can have several maxima. They are sought if a statistic is
+# below this share of Wald's, from further starts that include this multiple of the estimate.
+_FLAT_PROFILE = 0.6
+_STRETCH = 3.0
 
 
 class _RestrictedFits(ABC):
     """One method's fits with a linear function of the parameters held at a value."""
 
-    # The estimate, and its covariances by the method's own model and as they are reported.
-    params: Array
-    model_covariance: Array
-    covariance: Array
-
     def __init__(self, fit: RegressionFit) -> None:
         self._fit = fit
         self._settings = replace(fit.options.settings, max_iter=_MOST_ITERATIONS)
+        # The estimate, and its covariances by the method's own model and as they are reported.
+        self.params = fit.estimate.params
+        self.model_covariance = fit.estimate.covariances.model
+        self.covariance = fit.estimate.covariance
 
     @abstractmethod
     def statistic(self, weights: Array, value: float, start: Array) -> tuple[float, Array]:
@@ -75,7 +81,6 @@ class _IndependenceFits(_RestrictedFits):
     def __init__(self, fit: RegressionFit, interval: Interval) -> None:
         super().__init__(fit)
         model = fit.panel_model
-        is_penalised = fit.options.is_penalised
         self._interval = interval
         self.params = fit.start.params
         self.model_covariance = independence_estimate(model, fit.start, ModelBased()).covariance
@@ -84,7 +89,7 @@ class _IndependenceFits(_RestrictedFits):
             has_association = fit.estimate.association is not None
             variance = fit.panel.sampling if has_association else fit.variance
             self.covariance = independence_estimate(model, fit.start, variance).covariance
-        objective = independence_objective(model, barriers_of(model)[-1], is_penalised)
+        objective = independence_objective(model, barriers_of(model)[-1], fit.options.penalty)
         self._least_loss = objective.evaluate(self.params)[0]
 
     def statistic(self, weights: Array, value: float, start: Array) -> tuple[float, Array]:
@@ -94,15 +99,14 @@ class _IndependenceFits(_RestrictedFits):
             start,
             self._settings,
             barriers_of(model),
-            self._fit.options.is_penalised,
+            self._fit.options.penalty,
             [(weights, value)],
         )
         if found.stationary is None:
             # Where the likelihood is flat the solver may wander, yet the value loses nothing.
             is_as_good = found.loss - self._least_loss < PERFECT_FIT
-            return 0.0 if is_as_good and np.isclose(
-                weights @ found.params, value
-            ) else np.nan, found.params
+            is_reached = np.isclose(weights @ found.params, value)
+            return (0.0 if is_as_good and is_reached else np.nan), found.params
         if self._interval == "profile":
             return 2 * (found.loss - self._least_loss), found.params
         # The score is the constraint's multiplier times its weights (Aitchison and Silvey 1958).
@@ -131,9 +135,6 @@ class _CopulaFits(_RestrictedFits):
         structure = correlation_structure(fit.options.association, fit.panel)
         self._likelihood = CopulaLikelihood(fit.panel_model, structure, fit.start.free)
         self._coordinate = coordinate
-        self.params = fit.estimate.params
-        self.covariance = fit.estimate.covariance
-        self.model_covariance = fit.estimate.covariances.model
 
     def statistic(self, weights: Array, value: float, start: Array) -> tuple[float, Array]:
         objective = constrained(self._likelihood, [(np.append(weights, 0.0), value)])
@@ -147,9 +148,6 @@ class _EquationFits(_RestrictedFits):
 
     def __init__(self, fit: RegressionFit) -> None:
         super().__init__(fit)
-        self.params = fit.estimate.params
-        self.covariance = fit.estimate.covariance
-        self.model_covariance = fit.estimate.covariances.model
         is_ordered = fit.model.measure.ordinal
         self._working = working_association(fit.options.association, fit.panel, is_ordered)
 
@@ -202,7 +200,7 @@ class ParameterTests:
         effects = np.where(effects > 0, effects, self._largest_design_effect())
         starts = functions @ self._finite_start
         return [
-            Estimand(estimate, error, scale, start, design_effect=effect)
+            Estimand(estimate, error, scale, start, design_effect=effect, may_have_pole=False)
             for estimate, error, scale, start, effect in zip(
                 fit.params, errors, scales, starts, effects, strict=True
             )
@@ -223,42 +221,63 @@ class ParameterTests:
         estimand = self.estimands[parameter]
         if abs(value - estimand.estimate) < _SAME_VALUE * estimand.scale:
             return 0.0
-        if (start := self._start(parameter, value)) is None:
+        if not (starts := self._starts(parameter, value)):
             return np.inf
         try:
-            statistic, params = fits.statistic(weights, value, start)
+            statistic, params = fits.statistic(weights, value, starts[0])
         except OnEdgeError:
             return np.nan
+        wald = ((value - estimand.estimate) / estimand.scale) ** 2
+        if self._fit.options.penalty and not statistic >= _FLAT_PROFILE * wald:
+            statistic, params = self._best_of(weights, value, [params, *starts[1:]])
         if np.isfinite(statistic):
             self._fitted[parameter][value] = params
         return statistic
 
-    def _start(self, parameter: int, value: float) -> Array | None:
-        """The likeliest of a few points with this value; None if it is outside the valid range."""
+    def _best_of(self, weights: Array, value: float, starts: list[Array]) -> tuple[float, Array]:
+        """The test at the highest of the maxima that these starts lead to."""
+        stretched = _along(_STRETCH * self._own.params, weights, weights, value)
+        if np.isfinite(self._loss(stretched)):
+            starts = [*starts, stretched]
+        found = [self._own.statistic(weights, value, start) for start in starts]
+        return min(found, key=lambda each: (np.isnan(each[0]), self._loss(each[1])))
+
+    def _loss(self, params: Array) -> float:
+        model = self._fit.panel_model
+        objective = independence_objective(model, barriers_of(model)[0], self._fit.options.penalty)
+        return objective.evaluate(params)[0]
+
+    def _starts(self, parameter: int, value: float) -> list[Array]:
+        """A few points with this value, likeliest first; none if it is outside the valid range."""
         weights = self._functions[parameter]
         fitted = self._fitted[parameter]
         nearest = [fitted[key] for key in sorted(fitted, key=lambda key: abs(key - value))[:2]]
         is_infinite = self._fit.is_unbounded[parameter]
         points = [*nearest, self._finite_start if is_infinite else self._own.params]
-        directions = [weights, self._own.model_covariance @ weights, points[0] - points[-1]]
-        directions += [nearest[0] - nearest[-1]] if nearest else []
+        lines = [(point, weights) for point in points]
+        lines.append((points[0], self._own.model_covariance @ weights))
+        lines += [(points[0], points[0] - point) for point in points[1:]]
         candidates = [
-            points[0] + (value - weights @ points[0]) / (weights @ direction) * direction
-            for direction in directions
-            if weights @ direction
+            _along(point, direction, weights, value)
+            for point, direction in lines
+            if abs(weights @ direction) > _ORTHOGONAL * norm(weights) * norm(direction)
         ]
+        losses = np.array([self._loss(each) for each in candidates])
+        if np.isfinite(losses).any():
+            return [candidates[at] for at in np.argsort(losses) if np.isfinite(losses[at])]
         model = self._fit.panel_model
-        is_penalised = self._fit.options.is_penalised
-        objective = independence_objective(model, barriers_of(model)[0], is_penalised)
-        losses = [objective.evaluate(each)[0] for each in candidates]
-        if np.isfinite(min(losses)):
-            return candidates[int(np.argmin(losses))]
         if model.inverse.constrained:
             others = linalg.null_space(weights[None])
-            return into_range(model, self._fit.model.overall, candidates[0], others)
+            inside = into_range(model, self._fit.model.overall, candidates[0], others)
+            return [] if inside is None else [inside]
         # The loss is infinite there, as when cumulative probabilities cross. So the solver must
         # reach the value by itself.
-        return points[0]
+        return points[:1]
+
+
+def _along(point: Array, direction: Array, weights: Array, value: float) -> Array:
+    """Where the line from `point` in `direction` gives the function `weights` this value."""
+    return point + (value - weights @ point) / (weights @ direction) * direction
 
 
 def _check_interval(fit: RegressionFit, interval: Interval) -> None:

@@ -14,6 +14,7 @@ from skcat._progress import watched
 from skcat._regression.copula.autoregressive import AutoregressiveNormals
 from skcat._regression.copula.exchangeable import ExchangeableNormals
 from skcat._regression.copula.likelihood import CorrelationStructure, maximise_copula_likelihood
+from skcat._regression.firth import FirthPenalty
 from skcat._regression.gee.correlations import (
     AutoregressiveCorrelation,
     ExchangeableCorrelation,
@@ -26,6 +27,7 @@ from skcat._regression.independence import IndependenceFit, fit_independence, in
 from skcat._regression.links import LINKS, ProbabilityLink
 from skcat._regression.panel import Panel
 from skcat._regression.panel_model import OnEdgeError, PanelModel, RegressionEstimate
+from skcat._regression.penalty import Penalty
 from skcat._typing import Array
 
 _CORRELATIONS: dict[str, Callable[[Panel], WorkingAssociation]] = {
@@ -46,6 +48,7 @@ _VARIANCES: dict[str, Callable[..., Variance]] = {
     "bias_reduced": BiasReduced,
     "model": ModelBased,
 }
+_PENALTIES: dict[str, type[Penalty]] = {each.name: each for each in [FirthPenalty]}
 # The fit under independence must go on long enough for separation to show, even as a start.
 _ITERATIONS_FOR_A_START = 200
 
@@ -58,7 +61,7 @@ class FitOptions:
     association: str
     cov_type: str
     link: ProbabilityLink
-    is_penalised: bool
+    penalty: type[Penalty] | None
     use_t: bool
     settings: Settings
 
@@ -70,31 +73,28 @@ class FitOptions:
         check_choice("method", method, ("gee", "ml"))
         check_choice("association", association, ("independence", *_CORRELATIONS))
         check_choice("link", estimator.link, tuple(LINKS))
-        if is_penalised := estimator.penalty is not None:
-            check_choice("penalty", estimator.penalty, ("firth",))
+        link = LINKS[estimator.link]
+        penalty = None
+        if estimator.penalty is not None:
+            check_choice("penalty", estimator.penalty, tuple(_PENALTIES))
+            penalty = _PENALTIES[estimator.penalty]
+            penalty.check_link(link)
         if not isinstance(estimator.use_t, bool | np.bool_):
             raise ValueError(f"use_t must be True or False, not {estimator.use_t!r}.")
         is_survey = estimator.survey is not None
         if (cov_type := estimator.cov_type) is None:
-            has_full_model = is_penalised or (method == "ml" and association != "independence")
+            has_full_model = penalty or (method == "ml" and association != "independence")
             cov_type = "model" if has_full_model and not is_survey else "robust"
         check_choice("cov_type", cov_type, tuple(_VARIANCES))
-        if is_survey and is_penalised:
+        if is_survey and penalty:
             raise ValueError(
-                "penalty='firth' is for a likelihood, and weighted answers have none. Under "
-                "survey=, merge the categories that separate the responses."
+                f"penalty={penalty.name!r} is for a likelihood, and weighted answers have none. "
+                "Under survey=, merge the categories that separate the responses."
             )
         if is_survey and cov_type != "robust":
             raise ValueError(
                 f"cov_type={cov_type!r} would ignore the design. Leave it out: survey= has its own "
                 "sandwich, and allows for few clusters by t tests."
-            )
-        link = LINKS[estimator.link]
-        if is_penalised and np.isfinite(link.highest):
-            raise ValueError(
-                f"penalty='firth' has no maximum under link={link.name!r}, whose information is "
-                "infinite at the edge of its range. Use link='logit', and results.effects for a "
-                "risk ratio or a risk difference."
             )
         if method == "ml" and association == "unstructured":
             raise ValueError(
@@ -104,7 +104,7 @@ class FitOptions:
             )
         # A survey has t tests of its own.
         use_t = bool(estimator.use_t) and not is_survey
-        return cls(method, association, cov_type, link, is_penalised, use_t, settings)
+        return cls(method, association, cov_type, link, penalty, use_t, settings)
 
     @property
     def needs_time(self) -> bool:
@@ -121,9 +121,9 @@ class FitOptions:
 
     def check(self, panel: Panel, is_ordered: bool) -> None:
         """Refuse an association or a penalty that these answers cannot have."""
-        if self.is_penalised and panel.largest > 1:
+        if self.penalty and panel.largest > 1:
             raise ValueError(
-                "penalty='firth' is for independent rows, but subjects have up to "
+                f"penalty={self.penalty.name!r} is for independent rows, but subjects have up to "
                 f"{panel.largest:,} answers. Fit one answer for each subject, such as the last. Or "
                 "leave out the penalty: interval='score' then gives the finite limits."
             )
@@ -169,9 +169,9 @@ def estimate(
     first = (
         settings if name == "independence" else replace(settings, max_iter=_ITERATIONS_FOR_A_START)
     )
-    start = fit_independence(model, overall, first, options.is_penalised)
+    start = fit_independence(model, overall, first, options.penalty)
     if name == "independence" or not start.free.size:
-        return start, independence_estimate(model, start, variance, options.is_penalised)
+        return start, independence_estimate(model, start, variance, options.penalty)
     try:
         if model.is_on_edge(start.params):
             raise OnEdgeError

@@ -408,7 +408,7 @@ class RegressionResults(ParameterResults):
         if self._fit.has_likelihood:
             llf, aic, bic = (rounded(value, 3) for value in (self.llf, self.aic, self.bic))
             facts["Log-likelihood"] = f"{llf} (AIC {aic}, BIC {bic})"
-        if self._fit.options.method == "gee" and not self._fit.options.is_penalised:
+        if self._fit.options.method == "gee" and not self._fit.options.penalty:
             facts["QIC"] = rounded(self.qic, 3)
         return facts
 

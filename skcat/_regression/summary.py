@@ -34,8 +34,8 @@ def facts(fit: RegressionFit) -> dict[str, str]:
     units = [f"{name} counts {unit.name}" for name, unit in fit.rows.reader.units.items()]
     # For independent rows the estimating equations are those of the likelihood.
     method = _METHODS["ml" if fit.has_likelihood else fit.options.method]
-    if fit.options.is_penalised:
-        method = "Firth's penalised likelihood"
+    if fit.options.penalty:
+        method = fit.options.penalty.description
     method = fit.sample.describe_method(method)
     ending = "converged in" if estimate.converged else "DID NOT CONVERGE in"
     steps = counted(estimate.n_iter, "iteration")

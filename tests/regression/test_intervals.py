@@ -176,3 +176,35 @@ def test_limits_on_the_edge_are_those_of_the_table(link, events, interval):
         limits = results.conf_int(interval=interval).loc["x"].to_numpy()
     found = np.exp(limits) if link == "log" else limits
     assert found == pytest.approx(expected[["lower", "upper"]].to_numpy(float), rel=1e-3, abs=1e-4)
+
+
+def nearly_separated(seed):
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame({"x": rng.normal(size=20), "g": rng.integers(2, size=20)})
+    eta = (2 + seed % 2) * rows["x"] + 1.5 * rows["g"] - 0.5
+    return rows.assign(y=1 * (eta + 0.7 * rng.logistic(size=20) > 0))
+
+
+def test_complete_separation_can_leave_the_intercept_free_on_both_sides():
+    with pytest.warns(BoundaryWarning, match="separated"):
+        results = MarginalRegression("y ~ x + g", link="cloglog").fit(nearly_separated(5)).results_
+    assert results.conf_int(interval="profile").loc["Intercept"].tolist() == [-np.inf, np.inf]
+
+
+@pytest.mark.filterwarnings("ignore:There are too few subjects")
+def test_a_penalised_profile_follows_the_highest_of_several_maxima():
+    rows = nearly_separated(8)
+    results = MarginalRegression("y ~ x + g", link="probit", penalty="firth").fit(rows).results_
+    design = np.column_stack([np.ones(20), rows["x"], rows["g"]])
+
+    def penalised(points):
+        eta = points @ design.T
+        logs = stats.norm.logcdf([eta, -eta])
+        weights = np.exp(2 * stats.norm.logpdf(eta) - logs.sum(axis=0))
+        determinants = np.linalg.slogdet((weights[:, None] * design.T) @ design)[1]
+        return logs[0] @ rows["y"] + logs[1] @ (1 - rows["y"]) + determinants / 2
+
+    upper = results.conf_int(interval="profile").loc["Intercept"].iloc[1]
+    grid = np.meshgrid(upper, np.linspace(2, 22, 100), np.linspace(-1, 9, 50))
+    fall = penalised(results.params.to_numpy()[None]) - penalised(np.reshape(grid, (3, -1)).T).max()
+    assert 2 * fall == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)
