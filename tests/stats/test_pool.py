@@ -74,9 +74,9 @@ def test_a_table_with_more_cells_than_individuals_has_df():
 
 @pytest.mark.parametrize("n_people", [70, 80])
 def test_the_free_association_of_a_marginal_model_costs_no_df(n_people):
-    # The model has 74 free parameters, of which 2 belong to the margins.
+    # The model has 74 free parameters, and reports the three common shares.
     fit = MarginalHomogeneity().fit(np.random.default_rng(0).integers(3, size=(n_people, 4)))
-    pd.testing.assert_frame_equal(pool([fit, fit]), pool([fit, fit], df=n_people - 2))
+    pd.testing.assert_frame_equal(pool([fit, fit]), pool([fit, fit], df=n_people - 3))
 
 
 def test_failures_are_reported():
