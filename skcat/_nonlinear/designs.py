@@ -107,11 +107,8 @@ class LayeredDesign(JacobianDesign):
     def root(self, gram: Sparse) -> Sparse:
         return self._eliminate(gram).matrix()
 
-    def _eliminate(self, gram: Sparse, only: Array | None = None) -> _BlockRoot:
-        """Each layer's block is factored alone, and then the Schur complement of the border.
-
-        With a mask, `only` those parameters are taken.
-        """
+    def _eliminate(self, gram: Sparse) -> _BlockRoot:
+        """Each layer's block is factored alone, and then the Schur complement of the border."""
         layer_of = self._layer_of_columns
         local = np.flatnonzero(layer_of >= 0)
         shared = np.flatnonzero(layer_of < 0)
@@ -124,17 +121,14 @@ class LayeredDesign(JacobianDesign):
         place[shared] = n_slots + np.arange(len(shared))
 
         entries = gram.tocoo()
-        values = entries.data
-        if only is not None:
-            values = values * (only[entries.row] & only[entries.col])
         rows = place[entries.row]
         columns = place[entries.col]
         in_border = columns >= n_slots
         in_blocks = ~in_border & (rows < n_slots)
         blocks = np.zeros((n_slots, width))
-        blocks[rows[in_blocks], columns[in_blocks] % width] = values[in_blocks]
+        blocks[rows[in_blocks], columns[in_blocks] % width] = entries.data[in_blocks]
         border = np.zeros((n_slots + len(shared), len(shared)))
-        border[rows[in_border], columns[in_border] - n_slots] = values[in_border]
+        border[rows[in_border], columns[in_border] - n_slots] = entries.data[in_border]
 
         of_blocks = _block_roots(blocks.reshape(n_layers, width, width))
         explained = of_blocks.mT @ border[:n_slots].reshape(n_layers, width, len(shared))
@@ -168,19 +162,6 @@ class LayeredDesign(JacobianDesign):
 
     def project(self, weights: Array, values: Array) -> Array:
         return self.solver(weights)(self.totals(weights * values))
-
-    def newton_step(self, weights: Array, curvature: Array, score: Array) -> Array:
-        """Newton's step where the Hessian is definite, and elsewhere that of Fisher scoring.
-
-        `curvature` is the information less the Hessian, in the last parameters.
-        """
-        information = self.gram(weights)
-        linear = sparse.csr_array((self.n_params - len(curvature),) * 2)
-        hessian = information - sparse.block_diag([linear, sparse.csr_array(curvature)], "csr")
-        fisher = self._eliminate(information)
-        newton = self._eliminate(hessian, only=fisher.independent)
-        is_definite = np.array_equal(newton.independent, fisher.independent)
-        return (newton if is_definite else fisher).solve(score)
 
 
 def _pivoted_root(gram: Array, squared_norms: Array) -> Array:

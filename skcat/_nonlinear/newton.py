@@ -8,7 +8,7 @@ parameters must grow without bound, there is no estimate, and the fit *diverges*
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +18,14 @@ from skcat._fitting.loglinear import fit_component
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._likelihood.observations import Observations
-from skcat._nonlinear.designs import JacobianDesign, LayeredDesign
+from skcat._nonlinear.designs import JacobianDesign
 from skcat._nonlinear.linearised import LinearisedPredictor
 from skcat._nonlinear.predictor import AdditivePredictor, Response, smoothed
 from skcat._numerics import sqp
 from skcat._numerics.boundary import typical_count
 from skcat._numerics.linear_algebra import dense, divide
 from skcat._numerics.objective import ConstraintExpansion, Expansion
+from skcat._numerics.quadratic_step import truncated_newton_step
 from skcat._numerics.restarts import EXTRA_STARTS, multistart
 from skcat._numerics.settings import LOG_RANGE, Settings
 from skcat._typing import Array
@@ -138,6 +139,27 @@ def support_of(predictor: AdditivePredictor, linear: LoglinearComponent, occupie
 # The objectives
 
 
+class _MissingInformation:
+    """What gaps take from the information: the variance of the cell given each row (Louis 1982)."""
+
+    def __init__(self, data: Observations, table: Array) -> None:
+        self._rows = data.incidence
+        self._table = table
+        self._scales = divide(np.sqrt(data.partial.values), self._rows @ table)
+        # The expected count that the rows with gaps have in each cell.
+        self.filled = table * data.score(table)
+
+    def matrix(self, design: JacobianDesign) -> Array:
+        """By the parameters of `design`."""
+        means = dense(self._rows @ (design.matrix * self._table[:, None])) * self._scales[:, None]
+        return design.information(self.filled) - means.T @ means
+
+    def times(self, logs: Array) -> Array:
+        """By the cells, times a change in their logs."""
+        means = self._scales**2 * (self._rows @ (self._table * logs))
+        return self.filled * logs - self._table * (self._rows.T @ means)
+
+
 class _Point(NamedTuple):
     """A loss at `params`. By each row's predictor, its slope is −`residuals` and its curvature
     `weights`. A change of the predictor, times `log_scale`, is what the optimiser bounds."""
@@ -148,21 +170,21 @@ class _Point(NamedTuple):
     weights: Array
     residuals: Array
     log_scale: Array | float
+    gaps: _MissingInformation | None = None
 
 
-def _expand(
-    point: _Point, total: float, missing: Callable[[JacobianDesign], Array] | None = None
-) -> Expansion:
-    """The expansion in all the free parameters. `missing` gives the information that gaps lose."""
+def _expand(point: _Point, total: float) -> Expansion:
     predictor = point.predictor
     design = predictor.design_at(point.params)
+    if predictor.layers is not None:
+        return _expand_along_newton_step(point, design)
     root = dense(design.information_root(point.weights)[:, : predictor.rank])
 
     def hessian(multipliers: Array) -> Array:
         of_terms = root[predictor.n_linear :]
         lost = of_terms.T @ predictor.curvature(point.params, point.residuals) @ of_terms
-        if missing is not None:
-            lost += root.T @ missing(design) @ root
+        if point.gaps is not None:
+            lost += root.T @ point.gaps.matrix(design) @ root
         return np.eye(root.shape[1]) - lost
 
     return Expansion(
@@ -172,17 +194,24 @@ def _expand(
         hessian=hessian,
         log_change=lambda step: design.apply(root @ step) * point.log_scale,
         constraints=ConstraintExpansion.none(root.shape[1]),
-        is_convex=lambda: missing is None and point.loss < EXACT_FIT * total,
+        is_convex=lambda: point.gaps is None and point.loss < EXACT_FIT * total,
     )
 
 
-def _expand_by_layers(point: _Point) -> Expansion:
-    """The expansion in the one direction of Newton's step, which spares a dense Hessian."""
-    predictor = point.predictor
-    design = cast(LayeredDesign, predictor.design_at(point.params))
+def _expand_along_newton_step(point: _Point, design: JacobianDesign) -> Expansion:
+    """The expansion in one direction, which spares a large predictor its dense Hessian."""
+    n_linear = point.predictor.n_linear
+    curvature = point.predictor.curvature(point.params, point.residuals)
+
+    def times_hessian(step: Array) -> Array:
+        logs = design.apply(step)
+        lost = 0.0 if point.gaps is None else point.gaps.times(logs)
+        product = design.totals(point.weights * logs - lost)
+        product[n_linear:] -= curvature @ step[n_linear:]
+        return product
+
     score = design.totals(point.residuals)
-    curvature = predictor.curvature(point.params, point.residuals)
-    step = design.newton_step(point.weights, curvature, score)
+    step = truncated_newton_step(times_hessian, score, design.solver(point.weights))
     length = np.sqrt(max(float(step @ score), 0.0))
     root = divide(step, length)[:, None]
     return Expansion(
@@ -239,26 +268,14 @@ class _PoissonObjective:
 
     def expand(self, params: Array) -> Expansion:
         table = self.table(params)
-        incomplete = self._incomplete
-        # The expected counts that the rows with gaps have in each cell.
-        filled = 0.0 if incomplete is None else table * incomplete.score(table)
+        gaps = None if self._incomplete is None else _MissingInformation(self._incomplete, table)
+        residuals = self._counts - table + (0.0 if gaps is None else gaps.filled)
         # The optimiser bounds the change in each log. A bound on cells that have all but vanished
         # would make a fit that diverges crawl.
         is_bounded = ~self.negligible_cells(table)
-        residuals = self._counts + filled - table
-        point = _Point(self.predictor, params, self._loss(table), table, residuals, is_bounded)
-        if incomplete is None:
-            is_layered = self.predictor.layers is not None
-            return _expand_by_layers(point) if is_layered else _expand(point, self.total)
-
-        def missing_information(design: JacobianDesign) -> Array:
-            """The variance of the cell given each row (Louis 1982)."""
-            rows = incomplete.incidence
-            scales = divide(np.sqrt(incomplete.partial.values), rows @ table)
-            means = dense(rows @ (design.matrix * table[:, None])) * scales[:, None]
-            return design.information(cast(Array, filled)) - means.T @ means
-
-        return _expand(point, self.total, missing_information)
+        loss = self._loss(table)
+        point = _Point(self.predictor, params, loss, table, residuals, is_bounded, gaps)
+        return _expand(point, self.total)
 
     def negligible_cells(self, table: Array) -> Array:
         return (table < _NEGLIGIBLE_SHARE * self.total) & (self._counts == 0)

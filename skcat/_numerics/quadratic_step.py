@@ -4,6 +4,7 @@ Maximise gᵀs − ½ sᵀEs subject to h + Bs = GΔβ, with one Δβ for all ba
 null-space method (Nocedal and Wright 2006, section 16.2).
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -27,6 +28,9 @@ _SHARED_DAMPING = 1e-15
 _WEAK_MULTIPLE = 3.0
 _WEAK_BOUND = 0.05
 _WEAK_SHARE = 0.3
+# Conjugate gradients end once the residual is this share of the gradient, or after so many steps.
+_RESIDUAL_SHARE = 1e-2
+_MOST_CONJUGATE_STEPS = 50
 
 
 class NewtonStep(NamedTuple):
@@ -71,6 +75,34 @@ class _ModifiedInverse:
         self.inverse = (vectors / (np.abs(values) + damping)[:, None, :]) @ vectors.mT
         if (wrong := values[:, 0] < _SADDLE - _ROUNDING * values[:, -1]).any():
             self.descent = vectors[:, :, 0] * wrong[:, None]
+
+
+def truncated_newton_step(
+    times_curvature: Callable[[Array], Array],
+    gradient: Array,
+    precondition: Callable[[Array], Array],
+) -> Array:
+    """Newton's step by conjugate gradients, which stop at a direction of negative curvature.
+
+    See Nocedal and Wright (2006, section 7.1). The step always ascends.
+    """
+    residual = gradient
+    direction = precondition(residual)
+    size = float(residual @ direction)
+    small = _RESIDUAL_SHARE**2 * size
+    step = np.zeros(len(gradient))
+    for _ in range(_MOST_CONJUGATE_STEPS):
+        product = times_curvature(direction)
+        if (curvature := float(direction @ product)) <= 0:
+            return precondition(gradient)
+        step += size / curvature * direction
+        residual = residual - size / curvature * product
+        preconditioned = precondition(residual)
+        last_size = size
+        if (size := float(residual @ preconditioned)) <= small:
+            break
+        direction = preconditioned + size / last_size * direction
+    return step
 
 
 class UnconstrainedSubproblem:
