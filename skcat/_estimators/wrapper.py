@@ -47,7 +47,7 @@ class Wrapper(ConstraintFitter):
 Wrap = Callable[[ConstraintFitter], ConstraintFitter]
 
 
-class Chooser(ABC):
+class ModelSearch(ABC):
     """A search, which can stand in a model's place inside the imputer or the classifier."""
 
     @abstractmethod
@@ -61,4 +61,4 @@ class Chooser(ABC):
 
 def template_of(model: object) -> object:
     """The model itself, or one with the settings of whichever a search will choose."""
-    return model._template() if isinstance(model, Chooser) else model
+    return model._template() if isinstance(model, ModelSearch) else model

@@ -16,7 +16,7 @@ from skcat._estimators.class_probabilities import log_weights
 from skcat._estimators.options import check_options
 from skcat._estimators.prediction import Predictors
 from skcat._estimators.schema import Schema, forget_fit
-from skcat._estimators.wrapper import Chooser, template_of
+from skcat._estimators.wrapper import ModelSearch, template_of
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.supplemented import wrapped_for_gaps
 from skcat._progress import watched
@@ -140,7 +140,7 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         data = table_of_records(
             records, options.categories, options.structural_zeros, options.strata
         )
-        if isinstance(self.model, Chooser):
+        if isinstance(self.model, ModelSearch):
             model, self.path_ = self.model._choose(data, lambda each: wrapped_for_gaps(each, data))
         model = wrapped_for_gaps(model, data)
         model._fit_data(data, options, warn_of_boundary=not options.smoothing)

@@ -17,7 +17,7 @@ from skcat._estimators.imputation import complete, draw_parameters
 from skcat._estimators.options import DEFAULTS, Options
 from skcat._estimators.study import Study
 from skcat._estimators.tilt import read_tilt
-from skcat._estimators.wrapper import Chooser, Wrapper, template_of
+from skcat._estimators.wrapper import ModelSearch, Wrapper, template_of
 from skcat._inference.statement import Statement
 from skcat._progress import watched
 from skcat._random import as_generator
@@ -82,7 +82,7 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         return [] if self.model is None else [check_model(template_of(self.model), "model")]
 
     def _fit_data(self, data: TableData, *args: Any, **settings: Any) -> Self:
-        if isinstance(self.model, Chooser):
+        if isinstance(self.model, ModelSearch):
             self.model_, self.path_ = self.model._choose(
                 data, lambda model: clone(self).set_params(model=model)
             )
@@ -97,7 +97,7 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
 
     def _state(self, study: Study) -> Statement:
         model = getattr(self, "model_", self.model)
-        if isinstance(model, Chooser):
+        if isinstance(model, ModelSearch):
             raise TypeError(
                 "A search cannot run inside a model that is part of another. Run the search "
                 "first, and give its best_estimator_."

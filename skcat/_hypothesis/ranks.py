@@ -56,14 +56,18 @@ def nominal_df(hypothesis: Hypothesis, table: Distribution, effective: int) -> i
         even = uniform.margins(space)
         cells = np.abs(table.margins(space))
         parametrisation = Parametrisation(hypothesis, even > 0, with_totals=False)
-        return _df_of_parametrisation(
-            hypothesis, parametrisation.table(parametrisation.params(0.9 * cells + 0.1 * even))
-        )
+        params = parametrisation.params(off_boundary(cells, even))
+        return _df_of_parametrisation(hypothesis, parametrisation.table(params))
     constraints = constraints_of(hypothesis)
     features = constraints.features(table)
     if table.is_negative or not features.all():
-        features = 0.9 * np.abs(features) + 0.1 * constraints.features(uniform)
+        features = off_boundary(np.abs(features), constraints.features(uniform))
     return WhitenedConstraints(constraints, features, uniform).df
+
+
+def off_boundary(values: Array, uniform: Array) -> Array:
+    """A table near to `values`, with no zeros but those of a `uniform` one of the same total."""
+    return 0.9 * values + 0.1 * uniform
 
 
 def may_repeat_on_model(hypothesis: Hypothesis, table: Distribution) -> bool:

@@ -128,13 +128,14 @@ class IncompleteResults(Results):
 
     def _summary_parts(self) -> Parts:
         parts = super()._summary_parts()
-        parts["check of the starts and the saturated fit"] = partial(summary.on_starts, self)
+        parts["check of the starts"] = partial(summary.on_starts, self)
         parts["check of expected counts"] = partial(summary.on_small_counts, self._fit)
-        if not self._fit.likelihood.has_saturated:
-            parts["table of tests"] = summary.no_tests
         if self._fit.hypothesis.explains_gaps:
             parts["MCAR test"] = summary.on_missingness
         return parts
+
+    def _write_tests_without_saturated_fit(self, draft: Draft) -> None:
+        summary.no_tests(draft)
 
     def _write_margins(self, draft: Draft) -> None:
         """A latent margin has no observed values, and only the full summary has room for it."""

@@ -14,7 +14,7 @@ from skcat._results.diagnostics import listing
 from skcat._results.fit_statistics import FitStatistics
 from skcat._results.summary.draft import Draft, Parts, Priority
 from skcat._results.summary.formatting import counted, rounded, whole
-from skcat._results.summary.notes import on_saturated_fit, sparse_cells, too_small
+from skcat._results.summary.notes import sparse_cells, too_small
 
 # With more classes than this, a line has no room for standard errors.
 _FEW_CLASSES = 4
@@ -27,7 +27,6 @@ _LARGE_RESIDUAL = 3.84
 
 def on_starts(results: FitStatistics, draft: Draft) -> None:
     fit = results._fit
-    on_saturated_fit(fit, draft)
     losses = np.unique(fit.solution.losses)
     if len(losses) > 1:
         others = listing([rounded(results.llf + losses[0] - loss, 3) for loss in losses[1:]])

@@ -29,7 +29,7 @@ from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import BoundMeasure, as_measure, invert_link
 from skcat.measures._functions import Function, on_some_cells
-from skcat.measures._input_checks import check_answers, warn_of_clashing_orders
+from skcat.measures._input_checks import warn_of_clashing_orders, warn_of_miscoded_ratings
 from skcat.measures._margins import (
     MeasureSpec,
     bind_margins,
@@ -78,7 +78,7 @@ class Measurement:
         self._unidentified: dict[TableCovariance, Array] = {}
         if spec not in fit.statement.measures:
             warn_of_clashing_orders(self._aligned, spec)
-            check_answers(self._aligned, spec, self._bounds)
+            warn_of_miscoded_ratings(self._aligned, spec, self._bounds)
 
     def _bind(self, link: str) -> list:
         fit = self._fit

@@ -493,7 +493,8 @@ class Results(ParameterResults, FitStatistics):
         parts: Parts = {
             "overview": self._write_overview,
             "search for boundary and unidentified parameters": self._write_diagnostics,
-            "check of the starts and the saturated fit": partial(notes.on_convergence, self),
+            "check of the saturated fit": partial(notes.on_saturated_fit, fit),
+            "check of the starts": partial(notes.on_convergence, self),
             "table of tests": partial(sections.tests, self),
             "design effect": partial(fit.data.design.write_notes, fit),
             "check of expected counts": partial(notes.on_small_counts, fit),
@@ -505,10 +506,14 @@ class Results(ParameterResults, FitStatistics):
             "table of margins": self._write_margins,
         }
         if not fit.likelihood.has_saturated:
-            parts["table of tests"] = partial(missing_values.tests_without_saturated_fit, fit)
+            parts["table of tests"] = self._write_tests_without_saturated_fit
             parts["check of expected counts"] = partial(missing_values.on_small_margins, fit)
-            del parts["partition of the test"], parts["MCAR test"]
+            for name in ("check of the saturated fit", "partition of the test", "MCAR test"):
+                del parts[name]
         return parts
+
+    def _write_tests_without_saturated_fit(self, draft: Draft) -> None:
+        missing_values.tests_without_saturated_fit(self._fit, draft)
 
     def _write_diagnostics(self, draft: Draft) -> None:
         """What the fit warned of, and what a more thorough search finds."""

@@ -22,7 +22,9 @@ _FEWEST_SUBJECTS = 8
 _REVERSED_T = -3.0
 
 
-def check_answers(data: TableData, spec: MeasureSpec, bounds: Sequence[BoundMeasure]) -> None:
+def warn_of_miscoded_ratings(
+    data: TableData, spec: MeasureSpec, bounds: Sequence[BoundMeasure]
+) -> None:
     """Warn if the ratings of a measure of agreement, or the items of a scale, look miscoded."""
     if spec.measure.compares:
         raters = sorted({axis for axes in spec.margins for axis in axes})

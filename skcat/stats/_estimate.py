@@ -24,7 +24,7 @@ from skcat._typing import Axes, Variables
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import MeasureLike, as_measure
-from skcat.measures._input_checks import check_answers, warn_of_clashing_orders
+from skcat.measures._input_checks import warn_of_clashing_orders, warn_of_miscoded_ratings
 from skcat.measures._margins import MeasureSpec, bind_margins, find_margins, margin_name
 from skcat.stats._delta_method import DeltaMethod
 from skcat.stats._inverted import observed_tests
@@ -138,7 +138,7 @@ def estimate(
     data = align(_with_known_strata(data, groups), spec.margins if measure.compares else ())
     bounds = bind_margins(data, spec.margins, measure, "identity", False, scores)
     warn_of_clashing_orders(data, spec, scores)
-    check_answers(data, spec, bounds)
+    warn_of_miscoded_ratings(data, spec, bounds)
 
     data = data.design.reduced_to(data, [*used, *groups])
     found = Strata.of(data.shape, groups, data.codes)

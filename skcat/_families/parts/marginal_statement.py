@@ -19,7 +19,7 @@ from skcat._table import TableData, check_crossings
 from skcat._typing import Array, Axes, Sparse
 from skcat.measures._binding import as_measure
 from skcat.measures._functions import Affine, LogContrast
-from skcat.measures._input_checks import check_answers
+from skcat.measures._input_checks import warn_of_miscoded_ratings
 from skcat.measures._margins import (
     MeasureSpec,
     bind_margins,
@@ -68,7 +68,7 @@ def stack_measure(
     if twice := [axes for place, axes in enumerate(found) if axes in found[:place]]:
         raise ValueError(f"The margin {margin_name(data, twice[0])!r} is listed twice.")
     bounds = bind_margins(data, found, measure, link, study.saturated.poisson, study.scores)
-    check_answers(data, MeasureSpec(measure, found), bounds)
+    warn_of_miscoded_ratings(data, MeasureSpec(measure, found), bounds)
     stack = StackedMeasure(study, measure, found, bounds)
     _check_defined(stack, link)
     return stack

@@ -19,6 +19,7 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.cliques import Cliques, cliques_of
 from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.structure import Hierarchy
+from skcat._hypothesis.ranks import off_boundary
 from skcat._inference.asymptotics.base import Asymptotics
 from skcat._inference.asymptotics.complete import CompleteAsymptotics
 from skcat._inference.asymptotics.gaps import IncompleteAsymptotics
@@ -32,9 +33,6 @@ from skcat._inference.covariance import (
 from skcat._likelihood.observations import AvailableMargins
 from skcat._numerics.linear_algebra import compact, dense, divide
 from skcat._typing import Array, Sparse
-
-# The nominal df are counted at the fit mixed with this share of a uniform table.
-_OFF_BOUNDARY = 0.1
 
 
 def _linearise(hypothesis: Hypothesis, cliques: Cliques, table: Array) -> TreeLinearisation:
@@ -91,7 +89,7 @@ class OnTree(Asymptotics):
         even = cliques.even
         if hypothesis.blocks or not hypothesis.poisson:
             even = cliques.spread_over(cliques.within(hypothesis.strata))
-        mixed = (1 - _OFF_BOUNDARY) * table + _OFF_BOUNDARY * cliques.total(table) * even
+        mixed = off_boundary(table, cliques.total(table) * even)
         n_free = self._n_free(mixed * (even > 0))
         return max(hypothesis.n_cells - hypothesis.n_totals - n_free, self.df_complete)
 

@@ -28,7 +28,7 @@ _LEAST_DIVISOR = 10
 
 
 def on_saturated_fit(fit: Fit, draft: Draft) -> None:
-    if fit.likelihood.has_saturated and not fit.saturated.converged:
+    if not fit.saturated.converged:
         draft.note(
             "The saturated fit did not converge. The tests of fit, the MCAR test and the "
             "residuals are measured from it, so they are not to be trusted.",
@@ -38,7 +38,6 @@ def on_saturated_fit(fit: Fit, draft: Draft) -> None:
 
 def on_convergence(results: FitStatistics, draft: Draft) -> None:
     fit = results._fit
-    on_saturated_fit(fit, draft)
     if len(fit.solution.losses) > 1 and len(optima := results.local_optima) > 1:
         draft.note(
             f"The starts reached {len(optima)} different optima, with the statistics "

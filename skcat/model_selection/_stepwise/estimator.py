@@ -10,7 +10,7 @@ from sklearn.base import clone
 from skcat._checks import check_alpha, check_choice, check_count
 from skcat._estimators.base import ConstraintFitter
 from skcat._estimators.schema import Schema, forget_fit
-from skcat._estimators.wrapper import Chooser, Wrap
+from skcat._estimators.wrapper import ModelSearch, Wrap
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.supplemented import SupplementedMarginsModel, wrapped_for_gaps
 from skcat._table import Table, TableData
@@ -22,7 +22,7 @@ from skcat.model_selection._stepwise.hierarchies import DecomposableModels, Hier
 
 
 @dataclass(repr=False, eq=False)
-class StepwiseLoglinear(Selector, Chooser):
+class StepwiseLoglinear(Selector, ModelSearch):
     """Choose a hierarchical loglinear model by adding or dropping one term at a time.
 
     Every model keeps the main effects and the term of the strata, and none is visited twice.

@@ -157,9 +157,9 @@ class GreedySearch:
             and self._is_plain
             and not len(hypothesis.zeros)
         )
-        # The closed forms need a likelihood that factorises over the cliques.
+        # The closed forms need a likelihood that factorises over the cliques, as no survey's does.
         factorises = fit.asymptotics.splits_into_components and not hypothesis.n_empty_strata
-        if self._has_edges and factorises and fit.data.design.is_simple and not self._folds:
+        if self._has_edges and factorises and not self._folds:
             self._evaluator = ClosedForm(self._observed, search.criterion, row, fit.df_model)
 
     # A step
