@@ -1,10 +1,17 @@
-"""The functions that a formula may call, and the arguments that each takes."""
+"""The functions that a table's formula may call, and the arguments that each takes."""
 
 import math
+import re
 from typing import NamedTuple
 
 from skcat._formula.terms import TermFactor
-from skcat._formula.tokens import FOR_A_REFERENCE, Token
+from skcat._formula.tokens import NAME, Token, unquote
+
+_ARGUMENT = rf"{NAME}|-[0-9.]+"
+_ARGUMENTS = re.compile(rf"\s*(?:{NAME})(?:\s*,\s*(?:{_ARGUMENT}))*\s*")
+_FOR_A_REFERENCE = "To choose the reference, list it first in the model's categories="
+# What to write in place of R's functions, in any formula.
+FOR_A_FACTOR = dict.fromkeys(["factor", "as.factor", "ordered"], "For a factor write C(x)")
 
 
 class _Signature(NamedTuple):
@@ -20,7 +27,7 @@ _ONE = _Signature(1, 1, False, "one variable")
 _SEVERAL = _Signature(2, math.inf, False, "two or more variables, all different")
 _PAIR = _Signature(2, 2, False, "two different variables")
 _SIGNATURES = {
-    "C": _Signature(1, 1, False, f"one variable here. {FOR_A_REFERENCE}"),
+    "C": _Signature(1, 1, False, f"one variable here. {_FOR_A_REFERENCE}"),
     "linear": _ONE,
     "diag": _SEVERAL,
     "symm": _SEVERAL,
@@ -34,7 +41,7 @@ _SIGNATURES = {
 }
 # What to write in place of a regression's functions, and of R's.
 _ADVICE = {
-    **dict.fromkeys(["factor", "as.factor", "ordered"], "For a factor write C(x)"),
+    **FOR_A_FACTOR,
     **dict.fromkeys(
         ["log", "sqrt", "center", "scale"],
         "For other scores of a variable, give the model scores= and write linear(x)",
@@ -49,19 +56,23 @@ TABLE_FUNCTIONS = frozenset(_SIGNATURES)
 
 def read_call(token: Token) -> TermFactor:
     """Return the factor that a call stands for, once its arguments are checked."""
-    function = token.text
-    variables = token.arguments
-    option = None
+    function, _, arguments = token.text[:-1].partition("(")
+    function = function.rstrip()
     if function not in _SIGNATURES:
         raise token.error(
             f"unknown function {function!r}. The functions are {', '.join(_SIGNATURES)}"
             + (f". {_ADVICE[function]}" if function in _ADVICE else "")
         )
     fewest, most, has_option, usage = _SIGNATURES[function]
+    if not _ARGUMENTS.fullmatch(arguments):
+        raise token.error(f"a function takes only variables, and {function}() takes {usage}")
+    variables = tuple(map(unquote, re.findall(_ARGUMENT, arguments)))
+    option = None
     if function == "rc" and len(variables) == 3:
         has_option = _is_count(variables[-1])
     if has_option:
-        variables, option = variables[:-1], variables[-1]
+        option = variables[-1]
+        variables = variables[:-1]
     if function == "power":
         option = _spell_exponent(str(option))
     is_counted_right = fewest <= len(variables) == len(set(variables)) <= most

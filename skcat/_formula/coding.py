@@ -53,18 +53,8 @@ def check_coding(coding: str) -> None:
         raise ValueError(f"coding must be 'dummy' or 'effect', not {coding!r}.")
 
 
-def contrast_matrix(n_levels: int, coding: str) -> Array:
-    """Code levels against the first ("dummy") or against their mean ("effect")."""
-    check_coding(coding)
-    if coding == "dummy":
-        return np.eye(n_levels, n_levels - 1, k=-1)
-    matrix = np.eye(n_levels, n_levels - 1)
-    matrix[-1] = -1.0
-    return matrix
-
-
 def contrast_names(name: str, labels: Sequence[Any], coding: str) -> list[str]:
-    """Name the columns of `contrast_matrix` as statsmodels does."""
+    """Name contrasts with the first level ("dummy") or the mean ("effect"), as statsmodels does."""
     check_coding(coding)
     if coding == "dummy":
         return [f"{name}[T.{label}]" for label in labels[1:]]

@@ -7,13 +7,13 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from skcat._formula.covariate_terms import CovariateTerm, CovariateTerms
-from skcat._formula.design import added_products
+from skcat._formula.design import added_products, product_names
 from skcat._formula.parser import warn_of_collapsed_slopes
-from skcat._formula.terms import INTERCEPT, Formula, TermFactor
+from skcat._formula.terms import Formula, TermFactor
 from skcat._limits import DESIGN_ENTRIES, FACTORED_PARAMETERS, MATRIX_ENTRIES
+from skcat._numerics.linear_algebra import from_triplets
 from skcat._table.declare import declared_categories
 from skcat._table.labels import positions, show
 from skcat._table.reading.columns import Column, read_column
@@ -83,8 +83,7 @@ class CovariateDesign:
 
     def _add_block(self, term: CovariateTerm, codings: tuple[_Coding, ...]) -> None:
         self._blocks.append(_Block(codings, len(self.names)))
-        parts = itertools.product(*map(self._names_of, reversed(codings)))
-        names = [":".join(reversed(each)) or INTERCEPT for each in parts]
+        names = product_names([self._names_of(coding) for coding in codings])
         self.names += names
         self.terms += [term] * len(names)
 
@@ -209,14 +208,14 @@ class CovariateDesign:
         }
         n_sparse_before = np.concatenate([[0], np.cumsum(is_sparse)])
         matrix = np.zeros((np.count_nonzero(~is_sparse), n_rows))
-        entries = []
+        entries: list = []
         for block in self._blocks:
             skipped = n_sparse_before[block.start]
             for columns, rows, values in self._entries(block, codes, numbers):
                 if not np.isfinite(values).all():
                     raise self._undefined(block, values)
                 values = values[rows] if np.ndim(values) else values
-                if np.any(is_sparse[columns]):
+                if block.start < len(is_sparse) and is_sparse[block.start]:
                     own_columns = columns - block.start + skipped
                     entries.append(
                         np.broadcast_arrays(values, np.arange(n_rows)[rows], own_columns)
@@ -225,11 +224,9 @@ class CovariateDesign:
                     matrix[columns - skipped, rows] = values
         if not is_sparse.any():
             return matrix, None
-        shape = n_rows, n_sparse_before[-1]
-        parts = (
-            sparse.csr_array((values, (rows, columns)), shape) for values, rows, columns in entries
-        )
-        return matrix, sum(parts, sparse.csr_array(shape))
+        stored = from_triplets(entries, (n_rows, n_sparse_before[-1]))
+        stored.eliminate_zeros()
+        return matrix, stored
 
     def _entries(
         self, block: _Block, codes: dict[str, Array], numbers: dict[str, list[Array]]

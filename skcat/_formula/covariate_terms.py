@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from skcat._formula.parser import parse, response_of
+from skcat._formula.parser import parse_tokens
 from skcat._formula.terms import INTERCEPT, Formula
-from skcat._formula.transforms import Transform, mask_calls
+from skcat._formula.tokens import Token, split_formula
+from skcat._formula.transforms import Transform, read_transforms
 
 LEVEL = "level"
 
@@ -28,23 +29,23 @@ class CovariateTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class CovariateFormula:
-    """A formula's text with each call masked as a name, and the transform behind each name."""
+    """A formula's tokens with each call as a name, and the transform behind each name."""
 
     response: str | None
-    masked: str
+    tokens: tuple[Token, ...]
     transforms: dict[str, Transform]
 
     @classmethod
     def of(cls, formula: Any, columns: Sequence[str]) -> "CovariateFormula":
         if not isinstance(formula, str):
             raise TypeError(f"formula must be text, such as 'y ~ trt * day', not {formula!r:.60}.")
-        masked, transforms = mask_calls(formula, columns)
-        return cls(response_of(masked), masked, transforms)
+        tokens, transforms = read_transforms(formula, columns)
+        return cls(*split_formula(tokens), transforms)
 
     def expand(self, columns: Sequence[str], reserved: Sequence[str]) -> "CovariateTerms":
         """`.` stands for the columns that are not `reserved`."""
-        listed = [name for name in columns if name not in reserved]
-        formula = parse(self.masked, listed, [*reserved, *self.transforms, LEVEL])
+        listed = tuple(name for name in columns if name not in reserved)
+        formula = parse_tokens(self.tokens, listed, (*reserved, *self.transforms, LEVEL))
         level_is_column = LEVEL in listed
         terms = {frozenset[str](): CovariateTerm((), True)} if formula.intercept else {}
         for product in formula.terms:

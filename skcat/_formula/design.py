@@ -6,7 +6,7 @@ contrasts that earlier terms lack, and a factor gets a column for each level whe
 such products into one block.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from heapq import heappop, heappush
@@ -63,7 +63,7 @@ def build_design(formula: Formula, columns: Columns, n_rows: int, coding: str) -
     names: list[str] = []
     owners: list[_ColumnBlock] = []
     for block, parts in zip(blocks, coded, strict=True):
-        names += _column_names(parts)
+        names += product_names([part.names for part in parts])
         owners += [block] * (len(names) - len(owners))
     if not formula.is_plain:
         keep = np.array([_is_plain(block) for block in owners], dtype=bool)
@@ -90,10 +90,9 @@ def _code_blocks(
     return [[code(factor, factor in block.full) for factor in block.factors] for block in blocks]
 
 
-def _column_names(parts: list[FactorColumns]) -> list[str]:
-    if not parts:
-        return [INTERCEPT]
-    return [":".join(names[::-1]) for names in product(*(part.names for part in parts[::-1]))]
+def product_names(names: Sequence[Sequence[str]]) -> list[str]:
+    """Name the products of some factors' columns, the first factor changing fastest."""
+    return [":".join(each[::-1]) for each in product(*names[::-1])] if names else [INTERCEPT]
 
 
 def _columns_of_terms(owners: list[_ColumnBlock]) -> dict[str, list[int]]:

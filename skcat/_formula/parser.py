@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from skcat._formula.calls import read_call
 from skcat._formula.terms import Formula, TermAlgebra, TermFactor, TermSet, term_name
-from skcat._formula.tokens import Token, quote, split_formula
+from skcat._formula.tokens import Token, quote, split_formula, tokenise
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
@@ -25,9 +25,13 @@ class _Value(NamedTuple):
 
 
 @lru_cache(maxsize=256)
+def _split(text: str) -> tuple[str | None, tuple[Token, ...]]:
+    return split_formula(tokenise(text))
+
+
 def response_of(text: str) -> str | None:
     """Return the name to the left of `~`, if there is one."""
-    return split_formula(text)[0]
+    return _split(text)[0]
 
 
 def parse(
@@ -38,16 +42,19 @@ def parse(
     It may also name those in `unlisted`, which `.` leaves out. A variable is a factor already,
     so ``C(x)`` is just x. But if x is among `numeric`, it is a new variable, `as_factor(x)`.
     """
-    return _parse(text, tuple(names), tuple(unlisted), tuple(numeric))
+    return parse_tokens(_split(text)[1], tuple(names), tuple(unlisted), tuple(numeric))
 
 
 @lru_cache(maxsize=256)
-def _parse(
-    text: str, names: tuple[str, ...], unlisted: tuple[str, ...], numeric: tuple[str, ...]
+def parse_tokens(
+    tokens: tuple[Token, ...],
+    names: tuple[str, ...],
+    unlisted: tuple[str, ...],
+    numeric: tuple[str, ...] = (),
 ) -> Formula:
     evaluator = _Evaluator(names, unlisted, numeric)
     stack: list[Token | _Value] = []
-    for item in _in_postfix_order(split_formula(text)[1]):
+    for item in _in_postfix_order(tokens):
         if isinstance(item, Token):
             stack.append(item)
         else:
@@ -81,7 +88,7 @@ def warn_of_collapsed_slopes(formula: Formula, numeric: Container[str] = ()) -> 
             )
 
 
-def _in_postfix_order(tokens: list[Token]) -> Iterator[Token | str]:
+def _in_postfix_order(tokens: Sequence[Token]) -> Iterator[Token | str]:
     """Yield the operands, and after each pair of them the symbol of their operator."""
     from formulaic.parser import DefaultFormulaParser
     from formulaic.parser.types import ASTNode

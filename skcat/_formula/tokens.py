@@ -1,23 +1,25 @@
-"""Split a formula into tokens, and refuse whatever is outside its small language."""
+"""Split a formula into tokens, and refuse whatever is outside its small language.
+
+A call is one token. `calls.py` reads those of a table's formula, and `transforms.py` those of a
+regression's.
+"""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from skcat._limits import FORMULA_LENGTH, FORMULA_NESTING
 
 # \w alone leaves out combining accents and the vowel signs of many scripts.
-_WORD = r"(?:[\w.]|[^\x00-\x7f\s])+"
-NAME = rf"`(?:[^`]|``)*`|{_WORD}"
-_ARGUMENT = rf"{NAME}|-[0-9.]+"
-_ARGUMENTS = rf"\s*(?:{NAME})(?:\s*,\s*(?:{_ARGUMENT}))*"
+WORD = r"(?:[\w.]|[^\x00-\x7f\s])+"
+NAME = rf"`(?:[^`]|``)*`|{WORD}"
+TEXT = r"'[^'\\]*'|\"[^\"\\]*\""
 _TOKEN = re.compile(
-    rf"(?P<call>(?P<function>{_WORD})\s*\((?P<arguments>{_ARGUMENTS})\s*\))"
-    rf"|(?P<name>{NAME})|(?P<operator>\*\*|[-+:*/^])|(?P<mark>[()~])|(?P<other>\S)"
+    rf"(?P<call>{WORD}\s*\()|(?P<name>{NAME})|(?P<operator>\*\*|[-+:*/^])|(?P<mark>[()~])"
+    r"|(?P<other>\S)"
 )
+_WITHIN_CALL = re.compile(rf"{TEXT}|{NAME}|[()]")
 _NUMBER = re.compile(r"[0-9.]+")
-_OPTIONS_OF_C = re.compile(rf"(?<![\w.])C\(\s*(?:{NAME})\s*,")
-FOR_A_REFERENCE = "To choose the reference, list it first in the model's categories="
 
 
 class Token(NamedTuple):
@@ -26,7 +28,6 @@ class Token(NamedTuple):
     kind: str
     text: str
     position: int
-    arguments: tuple[str, ...] = ()
 
     def error(self, problem: str) -> ValueError:
         return ValueError(f"Cannot read the formula at character {self.position + 1}: {problem}.")
@@ -34,7 +35,7 @@ class Token(NamedTuple):
 
 def quote(name: str) -> str:
     """Write a variable's name as a formula needs it. A backtick within backticks is doubled."""
-    if re.fullmatch(_WORD, name) and not _NUMBER.fullmatch(name):
+    if re.fullmatch(WORD, name) and not _NUMBER.fullmatch(name):
         return name
     return "`" + name.replace("`", "``") + "`"
 
@@ -43,10 +44,35 @@ def unquote(text: str) -> str:
     return text[1:-1].replace("``", "`") if text.startswith("`") else text
 
 
-def split_formula(text: str) -> tuple[str | None, list[Token]]:
-    """Return the response's name, if any, and the tokens of a well-formed right-hand side."""
+def check_length(text: str) -> None:
     FORMULA_LENGTH.check(len(text), "The formula", "Shorten it with `.` and `**`.")
-    tokens = [_read_token(match) for match in _TOKEN.finditer(text)]
+
+
+def tokenise(text: str) -> Iterator[Token]:
+    check_length(text)
+    end = 0
+    while match := _TOKEN.search(text, end):
+        if match.lastgroup == "call":
+            end = _end_of_call(text, match.end() - 1)
+            yield Token("call", text[match.start() : end], match.start())
+        else:
+            end = match.end()
+            yield _read_token(match)
+
+
+def _end_of_call(text: str, opening: int) -> int:
+    depth = 0
+    for match in _WITHIN_CALL.finditer(text, opening):
+        depth += {"(": 1, ")": -1}.get(match[0], 0)
+        FORMULA_NESTING.check(depth, "The formula", "Use fewer parentheses.")
+        if not depth:
+            return match.end()
+    raise Token("(", "(", opening).error("this parenthesis is never closed")
+
+
+def split_formula(given: Iterable[Token]) -> tuple[str | None, tuple[Token, ...]]:
+    """Return the response's name, if any, and the tokens of a well-formed right-hand side."""
+    tokens = list(given)
     response = None
     if [token.kind for token in tokens[:2]] == ["name", "~"]:
         response = tokens[0].text
@@ -58,27 +84,22 @@ def split_formula(text: str) -> tuple[str | None, list[Token]]:
     tokens = list(_without_signs(tokens))
     _check_order(tokens)
     _check_parentheses(tokens)
-    return response, tokens
+    return response, tuple(tokens)
 
 
 def _read_token(match: re.Match[str]) -> Token:
     kind = str(match.lastgroup)
     text = match[0]
     position = match.start()
-    if kind == "call":
-        arguments = tuple(map(unquote, re.findall(_ARGUMENT, match["arguments"])))
-        return Token(kind, match["function"], position, arguments)
     if kind == "mark" or text == ".":
         return Token(text, text, position)
     token = Token("number" if _NUMBER.fullmatch(text) else kind, unquote(text), position)
     if text == "`":
         raise token.error("this backtick is never closed")
-    if kind == "other" and _OPTIONS_OF_C.search(match.string, 0, match.end()):
-        raise token.error(f"C() takes one variable here. {FOR_A_REFERENCE}")
     if kind == "other":
         raise token.error(
-            f"{text!r} has no meaning here. The operators are + - : * / ** ^, a function takes "
-            "only variables, and an awkward name goes in backticks"
+            f"{text!r} has no meaning here. The operators are + - : * / ** ^, and an "
+            "awkward name goes in backticks"
             + ". There are no random effects: for repeated answers, use Table.from_long"
             * (text == "|")
         )
@@ -105,8 +126,8 @@ def _check_order(tokens: list[Token]) -> None:
             raise token.error(f"a term is missing before {token.text!r}")
         if not wants_term and token.kind not in ("operator", ")"):
             raise token.error(
-                f"an operator is missing before {token.text!r}. A function takes only variables, "
-                "a square is power(a, 2), and a name with spaces goes in backticks"
+                f"an operator is missing before {token.text!r}. A square is power(a, 2), and "
+                "a name with spaces goes in backticks"
             )
         wants_term = token.kind in ("operator", "(")
     if wants_term:

@@ -6,14 +6,14 @@ None of the user's text is ever run.
 
 import ast
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from skcat._formula.calls import TABLE_FUNCTIONS
-from skcat._formula.tokens import NAME, quote, unquote
-from skcat._limits import FORMULA_LENGTH, FORMULA_NESTING, TRANSFORM_COLUMNS
+from skcat._formula.calls import FOR_A_FACTOR, TABLE_FUNCTIONS
+from skcat._formula.tokens import NAME, TEXT, Token, check_length, quote, tokenise, unquote
+from skcat._limits import TRANSFORM_COLUMNS
 from skcat._typing import Array
 
 # What may follow each function's column, in formulaic's order.
@@ -34,12 +34,10 @@ _ONE_COLUMN = ("linear", "log", "sqrt", "power", "center", "scale")
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide"}
 # These learn centres or knots from the fitted rows. They are formulaic's, and the rest NumPy's.
 _STATEFUL = ("center", "scale", "poly", "bs", "cr")
-_TEXT = r"'[^'\\]*'|\"[^\"\\]*\""
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
-_TOKEN = re.compile(rf"{_TEXT}|{_NUMBER}|(?P<name>{NAME})(?P<next>\s*[(=])?|[()]")
+_TOKEN = re.compile(rf"{TEXT}|{_NUMBER}|(?P<name>{NAME})(?P<next>\s*[(=])?")
 
 _FOR_A_REFERENCE = "To choose the reference, list it first: C(arm, levels=['placebo', 'drug'])"
-_FOR_A_FACTOR = "For a factor write C(x)"
 _FOR_A_SPLINE = "For a spline write bs(x, df=4) or cr(x, df=4)"
 _FOR_SUBJECTS = "Name the subjects with subject='id'"
 _FOR_COUNTS = "For counts of events, write 'events ~ x' and name their total with trials='n'"
@@ -54,7 +52,7 @@ _FOREIGN_FUNCTIONS = {
         ["Sum", "Helmert", "Diff", "Poly", "contr.sum", "contr.helmert", "contr.poly"],
         "A factor is always coded against its first level; test other contrasts with t_test",
     ),
-    **dict.fromkeys(["factor", "as.factor", "ordered"], _FOR_A_FACTOR),
+    **FOR_A_FACTOR,
     **dict.fromkeys(["s", "ns", "rcs"], _FOR_A_SPLINE),
     **dict.fromkeys(["cluster", "Error"], _FOR_SUBJECTS),
     **dict.fromkeys(TABLE_FUNCTIONS - set(_OPTIONS), "It is a term of loglinear models for tables"),
@@ -147,24 +145,25 @@ def _evaluate(expression: Any, columns: Mapping[str, Array], states: dict[str, d
     return function(*operands, **dict(expression.options), _state=state)
 
 
-def mask_calls(text: str, columns: Collection[str]) -> tuple[str, dict[str, Transform]]:
-    """The formula with each call as a name in backticks, and what those names stand for."""
-    FORMULA_LENGTH.check(len(text), "The formula", "Shorten it with `.` and `**`.")
+def read_transforms(
+    text: str, columns: Collection[str]
+) -> tuple[list[Token], dict[str, Transform]]:
+    """The formula's tokens with each call as a name, and what those names stand for."""
+    check_length(text)
     _refuse_foreign_syntax(text)
-    parts = []
+    tokens = list(tokenise(text))
     transforms = {}
-    done = 0
-    for start, end in _find_calls(text):
-        name, transform = _Call(text[start:end], columns).read()
-        transforms[name] = transform
-        parts += [text[done:start], quote(name)]
-        done = end
-    return "".join(parts) + text[done:], transforms
+    for place, token in enumerate(tokens):
+        if token.kind == "call":
+            name, transform = _Call(token.text, columns).read()
+            transforms[name] = transform
+            tokens[place] = Token("name", name, token.position)
+    return tokens, transforms
 
 
 def _refuse_foreign_syntax(text: str) -> None:
     """Say what to write in place of the random effects and binomial responses of other packages."""
-    bare = re.sub(rf"`[^`]*`|{_TEXT}", "_", text)
+    bare = re.sub(rf"`[^`]*`|{TEXT}", "_", text)
     if re.search(r"^[^~]*[\w)]\s*[/+|][^~]*~", bare):
         raise ValueError(f"Only one name, the response, may come before '~'. {_FOR_COUNTS}.")
     if "|" in bare:
@@ -173,20 +172,6 @@ def _refuse_foreign_syntax(text: str) -> None:
             f"{_FOR_SUBJECTS} for a marginal model, whose effects compare populations and are "
             "smaller than a mixed model's. For the latter, use statsmodels' BinomialBayesMixedGLM."
         )
-
-
-def _find_calls(text: str) -> Iterator[tuple[int, int]]:
-    """Where each outermost call starts and ends."""
-    start = depth = 0
-    for match in _TOKEN.finditer(text):
-        if match[0].endswith("(") and (depth or match["name"]):
-            start = start if depth else match.start()
-            depth = depth + 1
-            FORMULA_NESTING.check(depth, "The formula", "Use fewer parentheses.")
-        elif match[0] == ")" and depth and not (depth := depth - 1):
-            yield start, match.end()
-    if depth:
-        raise ValueError(f"The parenthesis of {text[start:]!r:.60} in the formula is never closed.")
 
 
 class _Call:
@@ -243,7 +228,7 @@ class _Call:
 
     def _options(self, call: Any) -> dict[str, Any]:
         function = call.func.id
-        known = _OPTIONS[call.func.id]
+        known = _OPTIONS[function]
         given = [
             *zip(known, call.args[1:], strict=False),
             *((k.arg, k.value) for k in call.keywords),

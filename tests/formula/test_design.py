@@ -9,7 +9,6 @@ from skcat._formula import (
     Categorical,
     Numeric,
     build_design,
-    contrast_matrix,
     contrast_names,
     parse,
 )
@@ -71,7 +70,8 @@ def test_effect_coding_is_that_of_patsy():
 @pytest.mark.parametrize("coding", CODINGS)
 def test_contrasts_match_the_design(coding):
     design = design_of("a", grid(a=4), coding)
-    assert_array_equal(design.matrix.toarray()[:, 1:], contrast_matrix(4, coding))
+    contrasts = {"dummy": np.eye(4, 3, k=-1), "effect": np.vstack([np.eye(3), -np.ones(3)])}
+    assert_array_equal(design.matrix.toarray()[:, 1:], contrasts[coding])
     assert design.names[1:] == contrast_names("a", [1, 2, 3, 4], coding)
 
 
@@ -196,4 +196,4 @@ def test_bad_input():
     with pytest.raises(ValueError, match="'dummy' or 'effect'"):
         design_of("1", columns, "helmert")
     with pytest.raises(ValueError, match="'dummy' or 'effect'"):
-        contrast_matrix(3, "helmert")
+        contrast_names("a", [1, 2, 3], "helmert")

@@ -112,6 +112,7 @@ def test_a_square_written_as_a_cross_warns():
         ("poly(age, 100000)", "past the limit"),
         ("power(age)", "a number other than 0"),
         ("log(age", "never closed"),
+        ("log(age) x", "character 14: an operator is missing"),
         ("log(x)", r"log\(x\) is infinite or undefined"),
         ("log(g)", "needs numbers in column 'g'"),
         ("bs(age, df=2)", r"bs\(age"),
