@@ -52,7 +52,7 @@ def null_log_likelihood(fit: RegressionFit) -> float:
     )
     plain = replace(fit, options=replace(fit.options, penalty=None))
     null = plain.refit(fit.panel_model._replace(predictor=intercepts))
-    return float(null.estimate.log_likelihood or 0.0)
+    return null.estimate.log_likelihood
 
 
 def likelihood_ratio(wide: RegressionFit, narrow: RegressionFit) -> ChiSquareTest:
@@ -70,7 +70,7 @@ def likelihood_ratio(wide: RegressionFit, narrow: RegressionFit) -> ChiSquareTes
             "Fit both models with an association, or use wald_test.",
             DataWarning,
         )
-    gain = float(wide.estimate.log_likelihood or 0) - float(narrow.estimate.log_likelihood or 0)
+    gain = wide.estimate.log_likelihood - narrow.estimate.log_likelihood
     if wide.options.penalty:
         gain = _penalised_gain(wide, narrow)
     test = chi2_test(max(2 * gain, 0.0), df)

@@ -76,8 +76,8 @@ def _absent_categories(fit: RegressionFit) -> Iterator[Diagnostic]:
 def _collinearity(fit: RegressionFit) -> Iterator[Diagnostic]:
     names = fit.model.design.names
     found = []
-    for column, _, partners in fit.model.aliases:
-        others = ", ".join(names[partner] for partner in partners)
+    for column, contrast in fit.model.aliases:
+        others = ", ".join(names[other] for other in np.flatnonzero(contrast) if other != column)
         found.append(f"{names[column]} is {f'a combination of {others}' if others else 'all zero'}")
     if found:
         yield Diagnostic(

@@ -103,7 +103,7 @@ def effects_frame(
     return frame.set_axis(_product_index(index))
 
 
-# What is asked
+# Reading the arguments
 
 
 class ResponseSummary(NamedTuple):
@@ -257,15 +257,16 @@ def _average_slopes(fit: RegressionFit, grid: Grid, name: str) -> Averages:
     numbers = np.asarray((points if is_set else others)[name])
     steps = np.full(len(numbers), _STEP * np.std(np.asarray(fit.rows.covariates[name])))
     if numbers.min() > 0 and fit.model.design.is_transformed(name):
-        # A logarithm or a power bends faster near 0, and may have no value beyond it.
+        # A logarithm or a power is more curved near 0, and may have no value beyond it.
         steps = np.clip(_STEP * numbers, _STEP * steps, steps)
     weights = shares if is_set else shares / (2 * steps)
     divisors = 2 * steps[:, None] if is_set else np.ones((1, 1))
 
     def shifted(sign: int) -> Averages:
         moved = {name: numbers + sign * steps}
-        both = (points | moved, others) if is_set else (points, others | moved)
-        return average_probabilities(fit, both[0], _size(grid), both[1], weights, may_merge=False)
+        at = points | moved if is_set else points
+        rows = others if is_set else others | moved
+        return average_probabilities(fit, at, _size(grid), rows, weights, may_merge=False)
 
     above = _checked(fit, shifted(1))
     try:
@@ -305,9 +306,9 @@ def _compare(
     """
     if fit.is_flat(gradients).any():
         warn(
-            "Separation puts some of the compared predictions at 0 or 1, or leaves them open. A "
-            "ratio of them is NaN, and a difference takes them as certain, so its interval is too "
-            "short. penalty='firth' gives finite estimates for independent rows.",
+            "Separation puts some of the compared predictions at 0 or 1, or leaves them "
+            "unidentified. A ratio of them is NaN, and a difference takes them as certain, so its "
+            "interval is too short. penalty='firth' gives finite estimates for independent rows.",
             BoundaryWarning,
         )
     if scale != "difference":

@@ -41,7 +41,7 @@ from skcat.measures._measure import Measure
 # Rounding, and the quadrature of the likelihood, allow no smaller tolerance.
 _LEAST_TOL = 1e-10
 # As in scikit-learn's log loss, one answer that the model rules out leaves a score finite.
-_LEAST_PROBABILITY = float(np.finfo(float).eps)
+_LEAST_SCORED = float(np.finfo(float).eps)
 
 
 @dataclass(repr=False, eq=False)
@@ -355,7 +355,7 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
             weights = weights[places] * counts
         covariates = {name: take(covariate, rows) for name, covariate in covariates.items()}
         probabilities = probabilities_of(fit, covariates, len(rows))[codes, np.arange(len(rows))]
-        logs = np.log(np.maximum(probabilities * (codes >= 0), _LEAST_PROBABILITY))
+        logs = np.log(np.maximum(probabilities * (codes >= 0), _LEAST_SCORED))
         return float(np.average(logs, weights=weights))
 
     def summary(

@@ -140,7 +140,7 @@ class _CopulaFits(_RestrictedFits):
         objective = constrained(self._likelihood, [(np.append(weights, 0.0), value)])
         found = sqp.minimise(objective, np.append(start, self._coordinate), self._settings)
         loss = found.loss if found.converged else np.nan
-        return 2 * (loss + float(self._fit.estimate.log_likelihood or 0)), found.params[:-1]
+        return 2 * (loss + self._fit.estimate.log_likelihood), found.params[:-1]
 
 
 class _EquationFits(_RestrictedFits):

@@ -48,11 +48,13 @@ def find_measure(spec: Any) -> Measure:
 
 
 class Alias(NamedTuple):
-    """A column of the design that is left out, being this combination of the kept ones."""
+    """A column of the design that is left out, since this `contrast` of the columns is zero.
+
+    The contrast is −1 at that column.
+    """
 
     column: int
-    weights: Array
-    partners: Array  # the columns that have a weight
+    contrast: Array
 
 
 class AnswerModel:
@@ -187,7 +189,10 @@ class AnswerModel:
         for column, fit, product in zip(columns.tolist(), fits, products, strict=True):
             slopes = self.mixing @ fit
             is_partner = np.abs(slopes) * lengths > _NEGLIGIBLE * np.sqrt(abs(fit @ product))
-            yield Alias(column, slopes * is_partner, np.sort(self.kept[is_partner]))
+            contrast = np.zeros(len(self.design.names))
+            contrast[self.kept] = slopes * is_partner
+            contrast[column] = -1.0
+            yield Alias(column, contrast)
 
     def _label(self) -> None:
         slots = self.predictor.slots
@@ -228,11 +233,9 @@ class AnswerModel:
         matrix = self._matrix_of(covariates, n_rows)
         is_covered = np.ones(n_rows, dtype=bool)
         largest = matrix.largest()[self.kept] if self.aliases else np.zeros(0)
-        for column, weights, _ in self.aliases:
-            contrast = np.zeros(matrix.n_columns)
-            contrast[self.kept] = weights
-            contrast[column] = -1.0
-            is_covered &= np.abs(matrix.times(contrast)) <= _NEGLIGIBLE * np.abs(weights) @ largest
+        for _, contrast in self.aliases:
+            size = np.abs(contrast[self.kept]) @ largest
+            is_covered &= np.abs(matrix.times(contrast)) <= _NEGLIGIBLE * size
         matrix = matrix.mixed(self.kept, self.mixing)
         offset = self._offset_of(covariates, slice(None))
         return replace(self.predictor, matrix=matrix, offset=offset), is_covered

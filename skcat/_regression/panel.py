@@ -158,6 +158,19 @@ class Panel:
             return values
         return np.concatenate([group.take(values).sum(axis=-2) for group in self.groups], axis=-1)
 
+    def pair_totals(self, values: Array) -> Array:
+        """Each subject's sum of the products of `values` over the pairs of its answers."""
+        return (self.totals(values) ** 2 - self.totals(values**2)) / 2
+
+    def mean_product(self, values: Array) -> float:
+        """The mean of those products over all subjects' pairs."""
+        return float(self.weights @ self.pair_totals(values) / (self.weights @ self.n_pairs))
+
+    @cached_property
+    def n_pairs(self) -> Array:
+        """The number of pairs among each subject's answers."""
+        return self.sizes * (self.sizes - 1) / 2
+
     def pairs(self, reach: int) -> Pairs:
         """Every pair of a subject's answers that are at most `reach` places apart."""
         rows = np.arange(len(self.codes))
@@ -170,6 +183,11 @@ class Panel:
 
     def lags(self, pairs: Pairs) -> Array:
         return self.times[pairs.second] - self.times[pairs.first]
+
+    def lag_scale(self) -> tuple[float, float]:
+        """The shortest lag between neighbouring answers, and the median one as a multiple of it."""
+        lags = self.lags(self.pairs(1))
+        return float(lags.min()), float(np.median(lags) / lags.min())
 
     def pairs_of_occasions(self, pairs: Pairs) -> tuple[Array, Array]:
         """The pairs of occasions that occur, a row each, and which of them each pair is."""

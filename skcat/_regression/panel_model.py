@@ -90,7 +90,8 @@ class RegressionEstimate:
     converged: bool
     n_iter: int
     association: AssociationEstimate | None = None
-    log_likelihood: float | None = None
+    # Estimating equations have none.
+    log_likelihood: float = np.nan
     # Whether the working association was too strong to use as it was estimated.
     is_shrunk: bool = False
     # Whether it was given up for independence, at the edge of the valid range.

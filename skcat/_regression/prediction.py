@@ -221,10 +221,8 @@ class _SplitDesign:
         """Whether all rows keep the design's aliases at each point. `root` is R of their QR."""
         is_kept = np.ones(len(self._at_points), dtype=bool)
         lengths = np.linalg.norm(root, axis=0)[self._row_columns]
-        for column, weights, _ in self._model.aliases:
-            contrast = np.zeros(len(lengths))
-            contrast[self._model.kept] = weights
-            contrast[column] = -1.0
+        for alias in self._model.aliases:
+            contrast = np.pad(alias.contrast, (0, len(lengths) - len(alias.contrast)))
             misses = np.linalg.norm(self.loadings(contrast[None])[0] @ root.T, axis=1)
             is_kept &= misses <= _NEGLIGIBLE * (np.abs(contrast * self._at_points) @ lengths)
         return is_kept

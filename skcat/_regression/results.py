@@ -112,8 +112,8 @@ class RegressionResults(ParameterResults):
         if (found := fit.estimate.association) is None:
             return pd.DataFrame(columns=names, dtype=float)
         labels = [found.name] * len(found.values)
-        if found.occasions is not None and fit.rows.time_labels is not None:
-            times = fit.rows.time_labels.labels
+        if found.occasions is not None:
+            times = fit.rows.time_labels
             pairs = [f"[{times[first]}, {times[second]}]" for first, second in found.occasions]
             labels = list(map(str.__add__, labels, pairs))
         if found.cuts is not None:
@@ -140,7 +140,7 @@ class RegressionResults(ParameterResults):
         """The log-likelihood, under ``ml`` or of independent rows. It leaves out any penalty."""
         if not self._fit.has_likelihood:
             raise AttributeError(_NO_LIKELIHOOD)
-        return float(self._fit.estimate.log_likelihood or 0.0)
+        return self._fit.estimate.log_likelihood
 
     @cached_property
     def llnull(self) -> float:

@@ -148,9 +148,9 @@ class Rows:
         )
 
     @property
-    def time_labels(self) -> Column | None:
-        """Each row's time, with a label for each of the distinct times, in order."""
-        return None if self.schedule is None else without_unused(self.schedule.column)
+    def time_labels(self) -> tuple:
+        """The distinct times, in order."""
+        return () if self.schedule is None else without_unused(self.schedule.column).labels
 
 
 def read_rows(

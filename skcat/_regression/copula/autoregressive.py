@@ -42,10 +42,8 @@ class AutoregressiveNormals:
     """`correlation` is that of the closest two answers, which are `unit` apart."""
 
     def __init__(self, panel: Panel) -> None:
-        lags = panel.lags(panel.pairs(1))
         self._panel = panel
-        self.unit = float(lags.min())
-        self.typical_lag = float(np.median(lags)) / self.unit
+        self.unit, self.typical_lag = panel.lag_scale()
 
     def mean_product(self, values: Array) -> float:
         first, second = self._panel.pairs(1)

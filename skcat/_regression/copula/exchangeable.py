@@ -54,9 +54,7 @@ class ExchangeableNormals:
         self._panel = panel
 
     def mean_product(self, values: Array) -> float:
-        panel = self._panel
-        products = panel.totals(values) ** 2 - panel.totals(values**2)
-        return float(panel.weights @ products / (panel.weights @ (panel.sizes * (panel.sizes - 1))))
+        return self._panel.mean_product(values)
 
     def integrate(
         self, batch: Batch, limits: Array, slopes: Array, correlation: float

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from skcat._numerics import sqp
+from skcat._numerics.line_search import halvings
 from skcat._numerics.linear_algebra import TINY, cholesky, invert_lower
 from skcat._numerics.objective import ConstraintExpansion, Expansion, LastValue
 from skcat._numerics.settings import Settings
@@ -32,8 +33,6 @@ from skcat._typing import Array
 # The correlation of neighbouring answers: the range of its start, and the most that it can be.
 _START_RANGE = (0.01, 0.98)
 _HIGHEST = 0.999
-# A start that is impossible is halved down to this.
-_LOWEST_START = 1e-5
 # The error that quadrature leaves in the log-likelihood, for each answer.
 _QUADRATURE_ERROR = 1e-9
 # The last coordinate is on a bound if it is this close to it.
@@ -263,10 +262,11 @@ def maximise_copula_likelihood(
 ) -> RegressionEstimate:
     likelihood = CopulaLikelihood(model, structure, start.free)
     correlation = _moment_correlation(model, structure, start.params)
-    point = np.append(start.params, _coordinate(correlation, structure.typical_lag))
     # Two answers that differ at almost the same time can be impossible at that correlation.
-    while not np.isfinite(likelihood.evaluate(point)[0]) and point[-1] > _LOWEST_START:
-        point = np.append(start.params, point[-1] / 2)
+    for coordinate in halvings(np.array([_coordinate(correlation, structure.typical_lag)])):
+        point = np.append(start.params, coordinate)
+        if np.isfinite(likelihood.evaluate(point)[0]):
+            break
     found = sqp.minimise(likelihood, point, settings)
     point = found.params
     bound = likelihood.bound(point)

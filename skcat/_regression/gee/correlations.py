@@ -10,9 +10,9 @@ import numpy as np
 from scipy import optimize, sparse
 
 from skcat._regression.gee.working import LEAST_VARIANCE, WorkingAssociation, whiten_by_matrices
-from skcat._regression.panel import Batch, Panel
+from skcat._regression.panel import Batch, Pairs, Panel
 from skcat._regression.panel_model import AssociationEstimate
-from skcat._typing import Array
+from skcat._typing import Array, Sparse
 
 _HIGHEST = 1 - LEAST_VARIANCE
 # A negative correlation may cut the variance of a subject's total to this share and no further,
@@ -45,20 +45,11 @@ class _Correlations(WorkingAssociation):
 class ExchangeableCorrelation(_Correlations):
     """One correlation for all pairs. The inverse has a closed form."""
 
-    def __init__(self, panel: Panel) -> None:
-        super().__init__(panel)
-        self._n_pairs = panel.sizes * (panel.sizes - 1) / 2
-
-    def _products(self, scaled: Array) -> Array:
-        return (self.panel.totals(scaled) ** 2 - self.panel.totals(scaled**2)) / 2
-
     def update(self, residuals: Array) -> None:
-        weights = self.panel.weights
-        estimate = weights @ self._products(self._scaled(residuals)) / (weights @ self._n_pairs)
+        self._estimate = self.panel.mean_product(self._scaled(residuals))
         lowest = (_LEAST_TOTAL_VARIANCE - 1) / (self.panel.largest - 1)
-        self._estimate = estimate
-        self._used = np.clip(estimate, lowest, _HIGHEST)
-        self.is_clipped = bool(self._used != estimate)
+        self._used = np.clip(self._estimate, lowest, _HIGHEST)
+        self.is_clipped = bool(self._used != self._estimate)
 
     def whiten(self, batch: Batch, probabilities: Array, vectors: Array) -> Array:
         within = 1 - self._used
@@ -70,28 +61,56 @@ class ExchangeableCorrelation(_Correlations):
 
     def association(self, residuals: Array) -> AssociationEstimate:
         scaled = self._scaled(residuals)
-        n_pairs = self._n_pairs[None]
-        products = self._products(scaled)[None]
+        n_pairs = self.panel.n_pairs[None]
+        products = self.panel.pair_totals(scaled)[None]
         errors = self._errors(
             scaled, products, self._estimate * n_pairs, n_pairs @ self.panel.weights
         )
         return AssociationEstimate("correlation", np.array([self._estimate]), errors, _per_unit)
 
 
-class UnstructuredCorrelation(_Correlations):
+class _CorrelationsByKind(_Correlations):
+    """Correlations that depend on the kind of a pair, such as its lag. `kinds` are codes from 0."""
+
+    def __init__(self, panel: Panel, pairs: Pairs, kinds: Array) -> None:
+        super().__init__(panel)
+        self._pairs = pairs
+        self._kinds = kinds
+        self._weights = panel.row_weights[pairs.first]
+        self._counts = np.bincount(kinds, self._weights)
+
+    def _products(self, scaled: Array) -> Array:
+        return scaled[self._pairs.first] * scaled[self._pairs.second]
+
+    def _mean_products(self, residuals: Array) -> Array:
+        products = self._weights * self._products(self._scaled(residuals))
+        return np.bincount(self._kinds, products) / self._counts
+
+    def _least_squares_errors(self, residuals: Array, fitted: Array, jacobian: Sparse) -> Array:
+        """Those of parameters that give each kind a `fitted` correlation, with this Jacobian.
+
+        Each kind depends on only one parameter.
+        """
+        scaled = self._scaled(residuals)
+        places = self._kinds, self.panel.subjects[self._pairs.first]
+        shape = len(fitted), len(self.panel.weights)
+        products, expected = (
+            (jacobian.T @ sparse.coo_array((values, places), shape=shape)).toarray()
+            for values in (self._products(scaled), fitted[self._kinds])
+        )
+        return self._errors(scaled, products, expected, self._counts @ jacobian**2)
+
+
+class UnstructuredCorrelation(_CorrelationsByKind):
     """A correlation for each pair of occasions."""
 
     def __init__(self, panel: Panel) -> None:
-        super().__init__(panel)
-        self._pairs = panel.pairs(panel.largest)
-        self._occasions, self._kinds = panel.pairs_of_occasions(self._pairs)
-        self._weights = panel.row_weights[self._pairs.first]
-        self._counts = np.bincount(self._kinds, self._weights)
+        pairs = panel.pairs(panel.largest)
+        self._occasions, kinds = panel.pairs_of_occasions(pairs)
+        super().__init__(panel, pairs, kinds)
 
     def update(self, residuals: Array) -> None:
-        scaled = self._scaled(residuals)
-        products = self._weights * scaled[self._pairs.first] * scaled[self._pairs.second]
-        self._estimates = np.bincount(self._kinds, products) / self._counts
+        self._estimates = self._mean_products(residuals)
         self._matrix = np.eye(self.panel.n_occasions)
         earlier, later = self._occasions.T
         self._matrix[later, earlier] = self.strength * self._estimates
@@ -104,37 +123,25 @@ class UnstructuredCorrelation(_Correlations):
         return whiten_by_matrices(self._matrix[occasions[:, :, None], occasions[:, None]], vectors)
 
     def association(self, residuals: Array) -> AssociationEstimate:
-        scaled = self._scaled(residuals)
-        first, second = self._pairs
-        shape = len(self._counts), len(self.panel.weights)
-
-        def by_subject(values: Array) -> Array:
-            places = self._kinds, self.panel.subjects[first]
-            return sparse.coo_array((values, places), shape=shape).toarray()
-
-        products = by_subject(scaled[first] * scaled[second])
-        expected = by_subject(self._estimates[self._kinds])
-        errors = self._errors(scaled, products, expected, self._counts)
+        identity = sparse.eye_array(len(self._estimates), format="csr")
+        errors = self._least_squares_errors(residuals, self._estimates, identity)
         return AssociationEstimate(
             "correlation", self._estimates, errors, _per_unit, occasions=self._occasions
         )
 
 
-class AutoregressiveCorrelation(_Correlations):
+class AutoregressiveCorrelation(_CorrelationsByKind):
     """A correlation to the power of the time between answers.
 
     It is estimated for the shortest lag. It can be negative only if times are whole steps apart.
     """
 
     def __init__(self, panel: Panel) -> None:
-        super().__init__(panel)
-        self._pairs = panel.pairs(_REACH)
-        lags = panel.lags(self._pairs)
-        self._unit = lags.min()
-        self._lags, self._kinds = np.unique(np.round(lags / self._unit, 9), return_inverse=True)
-        self._weights = panel.row_weights[self._pairs.first]
-        self._counts = np.bincount(self._kinds, self._weights)
-        typical = np.median(panel.lags(panel.pairs(1))) / self._unit
+        pairs = panel.pairs(_REACH)
+        self._unit, typical = panel.lag_scale()
+        lags = np.round(panel.lags(pairs) / self._unit, 9)
+        self._lags, kinds = np.unique(lags, return_inverse=True)
+        super().__init__(panel, pairs, kinds)
         self._grid = np.linspace(_NEARLY_ZERO, _HIGHEST, _GRID_POINTS) ** (1 / typical)
         if self._unit == 1 and not (self._lags % 1).any():
             self._grid = np.concatenate([-self._grid[::-1], self._grid])
@@ -143,12 +150,11 @@ class AutoregressiveCorrelation(_Correlations):
         return self._lags * correlation ** (self._lags - 1)
 
     def update(self, residuals: Array) -> None:
-        scaled = self._scaled(residuals)
-        products = self._weights * scaled[self._pairs.first] * scaled[self._pairs.second]
-        means = np.bincount(self._kinds, products) / self._counts
+        means = self._mean_products(residuals)
 
         def gradient(correlation: float) -> float:
-            return (self._counts * self._slopes(correlation)) @ (means - correlation**self._lags)
+            misses = means - correlation**self._lags
+            return float((self._counts * self._slopes(correlation)) @ misses)
 
         # Least squares can have several minima, so a coarse search comes first.
         losses = [self._counts @ (means - point**self._lags) ** 2 for point in self._grid]
@@ -170,18 +176,9 @@ class AutoregressiveCorrelation(_Correlations):
         return np.concatenate([vectors[:, :, :1], innovations], axis=2)
 
     def association(self, residuals: Array) -> AssociationEstimate:
-        scaled = self._scaled(residuals)
-        first, second = self._pairs
-        slopes = self._slopes(self._used)
         used = np.array([self._used])
-
-        def by_subject(values: Array) -> Array:
-            weighted = slopes[self._kinds] * values
-            return np.bincount(self.panel.subjects[first], weighted, len(self.panel.weights))[None]
-
-        products = by_subject(scaled[first] * scaled[second])
-        expected = by_subject((used**self._lags)[self._kinds])
-        errors = self._errors(scaled, products, expected, self._counts @ slopes**2)
+        jacobian = sparse.csr_array(self._slopes(self._used)[:, None])
+        errors = self._least_squares_errors(residuals, used**self._lags, jacobian)
         report = partial(_per_unit, lag=self._unit)
         slope = report(used) / (self._unit * used) if self._used else np.nan
         return AssociationEstimate("correlation", used, errors, report, slope)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcat._numerics.line_search import halvings
 from skcat._numerics.linear_algebra import divide, solve_definite
 from skcat._numerics.settings import Settings
 from skcat._numerics.variance import UnitScores, Variance, add_outer_products
@@ -40,7 +41,7 @@ class _Standardised(NamedTuple):
     residuals: Array
 
 
-class _Root(NamedTuple):
+class _Solution(NamedTuple):
     """Where scoring ended, with the equations' value and information there."""
 
     params: Array
@@ -103,7 +104,7 @@ class EstimatingEquations:
             else:
                 return products[:-1, -1], products[:-1, :-1]
 
-    def solve(self, params: Array, free: Array, settings: Settings) -> _Root:
+    def solve(self, params: Array, free: Array, settings: Settings) -> _Solution:
         """Alternate a step along the columns of `free` with a new estimate of the association."""
         previous = np.zeros_like(params)
         length = 1.0
@@ -122,7 +123,7 @@ class EstimatingEquations:
                 length = length / 2 if repeated < 0 else min(1.25 * length, 1.0)
             params = _within_range(self._model, params, min(length, _LONGEST_STEP / size) * step)
             previous = step
-        return _Root(params, at, value, information, size <= settings.tol, n_iter)
+        return _Solution(params, at, value, information, size <= settings.tol, n_iter)
 
     def subject_scores(self, at: _Standardised) -> Iterator[UnitScores]:
         for batch, design, vectors in self.whitened(at):
@@ -140,11 +141,12 @@ def _informations(slopes: Array) -> Array:
 def _within_range(model: PanelModel, params: Array, step: Array) -> Array:
     """The next point, after a step that goes only part of the way to the edge of the range."""
     least = _LEAST_MARGIN_LEFT * model.margin(params)
-    while model.margin(params + step) < least:
-        step = step / 2
-    if model.is_on_edge(params + step):
+    for trial in halvings(step):
+        if model.margin(params + trial) >= least:
+            break
+    if model.is_on_edge(params + trial):
         raise OnEdgeError
-    return params + step
+    return params + trial
 
 
 def solve_equations(

@@ -102,7 +102,7 @@ class ExchangeableOddsRatios(_OddsRatios):
     def __init__(self, panel: Panel, is_ordered: bool) -> None:
         super().__init__(panel)
         n_tables = panel.n_occasions * (panel.n_occasions - 1) // 2
-        n_pairs = panel.weights @ (panel.sizes * (panel.sizes - 1) / 2)
+        n_pairs = panel.weights @ panel.n_pairs
         is_full = 0 < n_tables * panel.n_categories * _FEWEST_PAIRS <= n_pairs
         if is_full and panel.n_occasions <= _MOST_PAIRED_ANSWERS:
             self._fit([count_by_occasions(panel)[0]], is_ordered)
