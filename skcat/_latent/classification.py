@@ -88,7 +88,9 @@ class FittedRows(NamedTuple):
 def relative_entropy(fit: Fit) -> float:
     """One less the entropy of the rows' classes, as a share of the most that it could be
     (Ramaswamy, DeSarbo, Reibstein and Robinson 1993)."""
-    probabilities = FittedRows.of(fit, fit.counts.codes).class_probabilities()
-    entropy = np.average(special.entr(probabilities).sum(axis=(0, 2)), weights=fit.counts.values)
+    asymptotics = plain_asymptotics(fit)
+    rows = asymptotics.rows
+    probabilities = rows.posterior(asymptotics.probabilities, asymptotics.hypothesis.latent_axes)
+    entropy = np.average(special.entr(probabilities).sum(axis=(0, 2)), weights=rows.weights)
     most = np.log(fit.hypothesis.latent_sizes).sum()
     return float(1 - entropy / most) if most else np.nan

@@ -136,7 +136,7 @@ def _factor_parameters(fit: Fit) -> _Estimates:
         rows = [each.parameter_gradient(fitted[at], strata, statistics[at]) for each, at in parts]
         if not sparse.issparse(statistics):
             return np.vstack(rows)
-        return compact(sparse.vstack(list(map(sparse.coo_array, rows)), format="csr"))
+        return compact(sparse.vstack(list(map(sparse.csr_array, rows)), format="csr"))
 
     values, unknown = zip(*(each.parameters(fitted[at], strata) for each, at in parts), strict=True)
     return _Estimates(fit, np.concatenate(values), np.concatenate(unknown), gradient)

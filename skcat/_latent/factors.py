@@ -61,6 +61,9 @@ class Contexts:
         """For each cell, the sum over its context."""
         return np.add.reduceat(values, self._first_cells)[self.of_cell]
 
+    def maxima(self, values: Array) -> Array:
+        return np.maximum.reduceat(values, self._first_cells)[self.of_cell]
+
     def normalised(self, counts: Array) -> Array:
         """Probabilities in proportion to `counts`, and zero in a context that has none."""
         return divide(counts, self.sums(counts))
@@ -73,7 +76,7 @@ class Contexts:
 
     def centred(self, columns: Array | Sparse, probabilities: Array) -> Array | Sparse:
         """The columns less their means in each context."""
-        weighted = columns * probabilities[:, None]
+        weighted = scaled_rows(columns, probabilities)
         if not sparse.issparse(columns):
             return columns - self.sums(weighted)
         return sparse.csr_array(columns - self.incidence.T @ (self.incidence @ weighted))
@@ -95,6 +98,15 @@ class ParameterLabel(NamedTuple):
     name: str
     term: str
     is_probability: bool = False
+
+
+def scaled_rows(matrix: Array | Sparse, scales: Array) -> Array | Sparse:
+    """diag(scales) times the matrix. SciPy's broadcasting takes several times as long."""
+    if not sparse.issparse(matrix):
+        return matrix * scales[:, None]
+    rows = sparse.csr_array(matrix)
+    entries = rows.data * np.repeat(scales, np.diff(rows.indptr)), rows.indices, rows.indptr
+    return sparse.csr_array(entries, shape=rows.shape, copy=True)
 
 
 def log_where_positive(probabilities: Array) -> Array:
@@ -205,6 +217,10 @@ class Factor(ABC):
         That holds up to a constant in each context. `near` are probabilities near which X is used.
         """
 
+    def diverging(self, probabilities: Array) -> Array:
+        """Directions of θ, a column each, in which it is so near infinity that it need not move."""
+        return np.zeros((0, 0))
+
     def closure(self, support: Array) -> Array:
         """The cells that must be positive if those of `support` are."""
         return support
@@ -232,7 +248,7 @@ class Factor(ABC):
     ) -> Array | Sparse:
         """Their derivatives, a row each, from those of the cells' log probabilities."""
         cells = cells_in_strata(self.uses[0], strata)
-        return log_gradient[cells] * probabilities[cells, None]
+        return scaled_rows(log_gradient[cells], probabilities[cells])
 
     # For factors that depend on covariates
 

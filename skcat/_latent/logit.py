@@ -5,6 +5,7 @@ grows with the rows of the data, and not with the table of the covariates. The M
 of Newton's method (Bandeen-Roche, Miglioretti, Zeger and Rathouz 1997).
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,6 +25,8 @@ _LONGEST_STEP = 2.0
 # It leaves alone a direction with less information than this for each individual, so that EM
 # stops where covariates separate the classes.
 _NO_INFORMATION = 1e-10
+# So does Newton's method, each of whose steps costs far more, with this.
+_DIVERGED = 1e-8
 # At the estimate, a direction with less than this has an infinite coefficient.
 _SEPARATED = 1e-6
 # A coefficient is involved if it has this share of such a direction.
@@ -75,7 +78,7 @@ class LogitFactor(Factor):
 
     @cached_property
     def _basis(self) -> Array:
-        return self.matrix @ self._to_coefficients
+        return np.asfortranarray(self.matrix @ self._to_coefficients)
 
     @cached_property
     def _longest_row(self) -> float:
@@ -98,7 +101,9 @@ class LogitFactor(Factor):
         n_columns = self.matrix.shape[1]
         coordinates = np.zeros((n_columns, self.n_origins, self.n_classes, unknowns.shape[1]))
         coordinates[:, :, 1:] = np.log(unknowns).reshape(coordinates[:, :, 1:].shape)
-        logits = np.tensordot(self._basis, coordinates, axes=1)
+        logits = (self._basis @ coordinates.reshape(n_columns, -1)).reshape(
+            -1, *coordinates.shape[1:]
+        )
         bound = self._longest_row * np.linalg.norm(coordinates, axis=0).max()
         return _softmax(logits, bound).reshape(-1, unknowns.shape[1])
 
@@ -112,16 +117,22 @@ class LogitFactor(Factor):
         counts = self._by_pattern(counts)
         # Class 0 is the reference, so its expected counts are not needed.
         expected = probabilities[:, :, 1:] * np.einsum("gfks->gfs", counts)[:, :, None]
-        score = np.tensordot(self._basis.T, counts, axes=1)[:, :, 1:]
-        score -= np.tensordot(self._basis.T, expected, axes=1)
         # One system for each origin and start, over the classes and the columns.
-        score = score.transpose(1, 3, 2, 0)
+        score = (self._sums(counts)[:, :, 1:] - self._sums(expected)).transpose(1, 3, 2, 0)
         values, vectors = np.linalg.eigh(self._information(probabilities, expected))
-        values *= values > _NO_INFORMATION * self.totals.sum()
+        logs = np.log(unknowns).reshape(-1, self.n_origins, self.n_classes - 1, unknowns.shape[1])
+        # A step that the bound cut short would lower the likelihood.
+        is_near_bound = np.abs(logs).max(axis=(0, 2)) > _LARGEST_COEFFICIENT / 2
+        least = np.where(is_near_bound, _SEPARATED, _NO_INFORMATION) * self.totals.sum()
+        values *= values > least[:, :, None]
         step = times(vectors, divide(times(vectors.mT, score.reshape(values.shape)), values))
         step /= np.maximum(np.linalg.norm(step, axis=2, keepdims=True) / _LONGEST_STEP, 1.0)
-        change = step.reshape(score.shape).transpose(3, 0, 2, 1).reshape(unknowns.shape)
-        return self.from_logs(np.log(unknowns) + change)
+        logs += step.reshape(score.shape).transpose(3, 0, 2, 1)
+        return self.from_logs(logs.reshape(unknowns.shape))
+
+    def _sums(self, values: Array) -> Array:
+        """Sums over the patterns, weighted by each column of the basis."""
+        return (self._basis.T @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
     def _information(self, probabilities: Array, expected: Array) -> Array:
         """For each origin and start, the information on the coordinates, by class and column.
@@ -131,23 +142,42 @@ class LogitFactor(Factor):
         """
         n_columns = self.matrix.shape[1]
         batch = self.n_origins, probabilities.shape[3]
-        blocks = np.zeros((*batch, self.n_classes, n_columns, self.n_classes, n_columns))
+        pairs = list(combinations(range(self.n_classes), 2))
+        blocks = np.zeros((len(pairs), n_columns**2, math.prod(batch)))
         for rows in row_batches(len(self.matrix), n_columns**2):
-            products = np.einsum("gi,gj->gij", self._basis[rows], self._basis[rows])
-            for one, other in combinations(range(self.n_classes), 2):
+            columns = self._basis.T[:, rows]
+            products = (columns[:, None] * columns).reshape(n_columns**2, -1)
+            for block, (one, other) in zip(blocks, pairs, strict=True):
                 weights = probabilities[rows, :, one] * expected[rows, :, other - 1]
-                block = np.tensordot(weights, products, axes=(0, 0))
-                for first, second in (one, other), (other, one):
-                    blocks[:, :, first, :, first] += block
-                    blocks[:, :, first, :, second] -= block
+                block += products @ weights.reshape(len(weights), -1)
+        classes = np.eye(self.n_classes)[:, 1:]
+        signs = np.array([classes[other] - classes[one] for one, other in pairs])
+        blocks = blocks.reshape(len(pairs), n_columns, n_columns, *batch)
         size = (self.n_classes - 1) * n_columns
-        return blocks[:, :, 1:, :, 1:].reshape(*batch, size, size)
+        return np.einsum("pk,pl,pijfs->fskilj", signs, signs, blocks).reshape(*batch, size, size)
 
     # For derivatives
 
     def design(self, support: Array, near: Array) -> Sparse:
         classes = sparse.kron(sparse.eye_array(self.n_origins), np.eye(self.n_classes)[:, 1:])
         return sparse.csr_array(sparse.kron(self._basis, sparse.csr_array(classes)))
+
+    def diverging(self, probabilities: Array) -> Array:
+        if not self.n_unknowns:
+            return super().diverging(probabilities)
+        values, vectors = self._eigensystem(probabilities)
+        found = []
+        for origin, number in np.argwhere(values < _DIVERGED):
+            direction = np.zeros((self.matrix.shape[1], self.n_origins, self.n_classes - 1))
+            direction[:, origin] = vectors[origin, :, number].reshape(self.n_classes - 1, -1).T
+            found.append(direction.ravel())
+        return np.reshape(found, (len(found), self.n_unknowns)).T
+
+    def _eigensystem(self, probabilities: Array) -> tuple[Array, Array]:
+        """Of each origin's information for one individual, if everyone started there."""
+        fitted = self._by_pattern(probabilities[:, None])
+        expected = fitted[:, :, 1:] * self._shares[:, None, None, None]
+        return np.linalg.eigh(self._information(fitted, expected)[:, 0])
 
     def closure(self, support: Array) -> Array:
         return self.allowed
@@ -213,11 +243,7 @@ class LogitFactor(Factor):
         marks = np.zeros((len(self._contrasts), n_columns), dtype=bool)
         if not marks.size:
             return marks
-        fitted = self._by_pattern(probabilities[:, None])
-        information = self._information(
-            fitted, fitted[:, :, 1:] * self._shares[:, None, None, None]
-        )
-        values, vectors = np.linalg.eigh(information[:, 0])
+        values, vectors = self._eigensystem(probabilities)
         # Coefficients are compared as those of columns of unit length.
         standardised = self._to_coefficients * np.sqrt(self._shares @ self.matrix**2)[:, None]
         for number, (origin, to) in enumerate(self._contrasts):

@@ -13,6 +13,8 @@ from skcat._typing import Array
 
 # The barrier's values of τ. A heavier one would draw a start away from the maximum that EM found.
 _BARRIERS = (1e-2, 1e-3, 1e-5, 1e-7)
+# A probability is negligible if its log is below minus this.
+_NEGLIGIBLE_LOG = 10.0
 
 
 class NetworkObjective:
@@ -46,22 +48,30 @@ class NetworkObjective:
 
     def expand(self, params: Array) -> Expansion:
         e_step = self._e_step
-        probabilities = self._parametrisation.probabilities(params)
+        parametrisation = self._parametrisation
+        probabilities = parametrisation.probabilities(params)
         log_likelihoods, expected = e_step.expected_counts(probabilities[:, None])
         counts = expected[:, 0] + self._added
-        local = NetworkLinearisation(self._parametrisation, probabilities, counts)
+        # Coefficients that separate the classes are held once they are as good as infinite.
+        held = parametrisation.diverging(probabilities)
+        local = NetworkLinearisation(parametrisation, probabilities, counts, held)
+        # Until then they may grow geometrically: a negligible probability that has no barrier may
+        # change by a share of its log.
+        depths = -parametrisation.log_probabilities(params) * ~e_step.network.may_vanish
+        relevance = 1 / np.maximum(depths / _NEGLIGIBLE_LOG, 1.0)
 
         def hessian(multipliers: Array) -> Array:
-            of_rows = local.information(e_step, e_step.weights)
-            return of_rows + local.complete_information(self._added) - local.curvature(multipliers)
+            return local.information(e_step, e_step.weights, self._added) - local.curvature(
+                multipliers
+            )
 
-        violation = self._parametrisation.violation(probabilities)
+        violation = parametrisation.violation(probabilities)
         return Expansion(
             loss=self._loss(probabilities, float(log_likelihoods[0])),
             root=local.root,
             score=local.statistics.T @ counts,
             hessian=hessian,
-            log_change=local.statistics.__matmul__,
+            log_change=lambda step: relevance * (local.statistics @ step),
             constraints=ConstraintExpansion(violation, local.scales, local.jacobian),
         )
 
@@ -103,6 +113,14 @@ class NetworkNewton(BarrierPath[NetworkParametrisation]):
         limit = limit if limit.converged else near
         logs = self._e_step.log_probabilities(network.contexts.normalised(limit.table))
         return limit._replace(loss=-float(self._e_step.weights @ logs))
+
+    def _minimise(
+        self, parametrisation: NetworkParametrisation, start: OptimisationResult, count: float = 0.0
+    ) -> OptimisationResult:
+        end = super()._minimise(parametrisation, start, count)
+        if end.elasticity is None:
+            return end
+        return end._replace(elasticity=end.elasticity * self._may_vanish)
 
     def _cells_of_empty_classes(self, support: Array) -> Array:
         """Marks the cells that have a class which nobody can be in, given the `support`."""

@@ -3,17 +3,19 @@
 The observed information is that of complete data less that which the gaps hide (Louis 1982).
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse import csgraph
 
 from skcat._cells.tree.summed_out import margins_as_rows
 from skcat._hypothesis.compiled.constraints import Constraints
 from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._latent.e_steps import EStep, e_step_for
-from skcat._latent.e_steps.mixture import weighted_squares
-from skcat._latent.factors import SMALLER_MODEL, log_where_positive
+from skcat._latent.e_steps.general import weighted_squares
+from skcat._latent.factors import SMALLER_MODEL, log_where_positive, scaled_rows
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.linear_algebra import (
@@ -23,12 +25,15 @@ from skcat._numerics.linear_algebra import (
     is_faster_dense,
     solve_definite,
 )
+from skcat._numerics.squarem import FLOOR
 from skcat._typing import Array, Sparse
 
 # In a least-squares fit to log probabilities, no cell weighs less than this.
 _LEAST_WEIGHT = 1e-4
 # A context that nobody is expected in counts as this share of the sample, to scale its parameters.
 _LEAST_SHARE = 1e-9
+# Smaller blocks of a matrix are quicker to invert together than one by one.
+_SMALLEST_BLOCK = 150
 
 
 class NetworkParametrisation:
@@ -67,6 +72,17 @@ class NetworkParametrisation:
         network = self.network
         return network.contexts.softmax(self.design @ params + network.offset, self.support)
 
+    def log_probabilities(self, params: Array) -> Array:
+        """Up to the log of a context's width, and without underflow."""
+        logs = self.design @ params + self.network.offset
+        return logs - self.network.contexts.maxima(logs)
+
+    def diverging(self, probabilities: Array) -> Array:
+        """The factors' directions of θ that have run to infinity, a column each."""
+        parts = [factor.diverging(probabilities[cells]) for factor, cells in self.network.parts]
+        rows = [self.starts[number] + np.arange(len(part)) for number, part in enumerate(parts)]
+        return _joined(parts, rows, self.n_params)
+
     def table(self, params: Array) -> Array:
         return self.total * self.probabilities(params)
 
@@ -75,7 +91,9 @@ class NetworkParametrisation:
         contexts = self.network.contexts
         probabilities = contexts.normalised(table * self.support)
         logs = log_where_positive(probabilities) - self.network.offset
-        weights = contexts.normalised(np.maximum(probabilities, _LEAST_WEIGHT) * self.support)
+        # A logit far out has underflowed, and the other patterns give its coefficients.
+        is_known = self.support & (self.network.may_vanish | (probabilities > FLOOR))
+        weights = contexts.normalised(np.maximum(probabilities, _LEAST_WEIGHT) * is_known)
         centred = contexts.centred(self.design, weights)
         return solve_definite(weighted_squares(centred, weights), centred.T @ (weights * logs))
 
@@ -95,7 +113,7 @@ class NetworkLinearisation(TangentSpace):
 
     `counts` says about how often each cell is used, and is by default its expectation.
     `statistics` is the Jacobian of the log probabilities by s, so that its mean over a row's
-    completions is that row's score.
+    completions is that row's score. No step moves θ along a column of `held`.
     """
 
     def __init__(
@@ -103,6 +121,7 @@ class NetworkLinearisation(TangentSpace):
         parametrisation: NetworkParametrisation,
         probabilities: Array,
         counts: Array | None = None,
+        held: Array | None = None,
     ) -> None:
         self.parametrisation = parametrisation
         self.probabilities = probabilities
@@ -110,9 +129,11 @@ class NetworkLinearisation(TangentSpace):
         if counts is None:
             counts = parametrisation.total * network.expected(probabilities)
         centred = network.contexts.centred(parametrisation.design, probabilities)
-        centred = centred * parametrisation.support[:, None]
+        centred = scaled_rows(centred, parametrisation.support)
         in_context = network.contexts.sums(counts) + _LEAST_SHARE * parametrisation.total
-        super().__init__(inverse_root(weighted_squares(centred, probabilities * in_context)))
+        information = weighted_squares(centred, probabilities * in_context)
+        super().__init__(_inverse_root(information, held))
+        self.jacobian = self.jacobian[:, : self.root.shape[1]]
         root = sparse.csr_array(self.root) if sparse.issparse(centred) else self.root
         self.statistics = compact(centred @ root)
         if (constraints := parametrisation.constraints) is not None:
@@ -126,15 +147,22 @@ class NetworkLinearisation(TangentSpace):
     def _margin_scores(self) -> Array:
         return self.parametrisation.margins.means(self.probabilities, self.statistics)
 
-    def complete_information(self, counts: Array) -> Array:
-        """The information on s if these were the counts of the cells, with nothing hidden."""
-        expected = self.probabilities * self.network.contexts.sums(counts)
-        return weighted_squares(self.statistics, expected)
-
-    def information(self, rows: EStep, weights: Array) -> Array:
-        """Minus the Hessian by s of the rows' weighted log probabilities."""
+    def information(self, rows: EStep, weights: Array, added: Array | float = 0.0) -> Array:
+        """Minus the Hessian by s of the rows' weighted log probabilities, and of those of the cells
+        weighted by `added`."""
         counts, hidden = rows.moments(self.probabilities, self.statistics, weights)
-        return self.complete_information(counts) - hidden
+        expected = self.probabilities * self.network.contexts.sums(counts + added)
+        return weighted_squares(self.statistics, expected) - hidden
+
+    def invert(self, precision: Array) -> tuple[Array, Array]:
+        """Block by block, as when the strata share nothing or every row's class is certain."""
+        blocks = _diagonal_blocks(precision)
+        if self.constraints is not None or len(blocks) == 1:
+            return super().invert(precision)
+        parts = (precision[np.ix_(block, block)] for block in blocks)
+        inverses = [TangentSpace(np.eye(len(part))).invert(part) for part in parts]
+        roots, flat = zip(*inverses, strict=True)
+        return _joined(roots, blocks, len(precision)), _joined(flat, blocks, len(precision))
 
     def curvature(self, multipliers: Array) -> Array | float:
         """The Hessian of λᵀh by s."""
@@ -149,3 +177,37 @@ class NetworkLinearisation(TangentSpace):
             - self.information(self.parametrisation.margins, by_logs)
             + self._constraint_curvature(multipliers)
         )
+
+
+def _inverse_root(information: Array, held: Array | None) -> Array:
+    """By blocks, in the directions that are orthogonal to the orthonormal columns of `held`."""
+    if held is None or not held.size:
+        blocks = _diagonal_blocks(information)
+        roots = [inverse_root(information[np.ix_(block, block)]) for block in blocks]
+        return _joined(roots, blocks, len(information))
+    # The other factors' parameters stay as they are, so that their derivatives stay sparse.
+    is_touched = held.any(axis=1)
+    touched = np.flatnonzero(is_touched)
+    others = np.flatnonzero(~is_touched)
+    rest = np.linalg.qr(held[touched], mode="complete")[0][:, held.shape[1] :]
+    free = _joined([rest, np.eye(len(others))], [touched, others], len(held))
+    return free @ _inverse_root(free.T @ information @ free, None)
+
+
+def _diagonal_blocks(matrix: Array) -> list[Array]:
+    """Sets of rows of a symmetric matrix, between which it is zero. Small ones are merged."""
+    if len(matrix) <= _SMALLEST_BLOCK or np.count_nonzero(matrix[0]) == len(matrix):
+        return [np.arange(len(matrix))]
+    _, component = csgraph.connected_components(sparse.csr_array(matrix != 0), directed=False)
+    sizes = np.bincount(component)
+    block = ((np.cumsum(sizes) - sizes) // _SMALLEST_BLOCK)[component]
+    return [np.flatnonzero(block == number) for number in np.unique(block)]
+
+
+def _joined(parts: Sequence[Array], blocks: list[Array], height: int) -> Array:
+    """The matrices side by side, each in the rows of its block."""
+    ends = np.cumsum([part.shape[1] for part in parts])
+    joined = np.zeros((height, ends[-1]))
+    for part, rows, end in zip(parts, blocks, ends, strict=True):
+        joined[rows, end - part.shape[1] : end] = part
+    return joined

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skcat._cells.counts import cell_keys
-from skcat._latent.e_steps.general import EStep
+from skcat._latent.e_steps.general import EStep, UsedColumns, used_columns, weighted_squares
 from skcat._latent.network import Network
-from skcat._numerics.linear_algebra import TINY
-from skcat._typing import Array, Axes
+from skcat._numerics.linear_algebra import IN_CACHE, TINY, dense
+from skcat._typing import Array, Axes, Sparse
 
 # Rows are taken in batches of about this many state probabilities a wave, which stay in the cache.
-_IN_CACHE = 12_000
+_STATES_IN_CACHE = 12_000
 _FEWEST_ROWS = 100
 
 
@@ -95,14 +95,15 @@ class ChainEStep(EStep):
             for factor in set(self._moves)
         }
 
-    def _forward(self, tables: list[Array]) -> Iterator[_Filtered]:
+    def _forward(self, tables: list[Array], width: int = 1) -> Iterator[_Filtered]:
+        """In batches that suit `width` numbers for each start, state and row."""
         n_waves = len(self._emissions)
         n_starts = len(tables[0])
         certain = np.ones((n_starts, self._n_states))
         responses = {
             factor: np.dstack([tables[factor], certain]) for factor, _ in self._emissions[0]
         }
-        size = max(_IN_CACHE // certain.size, _FEWEST_ROWS)
+        size = max(min(_STATES_IN_CACHE, IN_CACHE // max(width, 1)) // certain.size, _FEWEST_ROWS)
         # One array serves every batch, since fresh memory costs more than the arithmetic.
         store = np.empty(n_waves * certain.size * min(size, len(self.codes)))
         for first in range(0, len(self.codes), size):
@@ -149,6 +150,9 @@ class ChainEStep(EStep):
         _add_by_context(by_context, by_row, self._move_context[rows])
 
     def expected_counts(self, probabilities: Array) -> tuple[Array, Array]:
+        return self._expected_counts(probabilities, self.weights)
+
+    def _expected_counts(self, probabilities: Array, weights: Array) -> tuple[Array, Array]:
         tables = self._tables(np.ascontiguousarray(probabilities.T))
         log_likelihoods = np.zeros(probabilities.shape[1])
         stacked = np.zeros(probabilities.shape[::-1])
@@ -158,14 +162,73 @@ class ChainEStep(EStep):
         for batch in self._forward(tables):
             rows = batch.rows
             states = batch.states
-            log_likelihoods += batch.logs @ self.weights[rows]
-            for factor, moves in self._backward(batch, self.weights[rows]).items():
+            log_likelihoods += batch.logs @ weights[rows]
+            for factor, moves in self._backward(batch, weights[rows]).items():
                 self._add_moves(counts[factor], moves, rows)
             _add_by_context(counts[self._initial], states[0], self._context[rows])
             for now, emissions in zip(states, self._emissions, strict=True):
                 for factor, answers in emissions:
                     counts[factor] += now @ indicators[factor].take(answers[rows], axis=0)
         return log_likelihoods, stacked.T
+
+    def moments(
+        self, probabilities: Array, statistics: Array | Sparse, weights: Array
+    ) -> tuple[Array, Array]:
+        """The covariance is the squares of T's terms, plus their products, less its mean's square.
+
+        The products of each term with all before it come from the forward smoothing recursion
+        (Cappé, Moulines and Rydén 2005).
+        """
+        counts = self._expected_counts(probabilities[:, None], weights)[1][:, 0]
+        covariance = weighted_squares(statistics, counts)
+        cells = map(self.network.cells, range(len(self.network.factors)))
+        terms = [used_columns(statistics[own]) for own in cells]
+        tables = self._tables(probabilities[None])
+        for batch in self._forward(tables, statistics.shape[1]):
+            products, means = self._products(batch, terms, weights[batch.rows], len(covariance))
+            covariance += products + products.T - weighted_squares(means.T, weights[batch.rows])
+        return counts, covariance
+
+    def _products(
+        self, batch: _Filtered, terms: list[UsedColumns], weights: Array, width: int
+    ) -> tuple[Array, Array]:
+        """The weighted expectation of each term of T times those before it, and the rows' means."""
+        n_states = self._n_states
+        rows = batch.rows
+        filtered = batch.states[:, 0].copy()
+        self._backward(batch, weights)
+        smoothed = batch.states[:, 0]
+        products = np.zeros((width, width))
+        # The mean of the terms so far, given the present state: (state, column, row).
+        so_far = np.zeros((n_states, width, len(weights)))
+        columns, values = terms[self._initial]
+        so_far[:, columns] = _by_row(values, self._context[rows], n_states)
+        moves = {}
+        for factor in set(self._moves):
+            context = np.zeros(1, int) if self._move_context is None else self._move_context[rows]
+            by_cell = _by_row(terms[factor].values, context, n_states**2)
+            moves[factor] = by_cell.reshape(n_states, n_states, *by_cell.shape[1:])
+        for wave, emissions in enumerate(self._emissions):
+            if wave:
+                factor = self._moves[wave - 1]
+                columns = terms[factor].columns
+                move = batch.transitions[factor][0].reshape(n_states, n_states, -1)
+                # The last state given this one: (last, this, row).
+                backward = filtered[wave - 1, :, None] * move
+                backward /= backward.sum(axis=0) + TINY
+                term = np.einsum("ijr,ijcr->icr", backward * smoothed[wave], moves[factor])
+                products[:, columns] += (so_far @ term.mT).sum(axis=0)
+                so_far = np.einsum("ijr,icr->jcr", backward, so_far)
+                so_far[:, columns] += np.einsum("ijr,ijcr->jcr", backward, moves[factor])
+            for factor, answers in emissions:
+                columns, values = terms[factor]
+                n_answers = values.shape[0] // n_states
+                by_answer = dense(values).reshape(n_states, n_answers, len(columns)).mT
+                with_gap = np.dstack([by_answer, np.zeros(by_answer.shape[:2])])
+                term = with_gap.take(answers[rows], axis=2)
+                products[:, columns] += (so_far @ (term * smoothed[wave, :, None]).mT).sum(axis=0)
+                so_far[:, columns] += term
+        return products, np.einsum("jr,jcr->cr", filtered[-1], so_far)
 
     def posterior(self, probabilities: Array, axes: Axes) -> Array:
         if axes != self.network.states:
@@ -183,6 +246,12 @@ def _times(matrices: Array, states: Array) -> Array:
     return matrices @ states if matrices.ndim == 3 else np.einsum("sijr,sjr->sir", matrices, states)
 
 
+def _by_row(values: Array | Sparse, context: Array, n_cells: int) -> Array:
+    """The rows of `values` for the `n_cells` cells of each row's context: (cell, column, row)."""
+    cells = context * n_cells + np.arange(n_cells)[:, None]
+    return dense(values[cells.ravel()]).reshape(*cells.shape, values.shape[1]).mT.copy()
+
+
 def _add_by_context(counts: Array, values: Array, context: Array) -> None:
     """Add `values` (start, cell, row) to `counts` (start, context, cell) at each row's context."""
     if counts.shape[1] == 1:
@@ -190,4 +259,7 @@ def _add_by_context(counts: Array, values: Array, context: Array) -> None:
         return
     order = np.argsort(context, kind="stable")
     contexts, first = np.unique(context[order], return_index=True)
-    counts[:, contexts] += np.add.reduceat(values[:, :, order], first, axis=2).mT
+    if len(contexts) == len(context):
+        counts[:, context] += values.mT
+    else:
+        counts[:, contexts] += np.add.reduceat(values[:, :, order], first, axis=2).mT

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,7 @@ from skcat._cells.completions import codes_of_cells, count_completions, list_com
 from skcat._cells.counts import count_cells
 from skcat._cells.tree.evidence import Evidence
 from skcat._cells.tree.posterior import Posterior
-from skcat._latent.factors import FixedFactor
+from skcat._latent.factors import FixedFactor, scaled_rows
 from skcat._latent.network import Network, Use
 from skcat._limits import LimitError
 from skcat._numerics.linear_algebra import compact, dense, divide
@@ -26,6 +27,26 @@ LOG_ZERO = -1e100
 def finite_logs(probabilities: Array) -> Array:
     with np.errstate(divide="ignore"):
         return np.maximum(np.log(probabilities), LOG_ZERO)
+
+
+def weighted_squares(rows: Array | Sparse, weights: Array) -> Array:
+    """rowsᵀ diag(weights) rows. A dense matrix times its own transpose takes half the work."""
+    if sparse.issparse(rows) or weights.min(initial=0.0) < 0:
+        return dense(scaled_rows(rows, weights).T @ rows)
+    scaled = rows * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
+
+
+class UsedColumns(NamedTuple):
+    """The `columns` of a matrix that are not all zero, and their `values`."""
+
+    columns: Array
+    values: Array | Sparse
+
+
+def used_columns(matrix: Array | Sparse) -> UsedColumns:
+    columns = np.flatnonzero(abs(matrix).sum(axis=0))
+    return UsedColumns(columns, compact(matrix[:, columns]))
 
 
 class EStep:

@@ -17,7 +17,14 @@ from scipy import sparse
 
 from skcat._cells.completions import list_completions
 from skcat._cells.counts import cell_keys
-from skcat._latent.e_steps.general import LOG_ZERO, EStep, finite_logs
+from skcat._latent.e_steps.general import (
+    LOG_ZERO,
+    EStep,
+    finite_logs,
+    used_columns,
+    weighted_squares,
+)
+from skcat._latent.factors import scaled_rows
 from skcat._latent.network import Network, Use
 from skcat._numerics.linear_algebra import IN_CACHE, compact, dense, divide
 from skcat._progress import report_progress
@@ -29,6 +36,8 @@ _FEWEST_ROWS = 200
 _DENSE_ONE_IN = 16
 # A class that is this far behind in logs has no weight, and denormal numbers are slow.
 _NEGLIGIBLE = -500.0
+# A smaller product of two classes' probabilities changes the information by less than rounding.
+_CERTAIN = 1e-20
 
 
 class _OneHot(NamedTuple):
@@ -201,8 +210,8 @@ class MixtureEStep(EStep):
 
     def _case_means(self, probabilities: Array, statistics: Array | Sparse) -> Array | Sparse:
         """Each case's term of the mean of T, in each class."""
-        totals = self._to_cases @ (statistics * probabilities[:, None])
-        return compact(totals * divide(1.0, self._to_cases @ probabilities)[:, None])
+        totals = self._to_cases @ scaled_rows(statistics, probabilities)
+        return compact(scaled_rows(totals, divide(1.0, self._to_cases @ probabilities)))
 
     def means(self, probabilities: Array, statistics: Array | Sparse) -> Array:
         case_means = self._case_means(probabilities, statistics)
@@ -218,11 +227,7 @@ class MixtureEStep(EStep):
     def moments(
         self, probabilities: Array, statistics: Array | Sparse, weights: Array
     ) -> tuple[Array, Array]:
-        """The covariance is that within the cases, plus that of their means between the classes.
-
-        The latter is the sum over pairs of classes of pₖ pₗ (Tₖ − Tₗ)(Tₖ − Tₗ)ᵀ.
-        """
-        n_classes = self._n_classes
+        """The covariance is that within the cases, plus that of their means between classes."""
         shares = self._class_shares(probabilities)
         by_row = (shares * weights).T
         case_counts = np.vstack([self._frequent.T @ by_row, self._rare.T @ by_row])
@@ -231,22 +236,40 @@ class MixtureEStep(EStep):
         case_means = self._case_means(probabilities, statistics)
         within = weighted_squares(statistics, counts)
         within -= weighted_squares(case_means, case_counts.ravel())
-        between = np.zeros(within.shape)
-        for first, second in combinations(range(n_classes), 2):
-            report_progress(f"Still finding standard errors: classes {first} and {second}")
-            difference = case_means[first::n_classes] - case_means[second::n_classes]
-            between += self._row_squares(difference, weights * shares[first] * shares[second])
-        return counts, within + between
+        within += self._between_classes(case_means, shares, weights)
+        return counts, within
 
-    def _row_squares(self, by_case: Array | Sparse, weights: Array) -> Array:
-        """Σ weight × t tᵀ over the rows, where t sums `by_case` over a row's cases."""
-        frequent = by_case[: self._frequent.shape[1]]
-        squares = frequent.T @ (weighted_squares(self._frequent, weights) @ frequent)
-        if self._rare.shape[1]:
-            rare = self._rare @ by_case[self._frequent.shape[1] :]
-            crossed = (rare.T @ (self._frequent * weights[:, None])) @ frequent
-            squares += weighted_squares(rare, weights) + crossed + crossed.T
-        return squares
+    def _between_classes(self, case_means: Array | Sparse, shares: Array, weights: Array) -> Array:
+        """The sum over rows and pairs of classes of weight × pₖ pₗ (Tₖ − Tₗ)(Tₖ − Tₗ)ᵀ.
+
+        Tₖ has a term from the frequent cases and one from the rare, which move only some `columns`.
+        """
+        n_classes = self._n_classes
+        split = self._frequent.shape[1] * n_classes
+        of_frequent = compact(case_means[:split])
+        columns, of_rare = used_columns(case_means[split:])
+        by_row = [compact(self._rare @ of_rare[number::n_classes]) for number in range(n_classes)]
+        between = np.zeros((case_means.shape[1],) * 2)
+        rare_squares = np.zeros((len(columns),) * 2)
+        crossed = np.zeros((len(columns), len(between)))
+        for first, second in combinations(range(n_classes), 2):
+            report_progress(f"Still finding the information: classes {first} and {second}")
+            products = shares[first] * shares[second]
+            # With many items most rows are sure of their class, and add nothing.
+            if not len(rows := np.flatnonzero(products > _CERTAIN)):
+                continue
+            own = weights[rows] * products[rows]
+            frequent = self._frequent[rows]
+            difference = of_frequent[first::n_classes] - of_frequent[second::n_classes]
+            between += difference.T @ (weighted_squares(frequent, own) @ difference)
+            if len(columns):
+                rare = by_row[first][rows] - by_row[second][rows]
+                rare_squares += weighted_squares(rare, own)
+                crossed += ((rare.T * own) @ frequent) @ difference
+        between[np.ix_(columns, columns)] += rare_squares
+        between[columns] += crossed
+        between[:, columns] += crossed.T
+        return between
 
 
 def _shared_gaps(network: Network, codes: Array) -> list[int]:
@@ -263,11 +286,3 @@ def _one_hot(cases: list[Array], widths: Array) -> Sparse:
     pointers = np.append(0, np.cumsum(is_shown.sum(axis=1)))
     entries = np.ones(pointers[-1]), columns[is_shown], pointers
     return sparse.csr_array(entries, shape=(len(columns), widths.sum()))
-
-
-def weighted_squares(rows: Array | Sparse, weights: Array) -> Array:
-    """rowsᵀ diag(weights) rows. A dense matrix times its own transpose takes half the work."""
-    if sparse.issparse(rows) or weights.min(initial=0.0) < 0:
-        return dense((rows.T * weights) @ rows)
-    scaled = rows * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled
