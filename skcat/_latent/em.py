@@ -7,6 +7,7 @@ import numpy as np
 
 from skcat._latent.e_steps import EStep
 from skcat._numerics.boundary import typical_count
+from skcat._numerics.linear_algebra import IN_MEMORY
 from skcat._numerics.settings import Settings
 from skcat._numerics.squarem import FIRST_BOUND, EMStep, maximise_with_zeros, squarem_cycle
 from skcat._typing import Array
@@ -15,6 +16,8 @@ from skcat._typing import Array
 _SETTLED = 1e-3
 # A start is given up if this many cycles at its present gain would not bring it to the best.
 _HORIZON = 300
+# About how many arrays the size of the probabilities one step has at a time.
+_ARRAYS_IN_A_STEP = 8
 
 
 class Starts(NamedTuple):
@@ -71,6 +74,9 @@ class NetworkEM:
     def explore(self, unknowns: Array, n_cycles: int, resolution: float) -> Starts:
         """Climb from each column, until maxima that differ by `resolution` can be told apart."""
         count = unknowns.shape[1]
+        # glibc returns each step's arrays to the system, at a cost above that of the arithmetic,
+        # unless it has seen a larger one freed (M_MMAP_THRESHOLD in mallopt(3)).
+        np.empty(min(_ARRAYS_IN_A_STEP * self._network.size * count, IN_MEMORY))
         unknowns = unknowns.copy()
         log_likelihoods = np.full(count, -np.inf)
         last_gains = np.full(count, np.inf)

@@ -207,7 +207,7 @@ class LogitFactor(Factor):
 
     def separating_terms(self, probabilities: Array) -> set[str]:
         is_involved = self._is_infinite(probabilities).any(axis=0)
-        return {column.term for column in compress(self.columns, is_involved)}
+        return {column.term for column in compress(self.columns, is_involved.tolist())}
 
     def _coefficients(self, logs: Array | Sparse, probabilities: Array) -> Array:
         """The coefficients (contrast, column, …) from the cells' log probabilities.
