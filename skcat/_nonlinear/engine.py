@@ -8,11 +8,10 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._inference.fit import Fit
 from skcat._inference.nested import fitted_as_in
 from skcat._likelihood.observations import Observations
-from skcat._nonlinear.diagnostics import check_chi_square
+from skcat._nonlinear.diagnostics import check_regular
 from skcat._nonlinear.gauss_newton import gauss_newton
 from skcat._nonlinear.linearised import NonlinearSolution, NormalisedParameters, linearise
 from skcat._nonlinear.newton import fit_predictor
-from skcat._nonlinear.regularity import check_regular
 from skcat._nonlinear.results import MultiplicativeResults, NonlinearResults
 from skcat._nonlinear.statement import match_dimensions, multiplicative_terms
 from skcat._nonlinear.submodels import submodels_of
@@ -30,7 +29,7 @@ class NonlinearEngine(LinearEngine):
         self, hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None
     ) -> NonlinearSolution:
         _check_settings(settings)
-        fit = _fit_with_blocks if hypothesis.blocks else _fit_joint_part
+        fit = gauss_newton if hypothesis.blocks else _fit_joint_part
         return fit(hypothesis, counts, settings)
 
     def parameters(self, fit: Fit) -> Estimates:
@@ -54,7 +53,6 @@ class NonlinearEngine(LinearEngine):
     def check_nested(self, wider: Fit, restricted: Fit) -> None:
         super().check_nested(wider, restricted)
         table = fitted_as_in(restricted, wider) or wider.fitted
-        check_chi_square(wider.statement.hypothesis, table)
         check_regular(wider.statement.hypothesis, table)
 
 
@@ -75,22 +73,6 @@ def _fit_joint_part(
         losses=(best.loss, *(max(fit.loss, best.loss) for fit in rest if fit.converged)),
         diverges=best.diverges,
         predictors=predictors,
-    )
-
-
-def _fit_with_blocks(
-    hypothesis: Hypothesis, counts: Counts, settings: Settings
-) -> NonlinearSolution:
-    best, *rest = gauss_newton(hypothesis, submodels_of(hypothesis), counts, settings)
-    return NonlinearSolution(
-        hypothesis=linearise(hypothesis, best.predictors),
-        fitted=best.fitted,
-        solver="linear fits in turn",
-        converged=best.converged,
-        n_iter=best.n_iter,
-        losses=(best.loss, *(result.loss for result in rest if result.converged)),
-        diverges=best.diverges,
-        predictors=best.predictors,
     )
 
 

@@ -7,17 +7,15 @@ a maximum hold. The starts are the maxima that the predictors have on their own.
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from skcat._cells.counts import Counts
-from skcat._cells.distribution import Distribution
 from skcat._fitting.choice import maximise_likelihood
 from skcat._hypothesis.hypothesis import Hypothesis
-from skcat._nonlinear.linearised import LinearisedPredictor, linearise
+from skcat._nonlinear.linearised import LinearisedPredictor, NonlinearSolution, linearise
 from skcat._nonlinear.predictor import Response
-from skcat._nonlinear.submodels import Submodel
+from skcat._nonlinear.submodels import Submodel, submodels_of
 from skcat._numerics.line_search import halvings
 from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import Settings
@@ -35,22 +33,9 @@ _LONGEST_STEP = 20.0
 _LARGEST_MOVE = 3.0
 
 
-class GaussNewtonResult(NamedTuple):
-    fitted: Distribution
-    predictors: dict[int, LinearisedPredictor]
-    loss: float
-    n_iter: int
-    converged: bool
-
-    @property
-    def diverges(self) -> bool:
-        return any(predictor.diverges for predictor in self.predictors.values())
-
-
-def gauss_newton(
-    hypothesis: Hypothesis, submodels: list[Submodel], counts: Counts, settings: Settings
-) -> list[GaussNewtonResult]:
-    """The result from each start, best first."""
+def gauss_newton(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> NonlinearSolution:
+    """The best fit from several starts."""
+    submodels = submodels_of(hypothesis)
     maxima = {part.number: _own_maxima(part, counts, settings) for part in submodels}
     best = {number: own[0] for number, own in maxima.items()}
     others = [best | {number: other} for number, own in maxima.items() for other in own[1:]]
@@ -62,7 +47,9 @@ def gauss_newton(
         raise ContradictionError
     # The loss of a start that stalled is that of a linear model, and proves nothing.
     finished = [result for result in results if result.converged or result.diverges]
-    return sorted(finished or results, key=lambda result: result.loss)
+    first, *rest = sorted(finished or results, key=lambda result: result.losses)
+    losses = (loss for result in rest if result.converged for loss in result.losses)
+    return replace(first, losses=(*first.losses, *losses))
 
 
 def _own_maxima(
@@ -82,7 +69,7 @@ def _iterate(
     counts: Counts,
     settings: Settings,
     predictors: dict[int, LinearisedPredictor],
-) -> GaussNewtonResult:
+) -> NonlinearSolution:
     inner_settings = replace(settings, n_init=1, verbose=0, tol=min(settings.tol, Settings.tol))
     length = 1.0
     last_residuals = None
@@ -93,7 +80,7 @@ def _iterate(
             [_residuals(predictors[n], responses[n]) / responses[n].scale for n in predictors]
         )
         size = float(np.abs(residuals).max())
-        settings.report("linear fits", n_iter, size)
+        settings.report("gauss-newton", n_iter, size)
         is_fixed_point = size <= max(inner_settings.tol, _LEAST_STEP)
         if last_residuals is None or is_fixed_point:
             length = 1.0
@@ -109,9 +96,17 @@ def _iterate(
         for part in submodels:
             last = predictors[part.number]
             predictors[part.number] = replace(last, diverges=part.diverges(last, converged))
-    converged = converged and not any(each.diverges for each in predictors.values())
-    loss = float(fit.fitted.total - counts.values @ fit.fitted.log_at(counts.codes))
-    return GaussNewtonResult(fit.fitted, predictors, loss, n_iter, converged)
+    diverges = any(each.diverges for each in predictors.values())
+    return NonlinearSolution(
+        hypothesis=linearise(hypothesis, predictors),
+        fitted=fit.fitted,
+        solver="gauss-newton",
+        converged=converged and not diverges,
+        n_iter=n_iter,
+        losses=(float(fit.fitted.total - counts.values @ fit.fitted.log_at(counts.codes)),),
+        diverges=diverges,
+        predictors=predictors,
+    )
 
 
 def _residuals(linear: LinearisedPredictor, response: Response) -> Array:

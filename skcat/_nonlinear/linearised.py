@@ -232,15 +232,14 @@ class NormalisedParameters:
         ]
         return np.concatenate(values) * self._mask
 
-    @property
-    def _mask_of_variances(self) -> Array:
-        return np.where(self._depending_on(self._linear.on_boundary), np.nan, self._mask)
+    def _mask_without(self, linear_params: Array) -> Array:
+        return np.where(self._depending_on(linear_params), np.nan, self._mask)
 
     @cached_property
     def matrix(self) -> Array:
-        linear = np.nan_to_num(self._linear.matrix)
-        mask = self._mask_of_variances
-        return self._slopes @ (self._slopes @ linear).T * np.outer(mask, mask)
+        linear = self._linear.matrix
+        mask = self._mask_without(np.isnan(linear.diagonal()))
+        return self._slopes @ (self._slopes @ np.nan_to_num(linear)).T * np.outer(mask, mask)
 
     @cached_property
     def variances(self) -> Array:
@@ -248,4 +247,5 @@ class NormalisedParameters:
         if fit.hypothesis.blocks or not fit.data.design.is_simple:
             return np.maximum(self.matrix.diagonal(), 0.0)
         # With many layers the matrix would take longer than the fit.
-        return JointParameters(fit).variances_of(self._slopes) * self._mask_of_variances
+        variances = JointParameters(fit).variances_of(self._slopes)
+        return variances * self._mask_without(self._linear.on_boundary)

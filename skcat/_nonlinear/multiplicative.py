@@ -249,7 +249,8 @@ def _split_formula(formula: Formula) -> tuple[Formula, list[TermFactor]]:
         if len(term) > 1:
             raise ValueError(
                 f"A log-multiplicative term must stand alone, but the formula has {term_name(term)}"
-                ". For an association whose strength differs by layer, use unidiff(a, b, layer)."
+                ". For an association whose strength differs by layer, use unidiff(a, b, layer), "
+                "or NonlinearModel if it is a product of scores."
             )
         (factor,) = term
         row, column, *layer = (TermFactor("factor", (name,)) for name in factor.variables)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from skcat._nonlinear import diagnostics, regularity
+from skcat._nonlinear import diagnostics
 from skcat._nonlinear.statement import (
     TermNames,
     match_dimensions,
@@ -46,9 +46,9 @@ class NonlinearResults(Results):
         for note in diagnostics.redundant_parameters(fit):
             draft.note(note, Priority.EXPLANATION)
         effects = self._design_effects()
-        for note in regularity.weak_predictors(fit, effects.mean() if len(effects) else 1.0):
+        for note in diagnostics.weak_predictors(fit, effects.mean() if len(effects) else 1.0):
             draft.note(note)
-        for note in regularity.curved_parameters(fit, self.bse):
+        for note in diagnostics.curved_parameters(fit, self.bse):
             draft.note(note)
 
     def _design_effects(self) -> pd.Series:
@@ -153,13 +153,20 @@ class MultiplicativeResults(NonlinearResults):
         ]
         rest = frame.drop(shown)
         notes.on_parameters(self._fit, self._reported, rest, self._reference.letter, draft)
+        is_aliased = rest["estimate"].isna().any() and not self._fit.has_zeros
+        if is_aliased and frame.loc[shown, "estimate"].notna().all():
+            draft.note(
+                "The scores, strengths and tests of fit do not depend on the parameters that are "
+                "NaN. Terms that overlap, as diag does with unidiff, are the usual cause.",
+                Priority.EXPLANATION,
+            )
         if not draft.full:
             terms = self._reported.labels.terms
             rest = frame.iloc[
                 [at for term, places in terms.items() if "(" in term for at in places]
             ]
             draft.note("The other parameters are in results.params.", Priority.EXPLANATION)
-        if len(rest):
+        if rest["estimate"].notna().any():
             write_parameters(draft, "Parameters", rest, self._reference)
 
     def _check_associations(self, draft: Draft) -> None:

@@ -25,13 +25,10 @@ class ProductTerm(NonlinearTerm):
 
     is_homogeneous = True
 
+    @property
     @abstractmethod
-    def _find_products(self) -> list[Array]: ...
-
-    @cached_property
     def products(self) -> list[Array]:
         """For each product, the places of its factors in every cell, as (factors, cells)."""
-        return self._find_products()
 
     def values(self, params: Array) -> Array:
         return np.sum([params[places].prod(axis=0) for places in self.products], axis=0)
@@ -97,7 +94,8 @@ class RowColumn(ProductTerm):
         places = np.arange(self.n_params).reshape(self.n_dimensions, -1)
         return places[:, 0], places[:, 1 : 1 + self.shape[0]], places[:, -self.shape[1] :]
 
-    def _find_products(self) -> list[Array]:
+    @cached_property
+    def products(self) -> list[Array]:
         rows, columns = self.codes.T
         return [
             np.array([np.full(len(rows), phi), mu[rows], nu[columns]])
@@ -125,9 +123,9 @@ class RowColumn(ProductTerm):
     def _weights(self, table: Array, estimable: Array) -> tuple[Array, Array]:
         """The shares of the rows and of the columns, among those that have a score."""
         _, mu, nu = self.places()
-        return _shares(table.sum(axis=1) * estimable[mu[0]]), _shares(
-            table.sum(axis=0) * estimable[nu[0]]
-        )
+        rows = table.sum(axis=1) * estimable[mu[0]]
+        columns = table.sum(axis=0) * estimable[nu[0]]
+        return _shares(rows), _shares(columns)
 
     def _factorise(self, association: Array, rows: Array, columns: Array) -> Array:
         """Normalised scores, by the weighted singular value decomposition (Goodman 1985)."""
@@ -221,7 +219,8 @@ class Unidiff(ProductTerm):
     def layers(self) -> Array:
         return self.codes[:, 2]
 
-    def _find_products(self) -> list[Array]:
+    @cached_property
+    def products(self) -> list[Array]:
         beta, psi = self.places()
         rows, columns, layers = self.codes.T
         return [np.array([beta[layers], psi[rows, columns]])]

@@ -127,12 +127,10 @@ class Variance(ABC):
         """The covariance of estimates that vary along the columns of `free`, by default all."""
         basis = np.eye(len(information)) if free is None else free
         inverse = solve_definite(basis.T @ information @ basis, np.eye(basis.shape[1]))
-        return self._sandwich(basis @ inverse @ basis.T, information, scores, basis)
+        return self._sandwich(basis @ inverse @ basis.T, scores)
 
     @abstractmethod
-    def _sandwich(
-        self, bread: Array, information: Array, scores: Iterable[UnitScores], free: Array
-    ) -> Array:
+    def _sandwich(self, bread: Array, scores: Iterable[UnitScores]) -> Array:
         """The same, given the inverse of the information along `free`."""
 
     def root(self, weights: Array) -> SignedRoot:
@@ -151,18 +149,14 @@ class Variance(ABC):
 class ModelBased(Variance):
     """The inverse of the information, which is right if the model is the units' distribution."""
 
-    def _sandwich(
-        self, bread: Array, information: Array, scores: Iterable[UnitScores], free: Array
-    ) -> Array:
+    def _sandwich(self, bread: Array, scores: Iterable[UnitScores]) -> Array:
         return bread
 
 
 class Clustered(Variance):
     """Liang and Zeger's (1986) sandwich: the units are independent, whatever happens within one."""
 
-    def _sandwich(
-        self, bread: Array, information: Array, scores: Iterable[UnitScores], free: Array
-    ) -> Array:
+    def _sandwich(self, bread: Array, scores: Iterable[UnitScores]) -> Array:
         meat = np.zeros_like(bread)
         for batch in scores:
             add_outer_products(meat, batch.values[:, None], batch.weights, batch.places)
@@ -177,9 +171,7 @@ class BiasReduced(Variance):
     the unit's own scores, and needs only the bread of the parameters that it informs.
     """
 
-    def _sandwich(
-        self, bread: Array, information: Array, scores: Iterable[UnitScores], free: Array
-    ) -> Array:
+    def _sandwich(self, bread: Array, scores: Iterable[UnitScores]) -> Array:
         meat = np.zeros_like(bread)
         for batch in scores:
             own = np.minimum(batch.weights, _HIGHEST_LEVERAGE)[:, None, None] * batch.informations()

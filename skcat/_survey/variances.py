@@ -50,9 +50,7 @@ class SurveyVariance(Variance):
         ratios = weights / self.weights
         return SignedRoot((sign, compact(block * ratios)) for sign, block in root.blocks)
 
-    def _sandwich(
-        self, bread: Array, information: Array, scores: Iterable[UnitScores], free: Array
-    ) -> Array:
+    def _sandwich(self, bread: Array, scores: Iterable[UnitScores]) -> Array:
         units = []
         totals = []
         for batch in scores:

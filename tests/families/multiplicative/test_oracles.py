@@ -159,6 +159,15 @@ def test_a_maximum_with_extreme_scores_is_not_taken_for_divergence():
     assert results.converged and results.deviance == pytest.approx(17.159306)
 
 
+def test_the_summary_explains_a_diagonal_that_overlaps_unidiff():
+    counts = np.random.default_rng(0).poisson(50 + 40 * np.tri(4)[:, :, None] * [1, 3])
+    model = LogMultiplicativeModel("unidiff(a, b, c) + diag(a, b):c", n_init=1)
+    results = model.fit(Table(counts, ["a", "b", "c"])).results_
+    text = " ".join(str(results.summary()).split())
+    assert results.strengths.notna().all(axis=None)
+    assert "do not depend on the parameters that are NaN" in text and "P>|z|" not in text
+
+
 def test_a_dimension_that_the_table_cannot_hold():
     with pytest.raises(ValueError, match="dimension"):
         LogMultiplicativeModel("rc(ses, health, 4)").fit(load_mental_health())
