@@ -21,14 +21,15 @@ from skcat._typing import Array
 
 # An infinite interval is cut this far out, which loses 1e-10 of the probability.
 _REACH = 6.4
-# Nodes for each standard deviation of a step that fits in the interval, and some to spare.
-_NODES_PER_STEP = 2.0
-_SPARE_NODES = 6
-# In those standard deviations: the longest interval that stays whole, the length of a segment if
-# any is longer, and the longest step that is thought possible.
-_LONGEST_WHOLE = 18.0
-_SEGMENT_SPAN = 13.0
+# The longest step that is thought possible, in its standard deviations.
 _LONGEST_STEP = _REACH
+# An answer's integrand varies on the scale of its normal's standard deviation given its two
+# neighbours. There are so many nodes for each such unit in a segment, and some to spare.
+_NODES_PER_UNIT = 1.4
+_SPARE_NODES = 6
+# In those units: the longest interval that stays whole, and a segment's length if any is longer.
+_LONGEST_WHOLE = 26.0
+_SEGMENT_SPAN = 20.0
 # Two answers at all but the same time would need nodes without end, so they are held this far
 # from perfect correlation.
 _HIGHEST = 0.9999
@@ -79,13 +80,13 @@ def _step_correlations(correlation: float, lags: Array) -> Array:
 
 def _segments(widths: Array, correlations: Array) -> tuple[Array, int]:
     """The number of segments in each interval (answers, members), and of nodes in any segment."""
-    spreads = np.pad(np.sqrt(1 - correlations**2), ((1, 1), (0, 0)), constant_values=1.0)
-    spans = widths / np.minimum(spreads[:-1], spreads[1:])
+    from_each_step = np.pad(correlations**2 / (1 - correlations**2), ((1, 1), (0, 0)))
+    spans = widths * np.sqrt(1 + from_each_step[:-1] + from_each_step[1:])
     longest = spans.max()
     if longest > _LONGEST_WHOLE:
         longest = _SEGMENT_SPAN
     n_segments = np.maximum(np.ceil(spans / longest), 1).astype(np.intp)
-    return n_segments, int(np.ceil(_NODES_PER_STEP * longest)) + _SPARE_NODES
+    return n_segments, int(np.ceil(_NODES_PER_UNIT * longest)) + _SPARE_NODES
 
 
 def _finite(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -242,9 +243,12 @@ class _Chain:
         if masses.min() <= LEAST_PROBABILITY:
             return Integrals.impossible(slopes)
         size = len(slopes) + 1
+        # At each interval's two ends: the normal's posterior density, its slope in the normal, and
+        # its derivatives through the later factors.
         posterior = np.empty(slopes.shape[1:])
         posterior_slopes = np.zeros_like(posterior)
         posterior_changes = np.empty((size, *posterior.shape))
+        # The steps' share of the Hessian, which is halved where the transpose will repeat it.
         with_steps = np.zeros((self._n_members, size))
         by_correlation = np.zeros(self._n_members)
 
@@ -259,17 +263,19 @@ class _Chain:
             at_ends = forward[own][ends]
             posterior[:, time] = at_ends * backward[ends]
             posterior_slopes[:, time] = at_ends * backward_slope[ends]
-            posterior_changes[:, :, time] = at_ends * np.moveaxis(
-                changes[segments, :, places], 2, 0
-            )
+            end_changes = np.moveaxis(changes[segments, :, places], 2, 0)
+            posterior_changes[:, :, time] = at_ends * end_changes
             if not time:
                 posterior_slopes[:, time] -= posterior[:, time] * self._nodes[own][ends]
                 break
+
+            # This answer's interval: weigh the nodes, and let the two ends move.
             ahead = backward * self._weights[own]
             changes *= self._weights[own, None]
             moved = _SIGNS * slopes[:, :, time] * backward[ends]
             changes[segments, :-1, places] = np.moveaxis(moved, 0, 2)
 
+            # The step to this answer, crossed with the factors after it.
             step = steps.pop()
             members = step.answers[:, 0] % self._n_members
             targets = step.targets - own.start
@@ -281,6 +287,7 @@ class _Chain:
             later = changes[targets]
             np.add.at(with_steps, members, np.einsum("lak,lk->la", later, forward_change))
 
+            # The step's own derivatives, and the recursion through it to the time before.
             value, slope, first, second = self._backward_derivatives(step, ahead[targets])
             by_correlation += np.bincount(members, np.einsum("lk,lk->l", leaving, first))
             with_steps[:, -1] += np.bincount(members, np.einsum("lk,lk->l", leaving, second)) / 2

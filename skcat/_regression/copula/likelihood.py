@@ -243,14 +243,16 @@ def _limits(codes: Array, probabilities: Array) -> tuple[Array, Array, Array]:
 def _moment_correlation(model: PanelModel, structure: CorrelationStructure, params: Array) -> float:
     """A rough correlation, from the normals' means given the answers (Gourieroux et al. 1987).
 
-    If those residuals have the variance v, their correlation is about vρ near 0, and 1 at 1.
+    If those residuals have the variance v, their correlation c is about vρ near 0. Near 1, 1 − ρ is
+    of the order of (1 − c)². A rational function joins the two.
     """
     panel = model.panel
     _, limits, _ = _limits(panel.codes, model.probabilities(params))
     residuals = -interval(limits, np.array([[-1.0], [1.0]]))[1].sum(axis=0)
     variance = np.average(residuals**2, weights=panel.row_weights) + TINY
-    observed = np.clip(structure.mean_product(residuals) / variance, 0.0, 1.0)
-    return float(np.clip(1 - (1 - observed) ** (1 / variance), *_START_RANGE))
+    observed = np.clip(structure.mean_product(residuals) / variance, 0.0, _HIGHEST)
+    shortfall = (1 - observed) ** 2 / (1 - (2 - 1 / min(variance, 1.0)) * observed)
+    return float(np.clip(1 - shortfall, *_START_RANGE))
 
 
 def maximise_copula_likelihood(
