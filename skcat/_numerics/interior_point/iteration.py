@@ -93,6 +93,8 @@ def minimise(
     A `cautious` run stays close to the central path, which costs more steps.
     """
     point, escape = to_stationary_point(program, start, settings, cautious)
+    if restart := _with_lighter_barrier(program, point):
+        point, escape = to_stationary_point(program, restart, settings, cautious)
     for _ in range(ESCAPES):
         if escape is None:
             break
@@ -101,6 +103,23 @@ def minimise(
         restart = replace(first_point(program, moved, _RESTART_BARRIER), n_iter=point.n_iter)
         point, escape = to_stationary_point(program, restart, settings)
     return point if escape is None else replace(point, converged=False)
+
+
+def _with_lighter_barrier(
+    program: NonlinearProgram, point: PrimalDualPoint
+) -> PrimalDualPoint | None:
+    """A new start, if a run stalled with τ far above a free unknown that the constraints fix.
+
+    The multipliers are then of the order τ/x, and their rounding error hides any progress.
+    """
+    free = program.counts == 0
+    if point.converged or point.infeasibility > ROUNDING_FLOOR:
+        return None
+    least = point.values[free & (point.values > 0)].min(initial=np.inf)
+    if point.barrier <= least:
+        return None
+    share = _FIRST_BARRIER * least / first_barrier(program.all_counts, program.costs[free].sum())
+    return replace(first_point(program, point.values, share), n_iter=point.n_iter)
 
 
 def to_stationary_point(
