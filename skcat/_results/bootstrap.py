@@ -27,11 +27,14 @@ from skcat._random import draw_seed
 from skcat._results.reported import ReportedParameters
 from skcat._typing import Array
 from skcat._warn import warn
+from skcat.exceptions import DataWarning
 
 # The fit is sent to a worker once for each batch, and the progress bar moves once.
 _N_BATCHES = 50
 # Statistics this close are tied, since the solvers give no more digits.
 _TIE = 1e-6
+# The usual levels of significance.
+_LEVELS = np.array([0.01, 0.05])
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,6 +220,8 @@ def run_bootstrap(
         resampler.resample, 1 + len(names), n_resamples, random_state, n_jobs, fit.settings.verbose
     )
     hits = rows[:, 0] >= min(observed - _TIE, observed * (1 - _TIE))
+    if wider is None and statistic == "likelihood_ratio":
+        _warn_if_resamples_fall_short(fit, observed, rows[:, 0], np.isfinite(reported.values).sum())
     return BootstrapResult(
         observed,
         math.nan if math.isnan(observed) else sampled_pvalue(hits),
@@ -226,3 +231,24 @@ def run_bootstrap(
         pd.DataFrame(rows[:, 1:], columns=names),
         ~np.isnan(reported.values),
     )
+
+
+def _warn_if_resamples_fall_short(fit: Fit, observed: float, drawn: Array, n_params: int) -> None:
+    """Warn if the test of fit may reject only because most rows of answers are unique.
+
+    G² is then −2 log L less a constant. The resamples come from a distribution that is already
+    overfitted, so theirs fall short on average by up to the number of parameters.
+    """
+    if not fit.data.design.is_simple or fit.statement.labels is None:
+        return
+    if 2 * np.count_nonzero(fit.data.counts == 1) <= fit.data.total:
+        return
+    least = sampled_pvalue(drawn >= observed)
+    greatest = sampled_pvalue(drawn + n_params >= observed)
+    if ((least <= _LEVELS) & (greatest > _LEVELS)).any():
+        warn(
+            "Most rows of answers are unique, so the bootstrap's test of fit rejects too often: "
+            f"its p-value of {least:.2g} may be as high as {greatest:.2g}. A test against a wider "
+            "model, by compare_lr_test, is more accurate and has more power.",
+            DataWarning,
+        )

@@ -22,6 +22,7 @@ from skcat import (
 )
 from skcat._inference.resampling.bootstrap import Population
 from skcat.datasets import load_crime, load_vision
+from skcat.exceptions import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcat.exceptions.BoundaryWarning")
 
@@ -219,3 +220,11 @@ def test_workers_give_the_serial_answer(backend, request):
     np.testing.assert_allclose(parallel.statistics, serial.statistics, rtol=1e-9)
     pd.testing.assert_frame_equal(parallel.params, serial.params, rtol=1e-9)
     assert not np.allclose(results.bootstrap(12, random_state=4).statistics, serial.statistics)
+
+
+def test_a_rejection_that_unique_rows_could_explain_warns():
+    """The items are independent, yet the resamples' G² fall short by about the 24 parameters."""
+    X = pd.DataFrame(np.random.default_rng(0).integers(4, size=(100, 8))).add_prefix("item")
+    results = LoglinearModel().fit(X).results_
+    with pytest.warns(DataWarning, match="test of fit rejects too often"):
+        assert results.bootstrap(39, random_state=0).pvalue <= 0.05

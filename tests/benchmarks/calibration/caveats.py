@@ -41,6 +41,7 @@ CAVEATS = [
     Caveat("(?<!association's )intervals can be too short", "interval"),
     Caveat("association's intervals can be too short", "interval association"),
     Caveat("can fill their gaps to suit the hypothesis", "fit|nested|bootstrap"),
+    Caveat("bootstrap's test of fit rejects too often", "bootstrap"),
     Caveat("are then rough", "nested|interval|residual"),
     Caveat("too sparse for the MCAR test", "nested mcar"),
     Caveat("standard errors too small", "interval", by_name=True),
