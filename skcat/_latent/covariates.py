@@ -87,7 +87,7 @@ class CovariatePatterns:
         rows = answered[complete_rows(covariates, answered, individuals[answered])]
         self.n_dropped = float(individuals[answered].sum() - individuals[rows].sum())
         covariates = {name: take(own, rows) for name, own in covariates.items()}
-        self._design = CovariateDesign(terms, covariates, data.counts[rows], declared)
+        self._design = CovariateDesign(terms, covariates, individuals[rows], declared)
 
         _, first = np.unique(self._row_numbers(data.codes[rows]), return_index=True)
         # A row of `data` with each pattern.

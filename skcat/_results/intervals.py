@@ -21,12 +21,14 @@ from skcat._results.diagnostics import listing
 from skcat._results.ratios import marked_as_ratios
 from skcat._results.reported import ReportedParameters
 from skcat._table import TableData, list_cells
-from skcat._typing import Array
+from skcat._typing import Array, Axes
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 from skcat.measures._binding import BoundMeasure, Measure, invert_link
 
 Interval = Literal["wald", "score", "profile"]
+# The key in a frame's `attrs` for the df of its standard errors.
+DF_MARK = "df_of_se"
 
 # A width or an overshoot below this fraction of its estimate is rounding error.
 _ROUNDING = 1e-10
@@ -94,6 +96,24 @@ def design_effects(variances: Array, simple_variances: Array) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
         effects = variances / simple_variances
     return np.select([effects > 1 / _ROUNDING, effects > _ROUNDING], [np.nan, effects], 1.0)
+
+
+def in_raked_margins(
+    data: TableData, strata: Strata, margins: Sequence[Axes], widths: Sequence[int]
+) -> Array:
+    """For each row of an estimate frame, whether all its variables lie in one raked margin."""
+    names = ([data.names[axis] for axis in (*strata.axes, *axes)] for axes in margins)
+    return np.tile(np.repeat(list(map(data.design.is_raked_to, names)), widths), len(strata))
+
+
+def ranges_after_raking(
+    ranges: Array, values: Array, variances: Array, simple_variances: Array, is_raked: Array
+) -> Array:
+    """`ranges`, shrunk to the value itself where raking has removed all its variance.
+
+    Any other variance of zero may be chance, as in an empty cell, so its interval keeps a width.
+    """
+    return np.where(is_raked & (variances < _ROUNDING * simple_variances), values, ranges)
 
 
 def model_tests(
@@ -183,18 +203,22 @@ def measure_estimands(
     simple_variances: Array,
     variances: Array,
     smoothed: Array,
+    is_raked: Array,
 ) -> list[Estimand]:
     """A measure's values on the scale of its intervals. Arrays are stacked as the values are."""
     values = values.ravel()
-    errors = np.sqrt(simple_variances).ravel()
+    variances = variances.ravel()
+    simple_variances = simple_variances.ravel()
+    errors = np.sqrt(simple_variances)
     starts, scales = smoothed.reshape(2, -1)
     ranges = stacked_ranges(bounds, len(values))
+    ranges = ranges_after_raking(ranges, values, variances, simple_variances, is_raked)
     if measure.interval_link == "log":
         with np.errstate(divide="ignore", invalid="ignore"):
             errors = errors / values
             scales = scales / starts
             values, starts, ranges = map(np.log, (values, starts, ranges))
-    effects = design_effects(variances.ravel(), simple_variances.ravel())
+    effects = design_effects(variances, simple_variances)
     columns = (values, errors, scales, starts, ranges.T, effects)
     return [Estimand(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
@@ -225,6 +249,13 @@ def estimate_frame(
         lower, upper = values + margins
     frame = pd.DataFrame({"estimate": values, "se": errors, "lower": lower, "upper": upper}, index)
     return marked_as_ratios(frame, "ratio") if measure.interval_link == "log" else frame
+
+
+def marked_with_df(frame: pd.DataFrame, df: float) -> pd.DataFrame:
+    """A frame that records any finite df of its standard errors, which `pool` needs."""
+    if np.isfinite(df) and df > 0:
+        frame.attrs[DF_MARK] = float(df)
+    return frame
 
 
 def exponentiated(frame: pd.DataFrame) -> pd.DataFrame:

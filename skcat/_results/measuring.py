@@ -305,7 +305,7 @@ class Measurement:
         if tests is None:
             ranges = intervals.stacked_ranges(self._bounds, len(values))
             intervals.warn_of_wald_intervals(frame, ranges, self._has_small_counts(variances))
-        return frame
+        return intervals.marked_with_df(frame, fit.asymptotics.reference.df)
 
     def _has_small_counts(self, variances: Array) -> Array:
         tables = self._tables(self._fit.point)
@@ -318,6 +318,7 @@ class Measurement:
         fit = self._fit
         simple = fit.without_design
         smoothed = map(intervals.smoothed_estimates, self._bounds, self._tables(fit.fitted))
+        widths = [bound.function.size for bound in self._bounds]
         estimands = intervals.measure_estimands(
             self._spec.measure,
             self._bounds,
@@ -325,6 +326,7 @@ class Measurement:
             self._variances(simple.asymptotics, simple.covariance),
             variances,
             np.concatenate(list(smoothed), axis=2),
+            intervals.in_raked_margins(fit.data, self._margins.strata, self._spec.margins, widths),
         )
         equations = self._equations(self._spec.measure.interval_link)
 

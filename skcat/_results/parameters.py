@@ -21,6 +21,7 @@ from skcat._results.intervals import (
     exponentiated,
     inverted_limits,
     inverted_statistics,
+    marked_with_df,
 )
 from skcat._results.summary.draft import Draft, Parts, write_parameters, write_summary
 from skcat._results.summary.formatting import counted
@@ -262,7 +263,7 @@ class ParameterResults:
             "lower": limits[:, 0],
             "upper": limits[:, 1],
         }
-        frame = pd.DataFrame(columns, index=self.params.index)
+        frame = marked_with_df(pd.DataFrame(columns, index=self.params.index), self._reference.df)
         if not exp:
             return frame
         probabilities = self._reported.labels.probabilities

@@ -43,6 +43,9 @@ def tabulate_survey(X: Any, categories: Any, **design: Any) -> tuple[TableData, 
     counts = np.bincount(units, sample.weights[rows] * scale)
     variance = sample.variance(rows, units, scale)
     sizes = sum_by(sample.strata[rows], units, np.ones(len(rows)), int(sample.strata.max()) + 1)
+    stratum = sample.stratum_labels()
+    raked = sample.raked_variables
+    survey = Survey(codes, variance, sizes, 1 / scale, stratum, sample.names, raked)
     data = TableData(
         names=names,
         labels=tuple(variable.labels for variable in variables),
@@ -51,7 +54,7 @@ def tabulate_survey(X: Any, categories: Any, **design: Any) -> tuple[TableData, 
         zeros=codes[:0],
         ordered=tuple(variable.ordered for variable in variables),
         categorical=categorical_columns(source),
-        design=Survey(codes, variance, sizes, 1 / scale, sample.stratum_labels(), sample.names),
+        design=survey,
     )
     data = declare(data, categories, None)
     if options.cluster is None and options.replicates is None:

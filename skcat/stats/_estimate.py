@@ -13,6 +13,7 @@ from skcat._results.intervals import (
     Interval,
     check_interval,
     estimate_frame,
+    marked_with_df,
     stacked_ranges,
     stratum_quantiles,
     warn_of_wald_intervals,
@@ -147,7 +148,7 @@ def estimate(
     index = measure_index(data, found, spec.margins, bounds)
     if is_totals:
         totals = Totals(data, found, spec.margins, interval)
-        frame = totals.frame(quantiles, index)
+        frame = marked_with_df(totals.frame(quantiles, index), data.design.df)
         if interval == "wald":
             warn_of_wald_intervals(frame, totals.ranges, totals.has_small_counts)
         return frame.assign(deff=totals.design_effects) if deff else frame
@@ -167,7 +168,7 @@ def estimate(
         frame["deff"] = effects_against_simple_sample(
             data, found, spec.margins, widths, variances, simple.variances.ravel()
         )
-    return frame
+    return marked_with_df(frame, data.design.df)
 
 
 def _listed(variables: Any) -> list[Any]:

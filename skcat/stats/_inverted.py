@@ -21,7 +21,12 @@ from skcat._inference.constrained import (
 from skcat._numerics.inversion import InvertibleTests
 from skcat._numerics.settings import Settings
 from skcat._results.engine import LinearEngine
-from skcat._results.intervals import Interval, measure_estimands, smoothed_estimates
+from skcat._results.intervals import (
+    Interval,
+    in_raked_margins,
+    measure_estimands,
+    smoothed_estimates,
+)
 from skcat._table import TableData, require_complete
 from skcat._typing import Array, Axes
 from skcat.measures._binding import BoundMeasure
@@ -49,7 +54,13 @@ def observed_tests(
         for bound, own, shape in zip(bounds, samples, shapes, strict=True)
     ]
     estimands = measure_estimands(
-        measure, bounds, simple.values, simple.variances, variances, np.concatenate(smoothed, 2)
+        measure,
+        bounds,
+        simple.values,
+        simple.variances,
+        variances,
+        np.concatenate(smoothed, 2),
+        in_raked_margins(data, strata, spec.margins, [bound.function.size for bound in bounds]),
     )
     linked = bind_margins(data, spec.margins, measure, measure.interval_link, False, scores)
     tied = on_ridits(

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skcat._checks import check_alpha
 from skcat._results.diagnostics import listing
+from skcat._results.intervals import DF_MARK
 from skcat._results.parameters import ParameterResults
 from skcat._results.ratios import errors_of_logs
 from skcat._warn import warn
@@ -50,7 +51,8 @@ def pool(results: Any, *, alpha: float = 0.05, df: float | None = None) -> pd.Da
         One minus the confidence level.
     df : float, optional
         The degrees of freedom that the analysis would have with complete data. A fit knows its
-        own, but a frame does not, and they are then infinite. Give those of a survey's design.
+        own, and so does a frame whose intervals use t, as a survey's do, unless it was rebuilt or
+        read from a file. Otherwise they are infinite.
 
     Returns
     -------
@@ -180,11 +182,12 @@ def _read_frame(frame: pd.DataFrame) -> _Analysis:
             f"{listing([*map(str, frame.columns)])}."
         )
     estimates = frame["estimate"].astype(float)
+    df = frame.attrs.get(DF_MARK, math.inf)
     if (errors := errors_of_logs(frame)) is None:
-        return _Analysis(estimates, frame["se"].astype(float), math.inf)
+        return _Analysis(estimates, frame["se"].astype(float), df)
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = pd.Series(np.log(estimates.to_numpy()), index=frame.index)
-    return _Analysis(logs, errors, math.inf, is_log=True)
+    return _Analysis(logs, errors, df, is_log=True)
 
 
 def _test_df(fit: Any) -> float:

@@ -11,7 +11,13 @@ from skcat._cells.strata import Strata
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.inversion import Estimand
 from skcat._numerics.linear_algebra import divide
-from skcat._results.intervals import Interval, design_effects, inverted_limits
+from skcat._results.intervals import (
+    Interval,
+    design_effects,
+    in_raked_margins,
+    inverted_limits,
+    ranges_after_raking,
+)
 from skcat._table import TableData
 from skcat._typing import Array, Axes
 from skcat._warn import warn
@@ -83,6 +89,7 @@ class Totals:
         self._variances = root.variances(members)
         self._sizes = _side_by_side([data.counts @ each for each in wholes], widths)
         self._is_fixed = _side_by_side([root.variances(each) == 0 for each in wholes], widths)
+        self._is_raked = in_raked_margins(data, strata, margins, widths)
 
         self.values = self._counts * self._expansion
         self.errors = np.sqrt(self._variances) * self._expansion
@@ -104,7 +111,10 @@ class Totals:
         effects = design_effects(self._variances, simple)
         errors = np.sqrt(simple.clip(0.0)) * self._expansion
         scales = np.maximum(errors, self._expansion)
-        columns = self.values, errors, scales, self.values, self.ranges.T, effects
+        ranges = ranges_after_raking(
+            self.ranges, self.values, self._variances, simple, self._is_raked
+        )
+        columns = self.values, errors, scales, self.values, ranges.T, effects
         return [Estimand(*row) for row in zip(*(each.tolist() for each in columns), strict=True)]
 
     def statistics(self, which: Array, values: Array) -> Array:

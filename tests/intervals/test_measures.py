@@ -214,3 +214,31 @@ def test_a_few_events_among_a_billion_have_the_poisson_score_interval():
     frame = stats.estimate(Table([3, 1e9]), "probabilities", interval="score")
     means = 1e9 * frame[["lower", "upper"]].to_numpy()[0]
     assert np.abs(means - 3) / np.sqrt(means) == pytest.approx(1.959964, abs=1e-4)
+
+
+@pytest.mark.parametrize("size", [1e6, 1e9])
+def test_both_shares_have_wilsons_limit_when_a_huge_sample_has_no_events(size):
+    frame = stats.estimate(Table([0, size]), "probabilities", interval="score")
+    distances = np.array([frame["upper"].iloc[0], 1 - frame["lower"].iloc[1]])
+    assert_allclose(size * distances, chi2.isf(0.05, 1), rtol=1e-4)
+
+
+@pytest.mark.parametrize("interval", ["score", "profile"])
+def test_only_what_raking_fixes_has_no_width(interval):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"sex": rng.integers(2, size=80), "y": rng.integers(2, size=80)})
+    X["cluster"] = np.arange(80) // 8
+    X["w"] = 1.0
+    design = {"weights": "w", "cluster": "cluster", "calibrate": {"sex": {0: 300, 1: 700}}}
+    survey = Table.from_survey(X, **design)
+    for frame in [
+        stats.estimate(survey, "probabilities", interval=interval),
+        stats.estimate(survey, "totals", interval=interval) / 1000,
+        LoglinearModel().fit(survey).results_.estimate(interval=interval),
+    ]:
+        assert_allclose(frame.loc["sex", ["lower", "upper"]], [[0.3, 0.3], [0.7, 0.7]])
+        assert (frame.loc["y", "upper"] - frame.loc["y", "lower"] > 0.1).all()
+    # The totals are of the whole population, so they leave a domain's shares open.
+    domain = Table.from_survey(X, **design, domain=X["y"] == 1)
+    lower, upper = limits(stats.estimate(domain, "probabilities", ["sex"], interval=interval), 0)
+    assert upper - lower > 0.1

@@ -168,3 +168,22 @@ def test_ratios_are_known_without_their_tests_but_not_once_logged_by_hand():
     for logged in (["estimate"], ["estimate", "lower", "upper"]):
         by_hand = [frame.assign(**np.log(frame[logged]))[[*logged, "se"]] for frame in frames]
         assert_allclose(pool(by_hand)["lower"], expected["lower"])
+
+
+def test_a_surveys_frames_carry_the_designs_df():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"a": rng.integers(2, size=200), "cluster": np.arange(200) // 20})
+    tables = [
+        Table.from_survey(
+            X.assign(b=rng.integers(2, size=200), w=1), weights="w", cluster="cluster"
+        )
+        for _ in "123"
+    ]
+    fits = [LoglinearModel().fit(table).results_ for table in tables]
+    for frames in [
+        [estimate(table, "odds_ratios") for table in tables],
+        [estimate(table, "totals", ["b"]).tail(1) for table in tables],
+        [fit.estimate() for fit in fits],
+        [fit.summary_frame(exp=True) for fit in fits],
+    ]:
+        pd.testing.assert_frame_equal(pool(frames), pool(frames, df=9))
