@@ -11,12 +11,15 @@ from skcat._numerics.linear_algebra import (
     IN_MEMORY,
     dense,
     diagonal_blocks,
+    padded_places,
     row_batches,
 )
 from skcat._typing import Array, Sparse
 
 # The most entries in the dense copy that a `Gram` keeps of its full columns.
 _KEPT_ENTRIES = 10_000_000
+# Batches so unequal that padding multiplies their columns by more than this stay sparse.
+_MOST_PADDING = 4
 
 
 class Gram:
@@ -26,23 +29,33 @@ class Gram:
         self._n_batches = n_batches
         self._rest = matrix
         self._full: list[tuple[Array, Array | Sparse]] = []
-        if n_batches > 1 or not sparse.issparse(matrix):
+        if not sparse.issparse(matrix):
             return
         # Columns with many entries, as the occupied cells of small margins are, go faster dense.
         matrix = sparse.csc_array(matrix)
-        is_full = np.diff(matrix.indptr) * DENSE_PER_NONZERO > matrix.shape[0]
-        if not len(columns := np.flatnonzero(is_full)):
+        height = matrix.shape[0] // n_batches
+        is_full = np.diff(matrix.indptr) * DENSE_PER_NONZERO > height
+        columns = np.flatnonzero(is_full)
+        entries = sparse.coo_array(matrix[:, columns])
+        # The columns of all batches are laid side by side, and padded to one length.
+        places, length = padded_places(matrix.indices[matrix.indptr[columns]] // height)
+        if not len(columns) or n_batches * length > _MOST_PADDING * len(columns):
             return
-        full = matrix[:, columns]
-        self._rows = np.flatnonzero(np.bincount(full.indices))
-        full = full[self._rows]
-        width = max(_KEPT_ENTRIES // len(self._rows), 1)
-        if len(columns) <= width:
-            self._full = [(columns, full.toarray(order="C"))]
+        padded = np.zeros((n_batches, length), dtype=np.intp)
+        padded.flat[places] = columns
+        batches, rows = np.divmod(entries.row, height)
+        is_used = np.bincount(rows) > 0
+        self._rows = np.flatnonzero(is_used)
+        rows = batches * len(self._rows) + (np.cumsum(is_used) - 1)[rows]
+        shape = n_batches * len(self._rows), length
+        full = sparse.csc_array((entries.data, (rows, places[entries.col] % length)), shape=shape)
+        width = max(_KEPT_ENTRIES // shape[0], 1)
+        if length <= width:
+            self._full = [(padded, full.toarray(order="C"))]
         else:  # Each part is made dense only while it is used.
-            parts = (slice(start, start + width) for start in range(0, len(columns), width))
-            self._full = [(columns[part], full[:, part]) for part in parts]
-        self._scaled = np.empty((len(self._rows), min(width, len(columns))))
+            parts = (slice(start, start + width) for start in range(0, length, width))
+            self._full = [(padded[:, part], full[:, part]) for part in parts]
+        self._scaled = np.empty((n_batches, len(self._rows), min(width, length)))
         self._rest = sparse.csr_array(matrix * ~is_full)
         self._rest.eliminate_zeros()
 
@@ -50,9 +63,10 @@ class Gram:
         scaled = self._rest * np.sqrt(weights)
         gram = diagonal_blocks(scaled @ scaled.T, self._n_batches)
         for columns, part in self._full:
-            scaled = self._scaled[:, : len(columns)]
-            np.multiply(dense(part), np.sqrt(weights[columns]), out=scaled)
-            gram[0][np.ix_(self._rows, self._rows)] += scaled @ scaled.T
+            scaled = self._scaled[:, :, : columns.shape[1]]
+            roots = np.sqrt(weights[columns])[:, None]
+            np.multiply(dense(part).reshape(scaled.shape), roots, out=scaled)
+            gram[:, self._rows[:, None], self._rows] += scaled @ scaled.mT
         return gram
 
 
