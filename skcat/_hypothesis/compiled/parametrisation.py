@@ -14,7 +14,14 @@ from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
 from skcat._limits import DENSE_CELLS, MATRIX_ENTRIES
-from skcat._numerics.linear_algebra import compact, divide, inverse_root, row_batches, times
+from skcat._numerics.linear_algebra import (
+    compact,
+    divide,
+    inverse_root,
+    is_faster_dense,
+    row_batches,
+    times,
+)
 from skcat._numerics.settings import LOG_RANGE
 from skcat._typing import Array, Sparse
 
@@ -23,6 +30,8 @@ _FEWER_CELLS = (
     "Leave out variables that the model does not need, add a loglinear part, or use "
     "results.bootstrap()."
 )
+# Past this share of parameters outside a diagonal block, eliminating that block saves nothing.
+_MOST_COUPLED = 0.9
 
 
 class Span(NamedTuple):
@@ -108,7 +117,7 @@ class Parametrisation:
         for span in spans:
             alone &= ~span.cells
         cells = sparse.eye_array(len(alone), format="csc")[:, alone]
-        columns = sparse.hstack([cells, *(span.columns for span in spans)], format="csr")
+        columns = sparse.hstack([*(span.columns for span in spans), cells], format="csr")
         DENSE_CELLS.check(columns.shape[1], _COVARIANCE, _FEWER_CELLS)
         return Basis(MatrixDesign(columns), None, np.zeros((0, 0)))
 
@@ -123,22 +132,31 @@ class Parametrisation:
         logs = np.log(np.where(self.support, table, 1.0))
         return self.design.project(table * self.support, logs - self.component.offset)
 
-    def root(self, table: Array) -> Array:
-        """A root of the inverse of the complete data's information on θ."""
-        information = self.design.information(table)
-        if self.component.design is not None:
-            return inverse_root(information)
-        # The cells that have their own parameter come first, and are independent of all others.
-        n_spanned = sum(span.columns.shape[1] for span in (self.informed, self.unseen) if span)
-        n_own = len(information) - n_spanned
-        own = sparse.diags_array(information.diagonal()[:n_own] ** -0.5)
-        spanned = sparse.csr_array(inverse_root(information[n_own:, n_own:]))
-        return compact(sparse.block_diag([own, spanned]))
-
     def violation(self, table: Array) -> Array:
         if self.constraints is None:
             return np.zeros(0)
         return self.constraints.violation(self.incidence @ table).ravel()
+
+
+def _compact_inverse_root(information: Array) -> Array:
+    """`inverse_root`, as a sparse matrix if the information ends in a large diagonal block.
+
+    That block holds the parameters of single cells, or of groups of cells as in symmetry.
+    Eliminating it first leaves the Schur complement of the others to factor.
+    """
+    if is_faster_dense(information.shape):
+        return inverse_root(information)
+    split = np.flatnonzero(np.triu(information, 1).any(axis=1)).max(initial=-1) + 1
+    if split > _MOST_COUPLED * len(information):
+        return inverse_root(information)
+    scales = information.diagonal()[split:, None] ** -0.5
+    cross = scales * information[split:, :split]
+    root = inverse_root(information[:split, :split] - cross.T @ cross)
+    columns = sparse.csr_array(np.vstack([root, -scales * (cross @ root)]))
+    diagonal = sparse.diags_array(
+        scales.ravel(), offsets=-split, shape=(len(information), len(scales))
+    )
+    return compact(sparse.hstack([columns, diagonal]))
 
 
 class Linearisation(TangentSpace):
@@ -148,7 +166,7 @@ class Linearisation(TangentSpace):
         self.parametrisation = parametrisation
         self.table = table
         sums = parametrisation.incidence
-        super().__init__(parametrisation.root(table))
+        super().__init__(_compact_inverse_root(parametrisation.design.information(table)))
         if parametrisation.constraints is not None:
             self._linearise(
                 parametrisation.constraints, sums @ table, self.response(sums), sums**2 @ table

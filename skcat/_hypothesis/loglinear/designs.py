@@ -385,18 +385,28 @@ class TensorDesign(Design):
         return totals.spread((factor @ factor.T) * overlap)
 
     def combine(self, rows: Sparse) -> Array:
-        if rows.shape[0] > self.n_params:
-            return dense(rows @ self.matrix)
         rows = sparse.csr_array(rows)
-        totals = [self.totals(rows[[row]].toarray()) for row in range(rows.shape[0])]
-        return np.reshape(totals, (-1, self.n_params))
+        n_rows, size = rows.shape
+        # A row's totals take passes over the whole table, while X has an entry a cell and term.
+        n_entries = (size + rows.nnz) * len(self._terms)
+        if n_rows > self.n_params or n_entries < min(n_rows * size, MATRIX_ENTRIES.most):
+            return dense(rows @ self.matrix)
+        totals = np.empty((n_rows, self.n_params))
+        for row in range(n_rows):
+            totals[row] = self.totals(rows[row : row + 1].toarray())
+        return totals
+
+    @cached_property
+    def _terms(self) -> list[tuple[Axes, Array]]:
+        """Each term's variables and parameters."""
+        return gap_patterns(self.cells - 1)
 
     @cached_property
     def matrix(self) -> Array | Sparse:  # type: ignore[override]
         size = math.prod(self.shape)
         if size * self.n_params <= IN_MEMORY // 2:
             return np.ascontiguousarray(self.apply(np.eye(self.n_params)))
-        terms = gap_patterns(self.cells - 1)
+        terms = self._terms
         MATRIX_ENTRIES.check(size * len(terms), "This model's design", _SMALLER_MODEL)
         columns = np.empty((size, len(terms)), dtype=np.int32)
         for term, (axes, params) in enumerate(terms):
