@@ -20,6 +20,7 @@ from skcat._numerics.linear_algebra import IN_CACHE, row_batches
 from skcat._regression.fit import RegressionFit
 from skcat._regression.panel_model import ON_EDGE
 from skcat._regression.prediction import Averages, average_probabilities, warn_of_invalid
+from skcat._results.intervals import marked_with_df
 from skcat._table import check_order, variable_scores
 from skcat._table.labels import positions, show, whole_numbers
 from skcat._table.reading.columns import Column
@@ -62,7 +63,7 @@ def predicted_frame(
             upper = special.expit(special.logit(estimates) + reach)
     columns = {"estimate": estimates, "se": errors, "lower": lower, "upper": upper}
     levels = [*grid.items(), (fit.rows.response_name, summary.labels)]
-    return pd.DataFrame(columns, index=_product_index(levels))
+    return marked_with_df(pd.DataFrame(columns, index=_product_index(levels)), reference.df)
 
 
 def effects_frame(
@@ -100,7 +101,7 @@ def effects_frame(
     if adjust is not None:
         frame["pvalue_adjusted"] = _adjusted(frame["pvalue"].to_numpy(), adjust)
     index = [*grid.items(), ("comparison", comparisons), (fit.rows.response_name, summary.labels)]
-    return frame.set_axis(_product_index(index))
+    return marked_with_df(frame.set_axis(_product_index(index)), reference.df)
 
 
 # Reading the arguments

@@ -90,6 +90,8 @@ def fit_regression(
     asked: FitOptions,
     survey: RegressionSurvey | None,
 ) -> RegressionFit:
+    # Knots and centres follow the rows' frequencies, and not a survey's weights.
+    frequencies = rows.weights
     if survey:
         rows = survey.weighted(rows, roles, asked.association)
     # Without subjects each trial is independent, so a row's count is only a frequency.
@@ -102,7 +104,7 @@ def fit_regression(
     options.check(panel, measure.ordinal)
     if options.association == "ar1":
         check_serial_times(rows, str(roles.time))
-    design = CovariateDesign(terms, rows.covariates, rows.weights, rows.declared)
+    design = CovariateDesign(terms, rows.covariates, frequencies, rows.declared)
     model = AnswerModel(measure, options.link, design, rows, panel)
     panel_model = PanelModel(panel, model.predictor, model.inverse)
     sample: SubjectSample

@@ -40,6 +40,9 @@ _NO_LIKELIHOOD = (
     "surveys have no likelihood. Use wald_test."
 )
 
+# A design effect below this is zero.
+_NO_VARIANCE = 1e-10
+
 
 class RegressionResults(ParameterResults):
     """The results of a `MarginalRegression`, with the parameter members of `Results`.
@@ -67,6 +70,11 @@ class RegressionResults(ParameterResults):
     def __init__(self, fit: RegressionFit) -> None:
         matrix = np.where(fit.is_unbounded[:, None], np.nan, fit.model.to_named)
         covariance = matrix @ fit.estimate.covariance @ matrix.T
+        if not fit.sample.is_simple:
+            # Raking may fix a parameter, whose variance is then rounding error of either sign.
+            simple = ((matrix @ fit.estimate.covariances.model) * matrix).sum(axis=1)
+            is_known = np.abs(covariance.diagonal()) < _NO_VARIANCE * simple
+            covariance = covariance * np.outer(~is_known, ~is_known)
         # A fit that has not converged need not have a proper covariance.
         is_proper = np.where(covariance.diagonal() >= 0, 1.0, np.nan)
         covariance = (covariance + covariance.T) / 2 * np.outer(is_proper, is_proper)

@@ -11,6 +11,7 @@ from scipy import stats as distributions
 from skcat import GeneralizedLoglinear, MarginalRegression, Table
 from skcat.datasets import load_koch, load_ohio, load_schools
 from skcat.exceptions import DataWarning
+from skcat.stats import pool
 
 DATA = Path(__file__).parents[1] / "data"
 SCHOOLS = load_schools()
@@ -182,3 +183,25 @@ def test_refusals(survey, options, message):
     X = OHIO.assign(gappy=OHIO.w.mask(OHIO.index == 5))
     with pytest.raises((TypeError, ValueError), match=message):
         fit("resp ~ smoke", X, survey, subject="id", **options)
+
+
+def test_a_spline_has_the_knots_of_the_repeated_rows():
+    X = STRATIFIED.assign(n=1 + STRATIFIED["meals"] // 40)
+    formula = "school_wide ~ bs(meals, df=4)"
+    counted = fit(formula, X, {"weights": "weight"}, sample_weight="n")
+    assert_same(counted, fit(formula, X.loc[X.index.repeat(X["n"])], {"weights": "weight"}))
+
+
+def test_parameters_that_raking_fixes_have_no_variance():
+    totals = pd.crosstab(SCHOOLS["type"], SCHOOLS["school_wide"]) * 30 + 50
+    raked = DISTRICTS | {"calibrate": {("type", "school_wide"): totals}}
+    results = fit("school_wide ~ type", SCHOOLS, raked)
+    assert results.params["Intercept"] == pytest.approx(np.diff(np.log(totals.loc["E"]))[0])
+    assert (results.bse == 0).all()
+    assert results.pvalues.isna().all()
+
+
+def test_pooled_effects_have_the_designs_df():
+    samples = SCHOOLS, SCHOOLS.iloc[1:]
+    frames = [fit("comparable ~ type", X, DISTRICTS).effects("type") for X in samples]
+    pd.testing.assert_frame_equal(pool(frames), pool(frames, df=14))
