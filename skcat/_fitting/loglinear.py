@@ -118,9 +118,10 @@ def newton(
     """Newton's method with step halving, for a design of full rank on `support`."""
     occupied = np.flatnonzero(counts != 0)
     observed = counts[occupied]
+    has_offset = np.any(offset)
 
     def evaluate(params: Array) -> tuple[Array, float]:
-        logs = design.apply(params) + offset if np.any(offset) else design.apply(params)
+        logs = design.apply(params) + offset if has_offset else design.apply(params)
         fitted = _expected(logs, support, design.groups, counts)
         return fitted, float(observed @ np.log(fitted.take(occupied) / observed) - fitted.sum())
 

@@ -29,6 +29,8 @@ _LEAST_VARIANCE = 1e-18
 TINY = 1e-300
 # A triangular matrix of up to this order is inverted faster whole than by halves.
 _WHOLE_TRIANGLE = 32
+# A system of up to this order takes less time than it costs to wake SciPy's thread pool.
+_SMALL_SYSTEM = 500
 
 
 def is_faster_dense(shape: tuple[int, ...], n_nonzero: int = 0) -> bool:
@@ -120,8 +122,19 @@ def definite_solver(matrix: Array) -> Callable[[Array], Array]:
     """`solve_definite` for one vector after another, with a single factorisation."""
     if (factor := cholesky(matrix)) is None:
         return partial(solve_definite, matrix)
-    # With one vector this runs on one thread, so SciPy's pool is not woken.
-    return partial(linalg.cho_solve, (factor.T, False), check_finite=False)
+    return partial(solve_cholesky, factor)
+
+
+def solve_cholesky(factor: Array, right: Array) -> Array:
+    """Solve from the lower Cholesky factor. For one vector, SciPy's thread pool is not woken."""
+    return linalg.lapack.dpotrs(factor.T, right)[0] if len(factor) else right
+
+
+def solve_upper(factor: Array, right: Array) -> Array:
+    """Solve with the upper triangle of `factor`."""
+    if len(factor) <= _SMALL_SYSTEM:
+        return np.linalg.solve(np.triu(factor), right)
+    return linalg.solve_triangular(factor, right)
 
 
 def invert_lower(factor: Array) -> Array:

@@ -9,9 +9,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from skcat._numerics.linear_algebra import TINY, cholesky, divide, times
+from skcat._numerics.linear_algebra import TINY, cholesky, divide, solve_cholesky, times
 from skcat._typing import Array
 
 # Rows of B have length about one, so a singular value below this marks a redundant constraint.
@@ -118,8 +117,7 @@ class UnconstrainedSubproblem:
     def solve(self, gradient: Array, violation: Array, multipliers: Array) -> NewtonStep:
         if self._factor is None:
             return NewtonStep(times(self._modified.inverse, gradient), violation)
-        step = linalg.cho_solve((self._factor.T, False), gradient[0], check_finite=False)
-        return NewtonStep(step[None], violation)
+        return NewtonStep(solve_cholesky(self._factor, gradient[0])[None], violation)
 
 
 class Subproblem:

@@ -23,6 +23,7 @@ from skcat._numerics.linear_algebra import (
     inverse_root,
     is_faster_dense,
     solve_definite,
+    solve_upper,
     squared_lengths,
 )
 from skcat._typing import Array, Axes, Sparse
@@ -140,7 +141,7 @@ class Design(ABC):
         null = np.zeros((self.n_params, len(dropped)))
         null[dropped, np.arange(len(dropped))] = 1.0
         if rank and len(dropped):
-            null[kept] = -linalg.solve_triangular(factor[:rank, :rank], factor[:rank, rank:])
+            null[kept] = -solve_upper(factor[:rank, :rank], factor[:rank, rank:])
         null[np.abs(null) < _NULL_ENTRY] = 0.0
         null /= np.where(np.isinf(norms), 1.0, norms)[:, None]
         null /= np.abs(null).max(axis=0, initial=0.0)
