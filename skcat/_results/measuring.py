@@ -326,7 +326,7 @@ class Measurement:
             self._variances(simple.asymptotics, simple.covariance),
             variances,
             np.concatenate(list(smoothed), axis=2),
-            intervals.in_raked_margins(fit.data, self._margins.strata, self._spec.margins, widths),
+            intervals.MarginWeights.of(fit.data, self._margins.strata, self._spec.margins, widths),
         )
         equations = self._equations(self._spec.measure.interval_link)
 

@@ -23,9 +23,10 @@ from skcat._numerics.settings import Settings
 from skcat._results.engine import LinearEngine
 from skcat._results.intervals import (
     Interval,
-    in_raked_margins,
+    MarginWeights,
     measure_estimands,
     smoothed_estimates,
+    warn_of_uneven_weights,
 )
 from skcat._table import TableData, require_complete
 from skcat._typing import Array, Axes
@@ -60,8 +61,10 @@ def observed_tests(
         simple.variances,
         variances,
         np.concatenate(smoothed, 2),
-        in_raked_margins(data, strata, spec.margins, [bound.function.size for bound in bounds]),
+        MarginWeights.of(data, strata, spec.margins, [bound.function.size for bound in bounds]),
     )
+    crossed = {axis for axes in spec.margins if len(axes) > 1 for axis in axes}
+    warn_of_uneven_weights(data, sorted(crossed), estimands)
     linked = bind_margins(data, spec.margins, measure, measure.interval_link, False, scores)
     tied = on_ridits(
         data, spec.margins, measure, linked, measure.interval_link, scores, len(strata)

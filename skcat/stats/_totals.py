@@ -13,10 +13,8 @@ from skcat._numerics.inversion import Estimand
 from skcat._numerics.linear_algebra import divide
 from skcat._results.intervals import (
     Interval,
-    design_effects,
-    in_raked_margins,
+    MarginWeights,
     inverted_limits,
-    ranges_after_raking,
 )
 from skcat._table import TableData
 from skcat._typing import Array, Axes
@@ -89,7 +87,7 @@ class Totals:
         self._variances = root.variances(members)
         self._sizes = _side_by_side([data.counts @ each for each in wholes], widths)
         self._is_fixed = _side_by_side([root.variances(each) == 0 for each in wholes], widths)
-        self._is_raked = in_raked_margins(data, strata, margins, widths)
+        self._weights = MarginWeights.of(data, strata, margins, widths)
 
         self.values = self._counts * self._expansion
         self.errors = np.sqrt(self._variances) * self._expansion
@@ -108,12 +106,10 @@ class Totals:
     @property
     def estimands(self) -> list[Estimand]:
         simple = np.where(self._is_fixed, self._binomial, self._counts)
-        effects = design_effects(self._variances, simple)
+        effects = self._weights.design_effects(self._variances, simple)
         errors = np.sqrt(simple.clip(0.0)) * self._expansion
         scales = np.maximum(errors, self._expansion)
-        ranges = ranges_after_raking(
-            self.ranges, self.values, self._variances, simple, self._is_raked
-        )
+        ranges = self._weights.ranges(self.ranges, self.values, self._variances, simple)
         columns = self.values, errors, scales, self.values, ranges.T, effects
         return [Estimand(*row) for row in zip(*(each.tolist() for each in columns), strict=True)]
 

@@ -242,3 +242,18 @@ def test_only_what_raking_fixes_has_no_width(interval):
     domain = Table.from_survey(X, **design, domain=X["y"] == 1)
     lower, upper = limits(stats.estimate(domain, "probabilities", ["sex"], interval=interval), 0)
     assert upper - lower > 0.1
+
+
+@pytest.mark.parametrize("weight", [0.05, 20.0])
+def test_a_surveys_group_with_no_events_counts_its_own_individuals(weight):
+    X = pd.DataFrame({"group": np.arange(120) % 2, "y": np.arange(120) % 6 == 0})
+    X["w"] = np.where(X["group"], weight, 1.0)
+    survey = Table.from_survey(X, weights="w")
+    expected = wilson(0, 60, chi2.sf(t.ppf(0.975, 59) ** 2, 1))
+    frame = stats.estimate(survey, "probabilities", strata="group", interval="score")
+    assert_allclose(limits(frame, -1), expected, atol=1e-6)
+    # A Poisson count of zero has the upper limit t².
+    totals = stats.estimate(survey, "totals", strata="group", interval="score")
+    assert totals["upper"].iloc[-1] == pytest.approx(weight * t.ppf(0.975, 59) ** 2)
+    with pytest.warns(DataWarning, match="mean weight differs much .* 'group'"):
+        stats.estimate(survey, "ratio_of_proportions", interval="score")
