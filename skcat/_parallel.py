@@ -1,19 +1,17 @@
 """Long work in parallel, with a progress bar."""
 
-import sys
-import time
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from sklearn.utils.parallel import Parallel, delayed
 
-from skcat._progress import LONGEST_SILENCE
+from skcat._progress import report_share, watched
 
 T = TypeVar("T")
-_WIDTH = 30
 
 
+@watched("running tasks")
 def run_tasks(
     function: Callable[..., T],
     tasks: Sequence[tuple[Any, ...]],
@@ -23,14 +21,12 @@ def run_tasks(
 ) -> list[T]:
     """`function(*task)` for each task, in order, on joblib's current backend."""
     results = []
-    start = time.monotonic()
     calls = (delayed(function)(*task) for task in tasks)
     # In threads, scikit-learn's tasks each save and restore the filters, and may leave them mixed.
     with warnings.catch_warnings():
         for result in _parallel(n_jobs)(calls):
             results.append(result)
-            if verbose or time.monotonic() - start > LONGEST_SILENCE:
-                _show_progress(label, len(results), len(tasks))
+            report_share(label, len(results), len(tasks), verbose)
     return results
 
 
@@ -40,9 +36,3 @@ def _parallel(n_jobs: int | None) -> Parallel:
         return Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:
         return Parallel(n_jobs=n_jobs)
-
-
-def _show_progress(label: str, done: int, total: int) -> None:
-    bar = "#" * (_WIDTH * done // total)
-    end = "\n" if done == total else ""
-    print(f"\r{label} [{bar:<{_WIDTH}}] {done}/{total}", end=end, file=sys.stderr, flush=True)

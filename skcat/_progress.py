@@ -1,6 +1,6 @@
 """Report progress after five seconds, so that a long computation does not seem to hang.
 
-Loops say how far they are, with `report_progress`. For a long step that has no loop, such as a
+Loops report by `report_progress` or `report_share`. For a long step that has no loop, such as a
 large factorisation, a background thread names the task and the time taken. It ends when idle.
 """
 
@@ -19,8 +19,9 @@ T = TypeVar("T")
 
 # The seconds without output after which progress is reported.
 LONGEST_SILENCE = 5.0
-# How often the background thread looks, in seconds. It gives the loops this long to speak first.
+# How often the background thread looks, in seconds. Loops have this long to report first.
 _POLLING_INTERVAL = 1.0
+_BAR_WIDTH = 30
 
 
 @dataclass(eq=False)
@@ -30,17 +31,19 @@ class _Computation:
     task: str
     started: float = field(default_factory=time.monotonic)
     last_output: float = field(default_factory=time.monotonic)
+    has_unfinished_bar: bool = False
 
     @property
     def silence(self) -> float:
         return time.monotonic() - self.last_output
 
-    def say(self, text: str) -> None:
+    def report(self, text: str) -> None:
         self.last_output = time.monotonic()
-        print(text, file=sys.stderr, flush=True)
+        print("\n" * self.has_unfinished_bar + text, file=sys.stderr, flush=True)
+        self.has_unfinished_bar = False
 
-    def say_task(self) -> None:
-        self.say(f"Still {self.task}, after {time.monotonic() - self.started:.0f} s")
+    def report_task(self) -> None:
+        self.report(f"Still {self.task}, after {time.monotonic() - self.started:.0f} s")
 
 
 _current: ContextVar[_Computation | None] = ContextVar("computation", default=None)
@@ -69,7 +72,7 @@ class _Watcher:
                 return
             for computation in cls.running.copy():
                 if computation.silence > LONGEST_SILENCE + _POLLING_INTERVAL:
-                    computation.say_task()
+                    computation.report_task()
 
 
 def watched(task: str = "working") -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -87,7 +90,7 @@ def watched(task: str = "working") -> Callable[[Callable[P, T]], Callable[P, T]]
                 _Watcher.add(computation)
             try:
                 if computation.silence > LONGEST_SILENCE:
-                    computation.say_task()
+                    computation.report_task()
                 return function(*args, **kwargs)
             finally:
                 computation.task = outer_task
@@ -104,6 +107,17 @@ def report_progress(text: str, verbose: int = 0) -> None:
     """Print `text` if `verbose`, and otherwise only in a timed computation that has run long."""
     computation = _current.get()
     if computation is not None and (verbose or computation.silence > LONGEST_SILENCE):
-        computation.say(text)
+        computation.report(text)
     elif verbose:
         print(text, file=sys.stderr, flush=True)
+
+
+def report_share(label: str, n_done: int, n_tasks: int, verbose: int = 0) -> None:
+    """Redraw a progress bar, if `verbose` or once the timed computation has run long."""
+    computation = _current.get()
+    if computation and (verbose or time.monotonic() - computation.started > LONGEST_SILENCE):
+        bar = "#" * (_BAR_WIDTH * n_done // n_tasks)
+        line = f"\r{label} [{bar:<{_BAR_WIDTH}}] {n_done}/{n_tasks}"
+        print(line, end="\n" * (n_done == n_tasks), file=sys.stderr, flush=True)
+        computation.last_output = time.monotonic()
+        computation.has_unfinished_bar = n_done < n_tasks

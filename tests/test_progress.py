@@ -13,6 +13,7 @@ from skcat import (
     datasets,
     stats,
 )
+from skcat._parallel import run_tasks
 from skcat._warn import warn
 from skcat.model_selection import StepwiseLoglinear
 
@@ -27,6 +28,9 @@ WORK = {
         MarginalRegression("resp ~ age", subject="id")
         .fit(datasets.load_ohio())
         .results_.predicted({"age": [0]})
+    ),
+    "Still resampling": lambda: (
+        MarginalHomogeneity().fit(datasets.load_vision()).results_.bootstrap(2, random_state=0)
     ),
     "Stepwise search": lambda: StepwiseLoglinear().fit(datasets.load_verdicts()),
 }
@@ -64,3 +68,10 @@ def test_a_warning_from_watched_work_points_at_the_caller():
     with warnings.catch_warnings(record=True, action="always") as log:
         _progress.watched()(warn)("!", UserWarning)
     assert log[0].filename == __file__
+
+
+def test_a_report_does_not_run_into_a_progress_bar(capsys):
+    run_tasks(_progress.report_progress, [("first", 1), ("second", 1)], None, 1, "Work")
+    lines = capsys.readouterr().err.split("\n")
+    assert lines[::2] == ["first", "second", ""]
+    assert lines[1].endswith("1/2") and lines[3].endswith("2/2")

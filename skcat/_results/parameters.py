@@ -220,6 +220,7 @@ class ParameterResults:
         names = self._reported.labels.names
         return pd.DataFrame(self._reported.covariance, index=names, columns=names, copy=True)
 
+    @watched("finding intervals")
     def summary_frame(
         self, alpha: float = 0.05, *, exp: bool = False, interval: Interval = "wald"
     ) -> pd.DataFrame:

@@ -111,6 +111,7 @@ class Results(ParameterResults, FitStatistics):
 
     # Surveys
 
+    @watched("finding design effects")
     def rao_scott(self, against: "Results | None" = None) -> pd.DataFrame:
         """Rao and Scott's corrected chi-square tests, for a table from `Table.from_survey`.
 
@@ -186,6 +187,7 @@ class Results(ParameterResults, FitStatistics):
         return self._column("completed")
 
     @property
+    @watched("finding values for the cells")
     def occupied(self) -> pd.DataFrame:
         """The cells that have counts, with their fitted values and residuals, at any size.
 
@@ -341,6 +343,7 @@ class Results(ParameterResults, FitStatistics):
 
     # Resampling
 
+    @watched("resampling")
     def bootstrap(
         self,
         n_resamples: int = 999,

@@ -128,7 +128,7 @@ def test_halves_that_are_never_seen_together_leave_their_link_open():
     test = linked.compare_lr_test(SupplementedMarginsModel(apart).fit(X).results_)
     assert test.df == 0 and test.statistic < 1e-6
     assert_allclose(linked.measure("mean")["fitted"], X.mean(), rtol=1e-6)
-    with pytest.warns(DataWarning, match="open"):
+    with pytest.warns(DataWarning, match="unidentified"):
         kappas = linked.measure("kappa", [("w7", "w8"), ("w8", "w9")])["fitted"]
     assert kappas.isna().tolist() == [False, True]
 
