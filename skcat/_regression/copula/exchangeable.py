@@ -28,7 +28,7 @@ _NEAR_TOP = 0.5
 _NEAR_END = 8.0
 _STEPS = 50
 # Subjects are integrated together if their numbers of nodes agree within this factor.
-_NODE_RATIO = 1.25
+_NODE_RATIO = 1.125
 
 
 class _Answers(NamedTuple):

@@ -192,8 +192,11 @@ class CopulaLikelihood:
         value, score, information, _ = self.derivatives(point)
         if self.model.is_on_edge(point[:-1]) or not np.isfinite(value):
             raise OnEdgeError
-        root, hessian = _whiten(self.free.T @ information @ self.free)
-        root = self.free @ root
+        if self.free.shape[1] == len(point):
+            root, hessian = _whiten(information)
+        else:
+            root, hessian = _whiten(self.free.T @ information @ self.free)
+            root = self.free @ root
         scale = np.linalg.norm(root[-1])
 
         def change(step: Array) -> Array:

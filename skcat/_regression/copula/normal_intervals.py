@@ -64,16 +64,22 @@ def interval(limits: Array, signs: Array) -> tuple[Array, Array]:
     lower limit and 1 for an upper one.
     """
     # The mirror image in the lower tail has the same probability, and keeps its digits.
-    high = (signs * limits).min(axis=0)
-    probabilities = special.ndtr(high)
     if len(limits) == 2:
         low = np.minimum(limits[0], -limits[1])
-        probabilities -= special.ndtr(low)
+        high = np.minimum(limits[1], -limits[0])
+        probabilities = special.ndtr(high) - special.ndtr(low)
+    else:
+        high = signs[0] * limits[0]
+        probabilities = special.ndtr(high)
     logs = np.log(np.maximum(probabilities, LEAST_PROBABILITY))
     if (deep := high < _DEEP_TAIL).any():
         top = special.log_ndtr(high[deep])
         bottom = special.log_ndtr(low[deep]) if len(limits) == 2 else -np.inf
         logs[deep] = top + np.log(np.maximum(-np.expm1(bottom - top), LEAST_PROBABILITY))
-    exponents = -0.5 * limits**2 - (logs + _LOG_ROOT)
-    # Underflow would be many times slower.
-    return logs, signs * np.exp(np.maximum(exponents, -200.0))
+    slopes = np.square(limits)
+    slopes *= -0.5
+    slopes -= logs
+    np.maximum(slopes, -200.0, out=slopes)  # underflow is slow
+    np.exp(slopes, out=slopes)
+    slopes *= signs * np.exp(-_LOG_ROOT)
+    return logs, slopes
