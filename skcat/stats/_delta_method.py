@@ -42,6 +42,8 @@ class DeltaMethod:
         self._n_strata = len(strata)
         self._stratum = strata.locate(data.codes)
         self._has_gap = data.codes < 0
+        # Counts are small if few were sampled, whatever their weights.
+        self._individuals = data.design.individuals(data)
         self._root = data.variance.root(data.counts)
 
     def measure(
@@ -91,8 +93,8 @@ class DeltaMethod:
         positions[self._has_gap[:, axes].any(axis=1)] = size * self._n_strata
         return positions
 
-    def _tabulate(self, margins: Sequence[Axes]) -> Array:
-        """The counts of margins of one shape, by margin, stratum and cell.
+    def _tabulate(self, margins: Sequence[Axes], weights: Array) -> Array:
+        """The sums of the rows' `weights` in margins of one shape, by margin, stratum and cell.
 
         Margins that differ only in their last variable are counted together, from the rows that
         have the others. So a crowd of raters costs in proportion to its ratings.
@@ -105,7 +107,7 @@ class DeltaMethod:
             last = np.array([axes[-1] for axes in group])
             rows = np.flatnonzero(~self._has_gap[:, leading].any(axis=1))
             codes = data.codes[rows]
-            counts = data.counts[rows]
+            counts = weights[rows]
             keys = cell_keys(codes, data.shape, leading)
             starts = (keys + count_cells(data.shape, leading) * self._stratum[rows]) * n_last
             for batch in row_batches(len(last), len(rows), IN_CACHE):
@@ -126,7 +128,10 @@ class DeltaMethod:
         MATRIX_ENTRIES.check(
             self._n_strata * len(margins) * n_cells, "This measure", "Use smaller margins."
         )
-        tables = self._tabulate(margins).reshape(-1, n_cells)
+        tables = self._tabulate(margins, self._data.counts).reshape(-1, n_cells)
+        sampled = tables
+        if not self._data.design.is_simple:
+            sampled = self._tabulate(margins, self._individuals).reshape(-1, n_cells)
         results = np.full((3, len(tables), function.size), np.nan)
         occupied = np.flatnonzero(tables.any(axis=1))
         for rows in row_batches(len(occupied), function.size * n_cells, IN_CACHE):
@@ -135,7 +140,7 @@ class DeltaMethod:
             scales = 1.0 if bound.on_counts else counts.sum(axis=1, keepdims=True)
             influences = centred_influences(function.jacobian(counts / scales), counts[:, None, :])
             results[0, batch] = function.value(counts / scales)
-            results[2, batch] = has_small_counts(influences, counts[:, None, :])
+            results[2, batch] = has_small_counts(influences, sampled[batch, None, :])
             if self._data.design.is_simple:
                 results[1, batch] = (influences**2 @ counts[:, :, None])[:, :, 0] / scales**2
                 continue
@@ -161,12 +166,12 @@ class DeltaMethod:
             by_row = np.zeros((function.size, len(self._stratum)))
             by_row[:, rows] = centred_influences(function.jacobian(means)[0] @ statistics.T, counts)
             results[1, stratum] = [self._root.variances(each / counts.sum()) for each in by_row]
-            results[2, stratum] = has_small_counts(by_row[:, rows], counts)
+            results[2, stratum] = has_small_counts(by_row[:, rows], self._individuals[rows])
         return results
 
     def _jointly(self, function: Function, margins: Sequence[Axes]) -> Array:
         """The same, for a function of the counts of all these margins in all strata."""
-        tables = [self._tabulate([axes])[0] for axes in margins]
+        tables = [self._tabulate([axes], self._data.counts)[0] for axes in margins]
         point = np.hstack(tables).reshape(1, -1)
         derivatives = function.jacobian(point).reshape(function.size, self._n_strata, -1)
         ends = np.cumsum([table.shape[1] for table in tables])
@@ -181,5 +186,5 @@ class DeltaMethod:
             pairs = zip(by_cell, positions, strict=True)
             by_row = np.sum([np.append(each[k], 0.0)[places] for each, places in pairs], axis=0)
             results[1, k] = self._root.variances(by_row)
-            results[2, k] = has_small_counts(by_row, self._data.counts)
+            results[2, k] = has_small_counts(by_row, self._individuals)
         return results.reshape(3, self._n_strata, -1)

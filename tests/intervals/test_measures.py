@@ -257,3 +257,12 @@ def test_a_surveys_group_with_no_events_counts_its_own_individuals(weight):
     assert totals["upper"].iloc[-1] == pytest.approx(weight * t.ppf(0.975, 59) ** 2)
     with pytest.warns(DataWarning, match="mean weight differs much .* 'group'"):
         stats.estimate(survey, "ratio_of_proportions", interval="score")
+
+
+def test_a_surveys_counts_are_small_by_their_individuals_and_not_their_weights():
+    """Group 0 has 4 heavy events, and group 1 has 100 light ones."""
+    X = pd.DataFrame({"group": np.arange(400) // 200, "y": np.arange(400) % 2})
+    X.loc[8:199, "y"] = 0
+    survey = Table.from_survey(X.assign(w=np.where(X["group"], 1, 100)), weights="w")
+    with pytest.warns(DataWarning, match="small counts: 0, y, mean. Use"):
+        stats.estimate(survey, "mean", strata="group")
