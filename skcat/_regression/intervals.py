@@ -17,7 +17,7 @@ from scipy import linalg
 from skcat._inference.reference import PERFECT_FIT
 from skcat._numerics import sqp
 from skcat._numerics.inversion import Estimand
-from skcat._numerics.linear_algebra import divide
+from skcat._numerics.linear_algebra import divide, solve_definite
 from skcat._numerics.variance import ModelBased
 from skcat._regression.copula.likelihood import CopulaLikelihood
 from skcat._regression.fit import RegressionFit
@@ -34,6 +34,7 @@ from skcat._regression.independence import (
 )
 from skcat._regression.methods import correlation_structure, working_association
 from skcat._regression.panel_model import OnEdgeError
+from skcat._regression.survey import SurveySample
 from skcat._results.intervals import Interval
 from skcat._typing import Array
 
@@ -51,6 +52,8 @@ _ORTHOGONAL = 1e-8
 # below this share of Wald's, from further starts that include this multiple of the estimate.
 _FLAT_PROFILE = 0.6
 _STRETCH = 3.0
+# This share of the way to a separated fit, its rows dominate the variance, which is still finite.
+_TOWARDS_SEPARATION = 0.25
 
 
 class _RestrictedFits(ABC):
@@ -168,7 +171,7 @@ class ParameterTests:
     """The `InvertibleTests` of a regression's named parameters.
 
     One that separation makes infinite is tested under independence, whatever the association, and
-    is given the largest design effect of the others.
+    is given the largest design effect of the others, with its own effect of any unequal weights.
     """
 
     def __init__(self, fit: RegressionFit, interval: Interval) -> None:
@@ -197,7 +200,7 @@ class ParameterTests:
         else:
             scales = np.where(errors > 0, errors, rough)
         effects = np.where(np.isnan(fit.params), np.nan, self._own.design_effects(functions))
-        effects = np.where(effects > 0, effects, self._largest_design_effect())
+        effects = np.where(effects > 0, effects, self._borrowed_design_effects())
         starts = functions @ self._finite_start
         return [
             Estimand(estimate, error, scale, start, design_effect=effect, may_have_pole=False)
@@ -206,11 +209,30 @@ class ParameterTests:
             )
         ]
 
-    def _largest_design_effect(self) -> float:
+    def _borrowed_design_effects(self) -> Array:
         fit = self._fit
-        effects = self._if_infinite.design_effects(self._functions[~np.isnan(fit.params)])
+        is_finite = ~np.isnan(fit.params)
+        of_weights = self._effects_of_weights()
+        others = self._if_infinite.design_effects(self._functions[is_finite])
+        largest = float(divide(others, of_weights[is_finite]).max(initial=0.0))
         # If nothing has an estimate, a subject's answers are taken to count as one.
-        return float(effects.max(initial=0.0)) or fit.panel.total / fit.n_subjects
+        return of_weights * (largest or fit.panel.total / fit.n_subjects)
+
+    def _effects_of_weights(self) -> Array:
+        """Each parameter's design effect if the answers were independent (Kish 1965).
+
+        That of an infinite one comes from the separated rows, whose weights may be unlike the rest.
+        """
+        fit = self._fit
+        if not (isinstance(fit.sample, SurveySample) and fit.start.flat.size):
+            return np.ones(len(self._functions))
+        panel, predictor, inverse = fit.panel_model
+        params = self._finite_start + _TOWARDS_SEPARATION * (fit.start.params - self._finite_start)
+        by_eta = inverse.expected_information(predictor.values(params)) * panel.row_weights
+        influences = solve_definite(predictor.information(by_eta), self._functions.T).T
+        of_scores = predictor.information(by_eta * fit.sample.answer_weights)
+        variances = ((influences @ of_scores) * influences).sum(axis=1)
+        return divide(variances, (influences * self._functions).sum(axis=1))
 
     def statistics(self, which: Array, values: Array) -> Array:
         return np.array([self._statistic(*pair) for pair in zip(which, values, strict=True)])

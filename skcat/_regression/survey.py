@@ -65,6 +65,8 @@ class SurveySample(SubjectSample):
     variance: SurveyVariance
     n_sampled: float
     answers_by_subject: Array
+    # The sampling weight of one answer in each row of the panel.
+    answer_weights: Array
     n_outside: int
 
     is_simple = False
@@ -126,6 +128,7 @@ class RegressionSurvey:
         self._scale = rows.weights.sum() / weights.sum()
         first = first_rows(rows.subjects)
         self._n_sampled = float((rows.weights / (rows.counts if roles.subject else 1))[first].sum())
+        self._answer_weights = weights * self._scale / rows.weights
         self._sizes = np.bincount(rows.subjects, rows.counts)
         weighted = replace(rows, weights=weights * self._scale)
         if len(first) == len(rows.subjects):
@@ -145,7 +148,8 @@ class RegressionSurvey:
         """The sample of the `weighted` rows. The units of its variance are the panel's subjects."""
         variance = self._sample.variance(self._entries[panel.order], panel.subjects, self._scale)
         n_outside = int(np.count_nonzero(~self.is_inside))
-        return SurveySample(variance, self._n_sampled, self._sizes, n_outside)
+        answer_weights = self._answer_weights[panel.order]
+        return SurveySample(variance, self._n_sampled, self._sizes, answer_weights, n_outside)
 
     def _frequencies(self, rows: Rows, roles: Roles) -> tuple[Frequencies, Array]:
         """What each row of X stands for, and the entries among those of the fitted rows."""

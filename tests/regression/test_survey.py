@@ -205,3 +205,14 @@ def test_pooled_effects_have_the_designs_df():
     samples = SCHOOLS, SCHOOLS.iloc[1:]
     frames = [fit("comparable ~ type", X, DISTRICTS).effects("type") for X in samples]
     pd.testing.assert_frame_equal(pool(frames), pool(frames, df=14))
+
+
+@pytest.mark.filterwarnings("ignore:The responses are separated")
+@pytest.mark.parametrize("weight", [0.05, 20.0])
+def test_a_separated_groups_limit_does_not_follow_its_weight(weight):
+    """Weights that are constant within the groups of a saturated model carry no information."""
+    X = pd.DataFrame({"arm": [0, 0, 1], "y": [1, 0, 0], "w": [1, 1, weight]})
+    X = X.loc[X.index.repeat([200, 300, 500])]
+    limit = fit("y ~ arm", X, {"weights": "w"}).conf_int(interval="score").loc["arm", 1]
+    # Wilson's limit for 0 of 500 has the odds z²/500, and the other arm is nearly known.
+    assert np.exp(limit) == pytest.approx(1.96**2 / 500 / (200 / 300), rel=0.2)
