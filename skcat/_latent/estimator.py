@@ -282,10 +282,13 @@ def state_factors(
 
 def _labels(factors: Sequence[Factor], data: TableData, strata: Strata) -> Labels:
     labels = [label for factor in factors for label in factor.parameter_labels(data, strata)]
+    probabilities = [place for place, label in enumerate(labels) if label.is_probability]
+    # Probabilities cannot all be zero, so where there are coefficients only they form terms.
+    has_coefficients = len(probabilities) < len(labels)
     terms: dict[str, list[int]] = {}
     for place, label in enumerate(labels):
-        terms.setdefault(label.term, []).append(place)
-    probabilities = [place for place, label in enumerate(labels) if label.is_probability]
+        if not (has_coefficients and label.is_probability):
+            terms.setdefault(label.term, []).append(place)
     return Labels.of([label.name for label in labels], terms).as_probabilities(probabilities)
 
 

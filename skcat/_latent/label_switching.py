@@ -1,4 +1,4 @@
-"""Label switching: the likelihood leaves the classes' numbers open, so they are chosen here.
+"""Label switching: the likelihood does not identify the classes' numbers, so they are chosen here.
 
 Classes are ordered by size or by their mean answer, or matched to those of another fit by the
 Hellinger distance and the Hungarian method (Kuhn 1955). Where each group has classes of its own,

@@ -271,6 +271,10 @@ class LatentResults(IncompleteResults):
         quantity = "share of the class" + " at the first wave" * self._is_chain
         return curves.plot_data(quantity, x, by, self._reference.quantile(alpha))
 
+    @property
+    def _omits_empty_margins(self) -> bool:
+        return plain_asymptotics(self._fit).observable.is_restricted
+
     def _comparison_figures(self) -> dict[str, float]:
         return {"llf": self.llf, "entropy": self.entropy, "smallest_class": self._smallest_class}
 

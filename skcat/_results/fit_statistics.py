@@ -101,6 +101,11 @@ class FitStatistics:
             return math.nan
         return getattr(self, name)
 
+    @property
+    def _omits_empty_margins(self) -> bool:
+        """Whether `df_model` leaves out the parameters of some margin that nobody is in."""
+        return False
+
     def _comparison_figures(self) -> dict[str, float]:
         """The columns that this kind of model adds to ``model_selection.compare``."""
         return {}

@@ -103,6 +103,13 @@ def compare(
             f"others. {reason} Compare them all by delta_aic.",
             DataWarning,
         )
+    if any(fit.omits_empty for fit in fits) and any(fit.counts_empty for fit in fits):
+        warn(
+            "Some category, or combination of categories, is empty. The AIC and BIC of the latent "
+            "models leave out its parameters and those of the other models count them, which "
+            "favours the latent ones. Drop or merge unused categories, or compare by cv=.",
+            DataWarning,
+        )
     for name in dict.fromkeys(name for fit in fits for name in fit.added):
         frame[name] = [(fit.figures | fit.added).get(name, math.nan) for fit in fits]
     frame["converged"] = [fit.figures["converged"] for fit in fits]
@@ -145,6 +152,9 @@ class FitSummary(NamedTuple):
     added: dict[str, float]
     # The AIC and BIC as exact fractions, which keep their decimals under a huge penalty.
     exact: dict[str, Fraction]
+    # Whether df_model leaves out, or counts, parameters of empty margins.
+    omits_empty: bool
+    counts_empty: bool
 
 
 def _fit_summary(model: ConstraintFitter, table: Table) -> FitSummary:
@@ -154,7 +164,10 @@ def _fit_summary(model: ConstraintFitter, table: Table) -> FitSummary:
     for name, weight in ("aic", 2.0), ("bic", math.log(results._fit.data.total)):
         if math.isfinite(loss := -2 * results.llf + results._correction(name)):
             exact[name] = Fraction(loss) + Fraction(weight) * results.df_model
-    return FitSummary(figures, results._comparison_figures(), exact)
+    added = results._comparison_figures()
+    is_latent = bool(results._fit.hypothesis.latent_sizes)
+    counts_empty = not is_latent and figures["df_resid"] < results.df_nominal
+    return FitSummary(figures, added, exact, results._omits_empty_margins, counts_empty)
 
 
 def _differences(fits: Sequence[FitSummary], criterion: str) -> list[float]:

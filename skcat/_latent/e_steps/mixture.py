@@ -234,24 +234,26 @@ class MixtureEStep(EStep):
         ratios = divide(case_counts.ravel(), self._to_cases @ probabilities)
         counts = probabilities * (self._to_cases.T @ ratios)
         case_means = self._case_means(probabilities, statistics)
-        within = weighted_squares(statistics, counts)
-        within -= weighted_squares(case_means, case_counts.ravel())
-        within += self._between_classes(case_means, shares, weights)
-        return counts, within
+        covariance = weighted_squares(statistics, counts)
+        covariance -= weighted_squares(case_means, case_counts.ravel())
+        self._add_between_classes(covariance, case_means, shares, weights)
+        return counts, covariance
 
-    def _between_classes(self, case_means: Array | Sparse, shares: Array, weights: Array) -> Array:
-        """The sum over rows and pairs of classes of weight × pₖ pₗ (Tₖ − Tₗ)(Tₖ − Tₗ)ᵀ.
+    def _add_between_classes(
+        self, covariance: Array, case_means: Array | Sparse, shares: Array, weights: Array
+    ) -> None:
+        """Add the sum over rows and pairs of classes of weight × pₖ pₗ (Tₖ − Tₗ)(Tₖ − Tₗ)ᵀ.
 
-        Tₖ has a term from the frequent cases and one from the rare, which move only some `columns`.
+        Tₖ has a term from the frequent cases and one from the rare, each in some of the columns.
         """
         n_classes = self._n_classes
         split = self._frequent.shape[1] * n_classes
-        of_frequent = compact(case_means[:split])
-        columns, of_rare = used_columns(case_means[split:])
+        frequent_columns, of_frequent = used_columns(case_means[:split])
+        rare_columns, of_rare = used_columns(case_means[split:])
         by_row = [compact(self._rare @ of_rare[number::n_classes]) for number in range(n_classes)]
-        between = np.zeros((case_means.shape[1],) * 2)
-        rare_squares = np.zeros((len(columns),) * 2)
-        crossed = np.zeros((len(columns), len(between)))
+        frequent_squares = np.zeros((len(frequent_columns),) * 2)
+        rare_squares = np.zeros((len(rare_columns),) * 2)
+        crossed = np.zeros((len(rare_columns), len(frequent_columns)))
         for first, second in combinations(range(n_classes), 2):
             report_progress(f"Still finding the information: classes {first} and {second}")
             products = shares[first] * shares[second]
@@ -261,15 +263,15 @@ class MixtureEStep(EStep):
             own = weights[rows] * products[rows]
             frequent = self._frequent[rows]
             difference = of_frequent[first::n_classes] - of_frequent[second::n_classes]
-            between += difference.T @ (weighted_squares(frequent, own) @ difference)
-            if len(columns):
+            frequent_squares += difference.T @ (weighted_squares(frequent, own) @ difference)
+            if len(rare_columns):
                 rare = by_row[first][rows] - by_row[second][rows]
                 rare_squares += weighted_squares(rare, own)
-                crossed += ((rare.T * own) @ frequent) @ difference
-        between[np.ix_(columns, columns)] += rare_squares
-        between[columns] += crossed
-        between[:, columns] += crossed.T
-        return between
+                crossed += (scaled_rows(rare, own).T @ frequent) @ difference
+        covariance[np.ix_(frequent_columns, frequent_columns)] += frequent_squares
+        covariance[np.ix_(rare_columns, rare_columns)] += rare_squares
+        covariance[np.ix_(rare_columns, frequent_columns)] += crossed
+        covariance[np.ix_(frequent_columns, rare_columns)] += crossed.T
 
 
 def _shared_gaps(network: Network, codes: Array) -> list[int]:

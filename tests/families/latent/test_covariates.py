@@ -231,6 +231,22 @@ def test_a_covariate_that_separates_the_classes_is_named(size):
     assert_allclose(model.predict_proba(X[X["site"] == "village"])[:, 0], 1, atol=1e-6)
 
 
+def test_a_threshold_that_separates_the_classes_is_reached():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    X = pd.DataFrame((rng.random((300, 5)) < studies.YES.T[(x > 0.5) * 1]) * 1, columns=ITEMS)
+    with pytest.warns(BoundaryWarning, match="separated by x"):
+        model = LatentClassModel(covariates="x", **QUICK).fit(X.assign(x=x))
+    shares = X.groupby(x > 0.5).transform("mean")
+    assert model.converged_
+    assert model.results_.llf > np.log(shares.where(X == 1, 1 - shares)).to_numpy().sum() - 0.5
+
+
+def test_terms_are_those_of_the_covariates():
+    results = LatentClassModel(covariates="x", **QUICK).fit(studies.with_covariate(300)).results_
+    assert results.wald_test_terms().table.index.tolist() == ["class:Intercept", "class:x"]
+
+
 def test_collinear_covariates_are_left_out():
     X = studies.with_covariate(300).assign(twice=lambda X: 2 * X["x"])
     with pytest.warns(DataWarning, match="'twice' are collinear"):

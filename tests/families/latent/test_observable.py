@@ -18,7 +18,8 @@ from skcat import (
     Table,
 )
 from skcat.datasets import load_crime, load_labor, load_values
-from skcat.exceptions import BoundaryWarning
+from skcat.exceptions import BoundaryWarning, DataWarning
+from skcat.model_selection import compare
 from skcat.plotting import plot_classes
 from tests.families.latent import studies
 
@@ -53,6 +54,17 @@ def test_an_unused_category_changes_no_test(model, X):
         padded = model.fit(with_unused_category(X)).results_
     assert (padded.df_resid, padded.df_model) == (plain.df_resid, plain.df_model)
     assert_allclose([padded.deviance_pvalue, padded.bic], [plain.deviance_pvalue, plain.bic], 1e-5)
+
+
+@pytest.mark.filterwarnings("error::skcat.exceptions.DataWarning")
+def test_compare_warns_that_only_some_criteria_count_an_unused_category():
+    X = load_values().to_records()
+    alike = [LoglinearModel("A + B + C + D"), LatentClassModel(1)]
+    assert_allclose(compare(alike, X)["delta_bic"], 0, atol=1e-6)
+    padded = with_unused_category(X, ["A"])
+    with pytest.warns(DataWarning, match="favours the latent ones"):
+        assert_allclose(compare(alike, padded)["delta_aic"], [2, 0], atol=1e-6)
+    compare([LatentClassModel(1), LatentClassModel(2, **QUICK)], padded)
 
 
 def test_an_unused_category_changes_no_nested_or_survey_test():

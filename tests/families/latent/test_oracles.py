@@ -265,3 +265,14 @@ def test_gaps_are_filled_by_their_likeliest_values_summed_over_the_classes(kind)
     for row, own in zip(X.to_numpy(), filled, strict=True):
         completions = table[tuple(slice(None) if np.isnan(code) else int(code) for code in row)]
         assert table[tuple(own)] == pytest.approx(np.max(completions))
+
+
+def test_certain_classes_have_binomial_errors():
+    rng = np.random.default_rng(0)
+    member = (np.arange(400) < 150) * 1
+    X = pd.DataFrame((rng.random((400, 150)) < np.array([[0.2], [0.8]])[member]) * 1)
+    frame = LatentClassModel(**QUICK).fit(X).results_.response_probabilities[1::2]
+    groups = X.groupby(member)
+    assert_allclose(frame["estimate"], groups.mean().T.stack(), atol=1e-9)
+    variances = groups.var(ddof=0) / groups.count()
+    assert_allclose(frame["se"], np.sqrt(variances).T.stack(), rtol=1e-7)
