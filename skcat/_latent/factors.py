@@ -37,6 +37,8 @@ LARGEST_RISE = 2.0
 LARGEST_FALL = 10.0
 # That step is damped by this share of the sample, so that vanishing cells stop falling.
 RIDGE = 1e-9
+# A probability that cannot be zero keeps at least this log, so that its inverse is finite.
+LEAST_LOG = -500.0
 
 
 class Contexts:

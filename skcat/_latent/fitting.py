@@ -40,6 +40,8 @@ _FAR_BEHIND = 100.0
 _CLOSE = 1e-2
 # A given start has this much added to each probability, since EM cannot move one from zero.
 _OFF_BOUNDARY = 1e-3
+# A logit is near EM's bound if it gives a smaller probability than this.
+_NEAR_BOUND = 1e-50
 
 
 def fit_latent(
@@ -195,14 +197,19 @@ class _Multistart:
             n_cycles = min(n_cycles, most)
         found, n_used = self._em.finish(unknowns, n_cycles)
         n_iter += n_used
-        if found is not None and not (suits_newton and self._may_end_a_ridge(found)):
+        if found is not None and not (suits_newton and self._needs_newton(found)):
             log_likelihoods, _ = self._e_step.expected_counts(found[:, None])
             return OptimisationResult(found, n_iter, True, -float(log_likelihoods[0]))
         if not suits_newton or n_iter >= self._settings.max_iter:
             return OptimisationResult(self._probabilities(unknowns), n_iter)
         return self._newton(unknowns, n_iter).maximise()
 
-    def _may_end_a_ridge(self, probabilities: Array) -> bool:
-        """Zeros at the end of a ridge of maxima would hide it. The barrier leads to its middle."""
-        has_zeros = (self._network.allowed & (probabilities == 0)).any()
+    def _needs_newton(self, probabilities: Array) -> bool:
+        """Whether the end of EM may mislead."""
+        network = self._network
+        # EM stops logits at a bound, which may be short of a finite maximum or beyond it.
+        if (network.allowed & ~network.may_vanish & (probabilities < _NEAR_BOUND)).any():
+            return True
+        # Zeros at the end of a ridge of maxima would hide it. The barrier leads to its middle.
+        has_zeros = (network.allowed & (probabilities == 0)).any()
         return bool(has_zeros) and not self._hypothesis.is_identified

@@ -9,13 +9,13 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, compress, permutations
+from itertools import combinations, permutations
 
 import numpy as np
 from scipy import sparse
 
 from skcat._cells.strata import Strata
-from skcat._latent.factors import Factor, FreeFactor, ParameterLabel, log_where_positive
+from skcat._latent.factors import LEAST_LOG, Factor, FreeFactor, ParameterLabel, log_where_positive
 from skcat._numerics.linear_algebra import dense, divide, row_batches, times
 from skcat._table import TableData
 from skcat._typing import Array, Sparse
@@ -31,9 +31,8 @@ _DIVERGED = 1e-8
 _SEPARATED = 1e-6
 # A coefficient is involved if it has this share of such a direction.
 _INVOLVED = 1e-3
-# Bounds that keep the unknowns and the probabilities from overflow and underflow.
+# This bound keeps EM's unknowns from overflow and underflow.
 _LARGEST_COEFFICIENT = 200.0
-_LARGEST_LOGIT = 250.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -206,8 +205,8 @@ class LogitFactor(Factor):
         return self._coefficients(log_gradient, probabilities).reshape(-1, log_gradient.shape[1])
 
     def separating_terms(self, probabilities: Array) -> set[str]:
-        is_involved = self._is_infinite(probabilities).any(axis=0)
-        return {column.term for column in compress(self.columns, is_involved.tolist())}
+        _, involved = np.nonzero(self._is_infinite(probabilities))
+        return {self.columns[column].term for column in involved}
 
     def _coefficients(self, logs: Array | Sparse, probabilities: Array) -> Array:
         """The coefficients (contrast, column, …) from the cells' log probabilities.
@@ -216,7 +215,7 @@ class LogitFactor(Factor):
         """
         cells = self._by_pattern(np.arange(len(probabilities)))
         # A probability that was bounded away from zero no longer shows its logit.
-        is_exact = self._by_pattern(probabilities).min(axis=2) > np.exp(-2 * _LARGEST_LOGIT + 10)
+        is_exact = self._by_pattern(probabilities).min(axis=2) > np.exp(LEAST_LOG + 10)
         found = np.zeros((len(self._contrasts), self.matrix.shape[1], *logs.shape[1:]))
         for number, (origin, to) in enumerate(self._contrasts):
             own = cells[is_exact[:, origin], origin]
@@ -265,9 +264,9 @@ def contrasts(n_classes: int) -> list[tuple[int, int]]:
 
 def _softmax(logits: Array, bound: float) -> Array:
     """In place, along the third of four axes. No logit is larger in size than `bound`."""
-    if bound > _LARGEST_LOGIT:
+    if 2 * bound > -LEAST_LOG:
         logits -= logits.max(axis=2, keepdims=True)
-        np.maximum(logits, -2 * _LARGEST_LOGIT, out=logits)
+        np.maximum(logits, LEAST_LOG, out=logits)
     np.exp(logits, out=logits)
     logits *= 1 / np.einsum("gfks->gfs", logits)[:, :, None]
     return logits

@@ -15,7 +15,7 @@ from skcat._hypothesis.compiled.constraints import Constraints
 from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._latent.e_steps import EStep, e_step_for
 from skcat._latent.e_steps.general import weighted_squares
-from skcat._latent.factors import SMALLER_MODEL, log_where_positive, scaled_rows
+from skcat._latent.factors import LEAST_LOG, SMALLER_MODEL, log_where_positive, scaled_rows
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.linear_algebra import (
@@ -70,7 +70,9 @@ class NetworkParametrisation:
 
     def probabilities(self, params: Array) -> Array:
         network = self.network
-        return network.contexts.softmax(self.design @ params + network.offset, self.support)
+        logs = self.design @ params + network.offset
+        least = np.exp(LEAST_LOG) * (self.support & ~network.may_vanish)
+        return np.maximum(network.contexts.softmax(logs, self.support), least)
 
     def log_probabilities(self, params: Array) -> Array:
         """Up to the log of a context's width, and without underflow."""

@@ -24,6 +24,7 @@ from skcat._latent.nested import compare_covariates
 from skcat._limits import LimitError
 from skcat._results.diagnostics import Diagnostic
 from skcat._results.fit_statistics import fit_of
+from skcat._results.intervals import name_rows
 from skcat._results.measuring import Measurement, choose_spec
 from skcat._results.plot_data import FEW_PLACES, PlotData
 from skcat._results.results import Results
@@ -31,6 +32,8 @@ from skcat._results.summary import sections
 from skcat._results.summary.draft import Draft, Parts, Priority, insert_before, write_parameters
 from skcat._results.summary.formatting import rounded
 from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 from skcat.measures._margins import MeasureSpec
 
 # The intervals in the estimate frames are 95% ones.
@@ -55,6 +58,14 @@ class _LatentMeasurement(_ModelMeasurement):
     @property
     def residuals_warning(self) -> str:
         return ""
+
+    def warn_if_unidentified(self, with_observed: bool) -> None:
+        if (is_unidentified := self._fitted_is_unidentified).any():
+            warn(
+                f"The model leaves {self._spec.measure.name} unidentified, so the fitted value is "
+                f"NaN for: {name_rows(self.index, is_unidentified)}.",
+                DataWarning,
+            )
 
     def frame(self, against: Fit | None = None) -> pd.DataFrame:
         if against is not None:

@@ -231,14 +231,17 @@ def test_a_covariate_that_separates_the_classes_is_named(size):
     assert_allclose(model.predict_proba(X[X["site"] == "village"])[:, 0], 1, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Only 1 of")
 def test_a_threshold_that_separates_the_classes_is_reached():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     x = rng.normal(size=300)
     X = pd.DataFrame((rng.random((300, 5)) < studies.YES.T[(x > 0.5) * 1]) * 1, columns=ITEMS)
     with pytest.warns(BoundaryWarning, match="separated by x"):
         model = LatentClassModel(covariates="x", **QUICK).fit(X.assign(x=x))
     shares = X.groupby(x > 0.5).transform("mean")
     assert model.converged_
+    assert model.results_.membership["se"].isna().all()
+    assert_allclose(model.results_.class_sizes["estimate"][1], np.mean(x > 0.5), atol=0.01)
     assert model.results_.llf > np.log(shares.where(X == 1, 1 - shares)).to_numpy().sum() - 0.5
 
 

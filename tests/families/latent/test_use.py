@@ -69,7 +69,7 @@ def test_two_items_cannot_identify_two_classes():
         results = fit(2, studies.classes()[["a", "b"]])
     assert results.df_resid == 0
     assert results.params.isna().all()
-    with pytest.warns(DataWarning, match="open"):
+    with pytest.warns(DataWarning, match="unidentified"):
         assert results.measure("probabilities", ["class"])["fitted"].isna().all()
 
 
