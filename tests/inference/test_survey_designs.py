@@ -167,7 +167,7 @@ def test_a_simple_random_sample_has_no_design_effect_and_no_totals():
     with pytest.raises(ValueError, match=r"Only stats\.estimate takes"):
         LoglinearModel().fit(X).results_.measure("totals")
     gappy = schools(SCHOOLS.assign(meals=SCHOOLS.meals.mask(SCHOOLS.index < 20)))
-    with pytest.warns(DataWarning, match=r"too small for the whole population, 10\.9%"):
+    with pytest.warns(DataWarning, match=r"10\.9% of the population, so they are too small"):
         stats.estimate(gappy, "totals", ["meals"], missing="available")
 
 
