@@ -12,6 +12,8 @@ from skcat import (
     LatentClassModel,
     LoglinearModel,
     MarginalHomogeneity,
+    MarginalModel,
+    OrderRestrictedModel,
     SupplementedMarginsModel,
     Table,
     TableClassifier,
@@ -206,13 +208,21 @@ def test_rows_that_show_only_their_class_count_towards_its_share():
 
 
 @pytest.mark.filterwarnings("ignore::skcat.exceptions.DataWarning")
-@pytest.mark.parametrize("strata", [None, "a"])
-def test_every_way_to_newtons_step_gives_one_fit(monkeypatch, strata):
+@pytest.mark.parametrize(
+    "inner",
+    [
+        MarginalHomogeneity(list("bcde")),
+        MarginalHomogeneity(list("bcde"), strata="a"),
+        MarginalModel([("b", "c"), ("d", "e")], measure="kappa", formula="1", strata="a"),
+        OrderRestrictedModel(list("bcde"), measure="cumulative_logits"),
+    ],
+    ids=["linear", "strata", "curved", "order"],
+)
+def test_every_way_to_newtons_step_gives_one_fit(monkeypatch, inner):
     X = noise(300, 5, 0.15, n_categories=3).dropna(subset="a")
 
     def figures():
-        model = SupplementedMarginsModel(MarginalHomogeneity(list("bcde"), strata=strata))
-        results = model.fit(X).results_
+        results = SupplementedMarginsModel(inner).fit(X).results_
         return results.llf, results.deviance, results.boundary.sum(), *results.params
 
     by_woodbury = figures()

@@ -4,7 +4,7 @@ With r the residual of stationarity and D the unknowns' inverse curvature,
 they are (D⁻¹ + other curvature) Δx = r + HΔλ and h + HᵀΔx = GΔβ.
 """
 
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,6 @@ from skcat._numerics.inequalities import (
 from skcat._numerics.interior_point.program import (
     ConstraintJacobian,
     NonlinearProgram,
-    PartialCounts,
 )
 from skcat._numerics.linear_algebra import (
     diagonal_blocks,
@@ -30,7 +29,7 @@ from skcat._numerics.linear_algebra import (
 from skcat._numerics.quadratic_step import NewtonStep, Subproblem, Violation
 from skcat._typing import Array, Sparse
 
-# Past this size, conjugate gradients beat a factorisation under linear equations.
+# Past this size, conjugate gradients beat a factorisation of the partial terms.
 _DIRECT_SIZE = 400
 # But not if the partial terms share so few unknowns that each is on average in fewer than this.
 # Conjugate gradients then need hundreds of steps, while the factor stays sparse.
@@ -38,6 +37,8 @@ _LEAST_OVERLAP = 1.5
 # Conjugate gradients need only be good enough for Newton's method to keep its pace.
 _ITERATIVE_TOLERANCE = 1e-4
 _ITERATIVE_STEPS = 1000
+# An inequality, or its multiplier, that is negative by more than this is not so by rounding.
+_UNMET = 1e-9
 # The rounding error in a matrix of unit scale. Added to the diagonal, it lets redundant
 # constraints pass with no special case.
 _ROUNDING = 1e-14
@@ -69,18 +70,23 @@ class NewtonSystem(Protocol):
 
 
 def newton_system(program: NonlinearProgram, at: SystemInputs) -> NewtonSystem:
-    equations = program.equations
-    is_plain = equations.is_linear and not equations.shared.size
     if program.partial is None:
-        return _NormalEquations(program, at) if is_plain else _CurvedSystem(program, at)
-    if is_plain and not equations.one_sided.any() and _is_slow_to_factor(program, program.partial):
-        return _IterativeSystem(program, at)
-    return _CurvedSystem(program, at)
+        return _without_partial_terms(program, at)
+    counts, incidence = program.partial
+    # The partial terms have the Hessian SᵀS.
+    partial = sparse.diags_array(divide(np.sqrt(counts.ravel()), incidence @ at.values)) @ incidence
+    n_covered = np.count_nonzero(np.bincount(incidence.indices))
+    if program.dense_size > _DIRECT_SIZE and incidence.nnz > _LEAST_OVERLAP * n_covered:
+        system = _IterativeSystem(program, at, partial)
+        if system.gives_newtons_step():
+            return system
+    return _CurvedSystem(program, at, partial)
 
 
-def _is_slow_to_factor(program: NonlinearProgram, partial: PartialCounts) -> bool:
-    n_terms = np.bincount(partial.incidence.indices)
-    return program.dense_size > _DIRECT_SIZE and n_terms[n_terms > 0].mean() >= _LEAST_OVERLAP
+def _without_partial_terms(program: NonlinearProgram, at: SystemInputs) -> NewtonSystem:
+    if program.equations.is_linear and not program.equations.shared.size:
+        return _NormalEquations(program, at)
+    return _CurvedSystem(program, at, None)
 
 
 class _NormalEquations:
@@ -126,27 +132,19 @@ class _NormalEquations:
         return NewtonStep(step, change - dropped)
 
 
-def _whitened_partial_rows(program: NonlinearProgram, values: Array) -> Sparse | None:
-    """The matrix S for which the partial terms have the Hessian SᵀS; None if there are none."""
-    if program.partial is None:
-        return None
-    counts, incidence = program.partial
-    return sparse.diags_array(divide(np.sqrt(counts.ravel()), incidence @ values)) @ incidence
-
-
 class _ByUnknowns:
     """Coordinates s = Δx / √D, one for each unknown.
 
     The sums move by `root` @ s, and the loss has the Hessian `curvature` by s.
     """
 
-    def __init__(self, program: NonlinearProgram, at: SystemInputs) -> None:
+    def __init__(self, program: NonlinearProgram, at: SystemInputs, partial: Sparse | None) -> None:
         self._slots, self._length = program.slots
         self._n_batches = program.n_batches
         self._deviations = np.sqrt(at.inverse_curvature)
         self.root = self._in_coordinates(program.incidence)
         self.curvature = np.tile(np.eye(self._length), (self._n_batches, 1, 1))
-        if (partial := _whitened_partial_rows(program, at.values)) is not None:
+        if partial is not None:
             rows = self._in_coordinates(partial)
             self.curvature += rows.mT @ rows
 
@@ -173,12 +171,12 @@ class _BySums:
     Its inverse then comes from Woodbury's identity, by a sparse factorisation of I + S D Sᵀ.
     """
 
-    def __init__(self, program: NonlinearProgram, at: SystemInputs) -> None:
+    def __init__(self, program: NonlinearProgram, at: SystemInputs, partial: Sparse | None) -> None:
         self._incidence = program.incidence
         self._diagonal = at.inverse_curvature
         moments = program.gram(self._diagonal)
         scales = np.sqrt(np.diagonal(moments, axis1=1, axis2=2))[:, :, None]
-        self._partial = _whitened_partial_rows(program, at.values)
+        self._partial = partial
         if self._partial is not None:
             moments = moments - self._factor_partial_terms(self._partial, *moments.shape[:2])
         unscale = divide(1.0, scales)
@@ -229,9 +227,10 @@ class _CurvedSystem:
     It has a coordinate for each unknown, unless the sums and the partial terms are fewer.
     """
 
-    def __init__(self, program: NonlinearProgram, at: SystemInputs) -> None:
-        has_few_unknowns = program.slots[1] == program.dense_size
-        self._coordinates = (_ByUnknowns if has_few_unknowns else _BySums)(program, at)
+    def __init__(self, program: NonlinearProgram, at: SystemInputs, partial: Sparse | None) -> None:
+        n_sums = at.sums.shape[1]
+        has_few_unknowns = program.slots[1] <= (n_sums if partial is None else program.dense_size)
+        self._coordinates = (_ByUnknowns if has_few_unknowns else _BySums)(program, at, partial)
         root = self._coordinates.root
         self._scales = row_scales(at.slopes.sizes, (root**2).sum(axis=2))
         self._subproblem = self._factor(program, at, at.slopes.jacobian @ root)
@@ -274,45 +273,65 @@ class _CurvedSystem:
 class _IterativeSystem:
     """Projected conjugate gradients (Gould, Hribar and Nocedal 2001), for many partial terms.
 
-    The preconditioner is the system that has only the diagonal of their Hessian. It keeps every
-    iterate on the constraints, which must be linear equations.
+    The preconditioner is the system that has only the diagonal of their Hessian. It holds the
+    constraints with their curvature, and keeps every iterate on them.
     """
 
-    escape = None
+    def __init__(self, program: NonlinearProgram, at: SystemInputs, partial: Sparse) -> None:
+        self._program = program
+        self._at = at
+        self._partial = partial
+        self._transposed = sparse.csr_array(partial.T)
+        self._diagonal = (partial * partial).sum(axis=0)
+        self._inverse = at.inverse_curvature / (1 + at.inverse_curvature * self._diagonal)
+        approximate = at._replace(inverse_curvature=self._inverse)
+        self._preconditioner = _without_partial_terms(program, approximate)
+        self._is_convex = self._preconditioner.escape is None
 
-    def __init__(self, program: NonlinearProgram, at: SystemInputs) -> None:
-        self._partial = cast(Sparse, _whitened_partial_rows(program, at.values))
-        self._transposed = sparse.csr_array(self._partial.T)
-        self._curvature = divide(1.0, at.inverse_curvature)
-        of_partial = (self._partial * self._partial).sum(axis=0)
-        inverse_diagonal = at.inverse_curvature / (1 + at.inverse_curvature * of_partial)
-        self._diagonal = divide(1.0, inverse_diagonal)
-        self._preconditioner = _NormalEquations(
-            program, at._replace(inverse_curvature=inverse_diagonal)
-        )
+    def gives_newtons_step(self) -> bool:
+        """False if the curvature is negative, or the preconditioner has the wrong active set."""
+        equations = self._program.equations
+        if equations.is_linear and not equations.one_sided.any():
+            return True
+        at = self._at
+        step, change = self.solve(at.residual, at.infeasibility.violation, at.multipliers)
+        slack = at.infeasibility.violation + times(at.slopes.jacobian, self._program.sums(step))
+        least = np.minimum(slack, at.multipliers + change)[equations.one_sided].min(initial=0.0)
+        return self._is_convex and least > -_UNMET
 
-    def _times_hessian(self, step: Array) -> Array:
-        return self._curvature * step + self._transposed @ (self._partial @ step)
+    @property
+    def escape(self) -> Array | None:
+        if self._program.equations.is_linear:
+            return None
+        return _CurvedSystem(self._program, self._at, self._partial).escape
+
+    def _off_diagonal(self, step: Array) -> Array:
+        """The part of the Hessian that the preconditioner lacks, times `step`."""
+        return self._transposed @ (self._partial @ step) - self._diagonal * step
 
     def solve(self, residual: Array, violation: Array, multipliers: Array) -> NewtonStep:
         step, change = self._preconditioner.solve(residual, violation, multipliers)
-        residual = self._diagonal * step
-        small = _ITERATIVE_TOLERANCE**2 * (residual @ step)
-        residual = residual - self._times_hessian(step)
+        small = _ITERATIVE_TOLERANCE**2 * step @ divide(step, self._inverse)
+        residual = -self._off_diagonal(step)
         zero = np.zeros_like(violation)
         direction = np.zeros_like(step)
+        # The preconditioner's matrix times `direction`, which follows the same recurrence.
+        image = np.zeros_like(step)
         last_size = np.inf
         for _ in range(_ITERATIVE_STEPS):
             projected, correction = self._preconditioner.solve(residual, zero, zero)
             # Moving the part that the multipliers explain into them keeps rounding errors small.
-            residual = self._diagonal * projected
+            residual = residual + self._program.constraint_gradient(self._at.slopes, correction)
             change = change + correction
             if (size := float(residual @ projected)) <= small:
                 break
             direction = projected + size / last_size * direction
-            product = self._times_hessian(direction)
-            length = size / (direction @ product)
-            step = step + length * direction
-            residual = residual - length * product
+            image = residual + size / last_size * image
+            product = image + self._off_diagonal(direction)
+            if (curvature := direction @ product) <= 0:
+                self._is_convex = False
+                break
+            step = step + size / curvature * direction
+            residual = residual - size / curvature * product
             last_size = size
         return NewtonStep(step, change)
