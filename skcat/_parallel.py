@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 
 from sklearn.utils.parallel import Parallel, delayed
 
-from skcat._progress import report_share, watched
+from skcat._progress import report_share, with_progress
 
 T = TypeVar("T")
 
 
-@watched("running tasks")
+@with_progress("running tasks")
 def run_tasks(
     function: Callable[..., T],
     tasks: Sequence[tuple[Any, ...]],

@@ -26,7 +26,7 @@ _BAR_WIDTH = 30
 
 @dataclass(eq=False)
 class _Computation:
-    """An outermost watched call. `task` is that of the innermost one."""
+    """An outermost timed call. `task` is that of the innermost one."""
 
     task: str
     started: float = field(default_factory=time.monotonic)
@@ -75,7 +75,7 @@ class _Watcher:
                     computation.report_task()
 
 
-def watched(task: str = "working") -> Callable[[Callable[P, T]], Callable[P, T]]:
+def with_progress(task: str = "working") -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Time a function that may be long. `task` follows "Still". Nested calls share one clock."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:

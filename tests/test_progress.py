@@ -53,7 +53,7 @@ def test_a_long_step_with_no_loop_is_reported_too(capsys, monkeypatch):
     monkeypatch.setattr(_progress, "LONGEST_SILENCE", 0.02)
     monkeypatch.setattr(_progress, "_POLLING_INTERVAL", 0.01)
 
-    @_progress.watched("waiting")
+    @_progress.with_progress("waiting")
     def wait_for_a_report():
         deadline = time.monotonic() + 10
         while time.monotonic() < deadline:
@@ -64,9 +64,9 @@ def test_a_long_step_with_no_loop_is_reported_too(capsys, monkeypatch):
     assert wait_for_a_report().startswith("Still waiting, after")
 
 
-def test_a_warning_from_watched_work_points_at_the_caller():
+def test_a_warning_from_timed_work_points_at_the_caller():
     with warnings.catch_warnings(record=True, action="always") as log:
-        _progress.watched()(warn)("!", UserWarning)
+        _progress.with_progress()(warn)("!", UserWarning)
     assert log[0].filename == __file__
 
 

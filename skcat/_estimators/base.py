@@ -20,7 +20,7 @@ from skcat._fitting.methods import solve
 from skcat._inference.fit import Fit
 from skcat._inference.statement import Statement
 from skcat._limits import MATRIX_ENTRIES
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._random import as_generator
 from skcat._results.intervals import Interval
 from skcat._results.results import Results
@@ -140,7 +140,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
     def _title(self) -> str:
         return type(self).__name__
 
-    @watched("fitting")
+    @with_progress("fitting")
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the model.
 
@@ -232,7 +232,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         check_options(options)
         return self._predictors.get(float(options.smoothing))
 
-    @watched("scoring rows")
+    @with_progress("scoring rows")
     def _log_probabilities(self, rows: NewRows, margin: Axes | None = None) -> Array:
         """Of each row's cell in the table or in a margin, given its stratum."""
         fit = self.results_._fit
@@ -296,7 +296,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
         rows = self._encode(X, sample_weight, tabulate=True)
         return float(np.average(self._log_probabilities(rows), weights=rows.weights))
 
-    @watched("sampling")
+    @with_progress("sampling")
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> pd.DataFrame:
         """Draw complete records from the fit, without smoothing.
 

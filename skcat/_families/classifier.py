@@ -19,7 +19,7 @@ from skcat._estimators.schema import Schema, forget_fit
 from skcat._estimators.wrapper import ModelSearch, template_of
 from skcat._families.loglinear import LoglinearModel
 from skcat._families.supplemented import wrapped_for_gaps
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._results.intervals import Interval
 from skcat._results.results import Results
 from skcat._table import TableData
@@ -96,7 +96,7 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"sample_weight": True}
     __metadata_request__score: ClassVar = {"sample_weight": True}
 
-    @watched("fitting")
+    @with_progress("fitting")
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to the features and the class.
 
@@ -226,7 +226,7 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
         logs[:, fitted] = log_weights(self.model_, rows, classes[fitted].tolist())
         return special.log_softmax(logs, axis=1)
 
-    @watched("predicting")
+    @with_progress("predicting")
     def predict_proba(self, X: Any) -> Array:
         """The probability of each class.
 

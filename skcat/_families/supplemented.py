@@ -19,7 +19,7 @@ from skcat._estimators.study import Study
 from skcat._estimators.tilt import read_tilt
 from skcat._estimators.wrapper import ModelSearch, Wrapper, template_of
 from skcat._inference.statement import Statement
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._random import as_generator
 from skcat._table import TableData
 from skcat._table.reading.intake import is_table
@@ -120,7 +120,7 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
             return replace(options, n_init=_STARTS)
         return options
 
-    @watched("filling gaps")
+    @with_progress("filling gaps")
     def transform(self, X: Any) -> Any:
         """Fill each row's gaps with their likeliest joint completion, with `smoothing`.
 
@@ -160,7 +160,7 @@ class SupplementedMarginsModel(TransformerMixin, Wrapper):
         container = chosen.get("transform", get_config()["transform_output"])
         return as_output(filled, self._schema, container)
 
-    @watched("imputing")
+    @with_progress("imputing")
     def impute(
         self,
         X: Any,

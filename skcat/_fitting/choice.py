@@ -23,7 +23,7 @@ from skcat._likelihood.likelihood import Estimate, Likelihood
 from skcat._likelihood.observations import Observations
 from skcat._limits import FACTORED_PARAMETERS, LISTED_CELLS, MATRIX_ENTRIES
 from skcat._numerics.settings import Settings
-from skcat._progress import watched
+from skcat._progress import with_progress
 
 # Up to this many cells a list is faster, since each clique costs a fixed time in Python.
 FEW_CELLS = 20_000
@@ -47,7 +47,7 @@ def likelihood_of(
     )
 
 
-@watched("fitting the saturated model")
+@with_progress("fitting the saturated model")
 def _fit_saturated(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> Estimate:
     # A loose tolerance for the model must not spoil the reference that it is judged by.
     own = Settings(tol=min(settings.tol, Settings.tol))

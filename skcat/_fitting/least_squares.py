@@ -265,12 +265,14 @@ def _where_to_linearise(
 def _n_unidentified(stage: FirstStage) -> int:
     """The directions in which the first stage has no information."""
     diagonal, rows = stage.information
-    unseen = (stage.point > 0) & (diagonal == 0)
-    if rows is None or not unseen.any():
+    uninformed = (stage.point > 0) & (diagonal == 0)
+    if rows is None or not uninformed.any():
         return 0
-    seen = (rows[:, unseen] != 0).astype(float)
+    seen = (rows[:, uninformed] != 0).astype(float)
     sums = seen if seen.shape[0] > seen.shape[1] else seen.T
-    return int(unseen.sum()) - MatrixDesign(sums).restrict(np.ones(sums.shape[0], dtype=bool)).rank
+    return (
+        int(uninformed.sum()) - MatrixDesign(sums).restrict(np.ones(sums.shape[0], dtype=bool)).rank
+    )
 
 
 def _check_logarithms(hypothesis: Hypothesis, table: Distribution) -> None:
@@ -338,4 +340,4 @@ def _constrained_step(
     move = table - stage.point
     move += point * local.change(root @ (root.T @ local.gradient(score - information.times(move))))
     minimum = float(move @ (information.times(move) - 2 * score))
-    return move, minimum, null.shape[1] + parametrisation.n_unseen
+    return move, minimum, null.shape[1] + parametrisation.n_uninformed

@@ -22,7 +22,7 @@ from skcat._hypothesis.hypothesis import Hypothesis
 from skcat._hypothesis.ranks import nominal_df
 from skcat._likelihood.likelihood import Likelihood
 from skcat._numerics.settings import Settings
-from skcat._progress import watched
+from skcat._progress import with_progress
 
 
 @dataclass(frozen=True)
@@ -158,7 +158,7 @@ METHODS: dict[str, Method] = {
 }
 
 
-@watched("fitting")
+@with_progress("fitting")
 def solve(
     hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None = None
 ) -> Solution:

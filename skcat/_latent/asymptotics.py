@@ -25,7 +25,7 @@ from skcat._latent.likelihoods import joint_counts
 from skcat._latent.parametrisation import NetworkLinearisation, NetworkParametrisation
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import IN_MEMORY, dense, divide, row_batches
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._typing import Array, Axes
 
 # An estimate is unidentified if flat directions move it by more than this share of its variance,
@@ -206,7 +206,7 @@ class LatentAsymptotics(Asymptotics):
         return TableCovariance(self.point, terms, null_space=hidden if flat.size else None)
 
     @cached_property
-    @watched("finding standard errors")
+    @with_progress("finding standard errors")
     def covariance(self) -> TableCovariance:
         if self.likelihood.information_kind != "observed":
             return self._expected

@@ -15,7 +15,7 @@ from skcat._latent.estimator import CovariatePredictor, refuse_zeros, state_fact
 from skcat._latent.factors import Factor, FreeFactor
 from skcat._latent.hypothesis import LatentStatement
 from skcat._latent.identification import are_classes_identified
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._typing import Array, Axes
 from skcat.measures._margins import find_axes, margin_name
 
@@ -68,7 +68,7 @@ class LatentClassModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Covari
     name: Any = "class"
     n_init: int = 20
 
-    @watched("predicting")
+    @with_progress("predicting")
     def transform(self, X: Any) -> Array:
         """The probability of each class, as features for a later step of a pipeline.
 

@@ -25,7 +25,7 @@ from skcat._latent.hypothesis import LatentHypothesis, LatentStatement
 from skcat._latent.logit import LogitFactor
 from skcat._latent.outcomes import outcome_frame, read_outcome
 from skcat._latent.results import LatentResults
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._table import TableData
 from skcat._table.reading.intake import is_table, table_data
 from skcat._table.reading.new_rows import NewRows
@@ -42,7 +42,7 @@ class ClassPredictor(ConstraintFitter):
     _accepts_gaps = True
     results_: LatentResults
 
-    @watched("predicting")
+    @with_progress("predicting")
     def predict_proba(self, X: Any) -> Array:
         """The probability of each class, given what a row shows.
 
@@ -105,7 +105,7 @@ class ClassPredictor(ConstraintFitter):
     def _fitted_rows(self, rows: NewRows) -> FittedRows:
         return FittedRows.of(self.results_._fit, rows.codes)
 
-    @watched("relating an outcome to the classes")
+    @with_progress("relating an outcome to the classes")
     def outcome(
         self, X: Any, y: Any, *, alpha: float = 0.05, sample_weight: Any = None
     ) -> pd.DataFrame:

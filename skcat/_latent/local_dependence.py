@@ -15,11 +15,11 @@ from skcat._inference.fit import Fit
 from skcat._latent.augmented import plain_asymptotics
 from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import compact, dense, divide
-from skcat._progress import report_progress, watched
+from skcat._progress import report_progress, with_progress
 from skcat._typing import Array, Axes, Sparse
 
 
-@watched("finding bivariate residuals")
+@with_progress("finding bivariate residuals")
 def bivariate_residuals(fit: Fit) -> pd.Series:
     """By pair of items, among the rows that have both. NaN for a pair that no row has."""
     codes, counts = fit.counts

@@ -15,7 +15,7 @@ from scipy import sparse, special
 from skcat._limits import LINKED_INEQUALITIES
 from skcat._numerics.inequalities import nonnegative_least_squares
 from skcat._numerics.linear_algebra import TINY
-from skcat._progress import report_progress, watched
+from skcat._progress import report_progress, with_progress
 from skcat._typing import Array
 
 # A correlation, or an eigenvalue of a matrix of them, that is smaller than this is rounding.
@@ -47,7 +47,7 @@ def chi_bar_pvalue(statistic: float, weights: Array, dfs: Array) -> float:
     return float(weights[dfs > 0] @ special.chdtrc(dfs[dfs > 0].astype(float), statistic))
 
 
-@watched("finding chi-bar-square weights")
+@with_progress("finding chi-bar-square weights")
 def chi_bar_weights(covariance: Array) -> Array:
     """The weights of 0 to k. The variances must be positive, but V may be singular."""
     # The dimensions of independent groups add up, so their weights convolve.

@@ -14,7 +14,7 @@ from skcat._inference.goodness import STATISTICS
 from skcat._inference.reference import ChiSquareTest
 from skcat._ordered import summary
 from skcat._ordered.inference import OrderTests
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._random import as_generator
 from skcat._results.fit_statistics import FitStatistics, fit_of
 from skcat._results.reported import ReportedParameters
@@ -95,7 +95,7 @@ class OrderRestrictedResults(Results):
         return marks[np.isfinite(self._reported.lower)]
 
     @property
-    @watched("testing the order")
+    @with_progress("testing the order")
     def chi_bar_weights(self) -> pd.Series:
         """The probability under equality that 0, 1, …, k contrasts are above their bounds.
 
@@ -108,7 +108,7 @@ class OrderRestrictedResults(Results):
         )
 
     @property
-    @watched("testing the order")
+    @with_progress("testing the order")
     def order_test(self) -> ChiSquareTest:
         """The likelihood-ratio test of equality against the order.
 
@@ -118,7 +118,7 @@ class OrderRestrictedResults(Results):
         return self._checked_tests.against_equality()
 
     @cached_property
-    @watched("testing the order")
+    @with_progress("testing the order")
     def _checked_tests(self) -> OrderTests:
         if self._tests.why_no_mixture:
             warn(f"{self._tests.why_no_mixture}. {summary.NO_MIXTURE}", ConvergenceWarning)
@@ -164,7 +164,7 @@ class OrderRestrictedResults(Results):
     def _test_within(self, wider: Fit, name: str) -> ChiSquareTest:
         return self._checked_tests.within(wider, name)
 
-    @watched("resampling")
+    @with_progress("resampling")
     def bootstrap(
         self,
         n_resamples: int = 999,

@@ -14,7 +14,7 @@ from skcat._checks import check_count
 from skcat._estimators.schema import forget_fit
 from skcat._formula.covariate_terms import CovariateFormula
 from skcat._numerics.settings import Settings
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._regression.classes import as_encoded, class_labels
 from skcat._regression.fit import fit_regression
 from skcat._regression.links import LinkName
@@ -175,7 +175,7 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
             )
         return options
 
-    @watched("fitting")
+    @with_progress("fitting")
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the model.
 
@@ -254,7 +254,7 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         covariates = {name: reader.read(values[name], name) for name in variables}
         return source, covariates, len(next(iter(values.values())))
 
-    @watched("predicting")
+    @with_progress("predicting")
     def predict_proba(self, X: Any) -> Array:
         """The probability of each category, given the row's covariates and no other answer.
 

@@ -10,7 +10,7 @@ from skcat._checks import check_choice
 from skcat._limits import UNSTRUCTURED_TIMES
 from skcat._numerics.settings import Settings
 from skcat._numerics.variance import BiasReduced, Clustered, ModelBased, Variance
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._regression.copula.autoregressive import AutoregressiveNormals
 from skcat._regression.copula.exchangeable import ExchangeableNormals
 from skcat._regression.copula.likelihood import CorrelationStructure, maximise_copula_likelihood
@@ -155,7 +155,7 @@ def working_association(association: str, panel: Panel, is_ordered: bool) -> Wor
     return _ODDS_RATIOS[association](panel, is_ordered)
 
 
-@watched("fitting")
+@with_progress("fitting")
 def estimate(
     model: PanelModel, overall: Array, is_ordered: bool, options: FitOptions, variance: Variance
 ) -> tuple[IndependenceFit, RegressionEstimate]:

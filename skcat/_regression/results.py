@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from skcat._inference.reference import ChiSquareTest, Reference, ResidualReference, reference_on
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._regression import comparison, summary
 from skcat._regression.diagnostics import diagnose_regression
 from skcat._regression.effects import (
@@ -286,7 +286,7 @@ class RegressionResults(ParameterResults):
 
     # Probabilities
 
-    @watched("predicting")
+    @with_progress("predicting")
     def predicted(
         self, at: Any, alpha: float = 0.05, *, measure: Prediction = "probabilities"
     ) -> pd.DataFrame:
@@ -320,7 +320,7 @@ class RegressionResults(ParameterResults):
         """
         return predicted_frame(self._fit, self._reference, at, alpha, measure)
 
-    @watched("finding effects")
+    @with_progress("finding effects")
     def effects(
         self,
         variable: Any,

@@ -12,7 +12,7 @@ from skcat._inference.fit import Fit
 from skcat._inference.goodness import penalised, rounding_of_likelihood
 from skcat._inference.nested import nested_test
 from skcat._inference.reference import ChiSquareTest
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._typing import Array
 
 _FROM_SATURATED_FIT = {
@@ -58,7 +58,7 @@ class FitStatistics:
         return goodness.pearson(self._fit)
 
     @property
-    @watched("counting degrees of freedom")
+    @with_progress("counting degrees of freedom")
     def df_resid(self) -> int:
         """The degrees of freedom of tests: the constraints that empty cells leave testable."""
         return self._fit.df_resid
@@ -148,7 +148,7 @@ class FitStatistics:
         return goodness.wald_and_reason(self._fit)
 
     @cached_property
-    @watched("testing the fit")
+    @with_progress("testing the fit")
     def gof(self) -> pd.DataFrame:
         """Six tests of fit, with the columns ``statistic``, ``df`` and ``pvalue``."""
         values = {
@@ -164,7 +164,7 @@ class FitStatistics:
         return pd.DataFrame(columns, index=list(goodness.STATISTICS))
 
     @cached_property
-    @watched("testing the gaps")
+    @with_progress("testing the gaps")
     def mcar_test(self) -> ChiSquareTest:
         """The likelihood-ratio test that values are missing completely at random."""
         return goodness.mcar_test(self._fit)

@@ -13,7 +13,7 @@ from skcat._checks import check_alpha
 from skcat._inference.reference import NormalReference, Reference
 from skcat._inference.statement import Labels
 from skcat._numerics.inversion import InvertibleTests
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._results.diagnostics import listing
 from skcat._results.intervals import (
     Interval,
@@ -148,14 +148,14 @@ class ParameterResults:
     # Estimates
 
     @cached_property
-    @watched("finding the parameters")
+    @with_progress("finding the parameters")
     def params(self) -> pd.Series:
         """The parameters; NaN for those that cannot be estimated."""
         names = pd.Index(self._reported.labels.names)
         return pd.Series(self._reported.values, names, dtype=float, copy=True)
 
     @cached_property
-    @watched("finding standard errors")
+    @with_progress("finding standard errors")
     def bse(self) -> pd.Series:
         """Standard errors under the sampling scheme."""
         return pd.Series(self._reported.standard_errors, self.params.index, dtype=float, copy=True)
@@ -170,7 +170,7 @@ class ParameterResults:
         """Two-sided p-values of the parameters: normal, or from t for a survey."""
         return self._reference.pvalues(self.tvalues)
 
-    @watched("finding intervals")
+    @with_progress("finding intervals")
     def conf_int(self, alpha: float = 0.05, *, interval: Interval = "wald") -> pd.DataFrame:
         """Confidence intervals for the parameters.
 
@@ -206,7 +206,7 @@ class ParameterResults:
         margin = quantile * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
-    @watched("finding standard errors")
+    @with_progress("finding standard errors")
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the parameters.
 
@@ -220,7 +220,7 @@ class ParameterResults:
         names = self._reported.labels.names
         return pd.DataFrame(self._reported.covariance, index=names, columns=names, copy=True)
 
-    @watched("finding intervals")
+    @with_progress("finding intervals")
     def summary_frame(
         self, alpha: float = 0.05, *, exp: bool = False, interval: Interval = "wald"
     ) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from skcat._inference.fit import Fit
 from skcat._inference.nested import check_nested
 from skcat._inference.reference import Reference
 from skcat._numerics.inversion import InvertibleTests
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._results.diagnostics import Diagnostic, diagnose
 from skcat._results.fit_statistics import FitStatistics, fit_of
 from skcat._results.intervals import Interval, check_interval, parameter_tests
@@ -111,7 +111,7 @@ class Results(ParameterResults, FitStatistics):
 
     # Surveys
 
-    @watched("finding design effects")
+    @with_progress("finding design effects")
     def rao_scott(self, against: "Results | None" = None) -> pd.DataFrame:
         """Rao and Scott's corrected chi-square tests, for a table from `Table.from_survey`.
 
@@ -151,7 +151,7 @@ class Results(ParameterResults, FitStatistics):
         index = cell_index(self._fit.data, self._cells.codes)
         return pd.Series(values, index, name=name, copy=True)
 
-    @watched("finding values for the cells")
+    @with_progress("finding values for the cells")
     def _column(self, name: str) -> pd.Series:
         return self._by_cell(getattr(self._cells, name), name)
 
@@ -171,7 +171,7 @@ class Results(ParameterResults, FitStatistics):
         return self._column("probabilities")
 
     @property
-    @watched("finding standard errors")
+    @with_progress("finding standard errors")
     def probabilities_se(self) -> pd.Series:
         """Standard errors of the cell probabilities."""
         return self._by_cell(np.sqrt(self._cells.probability_variances), "probabilities_se")
@@ -187,7 +187,7 @@ class Results(ParameterResults, FitStatistics):
         return self._column("completed")
 
     @property
-    @watched("finding values for the cells")
+    @with_progress("finding values for the cells")
     def occupied(self) -> pd.DataFrame:
         """The cells that have counts, with their fitted values and residuals, at any size.
 
@@ -228,7 +228,7 @@ class Results(ParameterResults, FitStatistics):
 
     # Any measure
 
-    @watched("finding a measure")
+    @with_progress("finding a measure")
     def measure(
         self,
         measure: MeasureLike | None = None,
@@ -272,7 +272,7 @@ class Results(ParameterResults, FitStatistics):
             warn(message, DataWarning)
         return frame
 
-    @watched("estimating")
+    @with_progress("estimating")
     def estimate(
         self,
         measure: MeasureLike | None = None,
@@ -312,7 +312,7 @@ class Results(ParameterResults, FitStatistics):
         check_interval(interval)
         return self._measurement(self._spec(measure, margins)).estimates(alpha, interval)
 
-    @watched("finding standard errors")
+    @with_progress("finding standard errors")
     def cov_measure(self, measure: MeasureLike | None = None, margins: Any = None) -> pd.DataFrame:
         """The covariance matrix of a fitted measure.
 
@@ -343,7 +343,7 @@ class Results(ParameterResults, FitStatistics):
 
     # Resampling
 
-    @watched("resampling")
+    @with_progress("resampling")
     def bootstrap(
         self,
         n_resamples: int = 999,
@@ -406,7 +406,7 @@ class Results(ParameterResults, FitStatistics):
         wider = self._wider(against)
         return run_bootstrap(self._fit, wider, statistic, n_resamples, random_state, n_jobs)
 
-    @watched("finding an exact test")
+    @with_progress("finding an exact test")
     def exact_test(
         self,
         *,

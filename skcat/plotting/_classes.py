@@ -8,7 +8,7 @@ import pandas as pd
 from skcat._checks import check_alpha
 from skcat._latent.results import LatentResults
 from skcat._limits import DRAWN_SERIES
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._results.plot_data import Dimension, PlotData
 from skcat._results.side_by_side import row_label
 from skcat.plotting._canvas import (
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 _LIMITS = (-0.03, 1.03)
 
 
-@watched("plotting")
+@with_progress("plotting")
 def plot_classes(results: Any, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
     """Draw each latent class's probability of each answer, with Wald intervals.
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from skcat._checks import check_alpha, is_collection
 from skcat._limits import DRAWN_PANELS, DRAWN_SERIES
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._results.plot_data import FEW_PLACES, Dimension, PlotData
 from skcat._typing import Array
 from skcat.measures._binding import MeasureLike
@@ -44,7 +44,7 @@ _FEW_BANDS = 3
 _MOST_PANELS_IN_ROW = 4
 
 
-@watched("plotting")
+@with_progress("plotting")
 def plot_margins(
     results: Any,
     measure: MeasureLike | Literal["cumulative"] | None = None,

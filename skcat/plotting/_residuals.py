@@ -8,7 +8,7 @@ import numpy as np
 
 from skcat._cells.counts import cell_keys, count_cells
 from skcat._limits import DRAWN_CELLS
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._results.fit_statistics import fit_of
 from skcat._results.measuring import Measurement
 from skcat._results.results import Results
@@ -94,7 +94,7 @@ def _default_margin(data: TableData) -> tuple[int, ...]:
     return axes if is_small else axes[:2]
 
 
-@watched("plotting")
+@with_progress("plotting")
 def plot_residuals(results: Results, margin: Any = None, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a heat map of the adjusted residuals of a margin.
 
@@ -196,7 +196,7 @@ def _mark_blanks(ax: "Axes", values: Array, impossible: Array) -> None:
         add_legend_above(ax, entries, 2)
 
 
-@watched("plotting")
+@with_progress("plotting")
 def plot_mosaic(results: Results, margin: Any = None, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a mosaic of a margin, shaded by its adjusted residuals.
 

@@ -13,7 +13,7 @@ import pandas as pd
 from skcat._checks import check_alpha, is_collection
 from skcat._inference.reference import reference_on
 from skcat._numerics.linear_algebra import divide
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._table import TableData, align, as_table, check_order
 from skcat._table.declare import declared_apart, is_ordered_collection
 from skcat._table.labels import positions
@@ -40,7 +40,7 @@ class _Coefficient(NamedTuple):
     least: float  # the lower end of its range
 
 
-@watched("estimating agreement")
+@with_progress("estimating agreement")
 def agreement(
     X: Any,
     *,

@@ -8,7 +8,7 @@ import pandas as pd
 from skcat._cells.completions import codes_of_cells, count_completions, list_completions
 from skcat._cells.counts import count_cells
 from skcat._limits import MATRIX_ENTRIES
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._table import TableData, as_table
 from skcat._table.rows import sum_matching
 from skcat._typing import Array, Axes
@@ -16,7 +16,7 @@ from skcat.measures._binding import as_measure
 from skcat.measures._margins import bind_margins, find_margins, margin_name
 
 
-@watched("finding bounds")
+@with_progress("finding bounds")
 def bounds(
     X: Any, margins: Any = None, *, sample_weight: Any = None, categories: Any = None
 ) -> pd.DataFrame:

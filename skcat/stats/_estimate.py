@@ -8,7 +8,7 @@ import pandas as pd
 from skcat._cells.strata import Strata
 from skcat._checks import check_alpha, check_choice, is_collection
 from skcat._estimators.study import find_strata
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._results.intervals import (
     Interval,
     check_interval,
@@ -32,7 +32,7 @@ from skcat.stats._inverted import observed_tests
 from skcat.stats._totals import Totals, effects_against_simple_sample, warn_of_totals_left_out
 
 
-@watched("estimating")
+@with_progress("estimating")
 def estimate(
     X: Any,
     measure: MeasureLike | Literal["totals"],

@@ -17,7 +17,7 @@ from skcat._inference.reference import ChiSquareTest, chi2_test
 from skcat._limits import CONSTRAINTS
 from skcat._numerics.keys import gap_patterns
 from skcat._numerics.linear_algebra import dense
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._results.results import Results
 from skcat._table import TableData
 from skcat._table.labels import show
@@ -89,7 +89,7 @@ def _binomial_pvalue(b: float, c: float) -> float:
     return min(2 * float(special.betainc(more, fewer + 1, 0.5)), 1.0)
 
 
-@watched("testing homogeneity")
+@with_progress("testing homogeneity")
 def stuart_maxwell(
     X: Any,
     *,
@@ -145,7 +145,7 @@ def stuart_maxwell(
     return (_exchangeable_test if exchangeable else _score_test)(*_moments(data))
 
 
-@watched("testing homogeneity")
+@with_progress("testing homogeneity")
 def bhapkar(X: Any, *, sample_weight: Any = None, categories: Any = None) -> ChiSquareTest:
     """Bhapkar's (1966) Wald test that repeated variables have the same distribution.
 

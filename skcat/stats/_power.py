@@ -14,7 +14,7 @@ from skcat._checks import check_alpha
 from skcat._estimators.base import check_model
 from skcat._estimators.options import check_options
 from skcat._inference.reference import PERFECT_FIT
-from skcat._progress import watched
+from skcat._progress import with_progress
 from skcat._results.results import Results
 from skcat._table import Table, as_table, require_complete
 from skcat.exceptions import DataWarning
@@ -23,7 +23,7 @@ from skcat.exceptions import DataWarning
 _NOMINAL_SIZE = 1e6
 
 
-@watched("finding the power")
+@with_progress("finding the power")
 def power(
     model: Any,
     expected: Any,

@@ -81,12 +81,12 @@ class Parametrisation:
         # With no joint part: the cells that have information of their own, and those that have
         # none. Each is None unless its cells share fewer parameters than they number.
         self.informed: Span | None = None
-        self.unseen: Span | None = None
+        self.uninformed: Span | None = None
         self.basis = (
             self._cell_basis(information, table) if self.component.design is None else self._basis()
         )
         self.design = self.basis.design
-        self.n_unseen = 0 if self.unseen is None else self.unseen.n_left_out
+        self.n_uninformed = 0 if self.uninformed is None else self.uninformed.n_left_out
         MATRIX_ENTRIES.check(
             self.incidence.shape[0] * self.design.n_params,
             "This model",
@@ -112,8 +112,8 @@ class Parametrisation:
             is_informed = information.diagonal > 0
             variances = divide(1.0, information.diagonal * table)
             self.informed = Span.of(sums, self.support & is_informed, variances)
-            self.unseen = Span.of(sums, self.support & ~is_informed)
-            spans = [span for span in (self.informed, self.unseen) if span is not None]
+            self.uninformed = Span.of(sums, self.support & ~is_informed)
+            spans = [span for span in (self.informed, self.uninformed) if span is not None]
         for span in spans:
             alone &= ~span.cells
         cells = sparse.eye_array(len(alone), format="csc")[:, alone]

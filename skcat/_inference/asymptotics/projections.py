@@ -83,9 +83,9 @@ def along_model(
     if parametrisation.informed is not None:
         terms += _outside(parametrisation.informed, space, information.diagonal * values**2)
     unidentified = [Term(1, space, local.root @ null, parametrisation.design)]
-    if parametrisation.unseen is not None:
-        unidentified += _outside(parametrisation.unseen, space, values)
-    rank = null.shape[1] + parametrisation.n_unseen
+    if parametrisation.uninformed is not None:
+        unidentified += _outside(parametrisation.uninformed, space, values)
+    rank = null.shape[1] + parametrisation.n_uninformed
     changes = TableCovariance(table, unidentified, rank=rank) if rank else None
     return TableCovariance(table, terms, null_space=changes)
 

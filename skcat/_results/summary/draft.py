@@ -11,7 +11,7 @@ import pandas as pd
 
 from skcat._inference.reference import Reference
 from skcat._limits import LimitError
-from skcat._progress import report_progress, watched
+from skcat._progress import report_progress, with_progress
 from skcat._results.intervals import Interval, exponentiated
 from skcat._results.summary.formatting import WIDTH, decimal, printable, probability, rounded, whole
 
@@ -150,7 +150,7 @@ def insert_before(parts: Parts, name: str, added: Parts) -> Parts:
     return dict([*items[:place], *added.items(), *items[place:]])
 
 
-@watched("writing the summary")
+@with_progress("writing the summary")
 def write_summary(
     parts: Parts, alpha: float, full: bool, exp: bool = False, interval: Interval = "wald"
 ) -> "Summary":

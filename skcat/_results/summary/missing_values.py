@@ -1,6 +1,7 @@
 """The parts of the summary that are about missing values."""
 
 import math
+from collections.abc import Iterator
 
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._inference.fit import Fit
@@ -16,6 +17,18 @@ from skcat._results.summary.notes import too_small
 _MOST_PATTERNS = {False: 3, True: 200}
 # The MCAR test needs about this many individuals for each degree of freedom.
 _PER_DEGREE = 10
+_INFORMATION = {
+    "observed": "observed, which is valid when values are missing at random",
+    "expected": "expected, which assumes that the design fixed the size of each pattern",
+}
+
+
+def information(fit: Fit) -> Iterator[tuple[str, str]]:
+    """The line of the overview that says where standard errors come from."""
+    if fit.solution.is_by_pattern:
+        yield "Information", "each pattern is its own sample, which needs gaps completely at random"
+    elif not fit.likelihood.is_complete:
+        yield "Information", _INFORMATION[fit.likelihood.information_kind]
 
 
 def patterns(fit: Fit, draft: Draft) -> None:

@@ -15,7 +15,7 @@ from skcat._results.fit_statistics import FitStatistics
 from skcat._results.measuring import Measurement
 from skcat._results.parameters import ParameterResults
 from skcat._results.reported import ReportedParameters
-from skcat._results.summary import notes
+from skcat._results.summary import missing_values, notes
 from skcat._results.summary.draft import Draft, Priority, write_parameters
 from skcat._results.summary.formatting import (
     TEST_NAMES,
@@ -38,10 +38,6 @@ _FEWEST_VALUES = 8
 _MOST_CELL_PARAMETERS = 100_000
 _COLUMNS = {"se": "std err", "resid_adjusted": "adj resid"}
 _MOST_TIMES = 8
-_INFORMATION = {
-    "observed": "observed, which is valid when values are missing at random",
-    "expected": "expected, which assumes that the design fixed the size of each pattern",
-}
 
 
 def overview(fit: Fit) -> Iterator[tuple[str, str]]:
@@ -57,10 +53,7 @@ def overview(fit: Fit) -> Iterator[tuple[str, str]]:
         yield "Left out", f"{counted(n_blank, 'more individual')}, with no response observed"
     yield "Sampling", _sampling(fit)
     yield "Method", fit.method.words
-    if fit.solution.is_by_pattern:
-        yield "Information", "each pattern is its own sample, which needs gaps completely at random"
-    elif not fit.likelihood.is_complete:
-        yield "Information", _INFORMATION[fit.likelihood.information_kind]
+    yield from missing_values.information(fit)
     yield "Solver", _solver(fit)
 
 

@@ -11,7 +11,7 @@ from skcat._estimators.base import ConstraintFitter
 from skcat._formula.terms import check_terms
 from skcat._hypothesis.loglinear.structure import Hierarchy
 from skcat._limits import LimitError
-from skcat._progress import report_progress, watched
+from skcat._progress import report_progress, with_progress
 from skcat._table import TableData
 from skcat._typing import Array
 from skcat._warn import warn
@@ -61,7 +61,7 @@ class GreedySearch:
         self._visited: set[Terms] = set()
         self._rows: list[PathRow] = []
 
-    @watched("searching")
+    @with_progress("searching")
     def run(self, from_largest: bool) -> tuple[Terms, pd.DataFrame]:
         """The chosen model, and the path to it."""
         terms, row = self._largest() if from_largest else self._start_at(self._space.given)
