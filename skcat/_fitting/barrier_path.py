@@ -22,13 +22,13 @@ from skcat._typing import Array
 # The values of τ, as shares of a typical count, down to where the cells that vanish stand out.
 _BARRIERS = (1e-1, 1e-2, 1e-3, 1e-5, 1e-7)
 # Below this share, cells follow their elasticities closely enough to be extrapolated.
-_LATE = 1e-3
+_LATE_BARRIER = 1e-3
 # Bounds that keep that extrapolation from underflowing.
 _LARGEST_ELASTICITY = 30.0
 _SMALLEST_CELL = 1e-250
 # A stage ends once the gain in G² that is left is this share of τ.
 _STAGE_GAIN = 1e-3
-# A vanishing cell is at most of the order √(τN); one that is this many times larger stays.
+# A vanishing cell is at most of the order √(τN). One this many times larger is not vanishing.
 _TOO_LARGE_TO_VANISH = 10.0
 # If leaving cells out costs this share of a typical count in loss, the wrong ones were left out.
 _WRONG_FACE = 1e-4
@@ -37,7 +37,7 @@ _SEARCH_RADIUS = 5.0
 
 
 class ParameterMap(Protocol):
-    """Between parameters and a table, which is zero outside `support`."""
+    """Converts between parameters and a table, which is zero outside `support`."""
 
     support: Array
 
@@ -98,7 +98,7 @@ class BarrierPath(ABC, Generic[S]):
 
     @abstractmethod
     def _violation(self, params: Array) -> tuple[Array, Array]:
-        """h, and the gradient of half its squared length."""
+        """The constraints' violation h, and the gradient of |h|²/2."""
 
     def best(self) -> tuple[OptimisationResult, tuple[float, ...]]:
         """The best of the starts, and the losses of all that converged."""
@@ -147,13 +147,13 @@ class BarrierPath(ABC, Generic[S]):
         previous = shares[0]
         for share in shares:
             start = fit
-            if fit.elasticity is not None and share < _LATE:
+            if fit.elasticity is not None and share < _LATE_BARRIER:
                 shrink = (share / previous) ** fit.elasticity.clip(0.0, _LARGEST_ELASTICITY)
                 start = fit._replace(table=np.maximum(fit.table * shrink, _SMALLEST_CELL))
             stage = self._minimise(self._parametrisation, start, share * self._unit)
             if stage.elasticity is None:
                 # Rounding may stop the late stages, once it is clear which cells vanish.
-                return fit._replace(n_iter=stage.n_iter) if share < _LATE else stage
+                return fit._replace(n_iter=stage.n_iter) if share < _LATE_BARRIER else stage
             fit = stage
             previous = share
         return fit
@@ -181,4 +181,5 @@ class BarrierPath(ABC, Generic[S]):
             values, gradient = self._violation(origin + scaled @ step)
             return values, scaled.T @ gradient
 
-        return can_be_met(violation, np.zeros(len(origin)), np.full(len(origin), _SEARCH_RADIUS))
+        no_step = np.zeros(scaled.shape[1])
+        return can_be_met(violation, no_step, no_step + _SEARCH_RADIUS)

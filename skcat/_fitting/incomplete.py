@@ -41,7 +41,7 @@ _IN_FIRST_TABLE = 1e-3
 _ROUGH_TOLERANCE = 1e3
 _ROUGH_STEPS = 20
 # An M-step reuses the information until some cell has changed by this share.
-_STALE = 0.1
+_LARGEST_DRIFT = 0.1
 # A scoring step that moves a log further than this needs a line search.
 _SAFE_STEP = 0.5
 
@@ -55,9 +55,8 @@ def fit_incomplete(
     if hypothesis.joint is not None:
         solution = fit_joint(hypothesis, data, settings, table, n_iter)
     else:
-        solution = _fit_cells(
-            hypothesis, data, replace(settings, max_iter=settings.max_iter - n_iter), table
-        )
+        remaining = replace(settings, max_iter=settings.max_iter - n_iter)
+        solution = _fit_cells(hypothesis, data, remaining, table)
         solution = replace(solution, n_iter=solution.n_iter + n_iter)
     return replace(solution, solver="em")
 
@@ -78,10 +77,8 @@ def _fit_cells(
     rows, length = padded_places(constraints.margins.strata.locate(data.partial.codes))
     counts = np.zeros((constraints.n_batches, length))
     counts.flat[rows] = data.partial.values
-    placing = sparse.csr_array(
-        (np.ones(len(rows)), (rows, np.arange(len(rows)))), (counts.size, len(rows))
-    )
-    partial = PartialCounts(counts, placing @ data.incidence[:, positions])
+    padding = sparse.eye_array(counts.size, format="csr")[:, rows]
+    partial = PartialCounts(counts, padding @ data.incidence[:, positions])
     problem = MarginalProblem(unknowns, constraints, partial=partial)
     if hypothesis.blocks:
         task = "A model of margins on incomplete data"
@@ -99,7 +96,7 @@ def em_start(
 ) -> tuple[Array, int]:
     """A positive table near the estimate under the joint part alone, and its cycles of EM."""
     component = hypothesis.whole
-    allowed = hypothesis.whole.allowed
+    allowed = component.allowed
     occupied = data.complete > 0
     total = data.complete.sum() + data.partial.values.sum()
     uniform = allowed * (total / allowed.sum())
@@ -141,7 +138,7 @@ class _TableEM:
 
 
 class _Scoring:
-    """An M-step for a loglinear model: one scoring step, with information kept while it serves."""
+    """An M-step for a loglinear model: one scoring step, with the information of a recent table."""
 
     def __init__(self, component: LoglinearComponent) -> None:
         self._component = component
@@ -151,14 +148,13 @@ class _Scoring:
     def fit(self, counts: Array, start: Array | None = None, max_iter: int = _ROUGH_STEPS) -> Array:
         component = self._component
         settings = Settings(tol=_ROUGH_TOLERANCE, max_iter=max_iter)
-        return newton(
-            self._design, component.offset, counts, component.allowed, settings, start
-        ).values
+        fit = newton(self._design, component.offset, counts, component.allowed, settings, start)
+        return fit.values
 
     def __call__(self, completed: Array, table: Array) -> Array:
         design = self._design
         if design.groups is None:
-            if self._at is None or (np.abs(table - self._at) > _STALE * table).any():
+            if self._at is None or (np.abs(table - self._at) > _LARGEST_DRIFT * table).any():
                 self._at = table
                 self._root = inverse_root(design.information(table))
             change = design.apply(self._root @ (self._root.T @ design.totals(completed - table)))

@@ -69,7 +69,7 @@ class TableObjective:
             return local.hessian(information, score, multipliers)
 
         def is_convex() -> bool:
-            # The term of the partial rows that is left out here is costly, and can only help.
+            # The partial rows' outer products are costly and semidefinite, so they are left out.
             if violation.size or np.any(self._barrier):
                 return False
             information = self._parametrisation.design.information(table * (1 - partial_score))
@@ -113,7 +113,8 @@ class _ListedPath(BarrierPath[Parametrisation]):
         by_likelihood = CRITERIA[settings.method].fills_empty_cells
         # Only the likelihood brings a loglinear model to the fixed totals by itself.
         self.is_constrained = not (hypothesis.is_loglinear and by_likelihood)
-        self._occupied = occupied = data.complete > 0
+        occupied = data.complete > 0
+        self._occupied = occupied
         support = component.allowed if by_likelihood else occupied
         if self.is_constrained and not hypothesis.poisson:
             support = support & (hypothesis.strata.locate(component.space.cell_codes()) >= 0)
@@ -121,29 +122,22 @@ class _ListedPath(BarrierPath[Parametrisation]):
         may_vanish = support & ~facial_set(component, occupied) if occupied.any() else support
         counts = np.append(data.complete, data.partial.values)
         unit = first_barrier(counts, may_vanish.sum())
-        super().__init__(
-            parametrisation, start, settings, may_vanish, unit, bool(len(data.partial.values))
-        )
+        has_gaps = len(data.partial.values) > 0
+        super().__init__(parametrisation, start, settings, may_vanish, unit, has_gaps)
 
     def _objective(self, parametrisation: Parametrisation, count: float) -> TableObjective:
-        return TableObjective(
-            parametrisation, self._data, self._settings.method, count * self._may_vanish
-        )
+        barrier = count * self._may_vanish
+        return TableObjective(parametrisation, self._data, self._settings.method, barrier)
 
     def _face(self, positive: Array) -> Parametrisation:
-        face = (
-            facial_set(self._hypothesis.whole, positive | self._occupied)
-            & self._parametrisation.support
-        )
-        return Parametrisation(self._hypothesis, face, self.is_constrained)
+        face = facial_set(self._hypothesis.whole, positive | self._occupied)
+        support = face & self._parametrisation.support
+        return Parametrisation(self._hypothesis, support, self.is_constrained)
 
     def _violation(self, params: Array) -> tuple[Array, Array]:
         parametrisation = self._parametrisation
         table = parametrisation.table(params)
-        values = unmet(
-            parametrisation.violation(table), one_sided_rows(parametrisation.constraints)
-        )
-        constraint_gradient = Linearisation(parametrisation, table).constraint_gradient(
-            np.nan_to_num(values)
-        )
-        return values, parametrisation.design.totals(table * constraint_gradient)
+        one_sided = one_sided_rows(parametrisation.constraints)
+        values = unmet(parametrisation.violation(table), one_sided)
+        gradient = Linearisation(parametrisation, table).constraint_gradient(np.nan_to_num(values))
+        return values, parametrisation.design.totals(table * gradient)

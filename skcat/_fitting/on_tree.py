@@ -37,7 +37,7 @@ _EM_PATIENCE = 100
 _START_CYCLES = 3
 _START_COUNT = 0.1
 # A given start gets this share of that count, since EM cannot move a cell from zero.
-_WARM = 1e-2
+_WARM_START_SHARE = 1e-2
 
 
 def fit_on_tree(
@@ -58,16 +58,16 @@ def fit_on_tree(
     added = smoothing * cliques.even
     total = counts.values.sum() + smoothing
     widest = cliques.sizes.max()
-    support = _possible(hypothesis, cliques) | (added > 0)
+    support = _possible_cells(hypothesis, cliques) | (added > 0)
     unit = first_barrier(counts.values, widest)
     spread = _START_COUNT * unit * widest * cliques.spread_over(support)
     guess = evidence.whole_counts + spread
     if start is not None:
-        guess = (start.margins(cliques.margins) + _WARM * spread) * support
+        guess = (start.margins(cliques.margins) + _WARM_START_SHARE * spread) * support
 
     conditionals = cliques.conditionals(guess)
     n_iter = 0
-    if n_cycles := _cycles_of_em_alone(hypothesis, cliques, evidence, settings):
+    if n_cycles := _max_em_cycles(hypothesis, cliques, evidence, settings):
         em = _TreeEM(cliques, evidence, added, guess > 0)
         end = maximise_with_zeros(em, conditionals, n_cycles, settings, evidence.weights.min())
         n_iter = end.n_iter
@@ -83,22 +83,22 @@ def fit_on_tree(
     return Solution(hypothesis, fitted, solver, best.converged, best.n_iter, losses)
 
 
-def _possible(hypothesis: Hypothesis, cliques: Cliques) -> Array:
+def _possible_cells(hypothesis: Hypothesis, cliques: Cliques) -> Array:
     """The cells outside the empty strata, unless constraints on Poisson counts may fill those."""
     if hypothesis.poisson and hypothesis.blocks:
         return np.ones(cliques.margins.size, dtype=bool)
     return cliques.within(hypothesis.strata)
 
 
-def _cycles_of_em_alone(
+def _max_em_cycles(
     hypothesis: Hypothesis, cliques: Cliques, evidence: Evidence, settings: Settings
 ) -> int:
-    """How long EM may try to finish the fit; 0 if Newton's method is needed in any case."""
+    """The cycles in which EM may converge; 0 if Newton's method is needed in any case."""
     if hypothesis.blocks or not cliques.is_decomposable:
         return 0
     if not FACTORED_PARAMETERS.allows(cliques.hierarchy.n_params):
         return settings.max_iter
-    # EM has one start, and can rest on a saddle point if some clique is never seen whole.
+    # EM has one start, and can stop at a saddle point if some clique is never fully observed.
     seen = np.add.reduceat(evidence.whole_counts, cliques.margins.starts[:-1])
     return min(settings.max_iter, _EM_PATIENCE) if settings.n_init == 1 and seen.all() else 0
 
@@ -170,8 +170,8 @@ class TreeObjective:
         )
 
         def hessian(multipliers: Array) -> Array:
-            hidden = posterior.covariance(parametrisation.design.matrix)
-            return local.hessian(hidden, self._size, multipliers)
+            missing = posterior.covariance(parametrisation.design.matrix)
+            return local.hessian(missing, self._size, multipliers)
 
         return Expansion(
             loss=self._loss(point, posterior),

@@ -1,4 +1,4 @@
-"""What comes out of a fitter."""
+"""The results of the fitters."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

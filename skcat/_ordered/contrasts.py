@@ -19,20 +19,17 @@ _ROUNDING = 1e-9
 
 
 class Order(NamedTuple):
-    """contrasts @ measure ≥ lower. `claim` says so in words that follow the measure's name."""
+    """contrasts @ measure ≥ lower. The `description` follows the measure's name."""
 
     contrasts: Sparse
     lower: Array
     names: list[str]
-    claim: str
+    description: str
 
 
 def given(stack: StackedMeasure, contrasts: Any, offset: Any) -> Order:
     """The user's own matrix, which may have columns for strata that are empty."""
-    if not sparse.issparse(contrasts):
-        shape = as_numbers(contrasts, "contrasts").shape
-    else:
-        shape = contrasts.shape
+    shape = (contrasts if sparse.issparse(contrasts) else as_numbers(contrasts, "contrasts")).shape
     size, columns = stack.occupied_rows(shape[-1] if shape else 0)
     full = as_matrix(contrasts, "contrasts", size, ROW_ORDER, axis=1)
     matrix = full[:, columns]
@@ -45,25 +42,27 @@ def given(stack: StackedMeasure, contrasts: Any, offset: Any) -> Order:
         names = [str(name) for name in contrasts.index]
     if len(set(names)) < len(names):
         raise ValueError(f"The rows of contrasts must have different names, not {names}.")
-    lower = _as_bounds(offset, names)
+    lower = as_vector(offset, "offset", len(names), "inequalities")
     _check_compatible(matrix, lower, names)
     return Order(matrix, lower, names, f"has given contrasts of at least {_in_words(lower)}")
 
 
 def signs(stack: StackedMeasure, is_positive: bool, offset: Any) -> Order:
     """Each value is at least its offset, or at most."""
-    sign, minus, side = (1.0, "", "least") if is_positive else (-1.0, "-", "most")
+    sign = 1.0 if is_positive else -1.0
+    minus = "" if is_positive else "-"
+    side = "least" if is_positive else "most"
     names = [
-        f"{minus}{stratum}{margin}{ending}"
+        f"{minus}{stratum}{margin}{suffix}"
         for stratum in stack.study.stratum_names()
         for margin, bound in zip(stack.margin_names, stack.bounds, strict=True)
-        for ending in _endings(bound.labels)
+        for suffix in _suffixes(bound.labels)
     ]
-    bounds = _as_bounds(offset, names)
-    claim = f"is at {side} {_in_words(bounds)}{stack.study.within_strata}"
-    return Order(
-        sign * sparse.eye_array(stack.size, format="csr"), sign * bounds + 0.0, names, claim
-    )
+    bounds = as_vector(offset, "offset", len(names), "inequalities")
+    description = f"is at {side} {_in_words(bounds)}{stack.study.within_strata}"
+    contrasts = sign * sparse.eye_array(stack.size, format="csr")
+    # Adding zero turns −0 into 0.
+    return Order(contrasts, sign * bounds + 0.0, names, description)
 
 
 def along_margins(stack: StackedMeasure, rises: bool, offset: Any) -> Order:
@@ -77,13 +76,13 @@ def along_margins(stack: StackedMeasure, rises: bool, offset: Any) -> Order:
             f"order groups, give across={variable!r} with that variable among the strata; to fix "
             'a sign, give order="positive" or "negative".'
         )
-    endings = _endings(stack.common_levels())
-    places = np.arange(stack.size).reshape(-1, len(margins), len(endings))
+    suffixes = _suffixes(stack.common_levels())
+    places = np.arange(stack.size).reshape(-1, len(margins), len(suffixes))
     names = [
-        stratum + _difference(before + ending, after + ending, rises)
+        stratum + _difference(before + suffix, after + suffix, rises)
         for stratum in study.stratum_names()
         for before, after in pairwise(margins)
-        for ending in endings
+        for suffix in suffixes
     ]
     where = f"from each to the next{study.within_strata}"
     return _steps(stack, places[:, :-1], places[:, 1:], names, rises, offset, where)
@@ -143,7 +142,7 @@ def _steps(
     """The differences between the values at two arrays of places."""
     identity = sparse.eye_array(stack.size, format="csr")
     rise = identity[later.ravel()] - identity[earlier.ravel()]
-    lower = _as_bounds(offset, names)
+    lower = as_vector(offset, "offset", len(names), "inequalities")
     verb = "never falls" if rises else "never rises"
     if lower.any():
         verb = f"{'rises' if rises else 'falls'} by at least {_in_words(lower)}"
@@ -154,7 +153,7 @@ def _difference(before: str, after: str, rises: bool) -> str:
     return f"{after} - {before}" if rises else f"{before} - {after}"
 
 
-def _endings(levels: list) -> list[str]:
+def _suffixes(levels: list) -> list[str]:
     """What tells a margin's components apart in a name; nothing if there is only one."""
     return [f"[{level}]" for level in levels] if len(levels) > 1 else [""]
 
@@ -162,12 +161,10 @@ def _endings(levels: list) -> list[str]:
 def _values_in_stratum(stack: StackedMeasure) -> list[str]:
     """What tells a stratum's values apart in a name; nothing if there is only one."""
     pairs = zip(stack.margin_names, stack.bounds, strict=True)
-    values = [f", {margin}{ending}" for margin, bound in pairs for ending in _endings(bound.labels)]
+    values = [
+        f", {margin}{suffix}" for margin, bound in pairs for suffix in _suffixes(bound.labels)
+    ]
     return values if len(values) > 1 else [""]
-
-
-def _as_bounds(offset: Any, names: list[str]) -> Array:
-    return as_vector(offset, "offset", len(names), "inequalities")
 
 
 def _in_words(bounds: Array) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
+import numpy as np
 from scipy import sparse
 
 from skcat._checks import check_choice
@@ -86,13 +87,15 @@ class OrderRestrictedModel(ConstraintFitter):
     def _state(self, study: Study) -> Statement:
         self._check_arguments(study)
         stack = stack_measure(study, self.margins, self.measure, self.link)
-        contrasts, lower, names, claim = self._order(stack)
-        free = stack.block(self.link, sparse.eye_array(len(names), format="csc"), 0 * lower)
-        block = replace(free, contrasts=contrasts, lower=lower)
-        description = f"{describe_measure(stack, self.link)} {claim}.{describe_levels(stack)}"
+        order = self._order(stack)
+        size = len(order.names)
+        free = stack.block(self.link, sparse.eye_array(size, format="csc"), np.zeros(size))
+        block = replace(free, contrasts=order.contrasts, lower=order.lower)
+        measure = describe_measure(stack, self.link)
+        description = f"{measure} {order.description}.{describe_levels(stack)}"
         spec = MeasureSpec(stack.measure, stack.margins, self.link)
         hypothesis = replace(study.saturated, engine=OrderedEngine(), blocks=(block,))
-        return Statement(hypothesis, description, Labels.of(names), (spec,))
+        return Statement(hypothesis, description, Labels.of(order.names), (spec,))
 
     def _check_arguments(self, study: Study) -> None:
         check_choice("order", self.order, get_args(Direction))

@@ -31,7 +31,7 @@ _NO_VARIANCE = 1e-11
 
 
 class OrderTests:
-    """Whatever is costly is computed on first use, and kept."""
+    """Chi-bar-square tests of a fit. The equality fit and the weights are found on first use."""
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
@@ -75,7 +75,7 @@ class OrderTests:
             return "The inequalities cannot all hold as equations, as when they bound an interval"
         if not self.equality.solution.converged:
             return "The fit under equality did not converge"
-        if log_likelihood(self.equality) > log_likelihood(self.fit) + self._tie:
+        if log_likelihood(self.equality) > log_likelihood(self.fit) + self._llf_tolerance:
             return "Equality fits better than the order, so this is a local maximum: raise n_init"
         if np.isnan(self.covariance).any():
             return "The patterns of missing values do not identify the contrasts"
@@ -123,9 +123,9 @@ class OrderTests:
     @property
     def _df(self) -> int:
         """The number of independent contrasts."""
-        return (
-            self.size if self.equality is None else self.equality.df_nominal - self.fit.df_nominal
-        )
+        if self.equality is None:
+            return self.size
+        return self.equality.df_nominal - self.fit.df_nominal
 
     @property
     def forces_equality(self) -> bool:
@@ -148,15 +148,17 @@ class OrderTests:
         check_nested(self.fit, other)
         if self.equality is None or other.is_ordered or other.df_model != self.equality.df_model:
             return False
-        return abs(log_likelihood(other) - log_likelihood(self.equality)) <= self._tie
+        return abs(log_likelihood(other) - log_likelihood(self.equality)) <= self._llf_tolerance
 
     @property
-    def _tie(self) -> float:
+    def _llf_tolerance(self) -> float:
         return rounding_of_likelihood(self.fit.data.total)
 
     def pvalue_of_fit(self, statistic: float) -> float:
-        """Against the saturated model."""
-        return math.nan if self.equality is None else self._tail(statistic, self.equality.df_resid)
+        """The p-value of a test against the saturated model."""
+        return (
+            math.nan if self.equality is None else self._pvalue(statistic, self.equality.df_resid)
+        )
 
     def within(self, wider: Fit, name: str = "likelihood_ratio") -> ChiSquareTest:
         """The test of the ordered model within a wider one, which must leave the contrasts free."""
@@ -165,18 +167,17 @@ class OrderTests:
         if self.equality is None:
             return ChiSquareTest(statistic, math.nan, self.size)
         df = df_between(wider, self.equality)
-        return ChiSquareTest(statistic, self._tail(statistic, df), df)
+        return ChiSquareTest(statistic, self._pvalue(statistic, df), df)
 
     def within_rest(self) -> ChiSquareTest:
         """The test of the inequalities, given the rest of the hypothesis."""
         statement = replace(self.fit.statement, hypothesis=self.fit.hypothesis)
         return self.within(self.fit.refit(self.fit.data, statement))
 
-    def _tail(self, statistic: float, equality_df: int) -> float:
+    def _pvalue(self, statistic: float, equality_df: int) -> float:
         """Each contrast that is left free takes one from the df that equality would have."""
-        return chi_bar_pvalue(
-            statistic, self.weights, float(equality_df) - np.arange(self.size + 1)
-        )
+        dfs = float(equality_df) - np.arange(self.size + 1)
+        return chi_bar_pvalue(statistic, self.weights, dfs)
 
 
 def _at_equality(hypothesis: Hypothesis) -> Hypothesis:

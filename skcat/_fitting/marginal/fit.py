@@ -56,7 +56,7 @@ _SEARCH_RADIUS = 11.0
 _FREE_SEARCH_RADIUS = 30.0
 # A combination of a measure's slopes this far below the largest is zero, also where they are
 # found by differences.
-_REPEATED = 1e-6
+_REDUNDANT = 1e-6
 # The barrier, as a share of a typical count, with which to go on from a solution.
 _SLIGHT_BARRIER = 1e-6
 
@@ -95,9 +95,7 @@ def solve_problem(
 
 
 def _best_fit(problem: MarginalProblem, settings: Settings, guess: Array | None) -> _MarginalFit:
-    constraints = problem.constraints
-    observed = problem.features(problem.unknowns.counts)
-    may_vanish = constraints.can_vanish(constraints.zero_cell_sums(observed))
+    may_vanish = problem.constraints.can_vanish(problem.zero_cell_sums(problem.unknowns.counts))
     if may_vanish.any():
         return _Relaxations(problem, settings, guess, may_vanish).best()
     return _try_starts(problem, settings, guess)
@@ -161,7 +159,7 @@ class _Relaxations:
         if not self._converged_within(bound.loss + _TIE * size):
             with suppress(ContradictionError):
                 self._fit_without(self._widest, _PROHIBITIVE)
-        # A round that found a better table, but could not finish, leaves the optimum in doubt.
+        # If an unconverged round found a clearly better table, no fit counts as converged.
         fits = self._consistent or self._rounds
         least = min(fit.loss + _CLEARLY_BETTER * size * (not fit.converged) for fit in fits)
         if tied := self._converged_within(least + _TIE * size):
@@ -194,9 +192,7 @@ class _Relaxations:
         return fit
 
     def _empty_at(self, values: Array) -> CellSumMask:
-        return self._widest & self._problem.constraints.zero_cell_sums(
-            self._problem.features(values)
-        )
+        return self._widest & self._problem.zero_cell_sums(values)
 
     def _converged_within(self, loss: float) -> list[_MarginalFit]:
         return [fit for fit in self._consistent if fit.converged and fit.loss <= loss]
@@ -225,20 +221,19 @@ def _try_starts(problem: MarginalProblem, settings: Settings, guess: Array | Non
     counts = program.counts.clip(max=1.0)
     is_counted = counts >= min(_NEGLIGIBLE * program.counts.max(), 1.0)
     is_forced_to_zero = (is_counted & (best.values < _FORCED_TO_ZERO * counts)).any()
-    is_in_doubt = is_forced_to_zero and (best.converged or settings.persists)
-    if is_in_doubt and problem.criterion is LIKELIHOOD and not _is_feasible(program):
+    needs_check = is_forced_to_zero and (best.converged or settings.persists)
+    if needs_check and problem.criterion is LIKELIHOOD and not _is_feasible(program):
         raise ContradictionError
     return best._replace(losses=losses)
 
 
 def _random_start(
-    problem: NonlinearProgram, values: Array, rng: np.random.Generator
+    program: NonlinearProgram, values: Array, rng: np.random.Generator
 ) -> PrimalDualPoint:
     """A random start between `values` and an even spread, with a random barrier."""
     perturbed = values ** rng.uniform(0.0, 1.0) * np.exp(rng.normal(0.0, 1.0, len(values)))
-    return first_point(
-        problem, perturbed * values.sum() / perturbed.sum(), 10 ** rng.uniform(-1, 0.5)
-    )
+    perturbed = perturbed * values.sum() / perturbed.sum()
+    return first_point(program, perturbed, 10 ** rng.uniform(-1, 0.5))
 
 
 def _with_exact_zeros(
@@ -266,9 +261,8 @@ def _zero_vanishing(
     program = problem.program
     # A logarithm whose equation is still in use must stay finite.
     features = problem.features(point.values * ~point.vanishing)
-    kept = ~point.vanishing | problem.raising(
-        problem.constraints.zero_cell_sums(features), features
-    )
+    in_logarithm = problem.raising(problem.constraints.zero_cell_sums(features), features)
+    kept = ~point.vanishing | in_logarithm
     zeroed = replace(point, values=point.values * kept, duals=point.duals * kept)
     if point.values[~kept].max(initial=0.0) <= _ORDER_OF_BARRIER * point.barrier:
         violation = program.equations.violation(program.sums(zeroed.values))
@@ -282,21 +276,20 @@ def _zero_vanishing(
     return polished if is_as_good else point
 
 
-def _is_feasible(problem: NonlinearProgram) -> bool:
+def _is_feasible(program: NonlinearProgram) -> bool:
     """Whether some positive table comes near to meeting the constraints."""
-    if problem.equations.is_linear:
-        return problem.largest_feasible_share() > np.exp(-_SEARCH_RADIUS)
+    equations = program.equations
+    if equations.is_linear:
+        return program.largest_feasible_share() > np.exp(-_SEARCH_RADIUS)
 
     def violation(logs: Array) -> tuple[Array, Array]:
-        sums = problem.sums(np.exp(logs))
-        values = unmet(problem.equations.violation(sums), problem.equations.one_sided)
-        constraint_gradient = problem.constraint_gradient(
-            problem.equations.slopes(sums), np.nan_to_num(values)
-        )
-        return values, np.exp(logs) * constraint_gradient
+        sums = program.sums(np.exp(logs))
+        values = unmet(equations.violation(sums), equations.one_sided)
+        gradient = program.constraint_gradient(equations.slopes(sums), np.nan_to_num(values))
+        return values, np.exp(logs) * gradient
 
-    radius = np.where(problem.counts > 0, _SEARCH_RADIUS, _FREE_SEARCH_RADIUS)
-    return can_be_met(violation, np.log(first_point(problem).values), radius)
+    radius = np.where(program.counts > 0, _SEARCH_RADIUS, _FREE_SEARCH_RADIUS)
+    return can_be_met(violation, np.log(first_point(program).values), radius)
 
 
 def _from_uniform_table(
@@ -312,21 +305,21 @@ def _from_uniform_table(
     costs = program.costs
     batches = program.batches
     uniform = (np.bincount(batches, costs * start.values) / np.bincount(batches, costs))[batches]
-    blocks = [_without_repeats(block, problem.features(uniform)) for block in constraints.blocks]
+    blocks = [_without_redundancy(block, problem.features(uniform)) for block in constraints.blocks]
     fewer = replace(problem, constraints=replace(constraints, blocks=tuple(blocks))).program
     point = minimise(fewer, first_point(fewer, uniform), settings)
     if all(new is old for new, old in zip(blocks, constraints.blocks, strict=True)):
         return point
-    # If the equations left out were true repeats, this is the solution already.
+    # If the equations left out were truly redundant, this is the solution already.
     restart = first_point(program, point.values, _SLIGHT_BARRIER)
     return minimise(program, replace(restart, n_iter=point.n_iter), settings)
 
 
-def _without_repeats(block: Equations, features: Array) -> Equations:
+def _without_redundancy(block: Equations, features: Array) -> Equations:
     """Free the combinations of a curved measure's components that have no slope at `features`.
 
     Independence written for every cell has more equations than it has degrees of freedom, but
-    they repeat each other only where they hold. Anywhere else they leave no step to take.
+    they are redundant only where they hold. Anywhere else they leave no step to take.
     """
     if block.one_sided or block.contrasts is not None:
         return block
@@ -337,12 +330,12 @@ def _without_repeats(block: Equations, features: Array) -> Equations:
             continue
         cells = part.argument(features)
         slopes = np.nan_to_num(part.function.jacobian(cells), posinf=0, neginf=0)
-        # Only moves that keep the total count.
+        # Keep only the slopes along moves that leave the total unchanged.
         slopes = slopes - slopes @ (cells / cells.sum(axis=1, keepdims=True))[:, :, None]
         for rows, left, values in zip(part.rows, *np.linalg.svd(slopes)[:2], strict=True):
-            repeats = left[:, np.count_nonzero(values > _REPEATED * values[0]) :]
-            if repeats.size:
-                columns.append(identity[:, rows] @ sparse.csc_array(repeats))
+            redundant = left[:, np.count_nonzero(values > _REDUNDANT * values[0]) :]
+            if redundant.size:
+                columns.append(identity[:, rows] @ sparse.csc_array(redundant))
     if not columns:
         return block
     return replace(block, design=sparse.hstack([block.design, *columns], format="csc"))

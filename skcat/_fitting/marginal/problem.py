@@ -85,13 +85,6 @@ def _matrix(
     return sparse.csr_array((np.broadcast_to(values, len(rows)), (rows, columns)), shape=shape)
 
 
-def every_cell(hypothesis: Hypothesis, counts: Counts) -> Counts:
-    """Every possible cell of the occupied strata, with its count."""
-    space = Margins.whole(hypothesis.strata)
-    positions = np.flatnonzero(possible_cells(space, hypothesis.zeros))
-    return Counts(space.cell_codes(positions), space.tabulate(counts)[positions])
-
-
 def with_empty_cells(hypothesis: Hypothesis, constraints: Constraints, counts: Counts) -> Unknowns:
     """Unknowns for the occupied cells and for the empty ones: as free tables, or else listed."""
     if len(counts.values) == hypothesis.n_cells:
@@ -103,7 +96,9 @@ def with_empty_cells(hypothesis: Hypothesis, constraints: Constraints, counts: C
     tree = junction_tree(inner)
     if len(hypothesis.zeros) or tree.cliques == (strata.other_axes,):
         _check_free_cells(hypothesis.n_cells, constraints)
-        return on_cells(constraints, every_cell(hypothesis, counts))
+        space = Margins.whole(strata)
+        cells = np.flatnonzero(possible_cells(space, hypothesis.zeros))
+        return on_cells(constraints, Counts(space.cell_codes(cells), space.tabulate(counts)[cells]))
     if not tree.cliques:
         return on_cells(constraints, counts)
     return _with_free_tables(hypothesis, constraints, counts, tree, inner)
@@ -220,13 +215,15 @@ class MarginalProblem:
     def features(self, values: Array) -> Array:
         return self.program.sums(values)[:, : self.constraints.width].ravel()
 
+    def zero_cell_sums(self, values: Array) -> CellSumMask:
+        return self.constraints.zero_cell_sums(self.features(values))
+
     def raising(self, cell_sums: CellSumMask, features: Array) -> Array:
         """Marks the unknowns whose growth from `features` would raise some of `cell_sums`."""
-        raises_some = self.constraints.raising(cell_sums, features).reshape(
-            self.constraints.n_batches, -1
-        )
-        raises_some = np.pad(raises_some.astype(float), ((0, 0), (0, self.unknowns.n_links)))
-        return self.unknowns.incidence.T @ raises_some.ravel() > 0
+        marks = self.constraints.raising(cell_sums, features).astype(float)
+        marks = marks.reshape(self.constraints.n_batches, -1)
+        marks = np.pad(marks, ((0, 0), (0, self.unknowns.n_links)))
+        return self.unknowns.incidence.T @ marks.ravel() > 0
 
 
 class _LinkedEquations:
@@ -267,10 +264,11 @@ class _LinkedEquations:
         jacobian, sizes = self._constraints.jacobian(sums[:, : self._width].ravel())
         if not self._n_links:
             return ConstraintJacobian(jacobian, sizes)
-        n_batches, height, width = jacobian.shape
-        both = np.zeros((2, n_batches, height + self._n_links, width + self._n_links))
-        both[:, :, :height, :width] = jacobian, sizes
+        _, height, width = jacobian.shape
+        padding = (0, 0), (0, self._n_links), (0, self._n_links)
+        jacobian = np.pad(jacobian, padding)
+        sizes = np.pad(sizes, padding)
         links = np.arange(self._n_links)
-        both[0][:, height + links, width + links] = self._link_scale
-        both[1][:, height + links, width + links] = self._link_scale**2
-        return ConstraintJacobian(*both)
+        jacobian[:, height + links, width + links] = self._link_scale
+        sizes[:, height + links, width + links] = self._link_scale**2
+        return ConstraintJacobian(jacobian, sizes)
