@@ -1,7 +1,7 @@
 """Wald, score and profile intervals (Lang 2008), and the checks on Wald intervals."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -91,79 +91,67 @@ def inverted_statistics(tests: InvertibleTests, limits: Array, index: pd.Index) 
 
 
 def design_effects(
-    variances: Array, simple_variances: Array, if_none: Array | float = 1.0
+    variances: Array, simple_variances: Array, if_no_variance: Array | float = 1.0
 ) -> Array:
     """Variances under the design over those if the weighted counts were frequencies.
 
-    The effect is `if_none` where the design gives no variance, and NaN where only it gives any.
+    The effect is `if_no_variance` where the design gives none, and NaN where only it gives any.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         effects = variances / simple_variances
-    return np.select([effects > 1 / _ROUNDING, effects > _ROUNDING], [np.nan, effects], if_none)
+    return np.select(
+        [effects > 1 / _ROUNDING, effects > _ROUNDING], [np.nan, effects], if_no_variance
+    )
 
 
-class MarginWeights(NamedTuple):
-    """What a survey's weights do to the margin and stratum of each row of an estimate frame."""
+def effects_if_no_variance(
+    data: TableData, strata: Strata, margins: Sequence[Axes], widths: Sequence[int]
+) -> Array:
+    """For each row of an estimate frame, the mean weight of those in its margin and stratum.
 
-    # Whether all its variables lie in one margin that the weights were raked to.
-    is_raked: Array
-    # Its weighted count for each sampled individual.
-    means: Array
-
-    @classmethod
-    def of(
-        cls, data: TableData, strata: Strata, margins: Sequence[Axes], widths: Sequence[int]
-    ) -> "MarginWeights":
-        names = ([data.names[axis] for axis in (*strata.axes, *axes)] for axes in margins)
-        is_raked = np.repeat(list(map(data.design.is_raked_to, names)), widths)
-        means = np.ones((len(strata), len(margins)))
-        if not data.design.is_simple:
-            individuals = data.design.individuals(data)
-            places = strata.locate(data.codes)
-            for own, axes in zip(means.T, margins, strict=True):
-                has_margin = (data.codes[:, list(axes)] >= 0).all(axis=1)
-                found = _mean_weights(data, individuals, np.where(has_margin, places, -1))
-                own[: len(found)] = np.nan_to_num(found, nan=1.0)
-        return cls(np.tile(is_raked, len(strata)), np.repeat(means, widths, axis=1).ravel())
-
-    def design_effects(self, variances: Array, simple_variances: Array) -> Array:
-        """With no variance, a group counts as a simple random sample of its own individuals."""
-        return design_effects(variances, simple_variances, self.means)
-
-    def ranges(
-        self, ranges: Array, values: Array, variances: Array, simple_variances: Array
-    ) -> Array:
-        """`ranges`, shrunk to the value itself where raking has removed all its variance.
-
-        Any other variance of zero may be chance, as in an empty cell, and keeps its range.
-        """
-        return np.where(self.is_raked & (variances < _ROUNDING * simple_variances), values, ranges)
+    As a design effect, it makes them a simple random sample of their own number.
+    """
+    means = np.ones((len(strata), len(margins)))
+    if not data.design.is_simple:
+        places = strata.locate(data.codes)
+        for own, axes in zip(means.T, margins, strict=True):
+            has_margin = (data.codes[:, list(axes)] >= 0).all(axis=1)
+            found = _mean_weights(data, np.where(has_margin, places, -1))
+            own[: len(found)] = np.nan_to_num(found, nan=1.0)
+    return np.repeat(means, widths, axis=1).ravel()
 
 
-def _mean_weights(data: TableData, individuals: Array, groups: Array) -> Array:
+def _mean_weights(data: TableData, groups: Array) -> Array:
     """The mean weight in each group of rows, or NaN if it is empty. Group −1 is left out."""
+    individuals = np.bincount(groups + 1, data.design.individuals(data))
     with np.errstate(invalid="ignore"):
-        return (np.bincount(groups + 1, data.counts) / np.bincount(groups + 1, individuals))[1:]
+        return (np.bincount(groups + 1, data.counts) / individuals)[1:]
 
 
 def warn_of_uneven_weights(
-    data: TableData, axes: Iterable[int], estimands: Sequence[Estimand]
+    data: TableData, margins: Iterable[Axes], estimands: Sequence[Estimand]
 ) -> None:
-    """Warn if an infinite estimate, which has no design effect, may need one far from 1."""
-    if data.design.is_simple or all(np.isfinite(e.estimate) or not e.has_limits for e in estimands):
+    """Warn if a limit rests on a group that has no design effect, but may need one far from 1."""
+    if data.design.is_simple:
         return
-    individuals = data.design.individuals(data)
-    for axis in axes:
-        means = _mean_weights(data, individuals, data.codes[:, axis])
-        if np.nanmax(means, initial=0.0) > _UNEVEN * np.nanmin(means, initial=np.inf):
-            warn(
-                "An estimate whose logarithm is infinite has no design effect, so its limits take "
-                "the weighted counts for frequencies. They may be far too near or too far, since "
-                f"the mean weight differs much between the categories of {data.names[axis]!r}. "
-                "MarginalRegression(survey=...) with interval='score' allows for that.",
-                DataWarning,
-            )
-            return
+    is_infinite = any(each.has_limits and not np.isfinite(each.estimate) for each in estimands)
+    for axes in (own for own in margins if len(own) > 1):
+        codes = data.codes[:, list(axes)]
+        cells = np.unique(codes[(codes >= 0).all(axis=1)], axis=0)
+        for place, axis in enumerate(axes):
+            has_unanimous_group = (np.bincount(cells[:, place]) == 1).any()
+            means = _mean_weights(data, data.codes[:, axis])
+            is_uneven = np.nanmax(means, initial=0.0) > _UNEVEN * np.nanmin(means, initial=np.inf)
+            if is_uneven and (is_infinite or has_unanimous_group):
+                warn(
+                    "A group with no events has no design effect of its own, so these limits take "
+                    "its weighted count for a frequency. They may be far too near or too far, "
+                    "since the mean weight differs much between the categories of "
+                    f"{data.names[axis]!r}. To compare those groups, scale the weights to average "
+                    "1 in each.",
+                    DataWarning,
+                )
+                return
 
 
 def model_tests(
@@ -191,7 +179,7 @@ def model_tests(
     settings = Settings(
         information=fit.settings.information, n_init=fit.settings.n_init, seed=fit.settings.seed
     )
-    warn_of_uneven_weights(fit.data, range(len(fit.data.names)), estimands)
+    warn_of_uneven_weights(fit.data, [tuple(range(len(fit.data.names)))], estimands)
     hypothesis = fit.statement.hypothesis
     is_score = interval == "score"
     return ModelTests(estimands, restricted, is_score, hypothesis, fit.counts, fit.fitted, settings)
@@ -254,7 +242,7 @@ def measure_estimands(
     simple_variances: Array,
     variances: Array,
     smoothed: Array,
-    weights: MarginWeights,
+    if_no_variance: Array,
 ) -> list[Estimand]:
     """A measure's values on the scale of its intervals. Arrays are stacked as the values are."""
     values = values.ravel()
@@ -263,13 +251,12 @@ def measure_estimands(
     errors = np.sqrt(simple_variances)
     starts, scales = smoothed.reshape(2, -1)
     ranges = stacked_ranges(bounds, len(values))
-    ranges = weights.ranges(ranges, values, variances, simple_variances)
     if measure.interval_link == "log":
         with np.errstate(divide="ignore", invalid="ignore"):
             errors = errors / values
             scales = scales / starts
             values, starts, ranges = map(np.log, (values, starts, ranges))
-    effects = weights.design_effects(variances, simple_variances)
+    effects = design_effects(variances, simple_variances, if_no_variance)
     columns = (values, errors, scales, starts, ranges.T, effects)
     return [Estimand(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 

@@ -326,7 +326,9 @@ class Measurement:
             self._variances(simple.asymptotics, simple.covariance),
             variances,
             np.concatenate(list(smoothed), axis=2),
-            intervals.MarginWeights.of(fit.data, self._margins.strata, self._spec.margins, widths),
+            intervals.effects_if_no_variance(
+                fit.data, self._margins.strata, self._spec.margins, widths
+            ),
         )
         equations = self._equations(self._spec.measure.interval_link)
 

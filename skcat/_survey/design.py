@@ -1,6 +1,6 @@
 """A survey as the sampling design of a table: what it changes, and what it refuses."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
@@ -82,7 +82,7 @@ class Survey(SamplingDesign):
     Some of them may since have been set aside. `columns` names the columns of the design. Of these
     only `stratum` can become a variable, since the clusters tell where each stratum's rows lie.
     `sizes` counts the sampled individuals of each stratum and unit. A count of one stands for
-    `expansion` members of the population. `raked` has the variables of each known margin.
+    `expansion` members of the population.
     """
 
     codes: Array
@@ -91,7 +91,6 @@ class Survey(SamplingDesign):
     expansion: float
     stratum: StratumLabels | None = None
     columns: tuple[Hashable, ...] = ()
-    raked: tuple[frozenset[Hashable], ...] = ()
 
     is_simple = False
     how_to_drop_rows = "leave those rows out of domain="
@@ -172,9 +171,6 @@ class Survey(SamplingDesign):
 
     def rao_scott(self, fit: Fit, wider: Fit | None) -> pd.DataFrame:
         return results.rao_scott(fit, wider)
-
-    def is_raked_to(self, variables: Iterable[Hashable]) -> bool:
-        return any(map(frozenset(variables).issubset, self.raked))
 
     def root_of_totals(self, data: TableData) -> tuple[float, SignedRoot]:
         return self.expansion, cast(SurveyVariance, data.variance).root_of_totals()

@@ -143,12 +143,6 @@ class Sample:
             weights[raked.rows] *= raked.factors[raked.cells]
         return weights
 
-    @property
-    def raked_variables(self) -> tuple[frozenset[Hashable], ...]:
-        """The variables of each margin that the weights are raked to."""
-        margins = () if self._raked is None else self._raked.raking.margins
-        return tuple(frozenset(margin.variables) for margin in margins)
-
     @cached_property
     def _raked(self) -> _RakedRows | None:
         if self._options.calibrate is None:

@@ -44,8 +44,7 @@ def tabulate_survey(X: Any, categories: Any, **design: Any) -> tuple[TableData, 
     variance = sample.variance(rows, units, scale)
     sizes = sum_by(sample.strata[rows], units, np.ones(len(rows)), int(sample.strata.max()) + 1)
     stratum = sample.stratum_labels()
-    raked = sample.raked_variables
-    survey = Survey(codes, variance, sizes, 1 / scale, stratum, sample.names, raked)
+    survey = Survey(codes, variance, sizes, 1 / scale, stratum, sample.names)
     data = TableData(
         names=names,
         labels=tuple(variable.labels for variable in variables),

@@ -1,7 +1,7 @@
 """How the individuals of a table were sampled."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -105,10 +105,6 @@ class SamplingDesign:
             'The measure "totals" estimates the totals of a population, which needs sampling '
             "weights: use Table.from_survey. For the counts themselves, use table.margin(...)."
         )
-
-    def is_raked_to(self, variables: Iterable[Hashable]) -> bool:
-        """Whether the weights reproduce known totals of these variables' joint categories."""
-        return False
 
     def total(self, counts: Array) -> float:
         return float(counts.sum())

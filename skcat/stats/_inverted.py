@@ -23,7 +23,7 @@ from skcat._numerics.settings import Settings
 from skcat._results.engine import LinearEngine
 from skcat._results.intervals import (
     Interval,
-    MarginWeights,
+    effects_if_no_variance,
     measure_estimands,
     smoothed_estimates,
     warn_of_uneven_weights,
@@ -61,10 +61,11 @@ def observed_tests(
         simple.variances,
         variances,
         np.concatenate(smoothed, 2),
-        MarginWeights.of(data, strata, spec.margins, [bound.function.size for bound in bounds]),
+        effects_if_no_variance(
+            data, strata, spec.margins, [bound.function.size for bound in bounds]
+        ),
     )
-    crossed = {axis for axes in spec.margins if len(axes) > 1 for axis in axes}
-    warn_of_uneven_weights(data, sorted(crossed), estimands)
+    warn_of_uneven_weights(data, spec.margins, estimands)
     linked = bind_margins(data, spec.margins, measure, measure.interval_link, False, scores)
     tied = on_ridits(
         data, spec.margins, measure, linked, measure.interval_link, scores, len(strata)

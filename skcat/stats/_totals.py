@@ -13,7 +13,8 @@ from skcat._numerics.inversion import Estimand
 from skcat._numerics.linear_algebra import divide
 from skcat._results.intervals import (
     Interval,
-    MarginWeights,
+    design_effects,
+    effects_if_no_variance,
     inverted_limits,
 )
 from skcat._table import TableData
@@ -87,7 +88,7 @@ class Totals:
         self._variances = root.variances(members)
         self._sizes = _side_by_side([data.counts @ each for each in wholes], widths)
         self._is_fixed = _side_by_side([root.variances(each) == 0 for each in wholes], widths)
-        self._weights = MarginWeights.of(data, strata, margins, widths)
+        self._if_no_variance = effects_if_no_variance(data, strata, margins, widths)
 
         self.values = self._counts * self._expansion
         self.errors = np.sqrt(self._variances) * self._expansion
@@ -106,11 +107,10 @@ class Totals:
     @property
     def estimands(self) -> list[Estimand]:
         simple = np.where(self._is_fixed, self._binomial, self._counts)
-        effects = self._weights.design_effects(self._variances, simple)
+        effects = design_effects(self._variances, simple, self._if_no_variance)
         errors = np.sqrt(simple.clip(0.0)) * self._expansion
         scales = np.maximum(errors, self._expansion)
-        ranges = self._weights.ranges(self.ranges, self.values, self._variances, simple)
-        columns = self.values, errors, scales, self.values, ranges.T, effects
+        columns = self.values, errors, scales, self.values, self.ranges.T, effects
         return [Estimand(*row) for row in zip(*(each.tolist() for each in columns), strict=True)]
 
     def statistics(self, which: Array, values: Array) -> Array:

@@ -223,25 +223,13 @@ def test_both_shares_have_wilsons_limit_when_a_huge_sample_has_no_events(size):
     assert_allclose(size * distances, chi2.isf(0.05, 1), rtol=1e-4)
 
 
-@pytest.mark.parametrize("interval", ["score", "profile"])
-def test_only_what_raking_fixes_has_no_width(interval):
-    rng = np.random.default_rng(0)
-    X = pd.DataFrame({"sex": rng.integers(2, size=80), "y": rng.integers(2, size=80)})
+def test_a_raked_margin_has_no_variance_and_so_a_design_effect_of_one():
+    X = pd.DataFrame({"sex": np.random.default_rng(0).integers(2, size=80), "w": 1.0})
     X["cluster"] = np.arange(80) // 8
-    X["w"] = 1.0
     design = {"weights": "w", "cluster": "cluster", "calibrate": {"sex": {0: 300, 1: 700}}}
-    survey = Table.from_survey(X, **design)
-    for frame in [
-        stats.estimate(survey, "probabilities", interval=interval),
-        stats.estimate(survey, "totals", interval=interval) / 1000,
-        LoglinearModel().fit(survey).results_.estimate(interval=interval),
-    ]:
-        assert_allclose(frame.loc["sex", ["lower", "upper"]], [[0.3, 0.3], [0.7, 0.7]])
-        assert (frame.loc["y", "upper"] - frame.loc["y", "lower"] > 0.1).all()
-    # The totals are of the whole population, so they leave a domain's shares open.
-    domain = Table.from_survey(X, **design, domain=X["y"] == 1)
-    lower, upper = limits(stats.estimate(domain, "probabilities", ["sex"], interval=interval), 0)
-    assert upper - lower > 0.1
+    frame = stats.estimate(Table.from_survey(X, **design), "probabilities", interval="score")
+    assert_allclose(frame["se"], 0, atol=1e-9)
+    assert_allclose(limits(frame, 0), wilson(24, 80, chi2.sf(t.ppf(0.975, 9) ** 2, 1)), atol=1e-6)
 
 
 @pytest.mark.parametrize("weight", [0.05, 20.0])
@@ -255,8 +243,13 @@ def test_a_surveys_group_with_no_events_counts_its_own_individuals(weight):
     # A Poisson count of zero has the upper limit t².
     totals = stats.estimate(survey, "totals", strata="group", interval="score")
     assert totals["upper"].iloc[-1] == pytest.approx(weight * t.ppf(0.975, 59) ** 2)
-    with pytest.warns(DataWarning, match="mean weight differs much .* 'group'"):
-        stats.estimate(survey, "ratio_of_proportions", interval="score")
+    for measure in "ratio_of_proportions", "difference_of_proportions":
+        with pytest.warns(DataWarning, match="mean weight differs much .* 'group'"):
+            stats.estimate(survey, measure, interval="score")
+        scaled = X.assign(w=X["w"] / X.groupby("group")["w"].transform("mean"))
+        frame = stats.estimate(Table.from_survey(scaled, weights="w"), measure, interval="score")
+        plain = stats.estimate(X[["group", "y"]], measure, interval="score")
+        assert_allclose(limits(frame, -1), limits(plain, -1), rtol=0.03)
 
 
 def test_a_surveys_counts_are_small_by_their_individuals_and_not_their_weights():
