@@ -43,7 +43,7 @@ def likelihood_of(
         fit_saturated=partial(_fit_saturated, hypothesis, counts, settings),
         known_saturated=saturated,
         information_kind=settings.information if counts.has_gaps else "observed",
-        is_on_tree=_suits_tree(hypothesis, counts, settings),
+        is_on_tree=_uses_tree(hypothesis, counts, settings),
     )
 
 
@@ -61,8 +61,8 @@ def maximise_likelihood(
     if settings.solver != "lagrange":
         hypothesis = hypothesis.logit_as_joint
     _check_solver(hypothesis, settings.solver)
-    if _suits_tree(hypothesis, counts, settings):
-        return _fit_on_tree(hypothesis, counts, settings, start)
+    if _uses_tree(hypothesis, counts, settings):
+        return fit_on_tree(hypothesis, counts, settings, start)
     if counts.has_gaps:
         _require_listable(hypothesis, counts, settings)
         return fit_incomplete(hypothesis, counts, settings, start)
@@ -141,8 +141,8 @@ def fit_smoothed(
     """A loglinear model's fit to the counts plus `smoothing` spread evenly over the cells."""
     hypothesis = solution.hypothesis
     settings = Settings(tol=settings.tol, max_iter=settings.max_iter)
-    if _suits_tree(hypothesis, counts, settings):
-        return _fit_on_tree(hypothesis, counts, settings, solution.fitted, smoothing).fitted
+    if _uses_tree(hypothesis, counts, settings):
+        return fit_on_tree(hypothesis, counts, settings, solution.fitted, smoothing).fitted
     if not counts.has_gaps:
         return fit_loglinear(hypothesis, counts, settings, solution.fitted, smoothing).fitted
     cells = np.flatnonzero(hypothesis.whole.allowed)
@@ -154,10 +154,10 @@ def fit_smoothed(
 # A junction tree, or a list of the cells
 
 
-def _suits_tree(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> bool:
+def _uses_tree(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> bool:
     """Whether the tree can fit this, and nothing else does it faster."""
     joint = hypothesis.joint
-    if not isinstance(joint, Hierarchy) or _obstacle(hypothesis, counts, settings):
+    if not isinstance(joint, Hierarchy) or _remedy_for_listing(hypothesis, counts, settings):
         return False
     n_cells = math.prod(joint.shape)
     if n_cells <= FEW_CELLS:
@@ -171,7 +171,7 @@ def _suits_tree(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> b
     return len(cliques.tree.cliques) > 1 and n_cells >= LEAST_SAVING * cliques.margins.size
 
 
-def _obstacle(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> str:
+def _remedy_for_listing(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> str:
     """What to change so that a hierarchical model needs no list of cells; empty if nothing."""
     if settings.method != "ml":
         return 'Use method="ml".'
@@ -191,7 +191,7 @@ def _require_listable(hypothesis: Hypothesis, counts: Counts, settings: Settings
         f"columns, fit SupplementedMarginsModel({_CHAIN}) to X."
     )
     if isinstance(hypothesis.joint, Hierarchy):
-        remedy = _obstacle(hypothesis, counts, settings) or remedy
+        remedy = _remedy_for_listing(hypothesis, counts, settings) or remedy
     elif hypothesis.is_marginal:
         remedy = (
             "Join it with a model of the association, which lists only its cliques. For a chain "
@@ -209,15 +209,3 @@ def _require_listable(hypothesis: Hypothesis, counts: Counts, settings: Settings
         n_rows = np.bincount(constraints_of(hypothesis).margins.strata.locate(partial_rows)).max()
         FACTORED_PARAMETERS.check(min(int(n_rows), n_cells // len(strata)), task, remedy)
     MATRIX_ENTRIES.check(int(count_completions(counts.codes, strata.shape).sum()), task, remedy)
-
-
-def _fit_on_tree(
-    hypothesis: Hypothesis,
-    counts: Counts,
-    settings: Settings,
-    start: Distribution | None,
-    smoothing: float = 0.0,
-) -> Solution:
-    """The solver has the name that it would have on a list of the cells."""
-    solver = "em" if counts.has_gaps else "lagrange" if hypothesis.blocks else "newton"
-    return fit_on_tree(hypothesis, counts, settings, solver, start, smoothing)

@@ -33,7 +33,7 @@ from skcat.measures._functions import Affine, Function
 _NO_VARIANCE = 1e-11
 _LEAST_SCALE = 1e-12
 
-# A linear step meets the constraints to this, unless one of them has no variance.
+# A linear step meets the constraints to this tolerance, unless one of them has no variance.
 _UNMET = 1e-6
 _LOG_OF_EMPTY = "a loglinear model takes the logarithm of empty cells"
 _CONSTANT_CONSTRAINT = "a constraint that the data break has no observed variance"

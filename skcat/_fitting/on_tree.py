@@ -44,14 +44,10 @@ def fit_on_tree(
     hypothesis: Hypothesis,
     counts: Counts,
     settings: Settings,
-    solver: str,
     start: Distribution | None = None,
     smoothing: float = 0.0,
 ) -> Solution:
-    """The fit to the counts, and to `smoothing` more individuals spread evenly over the cells.
-
-    `solver` is the name to report, unless EM alone finishes the fit.
-    """
+    """The fit to the counts, and to `smoothing` more individuals spread evenly over the cells."""
     cliques = cliques_of(hypothesis.hierarchy)
     cliques.check_size()
     evidence = cliques.evidence(counts)
@@ -80,6 +76,8 @@ def fit_on_tree(
     near = OptimisationResult(total * cliques.probabilities(end.values), n_iter + end.n_iter)
     best, losses = _TreePath(hypothesis, cliques, evidence, added, settings, near).best()
     fitted = cliques.distribution(best.table)
+    # The solver has the name that it would have on a list of the cells.
+    solver = "em" if counts.has_gaps else "lagrange" if hypothesis.blocks else "newton"
     return Solution(hypothesis, fitted, solver, best.converged, best.n_iter, losses)
 
 

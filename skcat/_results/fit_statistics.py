@@ -48,6 +48,7 @@ class FitStatistics:
         return goodness.likelihood_ratio(self._fit)
 
     @property
+    @with_progress("testing the fit")
     def deviance_pvalue(self) -> float:
         """The p-value of `deviance` on `df_resid`: the likelihood-ratio test of fit."""
         return goodness.fit_test(self._fit, "likelihood_ratio", self.deviance).pvalue
@@ -69,6 +70,7 @@ class FitStatistics:
         return self._fit.df_nominal
 
     @property
+    @with_progress("counting degrees of freedom")
     def df_model(self) -> int:
         """The number of free parameters, of which a fixed total is not one."""
         return self._fit.df_model
@@ -110,10 +112,12 @@ class FitStatistics:
         """The columns that this kind of model adds to ``model_selection.compare``."""
         return {}
 
+    @with_progress("finding information criteria")
     def _correction(self, criterion: str) -> float:
         return goodness.criterion_correction(self._fit, criterion)
 
     @property
+    @with_progress("finding information criteria")
     def aic_deviance(self) -> float:
         """G² − 2 df_nominal."""
         value = penalised(self.deviance, self.df_nominal, -2.0)
@@ -169,6 +173,7 @@ class FitStatistics:
         """The likelihood-ratio test that values are missing completely at random."""
         return goodness.mcar_test(self._fit)
 
+    @with_progress("comparing fits")
     def compare_lr_test(self, restricted: "FitStatistics") -> ChiSquareTest:
         """Test a restricted model against this one by the difference in G².
 
@@ -193,6 +198,7 @@ class FitStatistics:
         """
         return self._compare(restricted, "likelihood_ratio")
 
+    @with_progress("comparing fits")
     def compare_pearson_test(self, restricted: "FitStatistics") -> ChiSquareTest:
         """Test a restricted model against this one by Σ (m₁ − m₂)²/m₂, with m₂ its fit.
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skcat._estimators.base import ConstraintFitter
+from skcat._progress import with_progress
 from skcat._regression.estimator import MarginalRegression
 from skcat._table import Table
 from skcat._typing import Array, RandomState
@@ -23,6 +24,7 @@ from skcat.model_selection._validation import fold_std, held_out_scores
 _COLUMNS = ["deviance", "pearson_chi2", "df_resid", "deviance_pvalue", "aic", "bic", "aic_deviance"]
 
 
+@with_progress("comparing fits")
 def compare(
     models: Any,
     X: Any,

@@ -208,6 +208,9 @@ FAMILIES = {
         symmetry("quasi_symmetry"), Size(4, 4), {"variables": (3, 6, 8), "categories": (2, 7, 11)}
     ),
     "homogeneity": Family(homogeneity, Size(4, 4), WAVES),
+    # Nearly every row is distinct here, so that the cost grows with the people.
+    "homogeneity of six waves": Family(homogeneity, Size(6, 4), {"groups": (5,)}),
+    "cumulative logits of six waves": Family(cumulative_logits, Size(6, 4), {"groups": (5,)}),
     "marginal means": Family(marginal_means, Size(4, 4), WAVES),
     "cumulative logits": Family(cumulative_logits, Size(4, 4), WAVES),
     "equal kappas": Family(equal_in_adjacent_pairs("kappa"), Size(4, 4), PAIRS),

@@ -16,6 +16,7 @@ from skcat._hypothesis.loglinear.designs import Basis, MatrixDesign
 from skcat._limits import DENSE_CELLS, MATRIX_ENTRIES
 from skcat._numerics.linear_algebra import (
     compact,
+    dense,
     divide,
     inverse_root,
     is_faster_dense,
@@ -205,8 +206,11 @@ class Linearisation(TangentSpace):
         if information.rows is not None:
             rows = sparse.csr_array(information.rows * table)
             for batch in row_batches(rows.shape[0], design.n_params):
-                moves = design.combine(rows[batch])
-                matrix += moves.T @ moves
+                if isinstance(design, MatrixDesign):
+                    moves = compact(rows[batch] @ design.matrix)
+                else:
+                    moves = design.combine(rows[batch])
+                matrix += dense(moves.T @ moves)
         return self.root.T @ matrix @ self.root
 
     def hessian(self, information: Information, score: Array, multipliers: Array) -> Array:

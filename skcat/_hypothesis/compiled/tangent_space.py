@@ -150,6 +150,8 @@ def _pseudo_inverse_root(information: Array) -> tuple[Array, Array]:
         root = np.zeros((size, rank))
         root[pivots[:rank] - 1] = np.triu(linalg.lapack.dtrtri(factor[:rank, :rank])[0])
         rest = pivots[rank:] - 1
+    if not len(rest):
+        return root, root[:, :0]
     conjugate = -root @ (root.T @ information[:, rest])
     conjugate[rest, np.arange(len(rest))] += 1.0
     conjugate = np.linalg.qr(conjugate)[0]
