@@ -24,11 +24,24 @@ CHARACTER = 0.6 * FONT_SIZE / 72
 LINE = 1.25 * FONT_SIZE / 72
 # The characters in a line of a legend.
 LEGEND_WIDTH = 30
+# A word is split over two lines only if it has more characters than this.
+_LONGEST_WORD = 60
 
 
-def get_axes(ax: "Axes | None", width: float, height: float) -> "Axes":
-    """The user's axes, or those of a new figure of this size in inches."""
-    return new_figure(width, height).subplots() if ax is None else ax
+def get_axes(ax: "Axes | None", width: float, height: float, beside: float | None = None) -> "Axes":
+    """The user's axes, or those of a new figure of this size in inches.
+
+    `beside` is the part of the width that labels and legends will take.
+    """
+    if ax is not None:
+        return ax
+    figure = new_figure(width, height)
+    return figure.subplots(gridspec_kw=None if beside is None else leave_room(figure, beside))
+
+
+def leave_room(figure: "Figure", inches: float) -> dict[str, float]:
+    """Provisional margins, so that tick labels are fitted to the width that the axes will keep."""
+    return {"left": 0.01, "right": 1 - inches / figure.get_figwidth()}
 
 
 def new_figure(width: float, height: float) -> "Figure":
@@ -54,7 +67,9 @@ def wrap(labels: Sequence[Any], width: int = 24) -> list[str]:
     """Long labels on several lines. Nothing is cut, since two may differ only at the end."""
 
     def fill(line: str) -> str:
-        return textwrap.fill(line, max(width, len(line) // 3 + 6))
+        longest_word = min(max(map(len, line.split()), default=0), _LONGEST_WORD)
+        room = max(width, len(line) // 3 + 6, longest_word)
+        return textwrap.fill(line, room, break_on_hyphens=False)
 
     return ["\n".join(map(fill, str(label).split("\n"))) for label in labels]
 
@@ -99,7 +114,7 @@ def add_legend(
     handles, labels = zip(*entries, strict=True)
     # Labels go in afterwards, because matplotlib hides those that start with an underscore.
     legend = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize=FONT_SIZE, **placing)
-    legend.set_title(title)
+    legend.set_title(wrap([title], LEGEND_WIDTH)[0])
     legend.set_alignment("left")
     legend.get_title().set(size=FONT_SIZE, weight="bold", **PLAIN_TEXT)
     for text, label in zip(legend.get_texts(), wrap(labels, LEGEND_WIDTH), strict=True):

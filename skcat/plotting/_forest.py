@@ -1,6 +1,7 @@
 """A forest plot of parameters or effects."""
 
 import math
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 # The share of a row that the fits' points spread over.
 _SPREAD = 0.75
+# If some interval is narrower than this, the figures have three decimals in place of two.
+_NARROW = 0.05
 
 
 def plot_params(
@@ -84,7 +87,9 @@ def plot_params(
         len(labels) * len(frames), "This plot", "Give some rows of summary_frame() as the fits."
     )
     ticks = wrap(labels, 36)
-    texts = [[*map(_typeset, own)] for own in estimates.texts(digits=2)]
+    stacked = pd.concat(frames)
+    is_narrow = (stacked["upper"] - stacked["lower"]).between(0, _NARROW, inclusive="neither")
+    texts = [[*map(_typeset, own)] for own in estimates.texts(digits=3 if is_narrow.any() else 2)]
     heading = wrap([estimates.heading], 50) if estimates.heading else []
     label_width, label_height = text_size(ticks)
     text_width = text_size([text for own in texts for text in own])[0]
@@ -94,7 +99,7 @@ def plot_params(
     ax = get_axes(ax, label_width + text_width + 4.4, height)
     given = [fit for fit in named.values() if isinstance(fit, pd.DataFrame)]
     is_tested = any("pvalue" in fit for fit in given) or len(given) < len(named)
-    _lay_out_scale(ax, pd.concat(frames).to_numpy(), is_ratio, is_ratio or is_tested)
+    _lay_out_scale(ax, stacked.to_numpy(), is_ratio, is_ratio or is_tested)
     entries = []
     for number, (name, frame, own) in enumerate(zip(named, frames, texts, strict=True)):
         rows = frame.index.to_numpy() + (number - (len(frames) - 1) / 2) * _SPREAD / len(frames)
@@ -119,7 +124,7 @@ def _has_failed(fit: Any) -> bool:
 
 
 def _typeset(text: str) -> str:
-    return "no estimate" if text == "NaN" else text.replace("-", "−").replace("inf", "∞")
+    return re.sub("^NaN", "no estimate", text).replace("-", "−").replace("inf", "∞")
 
 
 def _lay_out_scale(ax: "Axes", values: Array, is_ratio: bool, shows_null: bool) -> None:

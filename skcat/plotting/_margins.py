@@ -23,8 +23,10 @@ from skcat.plotting._canvas import (
     MARKERS,
     PLAIN_TEXT,
     add_legend,
+    get_axes,
     inner_size,
     label_axis,
+    leave_room,
     new_figure,
     set_ticks,
     style_frame,
@@ -34,7 +36,9 @@ from skcat.plotting._canvas import (
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+
+    from skcat._regression.results import RegressionResults
+    from skcat._results.results import Results
 
 _DASHES = ("-", "--", ":", "-.")
 # One Axes is crowded with more series than this, or twice this if they differ in one way only.
@@ -46,7 +50,7 @@ _MOST_PANELS_IN_ROW = 4
 
 @with_progress("plotting")
 def plot_margins(
-    results: Any,
+    results: "Results | RegressionResults",
     measure: MeasureLike | Literal["cumulative"] | None = None,
     margins: Any = None,
     *,
@@ -139,11 +143,11 @@ def draw_estimates(
     DRAWN_PANELS.check(len(groups.labels), "This plot", "Choose fewer or smaller margins.")
     if layout.panelled and ax is not None:
         raise ValueError("Panels need a figure of their own: give either panels or ax.")
-    names = _series_names(in_legend, series)
+    title, names = _series_names(in_legend, series)
     if layout.panelled:
-        axes = _new_panels(layout.panelled, groups, along, names)
+        axes = _new_panels(layout.panelled, groups, along, [title, *names])
     else:
-        axes = [_new_axes(along, names, len(frame)) if ax is None else ax]
+        axes = [_single_axes(ax, along, [title, *names], len(frame))]
     bands = _has_bands(data, along)
     styles = _styles(layout, series, along, bands)
     lines = {}
@@ -159,7 +163,6 @@ def draw_estimates(
             lines[code] = _draw_series(own, places[chosen], frame.iloc[rows[chosen]], style, bands)
         style_frame(own, "y")
     entries = _legend([(lines[code], name) for code, name in enumerate(names)], frame, alpha, bands)
-    title = series.title if len(in_legend) == 1 else ""
     if layout.panelled:
         _label_panels(axes, data.quantity, entries, title)
     else:
@@ -196,20 +199,17 @@ def _tick_height(along: Dimension) -> float:
 
 
 def _legend_size(names: list[str]) -> tuple[float, float]:
+    """The inches that a legend takes, with these texts and the key to the symbols."""
     texts = wrap([*names, "95% interval"], LEGEND_WIDTH)
-    return text_size(texts)[0] + 0.6, sum(text_size([text])[1] + 0.07 for text in texts) + 1.3
+    height = sum(1.1 * text_size([text])[1] + 0.07 for text in texts) + 1.1
+    return text_size(texts)[0] + 0.6, height
 
 
-def _new_axes(along: Dimension, names: list[str], n_points: int) -> "Axes":
+def _single_axes(ax: "Axes | None", along: Dimension, names: list[str], n_points: int) -> "Axes":
     legend_width, legend_height = _legend_size(names)
     width = np.clip(0.2 * n_points + 3.0, 5.2, 6.5 if along.values else 10.5)
-    figure = new_figure(width + legend_width, max(4.2 + _tick_height(along), legend_height))
-    return figure.subplots(gridspec_kw=_clear_of(legend_width, figure))
-
-
-def _clear_of(legend_width: float, figure: "Figure") -> dict[str, float]:
-    """Margins that leave the legend its room, so that labels are fitted to the rest."""
-    return {"left": 0.01, "right": 1 - legend_width / figure.get_figwidth()}
+    height = max(4.2 + _tick_height(along), legend_height)
+    return get_axes(ax, width + legend_width, height, beside=legend_width)
 
 
 def _new_panels(
@@ -234,7 +234,7 @@ def _new_panels(
     legend_width, legend_height = _legend_size(names)
     height = n_rows * (2.2 + text_size(titles)[1]) + _tick_height(along) + 4 * LINE
     figure = new_figure(n_columns * width + legend_width + 0.7, max(height, legend_height))
-    margins = _clear_of(legend_width, figure)
+    margins = leave_room(figure, legend_width)
     axes = list(
         figure.subplots(n_rows, n_columns, sharey=True, squeeze=False, gridspec_kw=margins).flat
     )
@@ -334,14 +334,13 @@ def _combine(dimensions: Sequence[Dimension], n_rows: int) -> Dimension:
     return combined._replace(labels=labels, ordered=False)
 
 
-def _series_names(dimensions: Sequence[Dimension], series: Dimension) -> list[str]:
-    """The legend's title names a single dimension. Several are named in each entry."""
-    if len(dimensions) == 1:
-        return [str(label) for label in series.labels]
+def _series_names(dimensions: Sequence[Dimension], series: Dimension) -> tuple[str, list[str]]:
+    """The legend's title and entries. Several dimensions are named in each entry, if that fits."""
     first_rows = np.unique(series.codes, return_index=True)[1]
-    names = [[_named(each, row) for each in dimensions] for row in first_rows]
-    is_short = all(len(", ".join(parts)) <= LEGEND_WIDTH for parts in names)
-    return [(", " if is_short else ",\n").join(parts) for parts in names]
+    names = [", ".join(_named(each, row) for each in dimensions) for row in first_rows]
+    if len(dimensions) > 1 and max(map(len, names)) <= LEGEND_WIDTH:
+        return "", names
+    return series.title, [str(label) for label in series.labels]
 
 
 def _named(dimension: Dimension, row: int) -> str:

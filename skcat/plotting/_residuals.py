@@ -107,7 +107,8 @@ def plot_residuals(results: Results, margin: Any = None, *, ax: "Axes | None" = 
         A fitted model's ``results_``.
     margin : variable or list of variables, optional
         The first half make the rows, and the rest the columns. By default the whole table, or
-        its first two variables if it has more than four or is too large to draw.
+        its first two variables if it has more than four or is too large to draw. Name a layer
+        first, as in ``["country", "father", "son"]``, to stack the layers' tables.
     ax : matplotlib Axes, optional
         Where to draw. By default a new figure.
 
@@ -129,11 +130,11 @@ def plot_residuals(results: Results, margin: Any = None, *, ax: "Axes | None" = 
     rows = _combinations(cells.labels[:split])
     columns = _combinations(cells.labels[split:])
     values = cells.residuals.reshape(len(rows), len(columns))
-    ax = get_axes(
-        ax,
-        np.clip(0.65 * len(columns), 1.8, 10) + text_size(wrap(rows, 36))[0] + 2.2,
-        np.clip(0.5 * len(rows), 2.2, 9) + text_size(wrap(columns))[0] + 1.0,
-    )
+    label_width, label_height = text_size(wrap(rows, 36))
+    width = np.clip(0.65 * len(columns), 1.8, 10) + label_width + 2.2
+    # Rows grow to hold labels of several lines, up to a height of 24 inches.
+    height = max(np.clip(0.5 * len(rows), 2.2, 9), min(1.2 * label_height * len(rows), 24))
+    ax = get_axes(ax, width, height + text_size(wrap(columns))[0] + 1.0, beside=label_width + 1.0)
     limit = float(np.abs(values[np.isfinite(values)]).max(initial=_LEAST_RANGE))
     image = ax.imshow(
         values, cmap="RdBu", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
@@ -296,8 +297,8 @@ def _draw_tiles(ax: "Axes", cells: MarginCells, corners: Array, sizes: Array) ->
 
     empty = (cells.observed == 0) & ~cells.impossible
     for cell in map(tuple, np.argwhere(cells.observed > 0)):
-        (y, x) = corners[cell]
-        (height, width) = sizes[cell]
+        y, x = corners[cell]
+        height, width = sizes[cell]
         style = _SHADES[_shade(cells.residuals[cell])]
         ax.add_patch(Rectangle((x, y), width, height, **style, **_EDGE))
     entries: list[tuple] = [(Patch(**style, **_EDGE), name) for name, style in _SHADES.items()]

@@ -57,3 +57,29 @@ def test_without_matplotlib_the_error_names_the_extra(plot, subject, monkeypatch
 def test_a_model_in_place_of_its_results_is_refused(plot):
     with pytest.raises(TypeError, match="results_"):
         plot(LoglinearModel())
+
+
+def test_a_heat_map_keeps_every_long_label_whole_and_apart():
+    names = ["treatment_group_as_randomised", "region", "change"]
+    labels = [LABELS[2:5], [f"{k}_Considerable_deterioration_of_health" for k in range(6)]]
+    labels.append([f"Much worse than at visit number {k}" for k in range(3)])
+    table = Table(np.arange(10, 64).reshape(3, 6, 3), names, dict(zip(names, labels, strict=True)))
+    ax = plot_residuals(LoglinearModel().fit(table).results_)
+    ax.figure.draw_without_rendering()
+    shown = [" ".join(label.get_text().split()) for label in ax.get_yticklabels()]
+    assert shown == [f"{arm} / {region}" for arm in labels[0] for region in labels[1]]
+    for ticks in (ax.get_xticklabels(), ax.get_yticklabels()):
+        boxes = [label.get_window_extent() for label in ticks]
+        assert not any(first.overlaps(second) for first, second in pairwise(boxes))
+
+
+def test_a_long_legend_names_its_variables_once_and_stays_in_the_figure():
+    names = ["treatment_group_as_randomised", "before", "after"]
+    labels = dict.fromkeys(names, LABELS[2:6])
+    table = Table(np.arange(10, 74).reshape(4, 4, 4), names, labels)
+    results = LoglinearModel(strata=names[0]).fit(table).results_
+    ax = plot_margins(results, x="margin", panels=None)
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_title().get_text().split() == [names[0], "/", "level"]
+    legend = ax.get_legend().get_window_extent()
+    assert ax.figure.bbox.contains(*legend.min) and ax.figure.bbox.contains(*legend.max)
