@@ -93,7 +93,7 @@ class ParameterResults:
 
     @property
     def use_t(self) -> bool:
-        """Whether tests and intervals use the t distribution, as they do in a survey."""
+        """Whether tests and intervals use t and F, as in a survey or under ``use_t=True``."""
         return math.isfinite(self._reference.df)
 
     # Hooks
@@ -167,7 +167,7 @@ class ParameterResults:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values of the parameters: normal, or from t for a survey."""
+        """Two-sided p-values of the parameters: normal, or from t if `use_t`."""
         return self._reference.pvalues(self.tvalues)
 
     @with_progress("finding intervals")
@@ -200,6 +200,9 @@ class ParameterResults:
         """
         check_interval(interval)
         quantile = self._reference.quantile(alpha)
+        if self.params.empty:
+            # statsmodels' summary_col cannot format an empty frame of floats.
+            return pd.DataFrame(index=self.params.index, columns=[0, 1], dtype=object)
         if interval != "wald":
             limits = inverted_limits(self._parameter_tests(interval), quantile, self.params.index)
             return pd.DataFrame(limits, self.params.index)
@@ -364,7 +367,9 @@ class ParameterResults:
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, *, scalar: bool = True
     ) -> "ContrastResults":
-        """Test all the rows of Rβ = q at once, against chi-square (or F, for a survey).
+        """Test all the rows of Rβ = q at once, against chi-square.
+
+        If `use_t`, the statistic is the same, and its p-value is that of `f_test`.
 
         Parameters
         ----------

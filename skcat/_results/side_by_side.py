@@ -18,7 +18,7 @@ _INTERACTION = re.compile(r":(?![^\[(]*[\])])")
 # The part of a simultaneous model may come first.
 _INTERCEPT = re.compile(r"(\w+__)?((.*\]:)?Intercept(\[.*\])?|const|level\[[^\]]*\])")
 _COLUMNS = ["estimate", "lower", "upper"]
-# An interval is printed with enough decimals to span this many units of the last one.
+# An interval that rounding would hide gets enough decimals to span this many units of the last.
 _LEAST_SPAN = 5
 
 
@@ -163,26 +163,21 @@ def row_label(row: Sequence[Any], names: Sequence[Any]) -> str:
 
 
 def _with_interval(row: Sequence[float], digits: int, is_ratio: bool) -> str:
-    """One row, with more than `digits` decimals where they would hide its interval."""
+    """One row, to `digits` decimals unless its whole interval is narrower than the last."""
     estimate, lower, upper = row
     # Limits this close beside their size differ only by rounding.
-    if 1e-9 * abs(estimate) + 1e-12 < upper - lower < math.inf:
-        digits = max(digits, math.ceil(-math.log10((upper - lower) / _LEAST_SPAN)))
+    if 1e-9 * abs(estimate) + 1e-12 < upper - lower < 10.0**-digits:
+        digits = math.ceil(-math.log10((upper - lower) / _LEAST_SPAN))
     text = _number(estimate, digits, is_ratio)
     if math.isnan(lower) and math.isnan(upper):
         return text
-    null = float(is_ratio)
-    limits = []
-    for limit in lower, upper:
-        # A limit should not seem to be the null value, since its side decides the test.
-        enough = (k for k in range(digits, digits + 3) if round(limit, k) != null)
-        limits.append(_number(limit, next(enough, digits), is_ratio))
-    return f"{text} ({', '.join(limits)})"
+    return f"{text} ({_number(lower, digits, is_ratio)}, {_number(upper, digits, is_ratio)})"
 
 
 def _number(value: float, digits: int, is_ratio: bool) -> str:
     if math.isnan(value):
         return "NaN"
-    if is_ratio and 0 < value < 10.0**-digits:
+    # A ratio of zero is a boundary estimate, so a small one must not look like it.
+    if is_ratio and value > 0 and round(value, digits) == 0:
         return f"{value:.1g}"
     return f"{value:z.{digits}f}" if abs(value) < 1e7 else f"{value:.{min(digits, 2)}e}"

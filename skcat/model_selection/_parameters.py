@@ -34,8 +34,8 @@ def compare_params(
     alpha : float, default=0.05
         One minus the confidence level. A frame keeps its own limits.
     digits : int, default=2
-        The least number of decimals. A narrow interval gets more, and so does a limit that would
-        round to the null value, or a ratio that would round to 0.
+        The number of decimals. An interval that is narrower than the last of them gets more, and
+        so does a ratio that would round to 0.
 
     Returns
     -------

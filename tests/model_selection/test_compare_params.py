@@ -90,14 +90,15 @@ def test_markdown_is_escaped():
     ("row", "exp", "text"),
     [
         ((0.00031, 0.00012, 0.0005), False, "0.00031 (0.00012, 0.00050)"),
-        ((0.3, 0.002, 0.6), False, "0.30 (0.002, 0.60)"),
+        ((0.3, 0.002, 0.6), False, "0.30 (0.00, 0.60)"),
+        ((0.109, 0.103, 0.115), False, "0.11 (0.10, 0.12)"),
         ((0.25, 0.25, 0.25), False, "0.25 (0.25, 0.25)"),
         (np.log([0.999, 0.9973, 1.0007]), True, "0.9990 (0.9973, 1.0007)"),
-        (np.log([1.04, 1.002, 1.08]), True, "1.04 (1.002, 1.08)"),
+        (np.log([1.04, 1.002, 1.08]), True, "1.04 (1.00, 1.08)"),
         (np.log([0.012, 0.001, 0.14]), True, "0.01 (0.001, 0.14)"),
     ],
 )
-def test_rounding_hides_neither_an_interval_nor_its_side_of_the_null(row, exp, text):
+def test_digits_hold_unless_they_would_hide_an_interval_or_a_ratio(row, exp, text):
     frame = pd.DataFrame([row], columns=["estimate", "lower", "upper"])
     assert compare_params(frame, exp=exp).iloc[0, 0] == text
 

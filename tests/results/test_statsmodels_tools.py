@@ -14,6 +14,7 @@ from skcat import (
     MarginalRegression,
     OrderRestrictedModel,
     SimultaneousModel,
+    SymmetryFamily,
     Table,
     datasets,
 )
@@ -32,6 +33,13 @@ KINDS = [
 def test_summary_col_sets_a_regression_beside_that_of_statsmodels():
     table = summary_col([LOGIT, PEER], stars=True, info_dict={"N": lambda r: r.nobs}).tables[0]
     assert table.iloc[:, 0].tolist() == table.iloc[:, 1].tolist()
+
+
+def test_summary_col_takes_a_model_with_no_parameters():
+    fits = [SymmetryFamily(kind).fit(VISION).results_ for kind in ("symmetry", "conditional")]
+    table = summary_col(fits, stars=True, info_dict={"df": lambda r: r.df_resid}).tables[0]
+    assert table.loc["df"].tolist() == [6, 5]
+    assert table.loc["above"].tolist() == ["", f"{np.log(1171 / 1010):.4f}***"]
 
 
 @pytest.mark.parametrize("results", KINDS)
