@@ -86,18 +86,25 @@ class Selector(MetaEstimatorMixin, DensityMixin, BaseEstimator):
 
     @available_if(_model_has("transform"))
     def transform(self, X: Any) -> Any:
-        """Fill the gaps in X with the chosen model."""
+        """X with its gaps filled by the chosen model, or a latent model's class probabilities."""
         return self._best().transform(X)
 
     @available_if(_model_has("transform"))
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
-        """Choose a model, and fill the gaps in X with it."""
+        """Choose a model, and `transform` X with it."""
         return self.fit(X, y, sample_weight).transform(X)
 
     @available_if(_model_has("impute"))
-    def impute(self, X: Any, n_draws: int = 5, random_state: RandomState = None) -> list[Any]:
+    def impute(
+        self,
+        X: Any,
+        n_draws: int = 5,
+        random_state: RandomState = None,
+        *,
+        tilt: Mapping[Any, Any] | None = None,
+    ) -> list[Any]:
         """Make multiple imputations with the chosen model, whose formula every draw keeps."""
-        return self._best().impute(X, n_draws, random_state)
+        return self._best().impute(X, n_draws, random_state, tilt=tilt)
 
     @available_if(_model_has("transform"))
     def get_feature_names_out(self, input_features: Any = None) -> Array:

@@ -100,6 +100,8 @@ def test_a_search_over_imputers_transforms():
     found = TableSearchCV(SupplementedMarginsModel(LoglinearModel()), grid, random_state=0).fit(X)
     expected = SupplementedMarginsModel(LoglinearModel("saturated")).fit(X).transform(X)
     pd.testing.assert_frame_equal(found.transform(X), expected)
+    (draw,) = found.impute(X, 1, random_state=0, tilt={"second": 50})
+    assert (draw["second"][X["second"].isna()] == "victim").all()
 
 
 @parametrize_with_checks(
