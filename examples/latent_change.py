@@ -8,15 +8,15 @@ import pandas as pd
 
 from skcat import LatentModel, LoglinearModel, MarginalHomogeneity, SimultaneousModel
 
-# Each item's chance of a yes from those without the opinion, and from those with it.
+# Each item's probability of a yes from those without the opinion, and from those with it.
 YES = {"a": [0.15, 0.8], "b": [0.25, 0.9], "c": [0.1, 0.7]}
 rng = np.random.default_rng(0)
 opinions = np.divmod(rng.choice(4, 1500, p=[0.45, 0.15, 0.08, 0.32]), 2)
 panel = pd.DataFrame(
     {
-        f"{item}{wave}": rng.binomial(1, np.take(chances, opinion))
+        f"{item}{wave}": rng.binomial(1, np.take(probabilities, opinion))
         for wave, opinion in enumerate(opinions, 1)
-        for item, chances in YES.items()
+        for item, probabilities in YES.items()
     }
 )
 

@@ -10,10 +10,11 @@ from scipy.special import expit
 
 from skcat import MarginalHomogeneity, MarginalModel
 
-PEOPLE, WAVES = 2000, 20
+PEOPLE = 2000
+WAVES = 20
 SLOPE = 0.01  # the true rise in the mean answer from one wave to the next
 
-# Each person has a lasting leaning, and answers on a scale from 0 to 4. Leanings are symmetric
+# Each person has a stable leaning, and answers on a scale from 0 to 4. Leanings are symmetric
 # about one half, so the mean answer at a wave is exactly 2 + SLOPE * wave.
 rng = np.random.default_rng(0)
 waves = np.arange(WAVES)

@@ -12,7 +12,8 @@ from skcat.datasets import load_politics
 panel = load_politics()
 questions = {"party": ("vote_feb", "vote_mar"), "prime minister": ("pm_feb", "pm_mar")}
 
-shares, pvalues = {}, {}
+shares = {}
+pvalues = {}
 for question, months in questions.items():
     results = MarginalHomogeneity(list(months)).fit(panel).results_
     shares[question] = results.measure()["observed"]

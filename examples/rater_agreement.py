@@ -32,10 +32,10 @@ for name, results in {"symmetry": symmetry, "one eye favoured": one_sided}.items
 
 # The grades score 1 (highest) to 4 (lowest).
 means = MarginalModel(measure="mean", formula="margin").fit(table).results_
-gap, se = means.params["margin[T.left]"], means.bse["margin[T.left]"]
+difference, se = means.summary_frame().loc["margin[T.left]", ["estimate", "se"]]
 print(
     f"\nNo: when the eyes differ, the right is the better one "
     f"{np.exp(one_sided.params['above']):.2f} times as often as the left.\n"
-    f"The bias is small: the left eye averages {gap:.3f} of a grade worse "
+    f"The bias is small: the left eye averages {difference:.3f} of a grade worse "
     f"(standard error {se:.3f})."
 )

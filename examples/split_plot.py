@@ -6,10 +6,9 @@ the split-plot factor. The model is for the log odds of "feminine" at each speed
 dependence among one man's answers free.
 """
 
-import numpy as np
-
 from skcat import GeneralizedLoglinear
 from skcat.datasets import load_symbolism
+from skcat.model_selection import compare_params
 
 table = load_symbolism()
 
@@ -34,12 +33,10 @@ for effect, (statistic, p, df) in tests.items():
     print(f"  {effect:<15} G² = {statistic:5.2f} on {df} df, p = {p:.4f}")
 
 print('\nBoth factors matter, with no sign of interaction. Odds ratios for "feminine":')
-ratios, limits = np.exp(additive.params), np.exp(additive.conf_int())
 contrasts = {
-    "told against not told": "group[T.C]",
-    "medium against slow": "margin[T.medium]",
-    "fast against slow": "margin[T.fast]",
+    "group[T.C]": "told against not told",
+    "margin[T.medium]": "medium against slow",
+    "margin[T.fast]": "fast against slow",
 }
-for contrast, name in contrasts.items():
-    low, high = limits.loc[name]
-    print(f"  {contrast:<22} {ratios[name]:.2f} (95% interval {low:.2f} to {high:.2f})")
+ratios = compare_params({"odds ratio (95% interval)": additive}, exp=True)
+print(ratios.loc[list(contrasts)].rename(contrasts))

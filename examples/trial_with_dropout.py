@@ -22,13 +22,15 @@ TRUTH = {"week": 0.15, "arm[T.drug]:week": 0.2}
 def write_trial(path, n_patients=800, n_weeks=4):
     rng = np.random.default_rng(0)
     patient, week = np.indices((n_patients, n_weeks))
-    is_treated, age = patient % 2, rng.integers(30, 80, n_patients)[patient]
+    is_treated = patient % 2
+    age = rng.integers(30, 80, n_patients)[patient]
     shift = (TRUTH["week"] + TRUTH["arm[T.drug]:week"] * is_treated) * week - 0.02 * (age - 55)
     normal = 0.8 * rng.standard_normal((n_patients, 1)) + 0.6 * rng.standard_normal(week.shape)
     grade = np.digitize(special.logit(special.ndtr(normal)) - shift, [-1.0, 0.5])
     leaves = rng.random(week.shape) < np.array([0.55, 0.1, 0.02])[grade]
     is_seen = leaves.cumsum(axis=1) <= leaves
-    arm, pain = np.array(["placebo", "drug"])[is_treated], np.array(GRADES)[grade]
+    arm = np.array(["placebo", "drug"])[is_treated]
+    pain = np.array(GRADES)[grade]
     columns = {"patient": patient, "arm": arm, "age": age, "week": week, "pain": pain}
     pd.DataFrame({name: own[is_seen] for name, own in columns.items()}).to_csv(path, index=False)
 

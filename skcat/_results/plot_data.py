@@ -1,4 +1,4 @@
-"""Estimates with intervals, and what tells them apart: all that `plot_margins` needs to draw."""
+"""What `plot_margins` draws: estimates with intervals, indexed by time, group and category."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from skcat._table.labels import numeric_values
 from skcat._typing import Array
 from skcat.measures._margins import MeasureSpec, margin_name
 
-# Past this many places a scale counts as continuous: it has round ticks, and a band no markers.
+# A scale with more values than this is drawn as continuous, with round ticks and no markers.
 FEW_PLACES = 12
 
 
@@ -54,7 +54,7 @@ class PlotData(NamedTuple):
     quantity: str
     frame: pd.DataFrame
     dimensions: list[Dimension]
-    # The dimensions that may share the axis if the user names none. The most numerous wins.
+    # The dimensions that may share the axis if the user names none. That with most labels wins.
     axis_choices: list[list[int]]
     bands: bool = False  # along something ordered, shade the intervals
 

@@ -38,8 +38,8 @@ if TYPE_CHECKING:
 
 _RESIDUALS = ("resid_response", "resid_pearson", "resid_deviance", "resid_adjusted", "resid_log")
 
-# The standard error of a parameter that the model fixes is rounding error. It is then below these
-# fractions of the estimate over √N, or of the largest standard error.
+# The standard error of a parameter that the model fixes is only rounding error. It counts as zero
+# below the first fraction of estimate / √N, or the second of the largest standard error.
 _SE_OVER_ESTIMATE = 1e-7
 _SE_OVER_LARGEST = 1e-13
 # For a parameter fixed at zero a looser fraction will do, if its z is also this near zero.

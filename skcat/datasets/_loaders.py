@@ -1,21 +1,19 @@
 """A loader for each published data set."""
 
-from importlib.resources import files
-
 import pandas as pd
 
 from skcat._table import Table
+from skcat.datasets._files import csv_path
 
 
 def _read(name: str) -> pd.DataFrame:
-    with (files("skcat.datasets") / "data" / f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file)
+    return pd.read_csv(csv_path(name))
 
 
 def _load(
     name: str, order: list | None = None, structural_zeros: list[tuple] | None = None
 ) -> Table:
-    """Read a file with a row a cell. Categories run as they first appear, unless given."""
+    """Read a file with a row for each cell. Categories run as they first appear, unless given."""
     cells = _read(name)
     categories = {
         variable: order or cells[variable].dropna().unique() for variable in cells.columns[:-1]

@@ -85,9 +85,10 @@ def _individuals(counts: Array) -> tuple[Array, Array, Array]:
     """
     whole = np.floor(counts + _WHOLE)
     full = np.flatnonzero(whole)
-    light = np.flatnonzero(counts - whole > _WHOLE)
-    sizes = np.append(whole[full], np.ones(len(light))).astype(np.int64)
-    return np.append(full, light), sizes, np.append(np.ones(len(full)), (counts - whole)[light])
+    partial = np.flatnonzero(counts - whole > _WHOLE)
+    sizes = np.append(whole[full], np.ones(len(partial))).astype(np.int64)
+    weights = np.append(np.ones(len(full)), (counts - whole)[partial])
+    return np.append(full, partial), sizes, weights
 
 
 def _group_keys(data: TableData, strata: Axes, rng: np.random.Generator) -> list[Array]:

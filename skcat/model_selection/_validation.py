@@ -141,8 +141,8 @@ def cross_val_table(
     n_jobs : int, optional
         The number of parallel jobs, on joblib's current backend.
     sample_weight : array or column name, optional
-        The frequency of each row. What is left of a cell's count after its whole individuals is
-        held out as one lighter individual.
+        The frequency of each row. The fractional part of a cell's count is held out as one
+        individual with that weight.
     verbose : int, default=0
         If positive, show a progress bar.
 

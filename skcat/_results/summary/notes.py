@@ -225,7 +225,8 @@ def too_small(expected: Array, what: str) -> str:
     """How the counts break Cochran's rule, or empty text. Cells fitted at zero enter no test."""
     what += " not fitted at zero" * (not expected.all())
     expected = expected[expected != 0]
-    below_five, below_one = (int((expected < least - _ROUNDING).sum()) for least in (5, 1))
+    below_five = int((expected < 5 - _ROUNDING).sum())
+    below_one = int((expected < 1 - _ROUNDING).sum())
     if not below_one and 5 * below_five <= len(expected):
         return ""
     return f"of the {len(expected):,} {what}, {below_five:,} expect less than 5" + (

@@ -147,19 +147,20 @@ class GreedySearch:
         # The fit has set aside the rows that observe nothing, and may order labels its own way.
         hypothesis = fit.hypothesis
         self._observed = MarginalCounts(fit.data)
-        self._is_plain = (
+        self._is_hierarchical_ml = (
             isinstance(hypothesis.joint, Hierarchy)
             and not (hypothesis.blocks or hypothesis.explains_gaps)
             and fit.method.maximises_likelihood
         )
-        self._has_edges = (
+        # Then an edge's G² is that of conditional independence in the clique that holds it.
+        self._has_exact_edge_tests = (
             isinstance(self._space, DecomposableModels)
-            and self._is_plain
+            and self._is_hierarchical_ml
             and not len(hypothesis.zeros)
         )
         # The closed forms need a likelihood that factorises over the cliques, as no survey's does.
         factorises = fit.asymptotics.splits_into_components and not hypothesis.n_empty_strata
-        if self._has_edges and factorises and not self._folds:
+        if self._has_exact_edge_tests and factorises and not self._folds:
             self._evaluator = ClosedForm(self._observed, search.criterion, row, fit.df_model)
 
     # A step
@@ -218,10 +219,10 @@ class GreedySearch:
         fit = self._refits.fit
         if isinstance(self._space, DecomposableModels):
             statistics, errors, df = screening.screen_edges(steps, margins)
-            errors = errors if self._has_edges else np.full(len(steps), math.inf)
+            errors = errors if self._has_exact_edge_tests else np.full(len(steps), math.inf)
         else:
             statistics, errors, df = screening.screen_terms(
-                steps, margins, terms, fit.fitted, self._is_plain
+                steps, margins, terms, fit.fitted, self._is_hierarchical_ml
             )
         if isinstance(self._rule, CriterionRule):
             df = np.array([step.n_params(margins.shape) for step in steps], dtype=float)

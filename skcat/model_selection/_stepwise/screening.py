@@ -71,12 +71,12 @@ def screen_terms(
     margins: MarginalCounts,
     terms: Terms,
     fitted: Distribution,
-    is_plain: bool,
+    is_hierarchical_ml: bool,
 ) -> Approximation:
     """Score statistics for additions and Wald statistics for removals, at the present fit.
 
-    `is_plain` says that `fitted` maximises the likelihood under `terms` and nothing else. Where
-    the cells are too many to list, a term is judged by its own margin alone.
+    `is_hierarchical_ml` says that `fitted` maximises the likelihood under `terms` and nothing
+    else. Where the cells are too many to list, a term is judged by its own margin alone.
     """
     shape = margins.shape
     model = _listed(terms, fitted)
@@ -92,10 +92,10 @@ def screen_terms(
         observed = np.array([margins.table(term) for term in own])
         shares = _sums(observed) / margins.data.total
         if action == "add":
-            values, error = _additions(own, observed, shares, fitted, model, is_plain)
+            values, error = _additions(own, observed, shares, fitted, model, is_hierarchical_ml)
         elif model is not None:
             values = model.wald_statistics(own) * shares
-            error = _WALD_ERROR * values if is_plain else np.full(len(own), math.inf)
+            error = _WALD_ERROR * values if is_hierarchical_ml else np.full(len(own), math.inf)
         else:
             values = _deviances(observed, _raked(np.ones_like(observed), observed))
             error = np.full(len(own), math.inf)
@@ -118,7 +118,7 @@ def _additions(
     shares: Array,
     fitted: Distribution,
     model: ListedModel | None,
-    is_plain: bool,
+    is_hierarchical_ml: bool,
 ) -> tuple[Array, Array]:
     """G² for each of some terms of one shape, and its error.
 
@@ -126,7 +126,7 @@ def _additions(
     ratio of the score statistic to that margin's X², which is more accurate than the score alone.
     """
     whole = model.margins(terms) if model else _fitted_margins(fitted, terms, observed)
-    is_matched = is_plain and np.allclose(shares, 1.0)
+    is_matched = is_hierarchical_ml and np.allclose(shares, 1.0)
     expected = whole if is_matched else _raked(whole, observed)
     deviance = _deviances(observed, expected)
     if model is None:
@@ -135,7 +135,7 @@ def _additions(
     ratios = divide(model.score_statistics(terms, residuals), _sums(divide(residuals**2, whole)))
     statistics = deviance * np.maximum(ratios, 1.0)
     error = _SCORE_ERROR * (statistics - deviance)
-    return statistics, error if is_plain else _MARGIN_ERROR * statistics
+    return statistics, error if is_hierarchical_ml else _MARGIN_ERROR * statistics
 
 
 def _margin(fitted: Distribution, axes: Axes) -> Array:
