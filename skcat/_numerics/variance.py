@@ -40,14 +40,6 @@ class UnitScores(NamedTuple):
     informations: Callable[[], Array]
     places: Array | None = None
 
-    def by_unit(self, n_params: int) -> Array | Sparse:
-        """The scores of all the parameters, a row for each unit."""
-        if self.places is None:
-            return np.ascontiguousarray(self.values.T)
-        units = np.broadcast_to(np.arange(len(self.units)), self.places.shape)
-        entries = self.values.ravel(), (units.ravel(), self.places.ravel())
-        return sparse.csr_array(entries, (len(self.units), n_params))
-
 
 def add_outer_products(total: Array, vectors: Array, weights: Array, places: Array | None) -> None:
     """Add Σ w v vᵀ to `total`, for `vectors` of shape (parameters, any, units).

@@ -164,12 +164,14 @@ def proportional_odds_tests(
             "That needs a covariate, three or more categories, and an ordered measure such as "
             "'cumulative_logits'."
         )
-    has_likelihood = fit.panel.largest == 1 or fit.estimate.association is not None
-    has_likelihood = has_likelihood and fit.has_likelihood
+    # A likelihood that takes a subject's answers as independent would give a wrong test.
+    ignores_subjects = fit.panel.largest > 1 and fit.estimate.association is None
+    has_likelihood = fit.has_likelihood and not ignores_subjects
     terms = list(dict.fromkeys(shared))
     rows = {}
     on_boundary = []
     unconverged = []
+    # Each term and then all of them, which is the same test if there is only one.
     for chosen in dict.fromkeys([*((term,) for term in terms), tuple(terms)]):
         wide = _with_own_slopes(fit, chosen)
         if has_likelihood:

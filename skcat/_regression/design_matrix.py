@@ -10,13 +10,18 @@ import numpy as np
 from scipy import sparse
 
 from skcat._formula.aliasing import find_aliased
-from skcat._numerics.linear_algebra import IN_CACHE, inverse_root, row_batches
 from skcat._numerics.linear_algebra import dense as as_dense
+from skcat._numerics.linear_algebra import inverse_root, row_batches
 from skcat._regression.panel import Batch
 from skcat._typing import Array, Sparse
 
 # Sparse columns whose cosine is above this are made orthogonal to each other.
 _PARALLEL = 0.9
+# Columns are far from collinear if the eigenvalues of their cosines are all above this.
+_INDEPENDENT = 1e-4
+# Products with a narrow design are twice as fast if a block of this many numbers, and its weighted
+# copy, stay in the cache of one core.
+_BLOCK_ENTRIES = 32_000
 
 
 class BatchColumns(NamedTuple):
@@ -40,7 +45,8 @@ class DesignMatrix:
         self.n_columns, self.n_rows = dense.shape
 
     def _row_batches(self) -> list[slice]:
-        return list(row_batches(self.n_rows, len(self.dense), max(IN_CACHE, len(self.dense) ** 2)))
+        width = len(self.dense)
+        return list(row_batches(self.n_rows, width, max(_BLOCK_ENTRIES, 8 * width**2)))
 
     # Products
 
@@ -74,6 +80,8 @@ class DesignMatrix:
 
     def reorder(self, rows: Array) -> None:
         """Permute the rows in place."""
+        if (np.diff(rows) > 0).all():
+            return
         for column in self.dense:
             column[:] = column[rows]
 
@@ -95,8 +103,18 @@ class DesignMatrix:
     # A well-conditioned basis
 
     def triangular_factor(self, weights: Array) -> Array:
-        """R of the QR decomposition of the dense columns, weighted to give mean squares."""
-        roots = np.sqrt(weights / weights.sum())
+        """R of the QR decomposition of the dense columns, weighted to give mean squares.
+
+        Cholesky's method is three times as fast as Householder's, but squares the condition number.
+        """
+        shares = weights / weights.sum()
+        with np.errstate(all="ignore"):
+            gram = DesignMatrix.gram(self, shares)
+            lengths = np.sqrt(gram.diagonal())
+            cosines = gram / np.outer(lengths, lengths)
+        if np.isfinite(cosines).all() and (np.linalg.eigvalsh(cosines) > _INDEPENDENT).all():
+            return np.linalg.cholesky(cosines).T * lengths
+        roots = np.sqrt(shares)
         factor = np.zeros((0, len(self.dense)))
         for rows in self._row_batches():
             stacked = np.hstack([factor.T, self.dense[:, rows] * roots[rows]])
@@ -113,7 +131,7 @@ class DesignMatrix:
         return np.linalg.inv(np.linalg.qr(factor[:, kept], mode="r"))
 
     def mixed(self, kept: Array, mixing: Array) -> "DesignMatrix":
-        """The columns `kept`, times `mixing`. They take this matrix's memory, which spoils it."""
+        """The columns `kept`, times `mixing`. They overwrite this matrix, to save memory."""
         for rows in self._row_batches():
             self.dense[: len(kept), rows] = mixing.T @ self.dense[kept, rows]
         return DesignMatrix(self.dense[: len(kept)])

@@ -187,10 +187,10 @@ def _dropout(fit: RegressionFit) -> Iterator[Diagnostic]:
 def _few_subjects(fit: RegressionFit, counts: Array) -> Iterator[Diagnostic]:
     cov_type = fit.options.cov_type
     n_params = fit.start.free.shape[1]
-    in_all, for_each, in_effect = _FEWEST_SUBJECTS[cov_type]
-    if fit.n_subjects < max(in_all, for_each * n_params):
+    least_total, least_per_param, least_effective = _FEWEST_SUBJECTS[cov_type]
+    if fit.n_subjects < max(least_total, least_per_param * n_params):
         reason = f"{fit.n_subjects:,.4g} subjects for {n_params} parameters"
-    elif counts.min() < in_effect:
+    elif counts.min() < least_effective:
         name = fit.model.labels.names[int(counts.argmin())]
         reason = f"{name} rests in effect on {counts.min():.0f} of the {fit.n_subjects:,.0f}"
     else:
@@ -212,14 +212,14 @@ def _few_clusters(fit: RegressionFit) -> Iterator[Diagnostic]:
     """A t test allows for few clusters in all, but not for a parameter that rests on far fewer."""
     weights = fit.panel.weights
     # Replicate weights hide the clusters, which leaves only the subjects to count.
-    members = sparse.eye_array(len(weights))
+    members = sparse.eye_array(len(weights), format="csc")
     copies = np.ones(len(weights), dtype=np.intp)
     if isinstance(fit.variance, ClusterSample):
         stage = fit.variance.first_stage
-        members = stage.totals.tocsc() > 0
+        members = stage.by_unit.copy()
         copies = stage.copies
-    members = sparse.csc_array(members).astype(float)
-    members.data *= np.repeat(weights**2, np.diff(members.indptr)) / copies[members.indices]
+    # A subject adds to its cluster's variance in proportion to its squared weight.
+    members.data = np.repeat(weights**2, np.diff(members.indptr)) / copies[members.indices]
     counts = _effective_clusters(fit, members, copies)
     if counts.min() < min(_FEWEST_CLUSTERS, fit.variance.df / 2):
         yield Diagnostic(
@@ -338,7 +338,9 @@ def _effective_clusters(fit: RegressionFit, members: Sparse, copies: Array) -> A
     for batch in row_batches(len(checked), matrix.n_rows):
         some = checked[batch]
         by_row = matrix.times(influences[some])
-        shares = np.array([members @ panel.totals(variances * each**2) for each in by_row])
+        by_row *= by_row
+        by_row *= variances
+        shares = np.array([members @ each for each in panel.totals(by_row)])
         counts[model.kept[some]] = shares.sum(axis=1) ** 2 / (shares**2 @ (1 / copies) + TINY)
     counts[[not term.factors or term.has_curve for term in model.design.terms]] = np.inf
     return np.where(fit.is_unbounded, np.inf, counts[model.column_of])

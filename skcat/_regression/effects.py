@@ -308,8 +308,9 @@ def _compare(
     if fit.is_flat(gradients).any():
         warn(
             "Separation puts some of the compared predictions at 0 or 1, or leaves them "
-            "unidentified. A ratio of them is NaN, and a difference takes them as certain, so its "
-            "interval is too short. penalty='firth' gives finite estimates for independent rows.",
+            "unidentified. A ratio that would be 0 or infinite is NaN. Any other comparison takes "
+            "them as certain, so its interval is too short. penalty='firth' gives finite estimates "
+            "for independent rows.",
             BoundaryWarning,
         )
     if scale != "difference":

@@ -213,7 +213,8 @@ class MarginalRegression(ClassifierMixin, BaseEstimator):
         column = _response_column(formula.response, source, y)
         roles = Roles.of(source, column, self, sample_weight)
         survey = None if self.survey is None else RegressionSurvey(source, self.survey)
-        roles = replace(roles, design=survey.names if survey else ())
+        if survey:
+            roles = replace(roles, design=survey.names, has_clusters=survey.has_clusters)
         named = [*roles.names, roles.offset, *roles.design]
         reserved = [name for name in named if name and name != roles.time]
         terms = formula.expand(source.names, [*reserved, *source.index_names])

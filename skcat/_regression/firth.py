@@ -40,7 +40,7 @@ class FirthPenalty(Penalty):
         """The Cholesky factor of the expected information, if it has one."""
         panel, predictor, inverse = self._model
         eta = predictor.values(params)
-        if inverse.probabilities(eta).min() < 0:
+        if panel.n_categories > 2 and inverse.probabilities(eta).min() < 0:
             return None
         return cholesky(
             predictor.information(inverse.expected_information(eta) * panel.row_weights)

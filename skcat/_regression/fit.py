@@ -93,7 +93,7 @@ def fit_regression(
     # Knots and centres follow the rows' frequencies, and not a survey's weights.
     frequencies = rows.weights
     if survey:
-        rows = survey.weighted(rows, roles, asked.association)
+        rows, sample_of = survey.weighted(rows, roles, asked.association)
     # Without subjects each trial is independent, so a row's count is only a frequency.
     counts = rows.counts if roles.subject else None
     n_categories = len(rows.response.labels)
@@ -110,7 +110,7 @@ def fit_regression(
     sample: SubjectSample
     variance: Variance
     if survey:
-        sample = survey.sample(panel)
+        sample = sample_of(panel)
         variance = panel.sampling = sample.variance
     else:
         sample = SubjectSample()

@@ -52,6 +52,7 @@ class IndependenceLikelihood:
         self.total = model.panel.total
         self._barrier = barrier
         self._rows_at = LastValue(self._rows)
+        self.score = LastValue(self._score)
         self.information = LastValue(self._information)
 
     def _rows(self, params: Array) -> tuple[Array, RowLikelihood]:
@@ -71,7 +72,7 @@ class IndependenceLikelihood:
         value = float(self.model.panel.row_weights @ self._rows_at(params)[1].log_probability)
         return -np.inf if np.isnan(value) else value
 
-    def score(self, params: Array) -> Array:
+    def _score(self, params: Array) -> Array:
         gradients = self._rows_at(params)[1].gradient
         return self.model.predictor.gradient(gradients * self.model.panel.row_weights)
 
@@ -116,6 +117,7 @@ class IndependenceFit(NamedTuple):
 
 
 def barriers_of(model: PanelModel) -> Sequence[float]:
+    """The barrier's weights, in turn. Most links have no range to keep to, and so need none."""
     return _BARRIERS if model.inverse.constrained else (0.0,)
 
 

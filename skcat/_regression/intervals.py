@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.linalg import norm
@@ -52,7 +53,8 @@ _ORTHOGONAL = 1e-8
 # below this share of Wald's, from further starts that include this multiple of the estimate.
 _FLAT_PROFILE = 0.6
 _STRETCH = 3.0
-# This share of the way to a separated fit, its rows dominate the variance, which is still finite.
+# A separated parameter's design effect is taken this share of the way to the fit. There the
+# separated rows dominate its variance, which is still finite.
 _TOWARDS_SEPARATION = 0.25
 
 
@@ -172,21 +174,28 @@ class ParameterTests:
 
     One that separation makes infinite is tested under independence, whatever the association, and
     is given the largest design effect of the others, with its own effect of any unequal weights.
+    A value is also tested under independence if estimating equations reach the edge of the link's
+    range there, as the fit itself would be.
     """
 
     def __init__(self, fit: RegressionFit, interval: Interval) -> None:
         _check_interval(fit, interval)
         self._fit = fit
         self._functions = fit.model.to_named
+        self._interval = interval
         self._own = _restricted_fits(fit, interval)
-        self._if_infinite = self._own
         self._finite_start = self._own.params
         if fit.start.flat.size:
-            self._if_infinite = _IndependenceFits(fit, interval)
             self._finite_start = valid_start(fit.panel_model, fit.model.overall)
         # For each parameter, the values that have been tested, with their restricted estimates.
         self._fitted: dict[int, dict[float, Array]] = defaultdict(dict)
         self.estimands = self._estimands()
+
+    @cached_property
+    def _under_independence(self) -> _RestrictedFits:
+        if isinstance(self._own, _IndependenceFits):
+            return self._own
+        return _IndependenceFits(self._fit, self._interval)
 
     def _estimands(self) -> list[Estimand]:
         fit = self._fit
@@ -210,10 +219,12 @@ class ParameterTests:
         ]
 
     def _borrowed_design_effects(self) -> Array:
+        """For parameters that have none of their own: the largest of the others', reweighted."""
         fit = self._fit
         is_finite = ~np.isnan(fit.params)
         of_weights = self._effects_of_weights()
-        others = self._if_infinite.design_effects(self._functions[is_finite])
+        fits = self._under_independence if fit.start.flat.size else self._own
+        others = fits.design_effects(self._functions[is_finite])
         largest = float(divide(others, of_weights[is_finite]).max(initial=0.0))
         # If nothing has an estimate, a subject's answers are taken to count as one.
         return of_weights * (largest or fit.panel.total / fit.n_subjects)
@@ -238,7 +249,7 @@ class ParameterTests:
         return np.array([self._statistic(*pair) for pair in zip(which, values, strict=True)])
 
     def _statistic(self, parameter: int, value: float) -> float:
-        fits = self._if_infinite if self._fit.is_unbounded[parameter] else self._own
+        fits = self._under_independence if self._fit.is_unbounded[parameter] else self._own
         weights = self._functions[parameter]
         estimand = self.estimands[parameter]
         if abs(value - estimand.estimate) < _SAME_VALUE * estimand.scale:
@@ -248,7 +259,12 @@ class ParameterTests:
         try:
             statistic, params = fits.statistic(weights, value, starts[0])
         except OnEdgeError:
-            return np.nan
+            if self._fit.options.method == "ml":  # independence would be biased by dropout
+                return np.nan
+            fits = self._under_independence
+            statistic, _ = fits.statistic(weights, value, starts[0])
+            # The caller divides by the design effect of the fit with the association.
+            return statistic * estimand.design_effect / fits.design_effects(weights[None])[0]
         wald = ((value - estimand.estimate) / estimand.scale) ** 2
         if self._fit.options.penalty and not statistic >= _FLAT_PROFILE * wald:
             statistic, params = self._best_of(weights, value, [params, *starts[1:]])
@@ -303,7 +319,10 @@ def _along(point: Array, direction: Array, weights: Array, value: float) -> Arra
 
 
 def _check_interval(fit: RegressionFit, interval: Interval) -> None:
-    if interval == "profile" and fit.options.method == "gee" and fit.panel.largest > 1:
+    # Under independence a survey's equations are those of its weighted likelihood.
+    is_weighted_likelihood = not fit.sample.is_simple and fit.options.association == "independence"
+    has_equations = fit.options.method == "gee" and fit.panel.largest > 1
+    if interval == "profile" and has_equations and not is_weighted_likelihood:
         raise ValueError(
             "Estimating equations have no likelihood to profile. Use interval='score', or "
             "method='ml'."

@@ -99,6 +99,11 @@ class BinaryInverse(InverseLink):
         logs, scores, information = self.link.bernoulli(eta, chosen[self.event] > 0)
         return RowLikelihood(logs[0], scores, information[None])
 
+    def expected_information(self, eta: Array) -> Array:
+        if self.is_canonical:
+            return self.link.density(eta)[None]
+        return super().expected_information(eta)
+
 
 class CumulativeInverse(InverseLink):
     """The link of P(Y ≤ j). If all categories are `constrained`, those of the fit cannot cross."""

@@ -56,6 +56,8 @@ class BatchDesign(NamedTuple):
     def scores(self, by_eta: Array) -> Array:
         """Each member's derivatives (parameters, members), from (components, answers, members)."""
         own = np.einsum("ctm,ktm->ckm", self.own, by_eta).reshape(-1, by_eta.shape[-1])
+        if not len(self.shared):
+            return own
         return np.concatenate([own, np.einsum("ctm,tm->cm", self.shared, by_eta.sum(axis=0))])
 
     def informations(self, by_eta: Array) -> Array:

@@ -71,9 +71,11 @@ class LogitLink(ProbabilityLink):
 
     def tails(self, eta: Array) -> tuple[Array, Array]:
         # One exponential serves both, and is several times as fast as SciPy's expit.
-        odds = np.exp(np.clip(eta, -2 * _LARGEST_EXPONENT, 2 * _LARGEST_EXPONENT))
-        above = 1 / (1 + odds)
-        return odds * above, above
+        odds = np.clip(eta, -2 * _LARGEST_EXPONENT, 2 * _LARGEST_EXPONENT)
+        np.exp(odds, out=odds)
+        above = 1 + odds
+        np.reciprocal(above, out=above)
+        return np.multiply(odds, above, out=odds), above
 
     def density(self, eta: Array) -> Array:
         return np.multiply(*self.tails(eta))
@@ -88,9 +90,9 @@ class LogitLink(ProbabilityLink):
         signs = 2.0 * is_event - 1
         logits = signs * eta
         own, other = self.tails(logits)
-        # Far in the tail, where the probability underflows, its log is the logit itself.
-        logs = np.minimum(np.log(np.maximum(own, LEAST_PROBABILITY)), logits)
-        return RowLikelihood(logs, signs * other, own * other)
+        # Far in the tail, where `tails` clips the logit, the log probability is the logit itself.
+        logs = np.minimum(np.log(own), logits, out=logits)
+        return RowLikelihood(logs, signs * other, np.multiply(own, other, out=own))
 
 
 class ProbitLink(ProbabilityLink):

@@ -128,7 +128,8 @@ class FitOptions:
                 "leave out the penalty: interval='score' then gives the finite limits."
             )
         has_many = panel.n_categories > 2
-        if self.method == "ml" and self.association != "independence" and has_many > is_ordered:
+        is_nominal = has_many and not is_ordered
+        if self.method == "ml" and self.association != "independence" and is_nominal:
             raise ValueError(
                 "method='ml' cuts ordered answers from normals, but measure='logits' takes these "
                 f"{panel.n_categories} categories as unordered. Use an ordered measure, such as "

@@ -57,7 +57,8 @@ def plot_data(
     quantity = f"{_QUANTITIES[measure]} of {response}"
     if measure == "probabilities" and len(labels) == 2 and set(x + by) <= set(covariates):
         frame = frame.iloc[1::2]
-        quantity += f" = {labels[1]}" * (fit.roles.trials is None)
+        if fit.roles.trials is None:
+            quantity += f" = {labels[1]}"
     dimensions = []
     for level, (name, values) in enumerate(grid.items()):
         # Two groups are not joined by a line, even if they are coded by numbers.

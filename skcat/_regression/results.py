@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from skcat._results.bootstrap import BootstrapResult
 
 _NO_LIKELIHOOD = (
-    "Only independent rows, or a fit with method='ml', have a likelihood; estimating equations and "
-    "surveys have no likelihood. Use wald_test."
+    "Estimating equations and surveys have no likelihood, so use wald_test. Without survey=, there "
+    "is one for independent rows, and under method='ml'."
 )
 
 # A design effect below this is zero.
@@ -122,12 +122,13 @@ class RegressionResults(ParameterResults):
         labels = [found.name] * len(found.values)
         if found.occasions is not None:
             times = fit.rows.time_labels
-            pairs = [f"[{times[first]}, {times[second]}]" for first, second in found.occasions]
-            labels = list(map(str.__add__, labels, pairs))
+            labels = [f"{found.name}[{times[s]}, {times[t]}]" for s, t in found.occasions]
         if found.cuts is not None:
             own = fit.model.categories
-            pairs = [f"[{own[j]}/{own[j + 1]}, {own[k]}/{own[k + 1]}]" for j, k in found.cuts]
-            labels = list(map(str.__add__, labels, pairs))
+            labels = [
+                f"{label}[{own[j]}/{own[j + 1]}, {own[k]}/{own[k + 1]}]"
+                for label, (j, k) in zip(labels, found.cuts, strict=True)
+            ]
         reach = self._reference.quantile(alpha) * found.errors
         with np.errstate(over="ignore"):
             limits = [found.report(found.values + side * reach) for side in (-1, 1)]
@@ -406,7 +407,8 @@ class RegressionResults(ParameterResults):
         facts = [counted(self.nobs, "answer")]
         if self.n_subjects != self.nobs:
             facts.append(counted(self.n_subjects, "subject"))
-        return [*facts, *super()._repr_facts(), *["NOT converged"] * (not self.converged)]
+        facts += super()._repr_facts()
+        return facts if self.converged else [*facts, "NOT converged"]
 
     def _summary_title(self) -> str:
         return "MarginalRegression results"

@@ -88,6 +88,7 @@ class Roles:
     trials: str | None
     offset: str | None
     design: Sequence[str] = ()  # the columns of a survey
+    has_clusters: bool = False  # whether that design already says which rows go together
 
     @classmethod
     def of(cls, source: Source, response: str | None, estimator: Any, weights: Any) -> "Roles":
@@ -266,11 +267,9 @@ def _read_subjects(
         subjects = read_subjects(ids, None if times is None else when.codes)
     else:
         subjects = Subjects.each_alone(n_rows)
-        check_no_subject(
-            source,
-            [*values, *roles.design],
-            "Pass subject={name}, or drop the column if the rows are independent.",
-        )
+        if not roles.has_clusters:
+            remedy = "Pass subject={name}, or drop the column if the rows are independent."
+            check_no_subject(source, [*values, *roles.design], remedy)
     placed_rows(subjects, when, is_answered, roles.time)
     if roles.subject and (times is None or n_rows < _SHARED_TIME * len(when.labels)):
         check_numbering(source, subjects, loaded=values, ignored=[*roles.names, *roles.design])

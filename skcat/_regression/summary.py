@@ -33,7 +33,7 @@ def facts(fit: RegressionFit) -> dict[str, str]:
         sample += f"; dropped for lack of a covariate: {counted(fit.rows.n_dropped, 'row')}"
     units = [f"{name} counts {unit.name}" for name, unit in fit.rows.reader.units.items()]
     # For independent rows the estimating equations are those of the likelihood.
-    method = _METHODS["ml" if fit.has_likelihood else fit.options.method]
+    method = _METHODS["ml" if fit.has_likelihood or not fit.roles.subject else fit.options.method]
     if fit.options.penalty:
         method = fit.options.penalty.description
     method = fit.sample.describe_method(method)

@@ -24,7 +24,6 @@ from skcat._typing import Array
 # Weights that differ by less than this share are equal but for rounding.
 _EQUAL = 1e-9
 
-
 # Gives each subject's weight in one resample.
 Draw = Callable[[np.random.Generator], Array]
 
@@ -109,50 +108,57 @@ class RegressionSurvey:
         self._options = _read_options(survey)
         self._sample = Sample(source.with_index, self._options, for_regression=True)
         self.names = [str(name) for name in self._sample.names]
+        self.has_clusters = self._options.has_clusters
         self.is_inside = np.zeros(self._sample.n_rows, dtype=bool)
         self.is_inside[self._sample.rows] = True
 
-    def weighted(self, rows: Rows, roles: Roles, association: str) -> Rows:
-        """The rows with their final weights, which sum to the number of answers.
+    def weighted(
+        self, rows: Rows, roles: Roles, association: str
+    ) -> tuple[Rows, Callable[[Panel], SurveySample]]:
+        """The rows with their final weights, and a function from their panel to its sample.
 
-        Under independence each row becomes a subject of its own, if its weight or its place in the
-        design is not simply that of its subject.
+        The weights sum to the number of answers. Under independence each row becomes a subject of
+        its own, if its weight or its place in the design is not simply that of its subject.
         """
         sample = self._sample
         sample.require_weights(rows.positions)
-        self._entries = rows.positions
+        # Where each fitted row is among the rows of `sample`.
+        entries = rows.positions
         if roles.subject or roles.trials or (rows.weights != 1).any():
-            frequencies, self._entries = self._frequencies(rows, roles)
+            frequencies, entries = self._frequencies(rows, roles)
             sample.expand(frequencies)
-        weights = sample.weights[self._entries]
-        self._scale = rows.weights.sum() / weights.sum()
+        weights = sample.weights[entries]
+        scale = rows.weights.sum() / weights.sum()
+        weighted = replace(rows, weights=weights * scale)
         first = first_rows(rows.subjects)
-        self._n_sampled = float((rows.weights / (rows.counts if roles.subject else 1))[first].sum())
-        self._answer_weights = weights * self._scale / rows.weights
-        self._sizes = np.bincount(rows.subjects, rows.counts)
-        weighted = replace(rows, weights=weights * self._scale)
-        if len(first) == len(rows.subjects):
-            return weighted
-        each = weights / rows.counts
-        varies = np.abs(each / each[first][rows.subjects] - 1) > _EQUAL
-        if association != "independence":
-            self._refuse_varying_weights(rows.positions[varies], association)
-            self._check_nesting(rows, first, sample.n_stages)
-            return weighted
-        self._check_nesting(rows, first, 1)
-        if varies.any() or sample.n_stages > 1 or self._options.calibrate is not None:
-            return replace(weighted, subjects=np.arange(len(weights)))
-        return weighted
+        if len(first) < len(rows.subjects):
+            per_answer = weights / rows.counts
+            varies = np.abs(per_answer / per_answer[first][rows.subjects] - 1) > _EQUAL
+            if association == "independence":
+                self._check_nesting(rows, entries, 1)
+                if varies.any() or sample.n_stages > 1 or self._options.calibrate is not None:
+                    weighted = replace(weighted, subjects=np.arange(len(weights)))
+            else:
+                self._refuse_varying_weights(rows.positions[varies], association)
+                self._check_nesting(rows, entries, sample.n_stages)
 
-    def sample(self, panel: Panel) -> SurveySample:
-        """The sample of the `weighted` rows. The units of its variance are the panel's subjects."""
-        variance = self._sample.variance(self._entries[panel.order], panel.subjects, self._scale)
-        n_outside = int(np.count_nonzero(~self.is_inside))
-        answer_weights = self._answer_weights[panel.order]
-        return SurveySample(variance, self._n_sampled, self._sizes, answer_weights, n_outside)
+        def sample_of(panel: Panel) -> SurveySample:
+            copies = rows.weights / rows.counts if roles.subject else rows.weights
+            return SurveySample(
+                variance=sample.variance(entries[panel.order], panel.subjects, scale),
+                n_sampled=float(copies[first].sum()),
+                answers_by_subject=np.bincount(rows.subjects, rows.counts),
+                answer_weights=(weighted.weights / rows.weights)[panel.order],
+                n_outside=int(np.count_nonzero(~self.is_inside)),
+            )
+
+        return weighted, sample_of
 
     def _frequencies(self, rows: Rows, roles: Roles) -> tuple[Frequencies, Array]:
-        """What each row of X stands for, and the entries among those of the fitted rows."""
+        """What each row of X stands for, and where the fitted rows are in that list.
+
+        The rows that are not fitted are listed too, since they shape the design.
+        """
         frequencies = rows.weights / rows.counts
         if (frequencies % 1).any():
             raise ValueError(
@@ -162,9 +168,10 @@ class RegressionSurvey:
         is_other = np.ones(len(self.is_inside), dtype=bool)
         is_other[rows.positions] = False
         others = np.flatnonzero(is_other)
-        other_frequencies = self._known(roles.weight, others)
+        other_frequencies = self._counts_or_one(roles.weight, others)
+        other_trials = self._counts_or_one(roles.trials, others)
         positions = np.append(rows.positions, others)
-        counts = np.append(rows.weights, other_frequencies * self._known(roles.trials, others))
+        counts = np.append(rows.weights, other_frequencies * other_trials)
         subjects = np.arange(len(positions))
         copies = counts
         if roles.subject:
@@ -181,7 +188,7 @@ class RegressionSurvey:
         found = Frequencies(positions[kept], counts[kept], subjects[kept], whole_copies)
         return found, np.argsort(kept)[: len(frequencies)]
 
-    def _known(self, name: str | None, rows: Array) -> Array:
+    def _counts_or_one(self, name: str | None, rows: Array) -> Array:
         """A column of counts in rows that are not fitted, with 1 where it has none."""
         if name is None:
             return np.ones(len(rows))
@@ -200,10 +207,12 @@ class RegressionSurvey:
                 "weight would reach the subject's other answers. Use association='independence'."
             )
 
-    def _check_nesting(self, rows: Rows, first: Array, n_stages: int) -> None:
+    def _check_nesting(self, rows: Rows, entries: Array, n_stages: int) -> None:
+        first = first_rows(rows.subjects)
         for name, codes in self._sample.identifiers(n_stages).items():
-            own = codes[self._entries]
-            for row in rows.positions[own != own[first][rows.subjects]][:1]:
+            own = codes[entries]
+            if len(strays := rows.positions[own != own[first][rows.subjects]]):
+                row = strays[0]
                 raise ValueError(
                     f"A subject must lie in one stratum and cluster, but that of row {row} has "
                     f"several values of {name!r}. If subjects are numbered afresh in each, add "

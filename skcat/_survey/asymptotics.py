@@ -34,7 +34,7 @@ from skcat._survey.design_effects import (
 )
 from skcat._typing import Array
 
-# A larger number of parameters has no float.
+# Counts of parameters are exact integers, and are capped at this so that they fit in a float.
 _LARGEST = 10**300
 
 

@@ -21,9 +21,11 @@ from skcat._numerics.ipf import TargetMargin, rake
 from skcat._numerics.linear_algebra import compact, dense
 from skcat._numerics.settings import Settings
 from skcat._numerics.variance import SignedRoot
+from skcat._results.summary.formatting import counted
 from skcat._survey.variances import (
     Clusters,
     ClusterSample,
+    first_true,
     indicators,
     number_pairs,
     residual_root,
@@ -42,6 +44,12 @@ _AGREE = 1e-9
 _EXTREME = 5.0
 # An eigenvalue of the indicators' correlations below this marks a redundant indicator.
 _REDUNDANT = 1e-11
+# Newton's method gets few steps, so that it cannot meet the totals by taking a weight to zero. It
+# factors a matrix of the categories, so it is tried only if they are not too many.
+_NEWTON_STEPS = 12
+_NEWTON_CATEGORIES = 1000
+# It has converged when the weights move, and the totals are missed, by less than this share.
+_NEWTON_TOL = 1e-9
 
 
 class RakingError(ValueError):
@@ -81,7 +89,7 @@ class Raking:
         """Each cell's raking factor, for individuals who are in `cells` with these weights."""
         start = np.bincount(cells, weights, self.n_cells)
         for margin in self.margins:
-            for empty in np.flatnonzero(margin.sums(start) <= 0)[:1]:
+            if (empty := first_true(margin.sums(start) <= 0)) is not None:
                 raise RakingError(
                     f"{margin.descriptions[empty]} has no weight in {whose}, which cannot be "
                     "raked to its total. Merge that category with another."
@@ -90,10 +98,29 @@ class Raking:
             TargetMargin(margin.totals, margin.sums, partial(np.take, indices=margin.categories))
             for margin in self.margins
         ]
-        raked = rake(start, targets, Settings())
-        if not raked.converged:
-            raise RakingError(self._describe_failure(raked.values, whose))
-        return np.divide(raked.values, start, out=np.ones(len(start)), where=start != 0)
+        fitted = rake(start, targets, Settings())
+        raked = fitted.values if fitted.converged else self._finish_by_newton(fitted.values)
+        if raked is None:
+            raise RakingError(self._describe_failure(fitted.values, whose))
+        return np.divide(raked, start, out=np.ones(len(start)), where=start != 0)
+
+    def _finish_by_newton(self, weights: Array) -> Array | None:
+        """The cells' raked weights, if there are any (Deville, Särndal and Sautory 1993).
+
+        Proportional fitting is slow if two margins are nearly the same variable.
+        """
+        totals = np.concatenate([margin.totals for margin in self.margins])
+        if len(totals) > _NEWTON_CATEGORIES or not np.isfinite(weights).all():
+            return None
+        for _ in range(_NEWTON_STEPS):
+            if (sums := weights @ self.columns).min() <= 0:
+                return None
+            step = self.columns @ (_inverse_gram(self.columns, weights) @ (totals - sums))
+            length = np.abs(step[weights != 0]).max()
+            if length < _NEWTON_TOL:
+                return weights if np.allclose(sums, totals, rtol=_NEWTON_TOL, atol=0) else None
+            weights = weights * np.exp(np.where(weights != 0, step, 0.0) / max(length, 1.0))
+        return None
 
     def _describe_failure(self, raked: Array, whose: str) -> str:
         ratios = [margin.sums(raked) / margin.totals for margin in self.margins]
@@ -101,8 +128,8 @@ class Raking:
         worst = int(np.argmax(np.abs(ratios[number] - 1)))
         margin = self.margins[number]
         return (
-            f"Raking did not converge in {whose}: {margin.descriptions[worst]} has "
-            f"{ratios[number][worst] * margin.totals[worst]:.10g}, for a total of "
+            f"Raking did not converge in {whose}: the weights of {margin.descriptions[worst]} sum "
+            f"to {ratios[number][worst] * margin.totals[worst]:.10g}, but its total is "
             f"{margin.totals[worst]:.10g}. The combinations of categories that occur cannot meet "
             "all the totals at once. Merge that category with another, or leave out a margin."
         )
@@ -127,6 +154,13 @@ class Raking:
         """The indicators of every margin's categories, with a row for each cell."""
         parts = [indicators(margin.categories, len(margin.totals)) for margin in self.margins]
         return sparse.hstack(parts, format="csr")
+
+
+def _inverse_gram(columns: Sparse, weights: Array) -> Array:
+    """A generalized inverse of Xᵀ diag(weights) X, for indicators X that may be redundant."""
+    gram = dense((columns.T * weights) @ columns)
+    scales = np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
+    return np.linalg.pinv(gram / scales, rtol=_REDUNDANT, hermitian=True) / scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,11 +206,8 @@ class Calibrated(ClusterSample):
             "The variance of these raked weights",
             "Rake to fewer categories, or take a margin of the table.",
         )
-        weighted = columns.T * (self.sample.weights / self.factors[self.cells])
-        gram = dense(weighted @ columns)
-        scales = np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
-        inverse = np.linalg.pinv(gram / scales, rtol=_REDUNDANT, hermitian=True) / scales
-        coefficients = inverse @ compact(weighted @ to_units)
+        unraked = self.sample.weights / self.factors[self.cells]
+        coefficients = _inverse_gram(columns, unraked) @ compact((columns.T * unraked) @ to_units)
         blocks = self.sample.root_of_totals().blocks
         root = SignedRoot((sign, compact(block @ to_units)) for sign, block in blocks)
         return residual_root(root, [compact(block @ columns) for _, block in blocks], coefficients)
@@ -239,9 +270,9 @@ def _read_raked_variable(values: Any, name: Hashable, rows: Array) -> Column:
     codes = column.codes[rows]
     if len(gaps := rows[codes < 0]):
         raise ValueError(
-            f"The raked variable {name!r} is missing in row {gaps[0]}, and in {len(gaps):,} in "
-            "all. Every row with a weight is raked, even outside the domain. Impute it first, or "
-            "make its gaps a category with a total."
+            f"The raked variable {name!r} is missing in row {gaps[0]} "
+            f"({counted(len(gaps), 'row')} in all). Every row with a weight is raked, even outside "
+            "the domain. Impute it first, or make its gaps a category with a total."
         )
     return column._replace(codes=codes)
 
@@ -274,16 +305,18 @@ def _read_margin(columns: Mapping[Hashable, Column], given: Any) -> KnownMargin:
         if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
             raise ValueError(f"The total of {where} must be a positive number, not {value!r}.")
         if row not in numbers:
-            unsampled += [where] if value else []
+            if value:
+                unsampled.append(where)
         elif not np.isnan(totals[numbers[row]]):
             raise ValueError(f"calibrate gives two totals for {where}.")
         else:
             totals[numbers[row]] = value
-    faults = [
-        f"{descriptions[number]} occurs in the sample, but calibrate gives it no positive total."
-        for number in np.flatnonzero(~(totals > 0))[:1]
-    ]
-    faults += [f"{where} has a total, but nobody in the sample." for where in unsampled[:1]]
+    faults = []
+    if (number := first_true(~(totals > 0))) is not None:
+        where = descriptions[number]
+        faults.append(f"{where} occurs in the sample, but calibrate gives it no positive total.")
+    if unsampled:
+        faults.append(f"{unsampled[0]} has a total, but nobody in the sample.")
     if faults:
         raise ValueError(
             f"{' '.join(faults)} The sample and the totals need the same categories: check the "
@@ -325,7 +358,7 @@ def _check_agreement(
         group_of_category = np.zeros(len(margin.totals), dtype=np.intp)
         group_of_category[margin.categories] = groups
         sums.append(np.bincount(group_of_category, margin.totals))
-    for group in np.flatnonzero(np.abs(sums[0] / sums[1] - 1) > _AGREE)[:1]:
+    if (group := first_true(np.abs(sums[0] / sums[1] - 1) > _AGREE)) is not None:
         raise ValueError(
             f"The totals disagree on {descriptions[group]}: those of {first.name} sum to "
             f"{sums[0][group]:.12g}, and those of {second.name} to {sums[1][group]:.12g}. If that "

@@ -18,6 +18,7 @@ from skcat._survey.variances import (
     Multistage,
     SurveyVariance,
     first_rows,
+    first_true,
     number_pairs,
     sum_by,
 )
@@ -42,6 +43,11 @@ class DesignOptions:
     lonely: str = "error"
     calibrate: Any = None
     mse: bool = False
+
+    @property
+    def has_clusters(self) -> bool:
+        """Whether rows may be dependent, as the clusters or the replicate weights say."""
+        return self.cluster is not None or self.replicates is not None
 
 
 class StratumLabels(NamedTuple):
@@ -98,9 +104,9 @@ class Sample:
             raise ValueError("No row with a positive weight lies in the domain.")
 
     def require_weights(self, rows: Array) -> None:
-        for row in rows[self._lacks_weight[rows]][:1]:
+        if len(gaps := rows[self._lacks_weight[rows]]):
             raise ValueError(
-                f"The weight in column {self._options.weights!r} is missing in row {row}."
+                f"The weight in column {self._options.weights!r} is missing in row {gaps[0]}."
             )
 
     def expand(self, frequencies: Frequencies) -> None:
@@ -115,8 +121,8 @@ class Sample:
 
     @cached_property
     def strata(self) -> Array:
-        for name in self._columns["stratum"]:
-            return self._read_identifiers(name, "stratum")
+        if names := self._columns["stratum"]:
+            return self._read_identifiers(names[0], "stratum")
         return np.zeros(len(self._given_weights), dtype=np.intp)
 
     @property
@@ -131,8 +137,8 @@ class Sample:
         return codes
 
     def stratum_labels(self) -> StratumLabels | None:
-        for name in self._columns["stratum"]:
-            return StratumLabels(name, self._values[name][first_rows(self.strata)])
+        if names := self._columns["stratum"]:
+            return StratumLabels(names[0], self._values[names[0]][first_rows(self.strata)])
         return None
 
     @cached_property
@@ -181,7 +187,8 @@ class Sample:
         # Floats are not copied, since replicate weights are most of a file.
         if numbers.dtype.kind != "f":
             numbers = read_numbers(numbers, lambda row: f"{self._place(row)} of column {name!r}")
-        for row in np.flatnonzero(np.isinf(numbers) if may_lack else ~np.isfinite(numbers))[:1]:
+        is_wrong = np.isinf(numbers) if may_lack else ~np.isfinite(numbers)
+        if (row := first_true(is_wrong)) is not None:
             fault = "missing" if np.isnan(numbers[row]) else "infinite"
             raise ValueError(f"The {what} in column {name!r} is {fault} in {self._place(row)}.")
         return numbers
@@ -194,7 +201,7 @@ class Sample:
             return np.ones(len(first))
         (name,) = self._columns["weights"]
         weights = self._read_finite(name, "weight", may_lack)
-        for row in np.flatnonzero(weights < 0)[:1]:
+        if (row := first_true(weights < 0)) is not None:
             raise ValueError(
                 f"The weight in column {name!r} is negative in row {row}: {weights[row]:.10g}."
             )
@@ -204,7 +211,7 @@ class Sample:
         if name in self._identifiers:
             return self._identifiers[name]
         codes, _ = read_identifiers(self._values[name], name)
-        for row in np.flatnonzero(codes < 0)[:1]:
+        if (row := first_true(codes < 0)) is not None:
             raise ValueError(
                 f"The {what} in column {name!r} is missing in {self._place(row)}. Every row "
                 "shapes the design, even outside the domain."
@@ -230,7 +237,7 @@ class Sample:
             return flags
         column = read_column(flags, where)
         is_flag = np.array([label in (0, 1) for label in column.labels] + [False])
-        for row in np.flatnonzero(~is_flag[column.codes])[:1]:
+        if (row := first_true(~is_flag[column.codes])) is not None:
             raise ValueError(f"{where} must be True or False, but is {flags[row]!r} in row {row}.")
         return np.array(column.labels, dtype=bool)[column.codes]
 
@@ -243,6 +250,7 @@ class Sample:
         weights = self.weights[rows] * scale
         stages = []
         within = self.strata
+        # For each group that this stage draws within, the product of the sampling fractions above.
         fractions = np.ones(within.max() + 1)
         for number, (name, population) in enumerate(zip_longest(clusters or [None], populations)):
             cluster, stratum, copies = self._read_stage(name, within)
@@ -278,7 +286,7 @@ class Sample:
         return cluster, stratum, np.ones(len(stratum), dtype=np.intp)
 
     def _refuse_lonely(self, is_lonely: Array, within: Array, stage: int) -> None:
-        for row in np.flatnonzero(is_lonely[within])[:1]:
+        if (row := first_true(is_lonely[within])) is not None:
             names = [*self._columns["stratum"], *self._columns["cluster"][:stage]]
             place = ", ".join(f"{name}={self._values[name][row]}" for name in names)
             if stage:
@@ -300,13 +308,13 @@ class Sample:
         whole = "cluster" if stage else "stratum"
         given = self._read_finite(name, "population size").astype(float)
         population = given[first_rows(within)]
-        for row in np.flatnonzero(given != population[within])[:1]:
+        if (row := first_true(given != population[within])) is not None:
             raise ValueError(
                 f"The population size in column {name!r} must be the same throughout a {whole}, "
                 f"but is {given[row]:.10g} in {self._place(row)} and "
                 f"{population[within[row]]:.10g} before it."
             )
-        for row in np.flatnonzero(given < sizes[within])[:1]:
+        if (row := first_true(given < sizes[within])) is not None:
             raise ValueError(
                 f"The population size in column {name!r} is {given[row]:.10g} in "
                 f"{self._place(row)}, which is smaller than its sample of "
@@ -382,9 +390,10 @@ def _find_design_columns(
     columns = {}
     for role in ("weights", "stratum", "cluster", "fpc", "replicates"):
         given = getattr(options, role)
-        keys = given if isinstance(given, list | tuple) and role in ("cluster", "fpc") else [given]
+        has_stages = role in ("cluster", "fpc")
+        keys = given if has_stages and isinstance(given, list | tuple) else [given]
         if role != "replicates" and given is not None and not all(map(is_column_name, keys)):
-            kind = ", or a list with one for each stage" * (role in ("cluster", "fpc"))
+            kind = ", or a list with one for each stage" if has_stages else ""
             raise TypeError(f"{role} must be the name of one column of X{kind}, not {given!r:.60}.")
         columns[role] = find_columns(names, given)
     is_named = is_column_name(options.domain)

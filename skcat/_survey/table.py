@@ -56,7 +56,7 @@ def tabulate_survey(X: Any, categories: Any, **design: Any) -> tuple[TableData, 
         design=survey,
     )
     data = declare(data, categories, None)
-    if options.cluster is None and options.replicates is None:
+    if not options.has_clusters:
         warn_of_repeated_subjects(data)
     warn_of_labels(data, declared_categories(data.names, categories))
     index = source.index if isinstance(source, pd.DataFrame) else None

@@ -43,7 +43,7 @@ class SurveyVariance(Variance):
         return residual_root(root, of_sum, self.weights[None] / self.weights.sum())
 
     def root(self, weights: Array) -> SignedRoot:
-        """A subject's weight counts once in `weights`, but once for each row in the design."""
+        """Rescaled to `weights`, which count a subject once where the design sums its rows."""
         root = self.root_of_shares()
         if np.allclose(weights, self.weights, rtol=1e-9, atol=0.0):
             return root
@@ -51,17 +51,25 @@ class SurveyVariance(Variance):
         return SignedRoot((sign, compact(block * ratios)) for sign, block in root.blocks)
 
     def _sandwich(self, bread: Array, scores: Iterable[UnitScores]) -> Array:
-        units = []
-        totals = []
+        return bread @ self._covariance_of_scores(self._mean_scores(scores, len(bread))) @ bread
+
+    def _mean_scores(self, scores: Iterable[UnitScores], n_params: int) -> Array | Sparse:
+        """A row for each unit: its weighted score, divided by its weight in the design."""
+        shape = len(self.weights), n_params
+        means = None
+        entries = []
         for batch in scores:
-            units.append(batch.units)
-            shares = batch.weights / self.weights[batch.units]
-            totals.append(batch._replace(values=batch.values * shares).by_unit(len(bread)))
-        is_sparse = sparse.issparse(totals[0])
-        means = sparse.vstack(totals, format="csr") if is_sparse else np.vstack(totals)
-        if (np.diff(order := np.concatenate(units)) < 0).any():
-            means = means[np.argsort(order)]
-        return bread @ self._covariance_of_scores(means) @ bread
+            values = batch.values * (batch.weights / self.weights[batch.units])
+            if batch.places is None:
+                means = np.empty(shape) if means is None else means
+                means[batch.units] = values.T
+            else:
+                units = np.broadcast_to(batch.units, values.shape)
+                entries.append((values.ravel(), units.ravel(), batch.places.ravel()))
+        if means is not None:
+            return means
+        values, units, places = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (units, places)), shape)
 
     def _covariance_of_scores(self, scores: Array | Sparse) -> Array:
         """That of the weighted total of the units' `scores`, which have a row each."""
@@ -143,6 +151,11 @@ class Clusters(ClusterSample):
     def weights(self) -> Array:
         return self.totals.sum(axis=0)
 
+    @cached_property
+    def by_unit(self) -> sparse.csc_array:
+        """`totals` in the layout that reads the units' values in order, which is faster."""
+        return sparse.csc_array(self.totals)
+
     @property
     def first_stage(self) -> "Clusters":
         return self
@@ -153,7 +166,7 @@ class Clusters(ClusterSample):
     def _covariance_of_scores(self, scores: Array | Sparse) -> Array:
         """The scores are summed within clusters first, which reads them only once."""
         each_alone = replace(self, totals=sparse.eye_array(len(self.stratum), format="csr"))
-        return each_alone.root_of_totals().covariance(self.totals.tocsc() @ scores)
+        return each_alone.root_of_totals().covariance(self.by_unit @ scores)
 
     def root_of_totals(self) -> SignedRoot:
         """Σ (1 − m/M) m/(m − 1) Σ (z − z̄)², over the totals z of a stratum's m of M clusters."""
@@ -292,6 +305,10 @@ def sum_by(groups: Array, units: Array, weights: Array, n_groups: int) -> sparse
         return sparse.csr_array((weights, (groups, units)), shape=(n_groups, n_units))
     sums = np.bincount(groups * n_units + units, weights, n_groups * n_units)
     return sparse.csr_array(sums.reshape(n_groups, n_units))
+
+
+def first_true(mask: Array) -> int | None:
+    return int(mask.argmax()) if mask.any() else None
 
 
 def first_rows(codes: Array) -> Array:

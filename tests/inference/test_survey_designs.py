@@ -260,7 +260,7 @@ def test_what_cannot_be_raked_is_named():
     with pytest.raises(ValueError, match="raked variable 'type' is missing in row 3"):
         schools(SCHOOLS.assign(type=SCHOOLS["type"].mask(SCHOOLS.index == 3)), calibrate=CENSUS)
     twin = SCHOOLS.assign(twin=SCHOOLS["type"])
-    with pytest.raises(ValueError, match="did not converge in the sample: type=H has 1755"):
+    with pytest.raises(ValueError, match=r"did not converge in the sample.*type=H sum to 1755"):
         schools(twin, calibrate={"type": TYPES, "twin": TYPES | {"E": 3421, "H": 1755}})
     joint = {(kind, meals): 6194 / 6 for kind in TYPES for meals in (1, 2)}
     with pytest.raises(ValueError, match="The totals disagree on type=E"):
@@ -297,3 +297,20 @@ def test_gaps_are_counted_in_individuals_whatever_their_weights():
     X = SCHOOLS.assign(comparable=SCHOOLS["comparable"].mask(SCHOOLS.index < 7))
     with pytest.raises(ValueError, match="for 7 of 183 individuals"):
         stats.estimate(schools(X, calibrate=CENSUS), "probabilities", ["comparable"])
+
+
+def test_margins_that_are_nearly_one_variable_are_raked():
+    """A product of a factor for each margin is the raked weight for its own totals."""
+    rng = np.random.default_rng(0)
+    born = rng.integers(5, size=5000)
+    X = pd.DataFrame({"born": born, "lives": np.where(np.arange(5000) < 12, (born + 1) % 5, born)})
+    expected = np.exp(rng.normal(0, 0.3, 5))[X["born"]] * np.exp(rng.normal(0, 0.3, 5))[X["lives"]]
+    totals = {name: pd.Series(expected).groupby(X[name]).sum() for name in X}
+    table = Table.from_survey(X.assign(w=1.0), weights="w", calibrate=totals)
+    assert_allclose(table.weights, expected, rtol=1e-7)
+
+
+def test_totals_that_need_a_weight_of_zero_are_refused():
+    X = pd.DataFrame({"a": [0, 0, 1] * 20, "b": [0, 1, 1] * 20, "w": 1.0})
+    with pytest.raises(ValueError, match="did not converge"):
+        Table.from_survey(X, weights="w", calibrate={name: {0: 50, 1: 50} for name in "ab"})

@@ -9,6 +9,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from skcat import MarginalRegression, Table
+from skcat.datasets import load_respiratory
 from skcat.exceptions import BoundaryWarning
 from skcat.stats import estimate
 from tests.data import read_frame
@@ -208,3 +209,13 @@ def test_a_penalised_profile_follows_the_highest_of_several_maxima():
     grid = np.meshgrid(upper, np.linspace(2, 22, 100), np.linspace(-1, 9, 50))
     fall = penalised(results.params.to_numpy()[None]) - penalised(np.reshape(grid, (3, -1)).T).max()
     assert 2 * fall == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)
+
+
+def test_a_value_that_takes_the_equations_to_the_edge_is_tested_under_independence():
+    model = MarginalRegression(
+        "outcome ~ treat + baseline + C(centre) + age", subject=["centre", "id"], link="identity"
+    )
+    limits = model.fit(load_respiratory()).results_.conf_int(interval="score")
+    independent = model.set_params(association="independence").fit(load_respiratory()).results_
+    expected = independent.conf_int(interval="score")
+    assert limits.loc["age"].tolist() == pytest.approx(expected.loc["age"].tolist(), rel=1e-4)

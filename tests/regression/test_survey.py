@@ -216,3 +216,14 @@ def test_a_separated_groups_limit_does_not_follow_its_weight(weight):
     limit = fit("y ~ arm", X, {"weights": "w"}).conf_int(interval="score").loc["arm", 1]
     # Wilson's limit for 0 of 500 has the odds z²/500, and the other arm is nearly known.
     assert np.exp(limit) == pytest.approx(1.96**2 / 500 / (200 / 300), rel=0.2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_subjects_within_clusters_need_not_be_named():
+    design = {"weights": "w", "cluster": "psu"}
+    named = fit("resp ~ age", OHIO, design, subject="id", association="independence")
+    unnamed = fit("resp ~ age", OHIO, design)
+    assert_same(unnamed, named)
+    assert_allclose(named.conf_int(interval="profile"), unnamed.conf_int(interval="profile"), 1e-6)
+    with pytest.warns(DataWarning, match="repeats like a subject's id"):
+        fit("resp ~ age", OHIO, {"weights": "w"})
