@@ -97,12 +97,13 @@ def _read_token(match: re.Match[str]) -> Token:
     if text == "`":
         raise token.error("this backtick is never closed")
     if kind == "other":
-        raise token.error(
-            f"{text!r} has no meaning here. The operators are + - : * / ** ^, and an "
-            "awkward name goes in backticks"
-            + ". There are no random effects: for repeated answers, use Table.from_long"
-            * (text == "|")
+        problem = (
+            f"{text!r} has no meaning here. The operators are + - : * / ** ^, and an awkward name "
+            "goes in backticks"
         )
+        if text == "|":
+            problem += ". There are no random effects: for repeated answers, use Table.from_long"
+        raise token.error(problem)
     return token
 
 
@@ -121,7 +122,10 @@ def _check_order(tokens: list[Token]) -> None:
     wants_term = True
     for token in tokens:
         if token.kind == "~":
-            raise token.error("only one name, the count column or response, may come before '~'")
+            raise token.error(
+                "only one name, the count column or response, may come before '~'. For events "
+                "among trials, as in R's cbind, use MarginalRegression with trials="
+            )
         if wants_term and token.kind in ("operator", ")"):
             raise token.error(f"a term is missing before {token.text!r}")
         if not wants_term and token.kind not in ("operator", ")"):

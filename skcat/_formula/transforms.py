@@ -39,7 +39,7 @@ _TOKEN = re.compile(rf"{TEXT}|{_NUMBER}|(?P<name>{NAME})(?P<next>\s*[(=])?")
 
 _FOR_A_REFERENCE = "To choose the reference, list it first: C(arm, levels=['placebo', 'drug'])"
 _FOR_A_SPLINE = "For a spline write bs(x, df=4) or cr(x, df=4)"
-_FOR_SUBJECTS = "Name the subjects with subject='id'"
+_FOR_SUBJECTS = "Give MarginalRegression subject='id'"
 _FOR_COUNTS = "For counts of events, write 'events ~ x' and name their total with trials='n'"
 # What to write in place of the functions of R and patsy.
 _FOREIGN_FUNCTIONS = {

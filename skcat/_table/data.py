@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skcat._numerics.variance import Variance
+from skcat._table.dates import elapsed_time
 from skcat._table.design import SIMPLE_RANDOM, SamplingDesign
 from skcat._table.labels import find_name, numeric_values, show
 from skcat._table.rows import MISSING, merge_rows, recode, stack
@@ -44,9 +45,11 @@ class Occasions(NamedTuple):
 
     @property
     def values(self) -> dict[Hashable, float] | None:
-        """Each time as a number, if they all are numbers."""
-        values = numeric_values(self.times)
-        return None if values is None else dict(zip(self.times, values, strict=True))
+        """Each time as a number, if they all are numbers. Those like 20230109 count in days."""
+        if (values := numeric_values(self.times)) is None:
+            return None
+        dates = elapsed_time(self.times)
+        return dict(zip(self.times, dates.numbers.tolist() if dates else values, strict=True))
 
 
 @dataclass(frozen=True, eq=False)

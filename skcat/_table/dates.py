@@ -1,7 +1,7 @@
 """Dates, durations and periods as numbers, including dates that a file left as text."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,23 +16,43 @@ MONTHS_SINCE_EPOCH = "months since January 1970"
 
 _DAY = pd.Timedelta(days=1)
 _EPOCH = pd.Timestamp("1970-01-01", tz="UTC").as_unit("s")
-_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY_OF_MONTH = r"\d\d?(?:\.|st|nd|rd|th)?"
 _DATE = re.compile(
-    r"(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
-    rf"|\d\d[-.]\d\d[-.]\d\d|\d\d?\.?[- /]?{_NAME}[-, /]*(?:\d\d)?\d\d"
-    rf"|{_NAME}[- ]\d\d?,?[- ]\d{{4}}|{_NAME}[- ](?:\d\d)?\d\d|(?:19|20)\d\d-\d\d)"
-    r"(?:[T ]+(?P<clock>\d\d?:\d\d.*))?",
-    re.IGNORECASE,
+    rf"""(?:{_WEEKDAY},?[ ])?
+    (?P<date>
+        \d{{4}}[-/.]\d\d?[-/.]\d\d?                       # 2023-01-09
+      | \d\d?[-/.]\d\d?[-/.]\d{{4}}                       # 9/1/2023
+      | \d\d?/\d\d?/\d\d | \d\d[-.]\d\d[-.]\d\d           # 9/1/23, 09.01.23
+      | {_DAY_OF_MONTH}[- /]?{_MONTH}[-, /]*(?:\d\d)?\d\d  # 09Jan2023
+      | {_MONTH}[- ]{_DAY_OF_MONTH},?[- ]\d{{4}}          # January 9, 2023
+      | {_MONTH}[- ](?:\d\d)?\d\d                         # Jan 2023
+      | (?:19|20)\d\d-\d\d                                # 2023-01
+      | (?:0?[1-9]|1[0-2])[-/](?:19|20)\d\d               # 1/2023
+    )
+    (?:[T ]+(?P<clock>\d\d?:\d\d.*))?""",
+    re.IGNORECASE | re.VERBOSE,
 )
 # The order of a date's fields, once they are separated by spaces and months are abbreviated.
 _DAY_LAYOUTS = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
     *("%d %b %Y", "%d %b %y", "%b %d %Y"),
 )
-_MONTH_LAYOUTS = ("%Y %m", "%b %Y", "%b %y")
+_MONTH_LAYOUTS = ("%Y %m", "%m %Y", "%b %Y", "%b %y")
+# Most dates like 13/01/23 fit this too, so it is a rival only if it puts them closer together.
+_YEAR_FIRST = "%y %m %d"
+_LAYOUTS = (*_DAY_LAYOUTS, *_MONTH_LAYOUTS, _YEAR_FIRST)
+# Years of two digits are read as 1969 to 2068. If they then span more than this, some are in the
+# wrong century, as dates of birth often are.
+_LONGEST_SPAN_IN_YEARS = 50
 _COMPACT = "%Y%m%d"
 _FIRST_COMPACT = 1900_01_01
 _LAST_COMPACT = 2100_12_31
+# What spreadsheets and databases write for no date.
+_PLACEHOLDERS = ("0001-01-01", "1753-01-01", "1899-12-30", "1900-01-01", "9999-12-31")
+# No other date is this near a placeholder.
+_DAYS_APART = 3650
 
 
 class TimeUnit(NamedTuple):
@@ -66,9 +86,10 @@ def elapsed_time(values: Any, layout: str | None = None) -> Elapsed | None:
     if kind in ("date", "datetime", "datetime64"):
         return Elapsed(_days(pd.to_datetime(index, utc=True)), TimeUnit(DAYS_SINCE_EPOCH))
     if kind == "string":
+        if layout and (known := _readings(index, [layout])):
+            return known[0]
         readings = _readings(index)
-        known = [reading for reading in readings if reading.unit.layout == layout]
-        return (known or readings)[0] if len(known or readings) == 1 else None
+        return readings[0] if len(readings) == 1 and not _has_unclear_century(readings[0]) else None
     if index.dtype.kind in "iuf" and may_be_compact_dates(index.to_numpy()):
         dates = pd.to_datetime(index.astype(int).astype(str), format=_COMPACT, errors="coerce")
         if not dates.hasnans:
@@ -89,18 +110,36 @@ def unread_dates(name: Hashable, labels: Any) -> str | None:
     if 2 * len(others) >= len(texts):
         return None
     dates = pd.Index([text for text in texts if _DATE.fullmatch(text)])
-    if _are_school_years(dates):
+    if _are_ranges_of_years(dates):
         return None
+    readings = [] if others else _readings(dates)
+    remedy = f"Convert them, as with pandas.to_datetime(X[{name!r}], format='%d/%m/%Y')."
     if others:
-        cause = f"holds dates as text, but also {show(others, 4)}"
-    elif _readings(dates):
-        cause = f"holds dates as text, such as {dates[0]!r}, with either the day or the month first"
+        cause = f"but also {show(others, 4)}"
+    elif not readings:
+        cause = f"but no one layout fits them all: {show(dates, 4)}"
+    elif len(readings) == 1:
+        cause = f"such as {dates[0]!r}, whose years of two digits leave the century open"
+        remedy = "Write the years with four digits."
     else:
-        cause = f"holds dates as text ({show(dates, 4)}), but no one layout fits them all"
+        rival = "year" if readings[-1].unit.layout == _YEAR_FIRST else "month"
+        cause = f"such as {dates[0]!r}, with either the day or the {rival} first"
     return (
-        f"Column {name!r} {cause}. They were taken as labels, with no order or spacing in time. "
-        f"Convert them, as with pandas.to_datetime(X[{name!r}], format='%d/%m/%Y')."
+        f"Column {name!r} holds dates as text, {cause}. They were taken as labels, with no order "
+        f"or spacing in time. {remedy}"
     )
+
+
+def placeholder_dates(name: Hashable, days: Array) -> str | None:
+    """A warning, if one of some days since 1970 stands for no date, and is far from the others."""
+    for date in _PLACEHOLDERS:
+        distances = np.abs(days - np.datetime64(date).astype(float))
+        if distances.min() == 0 < distances.max() and distances[distances > 0].min() > _DAYS_APART:
+            return (
+                f"Column {name!r} has the date {date}, far from its others, which was taken as a "
+                "date. If it marks a missing value, read the file with it in na_values=."
+            )
+    return None
 
 
 def _as_index(values: Any) -> pd.Index:
@@ -113,25 +152,38 @@ def _days(dates: pd.DatetimeIndex) -> Array:
     return np.asarray((dates - _EPOCH) / _DAY, dtype=float)
 
 
-def _are_school_years(texts: pd.Index) -> bool:
-    """Whether labels such as "2010-11" are each a pair of years, and not a month."""
-    pairs = (re.fullmatch(r"(\d{4})-(\d\d)", text) for text in texts)
-    return all(pair and (int(pair[1]) + 1) % 100 == int(pair[2]) for pair in pairs)
+def _are_ranges_of_years(texts: pd.Index) -> bool:
+    """Whether labels such as "2010-11" or "1960-64" are each a pair of years, and not a month."""
+    if not all(re.fullmatch(r"\d{4}-\d\d", text) for text in texts):
+        return False
+    starts, ends = np.array([text.split("-") for text in texts], dtype=int).T
+    lengths = (ends - starts) % 100
+    if (lengths == 1).all():
+        return True
+    is_regular = len(set(lengths)) == 1 < len(texts)
+    are_ranges = len(set(starts)) == len(texts) and lengths.max() < _LONGEST_SPAN_IN_YEARS
+    return bool(are_ranges and (is_regular or ends.max() > 12))
 
 
-def _readings(texts: pd.Index) -> list[Elapsed]:
+def _has_unclear_century(reading: Elapsed) -> bool:
+    per_year = 12 if reading.unit.name == MONTHS_SINCE_EPOCH else 365.25
+    span = np.ptp(reading.numbers) / per_year
+    return "%y" in str(reading.unit.layout) and bool(span > _LONGEST_SPAN_IN_YEARS)
+
+
+def _readings(texts: pd.Index, layouts: Sequence[str] = _LAYOUTS) -> list[Elapsed]:
     """The different ways in which all the texts can be read as dates."""
     matches = []
     for text in texts:
         if not (match := _DATE.fullmatch(text.strip())):
             return []
         matches.append(match)
-    if _are_school_years(texts):
+    if _are_ranges_of_years(texts):
         return []
     fields = [" ".join(re.findall(r"\d+|(?<![a-z])[a-z]{3}", m["date"].lower())) for m in matches]
     time_of_day = _time_of_day([match["clock"] for match in matches])
     readings: dict[bytes, Elapsed] = {}
-    for layout in (*_DAY_LAYOUTS, *_MONTH_LAYOUTS):
+    for layout in layouts:
         if pd.isna(pd.to_datetime(fields[0], format=layout, errors="coerce")):
             continue
         dates = pd.to_datetime(fields, format=layout, errors="coerce", utc=True)
@@ -140,6 +192,10 @@ def _readings(texts: pd.Index) -> list[Elapsed]:
             reading = Elapsed(months, TimeUnit(MONTHS_SINCE_EPOCH, layout))
         else:
             reading = Elapsed(_days(dates) + time_of_day, TimeUnit(DAYS_SINCE_EPOCH, layout))
+        if layout == _YEAR_FIRST:
+            shortest = min((np.ptp(own.numbers) for own in readings.values()), default=0.0)
+            if np.ptp(reading.numbers) >= shortest:
+                continue
         if not np.isnan(reading.numbers).any():
             readings.setdefault(reading.numbers.tobytes(), reading)
     return list(readings.values())

@@ -29,7 +29,8 @@ from skcat._hypothesis.block import Block, block_of_all_strata
 from skcat._inference.statement import Labels
 from skcat._table import variable_scores
 from skcat._table.data import Occasions
-from skcat._table.labels import numeric_values, show
+from skcat._table.labels import show
+from skcat._table.roles.times import uneven_times
 from skcat._typing import Array, Axes, Sparse
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
@@ -196,16 +197,7 @@ class StackedMeasure:
 
     def _margin_scores(self) -> Array:
         """1, 2, … in order, whatever the margins are called."""
-        times = numeric_values(self.margin_names) or []
-        steps = np.diff(times)
-        if len(steps) and not np.allclose(steps, steps[0]):
-            listed = ", ".join(f"{time:.10g}" for time in times)
-            warn(
-                f"A slope in 'margin' spaces the margins evenly, as 1, 2, 3, …, but their names "
-                f"are unevenly spaced. For a slope in those numbers, give the model "
-                f"covariates={{'time': [{listed}]}} and write time in place of linear(margin).",
-                DataWarning,
-            )
+        _warn_if_uneven("margin", self.study.data.times_of(self.margins) or self.margin_names)
         return np.arange(1.0, len(self.margins) + 1)
 
     def _columns(self, covariates: Any) -> dict[str, Categorical | Numeric]:
@@ -252,6 +244,18 @@ def _used_scores(study: Study, axis: int, used: Array) -> Array:
     return variable_scores(study.data, axis, study.scores)[used]
 
 
+def _warn_if_uneven(name: str, times: Sequence) -> None:
+    """Warn if a slope takes the margins as a step apart, though their `times` are not."""
+    if (numbers := uneven_times(times)) is not None:
+        listed = ", ".join(f"{number:.10g}" for number in numbers)
+        warn(
+            f"A slope in {name!r} spaces the margins evenly, as 1, 2, 3, …, but their names are "
+            "unevenly spaced. For a slope in those numbers, give the model "
+            f"covariates={{'time': [{listed}]}} and write time in place of linear({name}).",
+            DataWarning,
+        )
+
+
 def _time(occasions: Occasions, times: list, margin: Array) -> Categorical | Numeric:
     """The time column of long data: a slope if the times are numbers, and otherwise a factor."""
     if values := occasions.values:
@@ -266,6 +270,8 @@ def _time(occasions: Occasions, times: list, margin: Array) -> Categorical | Num
                 f"categories={{{occasions.name!r}: [...]}}.",
                 DataWarning,
             )
+        if uneven_times(occasions.times) is not None:
+            _warn_if_uneven(str(occasions.name), times)
         return used + 1.0
 
     return Categorical(codes[margin], [occasions.times[place] for place in used], scores)

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from skcat._table.checks.missing_codes import is_missing_value_text
+from skcat._table.checks.missing_codes import is_missing_value_text, missing_codes_among_ids
 from skcat._table.checks.names import (
     is_group_name,
     is_id_name,
@@ -57,20 +57,13 @@ def misread_identifiers(
             f"Column {name!r} holds ids as floating-point numbers, which keep only 15 digits, so "
             f"different ids may have become one. Read the file with dtype={{{name!r}: str}}."
         )
-    if distinct.dtype.kind in "iufbmM":
+    if distinct.dtype.kind in "bmM":
         return None
+    if distinct.dtype.kind in "iuf":
+        return _not_ids_message(name, missing_codes_among_ids(distinct.to_numpy()))
     texts = distinct.tolist() if distinct.inferred_type == "string" else list(map(str, distinct))
-    words = [text for text in texts if text[-1] not in string.digits and len(text) <= _LONGEST_WORD]
-    # Among ids that are words, such as initials, any word may be one.
-    if 2 * len(words) <= len(texts) or len(words) <= 2:
-        non_ids = [
-            word for word in words if is_missing_value_text(word) or is_total(word) or word == name
-        ]
-        if non_ids:
-            return (
-                f"Column {name!r} has the label {show(non_ids)}, which was taken as an id like the "
-                "others. Give those rows their ids, or drop them."
-            )
+    if message := _not_ids_message(name, _words_that_are_not_ids(name, texts)):
+        return message
     groups = _spelt_alike(texts)
     if groups and times is not None:
         groups = [group for group in groups[:100] if not _share_a_time(group, codes, times)]
@@ -80,6 +73,23 @@ def misread_identifiers(
     return (
         f"Column {name!r} has ids that differ only in case, spacing or the form of a number: "
         f"{examples}. They were kept apart. If they are the same, spell them alike."
+    )
+
+
+def _words_that_are_not_ids(name: Hashable, texts: list[str]) -> list[str]:
+    """Marks for a missing value, and the labels of a row of totals or of a repeated header."""
+    words = [text for text in texts if text[-1] not in string.digits and len(text) <= _LONGEST_WORD]
+    if len(words) > max(2, len(texts) / 2):
+        return []  # Among ids that are words, such as initials, any word may be one.
+    return [word for word in words if is_missing_value_text(word) or is_total(word) or word == name]
+
+
+def _not_ids_message(name: Hashable, labels: list) -> str | None:
+    if not labels:
+        return None
+    return (
+        f"Column {name!r} has the label {show(labels)}, which was taken as an id like the others. "
+        "Give those rows their ids, or drop them."
     )
 
 
@@ -173,7 +183,9 @@ def repeated_subjects(data: TableData, axes: Sequence[int], *, by_name: bool) ->
     if by_name:
         suspects = [a for a in axes if data.shape[a] > 2 and is_id_name(data.names[a])]
     else:
-        suspects = sorted(axes, key=lambda axis: -data.shape[axis])[: 2 * (len(data.names) > 2)]
+        # Long data have a subject, a time and an answer, and the subject has many labels.
+        by_size = sorted(axes, key=lambda axis: -data.shape[axis])
+        suspects = by_size[:2] if len(data.names) > 2 else []
     for axis in suspects:
         if data.shape[axis] < (3 if by_name else 6):
             continue
@@ -184,7 +196,7 @@ def repeated_subjects(data: TableData, axes: Sequence[int], *, by_name: bool) ->
             continue
         time = _find_time(data, axis, sizes, 1 if by_name else _EXPECTED_DUPLICATES)
         if by_name:
-            is_long = n_subjects >= max(10, n_rows / n_subjects)
+            is_long = n_subjects >= max(_LEAST_SUBJECTS, n_rows / n_subjects)
         else:
             is_long = n_subjects >= _MANY_GROUPS and sizes.min() == sizes.max() <= _SMALL_GROUP
         if is_long or time is not None:
@@ -234,7 +246,8 @@ def _roles(data: TableData, subject: int, time: int | None) -> str:
     by = [data.names[axis] for axis in others if data.names[axis] not in varying]
     if len(varying) != 1:
         return f"time={data.names[time]!r}, response=..."
-    return f"time={data.names[time]!r}, response={varying[0]!r}" + f", by={by!r}" * bool(by)
+    roles = f"time={data.names[time]!r}, response={varying[0]!r}"
+    return f"{roles}, by={by!r}" if by else roles
 
 
 def compared_with_time(data: TableData, axes: Sequence[int]) -> str | None:

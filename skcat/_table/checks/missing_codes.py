@@ -72,6 +72,23 @@ def missing_codes_among_numbers(name: Hashable, numbers: Array, subjects: Array 
     return whole_numbers([value for value in found if is_rare or abs(value) >= 99])
 
 
+def missing_codes_among_ids(distinct: Array) -> list:
+    """The lowest or highest of some distinct ids or times, if it is a usual code and stands apart.
+
+    A small number may well be an id, so a high code has two nines or more.
+    """
+    if len(distinct) < 4:
+        return []
+    ends = np.partition(distinct, [0, 1, -2, -1])[[0, 1, -2, -1]].tolist()
+    lowest, second_lowest, second_highest, highest = whole_numbers(ends)
+    found = []
+    if _is_low_code(lowest) and second_lowest >= 0:
+        found.append(lowest)
+    if highest >= max(99, 2 * second_highest) and _is_long_code(highest):
+        found.append(highest)
+    return found
+
+
 def is_missing_value_text(text: str) -> bool:
     return _is_missing_text(clean_text(text), [text])
 

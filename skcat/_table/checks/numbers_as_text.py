@@ -13,6 +13,7 @@ from skcat._typing import Array
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 # A decimal comma, marks for thousands, a currency or a unit.
 _FORMATTED = re.compile(r"[+(-]?[$€£¥]? ?[+-]?\d[\d.,' ]*\)? ?(%|[$€£¥]|[a-zµ°/]{1,6}[23²]?)?")
+_CLOCK = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d(:\d\d(\.\d+)?)?")
 _OPEN_ENDED = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(\+|(or|and) \w+)|\d+ ?(-|to) ?\d+")
 # A factor seldom has this many levels that are numbers, unless they are codes.
 _MANY_VALUES = 12
@@ -44,6 +45,11 @@ def numbers_as_text(name: Hashable, labels: Sequence[Any], sizes: Array) -> str 
         return (
             f"Column {name!r} holds numbers as text, such as {show(labels[:3])}. Convert it with "
             f"pandas.to_numeric(X[{name!r}])."
+        )
+    if has_many and all(_CLOCK.fullmatch(clean_text(str(label))) for label in labels):
+        return (
+            f"Column {name!r} holds durations or times of day as text, such as {show(texts[:3])}. "
+            f"Write them as hours:minutes:seconds, and use pandas.to_timedelta(X[{name!r}])."
         )
     are_formatted = all(_FORMATTED.fullmatch(clean_text(str(text))) for text in texts)
     has_commas = all(re.fullmatch(r"-?\d+,\d+", str(text).strip()) for text in texts)

@@ -10,7 +10,13 @@ import pandas as pd
 from skcat._table.checks.labels import ticked_or_blank
 from skcat._table.checks.missing_codes import missing_codes_among_numbers
 from skcat._table.checks.numbers_as_text import numbers_as_text, parse_number
-from skcat._table.dates import TimeUnit, elapsed_time, may_be_compact_dates, unread_dates
+from skcat._table.dates import (
+    TimeUnit,
+    elapsed_time,
+    may_be_compact_dates,
+    placeholder_dates,
+    unread_dates,
+)
 from skcat._table.labels import is_missing, numeric_values, show
 from skcat._table.reading.columns import Column, factorize, is_dictionary, read_column
 from skcat._table.roles.answers import as_variables, in_order, without_unused
@@ -136,6 +142,8 @@ def _read(values: Any, name: str, is_factor: bool) -> tuple[Covariate, TimeUnit 
         return read_column(values, name), None
     codes, labels = _distinct(values, name)
     if elapsed := elapsed_time(labels):
+        if message := placeholder_dates(name, elapsed.numbers):
+            warn(message, DataWarning)
         return _by_row(elapsed.numbers, codes), elapsed.unit
     if numbers is not None:
         return numbers, None

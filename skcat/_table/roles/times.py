@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from skcat._table.checks.missing_codes import missing_codes_among_ids
 from skcat._table.checks.numbers_as_text import numbers_as_text, parse_number
 from skcat._table.data import TableData
-from skcat._table.dates import elapsed_time, unread_dates
+from skcat._table.dates import DAYS_SINCE_EPOCH, elapsed_time, placeholder_dates, unread_dates
 from skcat._table.labels import (
     is_alphabetical,
     loose_key,
@@ -19,7 +21,7 @@ from skcat._table.labels import (
     show,
 )
 from skcat._table.reading.columns import Column, read_column
-from skcat._table.roles.answers import in_order, without_unused
+from skcat._table.roles.answers import in_order
 from skcat._table.roles.subjects import Subjects
 from skcat._table.rows import MISSING, recode
 from skcat._typing import Array
@@ -33,6 +35,8 @@ _STAGE_RANKS = {
 # A time with one row is a mistake only if others have this many, and it is this many times theirs.
 _SHARED = 10
 _FAR = 10
+# Calendar months differ in length by this many days, and still count as evenly spaced.
+_UNEVEN_MONTHS = 3
 
 
 class Times(NamedTuple):
@@ -69,7 +73,7 @@ def read_times(
     if declared is not None:
         return Times(in_order(column, declared, name), _numbers_of(declared), is_declared=True)
     times = _sorted(column, _numbers_of(column.labels))
-    if message := _misread_times(name, without_unused(times.column), times.numbers is None):
+    if message := _misread_times(name, times):
         warn(message, DataWarning)
     return times
 
@@ -92,11 +96,24 @@ def _sorted(column: Column, numbers: Array | None) -> Times:
         distinct, first, ranks = np.unique(numbers, return_index=True, return_inverse=True)
         labels = tuple(column.labels[code] for code in first)
         return Times(Column(recode(column.codes, ranks), labels, True), distinct)
-    labels = tuple(sorted(column.labels, key=_text_and_numbers))
-    are_numbered_alike = len({tuple(_text_and_numbers(label)[::2]) for label in labels}) == 1
-    is_known = are_numbered_alike and not unread_dates("", labels)
+    labels, is_known = _sorted_by_their_numbers(column.labels)
     codes = recode(column.codes, positions(column.labels, labels))
     return Times(Column(codes, labels, is_known), None)
+
+
+def _sorted_by_their_numbers(labels: tuple) -> tuple[tuple, bool]:
+    """Labels such as "wave 2" in order, and whether that is surely their order in time."""
+    labels = tuple(sorted(labels, key=_text_and_numbers))
+    parts = [_text_and_numbers(label) for label in labels]
+    if len({tuple(own[::2]) for own in parts}) != 1 or unread_dates("", labels):
+        return labels, False
+    places = range(1, len(parts[0]), 2)
+    varying = [place for place in places if len({own[place] for own in parts}) > 1]
+    years = [place for place in varying if all(1900 <= own[place] <= 2100 for own in parts)]
+    if years and len(varying) == 2:  # "Q4 2023" comes before "Q1 2024".
+        return tuple(sorted(labels, key=lambda label: _text_and_numbers(label)[years[0]])), True
+    # The larger unit comes first in "cycle 1 day 8" and in "9:30", but perhaps not in "13/01".
+    return labels, all(re.search(r"[^\W\d_]|:", parts[0][place - 1]) for place in varying[1:])
 
 
 def _text_and_numbers(label: Any) -> list:
@@ -105,18 +122,26 @@ def _text_and_numbers(label: Any) -> list:
     return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
-def _misread_times(name: Hashable, times: Column, are_labels: bool) -> str | None:
-    sizes = np.bincount(times.codes[times.codes >= 0], minlength=len(times.labels))
-    texts = [label for label in times.labels if isinstance(label, str)]
+def _misread_times(name: Hashable, times: Times) -> str | None:
+    codes = times.column.codes
+    sizes = np.bincount(codes[codes >= 0], minlength=len(times.column.labels))
+    is_used = sizes > 0
+    if not is_used.any():
+        return None
+    labels = tuple(compress(times.column.labels, is_used))
+    sizes = sizes[is_used]
+    texts = [label for label in labels if isinstance(label, str)]
     misspelt = [label for group in near_duplicates(texts) for label in group]
-    if suspects := misspelt or _outlying_times(times.labels, sizes):
+    if suspects := misspelt or _outlying_times(labels, sizes) or _coded_times(labels, sizes):
         return (
             f"Column {name!r} has the labels {show(suspects)}, which look like mistakes, but each "
             "was taken as a time. Correct or drop those rows, or list the times in categories=."
         )
-    if not (are_labels and texts):
+    if times.numbers is not None:
+        return placeholder_dates(name, times.numbers[is_used])
+    if not texts:
         return None
-    return unread_dates(name, times.labels) or numbers_as_text(name, times.labels, sizes)
+    return unread_dates(name, labels) or numbers_as_text(name, labels, sizes)
 
 
 def _outlying_times(labels: tuple, sizes: Array) -> list:
@@ -132,15 +157,38 @@ def _outlying_times(labels: tuple, sizes: Array) -> list:
     return [label for label, own in lone.items() if own is None or own[0] > _FAR * largest > 0]
 
 
+def _coded_times(labels: tuple, sizes: Array) -> list:
+    """A last time such as 999 that few rows have. A negative time is usual, as for screening."""
+    if sizes[-1] >= np.median(sizes) / 2 or not set(map(type, labels)) <= {int, float}:
+        return []
+    return [code for code in missing_codes_among_ids(np.array(labels)) if code == labels[-1] > 0]
+
+
+def uneven_times(labels: Sequence) -> Array | None:
+    """The numbers that times stand for or hold, as "Week 10" does, if their steps are unequal.
+
+    Dates are counted from the first.
+    """
+    tolerance = 0.0
+    if elapsed := elapsed_time(labels):
+        numbers = elapsed.numbers - elapsed.numbers.min()
+        is_monthly = elapsed.unit.name == DAYS_SINCE_EPOCH and (np.diff(numbers) >= 28).all()
+        tolerance = _UNEVEN_MONTHS if is_monthly else 0.0
+    elif (values := numeric_values(labels)) is not None:
+        numbers = np.array(values)
+    else:
+        parts = [_text_and_numbers(label) for label in labels]
+        if {len(own) for own in parts} != {3} or len({(own[0], own[2]) for own in parts}) > 1:
+            return None
+        numbers = np.array([own[1] for own in parts], dtype=float)
+    steps = np.diff(numbers)
+    return None if np.allclose(steps, steps[:1], atol=tolerance) else numbers
+
+
 def check_spacing(name: Hashable, times: Times, why: str) -> None:
     """Warn if `why` takes labels as a step apart, though the numbers in them say otherwise."""
     labels = times.column.labels
-    if times.numbers is not None or times.is_declared:
-        return
-    parts = [_text_and_numbers(label) for label in labels]
-    if {len(own) for own in parts} != {3} or len({(own[0], own[2]) for own in parts}) > 1:
-        return
-    if len(set(np.diff([own[1] for own in parts]))) > 1:
+    if times.numbers is None and not times.is_declared and uneven_times(labels) is not None:
         warn(
             f"The times {show(labels)} were taken as evenly spaced for {why}. To space them by "
             f"their numbers, use X[{name!r}].str.extract(r'(\\d+)')[0].astype(int) as the time. "

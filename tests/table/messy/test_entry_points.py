@@ -98,6 +98,16 @@ def latent_regression(rows):
     return [results.llf, results.df_resid, len(results._fit.data.patterns.names)]
 
 
+def with_offset(rows):
+    model = skcat.MarginalRegression("y ~ arm", measure="cumulative_logits", offset="bmi")
+    return model.fit(rows[["y", "arm", "bmi"]]).results_.params
+
+
+def outcome(rows):
+    model = skcat.LatentClassModel(1, **SEEDED).fit(CLEAN[["arm", "week"]])
+    return model.outcome(rows[["arm", "week"]][: len(CLEAN)], rows["bmi"][: len(CLEAN)])
+
+
 def classify(X, weights):
     model = skcat.TableClassifier(target="other").fit(X[["y"]], X["other"], sample_weight=weights)
     return model.predict_proba(X[["y"]][:3])
@@ -121,6 +131,7 @@ ENTRY_POINTS = {
     "GeneralizedLoglinear": estimator(skcat.GeneralizedLoglinear()),
     "LatentClassModel": estimator(skcat.LatentClassModel(1, **SEEDED)),
     "LatentClassModel(covariates=)": Entry({"answer", "covariate", "frequency"}, latent_regression),
+    "LatentClassModel.outcome": Entry({"covariate"}, outcome),
     "LatentMarkovModel": Entry(
         {"answer", "subject", "time", "frequency"},
         lambda rows: skcat.LatentMarkovModel(1, **SEEDED).fit(as_table(rows)).results_.llf,
@@ -135,6 +146,7 @@ ENTRY_POINTS = {
     "MarginalHomogeneity": estimator(skcat.MarginalHomogeneity()),
     "MarginalModel": estimator(skcat.MarginalModel(measure="mean")),
     "MarginalRegression": regression(measure="cumulative_logits", association="independence"),
+    "MarginalRegression(offset=)": Entry({"answer", "covariate"}, with_offset),
     "MarginalRegression(survey=)": Entry({"answer", "covariate", "design"}, survey_regression),
     "NonlinearModel": estimator(
         skcat.NonlinearModel(lambda b: b * np.eye(3), {"b": 0}, formula="y + other", **SEEDED)
@@ -235,6 +247,11 @@ MESSY = {
         "'P000', 'P0'",
     ),
     "a mark for an id": ({"subject"}, typed("id", "N/A", [0]), "'id' has the label 'N/A'"),
+    "a missing code for an id": (
+        {"subject"},
+        changed("id", lambda ids: ids.str[1:].astype(int).mask(ids.index == 0, -9)),
+        "'id' has the label -9",
+    ),
     "ids too long for floats": (
         {"subject"},
         changed("id", lambda ids: 1e17 + ids.str[1:].astype(float)),
@@ -252,8 +269,10 @@ MESSY = {
         "either the day or the month first",
     ),
     "a stray time": ({"time"}, typed("week", "#REF!", [5]), "'week' has the labels '#REF!'"),
+    "a missing code for a time": ({"time"}, typed("week", 999, [1, 5, 9]), "labels 999"),
     "sampling weights": ({"frequency"}, changed("n", lambda n: n * 1e5 + 0.3), "survey weights"),
     "clusters spelt two ways": ({"design"}, changed("psu", in_turn(str, "{:02}".format)), "'01'"),
+    "a missing code for a cluster": ({"design"}, typed("psu", 99), "'psu' has the label 99"),
     "a mark for a cluster": ({"design"}, typed("psu", "N/A"), "'psu' has the label 'N/A'"),
 }
 CROSSED = [

@@ -38,6 +38,8 @@ CALENDARS = {
         layout: DATES.dt.strftime(layout)
         for layout in ("%Y-%m-%d", "%Y-%m-%dT08:30:00", "%m/%d/%y", "%d.%m.%Y", "%d%b%Y")
     },
+    "with the weekday": DATES.dt.strftime("%A, %B %d, %Y"),
+    "ordinals": DATES.dt.strftime("%dth %b %Y"),
 }
 
 
@@ -79,7 +81,7 @@ def test_dates_are_a_factor_on_request_and_their_unit_is_reported():
     assert "days since 1970-01-01" in str(fit(rows, "good ~ on").summary())
 
 
-@pytest.mark.parametrize("layout", ["%Y-%m", "%b %Y", "%b-%y"])
+@pytest.mark.parametrize("layout", ["%Y-%m", "%b %Y", "%b-%y", "%m/%Y"])
 def test_months_keep_their_spacing(layout):
     months = ROWS["week"].map(lambda month: datetime.date(2023, 1 + month, 1).strftime(layout))
     options = {"time": "week", "association": "ar1"}
@@ -93,6 +95,75 @@ def test_ambiguous_dates_can_be_converted():
     options = {"time": "week", "association": "ar1"}
     converted = ROWS.assign(week=pd.to_datetime(text, format="%d/%m/%Y"))
     assert_same(fit(converted, **options), fit(ROWS, **options))
+
+
+def panel_at(times):
+    labelled = ROWS.assign(week=ROWS["week"].map(dict(zip([0, 2, 4, 10], times, strict=True))))
+    return Table.from_long(labelled, subject="id", time="week", response="good")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        ("Q3 2023", "Q4 2023", "Q1 2024", "Q2 2024"),
+        ("11/2023", "12/2023", "1/2024", "3/2024"),
+        ("2023W51", "2023W52", "2024W01", "2024W02"),
+        ("cycle 1 day 8", "cycle 1 day 15", "cycle 2 day 1", "cycle 2 day 8"),
+    ],
+)
+def test_times_with_two_numbers_are_in_order(times):
+    assert panel_at(times).names == times
+    markov(panel_at(times))
+
+
+def test_days_and_months_with_no_year_have_no_known_order():
+    with warns("order of the waves"):
+        markov(panel_at(["13/01", "06/02", "20/03", "05/06"]))
+
+
+def test_years_of_two_digits_are_not_guessed():
+    with warns("either the day or the year first"):
+        fit(ROWS.assign(on=DATES.dt.strftime("%y-%m-%d"))[DATES.dt.day < 29], time="on")
+    born = pd.Timestamp("1950-01-13") + pd.to_timedelta(100 * NUMBER, "D")
+    with warns("leave the century open.*four digits"):
+        fit(ROWS.assign(born=born.dt.strftime("%d/%m/%y")), "good ~ born")
+    in_full = fit(ROWS.assign(born=born.dt.strftime("%d/%m/%Y")), "good ~ born")
+    assert_same(in_full, fit(ROWS.assign(born=born), "good ~ born"))
+
+
+@pytest.mark.parametrize("placeholder", ["1900-01-01", "9999-12-31"])
+@pytest.mark.parametrize("options", [{"formula": "good ~ on"}, {"time": "on"}])
+def test_a_placeholder_for_no_date(placeholder, options):
+    rows = ROWS.assign(on=DATES.dt.strftime("%Y-%m-%d").mask(ROWS.index == 3, placeholder))
+    with warns(f"date {placeholder}.*na_values="):
+        fit(rows, **options)
+    mended = pd.read_csv(io.StringIO(rows.to_csv(index=False)), na_values=placeholder)
+    assert_same(fit(mended.dropna(), **options), fit(rows.drop(index=3), **options))
+
+
+def test_durations_as_text_can_be_converted():
+    rows = ROWS.assign(slept=NUMBER.map(lambda number: f"{number % 24}:30:00"))
+    with warns(r"pandas.to_timedelta\(X\['slept'\]\)"):
+        fit(rows, "good ~ slept")
+    converted = fit(rows.assign(slept=pd.to_timedelta(rows["slept"])), "good ~ slept")
+    assert_same(converted, fit(rows.assign(slept=(NUMBER % 24 + 0.5) / 24), "good ~ slept"))
+
+
+@pytest.mark.parametrize("term", ["linear(week)", "linear(margin)"])
+def test_a_slope_in_a_tables_uneven_times(term):
+    def slope(times, formula, **options):
+        model = GeneralizedLoglinear(formula=formula, **options)
+        return model.fit(panel_at(times)).results_.params.iloc[1]
+
+    dates = pd.to_datetime(["2023-01-09", "2023-01-23", "2023-02-06", "2023-03-20"])
+    by_day = slope([0, 14, 28, 70], "week")
+    for times in (dates, dates.strftime("%d/%m/%Y"), ["Day 0", "Day 14", "Day 28", "Day 70"]):
+        with warns(r"covariates={'time': \[0, 14, 28, 70\]}"):
+            slope(times, term)
+        assert slope(times, "time", covariates={"time": [0, 14, 28, 70]}) == approx(by_day)
+    assert slope(dates.strftime("%Y%m%d").astype(int), "week") == approx(by_day)
+    monthly = pd.date_range("2023-01-01", periods=4, freq="MS")
+    assert slope(monthly, term) == approx(slope([1, 2, 3, 4], term))
 
 
 def test_numbered_labels_that_are_not_evenly_spaced():
@@ -295,9 +366,11 @@ def test_clean_covariates_give_no_warning():
             "arm": rng.choice(["1", "2", "3"], n_rows),
             "site": rng.integers(100, 130, n_rows).astype(str),
             "season": rng.choice(["2010-11", "2011-12"], n_rows),
+            "built": rng.choice(["1960-64", "1965-69", "1970-79"], n_rows),
+            "born": rng.choice(["2000-04", "2005-09"], n_rows),
         }
         _, reader = read_covariates({name: np.asarray(own) for name, own in covariates.items()})
-        assert reader.factors == {"children", "arm", "site", "season"}
+        assert reader.factors == {"children", "arm", "site", "season", "built", "born"}
 
 
 @pytest.mark.parametrize("twin", ["ab-0012", "AB_0012", "AB-012", "AB0012", "AB-0012.0"])
@@ -316,6 +389,7 @@ def test_clean_panels_give_no_warning():
     fit(ROWS.assign(centre=NUMBER // 60).sort_values("week"), sample_weight="n")
     fit(ROWS.assign(hospital=(NUMBER + period) % 5))
     fit(ROWS[::4], subject=None)
+    fit(ROWS.assign(id=NUMBER + 880, week=ROWS["week"].replace({0: -7, 10: 99})), time="week")
     fit(ROWS.drop(columns="id").assign(region_id=NUMBER % 12), subject=None)
     fit(ROWS.assign(id=ROWS["id"].replace({"P001": "p000"})), time="week")
     fit(ROWS.assign(id=(NUMBER // 11).astype(str) + "-" + (NUMBER % 11).astype(str)))
