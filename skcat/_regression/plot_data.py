@@ -62,8 +62,7 @@ def plot_data(
     dimensions = []
     for level, (name, values) in enumerate(grid.items()):
         # Two groups are not joined by a line, even if they are coded by numbers.
-        is_scale = getattr(fit.rows.covariates[name], "ordered", True) and len(values) > 2
-        is_ordered = is_scale or name == fit.roles.time
+        is_ordered = name == fit.roles.time or (_has_order(fit, name) and len(values) > 2)
         dimension = Dimension.of(name, frame.index.get_level_values(level), values, is_scale=True)
         dimensions.append(_in_own_unit(fit, dimension._replace(ordered=is_ordered)))
     levels = Dimension.of(response, frame.index.get_level_values(-1), labels, aliases=("level",))
@@ -71,6 +70,14 @@ def plot_data(
         levels = levels._replace(labels=[f"up to {label}" for label in levels.labels])
     dimensions.append(levels._replace(ordered=fit.model.measure.ordinal))
     return PlotData(quantity, frame, dimensions, [[0]], bands=True)
+
+
+def _has_order(fit: RegressionFit, name: str) -> bool:
+    """Whether a covariate is a slope or has ordered labels. Numbers in ``C(x)`` may be codes."""
+    covariate = fit.rows.covariates[name]
+    if isinstance(covariate, Column):
+        return covariate.ordered
+    return fit.model.design.levels_of(name) is None
 
 
 def _in_own_unit(fit: RegressionFit, dimension: Dimension) -> Dimension:

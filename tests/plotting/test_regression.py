@@ -63,5 +63,11 @@ def test_a_slope_in_time_is_drawn_with_the_shares_observed():
     assert_allclose(hollow(plot_margins(results, "mean")), [KOCH.groupby("day")["y"].mean()])
 
 
+def test_the_codes_of_a_factor_are_not_joined():
+    visits = KOCH.assign(site=KOCH["id"] % 4)
+    results = MarginalRegression("y ~ C(site)", subject="id").fit(visits).results_
+    assert {line.get_linestyle() for line in plot_margins(results, x="site").lines} == {"None"}
+
+
 def test_two_groups_coded_as_numbers_are_not_joined():
     assert {line.get_linestyle() for line in plot_margins(RESULTS, x="trt").lines} == {"None"}
