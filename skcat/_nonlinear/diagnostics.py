@@ -107,7 +107,7 @@ def unidentified_parameters(fit: Fit) -> Iterator[str]:
 
 
 def redundant_parameters(fit: Fit) -> Iterator[str]:
-    """A note for each of the user's predictors that has more parameters than the fit can tell."""
+    """A note for each of the user's predictors whose parameters are not all identified."""
     for term, linear, places in _fitted_terms(fit):
         if not term.is_multiplicative and linear.unidentified[places].any():
             yield (

@@ -2,7 +2,7 @@
 
 Each step fits the hypothesis with every predictor linearised, by whichever solver suits that, and
 moves the parameters towards the fit (Bergsma 1997, chapter 6). At a fixed point the conditions for
-a maximum hold. The starts are the maxima that the predictors have on their own.
+a maximum hold. The starts are the maxima found by fitting each predictor separately.
 """
 
 from contextlib import suppress
@@ -21,7 +21,7 @@ from skcat._numerics.restarts import ContradictionError
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
-# How many of a predictor's own maxima are used as starts, and how far their losses must differ.
+# How many of a predictor's maxima are used as starts, and how far their losses must differ.
 _MOST_STARTS = 3
 _DISTINCT_LOSS = 1e-4
 # The steps after which one start counts as stalled.
@@ -36,23 +36,25 @@ _LARGEST_MOVE = 3.0
 def gauss_newton(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> NonlinearSolution:
     """The best fit from several starts."""
     submodels = submodels_of(hypothesis)
-    maxima = {part.number: _own_maxima(part, counts, settings) for part in submodels}
+    maxima = {part.number: _separate_maxima(part, counts, settings) for part in submodels}
     best = {number: own[0] for number, own in maxima.items()}
     others = [best | {number: other} for number, own in maxima.items() for other in own[1:]]
     results = []
+    finished: list[NonlinearSolution] = []
     for start in (best, *others):
+        least_loss = min((result.losses[0] for result in finished), default=np.inf)
         with suppress(ContradictionError):
-            results.append(_iterate(hypothesis, submodels, counts, settings, start))
+            results.append(_iterate(hypothesis, submodels, counts, settings, start, least_loss))
+        # The loss of a start that stalled is that of a linear model, and proves nothing.
+        finished = [result for result in results if result.converged or result.diverges]
     if not results:
         raise ContradictionError
-    # The loss of a start that stalled is that of a linear model, and proves nothing.
-    finished = [result for result in results if result.converged or result.diverges]
     first, *rest = sorted(finished or results, key=lambda result: result.losses)
     losses = (loss for result in rest if result.converged for loss in result.losses)
     return replace(first, losses=(*first.losses, *losses))
 
 
-def _own_maxima(
+def _separate_maxima(
     submodel: Submodel, counts: Counts, settings: Settings
 ) -> list[LinearisedPredictor]:
     fits = submodel.fits_alone(counts, replace(settings, verbose=0, max_iter=Settings.max_iter))
@@ -69,12 +71,22 @@ def _iterate(
     counts: Counts,
     settings: Settings,
     predictors: dict[int, LinearisedPredictor],
+    least_loss: float,
 ) -> NonlinearSolution:
-    inner_settings = replace(settings, n_init=1, verbose=0, tol=min(settings.tol, Settings.tol))
+    """The fit from one start, which is given up if it will not reach the `least_loss` so far."""
+    inner_settings = replace(
+        settings,
+        n_init=1,
+        verbose=0,
+        tol=min(settings.tol, Settings.tol),
+        persists=settings.persists and least_loss == np.inf,
+    )
     length = 1.0
     last_residuals = None
+    losses = []
     for n_iter in range(1, min(settings.max_iter, _MOST_STEPS) + 1):
         fit = maximise_likelihood(linearise(hypothesis, predictors), counts, inner_settings)
+        losses.append(float(fit.fitted.total - counts.values @ fit.fitted.log_at(counts.codes)))
         responses = {part.number: part.response(fit.fitted) for part in submodels}
         residuals = np.concatenate(
             [_residuals(predictors[n], responses[n]) / responses[n].scale for n in predictors]
@@ -89,7 +101,7 @@ def _iterate(
         length = min(length, _LARGEST_MOVE / max(size, _LEAST_STEP))
         last_residuals = residuals
         predictors = {n: _step(predictors[n], responses[n], length) for n in predictors}
-        if is_fixed_point or not fit.converged:
+        if is_fixed_point or not fit.converged or _is_hopeless(losses, least_loss):
             break
     converged = is_fixed_point and fit.converged
     if n_iter < settings.max_iter:
@@ -103,10 +115,17 @@ def _iterate(
         solver="gauss-newton",
         converged=converged and not diverges,
         n_iter=n_iter,
-        losses=(float(fit.fitted.total - counts.values @ fit.fitted.log_at(counts.codes)),),
+        losses=(losses[-1],),
         diverges=diverges,
         predictors=predictors,
     )
+
+
+def _is_hopeless(losses: list[float], least_loss: float) -> bool:
+    """Whether a start would not catch up even if every step gained as much as its last two."""
+    if len(losses) < 3:
+        return False
+    return losses[-1] - _MOST_STEPS * np.abs(np.diff(losses[-3:])).max() > least_loss
 
 
 def _residuals(linear: LinearisedPredictor, response: Response) -> Array:

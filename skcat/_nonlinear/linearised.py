@@ -26,7 +26,7 @@ from skcat._typing import Array, Sparse
 _ROUNDING = 1e-6
 # From a point where the Jacobian loses rank, this share of the way to one in general position.
 _PERTURBATION = 0.1
-# What is left of a difference of numbers near one that are equal.
+# The rounding error in a difference of two equal numbers near one.
 _CANCELLED = 1e-14
 
 
@@ -105,9 +105,9 @@ class LinearisedPredictor:
         return np.vstack(rows)
 
     @cached_property
-    def _null_moves(self) -> tuple[Array, Array]:
-        """Changes of θ that leave the fit alone: those that undo a violation of each constraint,
-        and those that no constraint sees."""
+    def _null_directions(self) -> tuple[Array, Array]:
+        """Two parts of the Jacobian's null space: the directions that restore each identifying
+        constraint, and those that change no constraint, which are unidentified."""
         null = self._at_estimate[1].null
         _, inverse, free = split_space(self._constraints @ null, _ROUNDING)
         return null @ inverse, null @ free
@@ -117,7 +117,7 @@ class LinearisedPredictor:
         """Marks the parameters that have no finite, unique estimate."""
         if self.diverges:
             return np.ones(len(self.params), dtype=bool)
-        _, free = self._null_moves
+        _, free = self._null_directions
         return np.asarray((np.abs(free) > _ROUNDING).any(axis=1))
 
     @cached_property
@@ -133,7 +133,7 @@ class LinearisedPredictor:
         selection = sparse.eye_array(shape[0], format="csc") if lift is None else lift.copy()
         selection.resize(shape)
         selection = compact(selection)
-        restoring, _ = self._null_moves
+        restoring, _ = self._null_directions
         violations = self._constraints @ selection
         if sparse.issparse(selection):
             restoring = sparse.csr_array(restoring)

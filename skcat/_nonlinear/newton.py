@@ -161,8 +161,11 @@ class _MissingInformation:
 
 
 class _Point(NamedTuple):
-    """A loss at `params`. By each row's predictor, its slope is −`residuals` and its curvature
-    `weights`. A change of the predictor, times `log_scale`, is what the optimiser bounds."""
+    """A loss at `params`, with its first and second derivatives by each row's predictor.
+
+    Those are −`residuals` and `weights`. The optimiser limits each step by the change in the
+    predictor times `log_scale`.
+    """
 
     predictor: AdditivePredictor
     params: Array
@@ -281,7 +284,7 @@ class _PoissonObjective:
         return (table < _NEGLIGIBLE_SHARE * self.total) & (self._counts == 0)
 
     def is_isolated_maximum(self, result: sqp.Result, table: Array) -> bool:
-        """Whether the score vanishes because this is a maximum, and not because cells do."""
+        """Whether the score is zero at a finite maximum, and not because cells tend to zero."""
         if result.stationary is None:
             return False
         expansion = result.stationary.expansion
@@ -316,7 +319,7 @@ class _PredictorFitter:
 
     @cached_property
     def _wider_objective(self) -> _PoissonObjective:
-        """With only those cells left out that the linear terms empty."""
+        """The objective on every cell that the linear terms alone fit above zero."""
         return _PoissonObjective(self._predictor, self._data, self._expected > 0)
 
     def fit(self, rng: np.random.Generator | None) -> PredictorFit:

@@ -47,7 +47,7 @@ class Submodel(ABC):
 
     @abstractmethod
     def fits_alone(self, counts: Counts, settings: Settings) -> list[PredictorFit]:
-        """Finite fits of the predictor, with its rows taken for independent. Best first."""
+        """Fits of this predictor alone, as if its rows were independent. Best first."""
 
     @abstractmethod
     def diverges(self, linear: LinearisedPredictor, converged: bool) -> bool:

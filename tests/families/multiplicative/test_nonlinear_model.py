@@ -243,6 +243,26 @@ def test_a_maximum_on_the_edge_of_the_domain_is_not_called_converged():
     assert not results.converged
 
 
+def test_hopeless_starts_of_a_dose_response_curve_are_given_up(capsys):
+    """Prentice's (1976) skewed logistic curve, for beetles killed by a gas (Bliss 1935)."""
+    dose = np.array([1.69, 1.724, 1.755, 1.784, 1.811, 1.837, 1.861, 1.884])
+    dead = np.array([6, 13, 18, 28, 52, 53, 61, 60])
+    alive = np.array([53, 47, 44, 28, 11, 6, 1, 0])
+
+    def risk(centre, spread, skew):
+        return special.expit((dose - centre) / spread) ** skew
+
+    def loss(point):
+        return -np.sum(special.xlogy(dead, risk(*point)) + special.xlogy(alive, 1 - risk(*point)))
+
+    start = {"centre": 1.8, "spread": 0.02, "skew": 0.5}
+    model = NonlinearModel(risk, start, measure="mean", strata="dose", random_state=0, verbose=1)
+    results = model.fit(Table(np.column_stack([alive, dead]), names=["dose", "dead"])).results_
+    best = optimize.minimize(loss, list(start.values()), method="Nelder-Mead", tol=1e-9)
+    assert results.params.to_numpy() == pytest.approx(best.x, rel=1e-4)
+    assert capsys.readouterr().out.count("gauss-newton") < 30
+
+
 def test_results_pickle_and_bootstrap():
     results = fit(NonlinearModel(blood_groups, {"p": 0.3, "q": 0.3}, n_init=1), BLOOD)
     lower, upper = results.bootstrap(39, random_state=0).conf_int().loc["p"]
