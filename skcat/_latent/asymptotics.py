@@ -46,7 +46,7 @@ class NetworkScores:
         self.local = local
         self._marked = marked
         self._width = len(local.network.shape)
-        # Those of the margins that were last asked for.
+        # The scores of the margins that were last asked for.
         self._kept: dict[tuple[Axes, ...], Array] = {}
 
     def of_rows(self, codes: Array, columns: Array | None = None) -> Array:
@@ -211,15 +211,16 @@ class LatentAsymptotics(Asymptotics):
         if self.likelihood.information_kind != "observed":
             return self._expected
         local = self.scores.local
+        if local.constraints is None:
+            return self._observed
         rows = self.rows
-        information = local.information(rows, rows.weights)
-        if local.constraints is not None:
-            score = local.statistics.T @ rows.expected_counts(self.probabilities[:, None])[1][:, 0]
-            information = information - local.curvature(local.balance(score))
-        return self._inverse(information)
+        _, counts = rows.expected_counts(self.probabilities[:, None])
+        multipliers = local.balance(local.statistics.T @ counts[:, 0])
+        return self._inverse(local.information(rows, rows.weights) - local.curvature(multipliers))
 
     @cached_property
     def _observed(self) -> TableCovariance:
+        """The inverse of the observed information, without the curvature of any constraints."""
         return self._inverse(self.scores.local.information(self.rows, self.rows.weights))
 
     def projection_within(self, wider: Hypothesis | None) -> TableCovariance:

@@ -61,9 +61,9 @@ def require_linear(statement: Statement, what: str) -> None:
         )
     if statement.hypothesis.has_predictor:
         raise ValueError(
-            f"Log-multiplicative terms cannot be combined with {what}, since both estimate what "
-            "is not seen and neither's standard errors allow for the other. Fix the scores, as in "
-            "linear(a):linear(b), or free the association, as in a*b."
+            f"Log-multiplicative terms cannot be combined with {what}, nor can any other nonlinear "
+            "predictor, since no solver fits the two together. Use linear terms: fix the scores, "
+            "as in linear(a):linear(b), or free the association, as in a*b."
         )
 
 

@@ -145,7 +145,9 @@ class LatentClassModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Covari
         named = [axis for group in groups for axis in group]
         for axis in named:
             if axis in study.strata.axes:
-                raise ValueError(f"dependent names {study.name(axis)!r}, which is a stratum.")
+                raise ValueError(
+                    f"dependent names {study.name(axis)!r}, which is a stratum or a covariate."
+                )
             if named.count(axis) > 1:
                 raise ValueError(
                     f"dependent has {study.name(axis)!r} in two groups. Join them, or state the "

@@ -20,7 +20,7 @@ _ALMOST_ZERO = 1e-20
 
 
 class FittedRows(NamedTuple):
-    """Rows, coded for a network that has the fit's `probabilities`."""
+    """Rows to classify or score, with the fitted network and its `probabilities`."""
 
     network: Network
     probabilities: Array
@@ -31,7 +31,7 @@ class FittedRows(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, codes: Array) -> "FittedRows":
-        """Rows of the fitted table. A stratum that the fit lacks is like the whole sample."""
+        """Rows in the fit's variables. One in a new stratum has the overall class sizes."""
         asymptotics = plain_asymptotics(fit)
         hypothesis = asymptotics.hypothesis
         codes = hypothesis.widen(codes)
@@ -44,7 +44,7 @@ class FittedRows(NamedTuple):
 
     @classmethod
     def with_covariates(cls, fit: Fit, patterns: CovariatePatterns, rows: NewRows) -> "FittedRows":
-        """New rows, each as a pattern of its own. One that lacks a covariate is average."""
+        """Each row is its own covariate pattern. If it lacks a covariate, it has average sizes."""
         asymptotics = plain_asymptotics(fit)
         network = asymptotics.hypothesis.network
         has_covariates, matrix = patterns.design_of(rows.columns, rows.codes)

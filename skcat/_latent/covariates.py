@@ -151,7 +151,7 @@ class CovariatePatterns:
         return ~is_aliased
 
     def design_of(self, columns: Sequence[Column], codes: Array) -> tuple[Array, Array]:
-        """Marks the new rows that have every covariate, and gives their design."""
+        """Which of some new rows have every covariate, and the design matrix of those."""
         covariates = {n: self._reader.read(self._values(columns, n), n) for n in self._axes}
         gaps = [*map(is_absent, covariates.values()), *(codes.T[list(self.strata)] == MISSING)]
         has_covariates = ~np.any([np.zeros(len(codes), dtype=bool), *gaps], axis=0)
@@ -182,7 +182,7 @@ class CovariatePatterns:
         ]
 
     def spans(self, other: "CovariatePatterns") -> bool:
-        """Whether this design can give every logit that another formula can."""
+        """Whether the columns of the `other` design lie in the span of this one."""
         if not set(other._design.variables) <= set(self._design.variables):
             return False
         theirs = other._design.columns(self._covariates, len(self.matrix)).T

@@ -24,12 +24,12 @@ from skcat._typing import Array, Axes
 from skcat.exceptions import BoundaryWarning, DataWarning
 
 # No message names more cells than this.
-_NAMED = 6
+_MOST_NAMED = 6
 # A class with less than this share of one individual is empty.
 _EMPTY_CLASS = 0.01
 
 
-def n_at_best(fit: Fit) -> int:
+def n_starts_at_best(fit: Fit) -> int:
     losses = fit.solution.losses
     return losses.count(losses[0]) if losses else 0
 
@@ -37,11 +37,11 @@ def n_at_best(fit: Fit) -> int:
 def diagnose_latent(
     fit: Fit, reported: ReportedParameters, thorough: bool = False
 ) -> Iterator[Diagnostic]:
-    """Unless `thorough`, flat directions at the estimate are sought only where that is quick."""
+    """A singular information matrix is checked for only in a small model, or if `thorough`."""
     if not fit.solution.converged:
         yield from diagnose_plain_fit(fit, reported)
         return
-    if n_at_best(fit) == 1 and fit.settings.n_init > 1:
+    if n_starts_at_best(fit) == 1 and fit.settings.n_init > 1:
         yield Diagnostic(
             f"Only 1 of {fit.settings.n_init} starts reached the best maximum, so there may be a "
             "better one. Raise n_init until several agree.",
@@ -49,21 +49,21 @@ def diagnose_latent(
         )
     hypothesis = plain_asymptotics(fit).hypothesis
     is_small = ListedEStep.suits(hypothesis.network, hypothesis.widen(fit.counts.codes))
-    seeks_flat = thorough or is_small
+    checks_information = thorough or is_small
     if empty := list(_empty_classes(fit)):
         yield from empty
     elif separated := list(_separation(fit, reported)):
         yield from separated
         # The likelihood is flat along an infinite coefficient, which needs no second warning.
-        seeks_flat = False
+        checks_information = False
     with suppress(LimitError):
-        yield from _not_identified(fit, reported, seeks_flat)
+        yield from _not_identified(fit, reported, checks_information)
     yield from _empty_margins(fit)
     yield from _boundary(fit, reported)
 
 
 def _not_identified(
-    fit: Fit, reported: ReportedParameters, seeks_flat: bool
+    fit: Fit, reported: ReportedParameters, checks_information: bool
 ) -> Iterator[Diagnostic]:
     asymptotics = plain_asymptotics(fit)
     identified, free = asymptotics.rank
@@ -72,7 +72,7 @@ def _not_identified(
             f"The model is not identified: the data can tell apart only {identified} of its "
             f"{free} free parameters, and df_model counts those."
         )
-    elif seeks_flat and asymptotics.covariance.null_space is not None:
+    elif checks_information and asymptotics.covariance.null_space is not None:
         message = "The model is not identified at this estimate: the likelihood is flat there."
     else:
         return
@@ -86,18 +86,26 @@ def _not_identified(
 
 def _empty_classes(fit: Fit) -> Iterator[Diagnostic]:
     augmented = augmented_fit(fit)
-    described = []
-    for axis in plain_asymptotics(fit).hypothesis.latent_axes:
+    hypothesis = plain_asymptotics(fit).hypothesis
+    empty = {}
+    for axis in hypothesis.latent_axes:
         sizes = augmented.fitted.margins(Margins(Strata.none(augmented.data.shape), ((axis,),)))
         is_empty = sizes < _EMPTY_CLASS * min(typical_count(fit.counts.values), 1.0)
-        described += [
-            augmented.data.describe_cell([code], [axis])
-            for code in np.flatnonzero(is_empty).tolist()
-        ]
-    if described:
+        empty[axis] = np.flatnonzero(is_empty).tolist()
+    described = [augmented.data.describe_cell([k], [axis]) for axis in empty for k in empty[axis]]
+    if not described:
+        return
+    if not hypothesis.is_chain or set.intersection(*map(set, empty.values())):
         yield Diagnostic(
             f"A class is empty: the fit puts nobody in {listing(described)}, so its probabilities "
             "mean nothing. Use fewer classes, or raise n_init.",
+            BoundaryWarning,
+        )
+    elif hypothesis.has_covariates:
+        # Without covariates this is an ordinary boundary, as when everyone starts in one state.
+        yield Diagnostic(
+            f"A class is empty at some waves: the fit puts nobody in {listing(described)}. The "
+            "logits of being in it then are infinite, and so NaN.",
             BoundaryWarning,
         )
 
@@ -139,7 +147,7 @@ def _empty_margins(fit: Fit) -> Iterator[Diagnostic]:
         if is_empty.any() and named.isdisjoint(axes):
             named.update(axes)
             cells = codes_of_cells(np.flatnonzero(is_empty), [shape[axis] for axis in axes])
-            described += [fit.data.describe_cell(codes, axes) for codes in cells[:_NAMED]]
+            described += [fit.data.describe_cell(codes, axes) for codes in cells[:_MOST_NAMED]]
     if described:
         yield Diagnostic(
             f"Nobody has {listing(described)}. These are fitted at 0, and the degrees of freedom "
@@ -165,7 +173,7 @@ def _boundary(fit: Fit, reported: ReportedParameters) -> Iterator[Diagnostic]:
     for number, factor in enumerate(network.factors):
         axes = factor.uses[0]
         n_given = factor.n_given
-        cells = np.flatnonzero(is_zero[network.cells(number)])[:_NAMED]
+        cells = np.flatnonzero(is_zero[network.cells(number)])[:_MOST_NAMED]
         for codes in codes_of_cells(cells, [network.shape[axis] for axis in axes]):
             given = _describe(data, marked, axes[:n_given], codes)
             outcome = _describe(data, marked, axes[n_given:], codes[n_given:])

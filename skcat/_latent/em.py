@@ -15,7 +15,7 @@ from skcat._typing import Array
 # A start has settled once a cycle gains less than this share of the difference between maxima.
 _SETTLED = 1e-3
 # A start is given up if this many cycles at its present gain would not bring it to the best.
-_HORIZON = 300
+_CYCLES_TO_CATCH_UP = 300
 # About how many arrays the size of the probabilities one step has at a time.
 _ARRAYS_IN_A_STEP = 8
 
@@ -95,7 +95,9 @@ class NetworkEM:
             bounds[active] = cycle.bound
             n_iter[active] = number + 1
             is_settled[active] = recent < _SETTLED * resolution
-            is_hopeless = _HORIZON * recent < log_likelihoods.max() - cycle.log_likelihood
+            is_hopeless = (
+                _CYCLES_TO_CATCH_UP * recent < log_likelihoods.max() - cycle.log_likelihood
+            )
             self._settings.report("em", number, float(recent.max()))
             active = active[~is_settled[active] & (self._e_step.is_cheap | ~is_hopeless)]
             if not len(active):

@@ -26,7 +26,7 @@ from skcat._numerics.linear_algebra import compact, dense, divide, squared_lengt
 from skcat._typing import Array, Axes, Sparse
 
 # An entry of a null direction that is smaller than this is rounding error.
-_UNMOVED = 1e-9
+_ROUNDING = 1e-9
 
 
 class Conditional(NamedTuple):
@@ -151,9 +151,9 @@ def _loglinear_parameters(fit: Fit, joint: Hierarchy | LoglinearComponent) -> _E
     slopes = []
     for power, component in components:
         table = fit.fitted.margins(component.space)
-        numbers, solution, null = _solve(joint, component, table > 0)
+        numbers, solution, null = _least_squares_map(joint, component, table > 0)
         values[numbers] += power * solution @ (log_where_positive(table) - component.offset)
-        unknown[numbers] |= (np.abs(null) > _UNMOVED).any(axis=1)
+        unknown[numbers] |= (np.abs(null) > _ROUNDING).any(axis=1)
         variances[numbers] += (power * solution) ** 2 @ divide(1.0, table)
         slopes.append(np.zeros((joint.n_params, len(table))))
         slopes[-1][numbers] = power * solution * (table > 0)
@@ -166,7 +166,7 @@ def _loglinear_parameters(fit: Fit, joint: Hierarchy | LoglinearComponent) -> _E
     return _LoglinearEstimates(fit, values, unknown, gradient, variances)
 
 
-def _solve(
+def _least_squares_map(
     joint: Hierarchy | LoglinearComponent, component: LoglinearComponent, support: Array
 ) -> tuple[Array, Array, Array]:
     """A component's parameters: their numbers, their matrix on its logs, and its null space."""

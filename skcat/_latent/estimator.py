@@ -46,8 +46,9 @@ class ClassPredictor(ConstraintFitter):
     def predict_proba(self, X: Any) -> Array:
         """The probability of each class, given what a row shows.
 
-        Gaps and unknown labels say nothing. A row that no class can give goes to the classes
-        that it contradicts least.
+        Gaps and unknown answers say nothing. A row that no class can give goes to the classes
+        that it contradicts least. A row that lacks a covariate starts from the average sizes,
+        with a warning, and a level of a covariate that the fit did not have is an error.
 
         Parameters
         ----------
@@ -181,7 +182,7 @@ class CovariatePredictor(ClassPredictor):
         return fit.data if patterns is None else patterns.input_table(fit.data)
 
     def _class_factor(self, augmented: Study, uses: tuple[Axes, ...], **fields: Any) -> Factor:
-        """The factor of the last variable of each use, given any before it and the covariates."""
+        """The distribution of a class, given any earlier class and the strata or covariates."""
         shape = augmented.data.shape
         if (patterns := patterns_of(augmented.data)) is None:
             if self.covariates is not None:
@@ -214,7 +215,7 @@ class CovariatePredictor(ClassPredictor):
         return rows.class_probabilities()
 
     def _encode(self, X: Any, sample_weight: Any = None, tabulate: bool = False) -> NewRows:
-        """Rows that are tabulated are for a mean score, which like the fit needs the covariates."""
+        """Only `score` tabulates. Like the fit, it leaves out the rows that lack a covariate."""
         rows = super()._encode(X, sample_weight, tabulate)
         if not tabulate or (patterns := patterns_of(self.results_._fit.data)) is None:
             return rows
@@ -223,15 +224,22 @@ class CovariatePredictor(ClassPredictor):
 
     def _log_probabilities(self, rows: NewRows, margin: Axes | None = None) -> Array:
         fit = self.results_._fit
-        if patterns_of(fit.data) is None:
+        if (patterns := patterns_of(fit.data)) is None:
             return super()._log_probabilities(rows, margin)
+        is_empty = (rows.codes == MISSING).all(axis=1)
+        for axis in patterns.strata:
+            if (rows.codes[~is_empty, axis] == MISSING).any():
+                raise ValueError(
+                    f"X has missing values in {patterns.source.names[axis]}, but a row is scored "
+                    "given its stratum. Drop those rows."
+                )
         items = fit.hypothesis.strata.other_axes
-        own = self._fitted_rows(rows).without([a for a in items if a not in (margin or items)])
-        logs = own.log_probabilities()
+        scored = self._fitted_rows(rows).without([a for a in items if a not in (margin or items)])
+        logs = np.where(is_empty, 0.0, scored.log_probabilities())
         if not self.smoothing:
             return logs
         # As in any table, smoothing spreads some more individuals evenly over the answers.
-        uniform = (own.codes[:, items] != MISSING) @ -np.log(np.take(fit.data.shape, items))
+        uniform = (scored.codes[:, items] != MISSING) @ -np.log(np.take(fit.data.shape, items))
         share = self.smoothing / (self.smoothing + fit.data.total)
         return np.logaddexp(logs + math.log1p(-share), uniform + math.log(share))
 

@@ -92,9 +92,10 @@ class _Multistart:
         return starts
 
     def _starts_from_special_case(self) -> list[Array]:
-        """Its maximum, and unless the strata are separable, random starts within it.
+        """The fit of the invariant model, and random starts under that model.
 
-        Strata that share some parameters must start with their classes matched.
+        Strata that share some parameters must start with their classes matched. Those that share
+        none need only the fit.
         """
         hypothesis = self._hypothesis
         if (special := hypothesis.special_case) is None:
@@ -127,7 +128,7 @@ class _Multistart:
         ends: dict[int, OptimisationResult] = {}
         losses = []
         for start in np.argsort(starts.losses).tolist():
-            end = self._known_end(starts, start, ends)
+            end = self._same_maximum(starts, start, ends)
             if end is None and self._is_worth_finishing(starts, start, ends):
                 end = self._finish_one(starts.unknowns[:, start], int(starts.n_iter[start]))
                 ends[start] = end
@@ -140,7 +141,7 @@ class _Multistart:
             self._require_feasible(starts.unknowns[:, 0])
         return best, self._merged(losses) if best.converged else ()
 
-    def _known_end(
+    def _same_maximum(
         self, starts: Starts, start: int, ends: dict[int, OptimisationResult]
     ) -> OptimisationResult | None:
         """The end of a finished start that leads to the same maximum, if there is one."""
@@ -166,7 +167,7 @@ class _Multistart:
         return bool(is_near or (self._e_step.is_cheap and not starts.is_settled[start]))
 
     def _merged(self, losses: list[float]) -> tuple[float, ...]:
-        """In order, with each made equal to the lowest of those that it cannot be told from."""
+        """The sorted losses, with those within the tolerance made equal: they are one maximum."""
         merged: list[float] = []
         for loss in sorted(map(float, losses)):
             merged.append(merged[-1] if merged and loss - merged[-1] < self._tolerance else loss)
@@ -205,7 +206,7 @@ class _Multistart:
         return self._newton(unknowns, n_iter).maximise()
 
     def _needs_newton(self, probabilities: Array) -> bool:
-        """Whether the end of EM may mislead."""
+        """Whether EM stopped at a point that Newton's method should check."""
         network = self._network
         # EM stops logits at a bound, which may be short of a finite maximum or beyond it.
         if (network.allowed & ~network.may_vanish & (probabilities < _NEAR_BOUND)).any():

@@ -42,7 +42,7 @@ class LatentHypothesis(Hypothesis):
     """Its own fields describe the observed table, and `stated` the one with latent variables."""
 
     stated: Hypothesis
-    # Their product is the joint part of `stated`, or stands in for one, given the strata.
+    # Their product is the distribution of the augmented table, given the strata.
     factors: tuple[Factor, ...]
     # The variables that have an indicator of missingness, in the indicators' order.
     marked: Axes = ()
@@ -65,7 +65,8 @@ class LatentHypothesis(Hypothesis):
         factors: tuple[Factor, ...] | None = None,
         **details: Any,
     ) -> "LatentHypothesis":
-        """`observed` is saturated. Without `factors`, the joint part of `stated` supplies them."""
+        """From the saturated hypothesis of the `observed` table, and the one that is `stated` for
+        the augmented table. The `factors` are by default those of its loglinear part."""
         if stated.needs_totals:
             # Dividing by the totals would change such a model, so it becomes a constraint.
             stated = replace(stated, joint=None, blocks=(stated.joint_as_block(), *stated.blocks))
@@ -108,7 +109,7 @@ class LatentHypothesis(Hypothesis):
 
     @cached_property
     def n_saturated_params(self) -> int:  # type: ignore[override]
-        """With indicators, one for each row that can be observed, less the totals."""
+        """With `missingness=`, "missing" is one more category of each variable that has gaps."""
         if not self.marked:
             return super().n_saturated_params
         if len(self.zeros):

@@ -15,19 +15,20 @@ from skcat._typing import Array, Axes
 
 
 def are_classes_identified(study: Study, groups: list[Axes], n_classes: int, strata: Axes) -> bool:
-    """Whether each group of items, and each stratum, is in some row whose items identify the model.
+    """Whether the rows that meet Kruskal's (1977) condition cover every item and stratum.
 
-    That must hold separately in `strata` that have their own probabilities.
+    They must cover the items separately in `strata` that have their own probabilities.
     """
     codes = study.data.codes
     stratum = cell_keys(codes, study.data.shape, strata)
     is_enough = np.zeros(len(codes), dtype=bool)
     for key in np.unique(stratum):
-        own = codes[stratum == key]
-        is_seen = np.column_stack([(own[:, list(group)] >= 0).all(axis=1) for group in groups])
-        sizes = [_n_answers(own, group) for group in groups]
-        is_enough[stratum == key] = _meets_kruskal(is_seen, sizes, n_classes)
-        if not is_seen[is_enough[stratum == key]].any(axis=0).all():
+        members = stratum == key
+        answers = codes[members]
+        is_seen = np.column_stack([(answers[:, list(each)] >= 0).all(axis=1) for each in groups])
+        sizes = [_n_answers(answers, group) for group in groups]
+        is_enough[members] = _meets_kruskal(is_seen, sizes, n_classes)
+        if not is_seen[is_enough[members]].any(axis=0).all():
             return False
     return _in_each_stratum(study, is_enough)
 

@@ -36,7 +36,7 @@ def bivariate_residuals(fit: Fit) -> pd.Series:
     # The tables of all the pairs are the blocks of one matrix, as in a Burt table.
     observed = dense((one_hot.T * counts) @ one_hot)
     expected = _expected_if_independent(fit, items, is_seen)
-    for pair in _pairs_left(fit, items):
+    for pair in _dependent_pairs(fit, items):
         block = np.ix_(*(starts[at] + np.arange(sizes[at]) for at in pair))
         expected[block] = _expected_table(fit, *(items[at] for at in pair))
 
@@ -52,15 +52,15 @@ def bivariate_residuals(fit: Fit) -> pd.Series:
 
 
 def cost_of_residuals(fit: Fit) -> int:
-    """About how many numbers `bivariate_residuals` works through, beside the data."""
-    if _answers_given(fit) is not None:
+    """A rough count of the operations in `bivariate_residuals`, apart from reading the data."""
+    if _conditioning_variables(fit) is not None:
         return sum(fit.data.shape[axis] for axis in fit.hypothesis.strata.other_axes) ** 2
     # A margin of the fit has a fixed cost, which is that of about this many strata.
     return 100 * (len(fit.hypothesis.strata) + 100) * len(fit.hypothesis.strata.other_axes) ** 2
 
 
-def _answers_given(fit: Fit) -> Axes | None:
-    """The class and any strata, if given these each factor's items are independent of the rest."""
+def _conditioning_variables(fit: Fit) -> Axes | None:
+    """The class and any strata, if the groups of items are independent given them."""
     hypothesis = plain_asymptotics(fit).hypothesis
     if len(hypothesis.latent_axes) > 1 or hypothesis.marked:
         return None
@@ -72,9 +72,9 @@ def _answers_given(fit: Fit) -> Axes | None:
     return (*strata, *hypothesis.latent_axes)
 
 
-def _pairs_left(fit: Fit, items: list[int]) -> Iterator[tuple[int, int]]:
+def _dependent_pairs(fit: Fit, items: list[int]) -> Iterator[tuple[int, int]]:
     """The places of the pairs of items that are not independent given the class."""
-    if _answers_given(fit) is None:
+    if _conditioning_variables(fit) is None:
         yield from combinations(range(len(items)), 2)
         return
     for use in plain_asymptotics(fit).hypothesis.network.uses:
@@ -86,7 +86,7 @@ def _expected_if_independent(fit: Fit, items: list[int], is_seen: Array | Sparse
     shape = fit.data.shape
     item_of = np.repeat(np.arange(len(items)), np.take(shape, items))
     expected = np.zeros((len(item_of), len(item_of)))
-    if (given := _answers_given(fit)) is None:
+    if (given := _conditioning_variables(fit)) is None:
         return expected
     joint = plain_asymptotics(fit).point.product
     codes, counts = fit.counts

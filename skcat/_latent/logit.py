@@ -2,7 +2,7 @@
 
 Its first variable numbers the covariate patterns: the distinct rows of the design. So its size
 grows with the rows of the data, and not with the table of the covariates. The M-step is one step
-of Newton's method (Bandeen-Roche, Miglioretti, Zeger and Rathouz 1997).
+of Newton's method (Bandeen-Roche, Miglioretti, Zeger and Rathouz 1997), with step halving.
 """
 
 import math
@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, permutations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,17 +23,27 @@ from skcat._typing import Array, Sparse
 
 # One M-step changes the logits by at most this, as a root mean square over the individuals.
 _LONGEST_STEP = 2.0
-# It leaves alone a direction with less information than this for each individual, so that EM
-# stops where covariates separate the classes.
+# A step that changes no logit by more than this cannot overshoot.
+_SAFE_CHANGE = 0.5
+# Where covariates separate the classes, the information for each individual tends to zero in some
+# direction. EM stops moving in it below the first of these, and Newton's method below the second.
+# Below the third, the coefficients concerned are reported as infinite.
 _NO_INFORMATION = 1e-10
-# So does Newton's method, each of whose steps costs far more, with this.
 _DIVERGED = 1e-8
-# At the estimate, a direction with less than this has an infinite coefficient.
 _SEPARATED = 1e-6
 # A coefficient is involved if it has this share of such a direction.
 _INVOLVED = 1e-3
 # This bound keeps EM's unknowns from overflow and underflow.
 _LARGEST_COEFFICIENT = 200.0
+# A design is sparse if at most one in this many of its entries is filled.
+_SPARSE_ONE_IN = 4
+
+
+class _SparseProducts(NamedTuple):
+    """The products of all pairs of some sparse columns, and the map from those to the basis."""
+
+    products: Sparse
+    to_basis: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,8 +137,26 @@ class LogitFactor(Factor):
         values *= values > least[:, :, None]
         step = times(vectors, divide(times(vectors.mT, score.reshape(values.shape)), values))
         step /= np.maximum(np.linalg.norm(step, axis=2, keepdims=True) / _LONGEST_STEP, 1.0)
-        logs += step.reshape(score.shape).transpose(3, 0, 2, 1)
+        step = step.reshape(score.shape).transpose(3, 0, 2, 1)
+        logs += self._halved_until_uphill(step, probabilities, counts)
         return self.from_logs(logs.reshape(unknowns.shape))
+
+    def _halved_until_uphill(self, step: Array, probabilities: Array, counts: Array) -> Array:
+        """Newton's step can overshoot at a rare level or an outlier, and EM would then cycle."""
+        longest = self._longest_row * np.linalg.norm(step, axis=0).max(axis=(0, 1))
+        starts = np.flatnonzero(longest > _SAFE_CHANGE)
+        while len(starts):
+            changes = np.tensordot(self._basis, step[..., starts], axes=1).clip(None, -LEAST_LOG)
+            before = probabilities[..., starts]
+            sums = before[:, :, 0] + np.einsum("gfks,gfks->gfs", before[:, :, 1:], np.exp(changes))
+            expected = counts[..., starts]
+            gains = np.einsum("gfks,gfks->s", expected[:, :, 1:], changes)
+            gains -= np.einsum("gfks,gfs->s", expected, np.log(sums))
+            starts = starts[gains < 0]
+            step[..., starts] /= 2
+            longest[starts] /= 2
+            starts = starts[longest[starts] > _SAFE_CHANGE]
+        return step
 
     def _sums(self, values: Array) -> Array:
         """Sums over the patterns, weighted by each column of the basis."""
@@ -143,17 +172,44 @@ class LogitFactor(Factor):
         batch = self.n_origins, probabilities.shape[3]
         pairs = list(combinations(range(self.n_classes), 2))
         blocks = np.zeros((len(pairs), n_columns**2, math.prod(batch)))
-        for rows in row_batches(len(self.matrix), n_columns**2):
-            columns = self._basis.T[:, rows]
-            products = (columns[:, None] * columns).reshape(n_columns**2, -1)
+        for rows, products in self._column_products():
             for block, (one, other) in zip(blocks, pairs, strict=True):
                 weights = probabilities[rows, :, one] * expected[rows, :, other - 1]
                 block += products @ weights.reshape(len(weights), -1)
         classes = np.eye(self.n_classes)[:, 1:]
         signs = np.array([classes[other] - classes[one] for one, other in pairs])
         blocks = blocks.reshape(len(pairs), n_columns, n_columns, *batch)
+        if self._sparse_products is not None:
+            to_basis = self._sparse_products.to_basis
+            blocks = np.einsum("ia,pijfs,jb->pabfs", to_basis, blocks, to_basis, optimize=True)
         size = (self.n_classes - 1) * n_columns
         return np.einsum("pk,pl,pijfs->fskilj", signs, signs, blocks).reshape(*batch, size, size)
+
+    def _column_products(self) -> Iterator[tuple[slice, Array | Sparse]]:
+        """Batches of patterns, each with the products of all pairs of columns: (pair, pattern)."""
+        if self._sparse_products is not None:
+            yield slice(None), self._sparse_products.products
+            return
+        n_columns = self.matrix.shape[1]
+        for rows in row_batches(len(self.matrix), n_columns**2):
+            columns = self._basis.T[:, rows]
+            yield rows, (columns[:, None] * columns).reshape(n_columns**2, -1)
+
+    @cached_property
+    def _sparse_products(self) -> _SparseProducts | None:
+        """For a design that is mostly zeros, as with a factor of many levels. Its basis is not."""
+        is_filled = self.matrix != 0
+        if _SPARSE_ONE_IN * is_filled.sum() > is_filled.size:
+            return None
+        # Numeric columns are made orthogonal, so that their units and origins cost no digits.
+        is_numeric = is_filled.mean(axis=0) > 0.5
+        columns = self.matrix.copy()
+        columns[:, is_numeric] = np.linalg.qr(columns[:, is_numeric])[0]
+        to_basis = np.linalg.inv((self._basis.T * self._shares) @ columns)
+        ones = np.ones((columns.shape[1], 1))
+        by_column = sparse.csr_array(columns.T)
+        products = sparse.kron(by_column, ones, "csr") * sparse.kron(ones, by_column, "csr")
+        return _SparseProducts(sparse.csc_array(products), to_basis)
 
     # For derivatives
 
@@ -173,7 +229,7 @@ class LogitFactor(Factor):
         return np.reshape(found, (len(found), self.n_unknowns)).T
 
     def _eigensystem(self, probabilities: Array) -> tuple[Array, Array]:
-        """Of each origin's information for one individual, if everyone started there."""
+        """The eigenvalues and vectors of each origin's information, if all started there."""
         fitted = self._by_pattern(probabilities[:, None])
         expected = fitted[:, :, 1:] * self._shares[:, None, None, None]
         return np.linalg.eigh(self._information(fitted, expected)[:, 0])
@@ -226,7 +282,7 @@ class LogitFactor(Factor):
     def for_new_rows(
         self, probabilities: Array, shape: Sequence[int], has_covariates: Array, design: Array
     ) -> tuple[Factor, Array]:
-        """A row that lacks a covariate has the average probabilities."""
+        """A row that lacks a covariate has the probabilities averaged over the fitted rows."""
         coefficients = self._coefficients(log_where_positive(probabilities), probabilities)
         logits = np.zeros((len(design), self.n_origins, self.n_classes, 1))
         for (origin, to), own in zip(self._contrasts, coefficients, strict=True):

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from itertools import compress, pairwise
+from itertools import chain, compress, pairwise
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ from skcat.exceptions import DataWarning
 
 # Half of the random starts take staying to be this many times as likely as all moves together.
 _STAYING = 4.0
+# An answer that this many gave at one wave is not absent from the next by chance.
+_COMMON_ANSWER = 10
 
 
 class _Panel(NamedTuple):
@@ -120,6 +122,7 @@ class LatentMarkovModel(CovariatePredictor):
             check_waves(data, sorted(axis for wave in panel.waves for axis in wave))
         else:
             _check_order_of_items(data, panel)
+        _check_coding(data, panel)
         return panel.by_item
 
     def _state(self, study: Study) -> Statement:
@@ -206,7 +209,7 @@ def _given_panel(data: TableData, given: Any) -> _Panel:
             raise ValueError(
                 f"Every wave must have the same items, in one order, but wave 1 has "
                 f"{show(names[0])} and wave {number} has {show(own)}. For an item that a wave did "
-                "not ask, give it a column of missing values."
+                "not ask, give it a column of missing values, and its labels in categories=."
             )
     items = tuple(map(_common_name, zip(*names, strict=True)))
     are_distinct = all(items) and len(set(items)) == len(items)
@@ -240,6 +243,28 @@ def _check_order_of_items(data: TableData, panel: _Panel) -> None:
                     DataWarning,
                 )
                 return
+
+
+def _check_coding(data: TableData, panel: _Panel) -> None:
+    """Warn of an item that seems recoded between waves, as from 0 and 1 to 1 and 2."""
+
+    def n_unmatched(axis: int, other: int) -> float:
+        codes = [c for c, label in enumerate(data.labels[axis]) if label not in data.labels[other]]
+        return float(data.counts[np.isin(data.codes[:, axis], codes)].sum())
+
+    for before, after in chain.from_iterable(map(pairwise, panel.by_item)):
+        # Labels with none in common are reported when the waves are aligned.
+        if set(data.labels[before]).isdisjoint(data.labels[after]):
+            continue
+        if min(n_unmatched(before, after), n_unmatched(after, before)) >= _COMMON_ANSWER:
+            warn(
+                f"{data.names[before]!r} and {data.names[after]!r} are one item at two waves, but "
+                f"each has common answers that the other lacks: {show(data.labels[before])} "
+                f"against {show(data.labels[after])}. Code them alike, or if they are, give both "
+                "the same list in categories=.",
+                DataWarning,
+            )
+            return
 
 
 def _as_ordered(data: TableData) -> TableData:

@@ -11,7 +11,7 @@ from skcat._numerics.objective import ConstraintExpansion, Expansion
 from skcat._numerics.settings import Settings
 from skcat._typing import Array
 
-# The barrier's values of τ. A heavier one would draw a start away from the maximum that EM found.
+# The log barrier's weights τ. A heavier one would draw a start away from the maximum that EM found.
 _BARRIERS = (1e-2, 1e-3, 1e-5, 1e-7)
 # A probability is negligible if its log is below minus this.
 _NEGLIGIBLE_LOG = 10.0
@@ -77,7 +77,7 @@ class NetworkObjective:
 
 
 class NetworkNewton(BarrierPath[NetworkParametrisation]):
-    """The barrier method from `probabilities`, to which EM has charged `n_iter` iterations."""
+    """The barrier method, from the `probabilities` that EM reached in `n_iter` iterations."""
 
     def __init__(
         self,

@@ -39,12 +39,13 @@ _SINGULAR = 1e-6
 
 
 class Outcome(NamedTuple):
-    """Some rows with just the fit's variables, the outcome's values, and how they were sampled."""
+    """The rows with only the fit's variables, their outcomes, and their sampling variance."""
 
     X: Any
     values: Covariate
     variance: Variance
-    individuals: Array | None = None  # in each row, where its weight may not count them
+    # The number of individuals in each row of a Table, whose counts may be a survey's weights.
+    individuals: Array | None = None
 
 
 def read_outcome(X: Any, y: Any, schema: Schema, sample_weight: Any) -> Outcome:
@@ -112,8 +113,8 @@ def outcome_frame(
     root = outcome.variance.root(weights)
     estimates = []
     variances = []
-    for own in _corrected_weights(frames, rows, weights * is_used):
-        shares = own * is_used / (weights @ (own * is_used))
+    for corrected in _corrected_weights(frames, rows, weights * is_used):
+        shares = corrected * is_used / (weights @ (corrected * is_used))
         estimates.append((weights * shares) @ values)
         variances.append(root.variances(shares[:, None] * (values - estimates[-1])))
     estimate = np.concatenate(estimates)
@@ -151,6 +152,7 @@ def _corrected_weights(frames: ClassFrames, rows: FittedRows, weights: Array) ->
     every_item = [axis for own in items for axis in own]
     posteriors = rows.class_probabilities()
     priors = rows.without(every_item).class_probabilities()
+    # The codes of gaps and of unknown labels are negative.
     group = cell_keys(rows.codes + 2, [size + 2 for size in rows.network.shape], frames.groups)
     corrected = np.zeros(posteriors.shape)
     for number, sizes in enumerate(frames.overall_sizes().values()):

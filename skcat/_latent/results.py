@@ -107,7 +107,7 @@ class IncompleteResults(Results):
     @property
     def n_starts_at_best(self) -> int:
         """How many of the `n_init` starts reached the best maximum."""
-        return diagnostics.n_at_best(self._fit)
+        return diagnostics.n_starts_at_best(self._fit)
 
     def _diagnostics(self, thorough: bool = False) -> Iterator[Diagnostic]:
         return diagnostics.diagnose_latent(self._fit, self._reported, thorough)
@@ -139,14 +139,14 @@ class IncompleteResults(Results):
 
     def _summary_parts(self) -> Parts:
         parts = super()._summary_parts()
-        parts["check of the starts"] = partial(summary.on_starts, self)
-        parts["check of expected counts"] = partial(summary.on_small_counts, self._fit)
+        parts["check of the starts"] = partial(summary.note_other_maxima, self)
+        parts["check of expected counts"] = partial(summary.note_small_counts, self._fit)
         if self._fit.hypothesis.explains_gaps:
-            parts["MCAR test"] = summary.on_missingness
+            parts["MCAR test"] = summary.note_missingness
         return parts
 
     def _write_tests_without_saturated_fit(self, draft: Draft) -> None:
-        summary.no_tests(draft)
+        summary.note_absent_tests(draft)
 
     def _write_margins(self, draft: Draft) -> None:
         """A latent margin has no observed values, and only the full summary has room for it."""
@@ -326,7 +326,7 @@ class LatentResults(IncompleteResults):
 
     def _write_residuals(self, draft: Draft) -> None:
         if draft.full or cost_of_residuals(self._fit) <= _QUICK_RESIDUALS:
-            summary.on_local_dependence(self._fit, self.bivariate_residuals, draft)
+            summary.write_bivariate_residuals(self._fit, self.bivariate_residuals, draft)
 
     def _write_classes(self, draft: Draft) -> None:
         classes = self._frames
@@ -337,12 +337,16 @@ class LatentResults(IncompleteResults):
             layouts = {"size": classes.sizes, "": classes.responses}
             frames = {key: classes.frame(layout, None) for key, layout in layouts.items()}
         if len(frames["size"]) > _FEW_SIZES:
-            summary.by_class(draft, "Class sizes", "class", {"": frames.pop("size")})
-            summary.by_class(draft, "Probabilities of each answer", "class", frames)
+            summary.write_by_class(draft, "Class sizes", "class", {"": frames.pop("size")})
+            summary.write_by_class(draft, "Probabilities of each answer", "class", frames)
         else:
-            summary.by_class(draft, "Class sizes and probabilities of each answer", "class", frames)
+            summary.write_by_class(
+                draft, "Class sizes and probabilities of each answer", "class", frames
+            )
         if self._is_chain:
-            summary.by_class(draft, "Transitions between classes", "to", {"": self.transitions})
+            summary.write_by_class(
+                draft, "Transitions between classes", "to", {"": self.transitions}
+            )
 
     def _write_parameters(self, draft: Draft) -> None:
         """The table of classes has shown the parameters that are probabilities."""

@@ -25,7 +25,7 @@ _SHOWN_RESIDUALS = 3
 _LARGE_RESIDUAL = 3.84
 
 
-def on_starts(results: FitStatistics, draft: Draft) -> None:
+def note_other_maxima(results: FitStatistics, draft: Draft) -> None:
     fit = results._fit
     losses = np.unique(fit.solution.losses)
     if len(losses) > 1:
@@ -33,7 +33,7 @@ def on_starts(results: FitStatistics, draft: Draft) -> None:
         draft.note(f"Other starts ended at lower log-likelihoods: {others}.", Priority.DETAIL)
 
 
-def on_small_counts(fit: Fit, draft: Draft) -> None:
+def note_small_counts(fit: Fit, draft: Draft) -> None:
     asymptotics = plain_asymptotics(fit)
     hypothesis = asymptotics.hypothesis
     if not fit.likelihood.has_saturated:
@@ -59,7 +59,7 @@ def on_small_counts(fit: Fit, draft: Draft) -> None:
         )
 
 
-def no_tests(draft: Draft) -> None:
+def note_absent_tests(draft: Draft) -> None:
     draft.note(
         "G² and the other tests of fit need the saturated fit, and with gaps this table is too "
         "large for one. Compare models by AIC, BIC or cross-validation. Estimates assume that "
@@ -122,7 +122,7 @@ def without_tests_if_large(results: FitStatistics, parts: Parts) -> Parts:
     return parts | {"table of information criteria": criteria}
 
 
-def on_local_dependence(fit: Fit, residuals: pd.Series, draft: Draft) -> None:
+def write_bivariate_residuals(fit: Fit, residuals: pd.Series, draft: Draft) -> None:
     """The largest bivariate residuals, if they are large or are the only check of the fit."""
     largest = residuals.dropna().nlargest(_SHOWN_RESIDUALS)
     is_dependent = bool((largest > _LARGE_RESIDUAL).any())
@@ -140,7 +140,7 @@ def on_local_dependence(fit: Fit, residuals: pd.Series, draft: Draft) -> None:
         )
 
 
-def on_missingness(draft: Draft) -> None:
+def note_missingness(draft: Draft) -> None:
     draft.note(
         "The estimates rest on the stated model of missingness. Others may fit as well and give "
         "other estimates, and the data cannot choose between them: try several, and see "
@@ -148,7 +148,7 @@ def on_missingness(draft: Draft) -> None:
     )
 
 
-def by_class(draft: Draft, title: str, level: str, frames: dict[str, pd.DataFrame]) -> None:
+def write_by_class(draft: Draft, title: str, level: str, frames: dict[str, pd.DataFrame]) -> None:
     """One table of several estimate frames, with a column for each value of their index's `level`.
 
     A frame's key leads the labels of its rows.

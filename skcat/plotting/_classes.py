@@ -103,7 +103,9 @@ def _draw_by_item(
     categories = [str(label) for label in answers.get_level_values(1)]
     width = np.clip(0.2 * slots[-1] + 2.5, 6.0, 16.0)
     width += text_size(wrap(list(names), LEGEND_WIDTH))[0]
-    ax = get_axes(ax, width, 4.2 + text_size(wrap(categories))[0])
+    # Long labels are turned upright, above and below, and must not take the plot's height.
+    height = 3.6 + text_size(wrap(categories))[0] + text_size(wrap(list(map(str, items))))[0]
+    ax = get_axes(ax, width, height)
     values = frame[["estimate", "lower", "upper"]].to_numpy()
     entries = []
     for number, name in enumerate(names):

@@ -19,6 +19,7 @@ from skcat import (
     SupplementedMarginsModel,
     Table,
 )
+from skcat._latent.logit import LogitFactor
 from skcat.datasets import load_election
 from skcat.exceptions import BoundaryWarning, DataWarning
 from skcat.model_selection import compare
@@ -245,6 +246,41 @@ def test_a_threshold_that_separates_the_classes_is_reached():
     assert model.results_.llf > np.log(shares.where(X == 1, 1 - shares)).to_numpy().sum() - 0.5
 
 
+def test_a_factor_of_many_levels_beside_a_badly_scaled_covariate():
+    X = studies.with_covariate(1500).assign(site=np.arange(1500) % 15)
+    design = np.column_stack([np.ones(1500), X["x"], np.eye(15)[X["site"], 1:]])
+    model = LatentClassModel(covariates="year + C(site)", **QUICK)
+    results = model.fit(X.assign(year=X["x"] + 1e5).drop(columns="x")).results_
+
+    def log_likelihood(point):
+        second = special.expit(design @ point[:16])
+        answers = studies.answers(X[ITEMS], special.expit(point[16:]).reshape(-1, 2))
+        return np.log((answers * np.column_stack([1 - second, second])).sum(axis=1)).sum()
+
+    point, llf = maximise(log_likelihood, [0] * 16 + [*special.logit(studies.YES).ravel()])
+    assert results.llf == pytest.approx(llf, abs=1e-6)
+    assert_allclose(results.membership["estimate"][1:], point[1:16], atol=1e-3)
+
+
+def test_the_m_step_does_not_overshoot_at_a_rare_level():
+    totals = np.array([990.0, 10.0])
+    matrix = np.array([[1.0, 0.0], [1.0, 1.0]])
+    factor = LogitFactor.on((2, 2), ((0, 1),), 1, matrix=matrix, columns=(), totals=totals)
+    counts = np.repeat(totals / 2, 2)[:, None]
+    start = factor.nearest(np.array([[0.0], [0.0], [0.0], [3.0]]))
+    before = factor.probabilities(start)
+    after = factor.probabilities(factor.m_step(start, before, counts))
+    assert np.sum(counts * np.log(after / before)) > 0
+
+
+def test_a_row_is_not_scored_without_its_stratum():
+    X = studies.with_covariate(200).assign(g=np.arange(200) % 2)
+    model = LatentClassModel(covariates="x", strata="g", **QUICK).fit(X)
+    with pytest.raises(ValueError, match="missing values in g"):
+        model.score_samples(X[:2].assign(g=np.nan))
+    assert model.score_samples(X[:1] * np.nan) == pytest.approx(0)
+
+
 def test_terms_are_those_of_the_covariates():
     results = LatentClassModel(covariates="x", **QUICK).fit(studies.with_covariate(300)).results_
     assert results.wald_test_terms().table.index.tolist() == ["class:Intercept", "class:x"]
@@ -286,3 +322,32 @@ def test_items_out_of_order_are_named():
     model = LatentMarkovModel(waves=[("a1", "b1"), ("b2", "a2"), ("a3", "b3")], n_init=1)
     with pytest.warns(DataWarning, match="takes 'b2' for the same item as 'a1'"):
         model.fit(studies.panel(100).drop(columns="x"))
+
+
+@pytest.mark.filterwarnings("ignore:Only 1 of")
+def test_an_item_recoded_between_waves_is_named():
+    X = studies.panel(100).drop(columns="x")
+    model = LatentMarkovModel(waves=[("a1", "b1"), ("a2", "b2"), ("a3", "b3")], **QUICK)
+    with pytest.warns(DataWarning, match="'b2' and 'b3' are one item.*0, 1 against 1, 2"):
+        model.fit(X.assign(b3=X["b3"] + 1))
+
+
+def test_an_item_that_one_wave_did_not_ask():
+    X = studies.panel(400).drop(columns="x").assign(b2=np.nan)
+    waves = [("a1", "b1"), ("a2", "b2"), ("a3", "b3")]
+    results = LatentMarkovModel(waves=waves, categories={"b2": [0, 1]}, **QUICK).fit(X).results_
+    assert (results.df_model, results.df_resid) == (7, 2**5 - 1 - 7)
+
+
+def test_a_state_that_nobody_starts_in_is_not_called_empty():
+    rng = np.random.default_rng(0)
+    has_learned = np.arange(3) > rng.integers(3, size=(300, 1))
+    is_right = rng.random((300, 3, 3)) < np.where(has_learned, 0.9, 0.1)[:, :, None]
+    X = pd.DataFrame(is_right.reshape(300, 9), columns=[i + t for t in "123" for i in "abc"])
+    X = X[X.iloc[:, :3].sum(axis=1) < 2]
+    model = LatentMarkovModel(waves=X.columns.to_numpy().reshape(3, 3).tolist(), **QUICK)
+    with pytest.warns(BoundaryWarning) as caught:
+        assert model.fit(X).results_.class_sizes["estimate"][1, 1] == 0
+    assert not any("empty" in str(each.message) for each in caught)
+    with pytest.warns(BoundaryWarning, match="empty at some waves"):
+        model.set_params(covariates="x").fit(X.assign(x=rng.normal(size=len(X))))
