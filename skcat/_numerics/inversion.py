@@ -25,15 +25,20 @@ _NARROWEST = 1e-6
 _SHORTEST = 1e-3
 # Until a limit is bracketed, each trial is at most this many times as far as the last.
 _GROWTH = 4.0
-# A limit is infinite if z is below its quantile this far away, and has risen by no more than this.
-_FAR = 8.0
+# A limit is infinite if z is below its quantile this many standard errors away, and has risen by no
+# more than this.
+_FAR = 16.0
 _FLAT = 1e-3
+# A z below this has not begun to rise.
 _NEAR_ZERO = 0.1
 # In logs of the distance left to a finite end: the farthest first trial, and the last.
 _FIRST_APPROACH = 3.0
 _LAST_APPROACH = 12.0
 # A fall in z that is beyond the error of the fits.
 _FALL = 0.01
+# A statistic diverges at zero if it grows by this factor between two values very near zero.
+_DIVERGING = 1.05
+# A search is given up after this many tests, or this many failed fits.
 _MOST_TESTS = 60
 _MOST_FAILURES = 6
 
@@ -59,6 +64,8 @@ class Estimand(NamedTuple):
         The statistic is divided by this.
     may_have_pole : bool
         If so, a statistic that falls on the way out ends the search, with no limit.
+    may_exclude_zero : bool
+        Whether the model may rule out zero, as it does for the gap between two cumulative logits.
     """
 
     estimate: float
@@ -68,6 +75,7 @@ class Estimand(NamedTuple):
     range: tuple[float, float] = (-math.inf, math.inf)
     design_effect: float = 1.0
     may_have_pole: bool = True
+    may_exclude_zero: bool = False
 
     @property
     def has_limits(self) -> bool:
@@ -107,12 +115,17 @@ def signed_roots(tests: InvertibleTests, limits: Array) -> Array:
     """
     estimands = tests.estimands
     is_fixed = limits[:, 0] == limits[:, 1]
-    which = np.flatnonzero(np.array([each.has_limits for each in estimands], bool) & ~is_fixed)
+    has_test = np.array([each.has_limits for each in estimands], bool) & ~is_fixed
+    rejects_zero = has_test & (np.sign(limits).prod(axis=1) > 0)
     statistics = np.full(len(estimands), np.nan)
+    # A fit at a value that the model rules out is slow to fail, so zero is approached first.
+    for k in np.flatnonzero(rejects_zero):
+        if estimands[k].may_exclude_zero:
+            statistics[k] = _statistic_towards_zero(tests, k, limits[k])
+    which = np.flatnonzero(has_test & ~np.isinf(statistics))
     statistics[which] = tests.statistics(which, np.zeros(len(which)))
-    has_failed = np.isnan(statistics[which]) & (np.sign(limits[which]).prod(axis=1) > 0)
-    for k in which[has_failed]:
-        statistics[k] = _statistic_towards_zero(tests, k, min(limits[k], key=abs))
+    for k in np.flatnonzero(rejects_zero & np.isnan(statistics)):
+        statistics[k] = _statistic_towards_zero(tests, k, limits[k])
     estimates = np.array([each.estimate for each in estimands])
     # An estimate that diverges lies towards its infinite limit.
     towards = np.nan_to_num(limits / 2).sum(axis=1)
@@ -120,10 +133,11 @@ def signed_roots(tests: InvertibleTests, limits: Array) -> Array:
     return signs * np.sqrt(statistics.clip(0.0) / [each.design_effect for each in estimands])
 
 
-def _statistic_towards_zero(tests: InvertibleTests, k: int, limit: float) -> float:
-    """The statistic's limit at zero, where a fit fails if a probability cannot quite vanish."""
-    near, nearer = tests.statistics(np.array([k, k]), limit * np.array([_SHORTEST, _SHORTEST**2]))
-    return math.inf if nearer > near * (1 + 10 * _SHORTEST) else nearer
+def _statistic_towards_zero(tests: InvertibleTests, k: int, limits: Array) -> float:
+    """What the statistic tends to, as the value goes from the nearer of the `limits` to zero."""
+    values = min(limits, key=abs) * np.array([_SHORTEST, _SHORTEST**2])
+    near, nearer = tests.statistics(np.array([k, k]), values)
+    return math.inf if nearer > near * _DIVERGING else nearer
 
 
 def _run(tests: InvertibleTests, searches: Sequence[tuple[int, Search]]) -> list[float]:
@@ -185,7 +199,7 @@ def _limit(estimand: Estimand, origin: float, side: int, quantile: float) -> Sea
         slope = estimand.se / room / unit
     else:
         unit = first_move
-        far = _FAR
+        far = max(_FAR * math.sqrt(estimand.design_effect) / quantile, 2.0)
         slope = estimand.se / unit
 
     def value_at(distance: float) -> float:
@@ -218,10 +232,12 @@ class _Bracket:
         self._slope = math.nan
         self._is_from_estimate = False
         self._must_rise = False
+        # The farthest trial that was accepted, and the nearest that was rejected.
         self._accepted = 0.0
         self._rejected = math.inf
         # The nearest trial that was rejected, or whose fit failed.
         self._outer = math.inf
+        # How far each z has been from the quantile.
         self._errors = [math.inf, math.inf]
         self._n_failures = 0
 
@@ -275,11 +291,15 @@ class _Bracket:
             # With no standard error the estimate may be the end of a range that is not known.
             self.result = 0.0 if self.trial <= _SHORTEST else None
             self.trial = _SHORTEST
+        elif math.isinf(z) and not self._accepted:
+            # The first trial left the range. Wald's limit may be far nearer.
+            self.trial = min(width / 2, self._quantile * self._slope)
         elif math.isinf(width):
             farthest = _GROWTH * self.trial
             if self.trial < self._far:
                 farthest = min(farthest, self._far)
             self.trial = root if self.trial < root < farthest else farthest
+        # Interpolate while two steps at least halve the error, and otherwise bisect.
         elif is_bracketed and not self._errors[-1] >= self._errors[-3] / 2 and math.isfinite(z):
             self.trial = root
         else:

@@ -29,6 +29,8 @@ from skcat.measures._binding import BoundMeasure, Measure, invert_link
 Interval = Literal["wald", "score", "profile"]
 # The key in a frame's `attrs` for the df of its standard errors.
 DF_MARK = "df_of_se"
+# The usual rule for a Wald interval of a share: at least this many events and non-events.
+FEWEST_EVENTS = 5
 
 # A width or an overshoot below this fraction of its estimate is rounding error.
 _ROUNDING = 1e-10
@@ -36,8 +38,6 @@ _ROUNDING = 1e-10
 _ZERO_SE = 1e-6
 # The pseudo-count that is spread over a margin's cells to move its measure off the boundary.
 _PSEUDO_COUNT = 2.0
-# The usual rule for a Wald interval of a share: at least this many events and non-events.
-_FEWEST = 5
 # A standard error that is short by this factor turns 95% coverage into 90%.
 _SE_INFLATION = 1.2
 # Groups whose mean weights differ by this factor are weighted unevenly.
@@ -68,13 +68,19 @@ def inverted_limits(tests: InvertibleTests, quantiles: Array | float, index: pd.
     """The score or profile limits of the estimands that `index` labels, a row each."""
     limits = confidence_limits(tests, quantiles)
     has_limits = np.array([each.has_limits for each in tests.estimands], dtype=bool)
-    is_wanted = has_limits & np.isfinite(quantiles)
-    if (is_lost := is_wanted & np.isnan(limits).any(axis=1)).any():
-        warn(
-            "Some limits were not found, and are NaN. Either the fits near them failed, or the "
-            f"quantity varies only through a survey's design: {name_rows(index, is_lost)}.",
-            ConvergenceWarning,
-        )
+    is_lost = has_limits & np.isfinite(quantiles) & np.isnan(limits).any(axis=1)
+    has_no_effect = np.isnan([each.design_effect for each in tests.estimands])
+    reasons = {
+        "The fits near them failed, or the quantity has a pole there": is_lost & ~has_no_effect,
+        "The likelihood fixes these quantities, which vary only through the survey's design, so "
+        'use interval="wald"': is_lost & has_no_effect,
+    }
+    for reason, rows in reasons.items():
+        if rows.any():
+            warn(
+                f"Some limits were not found, and are NaN. {reason}: {name_rows(index, rows)}.",
+                ConvergenceWarning,
+            )
     return limits
 
 
@@ -107,9 +113,10 @@ def design_effects(
 def effects_if_no_variance(
     data: TableData, strata: Strata, margins: Sequence[Axes], widths: Sequence[int]
 ) -> Array:
-    """For each row of an estimate frame, the mean weight of those in its margin and stratum.
+    """For each row of an estimate frame, the design effect to use if its standard error is zero.
 
-    As a design effect, it makes them a simple random sample of their own number.
+    It is the mean weight of those in the row's margin and stratum. Dividing by it undoes their
+    weights, so that they have a design effect of 1 as a sample of their own number.
     """
     means = np.ones((len(strata), len(margins)))
     if not data.design.is_simple:
@@ -204,14 +211,18 @@ def parameter_tests(
     values = reported.values
     errors = ReportedParameters(fit.without_design).standard_errors
     effects = design_effects(reported.standard_errors**2, errors**2)
-    is_noise = errors / units < _ZERO_SE * np.nanmax(errors / units, initial=0.0)
+    typical = 1 / np.sqrt(fit.data.total)
+    is_noise = errors / units < _ZERO_SE * np.nanmax(errors / units, initial=typical)
     errors = np.where(is_fixed | is_noise, 0.0, errors)
-    scales = np.where(np.isfinite(values), units / np.sqrt(fit.data.total), units)
+    scales = np.where(np.isfinite(values), units * typical, units)
     scales = np.where(errors > 0, errors, scales)
     # A probability is NaN only if its stratum is empty, and then it has no limits.
     start, limits = (0.0, (-np.inf, np.inf)) if cells is None else (np.nan, (0.0, 1.0))
+    # The solver stops just inside a boundary. A limit there must not exclude zero by that much.
+    values = np.where((errors == 0) & (np.abs(values) < _ZERO_SE * scales), 0.0, values)
+    has_blocks = bool(fit.hypothesis.blocks)
     estimands = [
-        Estimand(value, error, scale, start, limits, effect)
+        Estimand(value, error, scale, start, limits, effect, may_exclude_zero=has_blocks)
         for value, error, scale, effect in zip(values, errors, scales, effects, strict=True)
     ]
     return model_tests(fit, interval, estimands, restricted)
@@ -244,7 +255,11 @@ def measure_estimands(
     smoothed: Array,
     if_no_variance: Array,
 ) -> list[Estimand]:
-    """A measure's values on the scale of its intervals. Arrays are stacked as the values are."""
+    """A measure's values on the scale of its intervals. Arrays are stacked as the values are.
+
+    `variances` are those under the design, and `simple_variances` those if the weighted counts were
+    frequencies. `smoothed` is from `smoothed_estimates`.
+    """
     values = values.ravel()
     variances = variances.ravel()
     simple_variances = simple_variances.ravel()
@@ -254,7 +269,8 @@ def measure_estimands(
     if measure.interval_link == "log":
         with np.errstate(divide="ignore", invalid="ignore"):
             errors = errors / values
-            scales = scales / starts
+            # A search spans many times its scale, and fits fail at odds of about exp(30).
+            scales = np.minimum(scales / starts, 1.0)
             values, starts, ranges = map(np.log, (values, starts, ranges))
     effects = design_effects(variances, simple_variances, if_no_variance)
     columns = (values, errors, scales, starts, ranges.T, effects)
@@ -276,15 +292,15 @@ def estimate_frame(
     tests: InvertibleTests | None,
 ) -> pd.DataFrame:
     """A measure's estimates, with limits that invert the `tests`, or else with Wald's."""
-    margins = np.outer([-1, 1], quantiles * errors)
+    half_widths = np.outer([-1, 1], quantiles * errors)
     if tests is not None:
         limits = inverted_limits(tests, quantiles, index)
         lower, upper = invert_link(measure.interval_link, limits.T)
     elif measure.interval_link == "log":
         with np.errstate(all="ignore"):
-            lower, upper = values * np.exp(margins / values)
+            lower, upper = values * np.exp(half_widths / values)
     else:
-        lower, upper = values + margins
+        lower, upper = values + half_widths
     frame = pd.DataFrame({"estimate": values, "se": errors, "lower": lower, "upper": upper}, index)
     return marked_as_ratios(frame, "ratio") if measure.interval_link == "log" else frame
 
@@ -357,7 +373,8 @@ def has_small_counts(influences: Array, counts: Array) -> Array:
     """
     squares = influences**2
     variances = (squares * counts).sum(axis=-1)
-    fewest = np.where(((counts == 0) & (squares > 0)).any(axis=-1), 2 * _FEWEST, _FEWEST)
+    has_empty_cell = ((counts == 0) & (squares > 0)).any(axis=-1)
+    fewest = np.where(has_empty_cell, 2 * FEWEST_EVENTS, FEWEST_EVENTS)
     is_few = variances**2 <= fewest * (squares**2 * counts).sum(axis=-1)
     return is_few | (squares.mean(axis=-1) > (_SE_INFLATION**2 - 1) * variances)
 

@@ -99,7 +99,7 @@ def apply_link(link: str, function: Function, cells: int, sums_to_one: bool) -> 
     sums = _sums(contrasts, np.repeat(intercepts, function.size), function, sums_to_one)
     if reshape is not None:
         if sums_to_one and isinstance(sums, Affine):
-            # A solver non_ids a little from a total of one, and no probability may exceed it.
+            # A solver strays a little from a total of one, and no probability may exceed it.
             sums = Chain(sums, Proportions(cells))
         sums = Chain(reshape(sums.size), sums)
     return LogContrast(contrasts, sums)

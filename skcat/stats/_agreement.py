@@ -14,6 +14,7 @@ from skcat._checks import check_alpha, is_collection
 from skcat._inference.reference import reference_on
 from skcat._numerics.linear_algebra import divide
 from skcat._progress import with_progress
+from skcat._results.intervals import FEWEST_EVENTS
 from skcat._table import TableData, align, as_table, check_order
 from skcat._table.declare import declared_apart, is_ordered_collection
 from skcat._table.labels import positions
@@ -29,8 +30,6 @@ from skcat.measures._options import Kappa
 
 # Agreement this near 1 is perfect, apart from rounding.
 _ROUNDING = 1e-12
-# The usual rule for a Wald interval of a share: at least this many with, and as many without.
-_FEWEST = 5
 
 
 class _Coefficient(NamedTuple):
@@ -200,20 +199,25 @@ def _coefficients(ratings: Array, frequencies: Array, credit: Array) -> dict[str
     shares = ratings / sizes[:, None]
     prevalence = np.average(shares, axis=0, weights=frequencies)
     is_paired = sizes > 1
-    paired = is_paired / np.average(is_paired, weights=frequencies)
+    # Those with a pair of ratings stand for everyone in the observed agreement.
+    expansion = is_paired / np.average(is_paired, weights=frequencies)
     observed = _agreeing_pairs(ratings, credit)
 
     def coefficient(by_category: Array, least: float | None = None) -> _Coefficient:
-        """`by_category` is the agreement that a rating in each category expects by chance."""
+        """`by_category` is the agreement that a rating in each category expects by chance.
+
+        By default the `least` value is that for no observed agreement.
+        """
         chance = prevalence @ by_category
         if chance > 1 - _ROUNDING:
             return _Coefficient(np.nan, np.nan, frequencies.sum(), np.nan)
-        corrected = paired * (observed - chance) / (1 - chance)
+        corrected = expansion * (observed - chance) / (1 - chance)
         estimate = np.average(corrected, weights=frequencies)
         # Chance agreement is quadratic in the prevalences, hence the factor 2.
         of_chance = 2 * (1 - estimate) * (shares @ by_category - chance) / (1 - chance)
         se = _standard_error(corrected - estimate - of_chance, frequencies)
-        least = -chance / (1 - chance) if least is None else least
+        if least is None:
+            least = 1 - 1 / (1 - chance)
         return _Coefficient(estimate, se, frequencies.sum(), least)
 
     return {
@@ -267,7 +271,7 @@ def _warn_of_small_counts(
             f"show the uncertainty.{undefined if np.isnan(estimates).any() else ''}",
             DataWarning,
         )
-    elif (fewest := min(n_disagreeing, n_agreeing)) < _FEWEST:
+    elif (fewest := min(n_disagreeing, n_agreeing)) < FEWEST_EVENTS:
         warn(
             f"Only {fewest:.10g} of {frequencies.sum():,.10g} subjects have two ratings that "
             f"{'disagree' if fewest == n_disagreeing else 'agree'}, so these Wald intervals can be "

@@ -14,11 +14,14 @@ from skcat._results.diagnostics import listing
 from skcat._results.intervals import DF_MARK
 from skcat._results.parameters import ParameterResults
 from skcat._results.ratios import errors_of_logs
+from skcat._typing import Array
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
 
 # A standard error this small beside its estimate is rounding error.
 _NO_SPREAD = 1e-12
+# A standard error this small beside the width of its interval is zero, to the solver's accuracy.
+_ZERO_SE = 1e-6
 
 
 class _Analysis(NamedTuple):
@@ -30,6 +33,8 @@ class _Analysis(NamedTuple):
     converged: bool = True
     # Whether `params` are the logarithms of the estimates, and `bse` their standard errors.
     is_log: bool = False
+    # The parameters whose interval has some width, although their standard error is zero.
+    on_boundary: tuple = ()
 
 
 def pool(results: Any, *, alpha: float = 0.05, df: float | None = None) -> pd.DataFrame:
@@ -117,7 +122,7 @@ def pool(results: Any, *, alpha: float = 0.05, df: float | None = None) -> pd.Da
     return frame.rename(columns={"se": "se_log"})
 
 
-def _barnard_rubin(share: Any, n_fits: int, complete_df: float) -> Any:
+def _barnard_rubin(share: Array, n_fits: int, complete_df: float) -> Array:
     """The degrees of freedom, given the share of the variance that lies between the fits."""
     observed_df = (1 - 2 / (complete_df + 3)) * complete_df * (1 - share)
     return 1 / (share**2 / (n_fits - 1) + 1 / observed_df)
@@ -183,11 +188,17 @@ def _read_frame(frame: pd.DataFrame) -> _Analysis:
         )
     estimates = frame["estimate"].astype(float)
     df = frame.attrs.get(DF_MARK, math.inf)
-    if (errors := errors_of_logs(frame)) is None:
-        return _Analysis(estimates, frame["se"].astype(float), df)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        logs = pd.Series(np.log(estimates.to_numpy()), index=frame.index)
-    return _Analysis(logs, errors, df, is_log=True)
+    errors = errors_of_logs(frame)
+    is_log = errors is not None
+    if errors is None:
+        errors = frame["se"].astype(float)
+    else:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            estimates = pd.Series(np.log(estimates.to_numpy()), index=frame.index)
+    limits = frame.reindex(columns=["lower", "upper"]).astype(float)
+    is_on_boundary = errors < _ZERO_SE * (limits["upper"] - limits["lower"]).clip(upper=1.0)
+    on_boundary = tuple(frame.index[is_on_boundary])
+    return _Analysis(estimates, errors, df, is_log=is_log, on_boundary=on_boundary)
 
 
 def _test_df(fit: Any) -> float:
@@ -211,7 +222,7 @@ def _labelled(values: Any, fit: Any) -> pd.Series:
     return pd.Series(values, index=names if len(names) == len(values) else None)
 
 
-def _warn_of_failures(analyses: list[_Analysis], is_unknown: Any) -> None:
+def _warn_of_failures(analyses: list[_Analysis], is_unknown: Array) -> None:
     if failed := [str(number) for number, each in enumerate(analyses) if not each.converged]:
         warn(
             f"These fits did not converge, so the pooled figures are not to be trusted: "
@@ -222,5 +233,12 @@ def _warn_of_failures(analyses: list[_Analysis], is_unknown: Any) -> None:
         warn(
             "These parameters have no finite estimate or standard error in some of the fits, so "
             f"they cannot be pooled and have no test: {listing(names)}.",
+            DataWarning,
+        )
+    if on_boundary := dict.fromkeys(str(name) for each in analyses for name in each.on_boundary):
+        warn(
+            "These estimates have a standard error of zero in some of the frames, as a risk does "
+            "with no events. Rubin's rules use only the standard errors, and not score or profile "
+            f"limits, so the pooled intervals are too short: {listing(list(on_boundary))}.",
             DataWarning,
         )

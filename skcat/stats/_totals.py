@@ -12,6 +12,7 @@ from skcat._limits import MATRIX_ENTRIES
 from skcat._numerics.inversion import Estimand
 from skcat._numerics.linear_algebra import divide
 from skcat._results.intervals import (
+    FEWEST_EVENTS,
     Interval,
     design_effects,
     effects_if_no_variance,
@@ -21,9 +22,6 @@ from skcat._table import TableData
 from skcat._typing import Array, Axes
 from skcat._warn import warn
 from skcat.exceptions import DataWarning
-
-# The usual rule for a Wald interval of a count: at least this many individuals.
-_FEWEST = 5
 
 
 def _members(data: TableData, strata: Strata, axes: Axes, by_cell: bool) -> sparse.csr_array:
@@ -98,8 +96,8 @@ class Totals:
         )
         sampled = data.design.simple_sizes(data, members)
         in_stratum = _side_by_side([data.design.simple_sizes(data, w) for w in wholes], widths)
-        self.has_small_counts = (sampled < _FEWEST) | (
-            self._is_fixed & (in_stratum - sampled <= _FEWEST)
+        self.has_small_counts = (sampled < FEWEST_EVENTS) | (
+            self._is_fixed & (in_stratum - sampled <= FEWEST_EVENTS)
         )
         greatest = np.where(self._is_fixed, self._sizes * self._expansion, np.inf)
         self.ranges = np.array([np.zeros(len(greatest)), greatest])

@@ -259,3 +259,11 @@ def test_a_surveys_counts_are_small_by_their_individuals_and_not_their_weights()
     survey = Table.from_survey(X.assign(w=np.where(X["group"], 1, 100)), weights="w")
     with pytest.warns(DataWarning, match="small counts: 0, y, mean. Use"):
         stats.estimate(survey, "mean", strata="group")
+
+
+@pytest.mark.parametrize(("sizes", "alpha"), [((20, 20), 0.001), ((10_000, 1), 0.05)])
+def test_with_no_events_a_model_excludes_no_ratio(sizes, alpha):
+    table = Table([[0, size] for size in sizes])
+    results = LoglinearModel("x0*x1", strata="x0").fit(table).results_
+    frame = results.estimate("odds_ratios", PAIR, alpha=alpha, interval="profile")
+    assert limits(frame).tolist() == [0, inf]

@@ -100,3 +100,26 @@ def test_a_risk_that_is_fitted_at_zero_has_zero_for_its_lower_limit():
 def test_a_model_with_no_parameters_has_an_empty_frame():
     model = MarginalModel(measure="kappa", formula="0", offset=0.3).fit(Table([[9, 4], [5, 8]]))
     assert model.results_.summary_frame(interval="score").shape == (0, 6)
+
+
+def test_a_log_risk_of_zero_at_the_edge_is_inside_its_interval():
+    model = MarginalModel(measure=Linear([[1, 0]]), link="log", strata="x0", formula="x0")
+    row = model.fit(Table([[30, 0], [46, 54]])).results_.summary_frame(interval="profile").iloc[0]
+    assert_allclose(row[["lower", "upper"]], [-chi2.isf(0.05, 1) / 60, 0], rtol=1e-5)
+    assert row["pvalue"] > 0.99
+
+
+def test_a_diverging_parameter_keeps_its_infinite_limit_at_any_level():
+    model = MarginalModel(measure=Linear([[1, 0]]), link="logit", strata="x0", formula="x0")
+    results = model.fit(Table([[5, 0], [19, 1]])).results_
+    assert results.conf_int(0.001, interval="score").iloc[-1, 0] == -inf
+
+
+def test_cumulative_logits_cannot_meet_and_their_shift_has_its_likelihood_ratio_test():
+    table = Table([[30, 20, 3], [9, 25, 18], [2, 8, 28]])
+    model = MarginalModel(measure="cumulative_logits", formula="level + margin")
+    results = model.fit(table).results_
+    statistics = results.summary_frame(interval="profile")["statistic"]
+    assert statistics.iloc[1] == inf
+    shift = MarginalHomogeneity().fit(table).results_.deviance - results.deviance
+    assert statistics.iloc[2] ** 2 == pytest.approx(shift)

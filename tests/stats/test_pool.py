@@ -187,3 +187,9 @@ def test_a_surveys_frames_carry_the_designs_df():
         [fit.summary_frame(exp=True) for fit in fits],
     ]:
         pd.testing.assert_frame_equal(pool(frames), pool(frames, df=9))
+
+
+def test_score_limits_with_no_events_are_not_pooled_in_silence():
+    frames = [estimate(Table([k, 30 - k]), "probabilities", interval="score") for k in (0, 0, 1)]
+    with pytest.warns(DataWarning, match="standard error of zero"):
+        pool(frames)
