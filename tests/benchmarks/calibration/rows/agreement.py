@@ -7,6 +7,7 @@ import pandas as pd
 
 from skcat import stats
 from tests.benchmarks.calibration import Row, intervals
+from tests.benchmarks.calibration.tables import Scheme
 
 PREVALENCE = np.array([0.5, 0.3, 0.2])
 # Each row is a true category's distribution of ratings, for any rater.
@@ -41,6 +42,13 @@ def figures(weights, n_categories, X):
     return intervals(found, truth(weights, n_categories))
 
 
+def nudges(gaps):
+    """Three raters, of whom one may be absent."""
+    population = np.einsum("t,ta,tb,tc->abc", PREVALENCE, RATINGS, RATINGS, RATINGS)
+    absent = {("a",): 0.2, ("c",): 0.3} if gaps else {}
+    return (table for table, _ in Scheme(population, ("a", "b", "c"), gaps=absent).nudges())
+
+
 ROWS = [
     Row(
         "tests and estimates",
@@ -49,6 +57,7 @@ ROWS = [
         partial(figures, weights, n_categories),
         small=50,
         large=1_000,
+        nudges=partial(nudges, gaps=len(sizes) > 1),
     )
     for design, n_raters, sizes in [("4 raters", 4, [4]), ("2 to 5 of 12 raters", 12, [2, 3, 5])]
     for weights, n_categories in [(None, 3), ("quadratic", 4)]

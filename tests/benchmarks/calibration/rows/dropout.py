@@ -6,6 +6,7 @@ import numpy as np
 
 from skcat import MarginalHomogeneity, SupplementedMarginsModel
 from tests.benchmarks.calibration import Row, intervals, tests_of_fit
+from tests.benchmarks.calibration.tables import Scheme
 
 MARGIN = np.array([0.3, 0.4, 0.3])
 LEAVING = np.array([0.05, 0.2, 0.4])
@@ -23,6 +24,19 @@ def panel(n_waves, rng, size):
     return np.where(gone, np.nan, answers)
 
 
+def nudges(n_waves):
+    step = REPEATING * np.eye(len(MARGIN)) + (1 - REPEATING) * MARGIN
+    answers = np.indices([len(MARGIN)] * n_waves)
+    population = MARGIN[answers[0]] * step[answers[:-1], answers[1:]].prod(axis=0)
+    names = tuple("abcd"[:n_waves])
+    leaving = LEAVING[answers]
+    gaps = {
+        names[wave + 1 :]: (1 - leaving[:wave]).prod(axis=0) * leaving[wave]
+        for wave in range(n_waves - 1)
+    }
+    return (table for table, _ in Scheme(population, names, gaps=gaps).nudges())
+
+
 def figures(model, records):
     results = model.fit(records).results_
     truth = dict(zip(results.params.index, MARGIN, strict=True))
@@ -35,8 +49,15 @@ def complete_cases(records):
 
 all_data = partial(figures, SupplementedMarginsModel(MarginalHomogeneity()))
 
+
+def row(n_waves, small):
+    name = f"dropout over {n_waves} waves"
+    draw = partial(panel, n_waves)
+    return Row("homogeneity", name, draw, all_data, small=small, nudges=partial(nudges, n_waves))
+
+
 ROWS = [
-    Row("homogeneity", "dropout over 3 waves", partial(panel, 3), all_data, small=200),
-    Row("homogeneity", "dropout over 4 waves", partial(panel, 4), all_data, small=500),
+    row(3, small=200),
+    row(4, small=500),
     Row("control", "complete cases", partial(panel, 3), complete_cases, small=None, control=True),
 ]

@@ -104,6 +104,7 @@ ROWS = [
         ]
     ),
     row("gee, clusters of 40", {"cost": 2}, 45, 200, n_times=40, **CUMULATIVE),
+    row("gee, clusters of 20, independence", {"association": "independence"}, 60, 200, n_times=20),
     row("gee, a wrong association", {}, association="ar1", correlation=0.8, **CUMULATIVE),
     row("gee, binary, a wrong association", {"association": "ar1"}, correlation=0.7),
     row(

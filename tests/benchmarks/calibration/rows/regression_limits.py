@@ -9,11 +9,12 @@ from tests.benchmarks.calibration.tables import Scheme
 from tests.regression.studies import SLOPES, fit, intercepts, probabilities
 
 FORMULA = "y ~ trt + time"
+ARM_SIZES = (0.2, 0.8)
 
 
 def panel(measure, n_categories, n_times, gaps):
-    """Two arms whose margins follow the model. Neighbouring answers agree more than others do, so
-    that most working associations are wrong."""
+    """Two unequal arms whose margins follow the model. Neighbouring answers agree more than others
+    do, so that most working associations are wrong."""
     answers = np.indices([n_categories] * n_times)
     arms = []
     for trt in (0, 1):
@@ -22,7 +23,7 @@ def panel(measure, n_categories, n_times, gaps):
             logits = intercepts(n_categories) + SLOPES["trt"] * trt + SLOPES["time"] * time
             sums = np.bincount(answers[time].ravel(), table.ravel())
             table = table * (probabilities(measure, logits[None])[0] / sums)[answers[time]]
-        arms.append(table)
+        arms.append(table * ARM_SIZES[trt])
     names = ("trt", *(f"y{time}" for time in range(n_times)))
     return Scheme(np.array(arms), names, ("trt",), gaps={names[-1:]: 0.3} if gaps else {})
 

@@ -14,7 +14,7 @@ from skcat import LoglinearModel, MarginalModel, SupplementedMarginsModel, Table
 from skcat.measures import Linear
 from tests.benchmarks.calibration import Row, intervals, ratio
 from tests.benchmarks.calibration.rows import surveys
-from tests.benchmarks.calibration.tables import Scheme
+from tests.benchmarks.calibration.tables import LIMIT_SIZE, Scheme
 
 GROUP = "score and profile intervals"
 # Tables that no population gives this probability are not listed.
@@ -135,6 +135,12 @@ def like_wald(find):
     ]
 
 
+def without_a_model(measure):
+    table = Scheme(uniform_association(0.5), ("a", "b")).expected(LIMIT_SIZE)
+    exact = partial(like_wald, partial(stats.estimate, table, measure))
+    return Row(GROUP, f"{measure}, huge sample", None, None, small=None, large=None, exact=exact)
+
+
 def under_model(name, scheme, model, report, small):
     def find(table):
         return partial(report, model.fit(table).results_)
@@ -187,6 +193,7 @@ DROPOUT = {("b",): np.array([[0.4], [0.1]])}
 NO_CORNER = uniform_association(0.7) * [[1, 1, 0], [1, 1, 1], [1, 1, 1]]
 
 ROWS += [
+    *map(without_a_model, ["probabilities", "kappa", "gamma"]),
     under_model(
         "a common risk ratio",
         centres((0.05, 0.1), (0.2, 0.4)),

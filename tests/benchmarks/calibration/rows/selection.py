@@ -25,9 +25,9 @@ SEARCHES = {
 }
 
 
-def draw(rng, size):
-    """Four variables of four categories, in which b tends to agree with a and with c."""
-    a, b, c, d = np.indices((4, 4, 4, 4))
+def draw(n_categories, rng, size):
+    """Four variables, in which b tends to agree with a and with c."""
+    a, b, c, d = np.indices([n_categories] * 4)
     p = np.exp(0.6 * (a == b) + 0.4 * (b == c) + 0.1 * (a - d)).ravel()
     return Table(rng.multinomial(size, p / p.sum()).reshape(a.shape), list("abcd"))
 
@@ -45,7 +45,11 @@ def figures(name, table):
     return pvalue("choice", right, conservative=True)
 
 
-ROWS = [
-    Row("model choice", name, draw, partial(figures, name), small=None, large=20_000, cost=2)
-    for name in SEARCHES
-]
+def row(name, n_categories):
+    title = f"{name}, {n_categories} categories"
+    sampler = partial(draw, n_categories)
+    return Row("model choice", title, sampler, partial(figures, name), None, 20_000, cost=2)
+
+
+# Too light a penalty shows in binary variables, whose needless terms have one parameter each.
+ROWS = [*(row(name, 4) for name in SEARCHES), *(row(name, 2) for name in SEARCHES if "BIC" in name)]
