@@ -22,7 +22,7 @@ _CHOICES = {
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Options:
-    """`ConstraintFitter` documents these."""
+    """The shared parameters, which `ConstraintFitter` documents."""
 
     strata: Variables = None
     sampling: Sampling = "multinomial"

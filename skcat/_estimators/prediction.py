@@ -63,10 +63,10 @@ class Predictor:
     def log_counts(self, codes: Array) -> Array:
         """As `log_at`, but finite if there is smoothing.
 
-        A row with an unknown label (−2), or in a structural zero, gets what smoothing gives
+        A row with an unknown label, or in a structural zero, gets what smoothing gives
         an empty cell.
         """
-        known = (codes >= -1).all(axis=1)
+        known = (codes != UNKNOWN).all(axis=1)
         logs = np.full(len(codes), -np.inf)
         logs[known] = self.log_at(codes[known])
         unknown = np.isneginf(logs)
@@ -74,7 +74,7 @@ class Predictor:
             shape = self._hypothesis.shape
             n_cells = math.prod(shape) - len(self._hypothesis.zeros)
             per_cell = math.log(self._smoothing) - math.log(n_cells)
-            logs[unknown] = per_cell + (codes[unknown] == -1) @ np.log(shape)
+            logs[unknown] = per_cell + (codes[unknown] == MISSING) @ np.log(shape)
         return logs
 
     def extrapolate(self, rows: NewRows, chosen: Array, given: Axes) -> Extrapolated | None:
@@ -118,7 +118,7 @@ class Predictor:
             return logs - math.log(sum(part.total for part in self.parts))
         keys = cell_keys(codes.astype(np.intp) + 2, [size + 2 for size in shape], axes)
         _, first, stratum = np.unique(keys, return_index=True, return_inverse=True)
-        strata = np.full((len(first), len(shape)), -1)
+        strata = np.full((len(first), len(shape)), MISSING)
         strata[:, axes] = codes[first][:, axes]
         return logs - np.nan_to_num(self.log_counts(strata), neginf=0.0)[stratum]
 

@@ -25,7 +25,7 @@ class WrongSizeError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`saturated` is the hypothesis that says nothing, for a family to add to."""
+    """A table with its sampling scheme. A family adds its constraints to `saturated`."""
 
     data: TableData
     saturated: Hypothesis

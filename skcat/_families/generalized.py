@@ -151,9 +151,8 @@ def _from_matrices(study: Study, C: Any, A: Any, design: Any, offset: Any) -> St
     function = LogContrast(contrasts, Affine(np.eye(n_sums)))
     shift = as_vector(offset, "offset", height, "rows of C")
     block = Block(cells.space.axes, (function,), matrix, shift, hypothesis.poisson, True, sums)
-    right = (
-        " + ".join(["design β"] * (design is not None) + ["offset"] * (offset is not None)) or "0"
-    )
+    terms = {"design β": design, "offset": offset}
+    right = " + ".join(name for name, given in terms.items() if given is not None) or "0"
     return Statement(
         replace(hypothesis, blocks=(block,)),
         f"C log(A {'m' if hypothesis.poisson else 'p'}) = {right}, for the given matrices.",

@@ -13,7 +13,11 @@ LEVEL = "level"
 
 
 class CovariateTerm(NamedTuple):
-    """A product of columns and transforms, which `is_own` if each logit has its own parameters."""
+    """A product of columns and transforms.
+
+    If `is_own`, each logit has its own parameters for it. Otherwise the logits share them, as under
+    proportional odds.
+    """
 
     factors: tuple[str, ...]
     is_own: bool
@@ -43,7 +47,7 @@ class CovariateFormula:
         return cls(*split_formula(tokens), transforms)
 
     def expand(self, columns: Sequence[str], reserved: Sequence[str]) -> "CovariateTerms":
-        """`.` stands for the columns that are not `reserved`."""
+        """The formula's terms, with `.` standing for the columns that are not `reserved`."""
         listed = tuple(name for name in columns if name not in reserved)
         formula = parse_tokens(self.tokens, listed, (*reserved, *self.transforms, LEVEL))
         level_is_column = LEVEL in listed

@@ -203,7 +203,9 @@ def _merge(
     pending = list(range(len(places)))
     while pending:
         short = places[heappop(pending)]
-        for extra in range(len(order)) if short in full else ():
+        if short not in full:
+            continue
+        for extra in range(len(order)):
             if extra not in short and full.get(long := short | {extra}) == full[short]:
                 full[long] = full.pop(short) | {extra}
                 # The changed product may now absorb, or be absorbed, where it could not before.

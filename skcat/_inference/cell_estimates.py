@@ -19,7 +19,10 @@ from skcat._typing import Array
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Residuals compare the fit with the saturated one, which is the counts if none has a gap."""
+    """A fit at the cells `codes`.
+
+    Residuals compare it with the saturated fit, which is the counts if none has a gap.
+    """
 
     fit: Fit
     codes: Array
@@ -106,9 +109,8 @@ class Cells:
         observed = self._saturated
         raw = self.resid_response
         fitted = self._distribution
-        # The last term is NaN wherever `fitted` is, even in an empty cell.
-        halves = xlogy(observed, divide(observed, fitted)) - raw + 0 * fitted
-        return np.sign(raw) * np.sqrt(2 * np.abs(halves)) * self._share
+        deviances = 2 * np.abs(xlogy(observed, divide(observed, fitted)) - raw)
+        return np.where(np.isnan(fitted), np.nan, np.sign(raw) * np.sqrt(deviances) * self._share)
 
     @property
     def resid_adjusted(self) -> Array:

@@ -21,7 +21,10 @@ from skcat._table import TableData
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`data` has the rows that bear on the hypothesis. Those in `blank` observed no response."""
+    """A hypothesis fitted to a table.
+
+    `data` has the rows that bear on the hypothesis. Those in `blank` observed no response.
+    """
 
     data: TableData
     statement: Statement

@@ -16,6 +16,7 @@ from skcat._inference.goodness import likelihood_ratio, log_likelihood, rounding
 from skcat._inference.reference import ChiSquareTest
 from skcat._table import decode, encode, list_cells
 from skcat._table.labels import positions
+from skcat._table.rows import MISSING, UNKNOWN
 from skcat._typing import Array
 
 GAPS_IN_ONE_ONLY = (
@@ -143,7 +144,7 @@ def conditional_pearson(wider: Fit, restricted: Fit) -> float:
     cells = list_cells(restricted.data) if is_complete else restricted.counts.codes
     in_wider = recode(restricted, wider, cells)
     narrow = restricted.fitted.at(cells)
-    wide = wider.fitted.at(in_wider.clip(min=-1)) * (in_wider >= -1).all(axis=1)
+    wide = wider.fitted.at(in_wider.clip(min=MISSING)) * (in_wider != UNKNOWN).all(axis=1)
     if not is_complete:
         scale = restricted.expectation.values / narrow
         wide = np.append(wide * scale, wider.expectation.elsewhere)

@@ -1,7 +1,7 @@
 """Adjusted residuals (Haberman 1973), and when they are not standard normal.
 
-If a model hardly moves an estimate, its residual and the residual's standard error are both small,
-and a term of the second order can swamp their ratio.
+If a model hardly moves an estimate, its residual and the residual's standard error are both small.
+The second-order term of the residual's Taylor expansion can then dominate their ratio.
 """
 
 import numpy as np

@@ -94,7 +94,7 @@ class RowScores:
 
 
 class Sandwich(TableCovariance):
-    """`plain` is the covariance that the estimate would have in a simple random sample."""
+    """A design-based covariance. `plain` is the one that a simple random sample would give."""
 
     plain: TableCovariance
     scores: RowScores
@@ -135,8 +135,8 @@ class Sandwich(TableCovariance):
         variances = np.zeros(len(codes))
         for rows, deviations in self._deviations_of_cells(codes):
             variances += deviations**2 @ self.scores.signs[rows]
-        # The plain variances are NaN for the cells that are not identified.
-        return np.maximum(variances, 0.0) + 0 * self.plain.cell_variances(codes)
+        is_identified = np.isfinite(self.plain.cell_variances(codes))
+        return np.where(is_identified, np.maximum(variances, 0.0), np.nan)
 
     def _deviations_of_cells(self, codes: Array) -> Iterator[tuple[slice, Array]]:
         weights = self.table.at(codes)[:, None]

@@ -99,13 +99,13 @@ class Likelihood:
     # The saturated fit
 
     @property
-    def _is_saturated_free(self) -> bool:
+    def _has_saturated_already(self) -> bool:
         return self.is_complete or self.known_saturated is not None
 
     @cached_property
     def can_fit_saturated(self) -> bool:
         """False if the saturated fit is past the limits, and with it every test of fit."""
-        if self._is_saturated_free:
+        if self._has_saturated_already:
             return True
         strata = self.hypothesis.strata
         if strata.n_cells > self.max_saturated_cells:
@@ -117,7 +117,7 @@ class Likelihood:
         """Whether the saturated fit is quick enough to make by default, as a summary does."""
         hypothesis = self.hypothesis
         # A model of margins alone has already taken as long as the saturated fit will.
-        if self._is_saturated_free or hypothesis.is_marginal:
+        if self._has_saturated_already or hypothesis.is_marginal:
             return self.can_fit_saturated
         return hypothesis.n_cells <= SMALL_TABLE and self.can_fit_saturated
 

@@ -29,7 +29,9 @@ def check_crossings(data: TableData, crossings: Iterable[Sequence[int]]) -> None
         for axis, size in enumerate(data.shape)
         if size > least and len(np.unique(data.codes[:, axis])) > least
     }
-    for axes in crossings if identifiers else ():
+    if not identifiers:
+        return
+    for axes in crossings:
         if len(axes) > 1 and (names := [data.names[a] for a in axes if a in identifiers]):
             IDENTIFIER_CELLS.check(
                 math.prod(data.shape[axis] for axis in axes),

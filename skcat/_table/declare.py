@@ -139,7 +139,8 @@ def _cell_codes(data: TableData, cells: list[Any]) -> Array:
     codes = np.empty((len(cells), len(data.names)), dtype=np.intp)
     for axis, labels in enumerate(data.labels):
         codes[:, axis] = positions((cell[axis] for cell in cells), labels)
-    for row, axis in np.argwhere(codes == UNKNOWN)[:1]:
+    if len(unknown := np.argwhere(codes == UNKNOWN)):
+        row, axis = unknown[0]
         raise ValueError(
             f"The structural zero {cells[row]!r} has the label {cells[row][axis]!r}, which is not "
             f"a category of {data.names[axis]!r}: {show(data.labels[axis])}. Declare a label "

@@ -33,6 +33,8 @@ _LOOSE_NUMBER = re.compile(r"[+-]?([0-9]{1,15}([.,][0-9]*)?|[.,][0-9]+)")
 _TYPOS = re.compile(
     r"(?<=[a-z])[\u0300-\u036f]+|(?<=[^\W\d])['_/,-](?=[^\W\d]| )|(?<!\d) | (?!\d)|(?<=[^.])[.!]$"
 )
+# What may separate the columns of a file.
+SEPARATORS = ";\t,|"
 NEAR_DIFFERENCES = "case, spacing, accents, a hyphen, a full stop or the form of a number"
 
 
@@ -229,7 +231,7 @@ def find_name(names: Sequence[Hashable], key: Any) -> int:
 
 def how_to_reread(names: Sequence[Hashable]) -> str:
     """A remedy, if these names show that a file's header was misread."""
-    if len(names) == 1 and (marks := [mark for mark in ";\t,|" if mark in str(names[0])]):
+    if len(names) == 1 and (marks := [mark for mark in SEPARATORS if mark in str(names[0])]):
         return f" Read the file with sep={marks[0]!r}."
     if any(str(name).startswith("Unnamed: ") for name in names[1:]):
         return " If the file has a title above its header, skip it with skiprows=."

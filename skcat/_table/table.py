@@ -433,7 +433,8 @@ class Table:
         data = self._data
         remedy = "Use to_frame(occupied=True), with its counts as weights."
         repeats = np.rint(data.counts)
-        for row in np.flatnonzero(np.abs(repeats - data.counts) > _WHOLE * data.counts)[:1]:
+        if (is_fractional := np.abs(repeats - data.counts) > _WHOLE * data.counts).any():
+            row = is_fractional.argmax()
             raise ValueError(
                 "Records need counts that are whole numbers, but "
                 f"{data.describe_cell(data.codes[row])} has the fractional count "

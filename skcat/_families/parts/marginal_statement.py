@@ -32,6 +32,7 @@ from skcat.measures._user import UserMeasure
 
 
 def compared_in(data: TableData, strata: Axes, margins: Any, measure: Any) -> Sequence[Axes]:
+    """The groups of variables that a measure of some margins compares label by label."""
     measure = as_measure(measure)
     if margins is None:
         # Choosing the default margins already binds the measure, which takes a square matrix.
@@ -206,7 +207,7 @@ def describe_measure(stack: StackedMeasure, link: str) -> str:
         what += " of"
     if len(others) > 5:
         return f"The {what} {others[0]}, {others[1]}, …, {last} ({len(others) + 1} margins)"
-    return f"The {what} {', '.join(others)}{' and ' * bool(others)}{last}"
+    return f"The {what} {', '.join(others)} and {last}" if others else f"The {what} {last}"
 
 
 def describe_levels(stack: StackedMeasure) -> str:

@@ -7,6 +7,7 @@ from skcat._inference.fit import Fit
 from skcat._inference.goodness import STATISTICS
 from skcat._inference.nested import CONDITIONAL_STATISTICS, recode
 from skcat._table import TableData
+from skcat._table.rows import UNKNOWN
 
 # The strata hold the whole fit if they lack less than this share of it, which is rounding.
 _LACKING = 1e-9
@@ -64,7 +65,7 @@ def require_converged(fit: Fit) -> Fit:
 def table_for(target: Fit, source: Fit, counts: Counts) -> TableData:
     """Counts in the codes of `source`, as a table that `target` can be fitted to."""
     codes = recode(source, target, counts.codes)
-    if (codes < -1).any():
+    if (codes == UNKNOWN).any():
         raise ValueError(
             "The wider model's table lacks a category that this model gives mass to. Give both "
             "models the same categories."

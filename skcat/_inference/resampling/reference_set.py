@@ -152,7 +152,8 @@ class _Elimination(NamedTuple):
 
 def _eliminate(rows: Array) -> _Elimination:
     """Solve rows @ z = 0 by Gauss-Jordan elimination, with the earliest unknowns left free."""
-    rows, free = _scaled(rows), np.ones(rows.shape[1], dtype=bool)
+    rows = _scaled(rows)
+    free = np.ones(rows.shape[1], dtype=bool)
     unused = np.ones(len(rows), dtype=bool)
     pivots = []
     for column in reversed(range(len(free))):

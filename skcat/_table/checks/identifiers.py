@@ -25,7 +25,7 @@ from skcat._typing import Array
 
 # Rows for each subject, on average. Fewer is an identifier with some duplicates.
 LEAST_REPEATS = 1.15
-_LEAST_SUBJECTS = 10
+LEAST_SUBJECTS = 10
 # What does not tell two ids apart: a final ".0", punctuation unless between digits, leading zeros.
 # Each pattern starts with the characters that it removes, which makes the search fast.
 _INSIGNIFICANT = (
@@ -122,7 +122,7 @@ def repeats_like_subjects(name: Hashable, codes: Array) -> str | None:
     """A warning's cause, if a column that is named like an id has several rows for each value."""
     n_rows = int(np.count_nonzero(codes >= 0))
     n_subjects = int(codes.max()) + 1
-    if n_subjects < _LEAST_SUBJECTS or n_rows < LEAST_REPEATS * n_subjects:
+    if n_subjects < LEAST_SUBJECTS or n_rows < LEAST_REPEATS * n_subjects:
         return None
     if n_subjects < n_rows / n_subjects and not is_person_id_name(name):
         return None  # the id of a region, say
@@ -196,7 +196,7 @@ def repeated_subjects(data: TableData, axes: Sequence[int], *, by_name: bool) ->
             continue
         time = _find_time(data, axis, sizes, 1 if by_name else _EXPECTED_DUPLICATES)
         if by_name:
-            is_long = n_subjects >= max(_LEAST_SUBJECTS, n_rows / n_subjects)
+            is_long = n_subjects >= max(LEAST_SUBJECTS, n_rows / n_subjects)
         else:
             is_long = n_subjects >= _MANY_GROUPS and sizes.min() == sizes.max() <= _SMALL_GROUP
         if is_long or time is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from skcat._table.checks.identifiers import (
     LEAST_REPEATS,
+    LEAST_SUBJECTS,
     long_data_message,
     repeated_id_cause,
     repeated_subjects,
@@ -16,7 +17,7 @@ from skcat._table.checks.labels import repeated_header
 from skcat._table.checks.names import is_count_name, is_id_name, is_person_id_name
 from skcat._table.checks.totals import is_total
 from skcat._table.data import TableData
-from skcat._table.labels import show
+from skcat._table.labels import SEPARATORS, show
 from skcat._table.reading.records import Records
 from skcat._table.reading.source import is_count_series
 from skcat._table.rows import row_keys
@@ -35,18 +36,18 @@ def warn_of_layout(
     data: TableData, records: Records, declared: Collection[int], strata: Collection[int]
 ) -> bool:
     """Warn of the likeliest misreading, and say if there was one. Declared columns pass."""
-    free = [axis for axis in range(len(data.names)) if axis not in declared]
-    responses = [axis for axis in free if axis not in strata]
+    undeclared = [axis for axis in range(len(data.names)) if axis not in declared]
+    responses = [axis for axis in undeclared if axis not in strata]
     weighted = records.weighted
     message = (
         _misread_file(data, records.unused)
         or (not weighted and _counts_by_index(records.frame))
         or repeated_subjects(data, responses, by_name=True)
-        or _count_column(data, free, weighted)
+        or _count_column(data, undeclared, weighted)
         or (not (weighted or declared or records.unused) and _count_matrix(data))
         or (not weighted and repeated_subjects(data, responses, by_name=False))
-        or (not weighted and (_subjects_in_index(records.frame) or _footer(data, free)))
-        or _identifiers(data, [axis for axis in free if axis not in records.unused])
+        or (not weighted and (_subjects_in_index(records.frame) or _footer(data, undeclared)))
+        or _identifiers(data, [axis for axis in undeclared if axis not in records.unused])
     )
     if message:
         warn(message, DataWarning)
@@ -61,7 +62,11 @@ def warn_of_repeated_subjects(data: TableData) -> None:
     for axis, name in enumerate(data.names):
         codes = data.codes[:, axis]
         n_subjects = len(np.unique(codes[codes >= 0])) if is_person_id_name(name) else 0
-        if n_subjects >= 10 and (codes >= 0).all() and data.total >= LEAST_REPEATS * n_subjects:
+        if (
+            n_subjects >= LEAST_SUBJECTS
+            and (codes >= 0).all()
+            and data.total >= LEAST_REPEATS * n_subjects
+        ):
             cause = repeated_id_cause(name, n_subjects, data.total)
             warn(f"{cause} Pass cluster={name!r}, or the primary sampling unit.", DataWarning)
             return
@@ -77,7 +82,7 @@ def _misread_file(data: TableData, unused: Collection[int]) -> str | None:
             "crosstab, pass Table(X)."
         )
     if len(names) == 1:
-        for mark in ";\t,|":
+        for mark in SEPARATORS:
             if mark in names[0] and all(mark in str(label) for label in data.labels[0]):
                 return f"X has the one column {names[0]!r}. Read the file with sep={mark!r}."
     return repeated_header(data)
@@ -97,18 +102,18 @@ def _subjects_in_index(frame: Any) -> str | None:
         if name is not None and is_id_name(name):
             n_subjects = frame.index.get_level_values(level).nunique()
             # A resample of individuals repeats some too, but has fewer than two rows for each.
-            if 10 <= n_subjects <= len(frame) / 1.8:
+            if LEAST_SUBJECTS <= n_subjects <= len(frame) / 1.8:
                 return long_data_message(name, n_subjects, len(frame))
     return None
 
 
 def _footer(data: TableData, axes: list[int]) -> str | None:
-    for axis in axes if data.total > 10 else ():
-        for code, label in enumerate(data.labels[axis]):
-            if (
-                is_total(label, data.labels[axis])
-                and data.counts @ (data.codes[:, axis] == code) == 1
-            ):
+    if data.total <= 10:
+        return None
+    for axis in axes:
+        labels = data.labels[axis]
+        for code, label in enumerate(labels):
+            if is_total(label, labels) and data.counts @ (data.codes[:, axis] == code) == 1:
                 return (
                     f"One row has {data.names[axis]}={label}, and was counted as an individual. "
                     "Remove it if it holds totals (skipfooter=1 in pandas)."
@@ -125,10 +130,12 @@ def _as_counts(data: TableData, axis: int) -> Array | None:
 
 
 def _count_column(data: TableData, axes: list[int], weighted: bool) -> str | None:
+    if len(data.names) == 1:
+        return None
     last = len(data.names) - 1
     is_a_list = data.counts.max() == 1
     most = _SPARSEST_LIST * len(data.counts)
-    for axis in sorted(axes, key=lambda a: (not is_count_name(data.names[a]), -a)) if last else ():
+    for axis in sorted(axes, key=lambda a: (not is_count_name(data.names[a]), -a)):
         name = data.names[axis]
         size = data.shape[axis]
         named = is_count_name(name)

@@ -137,8 +137,12 @@ def _outlying_codes(counts: Mapping[Any, float], others: Collection[tuple]) -> l
         if not codes:
             return True
         end, code = (scale[-1], codes[0]) if codes[0] > scale[-1] else (scale[0], codes[-1])
+        # Alone, 7 is seldom a code. Nor is 8 in the long tail of a count that is mostly 0.
+        is_skewed_count = len(scale) > 4 and 2 * counts.get(0, 0) > sum(counts.values())
+        if codes == [7] or (codes == [8] and is_skewed_count):
+            return False
         n_coded = sum(counts[value] for value in codes)
-        n_empty = _empty_places(scale, end, code) if n_coded and codes != [7] else 0
+        n_empty = _empty_places(scale, end, code) if n_coded else 0
         # Were the scale to run on evenly, some answers at its end would fall in the gap.
         chance = (2 / (2 + n_empty)) ** (n_coded + counts[end])
         if chance > (_CHANCE if abs(code) > 9 else _CHANCE_OF_DIGIT):

@@ -63,11 +63,13 @@ class StatedTotals(NamedTuple):
 
 
 def _words(label: Any) -> str:
+    """A text label as lower-case words, with no punctuation."""
     text = clean_text(label).casefold() if isinstance(label, str) else ""
     return " ".join(re.findall(r"[^\W_]+", text))
 
 
 def _among_degrees(labels: Sequence[Any]) -> bool:
+    """Whether labels are a scale such as none, partial, total."""
     return not _DEGREES.isdisjoint(map(_words, labels))
 
 
@@ -233,7 +235,9 @@ def _unlabelled_totals(data: TableData, declared: Mapping[int, tuple]) -> str | 
     """What holds the sums of the other counts, among first and last categories and blanks."""
     found: dict[Place, StatedTotals] = {}
     for axis, size in enumerate(data.shape):
-        for code in (0, size - 1) if size > 2 and axis not in declared else ():
+        if size < 3 or axis in declared:
+            continue
+        for code in (0, size - 1):
             rows = data.codes[:, axis] == code
             if abs(2 * (data.counts @ rows) - data.total) < _NEAR * data.total / 5:
                 summed = np.outer(rows, np.arange(len(data.shape)) == axis)

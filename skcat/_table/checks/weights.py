@@ -69,9 +69,9 @@ def warn_of_row_weights(weights: Array, name: Hashable, remedy: str) -> None:
     n_rows = len(weights)
     total = float(weights.sum())
     are_shares = n_rows > 1 and abs(total - 1) < _MOST_ROUNDING and weights.max() < 1
-    are_counts = is_count_name(name) and not _is_weight(name) and total <= _POPULATION
+    are_counts = is_count_name(name) and not _is_plain_weight_name(name) and total <= _POPULATION
     is_suspect = n_rows >= _SURVEY_ROWS and not are_counts
-    if are_counts and (message := _thousands(weights, "row {}".format, False)):
+    if are_counts and (message := _thousands(weights, "row {}".format, lists_cells=False)):
         warn(message, DataWarning)
     elif are_shares or _are_sampling_weights(weights, name, n_rows, total, is_suspect):
         warn(f"{_taken_as_frequencies(n_rows, total)} {remedy}", DataWarning)
@@ -95,9 +95,11 @@ def _shares(data: TableData, records: Records) -> str | None:
                 )
     if not (data.counts % 1).any():
         return None
+    kinds = {1: "proportions"}
     # A hundred individuals may be split in halves by ties, or have weights whose mean is 1.
-    may_be_percent = (data.counts % 0.5).any() and records.n_rows != 100
-    for whole, kind in ((1, "proportions"), (100, "percentages"))[: 1 + may_be_percent]:
+    if (data.counts % 0.5).any() and records.n_rows != 100:
+        kinds[100] = "percentages"
+    for whole, kind in kinds.items():
         if (axes := _groups_that_sum_to(data, whole)) is not None:
             within = f" for each {show(data.names[axis] for axis in axes)}" if axes else ""
             return (
@@ -159,7 +161,7 @@ def _thousands(weights: Array, place: Callable[[int], str], lists_cells: bool) -
     )
 
 
-def _is_weight(name: Hashable) -> bool:
+def _is_plain_weight_name(name: Hashable) -> bool:
     return str(name).casefold() in ("weight", "weights", "wt")
 
 
@@ -170,7 +172,7 @@ def _are_sampling_weights(
     mean = total / n_rows
     is_fractional = bool((weights % 0.5).any())
     is_named = is_survey_weight_name(str(name).casefold()) or (
-        _is_weight(name) and abs(mean - 1) < _SCALED
+        _is_plain_weight_name(name) and abs(mean - 1) < _SCALED
     )
     if is_named and n_rows >= _SURVEY_ROWS:
         return is_fractional or mean >= _SURVEY_WEIGHT

@@ -140,13 +140,15 @@ def check_counts(counts: Array, place: Callable[[int], str]) -> None:
     if not valid.all():
         entry = int(valid.argmin())
         count = counts[entry]
-        fault = "missing (NaN)" if np.isnan(count) else "negative" if count < 0 else "infinite"
-        if 0 < count < np.inf:
-            fault = f"too large to compute with (above {_LARGEST_COUNT:g})"
-        detail = (
-            ". Write 0 for an empty cell, as fillna(0) does" if np.isnan(count) else f": {count:g}"
-        )
-        raise ValueError(f"The count or weight of {place(entry)} is {fault}{detail}.")
+        if np.isnan(count):
+            fault = "missing (NaN). Write 0 for an empty cell, as fillna(0) does"
+        elif count < 0:
+            fault = f"negative: {count:g}"
+        elif count == np.inf:
+            fault = f"infinite: {count:g}"
+        else:
+            fault = f"too large to compute with (above {_LARGEST_COUNT:g}): {count:g}"
+        raise ValueError(f"The count or weight of {place(entry)} is {fault}.")
 
 
 def check_any_count(counts: Array) -> None:

@@ -32,10 +32,11 @@ def as_table(
     """Tabulate records, or take a Table's data. Gaps are kept.
 
     In an array, a row of zero weight is as good as absent. In a frame it still declares its
-    labels, as the empty cells of a listed table should. `strata` may be small and many, as
-    matched pairs are, without a warning that they look like identifiers. If `asked` lists
-    variables, the labels of the others are not checked, and must not be used. The `covariates`
-    are left for their own reader to check.
+    labels, as the empty cells of a listed table should.
+
+    The last three arguments spare some variables the checks. `strata` may be small and many, as
+    matched pairs are, without being taken for ids. If `asked` lists variables, the others are not
+    checked, and must not be used. The `covariates` are left for their own reader to check.
     """
     if (data := table_data(X, sample_weight)) is not None:
         data = data.with_design_variable([*_as_list(strata), *_as_list(asked), *covariates])

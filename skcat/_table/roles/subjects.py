@@ -86,7 +86,8 @@ def constant_within(
     owners = subjects.codes[given]
     own = np.full(subjects.size, MISSING, codes.dtype)
     own[owners] = codes[given]
-    for row in given[own[owners] != codes[given]][:1]:
+    if len(conflicting := given[own[owners] != codes[given]]):
+        row = conflicting[0]
         both = sorted([codes[row], own[subjects.codes[row]]])
         raise ValueError(
             f"{what} must be constant within a subject, but {subjects.describe(row)} has both "

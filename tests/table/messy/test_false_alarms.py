@@ -77,6 +77,12 @@ def test_counts_of_events_are_not_missing_codes():
         assert Table.from_records(rng.poisson(mean, (100, 3))).total == 100
 
 
+def test_one_large_family_is_not_a_missing_code():
+    """The siblings and spouses of the Titanic's passengers."""
+    siblings = np.repeat([0, 1, 2, 3, 4, 5, 8], [891, 319, 42, 20, 22, 6, 9])
+    assert Table.from_records(siblings[:, None]).total == 1309
+
+
 def test_fractional_counts_and_weights():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.integers(3, size=(100, 2)), columns=["a", "b"])

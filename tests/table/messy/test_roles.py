@@ -13,8 +13,16 @@ import pandas as pd
 import polars as pl
 import pytest
 from pytest import approx
+from statsmodels.discrete.conditional_models import ConditionalLogit
 
-from skcat import GeneralizedLoglinear, LatentMarkovModel, MarginalRegression, Table, stats
+from skcat import (
+    GeneralizedLoglinear,
+    LatentMarkovModel,
+    LoglinearModel,
+    MarginalRegression,
+    Table,
+    stats,
+)
 from skcat._table.roles.covariates import read_covariates
 from skcat.exceptions import DataWarning
 from tests.table.messy.test_entry_points import trial, typed
@@ -393,3 +401,42 @@ def test_clean_panels_give_no_warning():
     fit(ROWS.drop(columns="id").assign(region_id=NUMBER % 12), subject=None)
     fit(ROWS.assign(id=ROWS["id"].replace({"P001": "p000"})), time="week")
     fit(ROWS.assign(id=(NUMBER // 11).astype(str) + "-" + (NUMBER % 11).astype(str)))
+
+
+def test_a_spreadsheets_layout_can_be_undone():
+    roles = {"subject": "id", "time": "week", "response": "good"}
+    clean = Table.from_long(ROWS, **roles).to_numpy()
+    once = ROWS.assign(id=ROWS["id"].mask(ROWS["id"].duplicated()))
+    with pytest.raises(ValueError, match="ffill"):
+        Table.from_long(once, **roles)
+    assert Table.from_long(once.ffill(), **roles).to_numpy() == approx(clean)
+
+    spaced = ROWS.add_prefix(" ")
+    with pytest.raises(ValueError, match=r"X.columns.str.strip\(\)"):
+        fit(spaced)
+    assert_same(fit(spaced.set_axis(spaced.columns.str.strip(), axis=1)), fit(ROWS))
+
+    file = ROWS[["arm", "good"]].to_csv(index=False) + "Total,\n"
+    with warns("skipfooter=1"):
+        Table.from_records(pd.read_csv(io.StringIO(file)))
+    without_footer = pd.read_csv(io.StringIO(file), skipfooter=1, engine="python")
+    assert Table.from_records(without_footer).total == len(ROWS)
+
+
+def test_matched_sets_can_be_fitted_by_the_model_that_is_named():
+    rng = np.random.default_rng(0)
+    x = rng.integers(3, size=(200, 3))
+    is_case = np.arange(3) == (x + rng.gumbel(size=x.shape)).argmax(axis=1)[:, None]
+    rows = pd.DataFrame({"id": np.arange(200).repeat(3), "x": x.ravel(), "y": is_case.ravel() * 1})
+    with pytest.warns(DataWarning, match="statsmodels' ConditionalLogit"):
+        fit(rows, "y ~ x")
+    conditional = ConditionalLogit(rows["y"], rows[["x"]], groups=rows["id"]).fit()
+    assert conditional.params["x"] == approx(1, abs=0.25)
+
+
+def test_cbind_in_a_tables_formula_names_trials():
+    counts = ROWS.groupby("arm", as_index=False).agg(events=("good", "sum"), n=("good", "size"))
+    with pytest.raises(ValueError, match="MarginalRegression with trials="):
+        LoglinearModel("cbind(events, n) ~ arm").fit(counts)
+    by_trials = fit(counts, "events ~ arm", subject=None, trials="n")
+    assert_same(by_trials, fit(ROWS[["good", "arm"]], "good ~ arm", subject=None))
