@@ -23,8 +23,9 @@ from skcat._typing import Array, Sparse
 
 # One M-step changes the logits by at most this, as a root mean square over the individuals.
 _LONGEST_STEP = 2.0
-# A step that changes no logit by more than this cannot overshoot.
-_SAFE_CHANGE = 0.5
+# Newton's step surely gains if the changes of a row's logits span less than 1.79, which solves
+# exp(r) = 1 + r + r². So a step that changes no logit by more than this needs no check.
+_SAFE_CHANGE = 0.89
 # Where covariates separate the classes, the information for each individual tends to zero in some
 # direction. EM stops moving in it below the first of these, and Newton's method below the second.
 # Below the third, the coefficients concerned are reported as infinite.
