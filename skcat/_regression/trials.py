@@ -4,12 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from skcat._table.checks.missing_codes import codes_taken_as_numbers, missing_codes_among_numbers
 from skcat._table.labels import numeric_values, show
 from skcat._table.reading.columns import Column, read_column
 from skcat._typing import Array
+from skcat._warn import warn
+from skcat.exceptions import DataWarning
 
 # The categories of such a response: no event, and an event.
 OUTCOMES = (0, 1)
+# Small groups often have 8 or 9 members, so only a longer number is taken for a missing code.
+_LEAST_CODE = 99
 
 
 def read_trials(events: Column, trials: Any, events_name: str, trials_name: str) -> Array:
@@ -30,6 +35,10 @@ def read_trials(events: Column, trials: Any, events_name: str, trials_name: str)
             f"{row} has {hits[row]:g} of {totals[row]:g}. trials must count events and non-events "
             f"together; if {trials_name!r} has only the non-events, add {events_name!r} to it."
         )
+    if is_answered.any():
+        found = missing_codes_among_numbers(trials_name, totals[is_answered], None)
+        if codes := [code for code in found if code >= _LEAST_CODE]:
+            warn(codes_taken_as_numbers(trials_name, codes), DataWarning)
     return np.where(is_answered, [totals - hits, hits], 0.0)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from skcat._table.checks.names import is_period_name
 from skcat._table.data import TableData
-from skcat._table.labels import clean_text, label_key, whole_numbers
+from skcat._table.labels import clean_text, label_key, show, whole_numbers
 from skcat._typing import Array
 
 _MISSING_TEXT = re.compile(
@@ -55,7 +55,7 @@ def missing_value_labels(data: TableData, axis: int) -> list[Any]:
 
 
 def missing_codes_among_numbers(name: Hashable, numbers: Array, subjects: Array | None) -> list:
-    """The values of a numeric covariate that look like codes for a missing value."""
+    """The values of a numeric column that look like codes for a missing value."""
     if not _ends_in_code(float(np.nanmin(numbers)), float(np.nanmax(numbers))):
         return []
     seen = ~np.isnan(numbers)
@@ -70,6 +70,14 @@ def missing_codes_among_numbers(name: Hashable, numbers: Array, subjects: Array 
     usual = np.mean([count for value, count in counts.items() if value not in found])
     is_rare = max(counts[value] for value in found) < usual / 2 and not is_period_name(name)
     return whole_numbers([value for value in found if is_rare or abs(value) >= 99])
+
+
+def codes_taken_as_numbers(name: Hashable, codes: list) -> str:
+    return (
+        f"Column {name!r} has the value {show(codes)}, far from its others, which was taken "
+        f"as a number. If it marks a missing value, use X.mask(X.isin({codes!r})) on that "
+        "column, or na_values= when reading the file."
+    )
 
 
 def missing_codes_among_ids(distinct: Array) -> list:

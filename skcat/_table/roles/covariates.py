@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skcat._table.checks.labels import ticked_or_blank
-from skcat._table.checks.missing_codes import missing_codes_among_numbers
+from skcat._table.checks.missing_codes import codes_taken_as_numbers, missing_codes_among_numbers
 from skcat._table.checks.numbers_as_text import numbers_as_text, parse_number
 from skcat._table.dates import (
     TimeUnit,
@@ -17,7 +17,7 @@ from skcat._table.dates import (
     placeholder_dates,
     unread_dates,
 )
-from skcat._table.labels import is_missing, numeric_values, show
+from skcat._table.labels import is_missing, numeric_values
 from skcat._table.reading.columns import Column, factorize, is_dictionary, read_column
 from skcat._table.roles.answers import as_variables, in_order, without_unused
 from skcat._table.rows import recode
@@ -204,8 +204,4 @@ def _check_numbers(numbers: Array, name: str, subjects: Array | None) -> Iterato
     if is_gap.any() and np.nanmin(numbers) == np.nanmax(numbers) == 1:
         yield ticked_or_blank(name, 1)
     if codes := missing_codes_among_numbers(name, numbers, subjects):
-        yield (
-            f"Column {name!r} has the value {show(codes)}, far from its others, which was taken "
-            f"as a number. If it marks a missing value, use X.mask(X.isin({codes!r})) on that "
-            "column, or na_values= when reading the file."
-        )
+        yield codes_taken_as_numbers(name, codes)

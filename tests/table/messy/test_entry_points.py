@@ -103,6 +103,18 @@ def with_offset(rows):
     return model.fit(rows[["y", "arm", "bmi"]]).results_.params
 
 
+def with_trials(rows):
+    counted = rows[["arm", "n"]].assign(events=CLEAN["y"] // 3)
+    return skcat.MarginalRegression("events ~ arm", trials="n").fit(counted).results_.params
+
+
+def raked(rows):
+    known = {"arm": {"drug": 400, "placebo": 600}}
+    columns = rows[["y", "arm", "n", "psu"]]
+    table = Table.from_survey(columns, weights="n", cluster="psu", calibrate=known)
+    return stats.estimate(table, "mean", ["y"])
+
+
 def outcome(rows):
     model = skcat.LatentClassModel(1, **SEEDED).fit(CLEAN[["arm", "week"]])
     return model.outcome(rows[["arm", "week"]][: len(CLEAN)], rows["bmi"][: len(CLEAN)])
@@ -127,6 +139,7 @@ ENTRY_POINTS = {
     "Table.from_survey": Entry(
         {"answer", "design"}, lambda rows: stats.estimate(as_survey(rows), "mean", ["y"])
     ),
+    "Table.from_survey(calibrate=)": Entry({"answer", "design"}, raked),
     "ConstraintFitter": estimator(skcat.ConstraintFitter(), lambda fit: fit.results_.llf),
     "GeneralizedLoglinear": estimator(skcat.GeneralizedLoglinear()),
     "LatentClassModel": estimator(skcat.LatentClassModel(1, **SEEDED)),
@@ -148,6 +161,7 @@ ENTRY_POINTS = {
     "MarginalRegression": regression(measure="cumulative_logits", association="independence"),
     "MarginalRegression(offset=)": Entry({"answer", "covariate"}, with_offset),
     "MarginalRegression(survey=)": Entry({"answer", "covariate", "design"}, survey_regression),
+    "MarginalRegression(trials=)": Entry({"trials"}, with_trials),
     "NonlinearModel": estimator(
         skcat.NonlinearModel(lambda b: b * np.eye(3), {"b": 0}, formula="y + other", **SEEDED)
     ),
@@ -271,6 +285,8 @@ MESSY = {
     "a stray time": ({"time"}, typed("week", "#REF!", [5]), "'week' has the labels '#REF!'"),
     "a missing code for a time": ({"time"}, typed("week", 999, [1, 5, 9]), "labels 999"),
     "sampling weights": ({"frequency"}, changed("n", lambda n: n * 1e5 + 0.3), "survey weights"),
+    "trials as numbers and text": ({"trials"}, changed("n", in_turn(float, " {}".format)), SAME),
+    "a missing code for trials": ({"trials"}, typed("n", 999, [1, 5, 9]), "has the value 999"),
     "clusters spelt two ways": ({"design"}, changed("psu", in_turn(str, "{:02}".format)), "'01'"),
     "a missing code for a cluster": ({"design"}, typed("psu", 99), "'psu' has the label 99"),
     "a mark for a cluster": ({"design"}, typed("psu", "N/A"), "'psu' has the label 'N/A'"),
