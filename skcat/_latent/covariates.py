@@ -4,6 +4,7 @@ The covariates of a table are replaced by one variable, which numbers their comb
 That variable is a stratum, so the likelihood is conditional on the covariates.
 """
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -29,6 +30,8 @@ from skcat.exceptions import DataWarning
 
 # A numeric covariate with more distinct values than this is taken for continuous.
 _FEW_VALUES = 12
+# Even two classes have no finite logits unless each column has more individuals than this.
+_INDIVIDUALS_PER_COLUMN = 2
 
 
 def covariate_terms(formula: Any, columns: Sequence[str]) -> CovariateTerms:
@@ -47,6 +50,18 @@ def covariate_terms(formula: Any, columns: Sequence[str]) -> CovariateTerms:
     if lacking := [name for name in terms.variables if name not in columns]:
         raise ValueError(f"covariates names {show(lacking)}, but X has only {show(columns, 40)}.")
     return terms
+
+
+def _check_width(design: CovariateDesign, n_individuals: float, n_rows: int) -> None:
+    """Refuse a design with nearly a column for each individual, as an identifier gives."""
+    n_columns = len(design.names)
+    if n_columns * _INDIVIDUALS_PER_COLUMN > max(n_individuals, n_rows):
+        widest = Counter(term.name for term in design.terms).most_common(1)[0][0]
+        raise ValueError(
+            f"covariates has {n_columns:,} columns for {n_individuals:,.0f} individuals, which is "
+            f"too many to estimate. The widest term is {widest}. Leave it out if it is an "
+            "identifier, and otherwise merge its categories."
+        )
 
 
 class CovariatePatterns:
@@ -88,6 +103,7 @@ class CovariatePatterns:
         self.n_dropped = float(individuals[answered].sum() - individuals[rows].sum())
         covariates = {name: take(own, rows) for name, own in covariates.items()}
         self._design = CovariateDesign(terms, covariates, individuals[rows], declared)
+        _check_width(self._design, float(individuals[rows].sum()), len(rows))
 
         _, first = np.unique(self._row_numbers(data.codes[rows]), return_index=True)
         # A row of `data` with each pattern.

@@ -293,6 +293,12 @@ def test_collinear_covariates_are_left_out():
     assert results.df_model == 12
 
 
+def test_an_identifier_is_refused_as_a_covariate():
+    X = studies.with_covariate(300).assign(person=np.arange(300))
+    with pytest.raises(ValueError, match=r"301 columns for 300 individuals.*C\(person\)"):
+        LatentClassModel(covariates="x + C(person)").fit(X[[*ITEMS, "x", "person"]])
+
+
 def test_a_table_of_a_covariate_points_to_covariates():
     X = load_election().iloc[:, :13].dropna()
     formula = f"X * ({' + '.join(X.columns[:12])}) + party + X:linear(party)"
