@@ -100,10 +100,12 @@ def _spelt_alike(texts: list[str]) -> list[list[int]]:
     formats = joined.translate(_FORMAT)
     if formats + "\n" == (formats.partition("\n")[0] + "\n") * len(texts):
         return []  # Another spelling would have another format.
-    joined = clean_text(joined).casefold()
+    simplified = clean_text(joined).casefold()
     for pattern in _INSIGNIFICANT:
-        joined = pattern.sub("", joined)
-    keys = joined.split("\n")
+        simplified = pattern.sub("", simplified)
+    if joined in (simplified, simplified.upper()):
+        return []  # Distinct ids in one case, with nothing to remove, stay distinct.
+    keys = simplified.split("\n")
     if len(keys) != len(texts) or len(set(keys)) == len(keys):
         return []
     groups = defaultdict(list)
