@@ -212,7 +212,9 @@ def _limit(estimand: Estimand, origin: float, side: int, quantile: float) -> Sea
         bracket.start_at_estimate(slope, estimand.may_have_pole)
     while bracket.result is None:
         bracket.record((yield value_at(bracket.trial)))
-    return value_at(bracket.result)
+    limit = value_at(bracket.result)
+    # The search stops just inside an edge, and must not exclude zero by that much.
+    return 0.0 if bracket.is_at_edge and abs(limit) < _NARROWEST * first_move else limit
 
 
 class _Bracket:
@@ -224,6 +226,8 @@ class _Bracket:
     def __init__(self, quantile: float, far: float, is_unbounded: bool) -> None:
         self.trial = 1.0
         self.result: float | None = None
+        # Whether the model allows nothing beyond the result.
+        self.is_at_edge = False
         self._quantile = quantile
         self._far = far
         self._is_unbounded = is_unbounded
@@ -287,9 +291,11 @@ class _Bracket:
             # Far out, a jump in z is a fit that has failed near a pole, and not such an edge.
             is_found &= self._accepted <= self._far or min(self._errors) < _NEAR_QUANTILE
             self.result = self._accepted if is_found else math.nan
+            self.is_at_edge = is_found
         elif math.isinf(z) and not self._accepted and not self._slope > _NARROWEST:
             # With no standard error the estimate may be the end of a range that is not known.
-            self.result = 0.0 if self.trial <= _SHORTEST else None
+            self.is_at_edge = self.trial <= _SHORTEST
+            self.result = 0.0 if self.is_at_edge else None
             self.trial = _SHORTEST
         elif math.isinf(z) and not self._accepted:
             # The first trial left the range. Wald's limit may be far nearer.

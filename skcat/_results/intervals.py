@@ -218,8 +218,6 @@ def parameter_tests(
     scales = np.where(errors > 0, errors, scales)
     # A probability is NaN only if its stratum is empty, and then it has no limits.
     start, limits = (0.0, (-np.inf, np.inf)) if cells is None else (np.nan, (0.0, 1.0))
-    # The solver stops just inside a boundary. A limit there must not exclude zero by that much.
-    values = np.where((errors == 0) & (np.abs(values) < _ZERO_SE * scales), 0.0, values)
     has_blocks = bool(fit.hypothesis.blocks)
     estimands = [
         Estimand(value, error, scale, start, limits, effect, may_exclude_zero=has_blocks)

@@ -98,7 +98,7 @@ def bind(
     _check_margin(measure, margin)
     asked: dict[int, Array] = {}
     recording = replace(margin, scores=lambda place: asked.setdefault(place, margin.scores(place)))
-    function, labels, positions, moments = measure._build(recording)
+    function, labels, positions, moments, own_range = measure._build(recording)
     if moments is not None and not by_moments:
         margin.check_size(2 * moments.size)
         function = Chain(function, Affine(moments.of_every_cell()))
@@ -107,7 +107,7 @@ def bind(
     size = margin.cells if moments is None else moments.size
     of_counts = measure.always_counts or (poisson and measure.takes_counts)
     _check_link(link, measure, function, of_counts)
-    limits = _range(measure, function, of_counts)
+    limits = _range(own_range or measure.range, function, of_counts)
     function = apply_link(link, function, size, sums_to_one=not of_counts)
     if poisson and not (of_counts or function.is_scale_free):
         margin.check_size(margin.cells)
@@ -118,11 +118,11 @@ def bind(
     )
 
 
-def _range(measure: Measure, function: Function, of_counts: bool) -> Array:
+def _range(limits: tuple[float, float], function: Function, of_counts: bool) -> Array:
     if isinstance(function, Affine) and not of_counts:
         # A linear function of probabilities is extreme where one cell has them all.
         return np.array([function.matrix.min(1), function.matrix.max(1)]) + function.constant
-    return np.repeat(np.array(measure.range, dtype=float)[:, None], function.size, axis=1)
+    return np.repeat(np.array(limits, dtype=float)[:, None], function.size, axis=1)
 
 
 def _of_proportions(function: Function, cells: int) -> Function:

@@ -50,6 +50,7 @@ class Components(NamedTuple):
     labels: list | None = None  # by default a scalar, labelled with the measure's name
     positions: Array | None = None  # of the categories, where the components are categories
     moments: Moments | None = None  # what the function takes, if not the margin's cells
+    range: tuple[float, float] | None = None  # if narrower than the measure's own
 
 
 def cell_labels(labels: Sequence[Sequence]) -> list:

@@ -47,9 +47,12 @@ class UserMeasure(Measure):
     def _build(self, margin: MarginInfo) -> Components:
         margin.check_size(4 * margin.cells)
         numerical = UserFunction(self.function, self.name, margin.shape)
-        traced = _as_log_contrast(self.function, margin.shape)
+        formulas = _trace(self.function, margin.shape)
+        traced = _as_log_contrast(formulas, margin.cells)
         function = traced if traced is not None and numerical.agrees_with(traced) else numerical
-        return Components(function, list(range(function.size)) if function.size > 1 else None)
+        labels = list(range(function.size)) if function.size > 1 else None
+        is_nonnegative = bool(formulas) and all(map(_is_nonnegative, formulas))
+        return Components(function, labels, range=(0, math.inf) if is_nonnegative else None)
 
 
 class UserFunction(Function):
@@ -250,22 +253,34 @@ class _Logarithm(_Symbol):
         return NotImplemented if isinstance(other, np.ndarray) else _Logarithm(self.of**other)
 
 
-def _as_log_contrast(
-    function: Callable[[Array], Any], shape: tuple[int, ...]
-) -> LogContrast | None:
-    """The function's formula, if it takes logarithms of sums of cells and nothing else."""
+def _trace(function: Callable[[Array], Any], shape: tuple[int, ...]) -> list:
+    """What the function returns if it is given symbols; nothing if it cannot take them."""
     n_cells = math.prod(shape)
     if n_cells > _MOST_CELLS:
-        return None
+        return []
     symbols = np.array([_Product.of_sum(cell) for cell in np.eye(n_cells)], dtype=object)
     try:
         with warnings.catch_warnings(action="error"):
-            products = [each.of for each in np.ravel(function(symbols.reshape(shape)))]
-            constants = np.array([math.log(each.factor) for each in products])
+            return list(np.ravel(function(symbols.reshape(shape))))
     except Exception:  # whatever it raises, the function never promised to take symbols
+        return []
+
+
+def _is_nonnegative(formula: Any) -> bool:
+    """Whether it is a product of powers of sums with no negative weight, as a risk ratio is."""
+    if not isinstance(formula, _Product):
+        return False
+    return formula.factor > 0 and all(min(weights) >= 0 for weights in formula.powers)
+
+
+def _as_log_contrast(formulas: list, n_cells: int) -> LogContrast | None:
+    """The traced function, if it takes logarithms of sums of cells and nothing else."""
+    if not all(isinstance(each, _Logarithm) and _is_nonnegative(each.of) for each in formulas):
         return None
+    products = [each.of for each in formulas]
+    constants = np.array([math.log(each.factor) for each in products])
     sums = sorted({each for product in products for each in product.powers}, reverse=True)
-    if not sums or min(map(min, sums)) < 0:
+    if not sums:
         return None
     powers = np.array([[product.powers.get(each, 0.0) for each in sums] for product in products])
     # The total makes each row a function of proportions, and e times the total carries a constant.

@@ -97,6 +97,10 @@ def test_a_users_measure_needs_no_stated_range():
 
     frame = stats.estimate(Table([[5, 97], [0, 98]]), risk_ratio, PAIR, interval="score")
     assert_allclose(limits(frame), [1.27861, inf], rtol=1e-5)
+    for counts in [[0, 10_000], [1, 4]], [[0, 20], [0, 20]]:
+        frame = stats.estimate(Table(counts), risk_ratio, PAIR, interval="score")
+        named = stats.estimate(Table(counts), "ratio_of_proportions", interval="score")
+        assert_allclose(limits(frame), limits(named), rtol=1e-5)
     frame = stats.estimate(Table([0, 20]), lambda p: p[0], interval="score")
     assert_allclose(limits(frame), wilson(0, 20), atol=1e-6)
 

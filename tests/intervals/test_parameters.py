@@ -123,3 +123,11 @@ def test_cumulative_logits_cannot_meet_and_their_shift_has_its_likelihood_ratio_
     assert statistics.iloc[1] == inf
     shift = MarginalHomogeneity().fit(table).results_.deviance - results.deviance
     assert statistics.iloc[2] ** 2 == pytest.approx(shift)
+
+
+def test_an_interval_that_reaches_the_edge_at_zero_holds_zero_as_its_test_does():
+    counts = [[[0, 3], [2, 38]], [[0, 3], [0, 40]], [[1, 39], [1, 39]]]
+    model = MarginalModel(measure=Linear([[1, 0]]), strata=["x0", "x1"], formula="x0 + x1")
+    row = model.fit(Table(counts)).results_.summary_frame(interval="profile").loc["Intercept"]
+    assert row["pvalue"] > 0.05
+    assert row["lower"] == 0
