@@ -26,7 +26,9 @@ from skcat._numerics.settings import Settings
 from skcat._progress import with_progress
 
 # Up to this many cells a list is faster, since each clique costs a fixed time in Python.
+# The time for a list also grows with the parameters, once they are more than a few.
 FEW_CELLS = 20_000
+_FEW_PARAMETERS = 50
 # A list also wins unless the table has this many times the cells of its cliques.
 LEAST_SAVING = 10
 
@@ -160,7 +162,7 @@ def _uses_tree(hypothesis: Hypothesis, counts: Counts, settings: Settings) -> bo
     if not isinstance(joint, Hierarchy) or _remedy_for_listing(hypothesis, counts, settings):
         return False
     n_cells = math.prod(joint.shape)
-    if n_cells <= FEW_CELLS:
+    if n_cells * max(joint.n_params, _FEW_PARAMETERS) <= FEW_CELLS * _FEW_PARAMETERS:
         return False
     if not counts.has_gaps and not hypothesis.blocks:
         # Complete counts are fitted by components, unless a long cycle makes a component too large.

@@ -34,7 +34,7 @@ class Solution:
     `losses` holds what each converged start minimised, best first. `step` is there if the
     estimate is one linear step. A fit `diverges` if the likelihood is highest where some
     parameters are infinite: it has not converged, but its table and statistics are the limits.
-    `saturated` stands in for the saturated fit where the data alone do not define one.
+    `saturated` is the saturated fit if that is known, or a stand-in where the data define none.
     """
 
     hypothesis: Hypothesis

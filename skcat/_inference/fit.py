@@ -43,6 +43,12 @@ class Fit:
         solution = solve(hypothesis, counts, self.settings, start)
         return replace(self, data=data, statement=statement, solution=solution)
 
+    def fit_of_part(self, statement: Statement) -> "Fit":
+        """One part of a simultaneous model, fitted alone. The two share their saturated fit."""
+        part = self.refit(self.data, statement)
+        saturated = part.solution.saturated or self.saturated
+        return replace(part, solution=replace(part.solution, saturated=saturated))
+
     # The parts that differ between kinds of model, method, data and design
 
     @property

@@ -145,7 +145,7 @@ def _partition(results: FitStatistics, draft: Draft) -> None:
     own = fit.method.own_test
     tests: list[tuple[str, tuple[float, float | None, int]]] = []
     for name, statement in fit.statement.parts.items():
-        part = fit.refit(fit.data, statement)
+        part = fit.fit_of_part(statement)
         label = name + convergence_mark(part.solution.converged)
         tests.append((label, fit_test(part, own, STATISTICS[own](part))))
     total, pvalue = results.gof.loc[own, ["statistic", "pvalue"]]
