@@ -42,12 +42,12 @@ _PATIENCE = 60
 # Where the data leave a measure undefined, the constrained fit may be a limit of the form 0/0. This
 # count in each cell, as a share of a typical one, keeps the fit just inside that limit.
 _ADDED_COUNT = 1e-7
-# However many individuals there are, a constraint on shares is met to this part of one of them.
-_PART_OF_ONE = 0.01
+# However large the sample, a constraint on shares is met to within this many individuals.
+_COUNT_TOLERANCE = 0.01
 
 
 def _for_constrained_fit(settings: Settings, counts: Counts) -> Settings:
-    tol = min(settings.tol, _PART_OF_ONE / counts.values.sum())
+    tol = min(settings.tol, _COUNT_TOLERANCE / counts.values.sum())
     return replace(settings, patience=_PATIENCE, tol=tol)
 
 
@@ -121,17 +121,21 @@ class ModelTests:
             fitted = solve(hypothesis, counts, self.settings).fitted
         cells = Margins(strata, (axes,))
         is_by_cell = self.is_score and not counts.has_gaps and LISTED_CELLS.allows(cells.size)
-        is_by_cell = is_by_cell and _has_finite_pearson(hypothesis, counts, fitted)
+        is_by_cell = is_by_cell and _sums_over_cells(hypothesis, counts, fitted)
         return _Baseline(counts, fitted, cells if is_by_cell else None)
 
 
-def _has_finite_pearson(hypothesis: Hypothesis, counts: Counts, fitted: Distribution) -> bool:
-    """False if the fit has mass in an empty cell that another constraint could fit at zero.
+def _sums_over_cells(hypothesis: Hypothesis, counts: Counts, fitted: Distribution) -> bool:
+    """Whether Pearson's statistic between two fits should be summed over the cells.
 
-    A common risk difference, say, puts events in a stratum that has none, unless it is zero.
+    It could be infinite if the fit has mass in an empty cell that another constraint would fit at
+    zero. A common risk difference, say, puts events in a stratum that has none, unless it is zero.
+    For a saturated model the sum over the observed rows is the same, and quicker.
     """
-    if hypothesis.is_saturated or hypothesis.joint is not None:
-        return not hypothesis.is_saturated
+    if hypothesis.is_saturated:
+        return False
+    if hypothesis.joint is not None:
+        return True
     margins = {axes for block in hypothesis.blocks for axes in block.margins}
     functions = [function for block in hypothesis.blocks for function in block.functions]
     if len(margins) == 1 and all(isinstance(each, LogContrast) for each in functions):
@@ -175,6 +179,7 @@ class MarginTests:
         return statistics
 
     def _test_together(self, which: Array, values: Array) -> Array:
+        """The statistics from one fit. If that fails, each half is tried, down to single tests."""
         is_alone = len(which) == 1
         counts = _stacked([self._counts_to_fit(k) for k in which])
         settings = _for_constrained_fit(Settings(persists=is_alone), counts)

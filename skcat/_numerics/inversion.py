@@ -119,12 +119,12 @@ def signed_roots(tests: InvertibleTests, limits: Array) -> Array:
     rejects_zero = has_test & (np.sign(limits).prod(axis=1) > 0)
     statistics = np.full(len(estimands), np.nan)
     # A fit at a value that the model rules out is slow to fail, so zero is approached first.
-    for k in np.flatnonzero(rejects_zero):
+    for k in np.flatnonzero(rejects_zero).tolist():
         if estimands[k].may_exclude_zero:
             statistics[k] = _statistic_towards_zero(tests, k, limits[k])
     which = np.flatnonzero(has_test & ~np.isinf(statistics))
     statistics[which] = tests.statistics(which, np.zeros(len(which)))
-    for k in np.flatnonzero(rejects_zero & np.isnan(statistics)):
+    for k in np.flatnonzero(rejects_zero & np.isnan(statistics)).tolist():
         statistics[k] = _statistic_towards_zero(tests, k, limits[k])
     estimates = np.array([each.estimate for each in estimands])
     # An estimate that diverges lies towards its infinite limit.

@@ -22,13 +22,14 @@ from skcat._typing import Array
 _ROUNDING = 1e-7
 # Up to this many linked inequalities, summing over all faces is the quicker for its accuracy.
 _MOST_BY_FACES = 12
-# Nodes for the integrals: the first, and the second times the log of the condition number.
+# The integrals take this many nodes, and this many more for each unit of log condition number.
 _FEWEST_NODES = 6
 _NODES_PER_LOG = 1.5
-# Projections are drawn until their number times k² reaches the first, but within the next two.
+# For k inequalities the number of draws is this work over k², within these bounds.
 _DRAWING_WORK = 2e7
 _FEWEST_DRAWS = 2**9
 _MOST_DRAWS = 2**14
+# These first draws decide whether to project on the cone or on its polar cone.
 _PILOT_DRAWS = 16
 # In few dimensions Sobol points do with fewer draws: this many, doubled for each dimension.
 _LOW_RANK_DRAWS = 2**11
@@ -54,7 +55,7 @@ def chi_bar_weights(covariance: Array) -> Array:
     weights = np.ones(1)
     for number, correlation in enumerate(linked_groups(covariance)):
         report_progress(f"Still finding chi-bar-square weights: group {number + 1}")
-        weights = np.convolve(weights, _of_linked(correlation))
+        weights = np.convolve(weights, _weights_of_group(correlation))
     return weights
 
 
@@ -79,7 +80,7 @@ def _correlation(covariance: Array) -> Array:
     return covariance / deviations[..., None] / deviations[..., None, :]
 
 
-def _of_linked(correlation: Array) -> Array:
+def _weights_of_group(correlation: Array) -> Array:
     size = len(correlation)
     LINKED_INEQUALITIES.check(size, "The chi-bar-square distribution", "Use results.bootstrap().")
     root = correlation_root(correlation)

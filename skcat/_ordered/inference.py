@@ -156,9 +156,9 @@ class OrderTests:
 
     def pvalue_of_fit(self, statistic: float) -> float:
         """The p-value of a test against the saturated model."""
-        return (
-            math.nan if self.equality is None else self._pvalue(statistic, self.equality.df_resid)
-        )
+        if self.equality is None:
+            return math.nan
+        return self._pvalue(statistic, self.equality.df_resid)
 
     def within(self, wider: Fit, name: str = "likelihood_ratio") -> ChiSquareTest:
         """The test of the ordered model within a wider one, which must leave the contrasts free."""

@@ -80,7 +80,7 @@ class Measurement:
             warn_of_clashing_orders(self._aligned, spec)
             warn_of_miscoded_ratings(self._aligned, spec, self._bounds)
 
-    def _bind(self, link: str) -> list:
+    def _bind(self, link: str) -> list[BoundMeasure]:
         fit = self._fit
         spec = self._spec
         poisson = fit.hypothesis.poisson
@@ -120,7 +120,7 @@ class Measurement:
             result = _evaluate_jointly(joint, tables, places, jacobian)
         return np.where(np.isfinite(result), result, 0.0) if jacobian else result
 
-    def _on_ridits(self, bounds: list, link: str) -> Function | None:
+    def _on_ridits(self, bounds: list[BoundMeasure], link: str) -> Function | None:
         """The measure as one function of all the margins, if its scores are their ridits."""
         axes = self._margins.axes
         scores = self._fit.scores
@@ -128,7 +128,7 @@ class Measurement:
         return on_ridits(self._aligned, axes, self._spec.measure, bounds, link, scores, n_strata)
 
     def _evaluate_separately(
-        self, bounds: list, tables: list[Array], places: list[Array], jacobian: bool
+        self, bounds: list[BoundMeasure], tables: list[Array], places: list[Array], jacobian: bool
     ) -> Array:
         """A batch for each stratum. `places` are the fit's own cells in the aligned `tables`."""
         margins = self._margins
@@ -149,8 +149,8 @@ class Measurement:
                 result[:, rows] = bound.function.value(cells * scale)
         return result
 
-    def _of(self, fit: Fit) -> Array:
-        """After one linear step the measure is linearised too, so that it meets the model."""
+    def _estimate_in(self, fit: Fit) -> Array:
+        """The fitted measure. After one linear step it is linearised too, to meet the model."""
         if fit.solution.step is None:
             return self._evaluate(fit.fitted).ravel()
         link = self._spec.link
@@ -161,7 +161,7 @@ class Measurement:
 
     @cached_property
     def fitted(self) -> Array:
-        return self._of(self._fit)
+        return self._estimate_in(self._fit)
 
     @cached_property
     def observed(self) -> Array:
@@ -198,16 +198,17 @@ class Measurement:
                 return self._is_unidentified(asymptotics, asymptotics.covariance)
         return np.zeros(len(self.observed), dtype=bool)
 
-    def _mask(self, asymptotics: Asymptotics, covariance: TableCovariance) -> Array:
+    def _nan_if_no_variance(self, asymptotics: Asymptotics, covariance: TableCovariance) -> Array:
+        """A factor for each value: 1, or NaN if it is infinite, unidentified or under an order."""
         defined = np.isfinite(self.fitted) & ~self._is_unidentified(asymptotics, covariance)
         return np.where(defined & (not self._fit.is_ordered), 1.0, np.nan)
 
     def _variances(self, asymptotics: Asymptotics, covariance: TableCovariance) -> Array:
         variances = covariance.of(self._forms_at(asymptotics.point)).diagonal()
-        return variances * self._mask(asymptotics, covariance)
+        return variances * self._nan_if_no_variance(asymptotics, covariance)
 
     def covariance(self) -> pd.DataFrame:
-        mask = self._mask(self._fit.asymptotics, self._fit.covariance)
+        mask = self._nan_if_no_variance(self._fit.asymptotics, self._fit.covariance)
         matrix = self._fit.covariance.of(self._forms).matrix() * np.outer(mask, mask)
         return pd.DataFrame(matrix, index=self.index, columns=self.index)
 
@@ -262,7 +263,7 @@ class Measurement:
                 "Conditional residuals need both models to have the same variables and "
                 "categories, in the same order. Give both the same categories=."
             )
-        reference = self._of(against.for_whole_strata() if self._spec.pooled else against)
+        reference = self._estimate_in(against.for_whole_strata() if self._spec.pooled else against)
         raw = self._raw_residuals(reference)
         return adjusted_residuals(fit, raw, self._variances, against.hypothesis)[0]
 
@@ -315,6 +316,7 @@ class Measurement:
         return np.hstack(list(flags)).ravel()
 
     def _tests(self, values: Array, variances: Array, interval: Interval) -> InvertibleTests:
+        """Tests, within the model, that each of the measure's `values` is some other number."""
         fit = self._fit
         simple = fit.without_design
         smoothed = map(intervals.smoothed_estimates, self._bounds, self._tables(fit.fitted))

@@ -29,15 +29,16 @@ Builder = Callable[[MarginInfo], Components]
 
 NAMED: dict[str, Measure] = {}
 
-_LOGGED = {"links": ("identity",)}
-_UNBOUNDED = {"links": ("identity", "log")}
-_LOGIT = {"arity": 1, "fewest_categories": 2, "is_logit": True, **_LOGGED}
+# Attributes that several measures share. The first two limit the links that make sense.
+_LOG_SCALE = {"links": ("identity",)}
+_NO_MAXIMUM = {"links": ("identity", "log")}
+_LOGIT = {"arity": 1, "fewest_categories": 2, "is_logit": True, **_LOG_SCALE}
 _PAIR = {"arity": 2, "fewest_categories": 2}
-_RANKS = {"ordinal": True, **_PAIR}
+_ORDINAL_PAIR = {"ordinal": True, **_PAIR}
 _SHARE = {"range": (0, 1)}
 _SIGNED = {"range": (-1, 1)}
-_POSITIVE = {"range": (0, np.inf)}
-_RATIO = {"interval_link": "log", **_POSITIVE, **_UNBOUNDED}
+_NONNEGATIVE = {"range": (0, np.inf)}
+_RATIO = {"interval_link": "log", **_NONNEGATIVE, **_NO_MAXIMUM}
 
 
 class Named(Measure):
@@ -76,13 +77,13 @@ def probabilities(margin: MarginInfo) -> Components:
     return Components(cells, cell_labels(margin.labels), positions)
 
 
-@_measure(is_cellwise=True, range=(-np.inf, 0), **_LOGGED)
+@_measure(is_cellwise=True, range=(-np.inf, 0), **_LOG_SCALE)
 def log_probabilities(margin: MarginInfo) -> Components:
     cells = probabilities(margin)
     return cells._replace(function=LogContrast(_identity(margin), cells.function))
 
 
-@_measure(is_cellwise=True, takes_counts=True, always_counts=True, **_POSITIVE, **_UNBOUNDED)
+@_measure(is_cellwise=True, takes_counts=True, always_counts=True, **_NONNEGATIVE, **_NO_MAXIMUM)
 def frequencies(margin: MarginInfo) -> Components:
     return probabilities(margin)
 
@@ -165,13 +166,13 @@ def mean(margin: MarginInfo) -> Components:
     return Components(Affine(_cell_scores(margin)))
 
 
-@_measure(arity=1, **_POSITIVE, **_UNBOUNDED)
+@_measure(arity=1, **_NONNEGATIVE, **_NO_MAXIMUM)
 def variance(margin: MarginInfo) -> Components:
     scores = _cell_scores(margin)
     return Components(ScoreCovariances(scores, scores))
 
 
-@_measure(arity=1, **_POSITIVE, **_UNBOUNDED)
+@_measure(arity=1, **_NONNEGATIVE, **_NO_MAXIMUM)
 def std(margin: MarginInfo) -> Components:
     return Components(_root(variance(margin).function))
 
@@ -189,55 +190,55 @@ def log_odds_ratios(margin: MarginInfo, *kinds: str) -> Components:
     return Components(function, cell_labels(labels))
 
 
-@_measure(**_RANKS, **_LOGGED)
+@_measure(**_ORDINAL_PAIR, **_LOG_SCALE)
 def local_log_odds_ratios(margin: MarginInfo) -> Components:
     return log_odds_ratios(margin, "local", "local")
 
 
-@_measure(**_RANKS, **_LOGGED)
+@_measure(**_ORDINAL_PAIR, **_LOG_SCALE)
 def global_log_odds_ratios(margin: MarginInfo) -> Components:
     return log_odds_ratios(margin, "global", "global")
 
 
-@_measure(**_RANKS, **_RATIO)
+@_measure(**_ORDINAL_PAIR, **_RATIO)
 def odds_ratios(margin: MarginInfo) -> Components:
     logs = local_log_odds_ratios(margin)
     return logs._replace(function=_unlogged(cast(LogContrast, logs.function)))
 
 
-@_measure(**_RANKS, **_SHARE)
+@_measure(**_ORDINAL_PAIR, **_SHARE)
 def concordance(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
     pairs = PairScores((2 * (rows > 0), columns > 0), (2 * (rows > 0), columns < 0))
     return Components(pairs, ["concordant", "discordant"])
 
 
-@_measure(**_RANKS, **_SIGNED)
+@_measure(**_ORDINAL_PAIR, **_SIGNED)
 def gamma(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
     return Components(Ratio(PairScores((rows, columns)), PairScores((rows != 0, columns != 0))))
 
 
-@_measure(**_RANKS, **_SIGNED)
+@_measure(**_ORDINAL_PAIR, **_SIGNED)
 def tau_a(margin: MarginInfo) -> Components:
     return Components(PairScores(_orders(margin)))
 
 
-@_measure(**_RANKS, **_SIGNED)
+@_measure(**_ORDINAL_PAIR, **_SIGNED)
 def tau_b(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
     untied = PairScores((rows != 0, np.ones_like(columns)), (np.ones_like(rows), columns != 0))
     return Components(Ratio(PairScores((rows, columns)), _root(untied)))
 
 
-@_measure(**_RANKS, **_SIGNED)
+@_measure(**_ORDINAL_PAIR, **_SIGNED)
 def tau_c(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
     fewer = min(margin.shape)
     return Components(PairScores((rows * fewer / (fewer - 1), columns)))
 
 
-@_measure(**_PAIR, **_UNBOUNDED)
+@_measure(**_PAIR, **_NO_MAXIMUM)
 def covariance(margin: MarginInfo) -> Components:
     scores = _cell_scores(margin)
     return Components(ScoreCovariances(scores[:1], scores[1:]))
@@ -281,7 +282,7 @@ def ratio_of_proportions(margin: MarginInfo) -> Components:
     return Components(_unlogged(logs), cell_labels([margin.labels[0][:-1], margin.labels[1]]))
 
 
-@_measure(**_RANKS, **_SIGNED)
+@_measure(**_ORDINAL_PAIR, **_SIGNED)
 def somers_d(margin: MarginInfo) -> Components:
     rows, columns = _orders(margin)
     untied = PairScores((rows != 0, np.ones_like(columns)))

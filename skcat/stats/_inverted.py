@@ -114,7 +114,8 @@ def _tables(samples: Sequence[Counts], shape: tuple[int, ...], bound: BoundMeasu
         return np.array([values @ bound.moments.at(codes) for codes, values in samples])
     axes = range(len(shape))
     size = count_cells(shape, axes)
-    return np.array([np.bincount(cell_keys(c, shape, axes), n, size) for c, n in samples], float)
+    tables = [np.bincount(cell_keys(codes, shape, axes), counts, size) for codes, counts in samples]
+    return np.array(tables, dtype=float)
 
 
 def _whole_table(data: TableData, strata: Strata, spec: MeasureSpec, interval: Interval) -> Counts:
