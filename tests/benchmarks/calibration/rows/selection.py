@@ -25,7 +25,7 @@ SEARCHES = {
 }
 
 
-def draw(n_categories, rng, size):
+def draw(rng, size, n_categories=4):
     """Four variables, in which b tends to agree with a and with c."""
     a, b, c, d = np.indices([n_categories] * 4)
     p = np.exp(0.6 * (a == b) + 0.4 * (b == c) + 0.1 * (a - d)).ravel()
@@ -47,7 +47,7 @@ def figures(name, table):
 
 def row(name, n_categories):
     title = f"{name}, {n_categories} categories"
-    sampler = partial(draw, n_categories)
+    sampler = partial(draw, n_categories=n_categories)
     return Row("model choice", title, sampler, partial(figures, name), None, 20_000, cost=2)
 
 
