@@ -23,6 +23,9 @@ class Engine(Protocol):
     def name(self) -> str: ...
 
     @property
+    def has_score_intervals(self) -> bool: ...
+
+    @property
     def linear(self) -> "Engine": ...
 
     def solve(

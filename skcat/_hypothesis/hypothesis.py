@@ -58,6 +58,12 @@ class Hypothesis:
         return self.joint is None and bool(self.blocks)
 
     @property
+    def only_restates_measures(self) -> bool:
+        """Whether the model is of margins, and has a parameter for each of their values."""
+        shapes = (block.design.shape for block in self.blocks)
+        return self.is_marginal and all(n_params >= n_values for n_values, n_params in shapes)
+
+    @property
     def latent_sizes(self) -> tuple[int, ...]:
         """The number of classes of each latent variable."""
         return ()

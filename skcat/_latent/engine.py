@@ -33,6 +33,7 @@ _NO_PROFILE = (
 
 class LatentEngine(LinearEngine):
     name = "latent variables"
+    has_score_intervals = False
 
     def solve(
         self, hypothesis: Hypothesis, counts: Counts, settings: Settings, start: Distribution | None

@@ -33,6 +33,8 @@ class LinearEngine:
 
     # The kind of model, for error messages.
     name: ClassVar[str] = "linear models"
+    # False if `with_block` refuses, so that no message advises a score interval.
+    has_score_intervals: ClassVar[bool] = True
 
     @property
     def linear(self) -> "LinearEngine":

@@ -42,6 +42,7 @@ _PSEUDO_COUNT = 2.0
 _SE_INFLATION = 1.2
 # Groups whose mean weights differ by this factor are weighted unevenly.
 _UNEVEN = 2.0
+_USE_SCORE = 'Use interval="score", which holds at small counts.'
 
 
 def check_interval(interval: str) -> None:
@@ -322,7 +323,28 @@ def name_rows(index: pd.Index, marked: Array) -> str:
     return listing([", ".join(map(str, label)) for label in labels])
 
 
-def warn_of_wald_intervals(frame: pd.DataFrame, ranges: Array, is_small: Array) -> None:
+def small_count_remedy(fit: Fit) -> str:
+    """What to use in place of a Wald interval under this model."""
+    if fit.is_ordered or not fit.engine.has_score_intervals:
+        return "Use results.bootstrap()."
+    if not fit.method.maximises_likelihood:
+        return 'Use method="ml" with interval="score", which holds at small counts.'
+    return _USE_SCORE
+
+
+def warn_of_wald_shares(frame: pd.DataFrame, remedy: str) -> None:
+    """Check the intervals of probabilities, each in the simple sample that has its variance."""
+    shares = frame["estimate"].to_numpy()
+    rarer = np.minimum(shares, 1 - shares)
+    # The effective size is p(1 − p)/se², which is multiplied out since se may be zero.
+    has_few_events = rarer * shares * (1 - shares) <= FEWEST_EVENTS * frame["se"].to_numpy() ** 2
+    ranges = np.repeat([[0.0], [1.0]], len(frame), axis=1)
+    warn_of_wald_intervals(frame, ranges, has_few_events, remedy)
+
+
+def warn_of_wald_intervals(
+    frame: pd.DataFrame, ranges: Array, is_small: Array, remedy: str = _USE_SCORE
+) -> None:
     """Name the intervals that cover less often than they claim, each under the first reason."""
     least, greatest = ranges
     lower = frame["lower"].to_numpy()
@@ -346,7 +368,7 @@ def warn_of_wald_intervals(frame: pd.DataFrame, ranges: Array, is_small: Array) 
     if sentences:
         warn(
             f"Some Wald intervals may cover less often than they claim. {' '.join(sentences)} "
-            'Use interval="score", which holds at small counts.',
+            + remedy,
             DataWarning,
         )
 

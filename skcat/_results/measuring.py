@@ -305,7 +305,9 @@ class Measurement:
         self.warn_if_unidentified(with_observed=False)
         if tests is None:
             ranges = intervals.stacked_ranges(self._bounds, len(values))
-            intervals.warn_of_wald_intervals(frame, ranges, self._has_small_counts(variances))
+            is_small = self._has_small_counts(variances)
+            remedy = intervals.small_count_remedy(fit)
+            intervals.warn_of_wald_intervals(frame, ranges, is_small, remedy)
         return intervals.marked_with_df(frame, fit.asymptotics.reference.df)
 
     def _has_small_counts(self, variances: Array) -> Array:

@@ -123,6 +123,9 @@ class ParameterResults:
         """The score or likelihood-ratio tests that each parameter has any given value."""
         raise ValueError(f'These results have no likelihood for interval="{interval}". Use "wald".')
 
+    def _check_wald_limits(self, limits: pd.DataFrame, alpha: float) -> None:
+        """Warn of Wald intervals that may cover less often than they claim."""
+
     def _summary_parts(self) -> Parts:
         """The summary's parts in order: each one's name, and the function that writes it."""
         return {"overview": self._write_overview, "table of parameters": self._write_parameters}
@@ -182,7 +185,9 @@ class ParameterResults:
             Wald's interval is the estimate plus or minus a multiple of its standard error. The
             others hold the values that the score test or the likelihood-ratio test accepts. They
             take a few fits for each limit, keep their level at small counts, and give a parameter
-            whose estimate is infinite its one finite limit.
+            whose estimate is infinite its one finite limit. Where the parameters of a table are
+            probabilities, or restate a measure with no constraint, Wald's warns as in
+            `skcat.stats.estimate`.
 
         Returns
         -------
@@ -198,6 +203,12 @@ class ParameterResults:
         >>> results.conf_int().round(3).to_numpy()
         array([[0.144, 0.319]])
         """
+        limits = self._limits(alpha, interval)
+        if interval == "wald":
+            self._check_wald_limits(limits, alpha)
+        return limits
+
+    def _limits(self, alpha: float, interval: Interval) -> pd.DataFrame:
         check_interval(interval)
         quantile = self._reference.quantile(alpha)
         if self.params.empty:
@@ -254,7 +265,20 @@ class ParameterResults:
         >>> odds_ratio[["estimate", "lower", "upper"]].round(2).tolist()
         [4.57, 1.38, 15.11]
         """
-        limits = self.conf_int(alpha, interval=interval).to_numpy()
+        frame = self._frame_with(self.conf_int(alpha, interval=interval), interval)
+        if not exp:
+            return frame
+        probabilities = self._reported.labels.probabilities
+        if names := [name for name in frame.index if name in probabilities]:
+            warn(
+                "exp=True turns logarithms into ratios, but these parameters are probabilities, "
+                f"whose exponentials mean nothing: {listing(names)}. Read them without exp.",
+                DataWarning,
+            )
+        return exponentiated(frame)
+
+    def _frame_with(self, intervals: pd.DataFrame, interval: Interval) -> pd.DataFrame:
+        limits = intervals.to_numpy()
         statistics = self.tvalues.to_numpy()
         if interval != "wald":
             tests = self._parameter_tests(interval)
@@ -267,17 +291,7 @@ class ParameterResults:
             "lower": limits[:, 0],
             "upper": limits[:, 1],
         }
-        frame = marked_with_df(pd.DataFrame(columns, index=self.params.index), self._reference.df)
-        if not exp:
-            return frame
-        probabilities = self._reported.labels.probabilities
-        if names := [name for name in frame.index if name in probabilities]:
-            warn(
-                "exp=True turns logarithms into ratios, but these parameters are probabilities, "
-                f"whose exponentials mean nothing: {listing(names)}. Read them without exp.",
-                DataWarning,
-            )
-        return exponentiated(frame)
+        return marked_with_df(pd.DataFrame(columns, index=self.params.index), self._reference.df)
 
     def summary(
         self,

@@ -16,7 +16,13 @@ from skcat._numerics.inversion import InvertibleTests
 from skcat._progress import with_progress
 from skcat._results.diagnostics import Diagnostic, diagnose
 from skcat._results.fit_statistics import FitStatistics, fit_of
-from skcat._results.intervals import Interval, check_interval, parameter_tests
+from skcat._results.intervals import (
+    Interval,
+    check_interval,
+    parameter_tests,
+    small_count_remedy,
+    warn_of_wald_shares,
+)
 from skcat._results.measuring import Measurement, choose_spec
 from skcat._results.parameters import ParameterResults
 from skcat._results.plot_data import PlotData, measure_plot_data
@@ -108,6 +114,17 @@ class Results(ParameterResults, FitStatistics):
     def _parameter_tests(self, interval: Interval) -> InvertibleTests:
         is_fixed = self._without_variance().to_numpy()
         return parameter_tests(self._fit, self._reported, interval, is_fixed)
+
+    def _check_wald_limits(self, limits: pd.DataFrame, alpha: float) -> None:
+        fit = self._fit
+        if fit.engine != fit.engine.linear or limits.empty:
+            return
+        if fit.statement.hypothesis.only_restates_measures:
+            for spec in fit.statement.measures:
+                self._measurement(spec).estimates(alpha, "wald")
+        elif (is_share := limits.index.isin(self._reported.labels.probabilities)).any():
+            frame = self._frame_with(limits, "wald")
+            warn_of_wald_shares(frame[is_share], small_count_remedy(fit))
 
     # Surveys
 

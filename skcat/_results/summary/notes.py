@@ -190,7 +190,7 @@ def _notes_on_tests(fit: Fit, in_cells: str, in_margins: str) -> list[str]:
 def _why_intervals_are_short(fit: Fit, in_cells: str, in_margins: str) -> str:
     """The small counts that shorten intervals, if any. Loglinear parameters keep their coverage."""
     if fit.statement.labels is None:
-        return in_cells
+        return in_cells or "cells fitted at zero add no variance" * fit.has_zeros
     if not fit.hypothesis.blocks:
         return ""
     return in_margins or (in_cells if has_few_individuals(fit) else "")

@@ -196,7 +196,8 @@ def parameters(
         return
     frame = results.params.to_frame("estimate")
     with draft.attempt("standard error of each parameter"):
-        frame = results.summary_frame(draft.alpha, interval=draft.interval)
+        # A summary has a note on small counts, in place of the warning of `conf_int`.
+        frame = results._frame_with(results._limits(draft.alpha, draft.interval), draft.interval)
         notes.on_parameters(fit, reported, frame, results._reference.letter, draft)
     names = ":".join(map(str, fit.data.names))
     title = f"Parameters: the cell probabilities of {names}" if are_cells else "Parameters"
