@@ -372,5 +372,7 @@ class ConstraintFitter(Options, DensityMixin, BaseEstimator):
 
 def check_model(model: Any, what: str) -> ConstraintFitter:
     if not isinstance(model, ConstraintFitter):
-        raise TypeError(f"{what} must be a skcat model, such as LoglinearModel(), not {model!r}.")
+        raise TypeError(
+            f"{what} must be a skcat model of a table, such as LoglinearModel(), not {model!r}."
+        )
     return model

@@ -128,6 +128,11 @@ class TableClassifier(ClassifierMixin, BaseEstimator):
             )
         model = LoglinearModel() if self.model is None else template_of(self.model)
         model = clone(check_model(model, "model"))
+        if model._covariate_names(X):
+            raise ValueError(
+                "TableClassifier takes every feature as a variable of one table, so its model "
+                "cannot have covariates=. Leave that out, or use MarginalRegression."
+            )
         options = model._options()
         check_options(options)
         weights = choose_weights(sample_weight, model._count_column())

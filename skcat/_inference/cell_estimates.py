@@ -110,6 +110,8 @@ class Cells:
         raw = self.resid_response
         fitted = self._distribution
         deviances = 2 * np.abs(xlogy(observed, divide(observed, fitted)) - raw)
+        # A cell of which the data say nothing has no residual, even if it is fitted at zero.
+        deviances = np.where(self._share == 0, 0.0, deviances)
         return np.where(np.isnan(fitted), np.nan, np.sign(raw) * np.sqrt(deviances) * self._share)
 
     @property

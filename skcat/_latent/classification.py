@@ -1,6 +1,6 @@
 """The probabilities of some rows and of their classes, and how certain those are."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -8,7 +8,7 @@ from scipy import special
 from skcat._cells.tree.summed_out import with_gaps
 from skcat._inference.fit import Fit
 from skcat._latent.augmented import plain_asymptotics
-from skcat._latent.covariates import CovariatePatterns
+from skcat._latent.covariates import CovariatePatterns, patterns_of
 from skcat._latent.e_steps import e_step_for
 from skcat._latent.network import Network
 from skcat._table.reading.new_rows import NewRows
@@ -83,6 +83,24 @@ class FittedRows(NamedTuple):
         e_step = e_step_for(self.network, np.maximum(self.codes, MISSING))
         logs = e_step.log_probabilities(self.probabilities)
         return np.where((self.codes < MISSING).any(axis=1), -np.inf, logs)
+
+
+def at_patterns_of(target: Fit, source: Fit) -> Array:
+    """The probabilities of the `source` fit at the covariate patterns of the `target`.
+
+    The two are fits of one model, to data such as two imputations, whose patterns may differ.
+    """
+    matrix = cast(CovariatePatterns, patterns_of(target.data)).matrix
+    has_covariates = np.ones(len(matrix), dtype=bool)
+    network = plain_asymptotics(target).hypothesis.network
+    probabilities = plain_asymptotics(target).probabilities.copy()
+    fitted = plain_asymptotics(source)
+    for number, factor in enumerate(fitted.hypothesis.network.factors):
+        if not factor.is_fixed:
+            own = fitted.probabilities[fitted.hypothesis.network.cells(number)]
+            _, predicted = factor.for_new_rows(own, network.shape, has_covariates, matrix)
+            probabilities[network.cells(number)] = predicted
+    return probabilities
 
 
 def relative_entropy(fit: Fit) -> float:

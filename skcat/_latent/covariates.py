@@ -197,6 +197,10 @@ class CovariatePatterns:
             and len(np.unique(self.examples[:, axis])) > _FEW_VALUES
         ]
 
+    def numbers(self, axis: int) -> Array:
+        """A numeric covariate's value in each pattern. Dates and durations are numbers too."""
+        return np.asarray(self._covariates[str(self.source.names[axis])])
+
     def spans(self, other: "CovariatePatterns") -> bool:
         """Whether the columns of the `other` design lie in the span of this one."""
         if not set(other._design.variables) <= set(self._design.variables):

@@ -5,6 +5,8 @@ and their probabilities are averaged. Errors are by the delta method, with the c
 """
 
 from itertools import product
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,7 +68,7 @@ class ClassCurves:
         codes = self._patterns.examples[:, axis]
         if axis not in self._patterns.continuous:
             return np.unique(codes).tolist()
-        values = np.array(self._patterns.source.labels[axis], dtype=object)[codes].astype(float)
+        values = self._patterns.numbers(axis)
         if is_along:
             targets = np.linspace(values.min(), values.max(), _POINTS_ON_CURVE)
         else:
@@ -90,5 +92,10 @@ class ClassCurves:
         entries = [labels[code] for code in codes]
         dimension = Dimension.of(source.names[axis], entries, labels, is_scale=True)
         if axis in self._patterns.continuous:
-            return dimension._replace(labels=[f"{label:.5g}" for label in dimension.labels])
+            return dimension._replace(labels=[_short(label) for label in dimension.labels])
         return dimension._replace(ordered=source.ordered[axis] and len(dimension.labels) > 2)
+
+
+def _short(label: Any) -> str:
+    """A number to five digits, or a date without the time of midnight."""
+    return f"{label:.5g}" if isinstance(label, Real) else str(label).removesuffix(" 00:00:00")

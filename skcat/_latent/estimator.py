@@ -164,7 +164,11 @@ class CovariatePredictor(ClassPredictor):
     def _covariate_names(self, X: Any) -> list[str]:
         if self.covariates is None:
             return []
-        names = column_names(as_source(X)) if (data := table_data(X, None)) is None else data.names
+        if (data := table_data(X, None)) is None:
+            names = column_names(as_source(X))
+        else:
+            # A survey's stratum becomes a variable where it is named.
+            names = (*data.names, *data.design.columns)
         return covariate_terms(self.covariates, list(map(str, names))).variables
 
     def _fit_table(self, data: TableData, options: Options) -> Fit:

@@ -139,6 +139,10 @@ class ClassFrames:
         tied = {axis for term in terms if latent in term for axis in term}
         return [item for item in items if item in tied] or items
 
+    @property
+    def item_names(self) -> set[str]:
+        return {str(self._names[item]) for axis in self._latent for item in self.items_of(axis)}
+
     def overall_sizes(self) -> dict[Hashable, Array]:
         """Each latent variable's distribution in the whole sample."""
         joint = plain_asymptotics(self._fit).point.product

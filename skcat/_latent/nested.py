@@ -34,6 +34,11 @@ def check_nested_covariates(wider: Fit, restricted: Fit) -> None:
         )
 
 
+def differ_in_covariates(first: Fit, second: Fit) -> bool:
+    has_covariates = any(patterns_of(fit.data) for fit in (first, second))
+    return has_covariates and set(first.data.names) != set(second.data.names)
+
+
 def compare_covariates(wider: Fit, restricted: Fit, name: str) -> ChiSquareTest:
     """The likelihood-ratio test between fits whose covariates, and so whose tables, differ."""
     check_same_classes(wider, restricted)

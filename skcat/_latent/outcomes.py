@@ -42,6 +42,7 @@ class Outcome(NamedTuple):
     """The rows with only the fit's variables, their outcomes, and their sampling variance."""
 
     X: Any
+    name: str
     values: Covariate
     variance: Variance
     # The number of individuals in each row of a Table, whose counts may be a survey's weights.
@@ -63,7 +64,7 @@ def read_outcome(X: Any, y: Any, schema: Schema, sample_weight: Any) -> Outcome:
             ordered=tuple(data.ordered[axis] for axis in kept),
             codes=data.codes[:, kept],
         )
-        return Outcome(rows, _read(values, y), data.variance, data.design.individuals(data))
+        return Outcome(rows, y, _read(values, y), data.variance, data.design.individuals(data))
     source = as_eager(X)
     name = y if isinstance(y, str) else str(getattr(y, "name", None) or "y")
     if isinstance(y, str):
@@ -76,7 +77,7 @@ def read_outcome(X: Any, y: Any, schema: Schema, sample_weight: Any) -> Outcome:
     used = [column for column in column_names(source) if str(column) in known | weights]
     if known <= set(map(str, used)) and not isinstance(source, np.ndarray):
         source = source[used]
-    return Outcome(source, _read(values, name), ModelBased())
+    return Outcome(source, name, _read(values, name), ModelBased())
 
 
 def _read(values: Any, name: str) -> Covariate:
@@ -101,6 +102,13 @@ def outcome_frame(
         warn(
             f"{n_dropped:,.0f} of {individuals.sum():,.0f} rows lack the outcome or a covariate, "
             "and were dropped.",
+            DataWarning,
+        )
+    if outcome.name in frames.item_names:
+        warn(
+            f"The outcome {outcome.name!r} is one of the items, so the classes that it helps to "
+            "assign seem to differ in it more than they do. See results_.response_probabilities, "
+            "or fit the model without it.",
             DataWarning,
         )
     levels = frames.class_levels
@@ -137,7 +145,8 @@ def _within_range(shares: pd.DataFrame) -> pd.DataFrame:
             "class or the classes are uncertain. Merge rare categories.",
             DataWarning,
         )
-    shares.loc[is_inside, ["lower", "upper"]] = shares[["lower", "upper"]].clip(0.0, 1.0)
+    for limit in "lower", "upper":
+        shares[limit] = np.where(is_inside, shares[limit].clip(0.0, 1.0), shares[limit])
     return shares
 
 

@@ -13,14 +13,14 @@ from skcat._inference.fit import Fit
 from skcat._inference.reference import ChiSquareTest
 from skcat._latent import diagnostics, summary
 from skcat._latent.augmented import augmented_fit, plain_asymptotics
-from skcat._latent.classification import relative_entropy
+from skcat._latent.classification import at_patterns_of, relative_entropy
 from skcat._latent.covariates import patterns_of
 from skcat._latent.curves import ClassCurves
 from skcat._latent.frames import ClassFrames, FrameLayout
 from skcat._latent.hypothesis import LatentStatement
 from skcat._latent.label_switching import relabelled
 from skcat._latent.local_dependence import bivariate_residuals, cost_of_residuals
-from skcat._latent.nested import compare_covariates
+from skcat._latent.nested import compare_covariates, differ_in_covariates
 from skcat._limits import LimitError
 from skcat._results.diagnostics import Diagnostic
 from skcat._results.fit_statistics import fit_of
@@ -291,10 +291,18 @@ class LatentResults(IncompleteResults):
 
     def _compare(self, restricted: Any, name: str) -> ChiSquareTest:
         fits = self._fit, fit_of(restricted, "restricted")
-        has_covariates = any(patterns_of(fit.data) for fit in fits)
-        if has_covariates and set(fits[0].data.names) != set(fits[1].data.names):
+        if differ_in_covariates(*fits):
             return compare_covariates(*fits, name)
         return super()._compare(restricted, name)
+
+    def _wider(self, against: Any) -> Fit | None:
+        if against is not None and differ_in_covariates(self._fit, fit_of(against, "against")):
+            raise ValueError(
+                "Models with different covariates have different tables, so a resample of one "
+                "cannot be fitted by the other. Test the covariates by compare_lr_test, and the "
+                "number of classes between models with the same covariates."
+            )
+        return super()._wider(against)
 
     def _estimates_like(self, other: Any) -> tuple[pd.Series, pd.Series]:
         fit = self._fit
@@ -304,7 +312,10 @@ class LatentResults(IncompleteResults):
         if not other.params.index.equals(self.params.index):
             return self.params, self.bse
         own = hypothesis.probabilities_in(fit.fitted)
-        like = hypothesis.probabilities_in(other._fit.fitted)
+        if patterns_of(fit.data) is None:
+            like = hypothesis.probabilities_in(other._fit.fitted)
+        else:
+            like = at_patterns_of(fit, other._fit)
         fitted = hypothesis.table(relabelled(hypothesis, own, like))
         results = LatentResults(replace(fit, solution=replace(fit.solution, fitted=fitted)))
         return results.params, results.bse

@@ -96,14 +96,15 @@ def _separation(fit: RegressionFit) -> Iterator[Diagnostic]:
     involved = [name for name in involved if name != "Intercept"] or involved
     alone = [name for name in involved if len(involved) == 1 or _separates_alone(fit, name)]
     cause = ", ".join(alone) if alone else f"a combination of {', '.join(involved)}"
-    remedy = "conf_int(interval='score') gives their finite limits. Or merge sparse categories."
+    interval = "score" if fit.has_score_test else "profile"
+    remedy = f"conf_int(interval={interval!r}) gives their finite limits."
     if fit.has_likelihood and fit.panel.largest == 1 and not fit.model.inverse.constrained:
-        remedy = "Use penalty='firth', with interval='profile'. Or merge sparse categories."
+        remedy = "Use penalty='firth', with interval='profile'."
     unbounded = [names[at] for at in np.flatnonzero(fit.is_unbounded)]
     yield Diagnostic(
         f"The responses are separated by {cause}: some answers are fitted as certain or "
         f"impossible. Parameters with no finite, unique estimate are NaN: {listing(unbounded)}. "
-        + remedy,
+        f"{remedy} Or merge sparse categories.",
         BoundaryWarning,
     )
 
@@ -114,7 +115,10 @@ def _separates_alone(fit: RegressionFit, term: str) -> bool:
     reduced = fit.panel_model._replace(
         predictor=model.predictor_with(is_chosen, fit.rows, fit.panel)
     )
-    return bool(fit_independence(reduced, model.overall, Settings()).flat.size)
+    try:
+        return bool(fit_independence(reduced, model.overall, Settings()).flat.size)
+    except ValueError:  # With an offset or no intercept, one term may give no valid probabilities.
+        return False
 
 
 def _crossing(fit: RegressionFit) -> Iterator[Diagnostic]:

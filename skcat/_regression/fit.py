@@ -50,6 +50,11 @@ class RegressionFit:
         """Whether the estimate maximises the likelihood of the answers."""
         return self.sample.is_simple and (self.options.method == "ml" or self.panel.largest == 1)
 
+    @property
+    def has_score_test(self) -> bool:
+        """It needs the expected information, which a likelihood with an association lacks."""
+        return self.options.method == "gee" or self.estimate.association is None
+
     def refit(self, panel_model: PanelModel, model: AnswerModel | None = None) -> "RegressionFit":
         """The same method on other answers or another predictor, whose labels `model` has."""
         model = model or self.model

@@ -324,10 +324,10 @@ def _check_interval(fit: RegressionFit, interval: Interval) -> None:
     has_equations = fit.options.method == "gee" and fit.panel.largest > 1
     if interval == "profile" and has_equations and not is_weighted_likelihood:
         raise ValueError(
-            "Estimating equations have no likelihood to profile. Use interval='score', or "
-            "method='ml'."
+            "Estimating equations have no likelihood to profile. Use interval='score'. A "
+            "profile needs method='ml', with an association that it can fit."
         )
-    if interval == "score" and fit.options.method == "ml" and fit.estimate.association is not None:
+    if interval == "score" and not fit.has_score_test:
         raise ValueError(
             "The score test needs the expected information, which method='ml' has only under "
             "independence. Use interval='profile'."

@@ -141,7 +141,8 @@ class RegressionResults(ParameterResults):
     def qic(self) -> float:
         """Pan's (2001) criterion for choosing a formula under ``gee``. Lower is better."""
         if self._fit.options.method != "gee":
-            raise AttributeError("Only a fit with method='gee' has qic. Use aic.")
+            other = "aic" if self._fit.has_likelihood else "wald_test"
+            raise AttributeError(f"Only a fit with method='gee' has qic. Use {other}.")
         return comparison.quasi_information_criterion(self._fit)
 
     @property

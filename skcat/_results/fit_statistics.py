@@ -234,6 +234,6 @@ class FitStatistics:
 def fit_of(results: Any, argument: str) -> Fit:
     if not isinstance(results, FitStatistics):
         raise TypeError(
-            f"{argument} must be a fitted model's results_, not {type(results).__name__}."
+            f"{argument} must be the results_ of a model of a table, not {type(results).__name__}."
         )
     return results._fit

@@ -16,7 +16,7 @@ from skcat._survey import results
 from skcat._survey.asymptotics import SandwichParameters, SurveyAsymptotics
 from skcat._survey.reading import StratumLabels, read_variable
 from skcat._survey.resampling import ClusterPopulation, clusters_of, redraw, split_clusters
-from skcat._survey.variances import Clusters, SurveyVariance, indicators, sum_by
+from skcat._survey.variances import Clusters, ClusterSample, SurveyVariance, indicators, sum_by
 from skcat._table import TableData
 from skcat._table.design import DesignVariable, SamplingDesign, Task
 from skcat._table.rows import group_rows
@@ -46,7 +46,7 @@ _REFUSALS: dict[Task, str] = {
     ),
     "exact_test": (
         "An exact test needs independent individuals, which a survey's are not. Use "
-        "results.rao_scott() or results.bootstrap()."
+        "results.rao_scott() or, unless the design is of replicate weights, results.bootstrap()."
     ),
     "classical_test": (
         "{test} takes the individuals for independent, which a survey's are not. For a "
@@ -59,6 +59,10 @@ _REFUSALS: dict[Task, str] = {
     "supplement": (
         "Supplemented counts have no weights or clusters. Give Table.from_survey those "
         "individuals as rows with gaps."
+    ),
+    "records": (
+        "Records need counts that are whole numbers, and a survey's are sums of weights. Use the "
+        "rows that were given to Table.from_survey, with only the variables' columns."
     ),
     "power": (
         "power is for simple random samples. Give the survey's estimated shares in a plain "
@@ -215,6 +219,8 @@ class Survey(SamplingDesign):
 
     def write_notes(self, fit: Fit, draft: Draft) -> None:
         results.write_design_effect(fit, draft)
+        if not isinstance(self.sample, ClusterSample):
+            draft.explain("The bootstrap needs the clusters, which replicate weights hide.")
 
     @property
     def why_no_bic(self) -> str:

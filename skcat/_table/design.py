@@ -21,6 +21,7 @@ Task = Literal[
     "classical_test",
     "wald_bootstrap",
     "supplement",
+    "records",
     "power",
     "agreement",
     "outcome_in_records",

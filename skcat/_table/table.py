@@ -434,6 +434,7 @@ class Table:
         remedy = "Use to_frame(occupied=True), with its counts as weights."
         repeats = np.rint(data.counts)
         if (is_fractional := np.abs(repeats - data.counts) > _WHOLE * data.counts).any():
+            data.design.check("records")
             row = is_fractional.argmax()
             raise ValueError(
                 "Records need counts that are whole numbers, but "
