@@ -39,6 +39,8 @@ _MOST_DAMPING = 0.1
 # The most that one step may move a log probability. The quadratic model fails sooner upwards.
 _LARGEST_RISE = 3.0
 _LARGEST_FALL = 10.0
+# Multipliers grow without bound if the constraints cannot be met. Scaled, they are normally below 1.
+_DIVERGED_MULTIPLIER = 1e12
 
 
 class Iterate:
@@ -56,6 +58,7 @@ class Iterate:
         self.infeasibility = _largest(unmet(self._scaled, constraints.one_sided)) / size
         self.multipliers = self._first_multipliers() if multipliers is None else multipliers
         scaled_multipliers = self.multipliers * constraints.scales
+        self.has_diverged = _largest(scaled_multipliers) / size > _DIVERGED_MULTIPLIER
         self.gradient = self.expansion.score + constraints.jacobian.T @ scaled_multipliers
         residual = complementarity_violation(self._scaled, self.multipliers, constraints.one_sided)
         self.error = max(_largest(residual), float(np.linalg.norm(self.gradient))) / size
@@ -180,7 +183,7 @@ def _to_stationary_point(
     last_iter = min(settings.max_iter, n_iter + settings.patience)
     one_sided = point.expansion.constraints.one_sided
     merit = Merit(objective.total, bool(violation.size), one_sided, point.expansion.loss_error)
-    while point.error > settings.tol and n_iter < last_iter:
+    while point.error > settings.tol and n_iter < last_iter and not point.has_diverged:
         settings.report("newton", n_iter, point.error)
         if (following := point.advance(merit)) is None:
             break

@@ -118,7 +118,8 @@ def pool(results: Any, *, alpha: float = 0.05, df: float | None = None) -> pd.Da
     if not analyses[0].is_log:
         return frame
     ratios = ["estimate", "lower", "upper"]
-    frame[ratios] = np.exp(frame[ratios])
+    with np.errstate(over="ignore"):
+        frame[ratios] = np.exp(frame[ratios])
     return frame.rename(columns={"se": "se_log"})
 
 

@@ -131,3 +131,9 @@ def test_an_interval_that_reaches_the_edge_at_zero_holds_zero_as_its_test_does()
     row = model.fit(Table(counts)).results_.summary_frame(interval="profile").loc["Intercept"]
     assert row["pvalue"] > 0.05
     assert row["lower"] == 0
+
+
+def test_the_mean_log_count_can_rise_only_to_that_of_an_even_table():
+    """Trials beyond that have no solution, and must end before their multipliers overflow."""
+    results = LoglinearModel("x0*x1", coding="effect").fit(Table([[80, 70], [72, 78]])).results_
+    assert_allclose(results.conf_int(interval="score").loc["Intercept", 1], np.log(75), atol=1e-5)
