@@ -39,7 +39,7 @@ _MOST_DAMPING = 0.1
 # The most that one step may move a log probability. The quadratic model fails sooner upwards.
 _LARGEST_RISE = 3.0
 _LARGEST_FALL = 10.0
-# Multipliers grow without bound if the constraints cannot be met. Scaled, they are normally below 1.
+# Scaled multipliers are normally below 1. They diverge if the constraints cannot be met.
 _DIVERGED_MULTIPLIER = 1e12
 
 
