@@ -22,6 +22,7 @@ from skcat import (
 from skcat._fitting import choice
 from skcat._inference.resampling.bootstrap import Population
 from skcat._numerics.interior_point import newton_systems
+from skcat._numerics.interior_point.program import NonlinearProgram
 from skcat.exceptions import BoundaryWarning, DataWarning
 from skcat.model_selection import compare
 
@@ -229,5 +230,5 @@ def test_every_way_to_newtons_step_gives_one_fit(monkeypatch, inner):
     monkeypatch.setattr(newton_systems, "_BySums", newton_systems._ByUnknowns)
     assert_allclose(by_woodbury, figures(), rtol=1e-6)
     monkeypatch.setattr(newton_systems, "_DIRECT_SIZE", 0)
-    monkeypatch.setattr(newton_systems, "_LEAST_OVERLAP", 0)
+    monkeypatch.setattr(NonlinearProgram, "has_sparse_factor", False)
     assert_allclose(by_woodbury, figures(), rtol=1e-6)

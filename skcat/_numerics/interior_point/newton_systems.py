@@ -29,11 +29,8 @@ from skcat._numerics.linear_algebra import (
 from skcat._numerics.quadratic_step import NewtonStep, Subproblem, Violation
 from skcat._typing import Array, Sparse
 
-# Past this size, conjugate gradients beat a factorisation of the partial terms.
+# Past this size, conjugate gradients beat a dense factorisation of the partial terms.
 _DIRECT_SIZE = 400
-# But not if the partial terms share so few unknowns that each is on average in fewer than this.
-# Conjugate gradients then need hundreds of steps, while the factor stays sparse.
-_LEAST_OVERLAP = 1.5
 # Conjugate gradients need only be good enough for Newton's method to keep its pace.
 _ITERATIVE_TOLERANCE = 1e-4
 _ITERATIVE_STEPS = 1000
@@ -75,8 +72,7 @@ def newton_system(program: NonlinearProgram, at: SystemInputs) -> NewtonSystem:
     counts, incidence = program.partial
     # The partial terms have the Hessian SᵀS.
     partial = sparse.diags_array(divide(np.sqrt(counts.ravel()), incidence @ at.values)) @ incidence
-    n_covered = np.count_nonzero(np.bincount(incidence.indices))
-    if program.dense_size > _DIRECT_SIZE and incidence.nnz > _LEAST_OVERLAP * n_covered:
+    if program.dense_size > _DIRECT_SIZE and not program.has_sparse_factor:
         system = _IterativeSystem(program, at, partial)
         if system.gives_newtons_step():
             return system

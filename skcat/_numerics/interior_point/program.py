@@ -18,6 +18,10 @@ from skcat._typing import Array, Sparse
 
 # The status with which SciPy says that a linear program has no solution.
 _INFEASIBLE = 2
+# A factor is sparse if it takes at most this much work for each unknown. It never is if an unknown
+# is on average in more partial terms than this.
+_SPARSE_WORK = 40
+_MOST_OVERLAP = 20
 
 
 class ConstraintJacobian(NamedTuple):
@@ -177,6 +181,23 @@ class NonlinearProgram:
             return 0.0
         incidence = self.partial.incidence
         return incidence.T @ divide(self.partial.counts.ravel(), incidence @ values)
+
+    @cached_property
+    def has_sparse_factor(self) -> bool:
+        """Whether the Cholesky factor for the partial terms has little fill.
+
+        Two terms cause none if they are disjoint or nested, as all are under monotone dropout.
+        """
+        if self.partial is None:
+            return True
+        incidence = self.partial.incidence
+        n_terms, n_unknowns = incidence.shape
+        if incidence.nnz > _MOST_OVERLAP * n_unknowns:
+            return False
+        sizes = incidence.sum(axis=1)
+        shared = sparse.coo_array(incidence @ incidence.T)
+        is_crossed = shared.data < np.minimum(sizes[shared.row], sizes[shared.col])
+        return int(is_crossed.sum()) ** 2 <= _SPARSE_WORK * n_unknowns * n_terms
 
     @cached_property
     def gram(self) -> Gram:
