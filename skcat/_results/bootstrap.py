@@ -24,10 +24,11 @@ from skcat._inference.resampling.bootstrap import (
 from skcat._limits import MATRIX_ENTRIES
 from skcat._parallel import run_tasks
 from skcat._random import draw_seed
+from skcat._results.diagnostics import listing
 from skcat._results.reported import ReportedParameters
 from skcat._typing import Array
 from skcat._warn import warn
-from skcat.exceptions import DataWarning
+from skcat.exceptions import BoundaryWarning, DataWarning
 
 # The fit is sent to a worker once for each batch, and the progress bar moves once.
 _N_BATCHES = 50
@@ -69,7 +70,7 @@ class BootstrapResult:
         """Percentile intervals for the parameters.
 
         A resample in which a parameter has no finite estimate counts as beyond both limits, so
-        an interval is infinite if a share of ``alpha / 2`` or more are like that.
+        an interval is infinite, with a warning, if a share of ``alpha / 2`` or more are like that.
 
         Parameters
         ----------
@@ -95,7 +96,15 @@ class BootstrapResult:
         values = self.params.to_numpy()
         limits = {0: _lower_limit(values, alpha), 1: -_lower_limit(-values, alpha)}
         known = {side: np.where(self._estimable, each, np.nan) for side, each in limits.items()}
-        return pd.DataFrame(known, index=self.params.columns)
+        frame = pd.DataFrame(known, index=self.params.columns)
+        if names := list(frame.index[np.isinf(frame).any(axis=1)]):
+            warn(
+                "These parameters have no finite estimate in some resamples, which makes their "
+                f"percentile intervals infinite: {listing(names)}. If the model has score "
+                'intervals, results.conf_int(interval="score") is shorter at small counts.',
+                BoundaryWarning,
+            )
+        return frame
 
 
 def _lower_limit(values: Array, alpha: float) -> Array:

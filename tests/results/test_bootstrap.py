@@ -22,7 +22,7 @@ from skcat import (
 )
 from skcat._inference.resampling.bootstrap import Population
 from skcat.datasets import load_crime, load_vision
-from skcat.exceptions import DataWarning
+from skcat.exceptions import BoundaryWarning, DataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcat.exceptions.BoundaryWarning")
 
@@ -107,7 +107,8 @@ def test_infinite_estimates_widen_the_interval():
         assert (bootstrap.n_failed, bootstrap.pvalue) == (0, 1)
         return bootstrap.conf_int().to_numpy()
 
-    limits = intervals([[30, 20], [25, 1]])
+    with pytest.warns(BoundaryWarning, match=r"intervals infinite: x0\[T.1\]:x1\[T.1\]\. "):
+        limits = intervals([[30, 20], [25, 1]])
     assert np.isfinite(limits[:3]).all() and limits[3, 0] == -np.inf
     assert np.isnan(intervals([[30, 20], [25, 0]])[3]).all()
 

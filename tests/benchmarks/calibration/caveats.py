@@ -65,6 +65,7 @@ CAVEATS = [
     Caveat("raked weights are extreme", _EVERYTHING),
     Caveat("too few subjects for", "interval|nested"),
     Caveat("times the model's, so association", "interval|nested"),
+    Caveat("percentile intervals infinite", "bootstrap", by_name=True),
     Caveat("bootstrap's p-value is too (small|large)|refits failed", "bootstrap"),
 ]
 
