@@ -143,7 +143,9 @@ def test_years_of_two_digits_are_not_guessed():
 @pytest.mark.parametrize("options", [{"formula": "good ~ on"}, {"time": "on"}])
 def test_a_placeholder_for_no_date(placeholder, options):
     rows = ROWS.assign(on=DATES.dt.strftime("%Y-%m-%d").mask(ROWS.index == 3, placeholder))
-    with warns(f"date {placeholder}.*na_values="):
+    # Before version 3, pandas cannot hold the year 9999, so the column stays text.
+    is_unread = placeholder == "9999-12-31" and pd.__version__.startswith("2.")
+    with warns("holds dates as text" if is_unread else f"date {placeholder}.*na_values="):
         fit(rows, **options)
     mended = pd.read_csv(io.StringIO(rows.to_csv(index=False)), na_values=placeholder)
     assert_same(fit(mended.dropna(), **options), fit(rows.drop(index=3), **options))
