@@ -202,7 +202,7 @@ def _require_listable(hypothesis: Hypothesis, counts: Counts, settings: Settings
         )
     strata = hypothesis.strata
     task = "With gaps this model"
-    n_cells = len(strata) * count_cells(strata.shape, strata.other_axes)
+    n_cells = strata.n_cells
     LISTED_CELLS.check(n_cells, task, remedy)
     if hypothesis.is_marginal:
         MATRIX_ENTRIES.check(n_cells * constraints_of(hypothesis).margins.n_entries, task, remedy)

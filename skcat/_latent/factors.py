@@ -26,7 +26,7 @@ from skcat._hypothesis.loglinear.designs import MatrixDesign
 from skcat._hypothesis.loglinear.facial_set import facial_set
 from skcat._hypothesis.loglinear.structure import LoglinearComponent
 from skcat._limits import LISTED_CELLS
-from skcat._numerics.linear_algebra import divide, row_batches, times
+from skcat._numerics.linear_algebra import divide, row_batches, scaled_rows, times
 from skcat._numerics.squarem import FLOOR, floored_logs
 from skcat._table import TableData
 from skcat._typing import Array, Axes, Sparse
@@ -100,15 +100,6 @@ class ParameterLabel(NamedTuple):
     name: str
     term: str
     is_probability: bool = False
-
-
-def scaled_rows(matrix: Array | Sparse, scales: Array) -> Array | Sparse:
-    """diag(scales) times the matrix. SciPy's broadcasting takes several times as long."""
-    if not sparse.issparse(matrix):
-        return matrix * scales[:, None]
-    rows = sparse.csr_array(matrix)
-    entries = rows.data * np.repeat(scales, np.diff(rows.indptr)), rows.indices, rows.indptr
-    return sparse.csr_array(entries, shape=rows.shape, copy=True)
 
 
 def log_where_positive(probabilities: Array) -> Array:

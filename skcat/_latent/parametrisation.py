@@ -15,7 +15,7 @@ from skcat._hypothesis.compiled.constraints import Constraints
 from skcat._hypothesis.compiled.tangent_space import TangentSpace
 from skcat._latent.e_steps import EStep, e_step_for
 from skcat._latent.e_steps.general import weighted_squares
-from skcat._latent.factors import LEAST_LOG, SMALLER_MODEL, log_where_positive, scaled_rows
+from skcat._latent.factors import LEAST_LOG, SMALLER_MODEL, log_where_positive
 from skcat._latent.hypothesis import LatentHypothesis
 from skcat._limits import FACTORED_PARAMETERS
 from skcat._numerics.linear_algebra import (
@@ -23,6 +23,7 @@ from skcat._numerics.linear_algebra import (
     dense,
     inverse_root,
     is_faster_dense,
+    scaled_rows,
     solve_definite,
 )
 from skcat._numerics.squarem import FLOOR

@@ -29,7 +29,7 @@ from skcat._results.measuring import Measurement, choose_spec
 from skcat._results.plot_data import FEW_PLACES, PlotData
 from skcat._results.results import Results
 from skcat._results.summary import sections
-from skcat._results.summary.draft import Draft, Parts, Priority, insert_before, write_parameters
+from skcat._results.summary.draft import Draft, Parts, insert_before, write_parameters
 from skcat._results.summary.formatting import rounded
 from skcat._typing import Array
 from skcat._warn import warn
@@ -344,7 +344,7 @@ class LatentResults(IncompleteResults):
         try:
             frames = {"size": self.class_sizes, "": self.response_probabilities}
         except LimitError as error:
-            draft.note(f"The classes have no standard errors. {error}", Priority.EXPLANATION)
+            draft.explain(f"The classes have no standard errors. {error}")
             layouts = {"size": classes.sizes, "": classes.responses}
             frames = {key: classes.frame(layout, None) for key, layout in layouts.items()}
         if len(frames["size"]) > _FEW_SIZES:

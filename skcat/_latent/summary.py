@@ -60,11 +60,10 @@ def note_small_counts(fit: Fit, draft: Draft) -> None:
 
 
 def note_absent_tests(draft: Draft) -> None:
-    draft.note(
+    draft.explain(
         "G² and the other tests of fit need the saturated fit, and with gaps this table is too "
         "large for one. Compare models by AIC, BIC or cross-validation. Estimates assume that "
-        "values are missing at random.",
-        Priority.EXPLANATION,
+        "values are missing at random."
     )
 
 
@@ -108,12 +107,11 @@ def without_tests_if_large(results: FitStatistics, parts: Parts) -> Parts:
         title = "Likelihood and information criteria (a lower criterion is better)"
         draft.add_table(title, ["", "Free parameters", *figures], [row])
         if (reason := results._fit.data.design.why_no_bic) and np.isnan(results.bic):
-            draft.note(f"BIC is NaN. {reason}", Priority.EXPLANATION)
+            draft.explain(f"BIC is NaN. {reason}")
         if results._fit.likelihood.has_saturated and not draft.full:
-            draft.note(
+            draft.explain(
                 "There are more cells than individuals, so G² is not chi-square and is left out. "
-                "Compare models by BIC, and judge the fit by the bivariate residuals.",
-                Priority.EXPLANATION,
+                "Compare models by BIC, and judge the fit by the bivariate residuals."
             )
 
     costly = ["design effect", "check of expected counts", "partition of the test", "MCAR test"]
@@ -160,7 +158,7 @@ def write_by_class(draft: Draft, title: str, level: str, frames: dict[str, pd.Da
     title += " (standard errors in brackets)" * has_errors
     draft.add_table(title, ["", *(f"{level} {column}" for column in table.columns)], rows)
     if any(cell.endswith("*") for row in rows for cell in row[1:]):
-        draft.note("* On the boundary: estimated at 0 or 1, and held there.", Priority.EXPLANATION)
+        draft.explain("* On the boundary: estimated at 0 or 1, and held there.")
 
 
 def _as_text(frame: pd.DataFrame, level: str, key: str, full: bool) -> pd.DataFrame:

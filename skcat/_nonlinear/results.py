@@ -18,7 +18,7 @@ from skcat._nonlinear.statement import (
 from skcat._results.diagnostics import Diagnostic
 from skcat._results.results import Results
 from skcat._results.summary import notes
-from skcat._results.summary.draft import Draft, Parts, Priority, insert_before, write_parameters
+from skcat._results.summary.draft import Draft, Parts, insert_before, write_parameters
 from skcat.exceptions import DataWarning
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -44,7 +44,7 @@ class NonlinearResults(Results):
         if not self.converged or all(t.is_multiplicative for t in names_of_terms(fit.statement)):
             return
         for note in diagnostics.redundant_parameters(fit):
-            draft.note(note, Priority.EXPLANATION)
+            draft.explain(note)
         effects = self._design_effects()
         for note in diagnostics.weak_predictors(fit, effects.mean() if len(effects) else 1.0):
             draft.note(note)
@@ -155,17 +155,16 @@ class MultiplicativeResults(NonlinearResults):
         notes.on_parameters(self._fit, self._reported, rest, self._reference.letter, draft)
         is_aliased = rest["estimate"].isna().any() and not self._fit.has_zeros
         if is_aliased and frame.loc[shown, "estimate"].notna().all():
-            draft.note(
+            draft.explain(
                 "The scores, strengths and tests of fit do not depend on the parameters that are "
-                "NaN. Terms that overlap, as diag does with unidiff, are the usual cause.",
-                Priority.EXPLANATION,
+                "NaN. Terms that overlap, as diag does with unidiff, are the usual cause."
             )
         if not draft.full:
             terms = self._reported.labels.terms
             rest = frame.iloc[
                 [at for term, places in terms.items() if "(" in term for at in places]
             ]
-            draft.note("The other parameters are in results.params.", Priority.EXPLANATION)
+            draft.explain("The other parameters are in results.params.")
         if rest["estimate"].notna().any():
             write_parameters(draft, "Parameters", rest, self._reference)
 

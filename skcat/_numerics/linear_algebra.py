@@ -63,6 +63,15 @@ def from_triplets(parts: Iterable[tuple[Array, Array, Array]], shape: tuple[int,
     return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
+def scaled_rows(matrix: Array | Sparse, scales: Array) -> Array | Sparse:
+    """diag(scales) times the matrix. SciPy's broadcasting takes several times as long."""
+    if not sparse.issparse(matrix):
+        return matrix * scales[:, None]
+    rows = sparse.csr_array(matrix)
+    entries = rows.data * np.repeat(scales, np.diff(rows.indptr)), rows.indices, rows.indptr
+    return sparse.csr_array(entries, shape=rows.shape, copy=True)
+
+
 def block_diagonal(blocks: Array) -> Array | Sparse:
     """One matrix from a batch of equal blocks."""
     count, height, width = blocks.shape

@@ -7,7 +7,7 @@ from skcat._inference.fit import Fit
 from skcat._inference.goodness import likelihood_ratio
 from skcat._ordered.inference import OrderTests
 from skcat._results.measuring import Measurement
-from skcat._results.summary.draft import Draft, Priority
+from skcat._results.summary.draft import Draft
 from skcat._results.summary.formatting import decimal, probability, rounded
 from skcat._results.summary.notes import fitted_margins, sparse_cells, too_small
 
@@ -73,13 +73,10 @@ def parameters(params: pd.Series, active: pd.Series, draft: Draft) -> None:
     if len(others) and (draft.full or len(others) <= draft.room()):
         draft.add_frame("Other parameters", others, "results.params")
     elif len(others):
-        draft.note(
-            f"The {len(others):,} other parameters are left out. {rest}", Priority.EXPLANATION
-        )
-    draft.note(
+        draft.explain(f"The {len(others):,} other parameters are left out. {rest}")
+    draft.explain(
         "Estimates under an order are not normal, so standard errors, Wald tests and adjusted "
-        "residuals are NaN. For intervals, fit the model without the order. AIC is Anraku's.",
-        Priority.EXPLANATION,
+        "residuals are NaN. For intervals, fit the model without the order. AIC is Anraku's."
     )
 
 

@@ -30,10 +30,6 @@ class BatchDesign(NamedTuple):
     n_components: int
     places: Array | None
 
-    @property
-    def n_params(self) -> int:
-        return len(self.own) * self.n_components + len(self.shared)
-
     def places_and(self, last: int) -> Array | None:
         """`places`, followed by one more for every member."""
         return (

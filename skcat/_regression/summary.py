@@ -97,17 +97,15 @@ def _association(fit: RegressionFit) -> str:
 def write_association_notes(fit: RegressionFit, draft: Draft) -> None:
     estimate = fit.estimate
     if estimate.bound == "lower":
-        draft.note(
+        draft.explain(
             "The correlation is estimated at its lower bound of 0, and has no standard error. If "
             "a subject's answers may be negatively associated, the model's standard errors can be "
-            "too small: use method='gee'.",
-            Priority.EXPLANATION,
+            "too small: use method='gee'."
         )
     elif estimate.association is not None and np.isnan(estimate.association.errors).any():
-        draft.note(
+        draft.explain(
             "An association with no standard error is at a bound, or rests on too few pairs of "
-            "answers. The parameters remain valid.",
-            Priority.EXPLANATION,
+            "answers. The parameters remain valid."
         )
     if estimate.association is not None and fit.n_subjects < _FEWEST_FOR_ASSOCIATION:
         draft.note("With so few subjects the association's intervals can be too short.")

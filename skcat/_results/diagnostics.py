@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skcat._cells.counts import count_cells
 from skcat._cells.margins import Margins
 from skcat._cells.strata import Strata
 from skcat._formula import quote
@@ -218,7 +217,7 @@ def _candidate_margins(fit: Fit) -> Iterator[Margins]:
     for block in hypothesis.blocks:
         within = pooled if block.pooled else strata
         yield from (Margins(within, (axes,)) for axes in block.listed_margins)
-    if len(strata) * count_cells(hypothesis.shape, strata.other_axes) <= 1_000_000:
+    if strata.n_cells <= 1_000_000:
         yield Margins.whole(strata)
 
 

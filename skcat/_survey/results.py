@@ -13,7 +13,7 @@ from skcat._inference.nested import (
     df_between,
 )
 from skcat._limits import LimitError, format_size
-from skcat._results.summary.draft import Draft, Priority
+from skcat._results.summary.draft import Draft
 from skcat._results.summary.formatting import counted, rounded
 from skcat._survey.asymptotics import SurveyAsymptotics
 from skcat._survey.design_effects import DesignEffects
@@ -80,17 +80,14 @@ def write_design_effect(fit: Fit, draft: Draft) -> None:
     asymptotics = _asymptotics_of(fit)
     if fit.df_resid <= 0 or not fit.likelihood.has_saturated:
         effect = asymptotics.parameters_effect(fit.df_model)
-        draft.note(
-            f"The parameters' mean design effect is {rounded(effect, 3)}.", Priority.EXPLANATION
-        )
+        draft.explain(f"The parameters' mean design effect is {rounded(effect, 3)}.")
         return
     effects = asymptotics.effects
-    draft.note(
+    draft.explain(
         f"The design effect of the test is {rounded(effects.mean, 3)}. The statistics are shown "
         "uncorrected; their p-values are Rao and Scott's of second order, on "
         f"F({rounded(effects.df_num, 2)}, {rounded(effects.df_num * effects.design_df, 2)}), and "
-        "the Wald test's is Korn and Graubard's. See results.rao_scott().",
-        Priority.EXPLANATION,
+        "the Wald test's is Korn and Graubard's. See results.rao_scott()."
     )
     if message := _too_many_constraints(effects):
         draft.note(message)

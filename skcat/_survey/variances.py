@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from skcat._numerics.linear_algebra import compact, dense, divide
+from skcat._numerics.linear_algebra import compact, dense, divide, from_triplets
 from skcat._numerics.variance import SignedRoot, UnitScores, Variance
 from skcat._results.summary.formatting import counted
 from skcat._table.rows import group_rows
@@ -66,10 +66,7 @@ class SurveyVariance(Variance):
             else:
                 units = np.broadcast_to(batch.units, values.shape)
                 entries.append((values.ravel(), units.ravel(), batch.places.ravel()))
-        if means is not None:
-            return means
-        values, units, places = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((values, (units, places)), shape)
+        return from_triplets(entries, shape) if means is None else means
 
     def _covariance_of_scores(self, scores: Array | Sparse) -> Array:
         """That of the weighted total of the units' `scores`, which have a row each."""

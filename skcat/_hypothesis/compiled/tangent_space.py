@@ -10,6 +10,7 @@ from skcat._numerics.linear_algebra import (
     block_diagonal,
     dense,
     row_scales,
+    split_space,
     times,
 )
 from skcat._numerics.objective import ConstraintExpansion
@@ -90,9 +91,8 @@ class TangentSpace:
     @cached_property
     def _spaces(self) -> tuple[Array, Array]:
         """An orthonormal basis of the constraints' gradients, and the Jacobian's pseudo-inverse."""
-        left, values, right = np.linalg.svd(self.jacobian.T, full_matrices=False)
-        kept = values > _REDUNDANT
-        return left[:, kept], (left[:, kept] / values[kept]) @ right[kept]
+        gradients, inverse, _ = split_space(self.jacobian.T, _REDUNDANT)
+        return gradients, inverse.T
 
     @cached_property
     def _reflections(self) -> tuple[Array, Array]:

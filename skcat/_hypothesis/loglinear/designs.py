@@ -22,6 +22,7 @@ from skcat._numerics.linear_algebra import (
     divide,
     inverse_root,
     is_faster_dense,
+    scaled_rows,
     solve_definite,
     solve_upper,
     squared_lengths,
@@ -225,10 +226,7 @@ class MatrixDesign(Design):
         return (places[:, None] * self.n_params + places).ravel(), values[:, None] * values
 
     def sparse_information(self, weights: Array) -> Sparse:
-        # Scaling the stored entries is several times faster than broadcasting.
-        weighted = sparse.csr_array(self.matrix)
-        weighted.data = weighted.data * np.repeat(weights, np.diff(weighted.indptr))
-        return self._transposed @ weighted
+        return self._transposed @ scaled_rows(sparse.csr_array(self.matrix), weights)
 
     @cached_property
     def _transposed(self) -> Sparse:

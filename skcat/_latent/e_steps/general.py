@@ -12,10 +12,10 @@ from skcat._cells.completions import codes_of_cells, count_completions, list_com
 from skcat._cells.counts import count_cells
 from skcat._cells.tree.evidence import Evidence
 from skcat._cells.tree.posterior import Posterior
-from skcat._latent.factors import FixedFactor, scaled_rows
+from skcat._latent.factors import FixedFactor
 from skcat._latent.network import Network, Use
 from skcat._limits import LimitError
-from skcat._numerics.linear_algebra import compact, dense, divide
+from skcat._numerics.linear_algebra import compact, dense, divide, scaled_rows
 from skcat._typing import Array, Axes, Sparse
 
 # With more completions than this, it is quicker to share work between them.

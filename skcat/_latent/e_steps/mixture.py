@@ -24,9 +24,8 @@ from skcat._latent.e_steps.general import (
     used_columns,
     weighted_squares,
 )
-from skcat._latent.factors import scaled_rows
 from skcat._latent.network import Network, Use
-from skcat._numerics.linear_algebra import IN_CACHE, compact, dense, divide
+from skcat._numerics.linear_algebra import IN_CACHE, compact, dense, divide, scaled_rows
 from skcat._progress import report_progress
 from skcat._typing import Array, Axes, Sparse
 
